@@ -1,0 +1,33 @@
+"""Regression on linked data in which some links are wrong.
+
+The names in ``__all__`` are the public interface. Everything else may change between releases.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from linkspark.errors import InputError, LinksparkError
+
+if TYPE_CHECKING:
+    from linkspark.api import fit, load
+    from linkspark.method_result import MethodResult
+    from linkspark.results import Result
+    from linkspark.settings import Settings
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "LinksparkError", "MethodResult", "Result", "Settings", "fit", "load"]
+
+# Executors import this package too, and need not have the driver's libraries.
+_HOMES = {
+    "fit": "api",
+    "load": "api",
+    "MethodResult": "method_result",
+    "Result": "results",
+    "Settings": "settings",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'linkspark' has no attribute {name!r}")
+    return getattr(import_module(f"linkspark.{_HOMES[name]}"), name)

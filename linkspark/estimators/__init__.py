@@ -1,0 +1,1 @@
+"""The estimators: each is a kernel over shards and a driver over the sums."""

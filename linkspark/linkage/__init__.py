@@ -1,0 +1,1 @@
+"""Which links look wrong, and how to repair them."""

@@ -1,0 +1,1 @@
+"""Families, links, and the way from a formula to a design matrix."""

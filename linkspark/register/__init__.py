@@ -1,0 +1,1 @@
+"""Shards of whole blocks, and the engines that sum kernels over them."""

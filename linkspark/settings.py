@@ -1,0 +1,209 @@
+"""One typed model of the settings, behind the flags, the TOML file and the keywords of `fit`."""
+
+import os
+import tomllib
+import warnings
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from linkspark.errors import InputError, did_you_mean
+from linkspark.model.families import family_named
+
+SETTINGS_FORMAT = 1
+
+Method = Literal[
+    "naive", "penalized", "constrained", "lahiri_larsen", "chambers", "blue", "mixture", "block_likelihood"
+]
+METHODS: tuple[str, ...] = get_args(Method)
+
+
+def _comma_list(value: Any) -> Any:
+    if isinstance(value, str):
+        value = [part.strip() for part in value.split(",") if part.strip()]
+    if isinstance(value, list | tuple) and all(isinstance(part, str) for part in value):
+        return tuple(dict.fromkeys(value))
+    return () if value is None else value
+
+
+def _number_or_name(value: Any) -> Any:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return value
+
+
+def _path_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_comma_list)]
+Location = Annotated[str | None, BeforeValidator(_path_text)]
+NumberOrColumn = Annotated[float | str | None, BeforeValidator(_number_or_name)]
+
+
+def _setting(group: str, default: Any, description: str, **limits: Any) -> Any:
+    return Field(default, description=description, json_schema_extra={"group": group}, **limits)
+
+
+# pydantic mistakes the field `register` for its metaclass's method of that name.
+warnings.filterwarnings("ignore", message='Field name "register" in "Settings" shadows')
+
+
+class Settings(BaseModel):
+    """Every setting of a fit. `--block-by` on the command line is `block_by` here and in TOML."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    formula: str = _setting("Model", ..., 'The regression, such as "y ~ x1 + C(region)".')
+    family: Literal["gaussian", "poisson", "quasipoisson", "binomial", "gamma", "negative_binomial"] = (
+        _setting("Model", "gaussian", "Distribution of the response.")
+    )
+    link: Literal["identity", "log", "logit", "reciprocal"] | None = _setting(
+        "Model", None, "Link function. Only gamma has a choice: log (its default) or reciprocal."
+    )
+    trials: NumberOrColumn = _setting("Model", None, "Binomial trials: a column or a number.")
+    offset: str | None = _setting("Model", None, "Column added to the linear predictor.")
+    weights: str | None = _setting("Model", None, "Column of precision weights, which divide the variance.")
+
+    block_by: Names = _setting("Linkage", (), "Columns on which linked records agree, separated by commas.")
+    id: str | None = _setting("Linkage", None, "Column that identifies a row.")
+    mismatch_rate: NumberOrColumn = _setting(
+        "Linkage", None, 'Share of wrong links: a number, a column that is constant by block, or "estimate".'
+    )
+    audit_size: int | None = _setting(
+        "Linkage", None, "Links checked to get each distinct mismatch rate. Widens standard errors.", ge=1
+    )
+    safe_match: str | None = _setting("Linkage", None, "Column that is true for links known to be right.")
+    match_formula: str | None = _setting(
+        "Linkage", None, 'Predictors of a correct link, for mixture, such as "score + name_frequency".'
+    )
+    register: Location = _setting("Linkage", None, "The full covariate file, when only part of it is linked.")
+    pairs: Location = _setting("Linkage", None, "Table of candidate pairs with match probabilities.")
+    pairs_linked_id: str = _setting("Linkage", "linked_id", "Column of pairs with the linked row's id.")
+    pairs_register_id: str = _setting("Linkage", "register_id", "Column of pairs with the candidate's id.")
+    pairs_probability: str = _setting("Linkage", "probability", "Column of pairs with the probability.")
+    register_id: str | None = _setting("Linkage", None, "Id column of register, if not named as id is.")
+
+    methods: Annotated[tuple[Method, ...], BeforeValidator(_comma_list)] = _setting(
+        "Estimation", (), f"Any of {', '.join(METHODS)}. By default, those that apply."
+    )
+    lam: float | None = _setting("Estimation", None, "The penalty λ. By default chosen from the data.", gt=0)
+    prefactor: float | None = _setting("Estimation", None, "C in λ = C·σ·√(log(n + d)/n).", gt=0)
+    validation: Location = _setting(
+        "Estimation", None, "Rows free of mismatches, to choose λ on: a true/false column or a file."
+    )
+    penalty: Literal["single", "per-row"] = _setting(
+        "Estimation", "single", "One λ, or λ scaled by each row's standard deviation."
+    )
+    solver: Literal["newton", "alternating"] = _setting(
+        "Estimation", "newton", "For penalized and constrained: profiled Newton, or the paper's Algorithm 1."
+    )
+    max_passes: int | None = _setting(
+        "Estimation", None, "Passes before a method gives up: by default 100, or 5,000 for alternating.", ge=1
+    )
+    refit: bool = _setting("Estimation", False, "Also fit the repaired responses, as a description.")
+    seed: int = _setting("Estimation", 0, "Chooses the blocks that start the fits and select λ.", ge=0)
+
+    records: bool = _setting("Records", True, "Assess and repair each link, and write the records.")
+    fdr: float = _setting("Records", 0.05, "Flag links at this false discovery rate.", gt=0, lt=1)
+    threshold: float | None = _setting("Records", None, "Instead, flag p-values up to this.", gt=0, lt=1)
+    top_k: int | None = _setting("Records", None, "Instead, flag this many smallest p-values.", ge=1)
+    repair: Literal["flagged", "all", "posterior", "none"] = _setting(
+        "Records",
+        "flagged",
+        "Sort the flagged rows, sort whole blocks, or take the most probable assignment.",
+    )
+    report_by: str | None = _setting("Records", None, "Column by which the report breaks down mismatches.")
+    min_cell: int = _setting(
+        "Records", 10, "Smaller report cells are suppressed; smaller category levels draw a warning.", ge=1
+    )
+
+    input: Location = _setting("Input", None, "The linked file, folder or table.")
+    format: Literal["auto", "parquet", "csv", "orc", "table", "stata", "sas", "spss", "excel"] = _setting(
+        "Input", "auto", "Format of the input."
+    )
+    where: str | None = _setting("Input", None, "Spark SQL condition that rows must meet.")
+    missing: Literal["drop", "drop-block", "error"] = _setting(
+        "Input", "drop", "For a row with a missing value: reject it, reject its block, or stop."
+    )
+    delimiter: str | None = _setting("Input", None, "Field separator of text files. By default detected.")
+    encoding: str | None = _setting("Input", None, "Encoding of text files, such as cp1252.")
+    decimal: Literal[".", ","] | None = _setting("Input", None, "Decimal mark of numbers held as text.")
+    thousands: str | None = _setting("Input", None, "Thousands separator of numbers held as text.")
+    skip_rows: int | None = _setting("Input", None, "Lines above the header. By default detected.", ge=0)
+    na_values: Names = _setting("Input", (), "Words that mean missing, in place of the usual ones.")
+    sheet: str | None = _setting("Input", None, "Sheet of an Excel workbook.")
+
+    output: Location = _setting("Job", None, "Folder for the results.")
+    overwrite: bool = _setting("Job", False, "Replace an earlier result once the new one is whole.")
+    resume: bool = _setting("Job", False, "Continue an interrupted run from its last finished pass.")
+    engine: Literal["spark", "pandas"] = _setting(
+        "Job", "spark", "For files: run on Spark, or in this process with no JVM."
+    )
+    storage: Literal["auto", "cache", "mapped"] = _setting(
+        "Job", "auto", "Keep shards in Spark's cache, or in mapped files (the default in local mode)."
+    )
+    scratch: Location = _setting("Job", None, "Folder for mapped files. Every executor must see it.")
+    shard_rows: int = _setting("Job", 250_000, "Rows in a task's memory. Larger blocks are split.", ge=100)
+    driver_rows: int = _setting("Job", 20_000, "A file up to this size is fitted on the driver.", ge=0)
+    log_format: Literal["text", "json"] = _setting("Job", "text", "Progress as text or as JSON lines.")
+    quiet: bool = _setting("Job", False, "Log warnings and errors only.")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        family_named(self.family, self.link)
+        known_rate = self.mismatch_rate not in (None, "estimate")
+        flag_rules = [self.threshold, self.top_k, None if self.fdr == 0.05 else self.fdr]
+        conflicts = {
+            "Give lam or prefactor, not both.": self.lam and self.prefactor,
+            "validation chooses λ, so leave out lam and prefactor.": self.validation
+            and (self.lam or self.prefactor),
+            "Give only one of fdr, threshold and top_k.": sum(rule is not None for rule in flag_rules) > 1,
+            "trials is for the binomial family only.": self.trials is not None and self.family != "binomial",
+            "trials must be a whole number of at least 1, or a column.": isinstance(self.trials, float)
+            and (self.trials < 1 or self.trials % 1),
+            "mismatch_rate is a share: at least 0 and below 1.": isinstance(self.mismatch_rate, float)
+            and not 0 <= self.mismatch_rate < 1,
+            "audit_size needs the mismatch_rate that the audit found.": self.audit_size and not known_rate,
+            "pairs needs id, the column that its linked ids refer to.": self.pairs and not self.id,
+            "Give pairs or mismatch_rate, not both: each defines Q.": self.pairs and self.mismatch_rate,
+            "refit needs repaired responses: keep records on, and repair other than none.": self.refit
+            and (self.repair == "none" or not self.records),
+        }
+        for message, broken in conflicts.items():
+            if broken:
+                raise InputError(message)
+        return self
+
+
+def make_settings(values: Mapping[str, Any]) -> Settings:
+    """Validate settings, and say in one InputError what is wrong with them."""
+    try:
+        return Settings(**values)
+    except ValidationError as invalid:
+        problems = dict.fromkeys(_explain(problem) for problem in invalid.errors())
+        raise InputError(" ".join(problems)) from None
+
+
+def settings_in_toml(text: str) -> dict[str, Any]:
+    """The values in a settings file, not yet validated, since flags may override them."""
+    try:
+        values = {key.replace("-", "_"): value for key, value in tomllib.loads(text).items()}
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"The settings file is not valid TOML: {error}") from None
+    if (version := values.pop("format_version", SETTINGS_FORMAT)) != SETTINGS_FORMAT:
+        raise InputError(f"The settings file has format_version {version!r}, which needs a newer linkspark.")
+    return values
+
+
+def _explain(problem: Mapping[str, Any]) -> str:
+    if not problem["loc"]:
+        return str(problem["ctx"]["error"])
+    name = str(problem["loc"][0])
+    if problem["type"] == "extra_forbidden":
+        return f"There is no setting {name!r}.{did_you_mean(name, Settings.model_fields)}"
+    if problem["type"] == "missing":
+        return f"The setting {name!r} is required."
+    return f"Setting {name!r}: {problem['msg']}."
