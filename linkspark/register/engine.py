@@ -15,6 +15,9 @@ from linkspark.register.stats import Stats
 T = TypeVar("T")
 U = TypeVar("U")
 
+TABLE_ROWS = 250_000
+"""About how many rows of a source are handled at a time."""
+
 
 class Bag(ABC, Generic[T]):
     @abstractmethod
@@ -54,6 +57,9 @@ class Bag(ABC, Generic[T]):
 
 class Engine(ABC):
     distributed: bool
+    shares_disk: bool
+    """Whether tasks see the driver's files."""
+    cores: int
 
     @abstractmethod
     def spread(self, items: Sequence[T]) -> Bag[T]:

@@ -10,15 +10,15 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from linkspark.register.engine import Bag, Engine, T, U
+from linkspark.register.engine import TABLE_ROWS, Bag, Engine, T, U
 from linkspark.register.stats import Stats, total
 
-TABLE_ROWS = 250_000
+
 Partitions = Sequence[Callable[[], Iterable[Any]]]
 
 
 def _in_parallel(work: Callable[[Iterable[Any]], U], partitions: Partitions) -> list[U]:
-    threads = min(len(partitions), int(os.environ.get("LINKSPARK_THREADS") or os.cpu_count() or 1))
+    threads = min(len(partitions), LocalEngine.cores)
     if threads <= 1:
         return [work(partition()) for partition in partitions]
     with ThreadPoolExecutor(threads) as pool:
@@ -72,6 +72,8 @@ class LocalBag(Bag[T]):
 
 class LocalEngine(Engine):
     distributed = False
+    shares_disk = True
+    cores = int(os.environ.get("LINKSPARK_THREADS") or os.cpu_count() or 1)
 
     def spread(self, items: Sequence[T]) -> Bag[T]:
         return LocalBag(lambda: _holding([item] for item in items))

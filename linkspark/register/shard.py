@@ -12,7 +12,7 @@ from linkspark.arrays import Array, Matrix, stacked, take_rows
 from linkspark.register.segments import Segments
 
 _BY_ROW = ("x", "y", "weight", "offset", "trials", "match", "validation", "draw")
-_BY_BLOCK = ("size", "lost", "rate")
+_BY_BLOCK = ("size", "lost", "unknown", "rate")
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,6 @@ class Pool:
 class Shard:
     """Rows sorted by block. A safe match is a block of its own; a file without blocks is one block."""
 
-    number: int
-    """Unique in the register, and the same in every run."""
     x: Matrix
     y: Array
     """On the scale of the mean: successes over trials, for the binomial."""
@@ -47,6 +45,8 @@ class Shard:
     """By block: its rows in the whole file, which is more than here if it is split."""
     lost: Array
     """By block: rows that belong to it but are not in the fit, being rejected or only in the register."""
+    unknown: Array
+    """By block: those of the lost rows whose covariates are not in the pool either."""
     part_of: int | None = None
     """The number of the split block of which this shard, with its one segment, is a part."""
     trials: Array | None = None

@@ -1,0 +1,212 @@
+"""What each column is, decided once for the whole file, and its conversion."""
+
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from linkspark.arrays import Array
+from linkspark.data import values
+from linkspark.data.source import Source, TextStyle
+from linkspark.data.values import NA_WORDS, Notation, is_null, is_text
+from linkspark.errors import InputError, did_you_mean
+from linkspark.register.stats import Stats
+
+Kind = Literal["number", "category", "auto", "key"]
+_STRAY_SHARE, _STRAY_ROWS = 0.01, 3
+_EITHER_WAY = r"^[-+]?[1-9]\d{0,2}[%s]\d{3}$"
+
+
+@dataclass(frozen=True)
+class Request:
+    """A column that the job needs."""
+
+    target: str
+    column: str
+    kind: Kind
+    required: bool = True
+    """Whether a row without it is rejected."""
+
+
+@dataclass(frozen=True)
+class Conversion:
+    request: Request
+    type: pa.DataType
+    is_number: bool
+    na_words: tuple[str, ...] = ()
+    notation: Notation | None = None
+    """None for a column of dates written as text."""
+
+    def __call__(self, table: pa.Table) -> tuple[pa.Array, Iterator[tuple[str, Array]]]:
+        """The converted column, and for each fault the rows that have it."""
+        given = values.plain(table[self.request.column])
+        if is_text(given.type):
+            given = values.tidy(given, self.na_words)
+        made = self._numbers(given) if self.is_number else self._exact(given)
+        return made, self._faults(given, made)
+
+    def _exact(self, given: pa.Array) -> pa.Array:
+        if is_text(given.type) and self.notation and pa.types.is_floating(self.type):
+            given = self.notation.parse(given)
+        return values.exact(given, self.type)
+
+    def _numbers(self, given: pa.Array) -> pa.Array:
+        if not is_text(given.type):
+            return values.typed_numbers(given)
+        if self.notation is None:
+            return values.iso_days(given)
+        parsed = self.notation.parse(given)
+        return pc.coalesce(parsed, values.truth_values(given)) if self.type == pa.bool_() else parsed
+
+    def _faults(self, given: pa.Array, made: pa.Array) -> Iterator[tuple[str, Array]]:
+        if self.is_number and made.null_count > given.null_count:
+            yield "not a number", is_null(made) & ~is_null(given)
+        if self.request.required and made.null_count:
+            yield "missing", is_null(made)
+        if self.is_number and not np.isfinite(pc.sum(made).as_py() or 0.0):
+            numbers = made.to_numpy(zero_copy_only=False)
+            yield "not finite", np.isinf(numbers)
+            if self.request.required:
+                yield "missing", np.isnan(numbers)
+
+
+def find_column(name: str, source: Source, purpose: str) -> str:
+    """The source's spelling of a column: the same, or else the same but for case, accents' form and spacing."""
+
+    def folded(text: str) -> str:
+        return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+    names = source.schema.names
+    found = [column for column in names if column == name] or [c for c in names if folded(c) == folded(name)]
+    if len(found) > 1:
+        raise InputError(f"{len(found)} columns are named {name!r} ({purpose}). Rename all but one.")
+    if not found:
+        # A file without a header would have a record where the names should be, so they are not listed.
+        raise InputError(f"There is no column {name!r} ({purpose}).{did_you_mean(name, names)}")
+    kind = source.schema.field(found[0]).type
+    if pa.types.is_nested(kind) or any(
+        word in str(kind) for word in ("binary", "duration", "interval", "time64")
+    ):
+        raise InputError(f"Column {name!r} ({purpose}) has the type {kind}, which linkspark cannot use.")
+    return str(found[0])
+
+
+def text_to_inspect(requests: Sequence[Request], source: Source) -> list[str]:
+    wanted = (request.column for request in requests if request.kind != "key")
+    return [name for name in dict.fromkeys(wanted) if is_text(source.schema.field(name).type)]
+
+
+def tally_text(columns: Sequence[str], style: TextStyle, table: pa.Table) -> Stats:
+    """By column: how many values could be read in each way."""
+    return {name: _tally(values.plain(table[name]), style) for name in columns}
+
+
+def _tally(raw: pa.Array, style: TextStyle) -> Stats:
+    text = values.tidy(raw, style.na_values or NA_WORDS).drop_null()
+
+    def count(pattern: str, among: pa.Array = text) -> int:
+        return int(pc.match_substring_regex(among, pattern).true_count)
+
+    tally = {"values": len(text), "na_words": len(raw) - raw.null_count - len(text)}
+    head = text.slice(0, 1000)
+    decimals = count(r"^-?\d+\.\d+$", head) - count(_EITHER_WAY % ".", head)
+    if decimals and style.decimal != "," and values.plain_numbers(text) is not None:
+        return tally | {".": len(text), "only.": decimals}
+    point, comma = (Notation(mark, _thousands(style, mark)).matches(text) for mark in ".,")
+    return tally | {
+        ".": point.true_count,
+        ",": comma.true_count,
+        "only.": pc.and_not(point, comma).true_count,
+        "only,": pc.and_not(comma, point).true_count,
+        "either.": count(_EITHER_WAY % "."),
+        "either,": count(_EITHER_WAY % ","),
+        "whole": count(values.WHOLE_NUMBER),
+        "digits": count(r"^\d+$"),
+        "dates": count(values.ISO_DATE),
+        "true_false": count("^(?i:true|false)$"),
+        "truth_words": len(text) - values.truth_values(text).null_count,
+    }
+
+
+def _thousands(style: TextStyle, decimal: str) -> str | None:
+    return "" if style.thousands == decimal else style.thousands
+
+
+def decide(request: Request, source: Source, tallies: Mapping[str, Stats]) -> Conversion:
+    kind, style = source.schema.field(request.column).type, source.style
+    label_na = style.na_values or (NA_WORDS if style.untyped else ())
+    as_label = Conversion(request, values.key_type(kind), False, label_na)
+    if request.kind == "key":
+        return as_label
+    if not is_text(kind):
+        if request.kind == "number" or (
+            request.kind == "auto" and request.column not in source.ordered_levels
+        ):
+            return Conversion(request, pa.float64(), True)
+        return Conversion(request, pa.string(), False) if pa.types.is_date(as_label.type) else as_label
+
+    tally = _Zeroes(tallies.get(request.column, {}))
+    total = tally["values"]
+    numbers = max(tally["."], tally[","])
+    if request.kind == "auto":
+        codes = not style.untyped and tally["digits"] == total and not tally["na_words"]
+        numeric = 2 * max(numbers, tally["true_false"], tally["dates"] * style.untyped) >= total
+        if codes or not numeric or request.column in source.ordered_levels:
+            return as_label
+    elif request.kind == "category":
+        # Levels that are numbers sort, and are named, as they would be in a typed file.
+        if style.untyped and total in (tally["whole"], tally["true_false"]):
+            return Conversion(request, pa.int64() if total == tally["whole"] else pa.bool_(), False, label_na)
+        if style.untyped and total == tally["."] and total > tally["digits"] and tally["only."]:
+            return Conversion(request, pa.float64(), False, label_na, Notation())
+        return as_label
+
+    na_words = style.na_values or NA_WORDS
+    if tally["dates"] > numbers:
+        _refuse_strays(request, total - tally["dates"], total)
+        return Conversion(request, pa.float64(), True, na_words)
+    mark = _decimal_mark(request.column, style, tallies)
+    # In a column of measurements, a lone "n" is a stray word and not a zero.
+    truths = tally["truth_words"] > tally[mark]
+    _refuse_strays(request, total - tally[mark] - truths * tally["truth_words"], total)
+    notation = Notation(mark, _thousands(style, mark))
+    return Conversion(request, pa.bool_() if truths else pa.float64(), True, na_words, notation)
+
+
+class _Zeroes(dict[str, int]):
+    def __missing__(self, key: str) -> int:
+        return 0
+
+
+def _decimal_mark(column: str, style: TextStyle, tallies: Mapping[str, Stats]) -> str:
+    if style.decimal or style.thousands in (".", ","):
+        return style.decimal or ("." if style.thousands == "," else ",")
+    own = _Zeroes(tallies.get(column, {}))
+    numeric = [
+        tally for tally in map(_Zeroes, tallies.values()) if 2 * max(tally["."], tally[","]) > tally["values"]
+    ]
+    if own["only."] != own["only,"]:
+        return "." if own["only."] > own["only,"] else ","
+    shown = [mark for mark in ".," if any(tally[f"only{mark}"] for tally in numeric)]
+    if len(shown) == 1:
+        return shown[0]
+    if own["either,"] or (own["either."] and style.point_may_group):
+        mark = "," if own["either,"] else "."
+        raise InputError(
+            f"Column {column!r} has numbers of the form d{mark}ddd, in which {mark!r} could be the decimal mark "
+            "or a thousands separator. Set decimal to '.' or ','."
+        )
+    return "."
+
+
+def _refuse_strays(request: Request, strays: int, total: int) -> None:
+    if strays > max(_STRAY_ROWS, _STRAY_SHARE * total) or strays == total > 0:
+        category = f" If it is a category, write C({request.target})." if request.kind == "auto" else ""
+        raise InputError(
+            f"Column {request.column!r} must hold numbers, but {strays:,} of its {total:,} values are not."
+            f"{category} For words that mean missing, set na_values; for other notations, decimal and thousands."
+        )

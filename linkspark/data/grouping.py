@@ -1,0 +1,41 @@
+"""From checked rows to buckets of whole blocks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from linkspark.data import roles
+from linkspark.data.census import CommonKeys
+from linkspark.data.inventory import Groups
+from linkspark.data.packing import SAMPLED_WHOLE, SHARD_ROWS
+from linkspark.data.routing import Layout
+from linkspark.register.engine import Bag
+
+
+def plan_layout(keys: pa.Schema, rows: int, common: CommonKeys, shard_rows: int, cores: int) -> Layout:
+    if not keys.names:
+        return Layout((), 1, split_all=rows > min(shard_rows, SHARD_ROWS))
+    buckets = max(-(-rows // shard_rows), min(2 * cores, rows // SHARD_ROWS))
+    # Splitting must not change results, so only blocks that every method treats as large are split.
+    limit = max(shard_rows, min(rows / 50, SAMPLED_WHOLE))
+    huge = sorted(key for key, count in common.rows.items() if count > limit)
+    split_keys = pa.table([list(column) for column in zip(*huge, strict=True)], schema=keys) if huge else None
+    return Layout(keys.names, buckets, split_keys)
+
+
+def as_register_rows(table: pa.Table) -> pa.Table:
+    return table.append_column(roles.IN_REGISTER, pa.array(np.ones(len(table), bool)))
+
+
+def group_rows(layout: Layout, linked: Bag[pa.Table], others: Sequence[Bag[pa.Table]] = ()) -> Groups:
+    """Buckets of the linked rows and, with them, the register's."""
+    if layout.split_all:
+        groups = linked.map(lambda table: (0, [layout.marked(table)]))
+        for bag in others:
+            groups = groups.union(bag.map(lambda table: (0, [layout.marked(as_register_rows(table))])))
+        return groups.keep()
+    pieces = linked.flat_map(layout.route)
+    for bag in others:
+        pieces = pieces.union(bag.map(as_register_rows).flat_map(layout.route))
+    return pieces.shuffle(layout.buckets).keep()

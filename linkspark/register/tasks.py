@@ -1,0 +1,94 @@
+"""What runs inside a Spark task: Arrow batches of parcels in, a chain of functions, Arrow batches out."""
+
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from itertools import groupby
+from operator import itemgetter
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from linkspark.errors import InputError, LinksparkError
+from linkspark.register import parcels
+from linkspark.register.engine import TABLE_ROWS
+
+Step = Callable[[Iterator[Any]], Iterable[Any]]
+PARCEL_SCHEMA = "key long, slot int, parcel binary"
+INPUT_MARK, FAILURE_MARK, END_MARK = "<linkspark-input>", "<linkspark-failure>", "</linkspark>"
+
+
+def run(steps: tuple[Step, ...], batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Chain the steps. Errors are marked so that the driver can find them inside Spark's own."""
+    try:
+        stream: Iterator[Any] = batches
+        for step in steps:
+            stream = iter(step(stream))
+        yield from stream
+    except InputError as error:
+        raise RuntimeError(f"{INPUT_MARK}{error}{END_MARK}") from None
+    except Exception as error:
+        raise RuntimeError(f"{FAILURE_MARK}{describe(error)}{END_MARK}") from None
+
+
+def describe(error: BaseException) -> str:
+    """An error's kind and place. A library's own message may quote a record, so it is left out."""
+    if isinstance(error, LinksparkError):
+        return str(error)
+    frames = traceback.extract_tb(error.__traceback__)[-4:]
+    place = " < ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in reversed(frames))
+    cause = ""
+    if isinstance(error, OSError) and error.strerror:
+        cause = f" ({error.strerror})"
+    elif isinstance(error, ImportError):
+        cause = f" ({error})"
+    return f"{type(error).__name__}{cause} at {place}"
+
+
+def _keyed_items(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[int, Any]]:
+    for batch in batches:
+        for key, parcel in zip(batch["key"].to_pylist(), batch["parcel"], strict=True):
+            yield key, parcels.unpack(parcel.as_buffer())
+
+
+def read_items(batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
+    return map(itemgetter(1), _keyed_items(batches))
+
+
+def read_groups(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[int, list[Any]]]:
+    for key, pairs in groupby(_keyed_items(batches), itemgetter(0)):
+        yield key, [item for _, item in pairs]
+
+
+def read_tables(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.Table]:
+    """Arrow cuts a partition into small batches; the work that follows prefers large ones."""
+    held: list[pa.RecordBatch] = []
+    rows = 0
+    for batch in batches:
+        held.append(batch)
+        rows += len(batch)
+        if rows >= TABLE_ROWS:
+            yield pa.Table.from_batches(held).combine_chunks()
+            held, rows = [], 0
+    if rows:
+        yield pa.Table.from_batches(held).combine_chunks()
+
+
+def read_numbered(items: list[Any], batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
+    return (items[number] for batch in batches for number in batch["id"].to_pylist())
+
+
+def write_pairs(
+    folder: str | None, slots: list[int], pairs: Iterator[tuple[int, Any]]
+) -> Iterator[pa.RecordBatch]:
+    for key, item in pairs:
+        parcel = parcels.pack(item, folder)
+        offsets = pa.array([0, len(parcel)], pa.int32()).buffers()[1]
+        cell = pa.Array.from_buffers(pa.binary(), 1, [None, offsets, pa.py_buffer(parcel)])
+        slot = pa.array([slots[key % len(slots)]], pa.int32())
+        yield pa.record_batch([pa.array([key], pa.int64()), slot, cell], names=["key", "slot", "parcel"])
+
+
+def write_tables(schema: pa.Schema, tables: Iterator[pa.Table]) -> Iterator[pa.RecordBatch]:
+    for table in tables:
+        yield from table.cast(schema).to_batches(max_chunksize=65_536)
