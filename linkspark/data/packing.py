@@ -129,7 +129,7 @@ class Packer:
         if len(table) and split < 0:
             together = (size > 1) & (size <= SAMPLED_WHOLE)
             hashes = np.where(segments.spread(together), table[roles.KEY_HASH].to_numpy(), hashes)
-        register = None
+        register, vouched = None, {roles.SAFE, roles.VALIDATION} & set(table.column_names)
         if self.pool:
             span = slice(pool_bounds[0], pool_bounds[-1])
             members = _rows(source, blocks.pool_rows[span])
@@ -150,6 +150,7 @@ class Packer:
             rate=self._rates(table, segments),
             match=dense(self.match.matrix(table)) if self.match and len(table) else None,
             validation=flag(table, roles.VALIDATION) if roles.VALIDATION in table.column_names else None,
+            safe=flag(table, roles.SAFE) | flag(table, roles.VALIDATION) if vouched else None,
             register=register,
             labels=table.select(self.labels) if self.labels and len(table) else None,
         )

@@ -27,6 +27,8 @@ class Profile:
     """The same for blocks that have lost no row."""
     known_sizes: Counts
     """The same for blocks whose lost rows, if any, are in the register."""
+    open_sizes: Counts
+    """The same for blocks whose rows can be mismatched."""
     unknown_rows: int
     split_blocks: int
     gram: Array
@@ -45,6 +47,11 @@ class Profile:
     @property
     def blocks(self) -> int:
         return int(self.sizes.counts.sum())
+
+    @property
+    def indicators(self) -> Array:
+        """Which columns look like dummies: their sum is their sum of squares."""
+        return np.isclose(np.diag(self.gram), self.gram[-1], rtol=1e-12, atol=0)[:-2]
 
     def with_columns(self, columns: Array) -> "Profile":
         kept = np.append(columns, [-2, -1])
@@ -106,6 +113,7 @@ def _count_blocks(size: Array, lost: Array, unknown: Array) -> Stats:
         "all": Counts.of(size),
         "complete": Counts.of(size[lost == 0]),
         "known": Counts.of(size[unknown == 0]),
+        "open": Counts.of(size[(size > 1) | (lost > 0)]),
         "unknown": int(unknown.sum()),
     }
 
@@ -125,6 +133,7 @@ def take_profile(register: Register, rows: int, sample_size: int) -> tuple[Profi
         sizes=blocks["all"],
         complete_sizes=blocks["complete"],
         known_sizes=blocks["known"],
+        open_sizes=blocks["open"],
         unknown_rows=blocks["unknown"],
         split_blocks=len(split),
         gram=found["gram"],

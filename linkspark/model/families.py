@@ -124,6 +124,9 @@ class QuasiPoisson(Poisson):
     name = "quasipoisson"
     free_dispersion = True
 
+    def shape(self, mu: Array, w: Array) -> None:
+        """It claims nothing beyond the variance."""
+
 
 class NegativeBinomial(_Counts):
     """Var(y) = μ + kμ², with the log link. The dispersion is k."""
@@ -155,6 +158,9 @@ class NegativeBinomial(_Counts):
     @property
     def scale(self) -> float:
         return 1.0
+
+    def dispersion_score(self, y: Array, mu: Array, w: Array) -> Array:
+        return w * (np.log1p(self.dispersion * mu) / self.dispersion + self.score(y, mu))
 
     def density(self, y: Array, eta: Array, w: Array) -> Density:
         k, mu, size = self.dispersion, self.mean(eta), w / self.dispersion

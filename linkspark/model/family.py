@@ -96,14 +96,24 @@ class Family(ABC):
 
     def density(self, y: Array, eta: Array, w: Array) -> Density:
         mu = self.mean(eta)
-        if not self.free_dispersion:
-            return Density(-w * self.loss(y, eta), w * self.score(y, mu), -w * self.curvature(y, mu))
         precision = w / self.dispersion
-        misfit = 0.5 * precision * self.deviance(y, mu)
-        slope = precision * self.score(y, mu)
+        slope, bend = precision * self.score(y, mu), -precision * self.curvature(y, mu)
+        if not self.free_dispersion:
+            return Density(-precision * self.loss(y, eta), slope, bend)
+        misfit = self.dispersion_score(y, mu, w)
         base, base_rho, base_rho_rho = self._normaliser(precision)
-        bend = -precision * self.curvature(y, mu)
         return Density(base - misfit, slope, bend, misfit + base_rho, base_rho_rho - misfit, -slope)
+
+    def dispersion_score(self, y: Array, mu: Array, w: Array) -> Array:
+        """d log f/dρ, up to a term in y alone."""
+        return (0.5 * w / self.dispersion) * self.deviance(y, mu)
+
+    def shape(self, mu: Array, w: Array) -> tuple[Array, Array] | None:
+        """Skewness and excess kurtosis, which follow from a variance that is quadratic in μ."""
+        step = np.maximum(np.abs(mu), 1.0)
+        below, at, above = (self.variance(mu + k * step) / w for k in (-1, 0, 1))
+        slope, bend = (above - below) / (2 * step), (above - 2 * at + below) / step**2
+        return slope / np.sqrt(at), slope**2 / at + bend
 
     def _normaliser(self, precision: Array) -> tuple[Array, Array | float, Array | float]:
         """log f(y | μ = y) and two derivatives in ρ. This form is exact for the Gaussian."""

@@ -11,7 +11,7 @@ import pyarrow as pa
 from linkspark.arrays import Array, Matrix, stacked, take_rows
 from linkspark.register.segments import Segments
 
-_BY_ROW = ("x", "y", "weight", "offset", "trials", "match", "validation", "draw")
+_BY_ROW = ("x", "y", "weight", "offset", "trials", "match", "safe", "validation", "draw")
 _BY_BLOCK = ("size", "lost", "unknown", "rate")
 
 
@@ -54,6 +54,8 @@ class Shard:
     """By block: the known mismatch rate."""
     match: Array | None = None
     """Predictors of a correct link."""
+    safe: Array | None = None
+    """Rows that the user vouches for, as safe matches or for validation."""
     validation: Array | None = None
     register: Pool | None = None
     labels: pa.Table | None = None
