@@ -57,8 +57,8 @@ class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     formula: str = _setting("Model", ..., 'The regression, such as "y ~ x1 + C(region)".')
-    family: Literal["gaussian", "poisson", "quasipoisson", "binomial", "gamma", "negative_binomial"] = (
-        _setting("Model", "gaussian", "Distribution of the response.")
+    family: Literal["gaussian", "poisson", "quasipoisson", "binomial", "gamma", "negative_binomial"] = _setting(
+        "Model", "gaussian", "Distribution of the response."
     )
     link: Literal["identity", "log", "logit", "reciprocal"] | None = _setting(
         "Model", None, "Link function. Only gamma has a choice: log (its default) or reciprocal."
@@ -147,7 +147,7 @@ class Settings(BaseModel):
     )
     scratch: Location = _setting("Job", None, "Folder for mapped files. Every executor must see it.")
     shard_rows: int = _setting("Job", 250_000, "Rows in a task's memory. Larger blocks are split.", ge=100)
-    driver_rows: int = _setting("Job", 20_000, "A file up to this size is fitted on the driver.", ge=0)
+    driver_rows: int = _setting("Job", 50_000, "A file up to this size is fitted on the driver.", ge=0)
     log_format: Literal["text", "json"] = _setting("Job", "text", "Progress as text or as JSON lines.")
     quiet: bool = _setting("Job", False, "Log warnings and errors only.")
 
@@ -158,8 +158,7 @@ class Settings(BaseModel):
         flag_rules = [self.threshold, self.top_k, None if self.fdr == 0.05 else self.fdr]
         conflicts = {
             "Give lam or prefactor, not both.": self.lam and self.prefactor,
-            "validation chooses λ, so leave out lam and prefactor.": self.validation
-            and (self.lam or self.prefactor),
+            "validation chooses λ, so leave out lam and prefactor.": self.validation and (self.lam or self.prefactor),
             "Give only one of fdr, threshold and top_k.": sum(rule is not None for rule in flag_rules) > 1,
             "trials is for the binomial family only.": self.trials is not None and self.family != "binomial",
             "trials must be a whole number of at least 1, or a column.": isinstance(self.trials, float)
@@ -187,10 +186,13 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
         raise InputError(" ".join(problems)) from None
 
 
-def settings_in_toml(text: str) -> dict[str, Any]:
+def settings_in_toml(content: bytes) -> dict[str, Any]:
     """The values in a settings file, not yet validated, since flags may override them."""
     try:
+        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         values = {key.replace("-", "_"): value for key, value in tomllib.loads(text).items()}
+    except UnicodeError:
+        raise InputError("The settings file is not UTF-8 text.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"The settings file is not valid TOML: {error}") from None
     if (version := values.pop("format_version", SETTINGS_FORMAT)) != SETTINGS_FORMAT:

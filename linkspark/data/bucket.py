@@ -77,9 +77,7 @@ class Bucket:
 
     def _by_real_keys(self) -> tuple[Array, Segments]:
         keys = self.grouping.keys
-        order = (
-            pc.sort_indices(self.table, [(name, "ascending") for name in keys]).to_numpy().astype(np.int64)
-        )
+        order = pc.sort_indices(self.table, [(name, "ascending") for name in keys]).to_numpy().astype(np.int64)
         return order, Segments.of_runs(*(self._codes(name)[order] for name in keys))
 
     @cached_property

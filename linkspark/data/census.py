@@ -61,9 +61,7 @@ def _look(
 ) -> Stats:
     found: Stats = {"rows": len(table), "text": tally_text(inspected, style, table)}
     if keys:
-        found["keys"] = _common_keys(
-            pa.table({key.request.target: key(table)[0] for key in keys}).drop_null()
-        )
+        found["keys"] = _common_keys(pa.table({key.request.target: key(table)[0] for key in keys}).drop_null())
     for conversion in ids:
         column = conversion(table)[0].drop_null()
         if len(column) and pa.types.is_integer(column.type) and (np.diff(column.to_numpy()) > 0).all():
@@ -102,6 +100,4 @@ def refuse_duplicate_ids(source: Source, ids: Conversion, census: Census) -> Non
     found = bag.sum(repeats).get("repeats")
     bag.release()
     if found:
-        raise InputError(
-            f"Column {ids.request.column!r} is the id, but has duplicates: {found:,} rows repeat an id."
-        )
+        raise InputError(f"Column {ids.request.column!r} is the id, but has duplicates: {found:,} rows repeat an id.")

@@ -58,9 +58,7 @@ class RowChecks:
 
     def _refuse_many_levels(self, table: pa.Table) -> None:
         """An id used as a category shows in the first rows, before any expensive work."""
-        factors = [
-            f for formula in self.formulas for f in formula.factors.values() if isinstance(f.data, Column)
-        ]
+        factors = [f for formula in self.formulas for f in formula.factors.values() if isinstance(f.data, Column)]
         labels = {conversion.request.target for conversion in self.conversions if not conversion.is_number}
         count_levels([f for f in factors if f.data.id in labels], {}, table.slice(0, _LEVEL_SAMPLE))  # type: ignore[attr-defined]
 
@@ -68,12 +66,8 @@ class RowChecks:
         if not len(table):
             return
         for formula in self.formulas:
-            yield from (
-                (f"not finite: {name}", rows) for name, rows in formula.undefined(table, bool(self.family))
-            )
-        named = {
-            conversion.request.target: repr(conversion.request.column) for conversion in self.conversions
-        }
+            yield from ((f"not finite: {name}", rows) for name, rows in formula.undefined(table, bool(self.family)))
+        named = {conversion.request.target: repr(conversion.request.column) for conversion in self.conversions}
         given = {role: table[role].to_numpy() for role in _RULES if role in table.column_names}
         for role, numbers in given.items():
             rule, broken = _RULES[role]

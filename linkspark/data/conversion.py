@@ -88,9 +88,7 @@ def find_column(name: str, source: Source, purpose: str) -> str:
         # A file without a header would have a record where the names should be, so they are not listed.
         raise InputError(f"There is no column {name!r} ({purpose}).{did_you_mean(name, names)}")
     kind = source.schema.field(found[0]).type
-    if pa.types.is_nested(kind) or any(
-        word in str(kind) for word in ("binary", "duration", "interval", "time64")
-    ):
+    if pa.types.is_nested(kind) or any(word in str(kind) for word in ("binary", "duration", "interval", "time64")):
         raise InputError(f"Column {name!r} ({purpose}) has the type {kind}, which linkspark cannot use.")
     return str(found[0])
 
@@ -143,9 +141,7 @@ def decide(request: Request, source: Source, tallies: Mapping[str, Stats]) -> Co
     if request.kind == "key":
         return as_label
     if not is_text(kind):
-        if request.kind == "number" or (
-            request.kind == "auto" and request.column not in source.ordered_levels
-        ):
+        if request.kind == "number" or (request.kind == "auto" and request.column not in source.ordered_levels):
             return Conversion(request, pa.float64(), True)
         return Conversion(request, pa.string(), False) if pa.types.is_date(as_label.type) else as_label
 
@@ -186,9 +182,7 @@ def _decimal_mark(column: str, style: TextStyle, tallies: Mapping[str, Stats]) -
     if style.decimal or style.thousands in (".", ","):
         return style.decimal or ("." if style.thousands == "," else ",")
     own = _Zeroes(tallies.get(column, {}))
-    numeric = [
-        tally for tally in map(_Zeroes, tallies.values()) if 2 * max(tally["."], tally[","]) > tally["values"]
-    ]
+    numeric = [tally for tally in map(_Zeroes, tallies.values()) if 2 * max(tally["."], tally[","]) > tally["values"]]
     if own["only."] != own["only,"]:
         return "." if own["only."] > own["only,"] else ","
     shown = [mark for mark in ".," if any(tally[f"only{mark}"] for tally in numeric)]

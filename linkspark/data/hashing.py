@@ -25,9 +25,7 @@ def _bits(column: pa.Array) -> Array:
         whole = np.asarray(pc.match_substring_regex(words, WHOLE_NUMBER))
         bits = np.empty(len(words), np.uint64)
         bits[whole] = _bits(words.filter(whole).cast(pa.int64()))
-        bits[~whole] = pd.util.hash_array(
-            words.filter(~whole).to_numpy(zero_copy_only=False), categorize=False
-        )
+        bits[~whole] = pd.util.hash_array(words.filter(~whole).to_numpy(zero_copy_only=False), categorize=False)
         return bits[encoded.indices.to_numpy()]
     if pa.types.is_floating(column.type):
         return column.to_numpy(zero_copy_only=False).view(np.uint64)

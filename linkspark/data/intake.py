@@ -28,7 +28,7 @@ from linkspark.model.formula import Formula
 from linkspark.model.learning import learn_design
 from linkspark.register.engine import Bag, Engine
 from linkspark.register.local import LocalEngine
-from linkspark.register.register import Register
+from linkspark.register.register import PassHook, Register
 from linkspark.register.shard import Shard
 from linkspark.register.stats import Stats
 from linkspark.settings import Settings
@@ -56,6 +56,7 @@ class Checked:
 
 @dataclass
 class Intake:
+    engine: Engine
     linked: Surveyed
     design: Design
     match: Design | None
@@ -74,6 +75,11 @@ class Intake:
     counts: dict[str, Any] = field(default_factory=dict)
     """Of the other files."""
 
+    def watch(self, hook: PassHook) -> None:
+        """Report the passes over the whole file from now on."""
+        self.register = replace(self.register, hook=hook)
+        self.candidates = self.candidates and replace(self.candidates, hook=hook)
+
 
 def check(sources: Sources, settings: Settings, engine: Engine) -> Checked:
     formula = Formula.parse(settings.formula)
@@ -91,17 +97,11 @@ def check(sources: Sources, settings: Settings, engine: Engine) -> Checked:
     text_keys = differing_keys(*files)
     linked = survey(sources.linked, wanted, "input", text_keys)
     register = survey(*files[1], "register", text_keys, like=linked) if sources.register else None
-    if (
-        engine.distributed
-        and sources == Sources(sources.linked)
-        and linked.census.rows <= settings.driver_rows
-    ):
+    if engine.distributed and sources == Sources(sources.linked) and linked.census.rows <= settings.driver_rows:
         # Spark's cost per pass would dwarf the work.
         engine = LocalEngine()
         columns = list(dict.fromkeys(request.column for request in wanted))
-        linked = replace(
-            linked, source=CollectedSource(sources.linked, columns, None if settings.id else roles.ID)
-        )
+        linked = replace(linked, source=CollectedSource(sources.linked, columns, None if settings.id else roles.ID))
     return Checked(formula, match, linked, register, sources, engine)
 
 
@@ -140,22 +140,27 @@ def shard(checked: Checked, settings: Settings, family: Family) -> Intake:
     shards = groups.flat_map(packer).keep()
     width = len(design.terms) * (0.2 if design.is_sparse else 1)
     width *= 1 + (checked.register.census.rows / inventory.rows_used if checked.register else 0)
-    profile, sample = take_profile(
-        Register(shards), inventory.rows_used, sample_rows(inventory.rows_used, width)
-    )
+    profile, sample = take_profile(Register(shards), inventory.rows_used, sample_rows(inventory.rows_used, width))
     columns = independent_columns(profile.gram[:-2, :-2])
     _refuse_unfittable(profile, columns, design)
 
     def narrowed(bag: Bag[Shard]) -> Register:
-        return Register(
-            bag.map(lambda s: s.with_columns(columns)) if len(columns) < len(design.terms) else bag
-        )
+        return Register(bag.map(lambda s: s.with_columns(columns)) if len(columns) < len(design.terms) else bag)
 
     rejected = groups.map(lambda group: Bucket(grouping, group[1]).rejected_rows())
     intake = Intake(
-        linked, design, match, columns, packer.shift[columns], narrowed(shards), profile.with_columns(columns),
-        inventory, rejected, level_rows,
-    )  # fmt: skip
+        checked.engine,
+        linked,
+        design,
+        match,
+        columns,
+        packer.shift[columns],
+        narrowed(shards),
+        profile.with_columns(columns),
+        inventory,
+        rejected,
+        level_rows,
+    )
     if sample:
         intake.sample = Register(narrowed(Register.of(sample).shards).shards.keep())
     if checked.register:
@@ -167,9 +172,7 @@ def shard(checked: Checked, settings: Settings, family: Family) -> Intake:
         held_out, intake.counts["validation"] = _validation_shards(source, checked, packer, settings, family)
         intake.validation = narrowed(held_out.keep())
     if source := checked.sources.pairs:
-        candidates = candidate_shards(
-            source, groups, checked.register or _covariates_of(checked), packer, settings
-        )
+        candidates = candidate_shards(source, groups, checked.register or _covariates_of(checked), packer, settings)
         intake.candidates, intake.counts["pairs"] = narrowed(candidates.shards.keep()), candidates.counts
     if not (inventory.drops or checked.sources.pairs):
         groups.release()
@@ -199,9 +202,7 @@ def _shuffled(checked: Checked, settings: Settings, family: Family) -> tuple[Gro
         trials=_fixed_trials(settings),
         generated_id=not settings.id and (settings.records or layout.split_keys is not None),
     )
-    groups = group_rows(
-        layout, checked_rows, [file.checked(formulas=[checked.formula]) for file in files[1:]]
-    )
+    groups = group_rows(layout, checked_rows, [file.checked(formulas=[checked.formula]) for file in files[1:]])
     grouping = Grouping(keys.names, settings.missing == "drop-block" and bool(keys.names), {})
     return groups, take_inventory(groups, grouping, settings.missing, "register" if register else None)
 

@@ -60,8 +60,7 @@ def _count(grouping: Grouping, pool: bool, group: tuple[int, list[pa.Table]]) ->
     faults = bucket.table.select([roles.FAULT])
     found: Stats = {
         "used": int(bucket.used.sum()),
-        "drops": count_faults(faults.filter(~bucket.in_register))
-        | {BLOCK_DROPPED: int(bucket.dropped.sum())},
+        "drops": count_faults(faults.filter(~bucket.in_register)) | {BLOCK_DROPPED: int(bucket.dropped.sum())},
         "register_drops": count_faults(faults.filter(bucket.in_register)),
         "split": _split_counts(bucket),
     }
@@ -78,13 +77,9 @@ def _split_counts(bucket: Bucket) -> Stats:
     if not inside.any():
         return {}
     size = bucket.split.max() + 1
-    counts = {
-        kind: np.bincount(bucket.split[rows & inside], minlength=size) for kind, rows in bucket.kinds.items()
-    }
+    counts = {kind: np.bincount(bucket.split[rows & inside], minlength=size) for kind, rows in bucket.kinds.items()}
     present = np.flatnonzero(counts["linked"] + counts["register"])
-    found: Stats = {
-        int(block): {kind: int(count[block]) for kind, count in counts.items()} for block in present
-    }
+    found: Stats = {int(block): {kind: int(count[block]) for kind, count in counts.items()} for block in present}
     if roles.RATE in bucket.table.column_names:
         rows = bucket.kinds["open"] & inside
         rates, ends = bucket.table[roles.RATE].to_numpy()[rows], np.full((size, 2), -np.inf)
@@ -117,9 +112,7 @@ def take_inventory(groups: Groups, grouping: Grouping, missing: str, pool: str |
     refuse_faults(register_drops, missing, " of the register")
     if not found["used"]:
         raise InputError(f"No rows are left to fit. Rejected: {_listed(drops)}.")
-    if any(
-        counts.get("rate_ends", Largest(np.zeros(2))).value.sum() > 1e-9 for counts in found["split"].values()
-    ):
+    if any(counts.get("rate_ends", Largest(np.zeros(2))).value.sum() > 1e-9 for counts in found["split"].values()):
         raise InputError(UNEVEN_RATE)
 
     parts = [found.get("register", {}), *(map(_against_register, found["split"].values()) if pool else [])]

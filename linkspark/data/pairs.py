@@ -41,9 +41,7 @@ def pair_requests(source: Source, settings: "Settings") -> list[Request]:
     return [
         Request(_LINKED, find_column(settings.pairs_linked_id, source, "pairs_linked_id"), "key"),
         Request(_CANDIDATE, find_column(settings.pairs_register_id, source, "pairs_register_id"), "key"),
-        Request(
-            roles.PROBABILITY, find_column(settings.pairs_probability, source, "pairs_probability"), "number"
-        ),
+        Request(roles.PROBABILITY, find_column(settings.pairs_probability, source, "pairs_probability"), "number"),
     ]
 
 
@@ -60,13 +58,7 @@ def candidate_shards(
         return scatter(table, row_hashes(table, [_CANDIDATE]), buckets)
 
     covariates = register.checked(formulas=[packer.design.formula])
-    met = (
-        pairs.checked()
-        .flat_map(by_candidate)
-        .union(covariates.flat_map(by_candidate))
-        .shuffle(buckets)
-        .keep()
-    )
+    met = pairs.checked().flat_map(by_candidate).union(covariates.flat_map(by_candidate)).shuffle(buckets).keep()
     found = met.sum(_check)
     refuse_faults(found["faults"], settings.missing, " of pairs")
     if found["absent"]:
@@ -124,6 +116,4 @@ def _joined(group: tuple[int, list[pa.Table]]) -> Iterator[pa.Table]:
     rows = register.take(pc.index_in(pairs[_CANDIDATE], plain(register[_CANDIDATE])))
     spent = {roles.ID, _CANDIDATE, *roles.key_names(rows.num_columns)}
     rows = rows.select([name for name in rows.column_names if name not in spent])
-    yield rows.append_column(_LINKED, pairs[_LINKED]).append_column(
-        roles.PROBABILITY, pairs[roles.PROBABILITY]
-    )
+    yield rows.append_column(_LINKED, pairs[_LINKED]).append_column(roles.PROBABILITY, pairs[roles.PROBABILITY])

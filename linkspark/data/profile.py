@@ -102,9 +102,7 @@ def _describe(sample_share: float, shard: Shard) -> Stats:
     if sample_share:
         chosen = shard.draw < sample_share
         # Identical rows draw alike, so a file with few distinct rows could send the driver most of them.
-        found["sample"] = (
-            [shard.take(chosen)] if chosen.sum() < 4 * sample_share * len(shard) + SAMPLED_WHOLE else []
-        )
+        found["sample"] = [shard.take(chosen)] if chosen.sum() < 4 * sample_share * len(shard) + SAMPLED_WHOLE else []
     return found
 
 
@@ -176,9 +174,7 @@ def _thinned(shard: Shard) -> Shard:
     kept = shard.blocks.sizes / shard.size
     unknown = np.ceil(shard.unknown * kept).astype(np.int64)
     pooled = np.round(shard.pool.blocks.sum(shard.pool.weight)).astype(np.int64)
-    return replace(
-        shard, size=shard.blocks.sizes, unknown=unknown, lost=pooled - shard.blocks.sizes + unknown
-    )
+    return replace(shard, size=shard.blocks.sizes, unknown=unknown, lost=pooled - shard.blocks.sizes + unknown)
 
 
 def independent_columns(gram: Array) -> Array:

@@ -27,15 +27,11 @@ def key_names(count: int) -> list[str]:
     return [f"§key{position}" for position in range(count)]
 
 
-def _request(
-    source: Source, target: str, name: str, kind: Kind, setting: str, required: bool = True
-) -> Request:
+def _request(source: Source, target: str, name: str, kind: Kind, setting: str, required: bool = True) -> Request:
     return Request(target, find_column(name, source, setting), kind, required)
 
 
-def covariate_requests(
-    source: Source, formula: Formula, offset: str | None, where: str = ""
-) -> list[Request]:
+def covariate_requests(source: Source, formula: Formula, offset: str | None, where: str = "") -> list[Request]:
     kinds = formula.column_kinds()
     requests = [_request(source, name, name, kind, f"in the formula{where}") for name, kind in kinds.items()]  # type: ignore[arg-type]
     return requests + ([_request(source, OFFSET, offset, "number", f"offset{where}")] if offset else [])
@@ -43,17 +39,11 @@ def covariate_requests(
 
 def key_requests(source: Source, names: tuple[str, ...], setting: str) -> list[Request]:
     targets = key_names(len(names))
-    return [
-        _request(source, target, name, "key", setting) for target, name in zip(targets, names, strict=True)
-    ]
+    return [_request(source, target, name, "key", setting) for target, name in zip(targets, names, strict=True)]
 
 
-def response_requests(
-    source: Source, formula: Formula, settings: "Settings", where: str = ""
-) -> list[Request]:
-    requests = [
-        _request(source, name, name, "number", f"the response{where}") for name in formula.response_columns
-    ]
+def response_requests(source: Source, formula: Formula, settings: "Settings", where: str = "") -> list[Request]:
+    requests = [_request(source, name, name, "number", f"the response{where}") for name in formula.response_columns]
     for target, setting in ((TRIALS, "trials"), (WEIGHT, "weights")):
         if isinstance(name := getattr(settings, setting), str):
             requests.append(_request(source, target, name, "number", setting + where))

@@ -48,18 +48,12 @@ class Layout:
                 equal = pc.equal(table[name], self.split_keys[name].take(np.maximum(position, 0)))
                 same &= equal.fill_null(False).to_numpy()
             split[same] = position[same]
-        return table.append_column(roles.KEY_HASH, pa.array(hashes)).append_column(
-            roles.SPLIT, pa.array(split)
-        )
+        return table.append_column(roles.KEY_HASH, pa.array(hashes)).append_column(roles.SPLIT, pa.array(split))
 
     def route(self, table: pa.Table) -> Iterator[tuple[int, pa.Table]]:
         table = self.marked(table)
         hashes = table[roles.KEY_HASH].to_numpy()
         if self.split_keys is not None:
-            own = (
-                row_hashes(table, [roles.ID])
-                if roles.ID in table.column_names
-                else table[roles.ROW_HASH].to_numpy()
-            )
+            own = row_hashes(table, [roles.ID]) if roles.ID in table.column_names else table[roles.ROW_HASH].to_numpy()
             hashes = np.where(table[roles.SPLIT].to_numpy() < 0, hashes, mixed(own))
         return scatter(table, hashes, self.buckets)

@@ -80,7 +80,5 @@ def differing_keys(*files: tuple[Source, Sequence[Request]]) -> list[str]:
     for source, requests in files:
         for request in requests:
             if request.kind == "key":
-                types.setdefault(request.target, set()).add(
-                    key_type(source.schema.field(request.column).type)
-                )
+                types.setdefault(request.target, set()).add(key_type(source.schema.field(request.column).type))
     return [target for target, found in types.items() if len(found) > 1]

@@ -40,9 +40,7 @@ class Grid:
 
     def place(self, eta: Array) -> tuple[Array, Array, Array]:
         """The node below each η, the share of it that goes to the next node, and d share/dη."""
-        position = (np.arcsinh((np.nan_to_num(eta) - self.centre) / self._unit) + _REACH) / (
-            _STEPS[1] - _STEPS[0]
-        )
+        position = (np.arcsinh((np.nan_to_num(eta) - self.centre) / self._unit) + _REACH) / (_STEPS[1] - _STEPS[0])
         below = np.clip(position, 0, NODES - 2).astype(np.int64)
         slope = 1 / np.diff(self.nodes)[below]
         share = (eta - self.nodes[below]) * slope
@@ -123,9 +121,7 @@ class _Background:
         first = self._same = np.arange(len(rows))
         if (w == w[0]).all() and len(np.unique(y[:512])) < 0.7 * len(y[:512]):
             values, code = np.unique(y, return_inverse=True)
-            _, first, self._same = np.unique(
-                block * len(values) + code, return_index=True, return_inverse=True
-            )
+            _, first, self._same = np.unique(block * len(values) + code, return_index=True, return_inverse=True)
         self._block = block[first]
         jacobian = terms.need is Need.JACOBIAN
         self._table = np.empty((len(first), NODES))
@@ -171,9 +167,7 @@ class _Background:
         cells = cell[self._block]
         occupied = cells >= 0
         bounds = np.concatenate([[0], np.cumsum(occupied.sum(axis=1))])
-        picker = sparse.csr_array(
-            (self._table[occupied], cells[occupied], bounds), (len(cells), slope.shape[0])
-        )
+        picker = sparse.csr_array((self._table[occupied], cells[occupied], bounds), (len(cells), slope.shape[0]))
         moved = picker @ slope
         return [cross(part, moved) for part in sums]
 

@@ -25,9 +25,7 @@ from linkspark.register.stats import Largest, Stats
 _ROOT_STEPS = 120
 
 
-def _next_guess(
-    nu: Array, excess: Array, slope: Array, low: Array, high: Array
-) -> tuple[Array, Array, Array]:
+def _next_guess(nu: Array, excess: Array, slope: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
     """One Newton step toward Σo = 0 that falls back on bisection, and the narrowed bracket."""
     low, high = np.where(excess > 0, nu, low), np.where(excess < 0, nu, high)
     newton = nu + excess / slope
@@ -136,12 +134,8 @@ class _SplitMultipliers:
             sums = yield from over_rows(partial(estimator._block_sums, beta, nu))
             blocks = sorted(sums.get("split", {}))
             if not blocks:
-                return estimator.evaluation(
-                    sums, state={"active": sums["active"], "multipliers": {}, "levers": {}}
-                )
-            excess, a, t = (
-                np.array([sums["split"][b][name] for b in blocks]) for name in ("excess", "a", "t")
-            )
+                return estimator.evaluation(sums, state={"active": sums["active"], "multipliers": {}, "levers": {}})
+            excess, a, t = (np.array([sums["split"][b][name] for b in blocks]) for name in ("excess", "a", "t"))
             ends = np.array([sums["split"][block]["ends"].value for block in blocks])
             current, change = np.array([nu.get(block, 0.0) for block in blocks]), ratio(excess, t)
             gap, score = excess @ change / 2, sums["score"] + change @ a

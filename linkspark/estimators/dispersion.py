@@ -41,9 +41,7 @@ def _total_sums(problem: Problem, family: Family, beta: Array, shard: Shard) -> 
         shard.complete & problem.clustered(shard),
         blocks.sum(1 / shard.weight) / shard.size,
     )
-    fixed, scaled = (
-        blocks.sum(part + np.zeros(len(mu))) * inverse_weight for part in family.variance_parts(mu)
-    )
+    fixed, scaled = (blocks.sum(part + np.zeros(len(mu))) * inverse_weight for part in family.variance_parts(mu))
     excess, weight = (
         blocks.sum(shard.y - mu) ** 2 - fixed,
         used * ratio(scaled, (fixed + family.dispersion * scaled) ** 2),

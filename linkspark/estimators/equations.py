@@ -49,10 +49,7 @@ class Equations(Estimator):
         """A block with an unknown row may hold that row's response, so it is left out, if enough others remain."""
         profile = self.problem.profile
         known = profile.known_sizes
-        plenty = (
-            self.problem.is_enough(int(known.counts.sum()))
-            and 4 * (known.values @ known.counts) >= profile.rows
-        )
+        plenty = self.problem.is_enough(int(known.counts.sum())) and 4 * (known.values @ known.counts) >= profile.rows
         return bool(profile.unknown_rows and plenty and not self.by_pairs)
 
     @property
@@ -94,10 +91,7 @@ class Equations(Estimator):
 
     def _model_variance(self, means: Means) -> Stats:
         shard, weight = means.shard, means.block_weight
-        if (
-            self.problem.profile.sizes.values[-1] <= self.problem.largest_cluster
-            and not self.problem.has_split_blocks
-        ):
+        if self.problem.profile.sizes.values[-1] <= self.problem.largest_cluster and not self.problem.has_split_blocks:
             return {}
         here = self.included(shard) * (shard.lost == shard.unknown) * shard.blocks.sizes / shard.size
         variance = means.total("variance") / weight
@@ -117,9 +111,7 @@ class Equations(Estimator):
             rate = np.maximum(shard.rate, 0.5 / self.audit_size)
             error = shard.blocks.spread(np.sqrt(rate * (1 - rate) / self.audit_size))
             audit = np.zeros(len(rate), int) if rates is None else np.searchsorted(rates, shard.rate)
-            sums["audit"] = g.times(mixed.means.pull * error).totals_by(
-                audit, 1 if rates is None else len(rates)
-            )
+            sums["audit"] = g.times(mixed.means.pull * error).totals_by(audit, 1 if rates is None else len(rates))
         return sums
 
     def extra_meat(self, sums: Stats) -> Array:

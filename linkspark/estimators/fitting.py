@@ -56,9 +56,7 @@ def solve_exactly(estimator: Estimator, start: Array) -> Steps[Solution]:
     return (yield from estimator.finish(solution))
 
 
-def solve_near(
-    estimator: Estimator, start: Array, anchor: Array, tolerance: float = ROUGH
-) -> Steps[Solution]:
+def solve_near(estimator: Estimator, start: Array, anchor: Array, tolerance: float = ROUGH) -> Steps[Solution]:
     """On a part of the file, where a rare category may be absent or separated. A weak ridge holds it."""
     problem, search, evaluate = estimator.problem, estimator.search(), estimator.evaluator()
     # About a fifth of one row's information, at a value of the column that a rare dummy also reaches.
@@ -72,15 +70,9 @@ def solve_near(
         at, away = (yield from evaluate(theta)), theta - centre
         pull = ridge * np.where(np.diag(at.jacobian) < 0, -1, 1) if at.objective is None else ridge
         objective = None if at.objective is None else at.objective + ridge @ away**2 / 2
-        return replace(
-            at, score=at.score - pull * away, jacobian=at.jacobian + np.diag(pull), objective=objective
-        )
+        return replace(at, score=at.score - pull * away, jacobian=at.jacobian + np.diag(pull), objective=objective)
 
-    return (
-        yield from solve(
-            held, start, replace(search, tolerance=tolerance, max_passes=min(search.max_passes, 60))
-        )
-    )
+    return (yield from solve(held, start, replace(search, tolerance=tolerance, max_passes=min(search.max_passes, 60))))
 
 
 def fit_from(estimator: Estimator, solution: Solution) -> Fit:
@@ -92,9 +84,7 @@ def fit_from(estimator: Estimator, solution: Solution) -> Fit:
     bread[inner] = np.nan if singular else np.linalg.inv(scaled) / np.outer(scale, scale)
     fit = Fit(estimator, solution, bread)
     if singular:
-        fit.warnings.append(
-            "Its curvature is singular, so the solution is not unique and has no standard errors."
-        )
+        fit.warnings.append("Its curvature is singular, so the solution is not unique and has no standard errors.")
     return fit
 
 
@@ -124,13 +114,9 @@ def _meat(
     return sums
 
 
-def add_covariances(
-    fits: Mapping[str, Fit], reference: str | None = None, compared: Sequence[str] = ()
-) -> Steps[None]:
+def add_covariances(fits: Mapping[str, Fit], reference: str | None = None, compared: Sequence[str] = ()) -> Steps[None]:
     """One pass for the sandwiches of all fits, and for how those `compared` vary with the reference."""
-    points = {
-        name: (f.estimator, f.solution.evaluated_at, f.solution.evaluation.state) for name, f in fits.items()
-    }
+    points = {name: (f.estimator, f.solution.evaluated_at, f.solution.evaluation.state) for name, f in fits.items()}
     sums = yield from over_rows(partial(_meat, points, reference, compared))
     for name, fit in fits.items():
         own, d, extra = sums[name], len(fit.beta), fit.solution.evaluation.extra_meat

@@ -51,9 +51,7 @@ def goodness_sums(problem: Problem, theta: Array, terms: Terms) -> Stats:
         moments[2] = calm**2 / np.maximum(right, 1e-300) * (z * (square - 3) - skewness)
         moments[3] = calm**3 / np.maximum(right, 1e-150) ** 2 * (square * (square - 6) + 3 - kurtosis)
     total_variance, total_level = blocks.sum(variance), blocks.sum(level) / shard.size
-    steady = (
-        1 if kurtosis is None else 1 + ratio(np.abs(blocks.sum(kurtosis * variance**2)), total_variance**2)
-    )
+    steady = 1 if kurtosis is None else 1 + ratio(np.abs(blocks.sum(kurtosis * variance**2)), total_variance**2)
     usable = shard.complete & problem.clustered(shard) & (shard.size > 1)
     excess = usable * (ratio(blocks.sum(shard.y - mu) ** 2, total_variance) - 1) / steady
     moments[4:, blocks.starts] = excess, excess * total_level

@@ -36,9 +36,7 @@ class Likelihood(Estimator):
     """To fit only the rates and the dispersion, around another method's coefficients."""
 
     def start(self, guess: Guess) -> Array:
-        return np.concatenate(
-            [guess.beta, [np.log(self.problem.family.dispersion)], self.prior.start(guess.rates)]
-        )
+        return np.concatenate([guess.beta, [np.log(self.problem.family.dispersion)], self.prior.start(guess.rates)])
 
     def search(self) -> Search:
         problem, family, d = self.problem, self.problem.family, self.problem.columns
@@ -71,16 +69,12 @@ class Likelihood(Estimator):
     def terms(self, theta: Array, histograms: Stats, shard: Shard, need: Need) -> Terms:
         d, blocks = self.problem.columns, shard.blocks
         offset, z = self.prior.design(shard)
-        terms = Terms(
-            self.family_at(theta), shard, shard.predictor(theta[:d]), offset + z @ theta[d + 1 :], z, need
-        )
+        terms = Terms(self.family_at(theta), shard, shard.predictor(theta[:d]), offset + z @ theta[d + 1 :], z, need)
         certain, permuted, binned = shard.certain, self.prior.permuted(shard), self._binned(shard)
         if certain.any():
             add_certain(terms, np.flatnonzero(blocks.spread(certain)))
         for size in np.unique(shard.size[permuted]):
-            for rows in blocks.by_size(
-                permuted & (shard.size == size), cells=(1 << 17) * int(size) // 2 ** int(size)
-            ):
+            for rows in blocks.by_size(permuted & (shard.size == size), cells=(1 << 17) * int(size) // 2 ** int(size)):
                 add_permutations(terms, rows)
         for rows in blocks.by_size(~(certain | permuted | binned), cells=1 << 16):
             add_pairwise(terms, rows)
@@ -116,9 +110,7 @@ class Likelihood(Estimator):
         return rate, slope
 
     def histograms(self, theta: Array) -> Steps[Stats]:
-        return split_totals(
-            self.problem, partial(part_histogram, self._grid(theta), theta[: self.problem.columns])
-        )
+        return split_totals(self.problem, partial(part_histogram, self._grid(theta), theta[: self.problem.columns]))
 
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
         histograms = yield from self.histograms(theta)

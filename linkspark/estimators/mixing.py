@@ -110,9 +110,7 @@ class Mixed:
         return self.means.shard.y - self.mean
 
     def _blend(self, own: Array | float, means: Matrix) -> Blend:
-        return Blend(
-            self.means.shard, None if self.a is None else (1 - self._by_row) * own, self._by_row, means
-        )
+        return Blend(self.means.shard, None if self.a is None else (1 - self._by_row) * own, self._by_row, means)
 
     @cached_property
     def x(self) -> Blend:
@@ -131,6 +129,4 @@ class Mixed:
         a, centre = np.clip(self._by_row, 0, 1), means.mean("mu")
         noise = (1 - a) * means.family.variance(means.mu) + a * spread(means.mean("variance"))
         between = spread(np.maximum(means.mean("mu_squared") - centre**2, 0))
-        return (
-            noise / spread(means.block_weight) + a * between + a * (1 - a) * (means.mu - spread(centre)) ** 2
-        )
+        return noise / spread(means.block_weight) + a * between + a * (1 - a) * (means.mu - spread(centre)) ** 2

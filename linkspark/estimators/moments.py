@@ -62,9 +62,7 @@ class EstimatedRate(Estimator):
     def search(self) -> Search:
         problem = self.problem
         rates = np.diag(self._class_rows[self._classes] * problem.share * problem.family.scale)
-        return replace(
-            super().search(), metric=linalg.block_diag(*[problem.metric] * (1 + bool(self._second)), rates)
-        )
+        return replace(super().search(), metric=linalg.block_diag(*[problem.metric] * (1 + bool(self._second)), rates))
 
     def _parts(self, theta: Array, totals: Any, shard: Shard) -> tuple[Means, Array, Array, Array]:
         """Lahiri-Larsen's means; each block's class and a; each row's weight in its rate's equation."""

@@ -91,16 +91,10 @@ class _Model:
         if self._minimising:
             self._values, self._vectors = np.linalg.eigh(self._jacobian + self._jacobian.T)
             self._values /= 2
-            return (
-                np.linalg.inv(self._jacobian)
-                if self._values[0] > 1e-3 * _SINGULAR * self._values[-1]
-                else None
-            )
+            return np.linalg.inv(self._jacobian) if self._values[0] > 1e-3 * _SINGULAR * self._values[-1] else None
         singular_values = np.linalg.svd(self._jacobian, compute_uv=False)
         if singular_values[-1] <= _SINGULAR * singular_values[0]:
-            raise EstimationError(
-                "The model is not identified: its equations do not determine every coefficient."
-            )
+            raise EstimationError("The model is not identified: its equations do not determine every coefficient.")
         return np.linalg.inv(self._jacobian)
 
     def remaining(self) -> float:
@@ -147,9 +141,7 @@ def solve(evaluate: Evaluate, start: Array, search: Search) -> Steps[Solution]:
     current = yield from evaluate(theta)
     passes, radius, roots = current.passes, None, {}  # type: ignore[var-annotated]
     if not current.is_finite:
-        raise EstimationError(
-            "The fitted means overflow, or leave the family's range, at the starting values."
-        )
+        raise EstimationError("The fitted means overflow, or leave the family's range, at the starting values.")
 
     def moved(step: Array) -> Array:
         change = model.in_parameters(step)
@@ -161,9 +153,7 @@ def solve(evaluate: Evaluate, start: Array, search: Search) -> Steps[Solution]:
             final = theta if model.newton is None else moved(model.newton)
             return Solution(final, theta, current, model.free, True, passes)
         if radius is None:
-            radius = (
-                np.inf if current.objective is None else _FIRST_REACH * float(np.linalg.norm(model.score))
-            )
+            radius = np.inf if current.objective is None else _FIRST_REACH * float(np.linalg.norm(model.score))
         step = model.step(radius)
         length = float(np.linalg.norm(step))
         if passes >= search.max_passes or length**2 < 1e-10 * search.tolerance * current.unit:

@@ -41,9 +41,7 @@ def price_of_prefactor(problem: Problem, sigma: float, prefactor: float) -> floa
 
 
 def _only(register: Register, chosen: Callable[[Shard], Array]) -> Register:
-    return Register(
-        register.shards.flat_map(lambda s: [s.take(rows)] if (rows := chosen(s)).any() else []).keep()
-    )
+    return Register(register.shards.flat_map(lambda s: [s.take(rows)] if (rows := chosen(s)).any() else []).keep())
 
 
 def validation_column_split(register: Register, sample: Register, problem: Problem) -> list[Split]:
@@ -61,10 +59,7 @@ def block_folds(sample: Register, problem: Problem) -> list[Split]:
 
     folds = range(_FOLDS if problem.rows < _ALL_FOLDS_BELOW else 1)
     share = problem.share * (1 - 1 / _FOLDS)
-    return [
-        Split(_only(sample, lambda s, k=k: ~held(k, s)), share, _only(sample, partial(held, k)))
-        for k in folds
-    ]  # type: ignore[misc]
+    return [Split(_only(sample, lambda s, k=k: ~held(k, s)), share, _only(sample, partial(held, k))) for k in folds]  # type: ignore[misc]
 
 
 def _deviances(family: Family, betas: Sequence[Array], shard: Shard) -> Stats:
@@ -91,21 +86,14 @@ def choose_price(
     deviance = np.zeros(len(prices))
     for split in splits:
         problem = replace(estimator.problem, share=split.share, max_passes=40)
-        betas = _fit_path(
-            replace(estimator, problem=problem, alternating=False), prices, naive, split.training
-        )
-        deviance += run(split.held_out, over_rows(partial(_deviances, problem.family, betas))).get(
-            "deviance", 0.0
-        )
+        betas = _fit_path(replace(estimator, problem=problem, alternating=False), prices, naive, split.training)
+        deviance += run(split.held_out, over_rows(partial(_deviances, problem.family, betas))).get("deviance", 0.0)
     deviance = np.where(np.isfinite(deviance), deviance, np.inf)
     root_n, unit = (
         np.sqrt(estimator.problem.profile.rows),
         price_of_prefactor(estimator.problem, estimator.sigma, 1),
     )
-    path = [
-        {"lam": c / root_n, "prefactor": c / unit, "deviance": d}
-        for c, d in zip(prices, deviance, strict=True)
-    ]
+    path = [{"lam": c / root_n, "prefactor": c / unit, "deviance": d} for c, d in zip(prices, deviance, strict=True)]
     # Among equals the largest λ wins, so that rounding cannot decide.
     return float(prices[np.argmax(deviance <= deviance.min() * (1 + 1e-7))]), path
 

@@ -80,9 +80,7 @@ class Penalized(Estimator):
         """Safe matches take no offset. Other blocks of one are the constrained estimator's business."""
         rows = self.rows(beta, shard)
         return (
-            rows
-            if shard.safe is None
-            else rows._replace(price=np.where(shard.safe, np.finfo(float).max, rows.price))
+            rows if shard.safe is None else rows._replace(price=np.where(shard.safe, np.finfo(float).max, rows.price))
         )
 
     def sums_at(self, shard: Shard, rows: Rows, found: Offsets) -> Stats:
@@ -90,8 +88,7 @@ class Penalized(Estimator):
         curvature = rows.w * family.curvature(rows.y, family.mean(rows.eta))
         curvature[found.active] = found.curvature if self.alternating else 0.0
         return {
-            "objective": rows.w @ family.loss(rows.y, rows.eta + found.offset)
-            + rows.price @ np.abs(found.offset),
+            "objective": rows.w @ family.loss(rows.y, rows.eta + found.offset) + rows.price @ np.abs(found.offset),
             "score": shard.x.T @ found.score,
             "curvature": gram(shard.x, curvature),
             "active": len(found.active),

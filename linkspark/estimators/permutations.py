@@ -36,13 +36,9 @@ def _turns(size: int) -> list[_Turn]:
         following = {frozenset(s): n for n, s in enumerate(combinations(range(size), k + 1))}
         subsets = [frozenset(s) for s in combinations(range(size), k)]
         response = np.array([[i for i in range(size) if i not in s] for s in subsets])
-        target = np.array(
-            [[following[s | {i}] for i in row] for s, row in zip(subsets, response, strict=True)]
-        )
+        target = np.array([[following[s | {i}] for i in row] for s, row in zip(subsets, response, strict=True)])
         arriving, by_response = (np.argsort(keys, axis=None, kind="stable") for keys in (target, response))
-        turns.append(
-            _Turn(response, target, arriving.reshape(len(following), -1), by_response.reshape(size, -1))
-        )
+        turns.append(_Turn(response, target, arriving.reshape(len(following), -1), by_response.reshape(size, -1)))
     return turns
 
 
@@ -72,9 +68,7 @@ class Chain:
         """Of the m statistics by_row[j, π(j)] and, after them, the sums Σ_j shared[e, j, π(j)]."""
         size, extras, count = len(by_row), len(shared), by_row.shape[-1]
         second = np.zeros((size + extras, size + extras, count))
-        ahead = np.zeros(
-            (extras, 1, count)
-        )  # Expected from later turns: their rows' statistics, then the sums.
+        ahead = np.zeros((extras, 1, count))  # Expected from later turns: their rows' statistics, then the sums.
         for k in reversed(range(size)):
             turn = self._turns[k]
             now = np.concatenate([by_row[k][None], shared[:, k]])[:, turn.response]

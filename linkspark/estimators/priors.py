@@ -80,9 +80,7 @@ class BySize(Prior):
         size, rows = complete.values[small], (complete.values * complete.counts)[small]
         by_class = np.bincount(size_class(every.values), every.values * every.counts, codes)
         return (
-            by_class
-            - np.bincount(size_class(size), rows, codes)
-            + np.bincount(len(SIZE_CLASSES) + size, rows, codes)
+            by_class - np.bincount(size_class(size), rows, codes) + np.bincount(len(SIZE_CLASSES) + size, rows, codes)
         )
 
     @cached_property
@@ -90,12 +88,7 @@ class BySize(Prior):
         return np.flatnonzero(self._rows)
 
     def permuted(self, shard: Shard) -> Array:
-        return (
-            shard.complete
-            & (shard.size > 1)
-            & (shard.size <= LARGEST)
-            & (self.exact and shard.part_of is None)
-        )
+        return shard.complete & (shard.size > 1) & (shard.size <= LARGEST) & (self.exact and shard.part_of is None)
 
     def design(self, shard: Shard) -> tuple[float, Array]:
         # A sample thins large blocks, which can put one in a class that the file lacks.
@@ -178,14 +171,10 @@ class ByPredictors(Prior):
         return _known_logit(shard), shard.match @ self._standardise
 
     def start(self, rates: Array) -> Array:
-        return np.append(
-            0.0 if self.bounded else special.logit(np.median(rates)), np.zeros(len(self.terms) - 1)
-        )
+        return np.append(0.0 if self.bounded else special.logit(np.median(rates)), np.zeros(len(self.terms) - 1))
 
     def metric(self) -> Array:
-        return (
-            np.eye(len(self.terms)) + 0.05 * self._standardise.T @ self.profile.match_gram @ self._standardise
-        )
+        return np.eye(len(self.terms)) + 0.05 * self._standardise.T @ self.profile.match_gram @ self._standardise
 
     def penalty(self, gamma: Array) -> tuple[float, Array, Array]:
         """A standard deviation of ten on each log-odds, which matters only if they would be infinite."""

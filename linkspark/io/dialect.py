@@ -95,9 +95,7 @@ def _decoded(head: bytes, encoding: str) -> str:
     try:
         text = codecs.getincrementaldecoder(encoding)().decode(head)
     except UnicodeError:
-        raise InputError(
-            f"The file is not text in {encoding}. Set encoding, or format if it is not text."
-        ) from None
+        raise InputError(f"The file is not text in {encoding}. Set encoding, or format if it is not text.") from None
     if "\0" in text:
         raise InputError("The file does not look like text. Set format, or encoding.")
     return text.removeprefix("\ufeff")

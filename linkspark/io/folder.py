@@ -92,9 +92,7 @@ class OutputFolder:
             return {}
 
     def _beat(self) -> None:
-        self.storage.write(
-            f"{self.path}/{_MARKER}", json.dumps({"run": self._run, "at": time.time()}).encode()
-        )
+        self.storage.write(f"{self.path}/{_MARKER}", json.dumps({"run": self._run, "at": time.time()}).encode())
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
@@ -135,16 +133,12 @@ class OutputFolder:
     def _check(self, inputs: Sequence[str]) -> None:
         shown = without_credentials(self.path)
         if any(f"{a}/".startswith(f"{b}/") for i in inputs for a, b in ((i, self.path), (self.path, i))):
-            raise InputError(
-                f"The output folder {shown} and an input lie inside one another. Choose another."
-            )
+            raise InputError(f"The output folder {shown} and an input lie inside one another. Choose another.")
         if self.storage.exists(self.path) and not self.storage.is_folder(self.path):
             raise InputError(f"The output {shown} is a file, not a folder.")
         names = self.storage.names(self.path)
         if names and _MARKER not in names:
-            raise InputError(
-                f"The output folder {shown} holds files that linkspark did not write. Choose another."
-            )
+            raise InputError(f"The output folder {shown} holds files that linkspark did not write. Choose another.")
 
 
 def _is_result(name: str) -> bool:
@@ -165,9 +159,7 @@ def output_folder(
         if storage.exists(folder.staged(_READY)):
             folder._swap()
         if storage.exists(f"{root}/{SUCCESS}") and not overwrite:
-            raise InputError(
-                f"{without_credentials(root)} already holds a result. Set overwrite to replace it."
-            )
+            raise InputError(f"{without_credentials(root)} already holds a result. Set overwrite to replace it.")
         storage.delete(folder.staged(""))
         try:
             yield folder

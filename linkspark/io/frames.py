@@ -20,12 +20,8 @@ class TableSource(Source):
         # An index with a name is data, as after set_index("id").
         named = [name for name in frame.index.names if name is not None and name not in frame.columns]
         columns += [(str(name), frame.index.get_level_values(name).to_series()) for name in named]
-        source = cls(
-            engine, pa.table([_array(column) for _, column in columns], [name for name, _ in columns])
-        )
-        categories = [
-            (name, c.cat.categories) for name, c in columns if isinstance(c.dtype, pd.CategoricalDtype)
-        ]
+        source = cls(engine, pa.table([_array(column) for _, column in columns], [name for name, _ in columns]))
+        categories = [(name, c.cat.categories) for name, c in columns if isinstance(c.dtype, pd.CategoricalDtype)]
         source.ordered_levels = {name: levels.tolist() for name, levels in categories}
         return source
 

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from linkspark.data.source import Source, numbered
 from linkspark.errors import InputError
-from linkspark.register.engine import TABLE_ROWS, Bag, Engine
+from linkspark.register.engine import TABLE_ROWS, Bag, Engine, batched
 
 _MOST_FILES = 5_000
 _TASK_ROWS = 4_000_000
@@ -56,21 +56,11 @@ class ParquetSource(Source):
         cores, rows = self._engine.cores, self.row_count or 1
         tasks = min(cores * -(-rows // (_TASK_ROWS * cores)), -(-rows // TABLE_ROWS))
         # The offset puts a group in the task that its middle falls in, when groups are alike.
-        task = np.array(
-            [(g.first_row + rows / (2 * len(self._groups))) * tasks // rows for g in self._groups]
-        )
+        task = np.array([(g.first_row + rows / (2 * len(self._groups))) * tasks // rows for g in self._groups])
         shares = [[self._groups[i] for i in np.flatnonzero(task == number)] for number in np.unique(task)]
 
         def read(groups: list[_RowGroup]) -> Iterator[pa.Table]:
-            held: list[pa.Table] = []
-            for group in groups:
-                for table in _tables(group, columns, generated_id):
-                    held.append(table)
-                    if sum(map(len, held)) >= TABLE_ROWS // 2:
-                        yield pa.concat_tables(held)
-                        held = []
-            if held:
-                yield pa.concat_tables(held)
+            return batched((t for group in groups for t in _tables(group, columns, generated_id)), TABLE_ROWS // 2)
 
         return self._engine.spread(shares).flat_map(read)
 

@@ -36,9 +36,7 @@ _TABLE_FORMATS = ("_delta_log", "_spark_metadata", ".hoodie")
 def open_source(given: Any, engine: Engine, settings: Settings, is_input: bool = True) -> Source:
     """A path, a table's name or a DataFrame. `format`, `sheet`, `skip_rows` and `where` are the input's alone."""
     if not is_input:
-        settings = settings.model_copy(
-            update={"format": "auto", "sheet": None, "skip_rows": None, "where": None}
-        )
+        settings = settings.model_copy(update={"format": "auto", "sheet": None, "skip_rows": None, "where": None})
     if settings.where and not engine.distributed:
         raise InputError("where is Spark SQL, and needs Spark. In process, filter the DataFrame yourself.")
     reading = _Reading(engine, settings)
@@ -56,9 +54,7 @@ def open_source(given: Any, engine: Engine, settings: Settings, is_input: bool =
 
 
 def _names_blocks_only(condition: str, source: Source, block_by: Sequence[str]) -> bool:
-    others = {name.casefold() for name in source.schema.names if name} - {
-        name.casefold() for name in block_by
-    }
+    others = {name.casefold() for name in source.schema.names if name} - {name.casefold() for name in block_by}
     return not any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", condition.casefold()) for name in others)
 
 
@@ -82,9 +78,7 @@ class _Reading:
             self.identity = self.identity or {"format": "pandas"}
             return TableSource.of_pandas(self.engine, frame)
         if not (self.engine.distributed and hasattr(frame, "sparkSession")):
-            raise InputError(
-                f"Expected a path or a DataFrame of the input's kind, not {type(frame).__name__}."
-            )
+            raise InputError(f"Expected a path or a DataFrame of the input's kind, not {type(frame).__name__}.")
         self.identity = self.identity or {"format": "spark"}
         if self.settings.where and not self.style.untyped:
             frame, self.filtered = self.spark.filtered(frame, self.settings.where), True
@@ -98,11 +92,7 @@ class _Reading:
             if storage.exists(path):
                 return self._files(storage, path)
         maybe_table = kind == "table" or (kind == "auto" and re.fullmatch(r"[\w.`]+", given))
-        if (
-            maybe_table
-            and self.engine.distributed
-            and (table := self.spark.read_table(self.engine, given)) is not None
-        ):
+        if maybe_table and self.engine.distributed and (table := self.spark.read_table(self.engine, given)) is not None:
             files = sorted(table.inputFiles())
             self.identity = {
                 "path": shown,
@@ -118,12 +108,8 @@ class _Reading:
     def _files(self, storage: Storage, path: str) -> Source:
         listed = storage.files(path)
         if any(f"/{name}/" in entry.path.removeprefix(path) for entry in listed for name in _TABLE_FORMATS):
-            raise InputError(
-                "The folder is a table with a transaction log. Read it by its name in the catalog."
-            )
-        files = [
-            e for e in listed if not re.search(r"/[._][^/=]*(/|$)", e.path.removeprefix(path)) and e.size
-        ]
+            raise InputError("The folder is a table with a transaction log. Read it by its name in the catalog.")
+        files = [e for e in listed if not re.search(r"/[._][^/=]*(/|$)", e.path.removeprefix(path)) and e.size]
         if not files:
             raise InputError(f"{without_credentials(path)} is empty.")
         try:
@@ -135,9 +121,7 @@ class _Reading:
             "format": kind,
             "files": len(files),
             "bytes": sum(entry.size for entry in files),
-            "modified": datetime.fromtimestamp(max(e.modified for e in files), UTC).isoformat(
-                timespec="seconds"
-            ),
+            "modified": datetime.fromtimestamp(max(e.modified for e in files), UTC).isoformat(timespec="seconds"),
             "fingerprint": _digest([(e.path.removeprefix(path), e.size, e.modified) for e in files]),
         }
         paths = [entry.path for entry in files]
@@ -147,18 +131,12 @@ class _Reading:
         if kind == "csv" and not partitioned:
             return self._text(storage, files)
         if len(files) > 1 or partitioned:
-            raise InputError(
-                f"A folder of {kind} files in several parts cannot be read. Export it as Parquet."
-            )
+            raise InputError(f"A folder of {kind} files in several parts cannot be read. Export it as Parquet.")
         statistical.refuse_large(files[0].size, kind)
         if kind != "excel":
-            return self.frame(
-                statistical.read_statistical(storage.read(paths[0]), kind, self.settings.encoding)
-            )
+            return self.frame(statistical.read_statistical(storage.read(paths[0]), kind, self.settings.encoding))
         self.style = replace(self.style, untyped=True)
-        table = statistical.read_workbook(
-            storage.read(paths[0]), self.settings.sheet, self.settings.skip_rows
-        )
+        table = statistical.read_workbook(storage.read(paths[0]), self.settings.sheet, self.settings.skip_rows)
         return TableSource(self.engine, table)
 
     def _kind(self, storage: Storage, file: Entry) -> str:
@@ -171,9 +149,7 @@ class _Reading:
             raise InputError("A zip archive cannot be read. Unpack it, or compress the file with gzip.")
         return next(by_content, None) or next(by_suffix, "csv")
 
-    def _columnar(
-        self, storage: Storage, path: str, kind: str, paths: list[str], partitioned: bool
-    ) -> Source:
+    def _columnar(self, storage: Storage, path: str, kind: str, paths: list[str], partitioned: bool) -> Source:
         direct = storage.local and kind == "parquet" and not (partitioned or self.settings.where)
         if direct and (source := ParquetSource.if_plain(self.engine, paths)):
             return source
@@ -219,12 +195,8 @@ def _read_in_process(storage: Storage, path: str, kind: str, paths: list[str]) -
         found = dataset.dataset(paths, format=kind, partitioning="hive", partition_base_dir=path)
         padded = {name for file in paths for name in re.findall(r"/([^/=]+)=0\d+(?=/)", file)}
         schema = pa.unify_schemas([found.schema, *(part.physical_schema for part in found.get_fragments())])
-        schema = pa.schema(
-            [field.with_type(pa.string()) if field.name in padded else field for field in schema]
-        )
-        return dataset.dataset(
-            paths, schema, format=kind, partitioning="hive", partition_base_dir=path
-        ).to_table()
+        schema = pa.schema([field.with_type(pa.string()) if field.name in padded else field for field in schema])
+        return dataset.dataset(paths, schema, format=kind, partitioning="hive", partition_base_dir=path).to_table()
     except (pa.ArrowException, OSError):
         raise InputError(f"The {kind} files are damaged, or their columns differ in type.") from None
 

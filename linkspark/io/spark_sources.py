@@ -88,9 +88,7 @@ def large_remote_text(engine: SparkEngine, files: Sequence[TextFile]) -> DataFra
         )
     reader = engine.session.read.schema(", ".join(f"c{i} string" for i in range(len(dialect.names))))
     options = {"sep": dialect.delimiter, "encoding": dialect.encoding, "escape": '"', "mode": "FAILFAST"}
-    frame = reader.options(header=True, multiLine=True, **options).csv(
-        [_literal(file.path) for file in files]
-    )
+    frame = reader.options(header=True, multiLine=True, **options).csv([_literal(file.path) for file in files])
     return frame.toDF(*dialect.names)
 
 
@@ -128,9 +126,7 @@ def filtered(frame: DataFrame, condition: str) -> DataFrame:
         kept = frame.where(condition)
         kept.schema  # noqa: B018  Spark Connect analyses only when asked.
     except (AnalysisException, ParseException) as error:
-        raise InputError(
-            f"Spark cannot use the where condition: {str(error).strip().split(';')[0][:300]}"
-        ) from None
+        raise InputError(f"Spark cannot use the where condition: {str(error).strip().split(';')[0][:300]}") from None
     return kept
 
 
@@ -140,9 +136,7 @@ class FilteredSource(Source):
     def __init__(self, engine: SparkEngine, source: Source, condition: str) -> None:
         self._engine, self._source, self._condition = engine, source, condition
         self.schema, self.style, self.ordered_levels = source.schema, source.style, source.ordered_levels
-        self._used = [
-            name for name in source.schema.names if name and name.casefold() in condition.casefold()
-        ]
+        self._used = [name for name in source.schema.names if name and name.casefold() in condition.casefold()]
         self._numeric = self._numeric_columns() if source.style.untyped and self._used else {}
         self.rows(self._used or source.schema.names[:1])
 
@@ -163,13 +157,9 @@ class FilteredSource(Source):
         untyped = self.style.untyped
 
         def for_spark(table: pa.Table) -> pa.Table:
-            tested = {
-                name: tidy(plain(table[name]), na_words) if untyped else plain(table[name]) for name in used
-            }
+            tested = {name: tidy(plain(table[name]), na_words) if untyped else plain(table[name]) for name in used}
             tested |= {name: notation.parse(tested[name]) for name, notation in numeric.items()}
-            return pa.table(
-                tested | {f"§{position}": plain(table[name]) for position, name in enumerate(names)}
-            )
+            return pa.table(tested | {f"§{position}": plain(table[name]) for position, name in enumerate(names)})
 
         read = list(dict.fromkeys([*columns, *used]))
         fields = [self.schema.field(name) for name in read] + [

@@ -26,9 +26,7 @@ def _library(name: str, kind: str) -> Any:
 
 def refuse_large(size: int, kind: str) -> None:
     if size > MAX_BYTES:
-        raise InputError(
-            f"The {kind} file holds {size:,} bytes; the limit is {MAX_BYTES:,}. Export it as Parquet."
-        )
+        raise InputError(f"The {kind} file holds {size:,} bytes; the limit is {MAX_BYTES:,}. Export it as Parquet.")
 
 
 def read_statistical(content: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
@@ -38,9 +36,7 @@ def read_statistical(content: bytes, kind: str, encoding: str | None) -> pd.Data
     try:
         frame: pd.DataFrame = getattr(pyreadstat, reader)(io.BytesIO(content), encoding=encoding)[0]
     except Exception:  # Its errors are of many kinds, and may quote values.
-        raise InputError(
-            f"The file cannot be read as {kind}: it is damaged, or needs encoding set."
-        ) from None
+        raise InputError(f"The file cannot be read as {kind}: it is damaged, or needs encoding set.") from None
     # These programs hold whole numbers as floats, but a level should be named 2 and not 2.0.
     floats = frame.select_dtypes("float")
     whole = ((floats % 1 == 0) & (floats.abs() < 2**53) | floats.isna()).all()
@@ -53,9 +49,7 @@ def read_workbook(content: bytes, sheet: str | None, skip_rows: int | None) -> p
     try:
         unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
     except zipfile.BadZipFile:
-        raise InputError(
-            "The file is not an .xlsx workbook. Save an older .xls file as .xlsx or CSV."
-        ) from None
+        raise InputError("The file is not an .xlsx workbook. Save an older .xls file as .xlsx or CSV.") from None
     refuse_large(unpacked, "Excel")
     try:
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
@@ -69,9 +63,7 @@ def read_workbook(content: bytes, sheet: str | None, skip_rows: int | None) -> p
     if sheet is not None and sheet not in book.sheetnames:
         raise InputError(f"The workbook has no sheet {sheet!r}.{did_you_mean(sheet, book.sheetnames)}")
     if sheet is None and len(used) != 1:
-        raise InputError(
-            f"The workbook has {len(used)} sheets with data. Set sheet to one of {book.sheetnames}."
-        )
+        raise InputError(f"The workbook has {len(used)} sheets with data. Set sheet to one of {book.sheetnames}.")
     cells = book[sheet or used[0]].iter_rows(min_row=1 + (skip_rows or 0), values_only=True)
     rows = [[_text(cell) for cell in row] for row in cells if any(cell is not None for cell in row)]
     if not rows:

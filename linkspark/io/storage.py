@@ -80,9 +80,7 @@ class LocalStorage(Storage):
 
     def files(self, path: str) -> list[Entry]:
         found = sorted(Path(path).rglob("*")) if os.path.isdir(path) else [Path(path)]
-        return [
-            Entry(str(file), file.stat().st_size, file.stat().st_mtime) for file in found if file.is_file()
-        ]
+        return [Entry(str(file), file.stat().st_size, file.stat().st_mtime) for file in found if file.is_file()]
 
     def read(self, path: str, limit: int | None = None) -> bytes:
         with open(path, "rb") as file:
@@ -130,9 +128,7 @@ class HadoopStorage(Storage):
         found, listing = [], self._system.listFiles(self._path(path), True)
         while listing.hasNext():
             status = listing.next()
-            found.append(
-                Entry(status.getPath().toString(), status.getLen(), status.getModificationTime() / 1000)
-            )
+            found.append(Entry(status.getPath().toString(), status.getLen(), status.getModificationTime() / 1000))
         return sorted(found)
 
     def read(self, path: str, limit: int | None = None) -> bytes:
@@ -186,11 +182,7 @@ class ArrowStorage(Storage):
         return sorted(info.base_name for info in self._below(folder, recursive=False))
 
     def files(self, path: str) -> list[Entry]:
-        infos = (
-            self._below(path, True)
-            if self.is_folder(path)
-            else [self._system.get_file_info(self._inner(path))]
-        )
+        infos = self._below(path, True) if self.is_folder(path) else [self._system.get_file_info(self._inner(path))]
         return sorted(Entry(self._prefix + i.path, i.size, i.mtime.timestamp()) for i in infos if i.is_file)
 
     def read(self, path: str, limit: int | None = None) -> bytes:

@@ -18,7 +18,7 @@ from pyarrow import csv
 from linkspark.data.source import Source, numbered
 from linkspark.errors import InputError
 from linkspark.io.dialect import HEAD_BYTES, Dialect
-from linkspark.register.engine import TABLE_ROWS, Bag, Engine
+from linkspark.register.engine import TABLE_ROWS, Bag, Engine, batched
 
 _BLOCK_BYTES = 4 * HEAD_BYTES
 _FILE_STRIDE = 1 << 40
@@ -56,21 +56,17 @@ def read_text(
     file: TextFile, content: IO[bytes], columns: Sequence[str], generated_id: str | None
 ) -> Iterator[pa.Table]:
     name = file.path.rpartition("/")[2]
-    first, held = file.number * _FILE_STRIDE, []
+    first = file.number * _FILE_STRIDE
     try:
-        for batch in _batches(file.dialect, content, columns):
-            held.append(batch)
-            if (rows := sum(map(len, held))) >= TABLE_ROWS:
-                yield numbered(pa.concat_tables(held), generated_id, first)
-                first, held = first + rows, []
+        for table in batched(_batches(file.dialect, content, columns), TABLE_ROWS):
+            yield numbered(table, generated_id, first)
+            first += len(table)
     except UnicodeError:
         raise InputError(f"{name} is not all text in {file.dialect.encoding}. Set encoding.") from None
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise InputError(f"{name} is compressed, and damaged or cut short.") from None
     except pa.ArrowInvalid as error:
         raise InputError(f"{name}: {_cause(str(error), file.dialect)}") from None
-    if sum(map(len, held)):
-        yield numbered(pa.concat_tables(held), generated_id, first)
 
 
 def _batches(dialect: Dialect, content: Any, columns: Sequence[str]) -> Iterator[pa.Table]:

@@ -57,16 +57,16 @@ class Design:
     def _blocks(self) -> list[list[_Coded]]:
         """Runs of columns, each the product of some coded factors."""
         stand_in = {
-            name: pd.Categorical([0, 1]) if name in self.levels else np.zeros(2)
-            for name in self.formula.factors
+            name: pd.Categorical([0, 1]) if name in self.levels else np.zeros(2) for name in self.formula.factors
         }
         terms = [
-            Term([ParsedFactor(name, "lookup") for name in term] or [ParsedFactor("1", "literal")])
+            Term(
+                [ParsedFactor(name, eval_method="lookup") for name in term]
+                or [ParsedFactor("1", eval_method="literal")]
+            )
             for term in self.formula.terms
         ]
-        spec = formulaic.Formula(terms, _ordering="none").get_model_matrix(
-            pd.DataFrame(stand_in, index=[0, 1])
-        )
+        spec = formulaic.Formula(terms, _ordering="none").get_model_matrix(pd.DataFrame(stand_in, index=[0, 1]))
         scoped = [term.factors for entry in spec.model_spec.structure or [] for term in entry.scoped_terms]
         blocks = [[self._coded(part.factor.expr, part.reduced) for part in parts] for parts in scoped]
         widths = [math.prod(len(coded.names) for coded in block) for block in blocks]

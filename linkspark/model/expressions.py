@@ -99,9 +99,7 @@ def _checked(node: ast.expr, text: str, outermost: bool = False) -> ast.expr:
             return Column(name)
         case ast.Call():
             return _checked_call(node, text, outermost)
-    raise InputError(
-        f"The formula's {text!r} uses more than columns, numbers, arithmetic and listed functions."
-    )
+    raise InputError(f"The formula's {text!r} uses more than columns, numbers, arithmetic and listed functions.")
 
 
 def _checked_call(call: ast.Call, text: str, outermost: bool) -> ast.expr:
@@ -158,9 +156,7 @@ def arguments(call: ast.Call, states: States) -> tuple[list[Any], dict[str, Any]
     """The constant arguments of a call: all but the first."""
 
     def no_columns(name: str) -> Any:
-        raise InputError(
-            f"In the formula, only the first argument of {called(call)} may use a column ({name!r})."
-        )
+        raise InputError(f"In the formula, only the first argument of {called(call)} may use a column ({name!r}).")
 
     rest = [evaluate(node, no_columns, states) for node in call.args[1:]]
     return rest, {str(keyword.arg): evaluate(keyword.value, no_columns, states) for keyword in call.keywords}
@@ -177,11 +173,7 @@ def evaluate(node: ast.expr, columns: Columns, states: States) -> Any:
         return evaluate(part, columns, states)
 
     def apply(op: ast.AST, *operands: Any) -> Any:
-        return (
-            _LOGIC[type(op)](*operands)
-            if type(op) in _LOGIC
-            else _OPERATORS[type(op)](*map(_number, operands))
-        )
+        return _LOGIC[type(op)](*operands) if type(op) in _LOGIC else _OPERATORS[type(op)](*map(_number, operands))
 
     match node:
         case Column():

@@ -87,9 +87,7 @@ class Formula:
             raise InputError("The left side of the formula must be one response. For a binomial, set trials.")
         response = _factor(left[0].factors[0])
         if response.is_category or any(expressions.stateful_calls(response.tree)):
-            raise InputError(
-                "The response may use arithmetic and functions such as log, but not C, scale or the like."
-            )
+            raise InputError("The response may use arithmetic and functions such as log, but not C, scale or the like.")
         return cls(text, response, terms, factors)
 
     @property

@@ -40,9 +40,7 @@ def learn_design(
     counts = scan(partial(count_levels, categories, states)) if categories else {}
     levels = {factor.name: _levels(factor, counts[factor.name], ordered) for factor in categories}
     numeric = [factor for name, factor in formula.factors.items() if name not in levels]
-    fields = {
-        factor.name: names for factor in numeric if (names := numeric_columns(factor, sample, states)[0])
-    }
+    fields = {factor.name: names for factor in numeric if (names := numeric_columns(factor, sample, states)[0])}
     design = Design(formula, levels, fields, states)
     if not design.terms:
         raise InputError("The formula gives no columns.")

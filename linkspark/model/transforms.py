@@ -101,9 +101,7 @@ def _poly(x: Variable, degree: int = 1, raw: bool = False) -> dict[str, Any]:
     for k in range(0 if raw else degree + 1):
         norm, moment = x.total(partial(_last_polynomial, alpha, norms))
         if not norm > (1e-12 * norms[-1] * norms[1] / norms[0] if k > 1 else 0):
-            raise InputError(
-                "In the formula, the degree of poly must be below the number of distinct values."
-            )
+            raise InputError("In the formula, the degree of poly must be below the number of distinct values.")
         alpha, norms = [*alpha, float(moment / norm)], [*norms, float(norm)]
     return {"alpha": alpha, "norms2": norms}
 
@@ -120,9 +118,7 @@ def _basis_spline(
 ) -> dict[str, Any]:
     _check_size(degree, 1, "the degree of bs")
     if include_intercept:
-        raise InputError(
-            "In the formula, bs does not take include_intercept. Keep the model's own intercept."
-        )
+        raise InputError("In the formula, bs does not take include_intercept. Keep the model's own intercept.")
     lower, upper = x.bounds(lower_bound, upper_bound)
     inner = sorted(map(float, knots or []))
     if df is not None:

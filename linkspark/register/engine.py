@@ -72,3 +72,16 @@ class Engine(ABC):
     @abstractmethod
     def close(self) -> None:
         """Release everything kept. Bags stay usable."""
+
+
+def batched(tables: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
+    """Join small tables until they have this many rows. None comes out empty."""
+    held: list[pa.Table] = []
+    count = 0
+    for table in tables:
+        held.append(table)
+        if (count := count + len(table)) >= rows:
+            yield pa.concat_tables(held)
+            held, count = [], 0
+    if count:
+        yield pa.concat_tables(held)

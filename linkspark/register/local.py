@@ -13,7 +13,6 @@ import pyarrow as pa
 from linkspark.register.engine import TABLE_ROWS, Bag, Engine, T, U
 from linkspark.register.stats import Stats, total
 
-
 Partitions = Sequence[Callable[[], Iterable[Any]]]
 
 

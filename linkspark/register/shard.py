@@ -92,9 +92,7 @@ class Shard:
         if pool := self.register:
             members = np.flatnonzero(pool.blocks.spread(kept))
             blocks = Segments.of_sizes(pool.blocks.sizes[kept])
-            changes["register"] = Pool(
-                take_rows(pool.x, members), pool.offset[members], pool.weight[members], blocks
-            )
+            changes["register"] = Pool(take_rows(pool.x, members), pool.offset[members], pool.weight[members], blocks)
         return replace(self, blocks=Segments.of_sizes(counts[kept]), labels=None, **changes)
 
     def with_columns(self, columns: Array) -> "Shard":

@@ -125,9 +125,7 @@ class _KeptBag(SparkBag[T]):
         if self._held is None:
             plan = self._origin()
             # Straight after a shuffle the rows are parcels already.
-            self._held = (
-                plan if plan.steps == (tasks.read_groups,) else plan.stored(self._engine.new_folder())
-            )
+            self._held = plan if plan.steps == (tasks.read_groups,) else plan.stored(self._engine.new_folder())
             self._held.frame.persist(StorageLevel.MEMORY_AND_DISK)
         return self._held
 
@@ -156,9 +154,7 @@ class SparkEngine(Engine):
     def spread(self, items: Sequence[T]) -> Bag[T]:
         partitions = max(1, len(items))
         read = partial(tasks.read_numbered, list(items))
-        return SparkBag(
-            self, lambda: _Plan(self.session.range(0, len(items), 1, partitions), (read,), partitions)
-        )
+        return SparkBag(self, lambda: _Plan(self.session.range(0, len(items), 1, partitions), (read,), partitions))
 
     def tables(self, frame: DataFrame) -> Bag[pa.Table]:
         # Counting a DataFrame's partitions is not in the DataFrame API; its files are the best guess.
@@ -187,6 +183,12 @@ class SparkEngine(Engine):
         return self._slots[partitions]
 
 
+def small_frame(session: SparkSession, tables: Bag[pa.Table], schema: pa.Schema) -> DataFrame:
+    """A table that the driver holds, as a Spark DataFrame."""
+    held = tables.sum(lambda table: {"tables": [table]}).get("tables", [])
+    return SparkEngine(session).spread([pa.concat_tables([schema.empty_table(), *held])]).frame(schema)
+
+
 def _context(session: SparkSession) -> Any:
     """The SparkContext, which Spark Connect does not have."""
     return None if "connect" in type(session).__module__ else session.sparkContext
@@ -208,17 +210,10 @@ def spark_errors() -> Iterator[None]:
             if found := re.search(f"{mark}(.*?){tasks.END_MARK}", text, re.DOTALL):
                 raise kind(found[1] if kind is InputError else f"A task failed: {found[1]}") from None
         if "No module named 'linkspark'" in text:
-            raise LinksparkError(
-                "The executors lack linkspark. Ship it with --py-files (docs/cluster.md)."
-            ) from None
+            raise LinksparkError("The executors lack linkspark. Ship it with --py-files (docs/cluster.md).") from None
         known = r"No space left on device|Permission denied|No module named '[\w.]+'"
-        causes = re.findall(
-            rf"(?<=\[)[A-Z][A-Z_.]{{7,}}(?=\])|\b[A-Z]\w+(?:Exception|Error|Failure)\b|{known}", text
-        )
+        causes = re.findall(rf"(?<=\[)[A-Z][A-Z_.]{{7,}}(?=\])|\b[A-Z]\w+(?:Exception|Error|Failure)\b|{known}", text)
         summary = ", ".join(list(dict.fromkeys(causes))[:8]) or type(error).__name__
-        if (
-            re.search("FAILED_READ_FILE|CANNOT_READ_FILE|CAST_INVALID_INPUT", summary)
-            and "IOE" not in summary
-        ):
+        if re.search("FAILED_READ_FILE|CANNOT_READ_FILE|CAST_INVALID_INPUT", summary) and "IOE" not in summary:
             raise InputError(f"Spark could not read the input ({summary}).") from None
         raise LinksparkError(f"Spark failed ({summary}). Its own log has the details.") from None

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from linkspark.errors import InputError, LinksparkError
 from linkspark.register import parcels
-from linkspark.register.engine import TABLE_ROWS
+from linkspark.register.engine import TABLE_ROWS, batched
 
 Step = Callable[[Iterator[Any]], Iterable[Any]]
 PARCEL_SCHEMA = "key long, slot int, parcel binary"
@@ -62,25 +62,14 @@ def read_groups(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[int, list[A
 
 def read_tables(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.Table]:
     """Arrow cuts a partition into small batches; the work that follows prefers large ones."""
-    held: list[pa.RecordBatch] = []
-    rows = 0
-    for batch in batches:
-        held.append(batch)
-        rows += len(batch)
-        if rows >= TABLE_ROWS:
-            yield pa.Table.from_batches(held).combine_chunks()
-            held, rows = [], 0
-    if rows:
-        yield pa.Table.from_batches(held).combine_chunks()
+    return batched((pa.Table.from_batches([batch]) for batch in batches), TABLE_ROWS)
 
 
 def read_numbered(items: list[Any], batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
     return (items[number] for batch in batches for number in batch["id"].to_pylist())
 
 
-def write_pairs(
-    folder: str | None, slots: list[int], pairs: Iterator[tuple[int, Any]]
-) -> Iterator[pa.RecordBatch]:
+def write_pairs(folder: str | None, slots: list[int], pairs: Iterator[tuple[int, Any]]) -> Iterator[pa.RecordBatch]:
     for key, item in pairs:
         parcel = parcels.pack(item, folder)
         offsets = pa.array([0, len(parcel)], pa.int32()).buffers()[1]

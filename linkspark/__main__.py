@@ -1,0 +1,3 @@
+from linkspark.cli import main
+
+main()

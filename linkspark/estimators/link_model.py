@@ -1,0 +1,87 @@
+"""From the recommended fit to what the assessment of links needs: a dispersion, and a posterior."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from linkspark.arrays import Array
+from linkspark.estimators import dispersion
+from linkspark.estimators.fitting import Fit
+from linkspark.estimators.likelihood import Likelihood
+from linkspark.estimators.moments import EstimatedRate
+from linkspark.estimators.newton import Solution
+from linkspark.estimators.passes import run, together
+from linkspark.estimators.penalized import Penalized
+from linkspark.estimators.problem import Guess
+from linkspark.estimators.recommend import Recommendation
+from linkspark.estimators.suite import L1, LIKELIHOODS, Suite
+from linkspark.linkage.fitted import FittedModel, LinkModel, Offsets
+from linkspark.model.family import Family
+from linkspark.register.shard import Shard
+
+
+def fitted_model(suite: Suite, recommendation: Recommendation) -> FittedModel:
+    fit, register = suite.fits[recommendation.method], suite.intake.register
+    offsets = _offsets(suite, recommendation.method)
+    if isinstance(fit.estimator, Likelihood):
+        theta, state = fit.solution.evaluated_at, fit.solution.evaluation.state
+        posterior = partial(fit.estimator.posterior, theta, state["histograms"])
+        holds = recommendation.distribution_holds
+        family = fit.estimator.family_at(theta) if holds else _family(suite, fit, fit.estimator.family_at(theta))
+        return FittedModel(family, fit.beta, offsets, posterior)
+
+    family = _family(suite, fit, None)
+    if not len(suite.intake.profile.open_sizes.values):
+        return FittedModel(family, fit.beta, offsets, None)
+    found = _likelihood_around(suite, fit.beta, family)
+    if found is None:
+        return FittedModel(family, fit.beta, offsets, None)
+    likelihood, theta = found
+    if not dispersion.totals_usable(suite.starts.first) and family.free_dispersion and recommendation.rate:
+        family = likelihood.family_at(theta)
+    histograms = run(register, likelihood.histograms(theta))
+    link_model: LinkModel = partial(likelihood.posterior, theta, histograms)
+    return FittedModel(family, fit.beta, offsets, link_model)
+
+
+def _family(suite: Suite, fit: Fit, fitted: Family | None) -> Family:
+    """Block totals give the dispersion where they can. Otherwise it errs on the side of flagging too few."""
+    problem, register = suite.starts.problem, suite.intake.register
+    if dispersion.totals_usable(problem):
+        return dispersion.from_block_totals(register, problem, fit.beta).applied_to(suite.family)
+    if suite.family.free_dispersion:
+        return fitted or problem.family
+    # With small counts the median deviance is off by up to a quarter even under the right model.
+    robust = dispersion.from_median(register, suite.family, fit.beta)
+    binary = suite.intake.profile.weight < 5 and len(suite.family.edges) == 2
+    return suite.family.with_dispersion(robust) if robust > 1.5 and not binary else suite.family
+
+
+def _likelihood_around(suite: Suite, beta: Array, family: Family) -> tuple[Likelihood, Array] | None:
+    """A likelihood at another method's coefficients, with rates from moments or, failing that, fitted to it."""
+    starts, settings = suite.starts, suite.settings
+    own_rates = settings.match_formula or settings.mismatch_rate not in (None, "estimate")
+    prior = suite.prior("mixture" if own_rates else "block_likelihood")
+    likelihood = Likelihood(starts.problem.with_family(family), prior, beta)
+    moments = suite.usable(suite.rate_source)
+    if moments and isinstance(moments.estimator, EstimatedRate) and not own_rates:
+        if not any(suite.usable(name) for name in LIKELIHOODS) or moments.details["mismatch_rate_se"] < 0.02:
+            rates = moments.estimator.rates(moments.solution.theta)
+            return likelihood, likelihood.start(Guess(beta, rates))
+    start = likelihood.start(replace(starts.guess, beta=beta))
+    found = run(starts.rough_register, together({0: starts.roughly(likelihood, start)}))[0]
+    return (likelihood, found.theta) if isinstance(found, Solution) and np.isfinite(found.theta).all() else None
+
+
+def _offsets(suite: Suite, recommended: str) -> Offsets | None:
+    names = [recommended] if recommended in L1 else ["constrained", "penalized"]
+    fit = next(filter(None, map(suite.usable, names)), None)
+    if fit is None or not isinstance(fit.estimator, Penalized):
+        return None
+    estimator, theta, state = fit.estimator, fit.solution.evaluated_at, fit.solution.evaluation.state
+
+    def offsets(shard: Shard) -> Array:
+        return estimator.offsets(theta, state, shard).offset
+
+    return offsets

@@ -1,0 +1,172 @@
+"""Which method to trust: the most precise one that an estimator needing only the mean model does not contradict."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from linkspark.arrays import Array
+from linkspark.estimators.fitting import Fit
+from linkspark.estimators.goodness import Misfit, worst_misfit
+from linkspark.estimators.methods import has_reference, rate_is_known
+from linkspark.estimators.review import Rate, moment_rate
+from linkspark.estimators.suite import L1, LIKELIHOODS, Suite
+
+LEVEL = 0.01
+_PREFERENCE = (*LIKELIHOODS, "blue", "lahiri_larsen", "chambers", "constrained", "penalized", "naive")
+_CLEARLY_BETTER = 0.97
+"""Estimated standard errors are noisy, so a method lower in the order must beat a higher one by this."""
+_NEGLIGIBLE = 0.02
+"""Of a method's variance. Differences on that scale matter to no one, and would make the test singular."""
+_HIDDEN_BIAS = 6.0
+"""In naive standard errors: how much bias one standard error of the rate may hide, for a file to pass as clean."""
+
+
+@dataclass
+class Recommendation:
+    method: str
+    reason: str
+    rate: Rate | None = None
+    warnings: list[str] = field(default_factory=list)
+    distribution_holds: bool = False
+
+
+def difference_covariance(fit: Fit, reference: Fit) -> Array:
+    shared = 0 if fit.with_reference is None else fit.with_reference + fit.with_reference.T
+    return fit.beta_covariance + reference.beta_covariance - shared
+
+
+def specification_p_value(fit: Fit, reference: Fit) -> float:
+    """Hausman's test with a joint sandwich: of all coefficients, and of their common scale, which mismatches shrink."""
+    difference, d = fit.beta - reference.beta, len(fit.beta)
+    covariance = difference_covariance(fit, reference) + _NEGLIGIBLE * fit.beta_covariance
+    scale = np.sqrt(np.abs(np.diag(covariance)))
+    weighted = np.linalg.solve(covariance / np.outer(scale, scale), difference / scale) / scale
+    units = reference.estimator.problem.profile.blocks
+    spare = max(units - d, 10) if reference.details.get("degrees_of_freedom") else reference.units
+    overall = special.fdtrc(d, spare, max(difference @ weighted, 0) / d)
+    direction = _centred_gram(fit) @ fit.beta
+    spread = direction @ covariance @ direction
+    along = special.fdtrc(1, spare, (direction @ difference) ** 2 / spread) if spread > 0 else 1.0
+    return float(min(1.0, 2 * min(overall, along)))
+
+
+def _centred_gram(fit: Fit) -> Array:
+    gram = fit.estimator.problem.profile.gram
+    return gram[:-2, :-2] - np.outer(gram[-1, :-2], gram[-1, :-2]) / gram[-1, -1]
+
+
+def _most_precise(fits: dict[str, Fit]) -> str:
+    def typical_error(name: str) -> float:
+        return float(np.exp(np.log(np.diag(fits[name].beta_covariance)).mean() / 2))
+
+    best, *others = (name for name in _PREFERENCE if name in fits)
+    for name in others:
+        best = name if typical_error(name) < _CLEARLY_BETTER * typical_error(best) else best
+    return best
+
+
+def _misfit(suite: Suite, fit: Fit) -> Misfit | None:
+    return worst_misfit(fit.goodness, suite.intake.profile.rows) if fit.goodness else None
+
+
+def _could_hide_bias(naive: Fit, rate: Rate) -> bool:
+    """Mismatches shrink β by about their rate. Is the rate known well enough to rule out a shrinkage that matters?"""
+    direction = _centred_gram(naive) @ naive.beta
+    spread = np.sqrt(max(direction @ naive.beta_covariance @ direction, 0))
+    return bool(rate.error * abs(direction @ naive.beta) > _HIDDEN_BIAS * spread)
+
+
+def recommend(suite: Suite) -> Recommendation:
+    usable = {name: fit for name in suite.methods if (fit := suite.usable(name))}
+    corrected = [name for name in _PREFERENCE if name in suite.methods and name != "naive"]
+    if len(suite.methods) == 1:
+        name = suite.methods[0]
+        reason = "It is the only method that was asked for, and was not compared with another."
+        if not suite.settings.methods:
+            reason = "Every block has one row, so no link can be wrong and the plain fit is right."
+        holds = name in LIKELIHOODS and name in usable and not _misfit(suite, usable[name])
+        return Recommendation(name, reason, Rate.of(usable.get(name), name), distribution_holds=holds)
+    if not usable.keys() - {"naive"}:
+        name = next((name for name in corrected if name in suite.fits), corrected[0])
+        return Recommendation(name, "No method that corrects for mismatches converged, so none can be trusted.")
+    if reference := suite.usable(suite.reference):
+        return _against_reference(suite, usable, reference)
+    return _unverified(suite, usable)
+
+
+def _against_reference(suite: Suite, usable: dict[str, Fit], reference: Fit) -> Recommendation:
+    passing, rejected = {}, []
+    for name, fit in usable.items():
+        p = 1.0 if fit is reference else specification_p_value(fit, reference)
+        if fit is not reference:
+            fit.details["specification_p_value"] = p
+        if name in L1:
+            fit.details["bias"] = fit.beta - reference.beta
+            fit.details["bias_covariance"] = difference_covariance(fit, reference)
+        if p < LEVEL and name != "naive":
+            fit.warnings.append(f"It disagrees with Lahiri-Larsen, which needs only the mean model (p = {p:.2g}).")
+        unfounded = name == "chambers" and not (suite.settings.mismatch_rate or suite.settings.pairs)
+        if p >= LEVEL and not (_misfit(suite, fit) or unfounded or name in L1):
+            passing[name] = fit
+        elif name in LIKELIHOODS:
+            rejected.append(name)
+
+    naive, trusted = passing.pop("naive", None), next((name for name in LIKELIHOODS if name in passing), None)
+    rate, holds = Rate.of(passing[trusted], trusted) if trusted else None, bool(trusted)
+    if rate is None and has_reference(suite.starts.first):
+        rate = moment_rate(suite)
+    told = rate_is_known(suite.settings) or suite.settings.pairs
+    looks_clean = bool(rate and not rate.is_evident)
+    if naive and rate and looks_clean and not told and not _could_hide_bias(naive, rate):
+        reason = (
+            f"The file shows no sign of mismatches (estimated rate {rate}), and the plain fit agrees with "
+            "Lahiri-Larsen, which mismatches cannot bias."
+        )
+        return Recommendation("naive", reason, rate, distribution_holds=holds)
+    if not passing:
+        name = next(name for name in _PREFERENCE if name in usable)
+        reason = "It is the best of the methods asked for, but none of them could be shown to be free of bias."
+        warning = "No method asked for passed its checks. Add lahiri_larsen or blue to methods."
+        return Recommendation(name, reason, rate, [warning])
+
+    name = _most_precise(passing)
+    reason = "It is the most precise method that agrees with Lahiri-Larsen, which needs only the mean model."
+    if name not in LIKELIHOODS:
+        reason = "It is the most precise method that passed its checks, and needs only the mean model"
+        reason += " and the linkage information given." if told else "."
+    if rejected and not trusted:
+        reason += f" The checks rejected {' and '.join(rejected)}, which {'need' if rejected[1:] else 'needs'} the whole distribution."
+    elif looks_clean:
+        reason += f" The file shows no sign of mismatches, but the estimated rate, {rate}, cannot rule them out."
+    return Recommendation(name, reason, rate, distribution_holds=holds)
+
+
+def _unverified(suite: Suite, usable: dict[str, Fit]) -> Recommendation:
+    lacking = "there are too few blocks or safe matches to test it against a method that needs only the mean model"
+    if suite.reference:
+        lacking = "Lahiri-Larsen, against which it would be tested, failed"
+    likelihoods = {name: usable[name] for name in LIKELIHOODS if name in usable}
+    if not likelihoods:
+        name = next(name for name in _PREFERENCE if name in usable)
+        reason = f"It assumes least among the corrections that converged. It is unverified: {lacking}."
+        return Recommendation(name, reason, None, ["The recommended method could not be verified."])
+
+    sound = {name: fit for name, fit in likelihoods.items() if not _misfit(suite, fit)}
+    name = _most_precise(sound or likelihoods)
+    rate, misfit = Rate.of(usable[name], name), _misfit(suite, usable[name])
+    if "naive" in usable and rate and not rate.is_evident and not _could_hide_bias(usable["naive"], rate):
+        reason = f"The file shows no sign of mismatches (estimated rate {rate}). That rests on the fitted distribution."
+        return Recommendation("naive", reason, rate, distribution_holds=not misfit)
+    if misfit is None:
+        reason = f"It models the mismatches, and its fitted distribution passed the checks. Its coefficients are unverified: {lacking}."
+        return Recommendation(name, reason, rate, distribution_holds=True)
+    remedy = "Set block_by, safe_match or mismatch_rate, or choose a family that fits (negative_binomial, for counts)."
+    if misfit.gross and "naive" in usable:
+        reason = (
+            f"The family fits so badly ({misfit.what}) that mismatches cannot be told from misfit. "
+            "The plain fit is given, and any mismatches remain uncorrected in it."
+        )
+        return Recommendation("naive", reason, None, [f"No correction could be trusted, and none was made. {remedy}"])
+    reason = f"It models the mismatches, but {misfit.what}, so it may be somewhat biased. It is unverified: {lacking}."
+    return Recommendation(name, reason, rate, [f"The recommended method's distribution does not quite hold. {remedy}"])

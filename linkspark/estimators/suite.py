@@ -1,0 +1,204 @@
+"""Fitting all the chosen methods in shared passes."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from linkspark.arrays import Array
+from linkspark.data.intake import Intake
+from linkspark.errors import EstimationError, InputError
+from linkspark.estimators import equations, path
+from linkspark.estimators.constrained import Constrained
+from linkspark.estimators.dispersion import totals_usable
+from linkspark.estimators.equations import Equations
+from linkspark.estimators.fitting import Fit, add_covariances, fit_from, solve_exactly, succeeded
+from linkspark.estimators.likelihood import Likelihood
+from linkspark.estimators.methods import chosen_methods, has_reference, rate_is_known
+from linkspark.estimators.moments import EstimatedRate
+from linkspark.estimators.naive import naive_estimator
+from linkspark.estimators.newton import Solution
+from linkspark.estimators.passes import run, together
+from linkspark.estimators.penalized import Penalized
+from linkspark.estimators.priors import ByPredictors, BySize, Known, Prior
+from linkspark.estimators.problem import Estimator, Guess
+from linkspark.estimators.starts import Starts, first_problem
+from linkspark.model.family import Family
+from linkspark.register.register import Register
+from linkspark.settings import Settings
+
+REFERENCE, RATE = "(reference)", "(rate)"
+"""Fits made for judging the others: Lahiri-Larsen with a = 1, and the mismatch rate from moments."""
+WEIGHTING = {"lahiri_larsen": equations.lahiri_larsen, "chambers": equations.chambers, "blue": equations.blue}
+L1 = {"penalized": Penalized, "constrained": Constrained}
+LIKELIHOODS = ("block_likelihood", "mixture")
+
+
+@dataclass
+class Suite:
+    intake: Intake
+    settings: Settings
+    family: Family
+    fits: dict[str, Fit] = field(default_factory=dict)
+    errors: dict[str, str] = field(default_factory=dict)
+    tuning: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        problem = first_problem(self.family, self.intake.profile, self.settings.max_passes or 100)
+        self.starts = Starts(problem, self.intake.register, self.intake.sample)
+        self.methods = chosen_methods(problem, self.settings)
+        self._begun: dict[str, tuple[Estimator, Array]] = {}
+        self._solved: dict[str, Solution] = {}
+
+    @cached_property
+    def reference(self) -> str | None:
+        """The fit that needs only the mean model, if there is one and anything to judge by it."""
+        q_given = rate_is_known(self.settings) or self.settings.pairs
+        if len(self.methods) == 1:
+            return None
+        if has_reference(self.starts.first) and len(self.intake.profile.open_sizes.values):
+            return "lahiri_larsen" if "lahiri_larsen" in self.methods and not q_given else REFERENCE
+        return "lahiri_larsen" if q_given and "lahiri_larsen" in self.methods else None
+
+    def _estimates_rate(self, name: str) -> bool:
+        given = self.settings.mismatch_rate
+        by_default = name == "blue" and given is None and not self.settings.pairs
+        return by_default or (name in ("chambers", "blue") and given == "estimate")
+
+    @cached_property
+    def rate_source(self) -> str | None:
+        """The fit that holds the mismatch rate from moments."""
+        problem = self.starts.first
+        wanted = len(self.methods) > 1 or "chambers" in self.methods
+        possible = len(problem.profile.open_sizes.values) and problem.profile.blocks > problem.columns + 5
+        needed = has_reference(problem) or "chambers" in self.methods
+        return next(filter(self._estimates_rate, self.methods), RATE if wanted and possible and needed else None)
+
+    def _register(self, name: str) -> Register:
+        return self.intake.candidates if name in WEIGHTING and self.intake.candidates else self.intake.register
+
+    def prior(self, name: str) -> Prior:
+        profile, match, known = self.intake.profile, self.intake.match, rate_is_known(self.settings)
+        if name == "block_likelihood":
+            return BySize(profile, exact=True)
+        if match:
+            return ByPredictors(profile, tuple(match.terms), known)
+        return Known(profile, self.settings.audit_size) if known else BySize(profile)
+
+    def _estimator(self, name: str) -> Estimator:
+        starts, settings = self.starts, self.settings
+        if name == "naive":
+            return naive_estimator(starts.first)
+        if name in L1:
+            return self._tuned(name)
+        if name in LIKELIHOODS:
+            return Likelihood(starts.likelihood_problem, self.prior(name))
+        if name == RATE or self._estimates_rate(name):
+            return EstimatedRate(starts.problem, WEIGHTING.get(name), starts.guess.rates)
+        # Only BLUE's weights and the negative binomial's variance need a better dispersion than the naive one.
+        problem = starts.problem if name == "blue" or self.family.dispersion_shapes_score else starts.naive_problem
+        if name == REFERENCE:
+            return Equations(problem, equations.lahiri_larsen)
+        return Equations(problem, WEIGHTING[name], rate_is_known(settings), settings.audit_size, bool(settings.pairs))
+
+    def _tuned(self, name: str) -> Penalized:
+        starts, settings = self.starts, self.settings
+        problem, alternating = starts.problem, settings.solver == "alternating"
+        if alternating:
+            problem = replace(problem, max_passes=settings.max_passes or 5_000)
+        price_by = starts.beta if settings.penalty == "per-row" else None
+        estimator = L1[name](problem, 1.0, starts.sigma, price_by, alternating)
+        tuning = self.tuning[name] = {"lam_chosen_by": "lam" if settings.lam else "prefactor"}
+        if settings.lam:
+            return replace(estimator, price=settings.lam * np.sqrt(problem.rows))
+        if not settings.prefactor:
+            tuning["lam_chosen_by"], splits = self._splits
+            if splits:
+                sampled = replace(estimator, problem=starts.on_sample(problem))
+                price, tuning["lam_path"] = path.choose_price(sampled, starts.naive_beta, starts.rough_register, splits)
+                return replace(estimator, price=price)
+        prefactor = settings.prefactor or path.DEFAULT_PREFACTOR
+        return replace(estimator, price=path.price_of_prefactor(problem, starts.sigma, prefactor))
+
+    @cached_property
+    def _splits(self) -> tuple[str, list[path.Split]]:
+        intake, rough = self.intake, self.starts.rough_register
+        problem = self.starts.on_sample(self.starts.first)
+        if intake.validation:
+            return "validation file", [path.Split(rough, problem.share, intake.validation)]
+        if self.settings.validation:
+            if not 0 < intake.profile.validation_rows < intake.profile.rows - problem.columns:
+                raise InputError(
+                    f"Column {self.settings.validation!r} (validation) must mark some rows, not none or all."
+                )
+            return "validation column", path.validation_column_split(intake.register, rough, problem)
+        if totals_usable(problem):
+            return "held-out block totals", path.block_folds(rough, problem)
+        return "default prefactor", []
+
+    def _start(self, name: str, estimator: Estimator) -> Array:
+        starts = self.starts
+        if name == "naive":
+            return starts.naive.theta
+        if isinstance(estimator, Equations) or name in L1:
+            return starts.naive_beta if name == "penalized" else starts.beta
+        return estimator.start(Guess(starts.beta, starts.guess.rates))
+
+    def begin(self) -> None:
+        """Choose λ, and take every estimator as far as the sample allows."""
+        starts = self.starts
+        for name in dict.fromkeys([*self.methods, *filter(None, [self.reference, self.rate_source])]):
+            try:
+                estimator = self._estimator(name)
+                self._begun[name] = estimator, self._start(name, estimator)
+            except EstimationError as error:
+                self.errors[name] = str(error)
+        done = {name: starts.naive for name in self._begun if name == "naive"}
+        shuffled = [n for n, (e, _) in self._begun.items() if isinstance(e, Equations) and e.cancels_mismatches]
+        if shuffled and starts.reference:
+            done |= dict.fromkeys(shuffled, starts.reference)
+        if not starts.sample:
+            # The negative binomial's variance, which the reference lacked, enters its standard errors.
+            self._solved = {n: s for n, s in done.items() if n == "naive" or not self.family.dispersion_shapes_score}
+            return
+        drivers = {
+            name: starts.roughly(
+                replace(estimator, alternating=False) if isinstance(estimator, Penalized) else estimator,
+                start,
+            )
+            for name, (estimator, start) in self._begun.items()
+            if name not in done and self._gains_from_sample(name, estimator)
+        }
+        for name, rough in succeeded(run(starts.sample, together(drivers))).items():
+            if rough.converged:
+                self._begun[name] = self._begun[name][0], rough.theta
+
+    def _gains_from_sample(self, name: str, estimator: Estimator) -> bool:
+        if isinstance(estimator, Equations) and estimator.known_rate:
+            return True
+        needs_blocks = isinstance(estimator, Equations | EstimatedRate)
+        return self._register(name) is self.intake.register and not (needs_blocks and self.starts.reference is None)
+
+    def finish(self) -> None:
+        """Solve on the whole file, then one more pass for the covariances."""
+        for register in filter(None, [self.intake.register, self.intake.candidates]):
+            here = {name: begun for name, begun in self._begun.items() if self._register(name) is register}
+            drivers = {name: solve_exactly(*begun) for name, begun in here.items() if name not in self._solved}
+            outcomes = {n: s for n, s in self._solved.items() if n in here} | run(register, together(drivers))
+            fits = {name: fit_from(here[name][0], solution) for name, solution in succeeded(outcomes).items()}
+            self.errors |= {name: str(outcome) for name, outcome in outcomes.items() if name not in fits}
+            if fits:
+                compared = [name for name in fits if name in self.methods]
+                run(
+                    register,
+                    add_covariances(fits, self.reference if self.reference in fits else None, compared),
+                )
+            self.fits |= fits
+        for name, tuning in self.tuning.items():
+            if name in self.fits:
+                self.fits[name].details |= tuning
+
+    def usable(self, name: str | None) -> Fit | None:
+        fit = self.fits.get(name or "")
+        return fit if fit and fit.converged and np.isfinite(fit.beta_covariance).all() else None

@@ -1,0 +1,122 @@
+"""Assess, flag and repair every link of a register."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from linkspark.data.values import plain
+from linkspark.linkage.assessment import TRAVELLING, Repair, assess, column, received, tested_log_p
+from linkspark.linkage.distributed_sort import sort_across_tasks
+from linkspark.linkage.fitted import FittedModel
+from linkspark.linkage.flagging import Rule
+from linkspark.linkage.summary import MOST_GROUPS, Summariser
+from linkspark.register.engine import Bag
+from linkspark.register.register import Register
+from linkspark.register.segments import Segments
+from linkspark.register.shard import Shard
+from linkspark.register.stats import Stats
+
+
+@dataclass(frozen=True)
+class LinkOptions:
+    rule: Rule
+    repair: str
+    with_covariates: bool
+    rows_per_task: int
+    min_cell: int
+
+
+@dataclass(frozen=True)
+class Links:
+    repaired: Bag[pa.Table]
+    summary: dict[str, Any]
+    warnings: list[str]
+
+
+def assess_links(register: Register, model: FittedModel, moments: tuple[float, float], options: LinkOptions) -> Links:
+    """`moments` are the mean and the standard deviation of η."""
+    assessed = register.shards.flat_map(lambda s: [assess(model, options.with_covariates, s)] if len(s) else []).keep()
+    counts = assessed.sum(_count)
+    cutoff = options.rule.log_cutoff(assessed.sum, tested_log_p, counts["tested"])
+    repair = Repair(model.family, options.repair, cutoff)
+    repaired = _repaired(assessed.map(repair.flag), repair, bool(counts["split"]), options.rows_per_task)
+
+    mean, spread = moments
+    noise = np.sqrt(
+        model.family.scale
+        / model.family.information(model.family.mean(np.array(mean)))
+        / counts["weight"]
+        * counts["rows"]
+    )
+    reach = 3.5 * np.hypot(spread, np.nan_to_num(min(noise, 10 * spread + 1e-6 + 1e3 * abs(mean))))
+    summariser = Summariser(model.family, mean - reach, mean + reach)
+    sums = repaired.sum(summariser)
+    summary = {
+        "flagging": options.rule.describe(),
+        "repair": options.repair,
+        "dispersion": model.family.dispersion,
+    }
+    summary |= summariser.published(sums, options.min_cell)
+    return Links(repaired, summary, _warnings(sums, model, options))
+
+
+def _count(table: pa.Table) -> Stats:
+    return {
+        "rows": len(table),
+        "weight": column(table, "weight").sum(),
+        "tested": int(column(table, "tested").sum()),
+        "split": int((column(table, "split") >= 0).sum()),
+    }
+
+
+def _repaired(flagged: Bag[pa.Table], repair: Repair, any_split: bool, rows_per_task: int) -> Bag[pa.Table]:
+    def travels(table: pa.Table) -> np.ndarray:
+        return column(table, "movable") & (column(table, "split") >= 0)
+
+    travelling = flagged.sum(lambda table: {"rows": int(travels(table).sum())})["rows"] if any_split else 0
+    if not travelling:
+        return flagged.map(repair.within_blocks)
+
+    def in_place(table: pa.Table) -> list[pa.Table]:
+        if column(table, "split")[0] < 0:
+            return [repair.within_blocks(table)]
+        rest = table.filter(~travels(table))
+        return [received(rest, rest.select(TRAVELLING))] if len(rest) else []
+
+    movable = flagged.flat_map(lambda table: [table.filter(rows)] if (rows := travels(table)).any() else [])
+    if travelling > rows_per_task:
+        moved = sort_across_tasks(movable, travelling, rows_per_task)
+    else:
+        gathered = movable.map(lambda table: (0, table)).shuffle(1)
+        moved = gathered.map(lambda group: repair.within_blocks(pa.concat_tables(group[1]).sort_by("split"), "split"))
+    return flagged.flat_map(in_place).union(moved).keep()
+
+
+def _warnings(sums: Stats, model: FittedModel, options: LinkOptions) -> list[str]:
+    repairing = options.repair != "none"
+    conditions = {
+        "No mismatch rate could be estimated, so mismatch_probability is empty.": sums["tested"]
+        and not model.posterior,
+        f"{sums['unrepairable']:,} rows were not repaired: too many rows of their blocks are not in the fit.": repairing
+        and sums["unrepairable"],
+        "In very large blocks, responses were sorted although their trials or weights differ. "
+        "That only approximates the most likely assignment.": sums["sorted_despite_weights"],
+        f"report_by has more than {MOST_GROUPS:,} values, so the breakdown is left out.": "groups" in sums
+        and not sums["groups"].sums,
+    }
+    return [message for message, holds in conditions.items() if holds]
+
+
+def repaired_register(links: Links) -> Register:
+    """The covariates with their repaired responses, every row on its own."""
+    return Register(links.repaired.map(_as_shard).keep())
+
+
+def _as_shard(table: pa.Table) -> Shard:
+    rows = len(table)
+    ones, zeros = np.ones(rows, np.int64), np.zeros(rows, np.int64)
+    x = plain(table["x"]).flatten().to_numpy().reshape(rows, -1)
+    y, weight, offset = (column(table, name) for name in ("new_y", "new_weight", "offset"))
+    return Shard(x, y, weight, offset, zeros, Segments.of_sizes(ones), ones, zeros, zeros)

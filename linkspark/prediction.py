@@ -1,0 +1,87 @@
+"""Fitted means for new rows, with intervals."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from linkspark.arrays import Array, dense
+from linkspark.data import roles
+from linkspark.data.checking import without_fault
+from linkspark.data.conversion import Request, find_column
+from linkspark.data.packing import SHARD_ROWS
+from linkspark.data.source import Source
+from linkspark.data.survey import survey
+from linkspark.errors import InputError
+from linkspark.io.writers import Rows
+from linkspark.linkage.records import Labels
+from linkspark.model.design import Design
+from linkspark.model.families import family_named
+from linkspark.model.family import Family
+from linkspark.register.engine import Engine
+
+_COLUMNS = ("prediction", "std_error", "ci_low", "ci_high")
+_LABEL = "§label"
+
+
+@dataclass(frozen=True)
+class _Predictor:
+    design: Design
+    family: Family
+    columns: Array
+    beta: Array
+    covariance: Array
+    critical: float
+    labels: Labels
+
+    @property
+    def schema(self) -> pa.Schema:
+        return pa.schema([*self.labels.fields, *((name, pa.float64()) for name in _COLUMNS), ("reason", pa.string())])
+
+    def __call__(self, table: pa.Table) -> pa.Table:
+        usable, values = without_fault(table), np.full((len(_COLUMNS), len(table)), np.nan)
+        if usable.any():
+            rows = table.filter(usable)
+            x = self.design.matrix(rows)[:, self.columns]
+            eta = x @ self.beta + (rows[roles.OFFSET].to_numpy() if roles.OFFSET in rows.column_names else 0)
+            error = np.sqrt(np.maximum(np.einsum("ij,ij->i", x @ self.covariance, dense(x)), 0))
+            with np.errstate(all="ignore"):
+                mu = self.family.mean(eta)
+                # Limits are taken on the scale of η, so they stay in range. The reciprocal link swaps them.
+                ends = np.sort([self.family.mean(eta + side * self.critical * error) for side in (-1, 1)], axis=0)
+            values[:, usable] = mu, np.abs(self.family.link.slope(mu)) * error, *ends
+        numbers = [pa.array(part, from_pandas=True) for part in values]
+        return pa.table([*self.labels.columns(table), *numbers, table[roles.FAULT]], schema=self.schema)
+
+
+def predictions(
+    model: Mapping[str, Any], beta: Array, covariance: Array, critical: float, source: Source, engine: Engine
+) -> tuple[Rows, dict[str, int]]:
+    """The table, and counts of its rows. Every row is tried now, so that an unseen category is raised here."""
+    design, settings = Design.from_json(model["design"]), model["settings"]
+    kinds = model["design"]["column_kinds"]
+    requests = roles.covariate_requests(source, design.formula, settings["offset"])
+    requests = [replace(request, kind=kinds.get(request.target, request.kind)) for request in requests]
+    label = _id_request(source, settings["id"])
+    if not (requests or label):
+        requests = [Request(_LABEL, source.schema.names[0], "key", required=False)]
+    surveyed = survey(source, [*label, *requests], "input")
+    labels = Labels.of(surveyed.conversions, [*_COLUMNS, "reason"], generated_id=not label)
+    family = family_named(model["family"], model["link"])
+    columns = np.array([design.terms.index(term) for term in model["terms"]])
+    predictor = _Predictor(design, family, columns, beta, covariance, critical, labels)
+    checked = surveyed.checked(formulas=[design.formula], generated_id=not label)
+    tables = checked.flat_map(lambda t: (t.slice(first, SHARD_ROWS) for first in range(0, len(t), SHARD_ROWS)))
+    tables = tables.map(predictor).keep()
+    counts = tables.sum(lambda table: {"rows": len(table), "predicted": table["reason"].null_count})
+    return Rows(engine, tables, predictor.schema), counts
+
+
+def _id_request(source: Source, name: str | None) -> list[Request]:
+    """New data need not have the id, and may repeat it."""
+    try:
+        return [Request(_LABEL, find_column(name, source, "id"), "key", required=False)] if name else []
+    except InputError:
+        return []

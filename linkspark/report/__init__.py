@@ -1,0 +1,1 @@
+"""Results for people: the summary on standard output, and the report page."""

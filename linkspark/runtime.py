@@ -1,0 +1,59 @@
+"""Choosing an engine for a piece of work, and cleaning up after it."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import cache
+from typing import Any
+
+import pandas as pd
+from threadpoolctl import ThreadpoolController
+
+from linkspark.errors import InputError
+from linkspark.io.scratch import scratch_folder
+from linkspark.register.engine import Engine
+from linkspark.register.local import LocalEngine
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    """Shards are worked on side by side, and their matrices are too small for BLAS threads to help."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def active_session() -> Any:
+    """The caller's Spark session, if there is one. Asking does not load PySpark."""
+    module = sys.modules.get("pyspark.sql")
+    return module.SparkSession.getActiveSession() if module else None
+
+
+def kind_of(data: Any) -> str:
+    if isinstance(data, pd.DataFrame):
+        return "pandas"
+    if hasattr(type(data), "sparkSession"):
+        return "spark"
+    raise InputError(f"Expected a Spark or pandas DataFrame, not {type(data).__name__}.")
+
+
+@contextmanager
+def engine_for(kind: str, session: Any = None, storage: str = "auto", scratch: str | None = None) -> Iterator[Engine]:
+    """A session that is passed in, or already running, is left as it was found."""
+    with ExitStack() as stack:
+        stack.enter_context(one_blas_thread())
+        if kind == "pandas":
+            yield LocalEngine()
+            return
+        from linkspark.register.spark import SparkEngine, runs_locally, spark_errors
+        from linkspark.session import spark_session
+
+        stack.enter_context(spark_errors())
+        session = session or stack.enter_context(spark_session(scratch))
+        if storage == "mapped" and not (scratch or runs_locally(session)):
+            raise InputError("On a cluster, storage = 'mapped' needs scratch: a folder that every executor sees.")
+        mapped = storage == "mapped" or (storage == "auto" and runs_locally(session))
+        folder = stack.enter_context(scratch_folder(scratch)) if mapped else None
+        yield stack.enter_context(closing(SparkEngine(session, folder)))
