@@ -81,7 +81,7 @@ def _batches(dialect: Dialect, content: Any, columns: Sequence[str]) -> Iterator
     wanted = [str(dialect.names.index(column)) for column in columns]
     try:
         reader = csv.open_csv(
-            _Utf8(text),
+            pa.PythonFile(_Utf8(text), mode="r"),
             csv.ReadOptions(column_names=fields, block_size=4 * _BLOCK_BYTES, use_threads=False),
             csv.ParseOptions(
                 delimiter=dialect.delimiter,
