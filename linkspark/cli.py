@@ -1,6 +1,8 @@
 """The command line. Results go to standard output, and progress and errors to standard error."""
 
 import json
+import os
+import re
 import signal
 import sys
 from collections.abc import Sequence
@@ -73,8 +75,17 @@ def _settings(stack: ExitStack, config: str | None, flags: dict[str, Any], needs
     return settings
 
 
-def _engine(stack: ExitStack, settings: Settings) -> Engine:
-    return stack.enter_context(runtime.engine_for(settings.engine, None, settings.storage, settings.scratch))
+def _engine(stack: ExitStack, settings: Settings, small: bool = True) -> Engine:
+    kind: str = settings.engine
+    if kind == "auto":
+        tables = [name for name in (settings.input, settings.register, settings.pairs) if name]
+        # A bare word that names no file may name a table in Spark's catalog.
+        maybe_table = any(re.fullmatch(r"[\w.`]+", name) and not os.path.exists(name) for name in tables)
+        needs_spark = maybe_table or settings.where or not settings.driver_rows or runtime.spark_is_expected()
+        paths = [*tables, *filter(None, [settings.validation])]
+        remote = has_scheme(settings.output or "") and not str(settings.output).startswith("file:")
+        kind = "pandas" if small and not (needs_spark or remote) and runtime.are_small_and_local(paths) else "spark"
+    return stack.enter_context(runtime.engine_for(kind, None, settings.storage, settings.scratch))
 
 
 @linkspark.command(cls=GroupedCommand)
@@ -171,7 +182,7 @@ def simulate(**flags: Any) -> int:
         job = {name: flags.pop(name) for name in _JOB_FLAGS}
         settings = _settings(stack, None, job | {"formula": "unused"}, ["output"])
         simulation = Simulation(**flags)
-        schema, engine = simulation.schema, _engine(stack, settings)
+        schema, engine = simulation.schema, _engine(stack, settings, small=simulation.rows <= 50_000)
         with output_folder(str(settings.output), settings.overwrite, getattr(engine, "session", None)) as folder:
             write_rows(folder, "", Rows(engine, simulation.tables(engine), schema))
             folder.write("_truth.json", json.dumps(simulation.truth(), indent=2) + "\n")

@@ -37,6 +37,7 @@ Frames = Mapping[str, Any]
 
 def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
     clock, session = Stopwatch(), getattr(engine, "session", None)
+    settings = settings.model_copy(update={"engine": "spark" if engine.distributed else "pandas"})
     with clock.stage("read"):
         sources = _open(settings, engine, frames)
     paths = [source["path"] for source in describe.identities(sources).values() if "bytes" in source]

@@ -1,7 +1,8 @@
 """Choosing an engine for a piece of work, and cleaning up after it."""
 
+import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import cache
 from typing import Any
@@ -11,8 +12,11 @@ from threadpoolctl import ThreadpoolController
 
 from linkspark.errors import InputError
 from linkspark.io.scratch import scratch_folder
+from linkspark.io.storage import LocalStorage, has_scheme
 from linkspark.register.engine import Engine
 from linkspark.register.local import LocalEngine
+
+SMALL_BYTES = 4 << 20
 
 
 @cache
@@ -29,6 +33,19 @@ def active_session() -> Any:
     """The caller's Spark session, if there is one. Asking does not load PySpark."""
     module = sys.modules.get("pyspark.sql")
     return module.SparkSession.getActiveSession() if module else None
+
+
+def spark_is_expected() -> bool:
+    """Whether the user has set Spark up for this run, as `spark-submit` does."""
+    return bool({"PYSPARK_GATEWAY_PORT", "PYSPARK_SUBMIT_ARGS", "SPARK_REMOTE"} & os.environ.keys() or active_session())
+
+
+def are_small_and_local(paths: Sequence[str]) -> bool:
+    """Starting a JVM would take longer than the whole job."""
+    storage = LocalStorage()
+    if any(has_scheme(path) and not path.startswith("file:") for path in paths):
+        return False
+    return sum(file.size for path in paths for file in storage.files(storage.absolute(path))) <= SMALL_BYTES
 
 
 def kind_of(data: Any) -> str:

@@ -139,8 +139,8 @@ class Settings(BaseModel):
     output: Location = _setting("Job", None, "Folder for the results.")
     overwrite: bool = _setting("Job", False, "Replace an earlier result once the new one is whole.")
     resume: bool = _setting("Job", False, "Continue an interrupted run from its last finished pass.")
-    engine: Literal["spark", "pandas"] = _setting(
-        "Job", "spark", "For files: run on Spark, or in this process with no JVM."
+    engine: Literal["auto", "spark", "pandas"] = _setting(
+        "Job", "auto", "Spark, or this process with no JVM. auto is Spark, but for local files of up to 4 MB."
     )
     storage: Literal["auto", "cache", "mapped"] = _setting(
         "Job", "auto", "Keep shards in Spark's cache, or in mapped files (the default in local mode)."

@@ -48,6 +48,9 @@ class _Utf8(io.RawIOBase):
     def __init__(self, text: IO[str]) -> None:
         self._text = text
 
+    def readable(self) -> bool:
+        return True
+
     def read(self, size: int = -1) -> bytes:
         return self._text.read(max(size // 4, 1)).encode()
 
@@ -81,7 +84,7 @@ def _batches(dialect: Dialect, content: Any, columns: Sequence[str]) -> Iterator
     wanted = [str(dialect.names.index(column)) for column in columns]
     try:
         reader = csv.open_csv(
-            pa.PythonFile(_Utf8(text), mode="r"),
+            _Utf8(text),
             csv.ReadOptions(column_names=fields, block_size=4 * _BLOCK_BYTES, use_threads=False),
             csv.ParseOptions(
                 delimiter=dialect.delimiter,
