@@ -40,12 +40,11 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
     settings = settings.model_copy(update={"engine": "spark" if engine.distributed else "pandas"})
     with clock.stage("read"):
         sources = _open(settings, engine, frames)
-    paths = [source["path"] for source in describe.identities(sources).values() if "bytes" in source]
+    inputs = describe.identities(sources)
+    paths = [source["path"] for source in inputs.values() if "bytes" in source]
     claim = output_folder(settings.output, settings.overwrite, session, paths) if settings.output else nullcontext()
     with claim as folder:
-        journal = folder and Journal(
-            folder, describe.stored_settings(settings), describe.identities(sources), __version__
-        )
+        journal = Journal(folder, describe.stored_settings(settings), inputs, __version__) if folder else None
         intake, family = _prepare(sources, settings, engine, clock)
         if intake.engine.distributed:
             intake.watch(_pass_hook(journal))

@@ -1,7 +1,7 @@
 """Simulated linked files whose truth is known, generated in tasks, at any size."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -126,4 +126,4 @@ class Simulation:
 
     @property
     def schema(self) -> pa.Schema:
-        return Simulation(**asdict(self) | {"rows": 1}).chunk(0).schema
+        return replace(self, rows=1).chunk(0).schema

@@ -125,7 +125,7 @@ def shard(checked: Checked, settings: Settings, family: Family) -> Intake:
     scan = partial(_scan, groups, grouping)
     ordered = linked.ordered_levels
     design, level_rows = learn_design(checked.formula, scan, inventory.sample, ordered)
-    match = checked.match and learn_design(checked.match, scan, inventory.sample, ordered)[0]
+    match = learn_design(checked.match, scan, inventory.sample, ordered)[0] if checked.match else None
     labels = [roles.ID, *grouping.keys, *([roles.GROUP] if settings.report_by else [])]
     packer = Packer(
         grouping,

@@ -123,11 +123,11 @@ class Packer:
         table = _rows(source, blocks.rows[bounds[0] : bounds[-1]])
         segments, size, split = Segments(bounds - bounds[0]), blocks.size[which], int(blocks.split[which][0])
         trials = _numbers(table, roles.TRIALS, 1.0)
-        hashes = table[roles.ROW_HASH].to_numpy()
+        hashes, safe = table[roles.ROW_HASH].to_numpy(), flag(table, roles.SAFE) | flag(table, roles.VALIDATION)
         if len(table) and split < 0:
-            together = (size > 1) & (size <= SAMPLED_WHOLE)
-            hashes = np.where(segments.spread(together), table[roles.KEY_HASH].to_numpy(), hashes)
-        register, vouched = None, {roles.SAFE, roles.VALIDATION} & set(table.column_names)
+            together = segments.spread(size <= SAMPLED_WHOLE) & ~safe
+            hashes = np.where(together, table[roles.KEY_HASH].to_numpy(), hashes)
+        register = None
         if self.pool:
             span = slice(pool_bounds[0], pool_bounds[-1])
             members = _rows(source, blocks.pool_rows[span])
@@ -148,7 +148,7 @@ class Packer:
             rate=self._rates(table, segments),
             match=dense(self.match.matrix(table)) if self.match and len(table) else None,
             validation=flag(table, roles.VALIDATION) if roles.VALIDATION in table.column_names else None,
-            safe=flag(table, roles.SAFE) | flag(table, roles.VALIDATION) if vouched else None,
+            safe=safe,
             register=register,
             labels=table.select(self.labels) if self.labels and len(table) else None,
         )

@@ -83,7 +83,7 @@ class Histograms:
         if with_slope:
             entries = (np.concatenate([-weight * slope, weight * slope]), (cell[both], np.tile(members, 2)))
             moves = sparse.coo_array(entries, (int(occupied.sum()), len(eta))) @ pool.x
-        return cls(np.maximum(mass, 0).reshape(-1, NODES), cell.reshape(-1, NODES), moves)
+        return cls(mass.reshape(-1, NODES), cell.reshape(-1, NODES), moves)
 
 
 def part_histogram(grid: Grid, beta: Array, shard: Shard) -> Stats:
@@ -102,7 +102,7 @@ def add_binned(terms: Terms, chosen: Array, grid: Grid, beta: Array, whole: Stat
     else:
         eta = shard.register.predictor(beta) if shard.register else terms.eta
         histograms = Histograms.of(grid, shard.pool, eta, chosen, terms.need is Need.JACOBIAN)
-    mass = histograms.mass + shard.unknown[chosen, None] * grid.normal_histogram
+    mass = np.maximum(histograms.mass, 0) + shard.unknown[chosen, None] * grid.normal_histogram
     rows = np.flatnonzero(shard.blocks.spread(chosen))
     block = (np.cumsum(chosen) - 1)[shard.blocks.index[rows]]
     _add_rows(terms, rows, _Background(terms, rows, block, grid, mass, histograms))
@@ -116,7 +116,9 @@ class _Background:
     ) -> None:
         family, y, w = terms.family, terms.shard.y[rows], terms.shard.weight[rows]
         self._family, self._histograms = family, histograms
-        self._mu, self._sharpness = family.mean(grid.nodes), grid.sharpness(family)
+        mu, sharpness = family.mean(grid.nodes), grid.sharpness(family)
+        valid = np.isfinite(mu * sharpness)  # The grid may reach beyond the link's range.
+        self._mu, self._sharpness = np.where(valid, mu, mu[valid][:1].sum()), np.where(valid, sharpness, 0.0)
         # Counts repeat, and then each distinct response of a block is worked out once.
         first = self._same = np.arange(len(rows))
         if (w == w[0]).all() and len(np.unique(y[:512])) < 0.7 * len(y[:512]):
@@ -133,7 +135,7 @@ class _Background:
             weights = mass if len(mass) == 1 else mass[self._block[part]]
             everyone[part] = np.einsum("ik,ik->i", table, weights)
             if jacobian and family.free_dispersion:
-                scores = np.nan_to_num(family.dispersion_score(own_y, self._mu, own_w), copy=False)
+                scores = family.dispersion_score(own_y, self._mu, own_w)
                 rho[part] = np.einsum("ik,ik,ik->i", table, scores, weights * self._sharpness)
 
         # The row itself is in the histogram, and is no other row.
@@ -152,7 +154,6 @@ class _Background:
         table *= w
         np.exp(np.maximum(table, -700, out=table), out=table)
         table *= np.sqrt(self._sharpness)
-        table[:, ~np.isfinite(self._mu * self._sharpness)] = 0.0
         return table
 
     def beta_slopes(self, factor: Array, *parts: Matrix) -> list[Array]:

@@ -130,7 +130,8 @@ class _SplitMultipliers:
         nu = {block: self.nu[block] - lever @ (beta - self.beta) for block, lever in self.levers.items()}
         low: Any = -np.inf
         high: Any = np.inf
-        for passes in range(1, 41):
+        passes = 0
+        while (passes := passes + 1) < 40:
             sums = yield from over_rows(partial(estimator._block_sums, beta, nu))
             blocks = sorted(sums.get("split", {}))
             if not blocks:

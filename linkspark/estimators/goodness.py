@@ -43,7 +43,7 @@ def goodness_sums(problem: Problem, theta: Array, terms: Terms) -> Stats:
     moments = np.zeros((len(_CHECKS), len(shard)))
     skewness, kurtosis = family.shape(mu, shard.weight) or (None, None)
     # Rows with a tiny mean have wild moments, and are given less say.
-    calm = right if kurtosis is None else right / (1 + np.abs(kurtosis) + skewness**2)
+    calm = right if skewness is None or kurtosis is None else right / (1 + np.abs(kurtosis) + skewness**2)
     square = z * z
     moments[0] = calm * (square - 1 - (0 if skewness is None else skewness * z))
     moments[1] = moments[0] * level

@@ -65,10 +65,9 @@ def _likelihood_around(suite: Suite, beta: Array, family: Family) -> tuple[Likel
     prior = suite.prior("mixture" if own_rates else "block_likelihood")
     likelihood = Likelihood(starts.problem.with_family(family), prior, beta)
     moments = suite.usable(suite.rate_source)
-    if moments and isinstance(moments.estimator, EstimatedRate) and not own_rates:
-        if not any(suite.usable(name) for name in LIKELIHOODS) or moments.details["mismatch_rate_se"] < 0.02:
-            rates = moments.estimator.rates(moments.solution.theta)
-            return likelihood, likelihood.start(Guess(beta, rates))
+    precise = moments and moments.details["mismatch_rate_se"] < 0.02 and not own_rates
+    if moments and precise and isinstance(moments.estimator, EstimatedRate):
+        return likelihood, likelihood.start(Guess(beta, moments.estimator.rates(moments.solution.theta)))
     start = likelihood.start(replace(starts.guess, beta=beta))
     found = run(starts.rough_register, together({0: starts.roughly(likelihood, start)}))[0]
     return (likelihood, found.theta) if isinstance(found, Solution) and np.isfinite(found.theta).all() else None

@@ -77,7 +77,7 @@ class Means:
     def reach(self) -> Array:
         """By block: a/α = M/(M − 1), for a pool of M rows."""
         count = self.total("count")
-        return ratio(count, np.round(count) - 1)
+        return ratio(count, np.rint(count) - 1)
 
     @cached_property
     def pull(self) -> Array:

@@ -79,9 +79,7 @@ class Penalized(Estimator):
     def _free_rows(self, beta: Array, shard: Shard) -> Rows:
         """Safe matches take no offset. Other blocks of one are the constrained estimator's business."""
         rows = self.rows(beta, shard)
-        return (
-            rows if shard.safe is None else rows._replace(price=np.where(shard.safe, np.finfo(float).max, rows.price))
-        )
+        return rows._replace(price=np.where(shard.safe, 1e300, rows.price)) if shard.safe.any() else rows
 
     def sums_at(self, shard: Shard, rows: Rows, found: Offsets) -> Stats:
         family = self.problem.family

@@ -174,6 +174,7 @@ class ByPredictors(Prior):
         return np.append(0.0 if self.bounded else special.logit(np.median(rates)), np.zeros(len(self.terms) - 1))
 
     def metric(self) -> Array:
+        assert self.profile.match_gram is not None
         return np.eye(len(self.terms)) + 0.05 * self._standardise.T @ self.profile.match_gram @ self._standardise
 
     def penalty(self, gamma: Array) -> tuple[float, Array, Array]:

@@ -58,7 +58,8 @@ def _centred_gram(fit: Fit) -> Array:
 
 def _most_precise(fits: dict[str, Fit]) -> str:
     def typical_error(name: str) -> float:
-        return float(np.exp(np.log(np.diag(fits[name].beta_covariance)).mean() / 2))
+        """By the determinant, which does not depend on how columns are centred or coded."""
+        return float(np.exp(np.linalg.slogdet(fits[name].beta_covariance)[1] / (2 * len(fits[name].beta))))
 
     best, *others = (name for name in _PREFERENCE if name in fits)
     for name in others:
@@ -136,7 +137,7 @@ def _against_reference(suite: Suite, usable: dict[str, Fit], reference: Fit) -> 
         reason = "It is the most precise method that passed its checks, and needs only the mean model"
         reason += " and the linkage information given." if told else "."
     if rejected and not trusted:
-        reason += f" The checks rejected {' and '.join(rejected)}, which {'need' if rejected[1:] else 'needs'} the whole distribution."
+        reason += f" The checks rejected {' and '.join(rejected)}, for which the whole distribution must be right."
     elif looks_clean:
         reason += f" The file shows no sign of mismatches, but the estimated rate, {rate}, cannot rule them out."
     return Recommendation(name, reason, rate, distribution_holds=holds)
@@ -159,7 +160,7 @@ def _unverified(suite: Suite, usable: dict[str, Fit]) -> Recommendation:
         reason = f"The file shows no sign of mismatches (estimated rate {rate}). That rests on the fitted distribution."
         return Recommendation("naive", reason, rate, distribution_holds=not misfit)
     if misfit is None:
-        reason = f"It models the mismatches, and its fitted distribution passed the checks. Its coefficients are unverified: {lacking}."
+        reason = f"It models the mismatches, and its distribution passed the checks. Beyond that, {lacking}."
         return Recommendation(name, reason, rate, distribution_holds=True)
     remedy = "Set block_by, safe_match or mismatch_rate, or choose a family that fits (negative_binomial, for counts)."
     if misfit.gross and "naive" in usable:

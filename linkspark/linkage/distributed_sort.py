@@ -35,7 +35,9 @@ def _by_y(table: pa.Table) -> Array:
 def sort_across_tasks(movable: Bag[pa.Table], rows: int, rows_per_task: int) -> Bag[pa.Table]:
     ranges = -(-rows // rows_per_task)
     sample = movable.sum(partial(_sample, _SAMPLE_PER_RANGE * ranges / rows))
-    cuts = {key: _cuts(np.concatenate(sample[key.__name__]), ranges) for key in (_by_mu, _by_y)}
+    cuts: dict[Callable[[pa.Table], Array], Array] = {
+        key: _cuts(np.concatenate(sample[key.__name__]), ranges) for key in (_by_mu, _by_y)
+    }
 
     def range_of(key: Callable[[pa.Table], Array], table: pa.Table) -> Array:
         return np.searchsorted(cuts[key], key(table), side="right")

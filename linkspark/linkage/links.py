@@ -119,4 +119,4 @@ def _as_shard(table: pa.Table) -> Shard:
     ones, zeros = np.ones(rows, np.int64), np.zeros(rows, np.int64)
     x = plain(table["x"]).flatten().to_numpy().reshape(rows, -1)
     y, weight, offset = (column(table, name) for name in ("new_y", "new_weight", "offset"))
-    return Shard(x, y, weight, offset, zeros, Segments.of_sizes(ones), ones, zeros, zeros)
+    return Shard(x, y, weight, offset, zeros, ones > 0, Segments.of_sizes(ones), ones, zeros, zeros)

@@ -1,6 +1,7 @@
 """The families that linkspark fits."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -224,7 +225,7 @@ class Gamma(Family):
     """Var(y) = φμ², with the log link. The shape is 1/φ."""
 
     name = "gamma"
-    link: Link = Log()  # type: ignore[misc]
+    link: ClassVar[Link] = Log()
     support = "above zero"
 
     def allows(self, y: Array) -> Array:

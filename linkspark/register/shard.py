@@ -40,6 +40,8 @@ class Shard:
     offset: Array
     draw: Array
     """A seeded uniform number for sampling and folds, shared by the rows of a block that is not large."""
+    safe: Array
+    """Rows that the user vouches for, as safe matches or for validation."""
     blocks: Segments
     size: Array
     """By block: its rows in the whole file, which is more than here if it is split."""
@@ -54,8 +56,6 @@ class Shard:
     """By block: the known mismatch rate."""
     match: Array | None = None
     """Predictors of a correct link."""
-    safe: Array | None = None
-    """Rows that the user vouches for, as safe matches or for validation."""
     validation: Array | None = None
     register: Pool | None = None
     labels: pa.Table | None = None

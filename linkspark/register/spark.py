@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -104,11 +105,8 @@ class SparkBag(Bag[T]):
 
 
 def _add_groups(groups: Iterator[tuple[int, list[Stats]]]) -> Iterator[tuple[int, Stats]]:
-    first, sums = None, {}
-    for key, parts in groups:
-        first, sums = key if first is None else first, total([sums, *parts])
-    if first is not None:
-        yield first, sums
+    if (first := next(groups, None)) is not None:
+        yield first[0], total(part for _, parts in chain([first], groups) for part in parts)
 
 
 class _KeptBag(SparkBag[T]):
