@@ -32,7 +32,11 @@ def gram(x: Matrix, weight: Array | None = None) -> Array:
     if weight is not None and np.count_nonzero(weight) < 0.6 * len(weight):
         rows = np.flatnonzero(weight)
         x, weight = take_rows(x, rows), weight[rows]
-    return cross(x, x, weight)
+    if weight is None or sparse.issparse(x) or not (weight >= 0).all():
+        return cross(x, x, weight)
+    # BLAS multiplies a matrix by its own transpose in half the time.
+    root = scale_rows(x, np.sqrt(weight))
+    return root.T @ root
 
 
 def take_rows(x: Matrix, rows: Array) -> Matrix:

@@ -64,7 +64,7 @@ def test_safe_matches_serve_as_the_reference():
 def test_a_wrong_known_rate_is_not_recommended():
     result = fit(*linked_file(rows=20_000, sizes=[4]), mismatch_rate=0.6)
     assert result.recommended == "block_likelihood"
-    assert any("disagrees" in warning for warning in result["chambers"].warnings)
+    assert any("disagrees" in warning for warning in result["blue"].warnings)
 
 
 def test_blocks_of_one_row_need_no_correction():

@@ -17,7 +17,7 @@ from linkspark.model.design import Design
 from linkspark.register.segments import Segments
 from linkspark.register.shard import Pool, Shard
 
-SHARD_ROWS = 32_768
+SHARD_ROWS = 16_384
 """Small enough that a kernel's temporaries stay in the processor's cache."""
 SAMPLED_WHOLE = 2_000
 """Blocks up to this size are sampled whole; larger ones are thinned."""

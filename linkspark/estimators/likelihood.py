@@ -130,7 +130,7 @@ class Likelihood(Estimator):
                 "mismatches": sums["mismatches"],
                 "slope": sums["mismatches_slope"],
             },
-            extra_meat=curvature,
+            extra_meat=np.diag(np.append(np.zeros(first), self.prior.penalty_variance(theta[first:]))),
         )
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:

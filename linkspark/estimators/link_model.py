@@ -25,7 +25,7 @@ def fitted_model(suite: Suite, recommendation: Recommendation) -> FittedModel:
     fit, register = suite.fits[recommendation.method], suite.intake.register
     offsets = _offsets(suite, recommendation.method)
     if isinstance(fit.estimator, Likelihood):
-        theta, state = fit.solution.evaluated_at, fit.solution.evaluation.state
+        theta, state = fit.solution.theta, fit.solution.evaluation.state
         posterior = partial(fit.estimator.posterior, theta, state["histograms"])
         holds = recommendation.distribution_holds
         family = fit.estimator.family_at(theta) if holds else _family(suite, fit, fit.estimator.family_at(theta))
@@ -78,7 +78,7 @@ def _offsets(suite: Suite, recommended: str) -> Offsets | None:
     fit = next(filter(None, map(suite.usable, names)), None)
     if fit is None or not isinstance(fit.estimator, Penalized):
         return None
-    estimator, theta, state = fit.estimator, fit.solution.evaluated_at, fit.solution.evaluation.state
+    estimator, theta, state = fit.estimator, fit.solution.theta, fit.solution.evaluation.state
 
     def offsets(shard: Shard) -> Array:
         return estimator.offsets(theta, state, shard).offset

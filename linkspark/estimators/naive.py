@@ -23,24 +23,20 @@ class Naive(Estimator):
         family, y, w = self.problem.family, shard.y, shard.weight
         eta = shard.predictor(beta)
         mu = family.mean(eta)
-        score = family.score(y, mu)
+        score, information = family.score(y, mu), family.information(mu)
         return {
             "loss": w @ family.loss(y, eta),
             "score": shard.x.T @ (w * score),
             "curvature": gram(shard.x, w * family.curvature(y, mu)),
-            "pearson": w @ ratio(score**2, family.information(mu)),
-            "deviance": w @ family.deviance(y, mu),
-            "signal": w @ (family.information(mu) * eta**2),
+            "pearson": w @ ratio(score**2, information),
+            "signal": w @ (information * eta**2),
         }
 
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
         sums = yield from over_rows(partial(self._sums, theta))
-        # The floors are for a perfect fit, and for separation, where the residuals vanish.
-        unit = max(
-            sums["deviance"],
-            1e-12 * sums["signal"],
-            1e-3 * self.problem.rows * bool(self.problem.family.edges),
-        )
+        unit = max(sums["pearson"], 1e-12 * sums["signal"])  # The floor is for a perfect fit.
+        if self.problem.family.edges:  # Means near an edge make residuals vanish, or explode.
+            unit = max(np.clip(unit / self.problem.rows, 1e-3, 1e3) * self.problem.rows, 1e-12 * sums["signal"])
         return Evaluation(sums["score"], sums["curvature"], unit, sums["loss"], state=sums["pearson"])
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:

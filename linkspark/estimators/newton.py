@@ -50,6 +50,8 @@ class Search:
     tolerance: float = TOLERANCE
     lower: Array | float = -np.inf
     upper: Array | float = np.inf
+    trust_contraction: bool = False
+    """Also stop once steps shrink so fast that the next would be far within the tolerance."""
     bend: Callable[[Array], Array] | None = None
     """Reshapes a Newton step, leaving small ones as they are."""
 
@@ -147,9 +149,11 @@ def solve(evaluate: Evaluate, start: Array, search: Search) -> Steps[Solution]:
         change = model.in_parameters(step)
         return np.clip(theta + (search.bend(change) if search.bend else change), search.lower, search.upper)
 
-    model = _Model(theta, current, search, roots)
+    model, before = _Model(theta, current, search, roots), 0.0
     while True:
-        if model.remaining() <= search.tolerance * current.unit:
+        remaining, tolerance = model.remaining() / current.unit, search.tolerance
+        contracting = search.trust_contraction and remaining < 1e5 * tolerance and remaining**2 < tolerance * before
+        if remaining <= tolerance or contracting:
             final = theta if model.newton is None else moved(model.newton)
             return Solution(final, theta, current, model.free, True, passes)
         if radius is None:
@@ -167,7 +171,7 @@ def solve(evaluate: Evaluate, start: Array, search: Search) -> Steps[Solution]:
                 radius = max(radius, 3 * length)
             elif gain < 0.1:
                 radius = length / 1.5
-            theta, current = candidate, trial
+            theta, current, before = candidate, trial, remaining
             model = _Model(theta, current, search, roots)
         else:
             # The minimum of the parabola through both points, within limits.

@@ -43,6 +43,10 @@ class Prior(ABC):
     def penalty(self, gamma: Array) -> tuple[float, Array, Array]:
         """What is added to the objective, minus its gradient, and the diagonal of its curvature."""
 
+    def penalty_variance(self, gamma: Array) -> Array:
+        """Of the penalty's gradient, if its information had come from data."""
+        return self.penalty(gamma)[2]
+
     def upper(self) -> Array:
         return np.full(len(self.metric()), _FARTHEST)
 
@@ -111,6 +115,10 @@ class BySize(Prior):
         """Half a mismatch and half a correct link in each class, which keeps a clean file's γ finite."""
         alpha = special.expit(gamma)
         return float(np.sum(np.logaddexp(0, gamma) - gamma / 2)), 0.5 - alpha, alpha * (1 - alpha)
+
+    def penalty_variance(self, gamma: Array) -> Array:
+        """That of one mismatch, so that a clean file's small rate is not also a precise one."""
+        return np.ones(len(gamma))
 
     def bend(self, step: Array) -> Array:
         # Two rows move at the least, so near zero the rate goes as θ².

@@ -98,7 +98,8 @@ class Estimator(ABC):
         return guess.beta
 
     def search(self) -> Search:
-        return Search(self.problem.metric, self.problem.max_passes)
+        # On a large file the pass that only confirms convergence is dear, and changes nothing that can be seen.
+        return Search(self.problem.metric, self.problem.max_passes, trust_contraction=self.problem.rows >= 1e6)
 
     @abstractmethod
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
