@@ -15,29 +15,30 @@ _SHADES = 5
 _TAILS = (1e-6, 1e-4, 1e-3, 0.01, 0.05)
 
 
-def _rows_between(histogram: Mapping[str, Any], low: float, high: float) -> tuple[int, bool]:
-    """The published rows, and whether a suppressed cell holds more."""
+def _rows_between(histogram: Mapping[str, Any], low: float, high: float) -> tuple[int, int]:
+    """The published rows, and the number of suppressed cells, which hold more."""
     ends = histogram["edges"][1:]
     cells = [rows for end, rows in zip(ends, histogram["rows"], strict=True) if low * 1.001 < end < high * 1.001]
-    return sum(filter(None, cells)), None in cells
+    return sum(filter(None, cells)), cells.count(None)
 
 
-def p_value_tails(links: Mapping[str, Any]) -> list[tuple[float, int, bool, float]]:
-    """Each cut-off, the rows below it, whether that is a lower bound, and the rows that correct links would give."""
+def p_value_tails(links: Mapping[str, Any]) -> list[tuple[float, int, int, float]]:
+    """Each cut-off, the rows and the suppressed cells below it, and the rows that correct links would give."""
     return [(cut, *_rows_between(links["p_values"], 0, cut), cut * links["tested"]) for cut in _TAILS]
 
 
-def p_value_chart(links: Mapping[str, Any]) -> Canvas:
+def p_value_chart(links: Mapping[str, Any], min_cell: int) -> Canvas:
     bins = [_rows_between(links["p_values"], k * _BIN, (k + 1) * _BIN) for k in range(round(1 / _BIN))]
     expected = links["tested"] * _BIN
     canvas = Canvas(440, 240, "Histogram of the links' p-values, against the level that correct links give")
-    x, y = Scale(0, 1, 80, 430), Scale(0, 1.1 * max(expected, 4, *(rows for rows, _ in bins)), 196, 8)
-    canvas.y_axis(y, x, y.ticks(5), "Links")
-    for k, (rows, hidden) in enumerate(bins):
-        if rows:
-            canvas.rect(x(k * _BIN) + 1, y(rows), x(_BIN) - x(0) - 2, y(0) - y(rows), "column")
-        if hidden:
-            canvas.dot(x((k + 0.5) * _BIN), y(rows) - 5, 2, "few")
+    tops = [rows + hidden * (min_cell - 1) for rows, hidden in bins]
+    x, y = Scale(0, 1, 80, 430), Scale(0, 1.05 * max(expected, 5, *tops), 196, 8)
+    canvas.y_axis(y, x, y.ticks(), "Links")
+    for k, ((rows, _), top) in enumerate(zip(bins, tops, strict=True)):
+        # A suppressed count is drawn as the most it could be, or it would read as zero.
+        for low, high, style in ((rows, top, "at-most"), (0, rows, "column")):
+            if high > low:
+                canvas.rect(x(k * _BIN) + 1, y(high), x(_BIN) - x(0) - 2, y(low) - y(high), style)
     canvas.line([(x(0), y(expected)), (x(1), y(expected))], "reference")
     canvas.x_axis(x, y(0), x.ticks(5), "p-value")
     return canvas
@@ -48,7 +49,7 @@ def _log_ticks(scale: Scale) -> Ticks:
     low, high = (min(max(end, -600), 600) for end in (scale.low, scale.high))
     decades = (high - low) / math.log(10)
     if decades < 1:
-        plain = Scale(math.exp(low), math.exp(high), 0, 1).ticks()
+        plain = Scale(math.exp(low), math.exp(high), 0, 1).ticks(7)
         return [(math.log(value), label) for value, label in plain]
     powers = range(math.floor(low / math.log(10)), math.ceil(high / math.log(10)) + 1, math.ceil(decades / 6))
     values = [factor * 10.0**power for power in powers for factor in ((1, 2, 5) if decades < 2.5 else (1,))]
@@ -65,7 +66,7 @@ def _response_ticks(scale: Scale, link: str) -> Ticks:
         return [(eta, f"{share:g}") for share in shares if scale.low <= (eta := special.logit(share)) <= scale.high]
     if link == "reciprocal":
         return [(eta, figure(1 / eta, 2)) for eta, _ in scale.ticks() if eta > 0]
-    return scale.ticks()
+    return scale.ticks(8)
 
 
 def response_charts(links: Mapping[str, Any], link: str) -> list[Canvas]:
@@ -116,7 +117,7 @@ def path_chart(name: str, method: Mapping[str, Any]) -> Canvas | None:
     canvas = Canvas(440, 240, f"Held-out deviance of {name} against λ")
     x, y = Scale(*padded(min(lams), max(lams)), 80, 430), Scale(*padded(min(deviances), max(deviances), 0.1), 196, 26)
     canvas.text(x.start, 16, f"{name}: λ = {figure(method.get('lam'), 3)}", "title")
-    canvas.y_axis(y, x, y.ticks(5), "Held-out deviance")
+    canvas.y_axis(y, x, y.ticks(), "Held-out deviance")
     canvas.x_axis(x, y.start, _log_ticks(x), "λ")
     if method.get("lam"):
         canvas.line([(x(math.log(method["lam"])), end) for end in (y.start, y.end)], "reference")

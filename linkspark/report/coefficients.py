@@ -24,9 +24,9 @@ class NaiveGap:
     outside: np.ndarray
     """Whether the naive estimate is outside the recommended 95% interval."""
     worst: int
+    """The position of the slope with the largest shift."""
     shrinkage: float | None
-    """The median share by which the naive slopes are nearer zero, over the `clear` ones."""
-    clear: int
+    """The median share by which the naive slopes are nearer zero, among those clearly not zero."""
 
 
 def naive_gap(best: MethodResult, naive: MethodResult | None) -> NaiveGap | None:
@@ -42,7 +42,6 @@ def naive_gap(best: MethodResult, naive: MethodResult | None) -> NaiveGap | None
         np.abs(shifts) > best.critical_value(),
         int(np.argmax(np.where(slopes, np.abs(shifts), -1))),
         float(1 - np.median(plain[clear] / beta[clear])) if clear.any() else None,
-        int(clear.sum()),
     )
 
 

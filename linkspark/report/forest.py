@@ -8,7 +8,7 @@ from linkspark.method_result import MethodResult
 from linkspark.report.formats import clip
 from linkspark.report.svg import Canvas, Scale, padded
 
-_WIDTH, _LABELS, _GAP, _TOP, _LINE = 900, 112, 22, 24, 15
+_WIDTH, _LABELS, _GAP, _TOP, _LINE = 900, 126, 22, 24, 15
 _ACROSS = 4
 _REACH = 1.5
 """How far other methods may stretch a panel, in widths of the range of the recommended and naive intervals."""
@@ -33,7 +33,7 @@ def forest(methods: Mapping[str, MethodResult], recommended: str, positions: Seq
             canvas.text(_LABELS - 8, _height(line) + 4, name, f"end label-{style}")
         for column, position in enumerate(row):
             left = _LABELS + column * width
-            canvas.text(left, _TOP - 8, clip(terms[position], int((width - _GAP) / 6.6)), "title")
+            canvas.text(left, _TOP - 8, clip(terms[position], int((width - _GAP) / 7.4)), "title")
             _panel(canvas, values[:, position], styles, left, left + width - _GAP)
         canvases.append(canvas)
     return canvases
@@ -59,8 +59,9 @@ def _panel(canvas: Canvas, values: np.ndarray, styles: Sequence[str], left: floa
         canvas.rect(x(low), _TOP, x(high) - x(low), bottom - _TOP, "band")
     if x.low < 0 < x.high:
         canvas.line([(x(0), _TOP), (x(0), bottom)], "guide")
-    ticks = x.ticks(5)
-    crowded = sum(7 * len(label) + 10 for _, label in ticks) > right - left
+    # A label at the very edge would run into the next panel's.
+    ticks = [tick for tick in x.ticks(6) if min(x(tick[0]) - left, right - x(tick[0])) > 3.6 * len(tick[1]) - _GAP / 3]
+    crowded = sum(7 * len(label) + 8 for _, label in ticks) > right - left
     canvas.x_axis(x, bottom, ticks[::2] if crowded else ticks)
     for line, ((low, beta, high), style) in enumerate(zip(values, styles, strict=True)):
         y = _height(line)

@@ -62,7 +62,7 @@ def _diagnostics(model: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "groups": sorted(links.get("by_group") or [], key=lambda group: -(group["mismatch_rate"] or 0)),
         "by_size": {size["label"]: size for size in links.get("by_block_size", [])},
-        "p_chart": charts.p_value_chart(links) if tested else None,
+        "p_chart": charts.p_value_chart(links, model["settings"]["min_cell"]) if tested else None,
         "p_tails": charts.p_value_tails(links) if tested else [],
         "response_charts": charts.response_charts(links, model["link"]) if links else [],
         "paths": [chart for name, one in model["methods"].items() if (chart := charts.path_chart(name, one))],

@@ -67,9 +67,13 @@ class Canvas:
 
     def x_axis(self, scale: Scale, y: float, ticks: Ticks, title: str = "") -> None:
         self.line([(scale.start, y), (scale.end, y)], "axis")
+        free_from = -math.inf
         for value, label in ticks:
-            self.line([(scale(value), y), (scale(value), y + 4)], "axis")
-            self.text(scale(value), y + 17, label, "tick middle")
+            x, half = scale(value), 3.7 * len(label) + 2
+            self.line([(x, y), (x, y + 4)], "axis")
+            if x - half >= free_from:  # Ticks bunch up on a log scale.
+                self.text(x, y + 17, label, "tick middle")
+                free_from = x + half
         if title:
             self.text((scale.start + scale.end) / 2, y + 36, title, "middle")
 
