@@ -7,8 +7,9 @@ into the row-major or sparse layout that kernels need, with no one-hot copy on t
 import ast
 import itertools
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -25,9 +26,11 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix, dense
 from linkspark.errors import InputError
 from linkspark.model import expressions
-from linkspark.model.formula import MAX_COLUMNS, Factor, Formula
+from linkspark.model.formula import Factor, Formula
+from linkspark.model.syntax import MAX_COLUMNS
 
 _CACHE_ROWS = 2048
+_MAX_CROSSED = 6
 
 
 @dataclass(frozen=True)
@@ -56,19 +59,21 @@ class Design:
     @cached_property
     def _blocks(self) -> list[list[_Coded]]:
         """Runs of columns, each the product of some coded factors."""
-        stand_in = {
-            name: pd.Categorical([0, 1]) if name in self.levels else np.zeros(2) for name in self.formula.factors
-        }
+        self._refuse_large_interactions()
+        # As in parsing, formulaic sees placeholders only.
+        alias = {name: f"v{position}" for position, name in enumerate(self.formula.factors)}
+        named = {placeholder: name for name, placeholder in alias.items()}
+        stand_in = {alias[name]: pd.Categorical([0, 1]) if name in self.levels else np.zeros(2) for name in alias}
         terms = [
             Term(
-                [ParsedFactor(name, eval_method="lookup") for name in term]
+                [ParsedFactor(alias[name], eval_method="lookup") for name in term]
                 or [ParsedFactor("1", eval_method="literal")]
             )
             for term in self.formula.terms
         ]
         spec = formulaic.Formula(terms, _ordering="none").get_model_matrix(pd.DataFrame(stand_in, index=[0, 1]))
         scoped = [term.factors for entry in spec.model_spec.structure or [] for term in entry.scoped_terms]
-        blocks = [[self._coded(part.factor.expr, part.reduced) for part in parts] for parts in scoped]
+        blocks = [[self._coded(named[part.factor.expr], part.reduced) for part in parts] for parts in scoped]
         widths = [math.prod(len(coded.names) for coded in block) for block in blocks]
         if sum(widths) > MAX_COLUMNS:
             widest = ":".join(coded.factor for coded in blocks[int(np.argmax(widths))])
@@ -78,6 +83,12 @@ class Design:
             )
         return [block for block, width in zip(blocks, widths, strict=True) if width]
 
+    def _refuse_large_interactions(self) -> None:
+        """formulaic's work doubles with each category in a term."""
+        for term in self.formula.terms:
+            if sum(name in self.levels for name in term) > _MAX_CROSSED:
+                raise InputError(f"The formula's {':'.join(term)!r} crosses more than {_MAX_CROSSED} categories.")
+
     def _coded(self, name: str, reduced: bool) -> _Coded:
         if name not in self.levels:
             return _Coded(name, [f"{name}[{field}]" for field in self.fields.get(name, [])] or [name])
@@ -85,19 +96,28 @@ class Design:
         if reduced and len(levels) == 1:
             return _Coded(name, [], sparse.csr_array((1, 0)))
         contrasts = category_options(factor)[0]
-        if getattr(contrasts, "base", levels[0]) not in [*levels, TreatmentContrasts().base]:
-            raise InputError(f"The reference level in {name!r} does not occur in the data.")
+        if isinstance(contrasts, TreatmentContrasts) and contrasts.base is not TreatmentContrasts().base:
+            # Codes in a text file become numbers, and '2' must still find 2.
+            same = [level for level in levels if level == contrasts.base or str(level) == str(contrasts.base)]
+            if not same:
+                raise InputError(f"The reference level in {name!r} does not occur in the data.")
+            contrasts = replace(contrasts, base=same[0])
         with factor.blamed():
             coding = sparse.csr_array(contrasts.get_coding_matrix(levels, reduced, sparse=True), dtype=float)
             pattern = contrasts.get_factor_format(levels, reduced)
             fields = contrasts.get_coding_column_names(levels, reduced)
+            if not np.isfinite(coding.data).all():
+                raise ArithmeticError
         return _Coded(name, [pattern.format(name=name, field=field) for field in fields], coding)
 
     @cached_property
     def terms(self) -> list[str]:
         """The columns' names. In an interaction the first factor varies fastest, as in formulaic."""
         products = (itertools.product(*(coded.names for coded in reversed(block))) for block in self._blocks)
-        return [":".join(reversed(names)) or "Intercept" for product in products for names in product]
+        terms = [":".join(reversed(names)) or "Intercept" for product in products for names in product]
+        if twice := [term for term, count in Counter(terms).items() if count > 1]:
+            raise InputError(f"Two of the model's columns would be named {twice[0]!r}. Rename a column of the data.")
+        return terms
 
     @property
     def has_intercept(self) -> bool:
@@ -145,7 +165,8 @@ class Design:
         found, levels = category_values(factor, table, self.states), pa.array(self.levels[factor.name])
         if found.type != levels.type:
             numbers = not any(pa.types.is_string(kind) for kind in (found.type, levels.type))
-            found, levels = (side.cast(pa.float64() if numbers else pa.string()) for side in (found, levels))
+            with factor.blamed():
+                found, levels = (side.cast(pa.float64() if numbers else pa.string()) for side in (found, levels))
         codes = pc.index_in(found, value_set=levels)
         if codes.null_count:
             raise InputError(
@@ -177,7 +198,14 @@ def category_options(factor: Factor) -> tuple[Contrasts, list[Any] | None]:
     def bind(contrasts: Any = None, *, levels: list[Any] | None = None) -> tuple[Any, list[Any] | None]:
         if not isinstance(contrasts, Contrasts | None) or (levels and len(set(levels)) < len(levels)):
             raise TypeError
-        return contrasts or TreatmentContrasts(), levels and [np.asarray(level).item() for level in levels]
+        if levels is not None:
+            if not (levels and isinstance(levels, list)):
+                raise TypeError
+            # A minus sign or arithmetic makes a float of a whole number.
+            levels = [int(v) if isinstance(v, np.floating) and v % 1 == 0 else np.asarray(v).item() for v in levels]
+            if pa.array(levels).null_count:  # It also raises if numbers and text are mixed.
+                raise TypeError
+        return contrasts or TreatmentContrasts(), levels
 
     if not (factor.is_category and isinstance(factor.tree, ast.Call)):
         return bind()
@@ -190,7 +218,7 @@ def category_values(factor: Factor, table: pa.Table, states: expressions.States)
     if isinstance(factor.data, expressions.Column):
         return table[factor.data.id]
     with factor.blamed():
-        return pa.chunked_array([pa.array(factor.values(table, states))])
+        return pa.chunked_array([pa.array(np.asarray(factor.values(table, states)).reshape(len(table)))])
 
 
 def numeric_columns(factor: Factor, table: pa.Table, states: expressions.States) -> tuple[list[str], Array]:

@@ -4,8 +4,10 @@ Formulas are stored in model files, so nothing here may reach beyond the columns
 """
 
 import ast
+import copy
 import operator
 import re
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from typing import Any
@@ -13,8 +15,9 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
+from linkspark.data.values import label
 from linkspark.errors import InputError, did_you_mean
-from linkspark.model.transforms import STATEFUL
+from linkspark.model.transforms import SEVERAL_COLUMNS, STATEFUL
 
 _ELEMENTWISE = "log log2 log10 log1p exp exp2 expm1 sqrt abs square sin cos tan tanh floor ceil sign".split()  # noqa: SIM905
 _NUMPY: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _ELEMENTWISE} | {
@@ -67,10 +70,11 @@ def parse(text: str) -> ast.expr:
     """A checked tree, in which every call has a listed name and every other name is a `Column`."""
     quoted = re.sub(r"`([^`]*)`", lambda found: f"Q({found[1]!r})", text)
     try:
-        tree = ast.parse(quoted.strip(), mode="eval").body
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(quoted.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(f"Cannot read {text!r} in the formula.") from None
-    if sum(1 for _ in ast.walk(tree)) > _MAX_NODES:
+    if sum(not isinstance(node, ast.Constant) for node in ast.walk(tree)) > _MAX_NODES:
         raise InputError(f"One term of the formula has more than {_MAX_NODES} parts.")
     return _checked(tree, text, outermost=True)
 
@@ -83,12 +87,12 @@ def _dotted(node: ast.expr) -> str | None:
 
 def _checked(node: ast.expr, text: str, outermost: bool = False) -> ast.expr:
     match node:
-        case ast.Constant(value=str() | int() | float() | None):
+        case ast.Constant(value=str(words)):
+            return ast.Constant(label(words))
+        case ast.Constant(value=int() | float() | None):
             return node
         case ast.Name() | ast.Attribute() if name := _dotted(node):
             return Column(name)
-        case ast.List(elts=items) | ast.Tuple(elts=items):
-            return ast.List([_checked(item, text) for item in items])
         case ast.BinOp(left, op, right) if type(op) in _OPERATORS | _LOGIC:
             return ast.BinOp(_checked(left, text), op, _checked(right, text))
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS | _LOGIC:
@@ -111,18 +115,22 @@ def _checked_call(call: ast.Call, text: str, outermost: bool) -> ast.expr:
     arity = 1 if name == "I" else _ARITY.get(name)
     if (arity and (len(call.args) != arity or call.keywords)) or (not call.args and name not in CONTRASTS):
         raise InputError(f"In the formula's {text!r}, {name} has the wrong number of arguments.")
-    if name == "C" and not outermost:
-        raise InputError(f"In the formula's {text!r}, C() must be outermost.")
+    if name in ("C", *SEVERAL_COLUMNS) and not outermost:
+        raise InputError(f"In the formula's {text!r}, {name}() must be outermost.")
     if any(keyword.arg is None or keyword.arg.startswith("_") for keyword in call.keywords):
         raise InputError(f"In the formula's {text!r}, {name} has an argument that it does not take.")
 
-    def argument(node: ast.expr) -> ast.expr:
+    def setting(node: ast.expr) -> ast.expr:
+        """Only these may be lists, so that no arithmetic can broadcast to a matrix."""
+        if isinstance(node, ast.List | ast.Tuple):
+            return ast.List([_checked(item, text) for item in node.elts])
         if name == "C" and _dotted(node) in CONTRASTS:
             node = ast.Call(node, [], [])
         return _checked(node, text)
 
-    keywords = [ast.keyword(keyword.arg, argument(keyword.value)) for keyword in call.keywords]
-    return ast.Call(ast.Name(name), [argument(node) for node in call.args], keywords)
+    data = 0 if name in CONTRASTS else arity or 1
+    given = [_checked(node, text) for node in call.args[:data]] + [setting(node) for node in call.args[data:]]
+    return ast.Call(ast.Name(name), given, [ast.keyword(k.arg, setting(k.value)) for k in call.keywords])
 
 
 def called(node: ast.AST) -> str | None:
@@ -148,8 +156,15 @@ def stateful_calls(node: ast.AST) -> Iterator[ast.Call]:
         yield node
 
 
+class _AsNames(ast.NodeTransformer):
+    """`ast.unparse` goes by class names, and would write nothing for a `Column`."""
+
+    def visit_Column(self, node: Column) -> ast.Name:
+        return ast.Name(node.id if node.id.isidentifier() else f"Q({node.id!r})")
+
+
 def state_key(call: ast.Call) -> str:
-    return ast.unparse(call)
+    return ast.unparse(_AsNames().visit(copy.deepcopy(call)))
 
 
 def arguments(call: ast.Call, states: States) -> tuple[list[Any], dict[str, Any]]:
@@ -166,6 +181,13 @@ def _number(value: Any) -> Any:
     if isinstance(value, str | list) or np.asarray(value).dtype.kind not in "biuf":
         raise TypeError("arithmetic on text")
     return np.asarray(value, dtype=np.float64)
+
+
+def _comparable(side: Any, other: Any) -> Any:
+    """A column of digits in a text file arrives as numbers, and must still equal '1'."""
+    if not isinstance(side, str) or np.asarray(other).dtype.kind not in "biuf":
+        return side
+    return float({"true": "1", "false": "0"}.get(side.casefold(), side))
 
 
 def evaluate(node: ast.expr, columns: Columns, states: States) -> Any:
@@ -188,7 +210,8 @@ def evaluate(node: ast.expr, columns: Columns, states: States) -> Any:
             return apply(node.op, value(node.operand))
         case ast.Compare():
             sides = [value(side) for side in (node.left, *node.comparators)]
-            return reduce(np.logical_and, map(apply, node.ops, sides, sides[1:]))
+            lefts, rights = map(_comparable, sides, sides[1:]), map(_comparable, sides[1:], sides)
+            return reduce(np.logical_and, map(apply, node.ops, lefts, rights))
     assert isinstance(node, ast.Call)
     name = str(called(node))
     if name in ("C", "I"):
@@ -196,7 +219,10 @@ def evaluate(node: ast.expr, columns: Columns, states: States) -> Any:
     if name in STATEFUL:
         rest, keywords = arguments(node, states)
         data = _number(value(node.args[0]))
-        return TRANSFORMS[name](data, *rest, **keywords, _state=dict(states[state_key(node)]))
+        state = dict(states[state_key(node)])
+        if state.get("constraints"):
+            state["constraints"] = np.array(state["constraints"], dtype=np.float64)
+        return TRANSFORMS[name](data, *rest, **keywords, _state=state)
     if name in CONTRASTS:
         return CONTRASTS[name](*map(value, node.args), **{k.arg: value(k.value) for k in node.keywords})
     return _NUMPY[name](*(_number(value(part)) for part in node.args))

@@ -1,16 +1,12 @@
 """A formula, parsed by formulaic and checked: its terms, and the columns that it reads."""
 
 import ast
-import math
-import re
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import formulaic
 import numpy as np
 import pyarrow as pa
 
@@ -18,9 +14,8 @@ from linkspark.arrays import Array
 from linkspark.errors import InputError
 from linkspark.model import expressions
 from linkspark.model.expressions import Column, States, called
-
-MAX_LENGTH = 50_000
-MAX_COLUMNS = 2_000
+from linkspark.model.syntax import Atom, sides
+from linkspark.model.transforms import check_arguments
 
 
 @dataclass(frozen=True)
@@ -74,18 +69,20 @@ class Formula:
 
     @classmethod
     def parse(cls, text: str, with_response: bool = True) -> "Formula":
-        left, right = _sides(text if with_response or "~" in text else f"~ {text}", with_response)
-        terms = tuple(tuple(f.expr for f in term.factors if not _is_one(f)) for term in right)
-        factors = {f.expr: _factor(f) for term in right for f in term.factors if not _is_one(f)}
+        left, right = sides(text)
+        if with_response and left is None:
+            raise InputError('The formula needs a response on its left, as in "y ~ x".')
+        if not with_response and left is not None:
+            raise InputError('match_formula has no left side: write "score + name_frequency".')
+        terms = tuple(tuple(atom.text for atom in term) for term in right)
+        factors = {atom.text: _factor(atom) for atom in dict.fromkeys(atom for term in right for atom in term)}
         if not terms:
             raise InputError("The formula has no terms on its right side.")
-        if len(terms) > MAX_COLUMNS:
-            raise InputError(f"The formula has {len(terms):,} terms. The limit is {MAX_COLUMNS:,} columns.")
-        if not with_response:
+        if left is None:
             return cls(text, None, terms, factors)
-        if len(left) != 1 or len(left[0].factors) != 1:
+        if len(left) != 1 or len(left[0]) != 1:
             raise InputError("The left side of the formula must be one response. For a binomial, set trials.")
-        response = _factor(left[0].factors[0])
+        response = _factor(left[0][0])
         if response.is_category or any(expressions.stateful_calls(response.tree)):
             raise InputError("The response may use arithmetic and functions such as log, but not C, scale or the like.")
         return cls(text, response, terms, factors)
@@ -118,67 +115,11 @@ class Formula:
                         yield factor.name, ~np.isfinite(values)
 
 
-def _is_one(factor: Any) -> bool:
-    return bool(factor.eval_method.value == "literal" and factor.expr == "1")
-
-
-def _factor(parsed: Any) -> Factor:
-    looked_up = parsed.eval_method.value == "lookup"
-    tree = Column(parsed.expr) if looked_up else expressions.parse(parsed.expr)
-    if not expressions.columns_in(tree):
-        raise InputError(f"The formula's {parsed.expr!r} uses no column.")
-    return Factor(parsed.expr, tree)
-
-
-def _sides(text: str, with_response: bool) -> tuple[list[Any], list[Any]]:
-    if len(text) > MAX_LENGTH:
-        raise InputError(f"The formula is longer than {MAX_LENGTH:,} characters.")
-    _refuse_explosion(text)
-    try:
-        with warnings.catch_warnings(action="ignore", category=SyntaxWarning):
-            parsed: Any = formulaic.Formula(text)
-    except Exception as error:  # formulaic lets Python's own errors through, of many kinds.
-        cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
-        if "`.`" in cause:
-            cause = "name the columns instead of using '.'"
-        raise InputError(f"Cannot read the formula: {cause}") from None
-    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
-    if with_response and left is None:
-        raise InputError('The formula needs a response on its left, as in "y ~ x".')
-    if not with_response and left is not None:
-        raise InputError('match_formula has no left side: write "score + name_frequency".')
-    if not all(isinstance(side, formulaic.SimpleFormula) for side in (right, left or right)):
-        raise InputError("The formula must have one part on each side of '~', with no '|'.")
-    return list(left or []), list(right)
-
-
-def _refuse_explosion(text: str) -> None:
-    """formulaic expands products and powers before anyone can count the terms, which can take for ever."""
-    bare = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"|\{[^{}]*\}", "v", text)
-    size = "<{}>".format
-
-    def terms(group: str) -> float:
-        count = 0.0
-        for summand in re.split(r"[-+~|]", group):
-            product = 1.0
-            for operand in re.split(r"(?<!\*)\*(?!\*)|/|%in%", summand):
-                product *= 1 + math.prod(map(power, operand.split(":")))
-            count += product - 1
-        return min(count, 1e9)
-
-    def power(operand: str) -> float:
-        base, *exponents = re.split(r"\*\*|\^", operand)
-        count = float(found[1]) if (found := re.search(r"<([\d.]+)>", base)) else 1.0
-        for exponent in exponents:
-            digits = re.search(r"\d+", exponent)
-            order = float(digits[0][:9]) if digits else 1.0
-            count = 1e9 if order > 20 else min(count**order, 1e9)
-        return count
-
-    bare = re.sub("[<>]", " ", bare)
-    while inner := re.search(r"([\w.]?)\(([^()]*)\)", bare):
-        number = re.fullmatch(r"\s*\d+\s*", inner[2])
-        short = "v" if inner[1] else inner[2] if number else size(terms(inner[2]))
-        bare = f"{bare[: inner.start()]}{short}{bare[inner.end() :]}"
-    if terms(bare) > 25 * MAX_COLUMNS:
-        raise InputError(f"The formula expands to too many terms. The limit is {MAX_COLUMNS:,} columns.")
+def _factor(atom: Atom) -> Factor:
+    factor = Factor(atom.text, Column(atom.text) if atom.is_name else expressions.parse(atom.text))
+    if not expressions.columns_in(factor.data):
+        raise InputError(f"The formula's {atom.text!r} uses no column.")
+    for call in expressions.stateful_calls(factor.tree):
+        with factor.blamed():
+            check_arguments(str(called(call)), *expressions.arguments(call, {}))
+    return factor

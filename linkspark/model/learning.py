@@ -1,6 +1,7 @@
 """Learning a design from the whole file: the levels of categories and the state of transforms."""
 
 import ast
+import unicodedata
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -13,10 +14,13 @@ from linkspark.arrays import Array
 from linkspark.errors import InputError
 from linkspark.model import expressions
 from linkspark.model.design import Design, category_options, category_values, numeric_columns
-from linkspark.model.formula import MAX_COLUMNS, Factor, Formula
+from linkspark.model.formula import Factor, Formula
+from linkspark.model.syntax import MAX_COLUMNS
 from linkspark.model.transforms import STATEFUL, Variable
 from linkspark.register.selection import Scan
 from linkspark.register.stats import Stats
+
+_LEAST_ID_ROWS = 20
 
 
 def learn_design(
@@ -76,9 +80,23 @@ def count_levels(factors: list[Factor], states: expressions.States, table: pa.Ta
     return counts
 
 
+def _refuse_near_twins(name: str, levels: list[str]) -> None:
+    """They are usually one level typed in two ways, but a genotype's Aa and aa are not."""
+    if twins := len(levels) - len({unicodedata.normalize("NFKC", str(v)).casefold().rstrip(".") for v in levels}):
+        spelled = name if name.isidentifier() else f"`{name}`"
+        raise InputError(
+            f"{twins:,} of the levels of {name!r} differ from another only in letter case, letter width or a final "
+            f"period. Mend them, or write C({spelled}) to keep them apart."
+        )
+
+
 def _levels(factor: Factor, rows: Mapping[Any, int], ordered: Mapping[str, list[Any]]) -> list[Any]:
     _refuse_many(factor.name, len(rows))
     if given := category_options(factor)[1]:
         return given
+    if len(rows) == sum(rows.values()) >= _LEAST_ID_ROWS:
+        raise InputError(f"{factor.name!r} has a different level in every row. Is it an id, or a number held as text?")
     order = ordered.get(factor.data.id, []) if isinstance(factor.data, expressions.Column) else []
+    if not (factor.is_category or order):
+        _refuse_near_twins(factor.name, list(rows))
     return [level for level in order if level in rows] + sorted(set(rows) - set(order))

@@ -3,6 +3,7 @@
 Each learner returns the state that formulaic would have kept, as plain JSON values.
 """
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -62,12 +63,9 @@ class Variable:
 
     def inner_quantiles(self, count: int) -> list[float]:
         levels = np.linspace(0, 1, count + 2)[1:-1]
-        return quantiles(self.scan, self.values, self.total(len), levels).tolist() if count else []
-
-
-def _check_size(size: Any, least: int, what: str) -> None:
-    if not isinstance(size, int) or not least <= size <= _MAX_COLUMNS:
-        raise InputError(f"In the formula, {what} must be a whole number from {least} to {_MAX_COLUMNS}.")
+        if not (rows := self.total(len)):
+            raise InputError("In the formula, no values lie between a spline's bounds.")
+        return quantiles(self.scan, self.values, rows, levels).tolist() if count else []
 
 
 def _scale(x: Variable, center: Any = True, scale: Any = True, ddof: float = 1) -> dict[str, Any]:
@@ -95,7 +93,6 @@ def _last_polynomial(alpha: list[float], norms: list[float], x: Array) -> Array:
 
 
 def _poly(x: Variable, degree: int = 1, raw: bool = False) -> dict[str, Any]:
-    _check_size(degree, 1, "the degree of poly")
     alpha: list[float] = []
     norms: list[float] = []
     for k in range(0 if raw else degree + 1):
@@ -116,13 +113,9 @@ def _basis_spline(
     upper_bound: float | None = None,
     extrapolation: str = "raise",
 ) -> dict[str, Any]:
-    _check_size(degree, 1, "the degree of bs")
-    if include_intercept:
-        raise InputError("In the formula, bs does not take include_intercept. Keep the model's own intercept.")
     lower, upper = x.bounds(lower_bound, upper_bound)
     inner = sorted(map(float, knots or []))
     if df is not None:
-        _check_size(df, degree, "the df of bs")
         inner = (x if extrapolation == "extend" else x.between(lower, upper)).inner_quantiles(df - degree)
     padded = [lower] * (degree + 1) + inner + [upper] * (degree + 1)
     return {"lower_bound": lower, "upper_bound": upper, "knots": padded}
@@ -138,12 +131,9 @@ def _cubic_spline(
     constraints: str | None = None,
     extrapolation: str = "extend",
 ) -> dict[str, Any]:
-    if constraints not in (None, "center") or (df is None) == (knots is None):
-        raise InputError(f"In the formula, {name} takes df or knots, and no constraints but 'center'.")
     lower, upper = x.bounds(lower_bound, upper_bound)
     inner = list(map(float, knots or []))
     if df is not None:
-        _check_size(df, 2, f"the df of {name}")
         count, inside = df - 2 + bool(constraints) + (name == "cc"), x.between(lower, upper)
         # formulaic uses quantiles of the distinct values; a nearly continuous variable has much the same.
         if (distinct := inside.total(_Distinct.of).values) is None:
@@ -171,3 +161,27 @@ STATEFUL: dict[str, Callable[..., dict[str, Any]]] = {
     "bs": _basis_spline,
     **{name: partial(_cubic_spline, name) for name in ("cr", "cs", "cc")},
 }
+SEVERAL_COLUMNS = ("poly", "bs", "cr", "cs", "cc")
+
+
+def check_arguments(name: str, rest: list[Any], keywords: dict[str, Any]) -> None:
+    """Done when a formula is read, since one from a model file goes through no learner."""
+    bound = inspect.signature(STATEFUL[name]).bind(None, *rest, **keywords)
+    bound.apply_defaults()
+    given = bound.arguments
+    df, knots = given.get("df"), given.get("knots")
+    if "degree" in given:
+        _check_size(given["degree"], 1, f"the degree of {name}")
+    if df is not None:
+        _check_size(df, given.get("degree", 2), f"the df of {name}")
+    if knots is not None and (df is not None or not isinstance(knots, list) or len(knots) > _MAX_COLUMNS):
+        raise InputError(f"In the formula, {name} takes df or a list of up to {_MAX_COLUMNS} knots, not both.")
+    if given.get("include_intercept"):
+        raise InputError("In the formula, bs does not take include_intercept. Keep the model's own intercept.")
+    if "constraints" in given and (given["constraints"] not in (None, "center") or (df is None and knots is None)):
+        raise InputError(f"In the formula, {name} takes df or knots, and no constraints but 'center'.")
+
+
+def _check_size(size: Any, least: int, what: str) -> None:
+    if not isinstance(size, int) or not least <= size <= _MAX_COLUMNS:
+        raise InputError(f"In the formula, {what} must be a whole number from {least} to {_MAX_COLUMNS}.")
