@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from linkspark.arrays import Array, dense
 from linkspark.data import roles
@@ -18,6 +19,7 @@ from linkspark.errors import InputError
 from linkspark.io.writers import Rows
 from linkspark.linkage.records import Labels
 from linkspark.model.design import Design
+from linkspark.model.expressions import Column
 from linkspark.model.families import family_named
 from linkspark.model.family import Family
 from linkspark.register.engine import Engine
@@ -51,32 +53,51 @@ class _Predictor:
                 mu = self.family.mean(eta)
                 # Limits are taken on the scale of η, so they stay in range. The reciprocal link swaps them.
                 ends = np.sort([self.family.mean(eta + side * self.critical * error) for side in (-1, 1)], axis=0)
+            # Past the pole of the reciprocal link there is no mean, and so no upper limit.
+            ends[1, np.isnan(ends[1])] = np.inf
             values[:, usable] = mu, np.abs(self.family.link.slope(mu)) * error, *ends
-        numbers = [pa.array(part, from_pandas=True) for part in values]
-        return pa.table([*self.labels.columns(table), *numbers, table[roles.FAULT]], schema=self.schema)
+        absent = ~np.isfinite(values[0])
+        reasons = pc.if_else(absent & usable, "the model has no finite mean here", table[roles.FAULT])
+        numbers = [pa.array(part, mask=absent) for part in values]
+        return pa.table([*self.labels.columns(table), *numbers, reasons], schema=self.schema)
 
 
 def predictions(
     model: Mapping[str, Any], beta: Array, covariance: Array, critical: float, source: Source, engine: Engine
 ) -> tuple[Rows, dict[str, int]]:
     """The table, and counts of its rows. Every row is tried now, so that an unseen category is raised here."""
-    design, settings = Design.from_json(model["design"]), model["settings"]
-    kinds = model["design"]["column_kinds"]
-    requests = roles.covariate_requests(source, design.formula, settings["offset"])
+    try:
+        design, settings = Design.from_json(model["design"]), model["settings"]
+        kinds, offset, id_name = _kinds(design, model["design"]["column_kinds"]), settings["offset"], settings["id"]
+        family = family_named(model["family"], model["link"])
+        columns = np.array([design.terms.index(term) for term in model["terms"]])
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError):
+        raise InputError("The model file is damaged: its design does not fit its terms.") from None
+    requests = roles.covariate_requests(source, design.formula, offset)
     requests = [replace(request, kind=kinds.get(request.target, request.kind)) for request in requests]
-    label = _id_request(source, settings["id"])
+    label = _id_request(source, id_name)
     if not (requests or label):
         requests = [Request(_LABEL, source.schema.names[0], "key", required=False)]
     surveyed = survey(source, [*label, *requests], "input")
     labels = Labels.of(surveyed.conversions, [*_COLUMNS, "reason"], generated_id=not label)
-    family = family_named(model["family"], model["link"])
-    columns = np.array([design.terms.index(term) for term in model["terms"]])
     predictor = _Predictor(design, family, columns, beta, covariance, critical, labels)
     checked = surveyed.checked(formulas=[design.formula], generated_id=not label)
     tables = checked.flat_map(lambda t: (t.slice(first, SHARD_ROWS) for first in range(0, len(t), SHARD_ROWS)))
     tables = tables.map(predictor).keep()
     counts = tables.sum(lambda table: {"rows": len(table), "predicted": table["reason"].null_count})
     return Rows(engine, tables, predictor.schema), counts
+
+
+def _kinds(design: Design, fitted: Mapping[str, Any]) -> dict[str, Any]:
+    """Columns are read as they were for the fit. Levels that were text stay text, even if these rows have only 1.0."""
+    kinds = dict(fitted)
+    for name, levels in design.levels.items():
+        data = design.formula.factors[name].data
+        if isinstance(data, Column) and kinds[data.id] == "category" and pa.array(levels).type == pa.string():
+            kinds[data.id] = "key"
+    return kinds
 
 
 def _id_request(source: Source, name: str | None) -> list[Request]:

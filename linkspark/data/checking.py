@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from linkspark.arrays import Array
 from linkspark.data import roles
 from linkspark.data.conversion import Conversion
 from linkspark.data.hashing import row_hashes
-from linkspark.data.values import is_null
+from linkspark.data.values import FOOTER, is_null
 from linkspark.model.design import numeric_columns
 from linkspark.model.expressions import Column
 from linkspark.model.family import Family
@@ -37,6 +38,9 @@ class RowChecks:
 
     def __call__(self, raw: pa.Table) -> pa.Table:
         columns, faults = {}, []
+        if (first := raw[self.columns[0]]).type == pa.string():
+            footer = np.asarray(pc.equal(first, FOOTER).fill_null(False))
+            faults += [("a note or a total below the data", footer)] if footer.any() else []
         for conversion in self.conversions:
             columns[conversion.request.target], found = conversion(raw)
             faults += [(f"{fault}: {conversion.request.column}", rows) for fault, rows in found]

@@ -19,6 +19,12 @@ from linkspark.register.stats import Stats
 Kind = Literal["number", "category", "auto", "key"]
 _STRAY_SHARE, _STRAY_ROWS = 0.01, 3
 _EITHER_WAY = r"^[-+]?[1-9]\d{0,2}[%s]\d{3}$"
+_OTHER_DATE = (
+    r"^(\d{1,2}[-/.]\d{1,2}[-/.]\d\d(\d\d)?|\d{4}[-/.]\d{1,2}[-/.]\d{1,2}"
+    r"|\d{1,2}[-. ]*\pL{3,9}[-., ]*\d\d(\d\d)?|\pL{3,9}\.? \d{1,2},? \d{4})([T :]\d\d?:.*)?$"
+)
+_OTHER_NUMBER = r"^[-+(]?\p{Sc}?\pZ?-?\d[\d.,'\pZ]*[%\p{Sc}]?[-)]?$"
+_ROUNDED_KEY = r"^\d([.,]\d+)?E\+\d\d$"
 
 
 @dataclass(frozen=True)
@@ -47,11 +53,18 @@ class Conversion:
         if is_text(given.type):
             given = values.tidy(given, self.na_words)
         made = self._numbers(given) if self.is_number else self._exact(given)
-        return made, self._faults(given, made)
+        return values.without(made, self.na_words), self._faults(given, made)
 
     def _exact(self, given: pa.Array) -> pa.Array:
+        if self.request.kind == "key" and self.request.required and _has_lost_digits(given):
+            raise InputError(
+                f"Column {self.request.column!r} is a key, but its long numbers were rounded, by a spreadsheet or "
+                "by being held as floating point. Export it again as text."
+            )
         if is_text(given.type) and self.notation and pa.types.is_floating(self.type):
             given = self.notation.parse(given)
+        elif is_text(given.type):
+            given = values.labels(given)
         return values.exact(given, self.type)
 
     def _numbers(self, given: pa.Array) -> pa.Array:
@@ -65,6 +78,7 @@ class Conversion:
     def _faults(self, given: pa.Array, made: pa.Array) -> Iterator[tuple[str, Array]]:
         if self.is_number and made.null_count > given.null_count:
             yield "not a number", is_null(made) & ~is_null(given)
+        made = values.without(made, self.na_words)
         if self.request.required and made.null_count:
             yield "missing", is_null(made)
         if self.is_number and not np.isfinite(pc.sum(made).as_py() or 0.0):
@@ -74,11 +88,21 @@ class Conversion:
                 yield "missing", np.isnan(numbers)
 
 
+def _has_lost_digits(key: pa.Array) -> bool:
+    """Rounding would merge distinct blocks."""
+    if pa.types.is_floating(key.type):
+        sizes = np.abs(key.to_numpy(zero_copy_only=False))
+        return bool((np.isfinite(sizes) & (sizes > 2.0 ** (np.finfo(sizes.dtype).nmant + 1))).any())
+    if not (is_text(key.type) and (np.frombuffer(key.buffers()[2] or b"", np.uint8) == ord("+")).any()):
+        return False
+    return bool(pc.match_substring_regex(key, _ROUNDED_KEY).true_count)
+
+
 def find_column(name: str, source: Source, purpose: str) -> str:
     """The source's spelling of a column: the same, or else the same but for case, accents' form and spacing."""
 
     def folded(text: str) -> str:
-        return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+        return values.label(unicodedata.normalize("NFKC", text).casefold())
 
     names = source.schema.names
     found = [column for column in names if column == name] or [c for c in names if folded(c) == folded(name)]
@@ -86,9 +110,12 @@ def find_column(name: str, source: Source, purpose: str) -> str:
         raise InputError(f"{len(found)} columns are named {name!r} ({purpose}). Rename all but one.")
     if not found:
         # A file without a header would have a record where the names should be, so they are not listed.
-        raise InputError(f"There is no column {name!r} ({purpose}).{did_you_mean(name, names)}")
+        hint = " If the header was misread, set skip_rows or delimiter." if source.style.untyped else ""
+        raise InputError(f"There is no column {name!r} ({purpose}).{did_you_mean(name, names) or hint}")
     kind = source.schema.field(found[0]).type
-    if pa.types.is_nested(kind) or any(word in str(kind) for word in ("binary", "duration", "interval", "time64")):
+    if pa.types.is_nested(kind) or any(
+        word in str(kind) for word in ("binary", "duration", "interval", "time32", "time64")
+    ):
         raise InputError(f"Column {name!r} ({purpose}) has the type {kind}, which linkspark cannot use.")
     return str(found[0])
 
@@ -111,10 +138,11 @@ def _tally(raw: pa.Array, style: TextStyle) -> Stats:
 
     tally = {"values": len(text), "na_words": len(raw) - raw.null_count - len(text)}
     head = text.slice(0, 1000)
-    decimals = count(r"^-?\d+\.\d+$", head) - count(_EITHER_WAY % ".", head)
-    if decimals and style.decimal != "," and values.plain_numbers(text) is not None:
+    decimals = count(r"^[-+]?\d+\.\d+$", head) - count(_EITHER_WAY % ".", head)
+    if decimals and style.decimal != "," and style.thousands != "." and values.plain_numbers(text) is not None:
         return tally | {".": len(text), "only.": decimals}
     point, comma = (Notation(mark, _thousands(style, mark)).matches(text) for mark in ".,")
+    words = text.filter(pc.invert(pc.or_(point, comma)))
     return tally | {
         ".": point.true_count,
         ",": comma.true_count,
@@ -124,9 +152,11 @@ def _tally(raw: pa.Array, style: TextStyle) -> Stats:
         "either,": count(_EITHER_WAY % ","),
         "whole": count(values.WHOLE_NUMBER),
         "digits": count(r"^\d+$"),
-        "dates": count(values.ISO_DATE),
-        "true_false": count("^(?i:true|false)$"),
-        "truth_words": len(text) - values.truth_values(text).null_count,
+        "dates": count(values.ISO_DATE, words),
+        "other_dates": count(_OTHER_DATE, words),
+        "other_numbers": count(_OTHER_NUMBER, words),
+        "true_false": count("^(?i:true|false)$", words),
+        "truth_words": len(words) - values.truth_values(words).null_count,
     }
 
 
@@ -142,7 +172,9 @@ def decide(request: Request, source: Source, tallies: Mapping[str, Stats]) -> Co
         return as_label
     if not is_text(kind):
         if request.kind == "number" or (request.kind == "auto" and request.column not in source.ordered_levels):
-            return Conversion(request, pa.float64(), True)
+            return Conversion(request, pa.float64(), True, style.na_values)
+        if pa.types.is_decimal(kind) and kind.precision <= 18:
+            return Conversion(request, pa.float64() if kind.scale else pa.int64(), False, style.na_values)
         return Conversion(request, pa.string(), False) if pa.types.is_date(as_label.type) else as_label
 
     tally = _Zeroes(tallies.get(request.column, {}))
@@ -150,7 +182,10 @@ def decide(request: Request, source: Source, tallies: Mapping[str, Stats]) -> Co
     numbers = max(tally["."], tally[","])
     if request.kind == "auto":
         codes = not style.untyped and tally["digits"] == total and not tally["na_words"]
-        numeric = 2 * max(numbers, tally["true_false"], tally["dates"] * style.untyped) >= total
+        dates = max(tally["dates"], tally["other_dates"]) * style.untyped
+        numeric = 2 * max(numbers + tally["other_numbers"], tally["true_false"], dates) >= total
+        # Measurements with many words among them are refused below, not made a category.
+        numeric |= 10 * (tally["only."] + tally["only,"]) >= total
         if codes or not numeric or request.column in source.ordered_levels:
             return as_label
     elif request.kind == "category":
@@ -162,6 +197,11 @@ def decide(request: Request, source: Source, tallies: Mapping[str, Stats]) -> Co
         return as_label
 
     na_words = style.na_values or NA_WORDS
+    if 2 * tally["other_dates"] > total > 2 * tally["dates"]:
+        raise InputError(
+            f"Column {request.column!r} holds dates, but not in the form YYYY-MM-DD, the only one that cannot be "
+            f"misread. Convert them{_or_category(request)}."
+        )
     if tally["dates"] > numbers:
         _refuse_strays(request, total - tally["dates"], total)
         return Conversion(request, pa.float64(), True, na_words)
@@ -197,10 +237,15 @@ def _decimal_mark(column: str, style: TextStyle, tallies: Mapping[str, Stats]) -
     return "."
 
 
+def _or_category(request: Request) -> str:
+    name = request.target if request.target.isidentifier() else f"`{request.target}`"
+    return f", or write C({name}) if it is a category" if request.kind == "auto" else ""
+
+
 def _refuse_strays(request: Request, strays: int, total: int) -> None:
     if strays > max(_STRAY_ROWS, _STRAY_SHARE * total) or strays == total > 0:
-        category = f" If it is a category, write C({request.target})." if request.kind == "auto" else ""
         raise InputError(
-            f"Column {request.column!r} must hold numbers, but {strays:,} of its {total:,} values are not."
-            f"{category} For words that mean missing, set na_values; for other notations, decimal and thousands."
+            f"Column {request.column!r} must hold numbers, but {strays:,} of its {total:,} values are not. For words "
+            "that mean missing, set na_values; for other notations, decimal and thousands. Remove units, currency "
+            f"signs and brackets, and put a minus sign first{_or_category(request)}."
         )

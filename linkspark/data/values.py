@@ -1,5 +1,7 @@
 """Arrow columns of any type as numbers, flags, keys or categories."""
 
+import re
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +10,14 @@ import pyarrow.compute as pc
 
 from linkspark.arrays import Array
 
-NA_WORDS = ("", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
+NA_WORDS = ("", ".", "NA", "N/A", "n/a", "#N/A", "#NULL!", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
 TRUE_WORDS = ("true", "t", "yes", "y")
 FALSE_WORDS = ("false", "f", "no", "n")
-ISO_DATE = r"^\d{4}-\d\d-\d\d$"
+FOOTER = "\0footer"
+"""What a reader puts in each cell of a note or a total below the data."""
+ISO_DATE = r"^\d{4}[-/]\d\d[-/]\d\d([T ]([01]\d|2[0-3]):[0-5]\d(:[0-5]\d(\.\d+)?)?Z?)?$"
+_INVISIBLE = "\u200b\u2060\ufeff"
+_UNEVEN = rf"[\pM\x{{1160}}-\x{{11ff}}{_INVISIBLE}]|[^\PZ ]"
 WHOLE_NUMBER = r"^(0|-?[1-9]\d{0,17})$"
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 _NO_TEXT = pa.scalar(None, pa.string())
@@ -28,6 +34,7 @@ class Notation:
     @property
     def _groupers(self) -> str:
         marks = self.thousands if self.thousands is not None else _SPACES + ".,".replace(self.decimal, "")
+        marks = marks.replace(" ", _SPACES)
         return "".join(f"\\x{{{ord(mark):x}}}" for mark in marks)
 
     def matches(self, text: pa.Array) -> pa.Array:
@@ -70,8 +77,25 @@ def plain(column: pa.ChunkedArray) -> pa.Array:
 def tidy(text: pa.Array, na_words: tuple[str, ...]) -> pa.Array:
     """Trimmed, and null where it stands for a missing value."""
     text = pc.utf8_trim_whitespace(text.cast(pa.string()))
-    missing = pc.is_in(text, pa.array(["", *na_words]))
+    missing = pc.is_in(text, pa.array(["", FOOTER, *na_words]))
     return pc.if_else(missing, _NO_TEXT, text) if missing.true_count else text
+
+
+def label(text: str) -> str:
+    """One spelling for text that looks the same: single plain spaces, and accents joined to their letters."""
+    return unicodedata.normalize("NFC", " ".join(re.sub(f"[{_INVISIBLE}]", "", text).split()))
+
+
+def labels(text: pa.Array) -> pa.Array:
+    """`label` for a tidy column. Only the distinct values that need it go through Python."""
+    content = np.frombuffer(text.buffers()[2] or b"", np.uint8)
+    if not len(content) or (content.min() > ord(" ") and content.max() < 128):
+        return text
+    uneven = pc.unique(text.filter(pc.match_substring_regex(text, rf"{_UNEVEN}|  |[\t\r\n]")))
+    if not len(uneven):
+        return text
+    evened = pa.array(map(label, uneven.to_pylist()), pa.string())
+    return tidy(pc.coalesce(evened.take(pc.index_in(text, uneven)), text), ())
 
 
 def truth_values(text: pa.Array) -> pa.Array:
@@ -81,8 +105,16 @@ def truth_values(text: pa.Array) -> pa.Array:
 
 
 def iso_days(text: pa.Array) -> pa.Array:
-    moments = pc.strptime(text, "%Y-%m-%d", "s", error_is_null=True)
-    return typed_numbers(moments)
+    """Days since 1970 for dates written year first, and null for anything else."""
+    text = pc.if_else(pc.match_substring_regex(text, ISO_DATE), pc.replace_substring(text, "/", "-"), _NO_TEXT)
+    days = pc.strptime(pc.utf8_slice_codeunits(text, 0, 10), "%Y-%m-%d", "s", error_is_null=True)
+    # strptime takes 30 February for a day in March.
+    real = pc.equal(pc.day(days), pc.utf8_slice_codeunits(text, 8, 10).cast(pa.int64()))
+    found = typed_numbers(pc.if_else(real, days, None))
+    for start, stop, per_day in ((11, 13, 24.0), (14, 16, 1440.0), (17, 30, 86_400.0)):
+        digits = pc.utf8_rtrim(pc.utf8_slice_codeunits(text, start, stop), "Z")
+        found = pc.add(found, pc.divide(pc.utf8_lpad(digits, 1, "0").cast(pa.float64()), per_day))
+    return found
 
 
 def typed_numbers(column: pa.Array) -> pa.Array:
@@ -93,6 +125,15 @@ def typed_numbers(column: pa.Array) -> pa.Array:
         per_day = 86_400.0 * {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[column.type.unit]
         return pc.divide(column.cast(pa.int64()).cast(pa.float64(), safe=False), per_day)
     return column.cast(pa.float64(), safe=False)
+
+
+def without(column: pa.Array, words: tuple[str, ...]) -> pa.Array:
+    """Null where a number equals one of the words, as a code such as -99 does."""
+    numeric = pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
+    codes = [float(word) for word in words if re.fullmatch(r"-?[0-9]+(\.[0-9]*)?", word)]
+    if not (numeric and codes):
+        return column
+    return pc.if_else(pc.is_in(column.cast(pa.float64(), safe=False), pa.array(codes)), None, column)
 
 
 def key_type(kind: pa.DataType) -> pa.DataType:

@@ -13,7 +13,7 @@ from linkspark.errors import InputError
 HEAD_BYTES = 1 << 20
 """What is looked at, and so the limit on the length of a header or a line."""
 MAX_FIELDS = 20_000
-_DELIMITERS = ",;\t|"
+_DELIMITERS = ",;\t| "
 _HEAD_ROWS = 300
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,6 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+_NOT_TEXT = "The file holds NUL bytes, which text does not. Remove them, or set format or encoding."
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,10 @@ class Dialect:
     skip_lines: int
     """Physical lines before the first record, the header's among them."""
     encoding_guessed: bool = False
+    backslash_quotes: bool = False
+    """Whether a quote inside quotes follows a backslash, as R's write.table has it."""
+    spaced_quotes: bool = False
+    """Whether a space comes between a delimiter and a quote, which then is part of the value to most parsers."""
 
 
 def detect(
@@ -43,30 +48,31 @@ def detect(
     text = _decoded(head, encoding)
     lines = io.StringIO(text, newline="").readlines()
     if len(head) >= HEAD_BYTES:
-        lines.pop()  # It may be cut short.
+        del lines[-1:]  # It may be cut short.
         if len(lines) < 2:
             raise InputError(f"The text file has a line longer than the limit of {HEAD_BYTES:,} bytes.")
     skipped = skip_rows or 0
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE)):
         delimiter, skipped = delimiter or declared[1], max(skipped, 1)
 
     readings = [_read(lines[skipped:], mark, skip_rows is not None) for mark in _candidates(delimiter)]
     best = max(readings, key=lambda reading: reading.merit)
     if not best.names:
-        raise InputError("The text file has no header and no rows.")
+        raise InputError("The text file has no header and no rows, or skip_rows passes them all.")
     if len(best.names) > MAX_FIELDS:
         raise InputError(f"The text file has {len(best.names):,} columns. The limit is {MAX_FIELDS:,}.")
     if not looks_like_header(best.names) and skip_rows is None:
         raise InputError("The text file seems to have no header of column names. If it has, set skip_rows.")
-    return Dialect(encoding, best.delimiter, tuple(best.names), skipped + best.lines, guessed)
+    spaced = best.delimiter != " " and bool(re.search(f'{re.escape(best.delimiter)} +"[^"\n]*"', text))
+    return Dialect(encoding, best.delimiter, tuple(best.names), skipped + best.lines, guessed, best.escapes, spaced)
 
 
 def _candidates(delimiter: str | None) -> str:
     if delimiter is None:
         return _DELIMITERS
-    delimiter = {"tab": "\t", "\\t": "\t"}.get(delimiter, delimiter)
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter, delimiter)
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
-        raise InputError("delimiter must be one ASCII character, or 'tab'.")
+        raise InputError("delimiter must be one ASCII character, 'tab' or 'space'.")
     return delimiter
 
 
@@ -87,8 +93,21 @@ def _encoding(head: bytes, given: str | None) -> tuple[str, bool]:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
+        _refuse_unlike_western(head)
         return "cp1252", True
     return "utf-8", False
+
+
+def _refuse_unlike_western(head: bytes) -> None:
+    """Nearly any bytes decode as Windows-1252, so that they do proves nothing."""
+    if b"\0" in head:
+        raise InputError(_NOT_TEXT)
+    runs = re.findall(rb"[\x80-\xff]+", head)
+    if 2 * sum(run.decode(errors="ignore").encode() == run for run in runs) >= len(runs):
+        raise InputError("The file is UTF-8 in parts and another encoding in others. Save it again, or set encoding.")
+    # Western accents stand among plain letters. Other scripts fill whole words.
+    if 2 * sum(len(run) for run in runs if len(run) > 2) > sum(map(len, runs)):
+        raise InputError("The file is neither UTF-8 nor Windows-1252. Set encoding, for example to cp1251 or gbk.")
 
 
 def _decoded(head: bytes, encoding: str) -> str:
@@ -97,7 +116,7 @@ def _decoded(head: bytes, encoding: str) -> str:
     except UnicodeError:
         raise InputError(f"The file is not text in {encoding}. Set encoding, or format if it is not text.") from None
     if "\0" in text:
-        raise InputError("The file does not look like text. Set format, or encoding.")
+        raise InputError(_NOT_TEXT)
     return text.removeprefix("\ufeff")
 
 
@@ -107,10 +126,13 @@ class _Reading:
     names: list[str]
     lines: int = 0
     merit: tuple[float, ...] = ()
+    escapes: bool = False
 
 
 def _read(lines: list[str], delimiter: str, header_first: bool) -> _Reading:
-    reader = csv.reader(lines, delimiter=delimiter)
+    inner_quote = re.compile(rf'\\"[^"\r\n{re.escape(delimiter)}]')
+    escapes = any(map(inner_quote.search, lines))
+    reader = csv.reader(lines, delimiter=delimiter, escapechar="\\" if escapes and delimiter != "\\" else None)
     rows, ends = [], []
     try:
         for row in reader:
@@ -124,10 +146,32 @@ def _read(lines: list[str], delimiter: str, header_first: bool) -> _Reading:
     if not rows:
         return _Reading(delimiter, [])
     header = 0 if header_first else header_row(rows)
-    names, body = [cell.strip() for cell in rows[header]], rows[header:]
-    agreement = sum(len(row) == len(names) for row in body) / len(body)
-    merit = (len(names) > 1, looks_like_header(names), round(agreement, 1), -header, len(names))
-    return _Reading(delimiter, names, ends[header], merit)
+    named, body = [cell.strip().strip('"') for cell in rows[header]], rows[header + 1 :]
+    quoted = all(lines[end].startswith('"') for end in ends[header:-1] if lines[end].strip())
+    names = _fitted(named, body, quoted)
+    agreement = sum(len(row) == len(names) for row in body) / len(body) if body else float(not header)
+    # A decimal comma can split every record evenly, and then a record passes for the header.
+    split_number = header > 0 and any(name[:1].isdigit() for name in names[1:2])
+    # Spaces are in titles and values too, so they count only where no other delimiter makes a table.
+    table = (len(named) > 1, agreement > 0.5, looks_like_header(names), not split_number, delimiter != " ")
+    merit = (*table, round(agreement, 1), len(names), -header)
+    return _Reading(delimiter, names, ends[header], merit, escapes)
+
+
+def _fitted(names: list[str], body: list[list[str]], first_quoted: bool) -> list[str]:
+    """The names, made as many as the records' fields where they differ by one in a known way."""
+    width = Counter(map(len, body)).most_common(1)[0][0] if body else len(names)
+    records = [row for row in body if len(row) == width]
+    if width == len(names) - 1 and not names[-1]:
+        return names[:-1]
+    if width == len(names) + 1 and not any(row[-1].strip() for row in records):
+        return [*names, ""]
+    # R's row names have no name. Any other missing name could be any column's, and is refused with the records.
+    firsts = [row[0] for row in records]
+    counted = firsts == [str(number + 1) for number in range(len(firsts))]
+    if width == len(names) + 1 and (counted or (first_quoted and len(set(firsts)) == len(firsts))):
+        return ["", *names]
+    return names
 
 
 def header_row(rows: Sequence[Sequence[str]]) -> int:
@@ -141,7 +185,10 @@ def header_row(rows: Sequence[Sequence[str]]) -> int:
     usual = sorted(map(filled, body))[len(body) // 2]
     for position, row in enumerate(rows):
         # A header may lack the name of R's row names, or the empty field after a final delimiter.
-        if len(row) >= width - (width > 2) and filled(row) >= max(0.7 * usual, min(2, usual)):
+        short = len(row) == width - 1 >= 2
+        above_numbers = position + 1 < len(rows) and not looks_like_header(rows[position + 1][1:])
+        enough = max(0.7 * usual - (short and above_numbers), min(2, usual))
+        if (len(row) >= width or short) and filled(row) >= enough:
             return position
     return 0
 

@@ -1,11 +1,14 @@
 """Tables that are in the driver's memory already."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from linkspark.data.source import Source, numbered
+from linkspark.data.values import WHOLE_NUMBER, label
 from linkspark.register.engine import TABLE_ROWS, Bag, Engine
 
 
@@ -22,7 +25,7 @@ class TableSource(Source):
         columns += [(str(name), frame.index.get_level_values(name).to_series()) for name in named]
         source = cls(engine, pa.table([_array(column) for _, column in columns], [name for name, _ in columns]))
         categories = [(name, c.cat.categories) for name, c in columns if isinstance(c.dtype, pd.CategoricalDtype)]
-        source.ordered_levels = {name: levels.tolist() for name, levels in categories}
+        source.ordered_levels = {name: _levels(levels) for name, levels in categories}
         return source
 
     def rows(self, columns: Sequence[str], generated_id: str | None = None) -> Bag[pa.Table]:
@@ -36,12 +39,35 @@ class TableSource(Source):
         return self._engine.spread(slices)
 
 
-def _array(column: pd.Series) -> pa.Array:
+def _levels(categories: pd.Index) -> list[Any]:
+    """As the converted column will spell them."""
+    found = _array(categories.to_series())
+    if pa.types.is_timestamp(found.type):
+        found = found.cast(pa.timestamp("us"), safe=False)
+    found = found.cast(pa.string()) if pa.types.is_temporal(found.type) else found
+    return list(dict.fromkeys(label(level) if isinstance(level, str) else level for level in found.to_pylist()))
+
+
+def _array(column: pd.Series) -> pa.Array | pa.ChunkedArray:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes = column.cat.codes.to_numpy()
+        return pa.DictionaryArray.from_arrays(codes, _array(column.cat.categories.to_series()), mask=codes < 0)
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
     try:
         # NaN stays a float, so that numeric columns need no copy.
         array = pa.array(column.to_numpy()) if column.dtype == float else pa.array(column, from_pandas=True)
-        if not isinstance(array.type, pa.BaseExtensionType) and "extension" not in str(array.type):
+        if not isinstance(array.type, pa.BaseExtensionType):
             return array
-    except (pa.ArrowException, OverflowError):
+    except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
         pass  # Numbers and words in one column.
-    return pa.array(column.astype(str).to_numpy(), pa.string(), mask=column.isna().to_numpy())
+    text = pa.array(map(_text, column), pa.string(), size=len(column))
+    text = pc.if_else(column.isna().to_numpy(), None, text)
+    # Left as text, 1, "2" and 3 would be taken for codes.
+    return text if pc.match_substring_regex(text, WHOLE_NUMBER).false_count else text.cast(pa.int64())
+
+
+def _text(value: Any) -> str:
+    """1.0 and 1 are the same key."""
+    whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+    return str(int(value) if whole else value).encode(errors="backslashreplace").decode()

@@ -29,7 +29,8 @@ _SUFFIXES = {
     "spss": ("sav", "zsav"),
     "excel": ("xlsx", "xlsm", "xls"),
 }
-_MAGIC = {b"PAR1": "parquet", b"PK\x03\x04": "excel", b"<stata_dta>": "stata", b"$FL2": "spss"}
+_MAGIC = {b"PAR1": "parquet", b"PK\x03\x04": "excel", b"<stata_dta>": "stata", b"$FL2": "spss", b"$FL3": "spss"}
+_ARCHIVES = ("zip", "7z", "rar", "tar", "tgz", "xz", "zst")
 _TABLE_FORMATS = ("_delta_log", "_spark_metadata", ".hoodie")
 
 
@@ -39,6 +40,8 @@ def open_source(given: Any, engine: Engine, settings: Settings, is_input: bool =
         settings = settings.model_copy(update={"format": "auto", "sheet": None, "skip_rows": None, "where": None})
     if settings.where and not engine.distributed:
         raise InputError("where is Spark SQL, and needs Spark. In process, filter the DataFrame yourself.")
+    if (mark := settings.thousands) and (len(mark) > 1 or mark.isalnum() or mark in ("+", "-", settings.decimal)):
+        raise InputError("thousands must be one character, and not a letter, a digit, a sign or the decimal mark.")
     reading = _Reading(engine, settings)
     source = reading.path(given) if isinstance(given, str) else reading.frame(given)
     source.style = reading.style
@@ -145,8 +148,8 @@ class _Reading:
             return self.settings.format
         by_suffix = (kind for kind, suffixes in _SUFFIXES.items() if suffix in suffixes)
         by_content = (kind for magic, kind in _MAGIC.items() if start.startswith(magic))
-        if suffix == "zip":
-            raise InputError("A zip archive cannot be read. Unpack it, or compress the file with gzip.")
+        if suffix in _ARCHIVES:
+            raise InputError(f"A .{suffix} archive cannot be read. Unpack it, or compress the file with gzip.")
         return next(by_content, None) or next(by_suffix, "csv")
 
     def _columnar(self, storage: Storage, path: str, kind: str, paths: list[str], partitioned: bool) -> Source:

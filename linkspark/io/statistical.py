@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from linkspark.errors import InputError, did_you_mean
 from linkspark.io.dialect import header_row
-from linkspark.io.text import without_blank_rows
+from linkspark.io.footers import with_footer_marked, without_blank_rows
 
 MAX_BYTES = 1 << 30
 _READERS = {"stata": "read_dta", "sas": "read_sas7bdat", "spss": "read_sav"}
@@ -53,30 +53,35 @@ def read_workbook(content: bytes, sheet: str | None, skip_rows: int | None) -> p
     refuse_large(unpacked, "Excel")
     try:
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        used = [
-            page.title
-            for page in book.worksheets
-            if any(any(row) for row in page.iter_rows(max_row=200, values_only=True))
-        ]
+        for page in book.worksheets:
+            page.reset_dimensions()  # Some programs state a size that is too small, which would hide rows.
+        pages = [page for page in book.worksheets if page.sheet_state == "visible"]
+        used = [p.title for p in pages if any(map(any, p.iter_rows(max_row=200, values_only=True)))]
     except Exception:  # As above.
         raise InputError("The workbook is damaged.") from None
     if sheet is not None and sheet not in book.sheetnames:
         raise InputError(f"The workbook has no sheet {sheet!r}.{did_you_mean(sheet, book.sheetnames)}")
-    if sheet is None and len(used) != 1:
+    if sheet is None and not used:
+        raise InputError("The workbook has no visible sheet with data.")
+    if sheet is None and len(used) > 1:
         raise InputError(f"The workbook has {len(used)} sheets with data. Set sheet to one of {book.sheetnames}.")
-    cells = book[sheet or used[0]].iter_rows(min_row=1 + (skip_rows or 0), values_only=True)
-    rows = [[_text(cell) for cell in row] for row in cells if any(cell is not None for cell in row)]
+    try:
+        cells = book[sheet or used[0]].iter_rows(min_row=1 + (skip_rows or 0), values_only=True)
+        rows = [[_text(cell) for cell in row] for row in cells if any(cell is not None for cell in row)]
+    except Exception:  # As above.
+        raise InputError("The sheet is damaged, or is a chart.") from None
     if not rows:
         raise InputError("The sheet is empty.")
     body = pd.DataFrame(rows).fillna("")
     header = 0 if skip_rows is not None else header_row(body.head(300).to_numpy().tolist())
     columns = [pa.array(column.iloc[header + 1 :], pa.string()) for _, column in body.items()]
-    return without_blank_rows(pa.table(columns, [name.strip() for name in body.iloc[header]]))
+    return with_footer_marked(without_blank_rows(pa.table(columns, [name.strip() for name in body.iloc[header]])))
 
 
 def _text(cell: Any) -> str:
     if isinstance(cell, datetime.datetime):
         return cell.isoformat().removesuffix("T00:00:00")
     if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
+        # Excel keeps 15 digits. A longer key must show as rounded.
+        return str(int(cell)) if abs(cell) < 1e15 else f"{cell:.16E}"
     return "" if cell is None else str(cell)

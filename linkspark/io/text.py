@@ -7,7 +7,6 @@ import re
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -18,21 +17,27 @@ from pyarrow import csv
 from linkspark.data.source import Source, numbered
 from linkspark.errors import InputError
 from linkspark.io.dialect import HEAD_BYTES, Dialect
+from linkspark.io.footers import MAX_FOOTER_ROWS, with_footer_marked, without_blank_rows
 from linkspark.register.engine import TABLE_ROWS, Bag, Engine, batched
 
 _BLOCK_BYTES = 4 * HEAD_BYTES
+_MAX_LINES_IN_VALUE = 10_000
 _FILE_STRIDE = 1 << 40
 """Generated ids of the k-th file start at k times this."""
-_GZIP, _BZIP2 = b"\x1f\x8b", b"BZh9"
+_GZIP, _BZIP2 = b"\x1f\x8b", tuple(b"BZh%d1AY" % level for level in range(1, 10))
 
 
 def decompressed_head(start: bytes) -> bytes:
+    if not start.startswith((_GZIP, *_BZIP2)):
+        return start
     try:
-        if start.startswith(_GZIP):
-            return zlib.decompressobj(wbits=31).decompress(start, HEAD_BYTES)
-        return bz2.BZ2Decompressor().decompress(start, HEAD_BYTES) if start.startswith(_BZIP2) else start
+        unpacker: Any = zlib.decompressobj(wbits=31) if start.startswith(_GZIP) else bz2.BZ2Decompressor()
+        head: bytes = unpacker.decompress(start, HEAD_BYTES)
+        if head or unpacker.eof:
+            return head
     except (zlib.error, OSError):
-        raise InputError("The compressed file is damaged.") from None
+        pass
+    raise InputError("The compressed file is damaged or cut short.")
 
 
 @dataclass(frozen=True)
@@ -66,22 +71,25 @@ def read_text(
             first += len(table)
     except UnicodeError:
         raise InputError(f"{name} is not all text in {file.dialect.encoding}. Set encoding.") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile):
+    except (EOFError, zlib.error, OSError) as error:
+        if getattr(error, "errno", None):  # The disk's fault. The decompressors' errors have no number.
+            raise
         raise InputError(f"{name} is compressed, and damaged or cut short.") from None
     except pa.ArrowInvalid as error:
         raise InputError(f"{name}: {_cause(str(error), file.dialect)}") from None
 
 
 def _batches(dialect: Dialect, content: Any, columns: Sequence[str]) -> Iterator[pa.Table]:
-    magic = content.read(4)
+    magic = content.read(8)
     content.seek(0)
-    if magic.startswith((_GZIP, _BZIP2)):
+    if magic.startswith((_GZIP, *_BZIP2)):
         content = (gzip.open if magic.startswith(_GZIP) else bz2.open)(content)
     text = io.TextIOWrapper(content, dialect.encoding, newline="")
     for _ in range(dialect.skip_lines):
         text.readline(HEAD_BYTES)
     fields = [str(position) for position in range(len(dialect.names))]
     wanted = [str(dialect.names.index(column)) for column in columns]
+    misfits = _Misfits(dialect.delimiter)
     try:
         reader = csv.open_csv(
             _Utf8(text),
@@ -89,7 +97,8 @@ def _batches(dialect: Dialect, content: Any, columns: Sequence[str]) -> Iterator
             csv.ParseOptions(
                 delimiter=dialect.delimiter,
                 newlines_in_values=True,
-                invalid_row_handler=partial(_skip_if_blank, dialect.delimiter),
+                escape_char="\\" if dialect.backslash_quotes else False,
+                invalid_row_handler=misfits,
             ),
             csv.ConvertOptions(column_types=dict.fromkeys(fields, pa.string())),
         )
@@ -97,33 +106,73 @@ def _batches(dialect: Dialect, content: Any, columns: Sequence[str]) -> Iterator
         if "Empty CSV" in str(error):
             return
         raise
+
+    def chosen(table: pa.Table) -> pa.Table:
+        found = table.select(wanted).columns
+        if dialect.spaced_quotes:
+            found = [pc.replace_substring_regex(column, r'^ +"([^"]*)" *$', r"\1") for column in found]
+        return pa.table(found, list(columns))
+
+    # One table is held back, since only the last can end in a footer.
+    held, parsed = None, 0
     for batch in reader:
-        table = pa.Table.from_batches([without_blank_rows(batch)])
-        _refuse_runaway_quote(table, dialect.delimiter)
-        yield table.select(wanted).rename_columns(list(columns))
+        parsed += len(batch)
+        misfits.refuse_notes_among(parsed)
+        _refuse_runaway_quote(batch, dialect.delimiter)
+        if len(batch := without_blank_rows(batch)):
+            if held is not None:
+                yield chosen(held)
+            held = pa.Table.from_batches([batch])
+    if held is not None:
+        yield chosen(with_footer_marked(held, misfits.notes))
 
 
-def _skip_if_blank(delimiter: str, row: Any) -> str:
-    return "error" if row.text.replace(delimiter, "").strip(" \t\r\n\x1a") else "skip"
+class _Misfits:
+    """Decides on lines with the wrong number of fields: blank ones pass, and so do a few notes at the very end."""
+
+    def __init__(self, delimiter: str) -> None:
+        self._delimiter, self._blank, self.notes = delimiter, 0, 0
+        self._records_before_notes, self._complaint = 0, ""
+
+    def __call__(self, row: Any) -> str:
+        text = row.text.replace(self._delimiter, "").strip(" \t\r\n\x1a")
+        if not text:
+            self._blank += 1
+            return "skip"
+        # A record that was cut short must not pass for a note.
+        wordy = " " in row.text.strip().split(self._delimiter)[0] or not re.search(r"\d", text)
+        short = 2 * row.actual_columns <= row.expected_columns + 1
+        if not (wordy and short) or re.search("[\r\n]", text) or self.notes == MAX_FOOTER_ROWS:
+            return "error"
+        if not self.notes:
+            self._records_before_notes = row.number - 1 - self._blank
+            self._complaint = f"Row #{row.number}: Expected {row.expected_columns} columns, got {row.actual_columns}"
+        self.notes += 1
+        return "skip"
+
+    def refuse_notes_among(self, records: int) -> None:
+        if self.notes and records > self._records_before_notes:
+            raise pa.ArrowInvalid(self._complaint)
 
 
-def without_blank_rows(batch: Any) -> Any:
-    """A row with nothing in any column is no record."""
-    blank = np.ones(len(batch), bool)
-    for column in batch.columns:
-        blank &= np.asarray(pc.equal(pc.utf8_trim_whitespace(column), ""))
-        if not blank.any():
-            return batch
-    return batch.filter(~blank)
-
-
-def _refuse_runaway_quote(table: pa.Table, delimiter: str) -> None:
-    """A quote left open in the last column swallows the records after it, and the field count still fits."""
-    last, others = table.columns[-1], table.num_columns - 1
-    if others and pc.any(pc.match_substring(last, "\n")).as_py():
-        mark = f"\\x{ord(delimiter):02x}"
-        record = rf"\n([^{mark}\n]*{mark}){{{min(others, 500)}}}"
-        if pc.any(pc.match_substring_regex(last, record)).as_py():
+def _refuse_runaway_quote(batch: pa.RecordBatch, delimiter: str) -> None:
+    """A quote left open swallows whole records, and the field count can still fit."""
+    others = batch.num_columns - 1
+    for position, column in enumerate(batch.columns if others else ()):
+        content = np.frombuffer(column.buffers()[2] or b"", np.uint8)
+        if not len(content) or content.min() > ord("\r"):
+            continue
+        cells = column.filter(pc.match_substring_regex(column, r"[\r\n]"))
+        first, breaks, marks = (
+            np.asarray(pc.count_substring(pc.replace_substring_regex(cells, r"(?s)[\r\n].*", ""), delimiter)),
+            np.asarray(pc.count_substring_regex(cells, r"[\r\n]+")),
+            np.asarray(pc.count_substring(cells, delimiter)),
+        )
+        # Unlike an address, such a value has just the delimiters that the records in it would have.
+        swallowed = (first == others - position) & (marks == breaks * others)
+        if position == others:
+            swallowed |= (marks >= others) & np.asarray(pc.match_substring_regex(cells, r"[\r\n]$"))
+        if (swallowed | (breaks > _MAX_LINES_IN_VALUE)).any():
             raise pa.ArrowInvalid("runaway quote")
 
 
