@@ -92,6 +92,7 @@ def test_codes_may_be_quoted():
     [
         ("C(many):C(many + 1)", r"3,600 columns.*C\(many\):C\(many \+ 1\).*limit is 2,000"),
         (":".join(f"C(k + {i})" for i in range(7)), "more than 6 categories"),
+        ("+".join(":".join(f"C(k + {i}.{j}1)" for j in range(6)) for i in range(40)), "interactions give more"),
         ("C(x)", r"'C\(x\)' has a different level in every row"),
         ("C(g, Treatment('q'))", "reference level"),
         ("C(g, levels=['a', 'b'])", "does not know"),
@@ -99,6 +100,7 @@ def test_codes_may_be_quoted():
         ("log(g)", "column of text"),
         ("bs(x, df=4, upper_bound=3)", "bounds"),
     ],
+    ids=lambda value: value[:25],
 )
 def test_refusals(right, message):
     with pytest.raises(InputError, match=message):

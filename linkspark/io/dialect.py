@@ -154,7 +154,7 @@ def _read(lines: list[str], delimiter: str, header_first: bool) -> _Reading:
     split_number = header > 0 and any(name[:1].isdigit() for name in names[1:2])
     # Spaces are in titles and values too, so they count only where no other delimiter makes a table.
     table = (len(named) > 1, agreement > 0.5, looks_like_header(names), not split_number, delimiter != " ")
-    merit = (*table, round(agreement, 1), len(names), -header)
+    merit = (*table, agreement == 1 and not header, round(agreement, 1), len(names), -header)
     return _Reading(delimiter, names, ends[header], merit, escapes)
 
 

@@ -85,9 +85,16 @@ class Design:
 
     def _refuse_large_interactions(self) -> None:
         """formulaic's work doubles with each category in a term."""
+        spanned: set[frozenset[str]] = set()
         for term in self.formula.terms:
-            if sum(name in self.levels for name in term) > _MAX_CROSSED:
+            categories = [name for name in term if name in self.levels]
+            if len(categories) > _MAX_CROSSED:
                 raise InputError(f"The formula's {':'.join(term)!r} crosses more than {_MAX_CROSSED} categories.")
+            # Each subset of a term's categories adds at least one column, unless another term has added it.
+            subsets = (itertools.combinations(categories, size) for size in range(len(categories) + 1))
+            spanned |= {frozenset(term) - set(subset) for subset in itertools.chain(*subsets)}
+            if len(spanned) > MAX_COLUMNS:
+                raise InputError(f"The formula's interactions give more columns than the limit of {MAX_COLUMNS:,}.")
 
     def _coded(self, name: str, reduced: bool) -> _Coded:
         if name not in self.levels:

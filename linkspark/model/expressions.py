@@ -224,5 +224,5 @@ def evaluate(node: ast.expr, columns: Columns, states: States) -> Any:
             state["constraints"] = np.array(state["constraints"], dtype=np.float64)
         return TRANSFORMS[name](data, *rest, **keywords, _state=state)
     if name in CONTRASTS:
-        return CONTRASTS[name](*map(value, node.args), **{k.arg: value(k.value) for k in node.keywords})
+        return CONTRASTS[name](*map(value, node.args), **{str(k.arg): value(k.value) for k in node.keywords})
     return _NUMPY[name](*(_number(value(part)) for part in node.args))
