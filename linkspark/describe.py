@@ -83,6 +83,8 @@ def data_warnings(intake: Intake, sources: Sources, settings: Settings) -> list[
         )
     if aliased := _aliased(intake):
         warnings.append(f"Dropped as combinations of earlier columns: {', '.join(aliased)}.")
+    if intake.profile.fractions and settings.family == "poisson":
+        warnings.append("Some responses (times their weights) are not whole numbers, so the family is quasipoisson.")
     for factor, levels in intake.design.levels.items():
         if len(levels) == 1:
             warnings.append(f"{factor} has only one level.")
@@ -122,7 +124,7 @@ def _method(suite: Suite, name: str) -> dict[str, Any]:
         "std_errors": dict(zip(terms, np.sqrt(np.maximum(np.diag(covariance), 0)), strict=True)),
         "covariance": covariance,
         "converged": bool(fit and fit.converged),
-        "passes": fit.solution.passes + 1 if fit else 0,
+        "passes": fit.passes if fit else 0,
         "warnings": fit.warnings if fit else [f"It failed. {suite.errors[name]}"],
         **plain_json(details),
     }

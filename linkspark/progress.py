@@ -5,7 +5,7 @@ import logging
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 
 log = logging.getLogger("linkspark")
@@ -25,9 +25,17 @@ class _Text(logging.Formatter):
         return f"{self.formatTime(record, '%H:%M:%S')} {record.getMessage()}"
 
 
+class _ToStderr(logging.Handler):
+    """Whatever standard error is when the line is written."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):  # A full or closed log must not stop the job.
+            print(self.format(record), file=sys.stderr, flush=True)
+
+
 def log_to_stderr(log_format: str = "text", quiet: bool = False) -> None:
     """For the command line. As a library, linkspark leaves its logger for the caller to set up."""
-    handler = logging.StreamHandler(sys.stderr)
+    handler = _ToStderr()
     handler.setFormatter(_JsonLines() if log_format == "json" else _Text())
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.WARNING if quiet else logging.INFO)

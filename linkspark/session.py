@@ -23,7 +23,6 @@ TUNED = {
     # A cached row is a whole shard, so a batch of the usual 10,000 would not fit in memory.
     "spark.sql.inMemoryColumnarStorage.batchSize": "8",
     "spark.sql.execution.arrow.maxRecordsPerBatch": "65536",
-    "spark.sql.adaptive.enabled": "false",
     "spark.ui.showConsoleProgress": "false",
 }
 _LOCAL = {

@@ -1,3 +1,5 @@
+import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -16,9 +18,27 @@ def reference_data():
     return REFERENCE_DATA
 
 
+def start_connect_server():
+    from pyspark.sql import SparkSession
+
+    os.environ |= {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1"}
+    conf = {"spark.connect.grpc.binding.address": "127.0.0.1", "spark.ui.enabled": "false"}
+    SparkSession.builder.remote("local[2]").config(map=conf).getOrCreate()
+
+
 @pytest.fixture(scope="session")
 def spark():
     from linkspark.session import spark_session
 
+    if os.environ.get("LINKSPARK_TEST_CONNECT"):
+        start_connect_server()
     with spark_session() as session:
         yield session
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "spark" in item.fixturenames:
+            item.add_marker(pytest.mark.spark)
+    # Once a session is running, the command line uses it even for small files.
+    items.sort(key=lambda item: "spark" in item.fixturenames)

@@ -47,6 +47,11 @@ class Fit:
         return self.covariance[: len(self.beta), : len(self.beta)]
 
     @property
+    def passes(self) -> int:
+        """With the one for the covariance."""
+        return self.solution.passes + 1
+
+    @property
     def converged(self) -> bool:
         return self.solution.converged and not self.failed
 

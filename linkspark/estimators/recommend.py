@@ -148,6 +148,9 @@ def _unverified(suite: Suite, usable: dict[str, Fit]) -> Recommendation:
     if suite.reference:
         lacking = "Lahiri-Larsen, against which it would be tested, failed"
     likelihoods = {name: usable[name] for name in LIKELIHOODS if name in usable}
+    if not likelihoods and (tried := [name for name in LIKELIHOODS if name in suite.methods]):
+        reason = f"It failed, and no other method can stand in: they keep a bias, and {lacking}."
+        return Recommendation(tried[0], reason)
     if not likelihoods:
         name = next(name for name in _PREFERENCE if name in usable)
         reason = f"It assumes least among the corrections that converged. It is unverified: {lacking}."

@@ -11,6 +11,7 @@ from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as sql
 from pyspark.sql.pandas.types import to_arrow_type
+from pyspark.sql.types import DataType, TimestampType
 
 from linkspark.data.source import Source
 from linkspark.data.values import NA_WORDS, Notation, plain, tidy
@@ -29,10 +30,12 @@ def _named(name: str) -> Column:
     return sql.col(f"`{name.replace('`', '``')}`")
 
 
-def _arrow_type(kind: object) -> pa.DataType:
+def _arrow_type(kind: DataType) -> pa.DataType:
+    if isinstance(kind, TimestampType):
+        return pa.timestamp("us", "UTC")
     try:
-        return to_arrow_type(kind)  # type: ignore[arg-type]
-    except TypeError:
+        return to_arrow_type(kind)
+    except (TypeError, AssertionError):
         return pa.binary()  # Refused later, if the job asks for this column.
 
 

@@ -63,7 +63,8 @@ class Summariser:
 
     def published(self, sums: Stats, min_cell: int) -> dict[str, Any]:
         def shown(counts: Array) -> list[Any]:
-            return [None if 0 < count < min_cell else int(count) for count in counts]
+            """Empty cells are hidden too, or a lone outlier would stand out among them."""
+            return [None if count < min_cell else int(count) for count in counts]
 
         def breakdown(label: str, measures: Array) -> dict[str, Any]:
             rows, expected = measures[:2]

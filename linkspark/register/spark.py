@@ -98,7 +98,8 @@ class SparkBag(Bag[T]):
                 frame = frame.repartition(groups, frame["key"] % groups).sortWithinPartitions("key")
                 frame = _Plan(frame, (tasks.read_groups, _add_groups), groups).parcels(None)
             rows = frame.select("key", "parcel").collect()
-        return total(parcels.unpack(row["parcel"]) for row in sorted(rows, key=lambda row: row["key"]))
+        # From a bytearray, arrays come out writable.
+        return total(parcels.unpack(bytearray(row["parcel"])) for row in sorted(rows, key=lambda row: row["key"]))
 
     def frame(self, schema: pa.Schema) -> DataFrame:
         return self._plan().then(partial(tasks.write_tables, schema)).run(from_arrow_schema(schema))
