@@ -50,7 +50,12 @@ def large_cell(*arguments):
     return Cell(*arguments, rows=200_000, features=10, replications=30)
 
 
-WRONG = [("poisson", "overdispersion"), ("poisson", "zero inflation"), ("gaussian", "heavy tails"), ("gaussian", "unequal variances")]
+WRONG = [
+    ("poisson", "overdispersion"),
+    ("poisson", "zero inflation"),
+    ("gaussian", "heavy tails"),
+    ("gaussian", "unequal variances"),
+]
 GROUPS = {
     "main": [
         *(main_cell("poisson", rate) for rate in (0.0, 0.02, 0.1, 0.3, "shuffled")),
@@ -111,7 +116,9 @@ def simulate(cell, rng):
     if cell.twist == "correlated":
         x = (x + rng.uniform(-np.sqrt(3), np.sqrt(3), (block.max() + 1, cell.features))[block]) / np.sqrt(2)
     slopes = rng.normal(size=cell.features)
-    beta = np.append(0.0 if cell.family == "binary" else 2.0, slopes / np.linalg.norm(slopes) * (3 if cell.family == "binary" else 1))
+    beta = np.append(
+        0.0 if cell.family == "binary" else 2.0, slopes / np.linalg.norm(slopes) * (3 if cell.family == "binary" else 1)
+    )
     y = responses(cell, rng, family_named(family_name(cell)).mean(beta[0] + x @ beta[1:]), x, trials)
     chance = 1.0
     if cell.rate != "shuffled":
@@ -121,7 +128,9 @@ def simulate(cell, rng):
         level = pd.Series(x[:, 0]).groupby(block).transform("mean").rank(pct=True).to_numpy()
         chance = chance * 2 * level
     source = shuffle_within(rng, block, chance)
-    frame = pd.DataFrame(x).add_prefix("x").assign(id=range(cell.rows), block=block, y=y[source], true_y=y, source=source)
+    frame = (
+        pd.DataFrame(x).add_prefix("x").assign(id=range(cell.rows), block=block, y=y[source], true_y=y, source=source)
+    )
     settings = {"family": family_name(cell), "trials": trials if trials > 1 else None, "id": "id"}
     return frame, beta, settings
 
@@ -146,7 +155,9 @@ def replicate(cell, number):
         "passes": max(result[name].passes for name in ("blue", "mixture", "block_likelihood") if name in result),
         "rate_error": abs(result.mismatch_rate["estimate"] - wrong.mean()) if result.mismatch_rate else np.nan,
     }
-    return found | (link_quality(frame, result.records().sort_values("id", ignore_index=True), wrong) if cell.rows > 1e5 else {})
+    return found | (
+        link_quality(frame, result.records().sort_values("id", ignore_index=True), wrong) if cell.rows > 1e5 else {}
+    )
 
 
 def link_quality(frame, records, wrong):

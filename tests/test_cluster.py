@@ -29,8 +29,12 @@ EXECUTOR_LIBRARIES += ["typing_extensions", "python-dateutil", "pytz", "tzdata",
 
 
 def environment(**more):
-    kept = {name: value for name, value in os.environ.items() if not name.startswith(("PYSPARK", "SPARK", "PYTHONPATH"))}
-    return kept | {"SPARK_HOME": str(SPARK), "SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_DRIVER_PYTHON": sys.executable} | more
+    kept = {
+        name: value for name, value in os.environ.items() if not name.startswith(("PYSPARK", "SPARK", "PYTHONPATH"))
+    }
+    return (
+        kept | {"SPARK_HOME": str(SPARK), "SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_DRIVER_PYTHON": sys.executable} | more
+    )
 
 
 def free_port():
@@ -90,7 +94,9 @@ def cluster(tmp_path):
             command = [SPARK / "bin/spark-class", f"org.apache.spark.deploy.{kind}", "--host", "127.0.0.1"]
             own = environment(SPARK_LOCAL_DIRS=str(tmp_path / f"{name}-disk"), SPARK_DAEMON_MEMORY="256m")
             own["SPARK_DAEMON_JAVA_OPTS"] = "-Dspark.master.rest.enabled=false -XX:TieredStopAtLevel=1"
-            process = subprocess.Popen([*command, "--webui-port", str(free_port()), *arguments], env=own, stdout=log, stderr=log)
+            process = subprocess.Popen(
+                [*command, "--webui-port", str(free_port()), *arguments], env=own, stdout=log, stderr=log
+            )
             stack.callback(end, process)
             return process
 
@@ -123,7 +129,11 @@ def test_a_cluster_that_loses_executors_gives_the_same_results(cluster, tmp_path
     settings |= {"id": None, "methods": "naive,constrained,block_likelihood", "prefactor": 0.2, "shard_rows": 20_000}
     package = [ROOT / "scripts/package", tmp_path / "dist"]
     subprocess.run(package, env=environment(PYTHON=sys.executable), check=True, capture_output=True)
-    conf = {"pyspark.python": bare_python(tmp_path / "bare"), "pyspark.driver.python": sys.executable, "ui.enabled": "false"}
+    conf = {
+        "pyspark.python": bare_python(tmp_path / "bare"),
+        "pyspark.driver.python": sys.executable,
+        "ui.enabled": "false",
+    }
     conf |= {"driver.host": "127.0.0.1", "executor.extraJavaOptions": "-XX:TieredStopAtLevel=1"}
     command = [SPARK / "bin/spark-submit", f"--master={address}", "--py-files=dist/linkspark.zip"]
     command += [part for key, value in conf.items() for part in ("--conf", f"spark.{key}={value}")]
@@ -131,7 +141,9 @@ def test_a_cluster_that_loses_executors_gives_the_same_results(cluster, tmp_path
     command += [f"--{name.replace('_', '-')}={value}" for name, value in settings.items() if value]
 
     killed, seen = [], []
-    run = subprocess.Popen(command, cwd=tmp_path, env=environment(), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    run = subprocess.Popen(
+        command, cwd=tmp_path, env=environment(), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
     try:
         for event in events(run):
             seen.append(event["message"])
@@ -152,14 +164,22 @@ def test_a_killed_driver_resumes_from_its_last_pass(spark, tmp_path, capsys):
     frame.to_parquet(path := tmp_path / "in.parquet")
     settings |= {"methods": "naive,constrained,block_likelihood", "prefactor": 0.2}
     job = ["fit", str(path), *(f"--{name.replace('_', '-')}={value}" for name, value in settings.items())]
-    job += [f"--output={tmp_path}/out", f"--scratch={tmp_path}/scratch", "--engine=spark", "--log-format=json", "--no-records"]
+    job += [
+        f"--output={tmp_path}/out",
+        f"--scratch={tmp_path}/scratch",
+        "--engine=spark",
+        "--log-format=json",
+        "--no-records",
+    ]
     command = [sys.executable, "-m", "linkspark", *job]
     run = subprocess.Popen(command, env=environment(), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
     try:
         next(event for event in events(run) if event.get("pass") == 2)
         orphans = psutil.Process(run.pid).children(recursive=True)
         run.send_signal(signal.SIGKILL)
-        assert not psutil.wait_procs(orphans, timeout=60)[1] or all(p.status() == "zombie" for p in orphans if p.is_running())
+        assert not psutil.wait_procs(orphans, timeout=60)[1] or all(
+            p.status() == "zombie" for p in orphans if p.is_running()
+        )
     finally:
         end(run)
     assert not (tmp_path / "out/_SUCCESS").exists()

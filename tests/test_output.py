@@ -150,7 +150,9 @@ for step in itertools.count():
 
 
 def test_killed_at_any_point_the_folder_is_whole_or_unmarked(tmp_path):
-    lines = subprocess.run([sys.executable, "-c", KILL_EVERYWHERE], cwd=tmp_path, capture_output=True, text=True, check=True)
+    lines = subprocess.run(
+        [sys.executable, "-c", KILL_EVERYWHERE], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
     outcomes = lines.stdout.splitlines()
     assert len(outcomes) > 15
     # What the kill left, and what the next run makes of it: never a mixture, and never nothing.
@@ -196,7 +198,9 @@ def test_a_failed_write_leaves_no_folder(job, tmp_path):
     def limit_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
 
-    run = subprocess.run([sys.executable, "-m", "linkspark", *job], preexec_fn=limit_files, capture_output=True, text=True)
+    run = subprocess.run(
+        [sys.executable, "-m", "linkspark", *job], preexec_fn=limit_files, capture_output=True, text=True
+    )
     assert (run.returncode, "Traceback" in run.stderr) == (1, False)
     assert not (tmp_path / "out").exists()
 

@@ -42,7 +42,12 @@ def test_both_registers_agree(spark, storage, partitions, batch_rows):
     frame, settings = linked_file(rows=2000, sizes=[1, 2, 3, 4, 9] * 70 + [670])
     frame["region"] = np.where(frame["id"] < 40, "first", np.where(frame["id"] % 2, "odd", "even"))
     frame.loc[frame["id"] % 401 == 400, "x1"] = np.nan
-    settings |= {"formula": "y ~ center(x0) + x1 + region", "lam": 0.05, "mismatch_rate": "estimate", "methods": METHODS}
+    settings |= {
+        "formula": "y ~ center(x0) + x1 + region",
+        "lam": 0.05,
+        "mismatch_rate": "estimate",
+        "methods": METHODS,
+    }
     if storage == "cache":
         settings |= {"shard_rows": 300, "repair": "all", "methods": "naive,constrained,blue,block_likelihood"}
     expected = linkspark.fit(frame, **settings)
@@ -87,7 +92,9 @@ def test_generated_ids_do_not_depend_on_row_order(spark):
     frame = frame[["y", "block"]].assign(x0=frame["x0"].round(), x1=frame["x1"].round())
     options = settings | {"id": None, "methods": "naive", "repair": "all"}
     frames = [spark.createDataFrame(data).repartition(parts) for data, parts in ((frame, 1), (frame[::-1], 3))]
-    left, right = (linkspark.fit(rows, **options).records().toPandas().sort_values("row_id", ignore_index=True) for rows in frames)
+    left, right = (
+        linkspark.fit(rows, **options).records().toPandas().sort_values("row_id", ignore_index=True) for rows in frames
+    )
     assert left["row_id"].is_unique
     pd.testing.assert_frame_equal(left, right)
 
@@ -96,7 +103,9 @@ def test_register_pairs_and_validation_files(spark):
     linked, settings = candidate_pairs(300)
     settings |= {"methods": "lahiri_larsen", "validation": settings["register"][400:], "records": False}
     on_spark = {name: spark.createDataFrame(settings[name]) for name in ("register", "pairs", "validation")}
-    assert_same_fits(linkspark.fit(linked, **settings), linkspark.fit(spark.createDataFrame(linked), **settings | on_spark))
+    assert_same_fits(
+        linkspark.fit(linked, **settings), linkspark.fit(spark.createDataFrame(linked), **settings | on_spark)
+    )
 
 
 def test_sums_in_two_levels(spark, monkeypatch):
@@ -160,7 +169,11 @@ def test_everything_at_a_uri_that_only_hadoop_can_open(classic, tmp_path, monkey
     if kind == "large csv":
         monkeypatch.setattr(spark_sources, "WHOLE_FILE_BYTES", 100)
     settings |= {"methods": "lahiri_larsen"}
-    stored = settings | {"input": f"{root}/in", "output": f"{root}/out", "driver_rows": 0 if kind == "parquet" else 1000}
+    stored = settings | {
+        "input": f"{root}/in",
+        "output": f"{root}/out",
+        "driver_rows": 0 if kind == "parquet" else 1000,
+    }
     (tmp_path / "job.toml").write_text("".join(f"{key} = {json.dumps(value)}\n" for key, value in stored.items()))
     assert cli.run(["fit", f"--config={root}/job.toml"]) == 0
     expected, found = linkspark.fit(frame, **settings), linkspark.load(f"{root}/out")
@@ -187,8 +200,15 @@ def test_errors_in_tasks_are_short_and_quote_nothing(spark):
 
 def test_simulate_gives_the_same_file_on_both_engines(spark, tmp_path):
     for engine in ("spark", "pandas"):
-        assert cli.run(["simulate", "--rows=300000", "--features=2", f"--engine={engine}", f"--output={tmp_path}/{engine}"]) == 0
-    left, right = (pd.read_parquet(tmp_path / engine).sort_values("id", ignore_index=True) for engine in ("spark", "pandas"))
+        assert (
+            cli.run(
+                ["simulate", "--rows=300000", "--features=2", f"--engine={engine}", f"--output={tmp_path}/{engine}"]
+            )
+            == 0
+        )
+    left, right = (
+        pd.read_parquet(tmp_path / engine).sort_values("id", ignore_index=True) for engine in ("spark", "pandas")
+    )
     pd.testing.assert_frame_equal(left, right)
     assert (left["true_source"] != left["id"]).mean() == pytest.approx(0.1, abs=0.003)
     assert (left["y"] == left["true_y"].to_numpy()[left["true_source"]]).all()

@@ -7,6 +7,7 @@ Block totals need no such weight. The variances ignore that θ was estimated, wh
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from linkspark.arrays import Array, ratio
 from linkspark.estimators.problem import Problem
@@ -16,6 +17,8 @@ from linkspark.register.stats import Stats
 _SIGNIFICANT = 3.5
 _GROSS = 0.03
 """The mean of a moment, in standard deviations of one row's."""
+_CLIPPED_VARIANCE = special.chdtr(3, 9) + 9 * special.chdtrc(1, 9)
+_CLIPPED_PEAK = special.chdtr(1, 18) / np.sqrt(2) + np.exp(-4.5) * special.chdtrc(1, 9)
 _CHECKS = (
     "the responses vary more or less than the family allows",
     "the variance does not follow the mean as the family says",
@@ -33,34 +36,45 @@ class Misfit:
     gross: bool
 
 
+def _bounded_moments(z: Array) -> list[Array]:
+    """Of a standard normal: variance, skewness and peakedness. Unbounded ones would drown in heavy tails."""
+    z = np.clip(z, -3, 3)
+    variance = z * z - _CLIPPED_VARIANCE
+    return [variance, z * (z * z - 3), np.exp(-z * z / 2) - _CLIPPED_PEAK + variance / np.sqrt(32)]
+
+
+def _polynomial_moments(z: Array, skewness: Array, kurtosis: Array) -> list[Array]:
+    """Rows with a tiny mean have wild moments, and are given less say."""
+    square, calm = z * z, 1 / (1 + np.abs(kurtosis) + skewness**2)
+    return [
+        calm * (square - 1 - skewness * z),
+        calm**2 * (z * (square - 3) - skewness),
+        calm**3 * (square * (square - 6) + 3 - kurtosis),
+    ]
+
+
 def goodness_sums(problem: Problem, theta: Array, terms: Terms) -> Stats:
     family, shard, blocks = terms.family, terms.shard, terms.shard.blocks
-    mu, right = family.mean(terms.eta), 1 - terms.mismatch
-    variance = family.variance(mu) / shard.weight
-    z = ratio(shard.y - mu, np.sqrt(variance))
+    mu = family.mean(terms.eta)
+    variance, shape = family.variance(mu) / shard.weight, family.shape(mu, shard.weight)
+    total_variance = blocks.sum(variance)
+    z, total_z = ratio(shard.y - mu, np.sqrt(variance)), ratio(blocks.sum(shard.y - mu), np.sqrt(total_variance))
+    by_row, by_total = [z * z - 1, 0 * z, 0 * z], total_z**2 - 1
+    if shape is not None:
+        normal = family.normal_scores(shard.y, mu, shard.weight)
+        by_row = _polynomial_moments(z, *shape) if normal is None else _bounded_moments(normal)
+        by_total /= 1 + ratio(np.abs(blocks.sum(shape[1] * variance**2)), total_variance**2)
+        if normal is not None and not shape[0].any():
+            by_total = _bounded_moments(total_z)[0]
+
     centre, spread = problem.profile.predictor_moments(theta[: problem.columns])
     level = np.clip((terms.eta - centre) / max(spread, 1e-9), -2, 2)
     moments = np.zeros((len(_CHECKS), len(shard)))
-    skewness, kurtosis = family.shape(mu, shard.weight) or (None, None)
-    # Rows with a tiny mean have wild moments, and are given less say.
-    calm = right if skewness is None or kurtosis is None else right / (1 + np.abs(kurtosis) + skewness**2)
-    square = z * z
-    moments[0] = calm * (square - 1 - (0 if skewness is None else skewness * z))
-    moments[1] = moments[0] * level
-    if kurtosis is not None:
-        moments[2] = calm**2 / np.maximum(right, 1e-300) * (z * (square - 3) - skewness)
-        moments[3] = calm**3 / np.maximum(right, 1e-150) ** 2 * (square * (square - 6) + 3 - kurtosis)
-    total_variance, total_level = blocks.sum(variance), blocks.sum(level) / shard.size
-    steady = 1 if kurtosis is None else 1 + ratio(np.abs(blocks.sum(kurtosis * variance**2)), total_variance**2)
-    usable = shard.complete & problem.clustered(shard) & (shard.size > 1)
-    excess = usable * (ratio(blocks.sum(shard.y - mu) ** 2, total_variance) - 1) / steady
-    moments[4:, blocks.starts] = excess, excess * total_level
+    moments[:4] = (1 - terms.mismatch) * np.array([by_row[0], by_row[0] * level, *by_row[1:]])
+    by_total *= shard.complete & problem.clustered(shard) & (shard.size > 1)
+    moments[4:, blocks.starts] = by_total, by_total * blocks.sum(level) / shard.size
     by_unit = problem.units(shard).sum(np.nan_to_num(moments.T))
-    return {
-        "sum": by_unit.sum(axis=0),
-        "squares": (by_unit**2).sum(axis=0),
-        "pearson": np.array([right @ square, right.sum()]),
-    }
+    return {"sum": by_unit.sum(axis=0), "squares": np.einsum("uk,uk->k", by_unit, by_unit)}
 
 
 def worst_misfit(sums: Stats, rows: int) -> Misfit | None:

@@ -18,7 +18,7 @@ _CLEARLY_BETTER = 0.97
 """Estimated standard errors are noisy, so a method lower in the order must beat a higher one by this."""
 _NEGLIGIBLE = 0.02
 """Of a method's variance. Differences on that scale matter to no one, and would make the test singular."""
-_HIDDEN_BIAS = 6.0
+_HIDDEN_BIAS = 3.0
 """In naive standard errors: how much bias one standard error of the rate may hide, for a file to pass as clean."""
 
 
@@ -166,7 +166,8 @@ def _unverified(suite: Suite, usable: dict[str, Fit]) -> Recommendation:
         reason = f"It models the mismatches, and its distribution passed the checks. Beyond that, {lacking}."
         return Recommendation(name, reason, rate, distribution_holds=True)
     remedy = "Set block_by, safe_match or mismatch_rate, or choose a family that fits (negative_binomial, for counts)."
-    if misfit.gross and "naive" in usable:
+    # A family with no dispersion to absorb extra noise takes all of it for mismatches.
+    if misfit.gross and "naive" in usable and not suite.family.free_dispersion:
         reason = (
             f"The family fits so badly ({misfit.what}) that mismatches cannot be told from misfit. "
             "The plain fit is given, and any mismatches remain uncorrected in it."

@@ -35,7 +35,7 @@ class Rate:
 
     @property
     def is_evident(self) -> bool:
-        return self.value > 2.5 * self.error
+        return self.value > 2 * self.error
 
     def __str__(self) -> str:
         return f"{min(max(self.value, 0), 1):.1%} ± {self.error:.1%}"

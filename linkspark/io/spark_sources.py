@@ -90,7 +90,8 @@ def large_remote_text(engine: SparkEngine, files: Sequence[TextFile]) -> DataFra
             f"Remote text files above {WHOLE_FILE_BYTES >> 20} MB must all have the same header, on their first line."
         )
     reader = engine.session.read.schema(", ".join(f"c{i} string" for i in range(len(dialect.names))))
-    options = {"sep": dialect.delimiter, "encoding": dialect.encoding, "escape": '"', "mode": "FAILFAST"}
+    options = {"sep": dialect.delimiter, "encoding": dialect.encoding, "mode": "FAILFAST"}
+    options |= {"escape": "\\" if dialect.backslash_quotes else '"', "ignoreLeadingWhiteSpace": "true"}
     frame = reader.options(header=True, multiLine=True, **options).csv([_literal(file.path) for file in files])
     return frame.toDF(*dialect.names)
 

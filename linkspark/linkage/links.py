@@ -43,15 +43,7 @@ def assess_links(register: Register, model: FittedModel, moments: tuple[float, f
     repair = Repair(model.family, options.repair, cutoff)
     repaired = _repaired(assessed.map(repair.flag), repair, bool(counts["split"]), options.rows_per_task)
 
-    mean, spread = moments
-    noise = np.sqrt(
-        model.family.scale
-        / model.family.information(model.family.mean(np.array(mean)))
-        / counts["weight"]
-        * counts["rows"]
-    )
-    reach = 3.5 * np.hypot(spread, np.nan_to_num(min(noise, 10 * spread + 1e-6 + 1e3 * abs(mean))))
-    summariser = Summariser(model.family, mean - reach, mean + reach)
+    summariser = Summariser.around(model.family, *moments, counts["weight"] / counts["rows"])
     sums = repaired.sum(summariser)
     summary = {
         "flagging": options.rule.describe(),

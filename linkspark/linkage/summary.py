@@ -29,6 +29,14 @@ class Summariser:
     high: float
     """The range of η that the grid of response against fitted value covers."""
 
+    @classmethod
+    def around(cls, family: Family, mean: float, spread: float, weight: float) -> "Summariser":
+        """From moments of η, since the extremes would be single records."""
+        information = weight * float(family.information(family.mean(np.array(mean))))
+        noise = np.sqrt(family.scale / information) if information > 0 else 0.0
+        reach = max(3.5 * np.hypot(spread, min(noise, 3.0) if family.edges else noise), 1e-9)
+        return cls(family, mean - reach, mean + reach)
+
     def _cell(self, eta: Array) -> Array:
         position = (np.nan_to_num(eta, posinf=self.high, neginf=self.low) - self.low) / (self.high - self.low)
         return np.clip(position * GRID, 0, GRID - 1).astype(np.int64)
@@ -63,8 +71,11 @@ class Summariser:
 
     def published(self, sums: Stats, min_cell: int) -> dict[str, Any]:
         def shown(counts: Array) -> list[Any]:
+            return [None if 0 < count < min_cell else int(count) for count in counts]
+
+        def blurred(grid: Array) -> list[Any]:
             """Empty cells are hidden too, or a lone outlier would stand out among them."""
-            return [None if count < min_cell else int(count) for count in counts]
+            return np.where(grid < min_cell, None, grid).reshape(GRID, GRID).tolist()  # type: ignore[call-overload]
 
         def breakdown(label: str, measures: Array) -> dict[str, Any]:
             rows, expected = measures[:2]
@@ -97,7 +108,7 @@ class Summariser:
             "p_values": {"edges": P_EDGES, "rows": shown(sums["p_values"])},
             "response_against_fitted": {
                 "predictor_range": [self.low, self.high],
-                **{name: [shown(row) for row in sums[name].reshape(GRID, GRID)] for name in ("before", "after")},
+                **{name: blurred(sums[name]) for name in ("before", "after")},
             },
         }
         if groups := sums.get("groups", _Groups({})).sums:

@@ -53,6 +53,9 @@ class Gaussian(Family):
     def lower_tail(self, y: Array, mu: Array, w: Array) -> Array:
         return self.upper_tail(mu, y, w)
 
+    def normal_scores(self, y: Array, mu: Array, w: Array) -> Array:
+        return (y - mu) * np.sqrt(w / self.dispersion)
+
     def swap_bound(self, low: Array, high: Array, w: Array) -> Array:
         return np.exp(-w * (high - low) ** 2 / (4 * self.dispersion))
 
@@ -261,6 +264,9 @@ class Gamma(Family):
 
     def lower_tail(self, y: Array, mu: Array, w: Array) -> Array:
         return special.gammainc(w / self.dispersion, w * y / (mu * self.dispersion))
+
+    def normal_scores(self, y: Array, mu: Array, w: Array) -> Array:
+        return special.ndtri(self.lower_tail(y, mu, w))
 
     def swap_bound(self, low: Array, high: Array, w: Array) -> Array:
         return (0.5 + 0.25 * (high / low + low / high)) ** (-w / self.dispersion)

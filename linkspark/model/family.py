@@ -115,6 +115,10 @@ class Family(ABC):
         slope, bend = (above - below) / (2 * step), (above - 2 * at + below) / step**2
         return slope / np.sqrt(at), slope**2 / at + bend
 
+    def normal_scores(self, y: Array, mu: Array, w: Array) -> Array | None:
+        """For a continuous family: the responses, transformed to be standard normal."""
+        return None
+
     def _normaliser(self, precision: Array) -> tuple[Array, Array | float, Array | float]:
         """log f(y | μ = y) and two derivatives in ρ. This form is exact for the Gaussian."""
         return 0.5 * np.log(precision), -0.5, 0.0

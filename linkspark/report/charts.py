@@ -92,19 +92,15 @@ def _heat_map(
     for i, column in enumerate(cells):
         for j, rows in enumerate(column):
             left, top = x.start + i * side, y.start - (j + 1) * side
-            if rows is None:
-                canvas.dot(left + side / 2, top + side / 2, 1.5, "few")
-            elif rows:
+            if rows:
                 shade = lightest + max(sum(rows >= floor for floor in floors) - 1, 0)
                 canvas.rect(left, top, side + 0.1, side + 0.1, f"cell shade{shade}")
     canvas.line([(x.start, y.start), (x.end, y.end)], "reference")
     canvas.x_axis(x, y.start, _response_ticks(x, link), "Fitted mean")
     canvas.text(360, 36, "Rows", "tick")
-    canvas.dot(365, 50, 1.5, "few")
-    canvas.text(375, 54, "few", "tick")
     for k, floor in enumerate(floors):
-        canvas.rect(360, 62 + 17 * k, 10, 10, f"shade{lightest + k}")
-        canvas.text(375, 71 + 17 * k, f"{floor:,.0f}+" if floor < 1e6 else f"{floor / 1e6:.2g}M+", "tick")
+        canvas.rect(360, 45 + 17 * k, 10, 10, f"shade{lightest + k}")
+        canvas.text(375, 54 + 17 * k, f"{floor:,.0f}+" if floor < 1e6 else f"{floor / 1e6:.2g}M+", "tick")
     return canvas
 
 
