@@ -17,6 +17,7 @@ import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 
@@ -38,10 +39,11 @@ from linkspark.estimators.starts import first_problem
 from linkspark.io.readers import open_source
 from linkspark.model.families import Poisson
 from linkspark.register.stats import total
-from linkspark.session import spark_session
+from linkspark.session import TUNED, spark_session
 from linkspark.settings import make_settings
 
 FIVE = "naive,penalized,constrained,lahiri_larsen,chambers"
+CACHE_BATCH = "spark.sql.inMemoryColumnarStorage.batchSize"
 LEVELS = (150, 80, 50, 20, 4)
 
 
@@ -87,7 +89,8 @@ class Bench:
         path = self.folder / f"linked-{rows}-{features}"
         if not (path / "_SUCCESS").exists():
             flags = [f"--rows={rows}", f"--features={features}", "--mismatch-rate=0.11", f"--output={path}", "--quiet"]
-            cli.linkspark.main(["simulate", *flags], standalone_mode=False)
+            with redirect_stdout(sys.stderr):
+                cli.linkspark.main(["simulate", *flags], standalone_mode=False)
         return str(path), json.loads((path / "_truth.json").read_text())
 
     def job(self, path, formula, **options):
@@ -104,7 +107,11 @@ class Bench:
             encoded = [f"{name}_coded" for name in categories]
             rows = OneHotEncoder(inputCols=list(categories), outputCols=encoded).fit(rows).transform(rows)
             features = [*features, *encoded]
-        rows = VectorAssembler(inputCols=features, outputCol="features").transform(rows).select("features", "y").cache()
+        rows = VectorAssembler(inputCols=features, outputCol="features").transform(rows).select("features", "y")
+        # linkspark's small cache batches suit rows that are whole shards, and would only hamper MLlib.
+        self.spark.conf.unset(CACHE_BATCH)
+        rows.cache()
+        self.spark.conf.set(CACHE_BATCH, TUNED[CACHE_BATCH])
         model = GeneralizedLinearRegression(family="poisson", labelCol="y").fit(rows)
         rows.unpersist(blocking=True)
         return np.append(model.intercept, model.coefficients.toArray())

@@ -94,7 +94,9 @@ def refuse_duplicate_ids(source: Source, ids: Conversion, census: Census) -> Non
 
     def repeats(group: tuple[int, list[pa.Table]]) -> Stats:
         column = pa.concat_tables(group[1])["id"]
-        return {"repeats": len(column) - pc.count_distinct(column).as_py()}
+        hashes = np.sort(row_hashes(pa.table({"id": column}), ["id"]))
+        # Sorting hashes is several times quicker, and ids are compared only if two hashes agree.
+        return {"repeats": len(column) - pc.count_distinct(column).as_py() if (hashes[1:] == hashes[:-1]).any() else 0}
 
     bag = source.rows([ids.request.column]).flat_map(pieces).shuffle(buckets).keep()
     found = bag.sum(repeats).get("repeats")

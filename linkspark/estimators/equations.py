@@ -145,7 +145,10 @@ class Equations(Estimator):
         details = {"rows_left_out": profile.rows - int(sizes.values @ sizes.counts)}
         if self.cancels_mismatches:
             details["degrees_of_freedom"] = int(sizes.counts.sum()) - self.problem.columns
-        return details | {"spurious_root": solution.evaluation.state["spurious"]}
+        return details
+
+    def is_hopeless(self, solution: Solution) -> bool:
+        return bool(solution.evaluation.state["spurious"])
 
 
 def is_spurious(sums: Stats) -> bool:

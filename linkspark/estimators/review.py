@@ -55,11 +55,11 @@ def review(suite: Suite, terms: Sequence[str]) -> None:
                 f"Separation: {', '.join(diverging[:8])} can predict some responses perfectly, so there is no finite "
                 "estimate, and the figures shown for them mean nothing. Merge rare levels, or drop the terms."
             )
+        elif fit.estimator.is_hopeless(fit.solution):
+            fit.failed = True
+            fit.warnings.append("It failed: it heads for a root that fits worse than no covariates do. Do not use it.")
         elif not fit.solution.converged:
             fit.warnings.append(f"It did not converge in {fit.passes} passes. Do not use its estimates.")
-        if fit.details.pop("spurious_root", False) and not fit.failed:
-            fit.failed = True
-            fit.warnings.append("It failed: its root fits the responses worse than no covariates do. Do not use it.")
         if fit.solution.evaluation.objective_is_guide and _is_mostly_wrong(fit) and not fit.failed:
             fit.failed = True
             fit.warnings.append(

@@ -171,8 +171,12 @@ class Suite:
             if name not in done and self._gains_from_sample(name, estimator)
         }
         for name, rough in succeeded(run(starts.sample, together(drivers))).items():
-            if rough.converged:
-                self._begun[name] = self._begun[name][0], rough.theta
+            estimator = self._begun[name][0]
+            if estimator.is_hopeless(rough):
+                # One pass confirms it. Chasing a useless root could take a hundred.
+                self._begun[name] = replace(estimator, problem=replace(estimator.problem, max_passes=1)), rough.theta
+            elif rough.converged:
+                self._begun[name] = estimator, rough.theta
 
     def _gains_from_sample(self, name: str, estimator: Estimator) -> bool:
         if isinstance(estimator, Equations) and estimator.known_rate:
