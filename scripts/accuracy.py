@@ -35,7 +35,7 @@ class Cell:
     twist: str = ""
     rows: int = 10_000
     features: int = 5
-    replications: int = 100
+    replications: int = 80
 
     def labels(self) -> dict[str, str]:
         rate = self.rate if isinstance(self.rate, str) else f"{self.rate:.0%}"

@@ -206,7 +206,7 @@ def test_a_failed_write_leaves_no_folder(job, tmp_path):
 
 
 def test_scratch_is_private_and_the_next_run_sweeps_it(tmp_path):
-    dying = "import os, sys\nfrom linkspark.io.scratch import scratch_folder\nwith scratch_folder(sys.argv[1]): os.kill(os.getpid(), 9)"
+    dying = "import os, sys, linkspark.io.scratch as s\nwith s.scratch_folder(sys.argv[1]): os.kill(os.getpid(), 9)"
     subprocess.run([sys.executable, "-c", dying, tmp_path], check=False)
     assert len(names(tmp_path)) == 1
     with scratch_folder(tmp_path) as first, scratch_folder(tmp_path) as second:

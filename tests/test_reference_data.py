@@ -31,7 +31,8 @@ def test_bike(case):
 def test_chambers_says_that_it_fails_under_coarse_blocking(case, block_by):
     result, _ = case("bike_linked.csv", block_by=block_by, methods="chambers,lahiri_larsen,naive")
     assert result.recommended != "chambers"
-    assert not result["chambers"].converged or any("contradicts" in w for w in result["chambers"].warnings)
+    assert not result["chambers"].converged
+    assert any("Do not use" in warning for warning in result["chambers"].warnings)
 
 
 def test_brfss(case):

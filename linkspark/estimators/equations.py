@@ -80,8 +80,9 @@ class Equations(Estimator):
         sums = {"score": g.times(mixed.residual).total(), "jacobian": g.cross(mixed.slope)}
         if self.cancels_mismatches:
             return sums | self._model_variance(mixed.means)
-        # The equations can have roots that explain less than no covariates do.
+        # The equations can have roots that explain less than no covariates do, or more variance than there is.
         sums["misfit"] = shard.weight @ mixed.residual**2
+        sums["fitted_spread"] = shard.weight @ (mixed.means.mu - problem.profile.mean) ** 2
         sums["spread"] = shard.weight @ (shard.y - problem.profile.mean) ** 2
         return sums
 
@@ -152,4 +153,4 @@ class Equations(Estimator):
 
 
 def is_spurious(sums: Stats) -> bool:
-    return bool(sums.get("misfit", 0) > 1.05 * sums.get("spread", 0))
+    return "spread" in sums and bool(max(sums["misfit"] / 1.05, sums["fitted_spread"] / 1.5) > sums["spread"])

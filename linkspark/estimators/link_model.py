@@ -15,7 +15,7 @@ from linkspark.estimators.passes import run, together
 from linkspark.estimators.penalized import Penalized
 from linkspark.estimators.problem import Guess
 from linkspark.estimators.recommend import Recommendation
-from linkspark.estimators.suite import L1, LIKELIHOODS, Suite
+from linkspark.estimators.suite import L1, Suite
 from linkspark.linkage.fitted import FittedModel, LinkModel, Offsets
 from linkspark.model.family import Family
 from linkspark.register.shard import Shard

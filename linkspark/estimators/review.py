@@ -57,7 +57,7 @@ def review(suite: Suite, terms: Sequence[str]) -> None:
             )
         elif fit.estimator.is_hopeless(fit.solution):
             fit.failed = True
-            fit.warnings.append("It failed: it heads for a root that fits worse than no covariates do. Do not use it.")
+            fit.warnings.append("It failed: it heads for a root that cannot explain the responses. Do not use it.")
         elif not fit.solution.converged:
             fit.warnings.append(f"It did not converge in {fit.passes} passes. Do not use its estimates.")
         if fit.solution.evaluation.objective_is_guide and _is_mostly_wrong(fit) and not fit.failed:
