@@ -23,6 +23,8 @@ class WaldTest(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MethodResult:
+    """One method's estimates. Get it from a `Result`, by the method's name."""
+
     name: str
     params: pd.Series
     """NaN if the method failed outright."""

@@ -32,7 +32,7 @@ def test_chambers_says_that_it_fails_under_coarse_blocking(case, block_by):
     result, _ = case("bike_linked.csv", block_by=block_by, methods="chambers,lahiri_larsen,naive")
     assert result.recommended != "chambers"
     assert not result["chambers"].converged
-    assert any("Do not use" in warning for warning in result["chambers"].warnings)
+    assert result["chambers"].warnings[0].startswith("It failed")
 
 
 def test_brfss(case):

@@ -1,9 +1,11 @@
 """From sources to a register: check the columns and the rows, shuffle, learn the design, pack."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -31,7 +33,9 @@ from linkspark.register.local import LocalEngine
 from linkspark.register.register import PassHook, Register
 from linkspark.register.shard import Shard
 from linkspark.register.stats import Stats
-from linkspark.settings import Settings
+
+if TYPE_CHECKING:
+    from linkspark.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from scipy import linalg, special
 
 from linkspark.arrays import Array, Matrix, gram, side_by_side
 from linkspark.estimators.binned import Grid, add_binned, part_histogram
+from linkspark.estimators.fitted import Posterior
 from linkspark.estimators.naive import toward_zero
 from linkspark.estimators.newton import Evaluation, Search, Solution
 from linkspark.estimators.pairwise import add_pairwise
@@ -21,7 +22,6 @@ from linkspark.estimators.permutations import add_permutations, prior_moments
 from linkspark.estimators.priors import Known, Prior
 from linkspark.estimators.problem import Estimator, Guess, over_rows, split_totals
 from linkspark.estimators.terms import Need, Terms, add_certain
-from linkspark.linkage.fitted import Posterior
 from linkspark.model.family import Family
 from linkspark.register.shard import Shard
 from linkspark.register.stats import Stats

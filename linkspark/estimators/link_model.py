@@ -7,6 +7,7 @@ import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.estimators import dispersion
+from linkspark.estimators.fitted import FittedModel, LinkModel, Offsets
 from linkspark.estimators.fitting import Fit
 from linkspark.estimators.likelihood import Likelihood
 from linkspark.estimators.moments import EstimatedRate
@@ -16,7 +17,6 @@ from linkspark.estimators.penalized import Penalized
 from linkspark.estimators.problem import Guess
 from linkspark.estimators.recommend import Recommendation
 from linkspark.estimators.suite import L1, Suite
-from linkspark.linkage.fitted import FittedModel, LinkModel, Offsets
 from linkspark.model.family import Family
 from linkspark.register.shard import Shard
 

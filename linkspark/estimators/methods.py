@@ -1,11 +1,16 @@
 """Which methods apply to a file, and why the others do not."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from linkspark.errors import InputError
 from linkspark.estimators.permutations import LARGEST
 from linkspark.estimators.problem import Problem
-from linkspark.settings import METHODS, Settings
+
+if TYPE_CHECKING:
+    from linkspark.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,7 @@ def chosen_methods(problem: Problem, settings: Settings) -> list[str]:
     for name in settings.methods:
         if found[name].impossible:
             raise InputError(f"The method {name} cannot be fitted: {found[name].impossible}.")
-    return list(settings.methods) or [name for name in METHODS if found[name] == Applicability()]
+    return list(settings.methods) or [name for name, method in found.items() if method == Applicability()]
 
 
 def refuse_without_blocks(settings: Settings) -> None:

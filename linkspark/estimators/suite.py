@@ -1,8 +1,10 @@
 """Fitting all the chosen methods in shared passes."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,7 +28,9 @@ from linkspark.estimators.problem import Estimator, Guess
 from linkspark.estimators.starts import Starts, first_problem
 from linkspark.model.family import Family
 from linkspark.register.register import Register
-from linkspark.settings import Settings
+
+if TYPE_CHECKING:
+    from linkspark.settings import Settings
 
 REFERENCE, RATE = "(reference)", "(rate)"
 """Fits made for judging the others: Lahiri-Larsen with a = 1, and the mismatch rate from moments."""

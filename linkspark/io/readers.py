@@ -1,11 +1,13 @@
 """Opening an input: find out what it is, and choose the reader."""
 
+from __future__ import annotations
+
 import hashlib
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import pyarrow as pa
@@ -19,7 +21,9 @@ from linkspark.io.parquet import ParquetSource
 from linkspark.io.storage import Entry, Storage, storage_for, without_credentials
 from linkspark.io.text import TextFile, TextSource, decompressed_head
 from linkspark.register.engine import Engine
-from linkspark.settings import Settings
+
+if TYPE_CHECKING:
+    from linkspark.settings import Settings
 
 _SUFFIXES = {
     "parquet": ("parquet", "pq"),

@@ -8,8 +8,8 @@ import pyarrow as pa
 from linkspark.arrays import Array, dense
 from linkspark.data import roles
 from linkspark.data.hashing import row_hashes
+from linkspark.estimators.fitted import FittedModel
 from linkspark.linkage.bounds import recovery_bounds
-from linkspark.linkage.fitted import FittedModel
 from linkspark.linkage.pvalues import p_values
 from linkspark.linkage.recovery import LARGEST_ASSIGNMENT, by_assignment, by_sorting
 from linkspark.model.family import Family

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from linkspark.data.values import plain
+from linkspark.estimators.fitted import FittedModel
 from linkspark.linkage.assessment import TRAVELLING, Repair, assess, column, received, tested_log_p
 from linkspark.linkage.distributed_sort import sort_across_tasks
-from linkspark.linkage.fitted import FittedModel
 from linkspark.linkage.flagging import Rule
 from linkspark.linkage.summary import MOST_GROUPS, Summariser
 from linkspark.register.engine import Bag

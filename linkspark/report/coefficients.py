@@ -1,15 +1,19 @@
 """The coefficient table, and how far the naive fit is from the recommended one."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from linkspark.method_result import MethodResult
 from linkspark.model.families import family_named
 from linkspark.report import formats
 from linkspark.report.text import to_its_error
+
+if TYPE_CHECKING:
+    from linkspark.method_result import MethodResult
 
 _ALL_UP_TO = 40
 _FEATURED = 24

@@ -1,12 +1,17 @@
 """The forest plot: a panel for each term, since terms have their own units, and a labelled line for each method."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from linkspark.method_result import MethodResult
 from linkspark.report.formats import clip
 from linkspark.report.svg import Canvas, Scale, padded
+
+if TYPE_CHECKING:
+    from linkspark.method_result import MethodResult
 
 _WIDTH, _LABELS, _GAP, _TOP, _LINE = 900, 126, 22, 24, 15
 _ACROSS = 4

@@ -1,19 +1,23 @@
 """`report.html`, and its top for notebooks. Both are made from the model file alone, so they hold only aggregates."""
 
+from __future__ import annotations
+
 import base64
 import hashlib
 from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from linkspark.method_result import MethodResult
 from linkspark.report import charts, formats
 from linkspark.report.coefficients import coefficient_rows, featured, naive_gap, ratio_name
 from linkspark.report.forest import forest
+
+if TYPE_CHECKING:
+    from linkspark.method_result import MethodResult
 
 
 def report_page(model: Mapping[str, Any], methods: Mapping[str, MethodResult]) -> str:

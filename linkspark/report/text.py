@@ -1,17 +1,21 @@
 """The plain-text summary of a fit, and of `linkspark check`."""
 
+from __future__ import annotations
+
 import io
 import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from linkspark.method_result import MethodResult
+if TYPE_CHECKING:
+    from linkspark.method_result import MethodResult
+
 
 WIDTH = 120
 

@@ -1,0 +1,78 @@
+"""The architecture, checked: imports run one way, and Spark and the driver's libraries stay in their places."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import linkspark
+
+PACKAGE = Path(linkspark.__file__).parent
+# Each may import only those before it.
+LAYERS = ["errors", "arrays", "progress", "register", "model", "data", "estimators", "linkage", "io", "prediction"]
+TASK_LAYERS = [*LAYERS, "simulate"]
+LAYERS = [*TASK_LAYERS, "session", "runtime", "settings", "report", "method_result", "results", "describe", "outputs"]
+LAYERS += ["pipeline", "api", "flags", "cli", "__main__"]
+SPARK_USERS = {"register.spark", "io.spark_sources", "session"}
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
+    for path in PACKAGE.rglob("*.py")
+    if path.name != "__init__.py"
+}
+
+
+def imports(node):
+    """Those that happen when the code runs, wherever they stand."""
+    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+        return
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    for child in ast.iter_child_nodes(node):
+        yield from imports(child)
+
+
+IMPORTS = {module: set(imports(ast.parse(path.read_text()))) for module, path in MODULES.items()}
+
+
+def test_imports_run_one_way():
+    for module, names in IMPORTS.items():
+        layers = {name.split(".")[1] for name in names if name.startswith("linkspark.")} - {"__version__"}
+        assert layers <= set(LAYERS[: LAYERS.index(module.split(".")[0]) + 1]), module
+
+
+def test_only_the_spark_register_its_readers_and_start_up_import_pyspark():
+    users = {module for module, names in IMPORTS.items() if any(n.startswith(("pyspark", "py4j")) for n in names)}
+    assert users == SPARK_USERS
+
+
+def test_what_tasks_run_needs_none_of_the_drivers_libraries():
+    modules = [f"linkspark.{m}" for m in MODULES if m.split(".")[0] in TASK_LAYERS and m not in SPARK_USERS]
+    banned = ["pydantic", "click", "rich", "jinja2", "markupsafe", "threadpoolctl", "pyspark"]
+    code = f"import sys; sys.modules.update(dict.fromkeys({banned})); import {', '.join(modules)}"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+
+def test_a_pandas_fit_never_loads_pyspark():
+    code = """
+import sys, pandas, linkspark
+linkspark.fit(pandas.DataFrame({"x": range(30), "y": [k * k % 7 for k in range(30)]}), "y ~ x").records()
+assert "pyspark" not in sys.modules
+"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+
+def test_the_public_surface():
+    assert set(linkspark.__all__) == {
+        "fit",
+        "load",
+        "Result",
+        "MethodResult",
+        "Settings",
+        "InputError",
+        "LinksparkError",
+    }
+    assert all(getattr(linkspark, name).__doc__ for name in linkspark.__all__)
