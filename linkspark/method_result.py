@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
 from linkspark.errors import InputError
+from linkspark.model.hypotheses import restrictions
 
 _NORMAL_FROM = 100
 
@@ -95,18 +95,7 @@ class MethodResult:
             if matrix.shape[1] != len(terms) or len(target) not in (1, len(matrix)):
                 raise InputError(f"R needs a column for each of the {len(terms)} terms, and value a number a row.")
             return matrix, target
-        text = hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis)
-        # Terms hold brackets and colons, which the parser would take for syntax. Longest first.
-        marks = [chr(0xF0000 + position) for position in range(len(terms))]
-        for term, mark in sorted(zip(terms, marks, strict=True), key=lambda pair: -len(pair[0])):
-            if not term.isidentifier():
-                text = text.replace(f"`{term}`", mark).replace(term, mark)
-        names = [term if term.isidentifier() else f"_term{position}_" for position, term in enumerate(terms)]
-        try:
-            parsed = LinearConstraints.from_spec(text.translate(dict(zip(map(ord, marks), names, strict=True))), names)
-        except Exception:  # formulaic raises several kinds.
-            raise InputError(f"Cannot read {hypothesis!r} as linear equations in the model's terms.") from None
-        return parsed.constraint_matrix, parsed.constraint_values
+        return restrictions(hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis), terms)
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -66,13 +66,6 @@ assert "pyspark" not in sys.modules
 
 
 def test_the_public_surface():
-    assert set(linkspark.__all__) == {
-        "fit",
-        "load",
-        "Result",
-        "MethodResult",
-        "Settings",
-        "InputError",
-        "LinksparkError",
-    }
+    classes = {"Result", "MethodResult", "Settings", "InputError", "LinksparkError"}
+    assert set(linkspark.__all__) == {"fit", "load", *classes}
     assert all(getattr(linkspark, name).__doc__ for name in linkspark.__all__)

@@ -70,12 +70,12 @@ def test_wald_tests_agree_with_statsmodels():
     frame["g"] = frame["id"] % 3
     ours = linkspark.fit(frame, "y ~ x0 * C(g)", methods="naive")["naive"]
     theirs = sm.GLM.from_formula("y ~ x0 * C(g)", frame).fit(cov_type="HC0")
-    hypothesis = "C(g)[T.1] = C(g)[T.2], 2 * x0 + x0:C(g)[T.1] = 1.5"
+    hypothesis = "C(g)[T.1] = C(g)[T.2], 2 * x0 + x0:C(g)[T.1] = -1.5e-1"
     expected, found = theirs.wald_test(hypothesis, scalar=True), ours.wald_test(hypothesis)
     np.testing.assert_allclose(
         [found.statistic, found.pvalue, found.df], [expected.statistic, expected.pvalue, 2], 1e-6
     )
     assert ours.wald_test([[0, 1, 0, 0, 0, 0]], 0.5).statistic == pytest.approx(ours.wald_test("x0 = 0.5").statistic)
-    for bad in ("x9 = 0", "x0 = 0, 2 * x0 = 1", [[1, 0]]):
+    for bad in ("x9 = 0", "x0 * x0 = 1", "x0 = 1 = 2", "x0 = 0, 2 * x0 = 1", [[1, 0]]):
         with pytest.raises(linkspark.InputError):
             ours.wald_test(bad)

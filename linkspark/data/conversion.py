@@ -14,6 +14,7 @@ from linkspark.data import values
 from linkspark.data.source import Source, TextStyle
 from linkspark.data.values import NA_WORDS, Notation, is_null, is_text
 from linkspark.errors import InputError, did_you_mean
+from linkspark.model.spelling import label
 from linkspark.register.stats import Stats
 
 Kind = Literal["number", "category", "auto", "key"]
@@ -102,7 +103,7 @@ def find_column(name: str, source: Source, purpose: str) -> str:
     """The source's spelling of a column: the same, or else the same but for case, accents' form and spacing."""
 
     def folded(text: str) -> str:
-        return values.label(unicodedata.normalize("NFKC", text).casefold())
+        return label(unicodedata.normalize("NFKC", text).casefold())
 
     names = source.schema.names
     found = [column for column in names if column == name] or [c for c in names if folded(c) == folded(name)]

@@ -1,7 +1,6 @@
 """Arrow columns of any type as numbers, flags, keys or categories."""
 
 import re
-import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.arrays import Array
+from linkspark.model.spelling import INVISIBLE, label
 
 NA_WORDS = ("", ".", "NA", "N/A", "n/a", "#N/A", "#NULL!", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
 TRUE_WORDS = ("true", "t", "yes", "y")
@@ -16,8 +16,7 @@ FALSE_WORDS = ("false", "f", "no", "n")
 FOOTER = "\0footer"
 """What a reader puts in each cell of a note or a total below the data."""
 ISO_DATE = r"^\d{4}[-/]\d\d[-/]\d\d([T ]([01]\d|2[0-3]):[0-5]\d(:[0-5]\d(\.\d+)?)?Z?)?$"
-_INVISIBLE = "\u200b\u2060\ufeff"
-_UNEVEN = rf"[\pM\x{{1160}}-\x{{11ff}}{_INVISIBLE}]|[^\PZ ]"
+_UNEVEN = rf"[\pM\x{{1160}}-\x{{11ff}}{INVISIBLE}]|[^\PZ ]"
 WHOLE_NUMBER = r"^(0|-?[1-9]\d{0,17})$"
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 _NO_TEXT = pa.scalar(None, pa.string())
@@ -79,11 +78,6 @@ def tidy(text: pa.Array, na_words: tuple[str, ...]) -> pa.Array:
     text = pc.utf8_trim_whitespace(text.cast(pa.string()))
     missing = pc.is_in(text, pa.array(["", FOOTER, *na_words]))
     return pc.if_else(missing, _NO_TEXT, text) if missing.true_count else text
-
-
-def label(text: str) -> str:
-    """One spelling for text that looks the same: single plain spaces, and accents joined to their letters."""
-    return unicodedata.normalize("NFC", " ".join(re.sub(f"[{_INVISIBLE}]", "", text).split()))
 
 
 def labels(text: pa.Array) -> pa.Array:

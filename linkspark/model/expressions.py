@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from linkspark.data.values import label
 from linkspark.errors import InputError, did_you_mean
+from linkspark.model.spelling import label
 from linkspark.model.transforms import SEVERAL_COLUMNS, STATEFUL
 
 _ELEMENTWISE = "log log2 log10 log1p exp exp2 expm1 sqrt abs square sin cos tan tanh floor ceil sign".split()  # noqa: SIM905
