@@ -11,6 +11,7 @@ from linkspark import __version__
 from linkspark.arrays import Array
 from linkspark.data.intake import Intake, Sources
 from linkspark.estimators.fitting import Fit
+from linkspark.estimators.leverage import FEW_ROWS
 from linkspark.estimators.recommend import Recommendation
 from linkspark.estimators.suite import Suite
 from linkspark.io.model_file import FORMAT_VERSION, plain_json
@@ -18,6 +19,10 @@ from linkspark.io.storage import without_credentials
 from linkspark.linkage.summary import SIZE_EDGES, size_labels
 from linkspark.settings import Settings
 
+_ROUGH_ERRORS = (
+    f"Some coefficients rest on fewer than {FEW_ROWS} rows. Their standard errors come partly from the model, "
+    "and are rough. Merge rare levels."
+)
 _LIBRARIES = ("pyspark", "numpy", "scipy", "pandas", "pyarrow", "formulaic")
 
 
@@ -138,6 +143,7 @@ def describe(
     kinds = {
         n: "number" if c.is_number else "category" for n, c in intake.linked.targets.items() if n in formula_columns
     }
+    rough = [_ROUGH_ERRORS] if suite.has_rare_levels else []
     loaded = {name: getattr(sys.modules[name], "__version__", None) for name in _LIBRARIES if name in sys.modules}
     return {
         "format_version": FORMAT_VERSION,
@@ -146,7 +152,7 @@ def describe(
         "reason": recommendation.reason,
         "mismatch_rate": rate
         and {"estimate": min(max(rate.value, 0.0), 1.0), "std_error": rate.error, "source": rate.source},
-        "warnings": recommendation.warnings + data_warnings(intake, sources, settings),
+        "warnings": recommendation.warnings + data_warnings(intake, sources, settings) + rough,
         "family": suite.family.name,
         "link": suite.family.link.name,
         "terms": fitted_terms(intake),

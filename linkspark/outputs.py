@@ -7,6 +7,7 @@ import numpy as np
 from linkspark import describe
 from linkspark.data import roles
 from linkspark.data.intake import Intake
+from linkspark.errors import EstimationError
 from linkspark.estimators.fitting import solve_exactly
 from linkspark.estimators.link_model import fitted_model
 from linkspark.estimators.naive import naive_estimator
@@ -49,13 +50,17 @@ def assess(suite: Suite, recommendation: Recommendation, clock: Stopwatch) -> As
 
 def _refit(suite: Suite, links: Links, guess: Guess) -> dict[str, Any]:
     estimator = naive_estimator(suite.starts.naive_problem)
-    solution = run(repaired_register(links), solve_exactly(estimator, estimator.start(guess)))
-    beta = describe.uncentred(suite.intake) @ solution.theta[: len(guess.beta)]
+    try:
+        solution = run(repaired_register(links), solve_exactly(estimator, estimator.start(guess)))
+        theta, converged = solution.theta, solution.converged
+    except EstimationError:
+        theta, converged = np.full(len(guess.beta), np.nan), False
+    beta = describe.uncentred(suite.intake) @ theta[: len(guess.beta)]
     return {
         "note": "Descriptive only. Repair moves responses toward the fit, so this overstates effects, "
         "and it has no standard errors.",
         "coefficients": dict(zip(describe.fitted_terms(suite.intake), beta, strict=True)),
-        "converged": solution.converged,
+        "converged": converged,
     }
 
 

@@ -124,7 +124,7 @@ class Result(Mapping[str, MethodResult]):
 
     def _frame(self, rows: Rows | None, what: str) -> Any:
         if rows is None:
-            raise InputError(f"This result has no {what}: it was fitted with records=False, or stored without them.")
+            raise InputError(f"This result has no {what}: they were turned off or not stored, or no fit succeeded.")
         if self._session is None or rows.engine.distributed:
             return rows.frame()
         from linkspark.register.spark import small_frame

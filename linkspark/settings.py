@@ -167,7 +167,7 @@ class Settings(BaseModel):
             and not 0 <= self.mismatch_rate < 1,
             "audit_size needs the mismatch_rate that the audit found.": self.audit_size and not known_rate,
             "pairs needs id, the column that its linked ids refer to.": self.pairs and not self.id,
-            "Give pairs or mismatch_rate, not both: each defines Q.": self.pairs and self.mismatch_rate,
+            "Give pairs or mismatch_rate, not both: each defines Q.": self.pairs and self.mismatch_rate is not None,
             "refit needs repaired responses: keep records on, and repair other than none.": self.refit
             and (self.repair == "none" or not self.records),
         }

@@ -13,9 +13,7 @@ from linkspark.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-EXAMPLES = {
-    name: re.findall(r"```(python|bash)\n(.*?)```", page.read_text(), re.DOTALL) for name, page in PAGES.items()
-}
+EXAMPLES = {name: re.findall(r"(?s)```(python|bash)\n(.*?)```", page.read_text()) for name, page in PAGES.items()}
 
 
 @pytest.mark.parametrize("name", [name for name, examples in EXAMPLES.items() if examples])
@@ -39,10 +37,8 @@ def test_links_lead_somewhere(name):
 
 
 def test_the_settings_page_is_current():
-    made = subprocess.run(
-        [sys.executable, ROOT / "scripts/settings_page.py"], capture_output=True, text=True, check=True
-    )
-    assert made.stdout == PAGES["settings.md"].read_text()
+    made = subprocess.check_output([sys.executable, ROOT / "scripts/settings_page.py"], text=True)
+    assert made == PAGES["settings.md"].read_text()
 
 
 def test_help_is_grouped_and_names_every_setting(capsys):

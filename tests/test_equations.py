@@ -21,6 +21,8 @@ def dense_fit(case, frame, q, name, covariates=None, dispersion=1.0):
     y = (frame["y"] / frame["trials"]).to_numpy()
     w = 1 / (1 / (frame["w"] * frame["trials"])).groupby(frame["block"]).transform("mean").to_numpy()
 
+    assert covariates is frame or (w == 1).all()
+
     def mean(beta):
         return family.mean(x @ beta + covariates["exposure"].to_numpy())
 
@@ -75,11 +77,11 @@ def test_an_audit_adds_the_rates_variance():
 
 @pytest.mark.parametrize("rate", [None, 0.2])
 def test_a_larger_register(rate):
-    register, settings = linked_file(rows=1200, sizes=(2, 4, 7), chance=1)
+    register, settings = linked_file(rows=3000, sizes=(2, 4, 7), chance=1)
     linked = register[register["id"] % 3 != 0]
     options = {"methods": "lahiri_larsen,chambers", "mismatch_rate": rate}
     result = linkspark.fit(linked, **settings, **options, register=register.astype({"block": str}))
-    q = dense_q(register["block"], None if rate is None else np.full(1200, rate))[linked.index]
+    q = dense_q(register["block"], None if rate is None else np.full(3000, rate))[linked.index]
     for name in result:
         assert_matches(result[name], dense_fit("poisson", linked, q, name, register))
 

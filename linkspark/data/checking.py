@@ -42,8 +42,12 @@ class RowChecks:
             footer = np.asarray(pc.equal(first, FOOTER).fill_null(False))
             faults += [("a note or a total below the data", footer)] if footer.any() else []
         for conversion in self.conversions:
-            columns[conversion.request.target], found = conversion(raw)
-            faults += [(f"{fault}: {conversion.request.column}", rows) for fault, rows in found]
+            column, found = conversion(raw)
+            excused = self._excused(conversion, column, raw)
+            if excused is not False:
+                column = pc.if_else(excused, conversion.request.if_safe, column)
+            columns[conversion.request.target] = column
+            faults += [(f"{fault}: {conversion.request.column}", rows > excused) for fault, rows in found]
         if self.generated_id:
             columns[roles.ID] = raw[roles.ID]
         if self.trials is not None:
@@ -59,6 +63,14 @@ class RowChecks:
                 rows[sound] = among
             faults.append((reason, rows))
         return table.append_column(roles.FAULT, _first_fault(faults, len(table)))
+
+    def _excused(self, conversion: Conversion, column: pa.Array, raw: pa.Table) -> Array | bool:
+        """The safe matches that lack a number which only doubtful links need, such as a linkage score."""
+        if conversion.request.if_safe is None or not conversion.is_number:
+            return False
+        marks = [c(raw)[0] for c in self.conversions if c.request.target in (roles.SAFE, roles.VALIDATION)]
+        safe = np.logical_or.reduce([mark.to_numpy(zero_copy_only=False) == 1 for mark in marks])
+        return safe & np.isnan(column.to_numpy(zero_copy_only=False))
 
     def _refuse_many_levels(self, table: pa.Table) -> None:
         """An id used as a category shows in the first rows, before any expensive work."""

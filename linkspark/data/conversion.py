@@ -37,6 +37,8 @@ class Request:
     kind: Kind
     required: bool = True
     """Whether a row without it is rejected."""
+    if_safe: float | None = None
+    """For a number that safe matches do not need: what stands in where one lacks it."""
 
 
 @dataclass(frozen=True)

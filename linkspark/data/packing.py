@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from linkspark.arrays import Array, dense
+from linkspark.arrays import Array, Matrix, dense
 from linkspark.data import roles
 from linkspark.data.bucket import Bucket, Grouping
 from linkspark.data.checking import flag
@@ -131,7 +131,7 @@ class Packer:
         if self.pool:
             span = slice(pool_bounds[0], pool_bounds[-1])
             members = _rows(source, blocks.pool_rows[span])
-            x, offset = self.design.matrix(members, self.shift), _numbers(members, roles.OFFSET, 0.0)
+            x, offset = self._pool_matrix(members), _numbers(members, roles.OFFSET, 0.0)
             register = Pool(x, offset, blocks.pool_weight[span], Segments(pool_bounds - pool_bounds[0]))
         return Shard(
             x=self.design.matrix(table, self.shift),
@@ -152,6 +152,12 @@ class Packer:
             register=register,
             labels=table.select(self.labels) if self.labels and len(table) else None,
         )
+
+    def _pool_matrix(self, members: pa.Table) -> Matrix:
+        try:
+            return self.design.matrix(members, self.shift)
+        except InputError as error:
+            raise InputError(f"The register goes beyond the linked rows, which define the model. {error}") from None
 
     def _rates(self, table: pa.Table, segments: Segments) -> Array | None:
         if roles.RATE not in table.column_names or not len(table):

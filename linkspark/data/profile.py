@@ -1,17 +1,18 @@
 """One pass over the new shards: the sizes of blocks, the columns' Gram matrix, and a sample of blocks."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from linkspark.arrays import Array, gram
 from linkspark.data.packing import SAMPLED_WHOLE, SHARD_ROWS
 from linkspark.register.register import Register
 from linkspark.register.segments import Segments
 from linkspark.register.selection import Counts
-from linkspark.register.shard import Shard, joined
+from linkspark.register.shard import Shard, is_nearly_known, joined
 from linkspark.register.stats import Largest, Stats, total
 
 _ALIASED = 1e-11
@@ -26,7 +27,7 @@ class Profile:
     complete_sizes: Counts
     """The same for blocks that have lost no row."""
     known_sizes: Counts
-    """The same for blocks whose lost rows, if any, are in the register."""
+    """The same for blocks with next to no row of unknown covariates."""
     open_sizes: Counts
     """The same for blocks whose rows can be mismatched."""
     unknown_rows: int
@@ -43,6 +44,10 @@ class Profile:
     rates: Array | None
     """The distinct known mismatch rates, unless there are very many."""
     match_gram: Array | None
+    drift: Array
+    """The sum of the rows' distances from the mean of their block in the register."""
+    partial_rows: int
+    """In blocks of which the register has more."""
 
     @property
     def blocks(self) -> int:
@@ -53,9 +58,31 @@ class Profile:
         """Which columns look like dummies: their sum is their sum of squares."""
         return np.isclose(np.diag(self.gram), self.gram[-1], rtol=1e-12, atol=0)[:-2]
 
+    @cached_property
+    def centred_gram(self) -> Array:
+        return self.gram[:-2, :-2] - np.outer(self.gram[-1, :-2], self.gram[-1, :-2]) / self.rows
+
+    @cached_property
+    def is_selective(self) -> bool:
+        """Whether the linked rows differ from the rest of their blocks in the register, beyond chance."""
+        varies = np.diag(self.centred_gram) > 1e-10 * np.diag(self.gram)[:-2]
+        if not (self.partial_rows and varies.any()):
+            return False
+        scale = np.sqrt(np.diag(self.centred_gram)[varies])
+        correlation = self.centred_gram[np.ix_(varies, varies)] / np.outer(scale, scale)
+        drift = self.drift[varies] / scale
+        statistic = drift @ np.linalg.pinv(correlation, 1e-10) @ drift * self.rows / self.partial_rows
+        return bool(special.chdtrc(len(drift), statistic) < 1e-3)
+
+    @cached_property
+    def spans_constant(self) -> bool:
+        """Whether the model has an intercept, or columns that add up to one."""
+        columns = np.append(np.arange(len(self.gram) - 2), -1)
+        return len(independent_columns(self.gram[np.ix_(columns, columns)])) < len(columns)
+
     def with_columns(self, columns: Array) -> "Profile":
         kept = np.append(columns, [-2, -1])
-        return replace(self, gram=self.gram[np.ix_(kept, kept)])
+        return replace(self, gram=self.gram[np.ix_(kept, kept)], drift=self.drift[columns])
 
     def predictor_moments(self, beta: Array) -> tuple[float, float]:
         """The mean and the standard deviation of η over the file."""
@@ -76,19 +103,20 @@ class _FewValues:
 
 
 def _describe(sample_share: float, shard: Shard) -> Stats:
+    found: Stats = {"register": _register_sums(shard)} if shard.register else {}
     if not len(shard):
-        return {}
+        return found
     extra = np.column_stack([shard.offset, np.ones(len(shard))])
     side = shard.x.T @ extra
     weighted = shard.weight * shard.y
     blocks = {"size": shard.size, "lost": shard.lost, "unknown": shard.unknown}
-    found: Stats = {
+    found |= {
         "rows": len(shard),
         "gram": np.block([[gram(shard.x), side], [side.T, extra.T @ extra]]),
         "weight": shard.weight.sum(),
         "response": weighted.sum(),
         "ends": Largest(np.array([-shard.y.min(), shard.y.max()])),
-        "fractions": int((np.abs(weighted - np.round(weighted)) > 1e-6).sum()),
+        "fractions": int((np.abs(weighted - np.round(weighted)) > 1e-9 * np.abs(weighted)).sum()),
         "validation": 0 if shard.validation is None else int(shard.validation.sum()),
     }
     if shard.part_of is None:
@@ -106,11 +134,30 @@ def _describe(sample_share: float, shard: Shard) -> Stats:
     return found
 
 
+def _register_sums(shard: Shard) -> Stats:
+    pool = shard.pool
+    count = pool.blocks.sum(pool.weight)
+    if shard.part_of is not None:
+        sums = {"rows": len(shard), "count": count[0], "x": shard.x.T @ np.ones(len(shard))}
+        return {"parts": {shard.part_of: sums | {"pool_x": pool.x.T @ pool.weight}}}
+    share = pool.weight * pool.blocks.spread(shard.blocks.sizes / count)
+    drift = shard.x.T @ np.ones(len(shard)) - pool.x.T @ share
+    return {"drift": drift, "partial": int(shard.size[shard.lost > shard.unknown].sum())}
+
+
+def _against_register(sums: Stats, columns: int) -> tuple[Array, int]:
+    drift, rows = sums.get("drift", np.zeros(columns)), sums.get("partial", 0)
+    for block in sums.get("parts", {}).values():
+        if block["count"] > block["rows"]:
+            drift, rows = drift + block["x"] - block["pool_x"] * block["rows"] / block["count"], rows + block["rows"]
+    return drift, rows
+
+
 def _count_blocks(size: Array, lost: Array, unknown: Array) -> Stats:
     return {
         "all": Counts.of(size),
         "complete": Counts.of(size[lost == 0]),
-        "known": Counts.of(size[unknown == 0]),
+        "known": Counts.of(size[is_nearly_known(size, unknown)]),
         "open": Counts.of(size[(size > 1) | (lost > 0)]),
         "unknown": int(unknown.sum()),
     }
@@ -126,6 +173,7 @@ def take_profile(register: Register, rows: int, sample_size: int) -> tuple[Profi
     found = register.sum(partial(_describe, sample_size / rows))
     split = [{name: ends.value for name, ends in block.items()} for block in found.get("split", {}).values()]
     blocks = total([found.get("blocks", {}), *(_count_blocks(**block) for block in split)])
+    drift, partial_rows = _against_register(found.get("register", {}), len(found["gram"]) - 2)
     profile = Profile(
         rows=found["rows"],
         sizes=blocks["all"],
@@ -142,6 +190,8 @@ def take_profile(register: Register, rows: int, sample_size: int) -> tuple[Profi
         validation_rows=found["validation"],
         rates=found["rates"].values if "rates" in found else None,
         match_gram=found.get("match_gram"),
+        drift=drift,
+        partial_rows=partial_rows,
     )
     pieces = [piece for piece in found.get("sample", []) if len(piece)]
     fair = sample_size / 2 < sum(map(len, pieces)) < 2 * sample_size

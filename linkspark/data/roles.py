@@ -4,6 +4,7 @@ A formula's columns keep the formula's spelling. Other roles get names that no f
 since one column may be a key in one role and a number in another.
 """
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from linkspark.data.conversion import Kind, Request, find_column
@@ -59,9 +60,9 @@ def linked_requests(
     requests += response_requests(source, formula, settings)
     requests += covariate_requests(source, formula, settings.offset)
     if match:
-        requests += covariate_requests(source, match, None, " of match_formula")
+        requests += [replace(r, if_safe=1.0) for r in covariate_requests(source, match, None, " of match_formula")]
     if isinstance(settings.mismatch_rate, str) and settings.mismatch_rate != "estimate":
-        requests.append(_request(source, RATE, settings.mismatch_rate, "number", "mismatch_rate"))
+        requests.append(replace(_request(source, RATE, settings.mismatch_rate, "number", "mismatch_rate"), if_safe=0.0))
     optional: list[tuple[str, str | None, Kind, str]] = [
         (SAFE, settings.safe_match, "number", "safe_match"),
         (VALIDATION, validation, "number", "validation"),

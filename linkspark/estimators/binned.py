@@ -32,7 +32,7 @@ class Grid:
 
     @cached_property
     def _unit(self) -> float:
-        return _CORE * max(self.spread, 1e-6 * (1 + abs(self.centre)))
+        return _CORE * self.spread
 
     @cached_property
     def nodes(self) -> Array:

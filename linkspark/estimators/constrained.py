@@ -55,9 +55,10 @@ def multipliers(family: Family, rows: Rows, blocks: Segments, constrained: Array
         excess, slope = blocks.sum(found.offset), _flexibility(found, blocks)
         guess, low, high = _next_guess(nu, excess, slope, low, high)
         # A root can lie within rounding of a pole, as next to a zero count: keep the last finite point.
+        reach = np.minimum(1 + np.abs(rows.eta[blocks.starts]), rows.price[blocks.starts] * slope)
         finite, settled = (
             np.isfinite(excess),
-            np.abs(excess) < 1e-8 * np.minimum(1, np.abs(rows.price[blocks.starts] * slope)),
+            np.abs(excess) < 1e-8 * reach,
         )
         result[number[finite]] = np.where(settled, guess, nu)[finite]
         unsolved, nu = ~settled & (guess != nu), guess

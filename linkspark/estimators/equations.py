@@ -16,7 +16,7 @@ from linkspark.estimators.mixing import Means, Mixed
 from linkspark.estimators.newton import Evaluation, Solution
 from linkspark.estimators.passes import Steps
 from linkspark.estimators.problem import Estimator, over_rows, split_totals
-from linkspark.register.shard import Shard
+from linkspark.register.shard import Shard, is_nearly_known
 from linkspark.register.stats import Stats
 
 Instrument = Callable[[Mixed], Blend]
@@ -46,7 +46,7 @@ class Equations(Estimator):
 
     @property
     def leaves_out_blocks(self) -> bool:
-        """A block with an unknown row may hold that row's response, so it is left out, if enough others remain."""
+        """A block may hold an unknown row's response, so it is left out if enough others remain."""
         profile = self.problem.profile
         known = profile.known_sizes
         plenty = self.problem.is_enough(int(known.counts.sum())) and 4 * (known.values @ known.counts) >= profile.rows
@@ -58,7 +58,9 @@ class Equations(Estimator):
         return self.instrument is lahiri_larsen and not (self.known_rate or self.by_pairs)
 
     def means(self, beta: Array, totals: Stats, shard: Shard) -> Means:
-        return Means(self.problem.family, beta, shard, totals.get(shard.part_of))
+        return Means(
+            self.problem.family, beta, shard, totals.get(shard.part_of), self.problem.profile.weight, self.by_pairs
+        )
 
     def totals(self, beta: Array) -> Steps[Stats]:
         if self.by_pairs:
@@ -66,7 +68,9 @@ class Equations(Estimator):
         return (yield from split_totals(self.problem, lambda shard: self.means(beta, {}, shard).totals()))
 
     def included(self, shard: Shard) -> Array:
-        return shard.unknown == 0 if self.leaves_out_blocks else np.ones(len(shard.blocks), bool)
+        return (
+            is_nearly_known(shard.size, shard.unknown) if self.leaves_out_blocks else np.ones(len(shard.blocks), bool)
+        )
 
     def weights(self, mixed: Mixed) -> Blend:
         shard, g = mixed.means.shard, self.instrument(mixed)
@@ -80,6 +84,8 @@ class Equations(Estimator):
         sums = {"score": g.times(mixed.residual).total(), "jacobian": g.cross(mixed.slope)}
         if self.cancels_mismatches:
             return sums | self._model_variance(mixed.means)
+        if not problem.profile.spans_constant:
+            return sums
         # The equations can have roots that explain less than no covariates do, or more variance than there is.
         sums["misfit"] = shard.weight @ mixed.residual**2
         sums["fitted_spread"] = shard.weight @ (mixed.means.mu - problem.profile.mean) ** 2

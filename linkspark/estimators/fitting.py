@@ -32,6 +32,8 @@ class Fit:
     units: int = field(init=False)
     with_reference: Array | None = None
     """The covariance of β with the reference's."""
+    rough_covariance: Array | float = 0.0
+    """The part of β's covariance that is due to rare categories, and cannot be relied on."""
     goodness: Stats | None = None
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -85,12 +87,21 @@ def fit_from(estimator: Estimator, solution: Solution) -> Fit:
     scale = np.sqrt(np.diag(estimator.search().metric))[solution.free]
     scaled = jacobian[inner] / np.outer(scale, scale)
     bread = np.zeros_like(jacobian)
-    singular = np.linalg.cond(scaled) > 1e15
-    bread[inner] = np.nan if singular else np.linalg.inv(scaled) / np.outer(scale, scale)
-    fit = Fit(estimator, solution, bread)
+    singular = np.linalg.cond(scaled) > 1e15 or np.linalg.norm(scaled) < 1e-12
+    # The ridge gives the flat directions huge standard errors, and leaves the others theirs.
+    bread[inner] = np.linalg.inv(scaled + singular * 1e-8 * np.eye(len(scale))) / np.outer(scale, scale)
+    fit = Fit(estimator, solution, bread, failed=bool(singular) and not estimator.may_be_flat)
     if singular:
-        fit.warnings.append("Its curvature is singular, so the solution is not unique and has no standard errors.")
+        fit.warnings.append("Its curvature is singular, so the data do not determine all of its coefficients.")
     return fit
+
+
+def add_hidden_variance(fit: Fit, meat: Array) -> None:
+    """`meat` is on the scale of the plain score, which a likelihood divides by its dispersion."""
+    d = len(fit.beta)
+    bread = fit.bread[:d, :d] * fit.estimator.search().metric[0, 0] / fit.estimator.problem.metric[0, 0]
+    fit.rough_covariance = bread @ meat @ bread.T
+    fit.covariance[:d, :d] += fit.rough_covariance
 
 
 def _meat(

@@ -68,7 +68,7 @@ def goodness_sums(problem: Problem, theta: Array, terms: Terms) -> Stats:
             by_total = _bounded_moments(total_z)[0]
 
     centre, spread = problem.profile.predictor_moments(theta[: problem.columns])
-    level = np.clip((terms.eta - centre) / max(spread, 1e-9), -2, 2)
+    level = np.clip((terms.eta - centre) / max(spread, 1e-9 * abs(centre), 1e-150), -2, 2)
     moments = np.zeros((len(_CHECKS), len(shard)))
     moments[:4] = (1 - terms.mismatch) * np.array([by_row[0], by_row[0] * level, *by_row[1:]])
     by_total *= shard.complete & problem.clustered(shard) & (shard.size > 1)

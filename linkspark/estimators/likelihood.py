@@ -60,7 +60,10 @@ class Likelihood(Estimator):
 
     def _grid(self, theta: Array) -> Grid:
         profile = self.problem.profile
-        return Grid(*profile.predictor_moments(theta[: self.problem.columns]), profile.weight)
+        centre, spread = profile.predictor_moments(theta[: self.problem.columns])
+        # Where η hardly varies, the noise sets the least width of the grid.
+        noise = np.sqrt(self.problem.family.scale * profile.gram[0, 0] / self.problem.information[0, 0])
+        return Grid(centre, max(spread, 1e-3 * noise), profile.weight)
 
     def _binned(self, shard: Shard) -> Array:
         small = shard.complete & (shard.size <= LARGEST_PAIRWISE) & (shard.part_of is None)

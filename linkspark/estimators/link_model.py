@@ -32,7 +32,7 @@ def fitted_model(suite: Suite, recommendation: Recommendation) -> FittedModel:
         return FittedModel(family, fit.beta, offsets, posterior)
 
     family = _family(suite, fit, None)
-    if not len(suite.intake.profile.open_sizes.values):
+    if not len(suite.intake.profile.open_sizes.values) or suite.starts.is_noise_free:
         return FittedModel(family, fit.beta, offsets, None)
     found = _likelihood_around(suite, fit.beta, family)
     if found is None:

@@ -23,7 +23,7 @@ class Applicability:
 
 def has_reference(problem: Problem) -> bool:
     """Whether the blocks, safe matches among them, are enough for Lahiri-Larsen to judge the other methods."""
-    return problem.is_enough(int(problem.profile.blocks * problem.share))
+    return problem.is_enough(int(problem.profile.blocks * problem.share)) and not problem.profile.is_selective
 
 
 def rate_is_known(settings: Settings) -> bool:
@@ -39,6 +39,9 @@ def applicability(problem: Problem, settings: Settings) -> dict[str, Applicabili
         found = f"there are {profile.blocks:,}" if settings.block_by or settings.safe_match else "block_by is not set"
         too_few = f"it needs more blocks than the model's {d:,} columns, and {found}; or give mismatch_rate"
     few = None if q_given or has_reference(problem) else "there are too few blocks for it to be precise"
+    if few and profile.is_selective:
+        few = "the linked rows are no random sample of their blocks in the register, so it needs mismatch_rate"
+    tiny = "there are too few rows to fit a mixture reliably" if profile.rows < 5 * (d + 2) else None
     all_certain = None if len(profile.open_sizes.values) else "no row can be mismatched, as every block has one row"
     unknown_rate = None if rate_is_known(settings) or settings.pairs else all_certain
     no_small_blocks = f"no complete block has 2 to {LARGEST} rows, so it is the same as mixture"
@@ -48,14 +51,14 @@ def applicability(problem: Problem, settings: Settings) -> dict[str, Applicabili
         "constrained": Applicability(None, None if (complete > 1).any() else "no complete block has two rows or more"),
         "lahiri_larsen": Applicability(too_few, few or (None if settings.pairs else all_certain)),
         "chambers": Applicability(
-            too_few or (unknown_rate if settings.mismatch_rate else None),
-            few or (None if settings.mismatch_rate else "it needs mismatch_rate"),
+            too_few or (unknown_rate if settings.mismatch_rate is not None else None),
+            few or ("it needs mismatch_rate" if settings.mismatch_rate is None else None),
         ),
         "blue": Applicability(too_few or unknown_rate, few),
-        "mixture": Applicability(all_certain),
+        "mixture": Applicability(all_certain, tiny),
         "block_likelihood": Applicability(
             all_certain or (None if settings.block_by else "it needs blocks, and block_by is not set"),
-            None if ((complete > 1) & (complete <= LARGEST)).any() else no_small_blocks,
+            tiny if ((complete > 1) & (complete <= LARGEST)).any() else no_small_blocks,
         ),
     }
 

@@ -24,6 +24,8 @@ class Means:
     shard: Shard
     whole: Stats | None = None
     """For a part of a split block: `totals` over all parts."""
+    usual_weight: float = 1.0
+    by_pairs: bool = False
 
     @cached_property
     def mu(self) -> Array:
@@ -70,8 +72,9 @@ class Means:
 
     @cached_property
     def block_weight(self) -> Array:
-        """Weights travel with the responses. Only one that is the same for the whole block cannot bias."""
-        return self.shard.size / self.total("inverse_weight")
+        """Weights travel with the responses, and so betray where they came from. A complete block's mean does not."""
+        own = self.shard.complete & (self.shard.safe[self.shard.blocks.starts] if self.by_pairs else True)
+        return np.where(own, self.shard.size / self.total("inverse_weight"), self.usual_weight)
 
     @cached_property
     def reach(self) -> Array:

@@ -75,9 +75,9 @@ class EstimatedRate(Estimator):
     def _sums(self, theta: Array, totals: Any, shard: Shard) -> Stats:
         own, first, rates = self._slices
         means, group, a, weight = self._parts(theta, totals, shard)
-        shuffled, mixed, classes = Mixed(means, None), Mixed(means, a), len(self._classes)
+        averaged, mixed, classes = Mixed(means, None), Mixed(means, a), len(self._classes)
         score, jacobian = np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
-        sums = {"first": self._first.sums(shuffled, self._first.weights(shuffled)), "second": {}}
+        sums = {"first": self._first.sums(averaged, self._first.weights(averaged)), "second": {}}
         score[first], jacobian[first, first] = sums["first"].pop("score"), sums["first"].pop("jacobian")
         by_row = shard.blocks.spread(group)
         score[rates] = -np.bincount(by_row, weight * mixed.residual, classes)
@@ -89,7 +89,8 @@ class EstimatedRate(Estimator):
             sums["second"] = self._second.sums(mixed, g)
             score[own], jacobian[own, own] = sums["second"].pop("score"), sums["second"].pop("jacobian")
             jacobian[own, rates] = -g.times(mixed.means.pull).totals_by(group, classes).T
-        return sums | {"score": score, "jacobian": jacobian}
+        shuffled = shard.blocks.sizes @ ratio(np.ones(len(a)), means.reach)
+        return sums | {"score": score, "jacobian": jacobian, "shuffled": shuffled}
 
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
         own, first, rates = self._slices
@@ -104,7 +105,7 @@ class EstimatedRate(Estimator):
         jacobian[rates, rates] += prior
         meat = np.zeros_like(jacobian)
         meat[first, first], meat[rates, rates] = self._first.extra_meat(sums["first"]), scale * prior
-        state = {"totals": totals, "spurious": is_spurious(sums["second"])}
+        state = {"totals": totals, "spurious": is_spurious(sums["second"]), "shuffled": sums["shuffled"]}
         passes = 1 + self.problem.has_split_blocks
         return Evaluation(score, jacobian, self.problem.rows * scale, None, False, passes, state, meat)
 
@@ -130,9 +131,8 @@ class EstimatedRate(Estimator):
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
         rates, profile = self._slices[2], self.problem.profile
         share = self._class_rows[self._classes] / profile.rows
-        sizes = profile.open_sizes
         return self._first.details(solution, covariance) | {
             "mismatch_rate": share @ solution.theta[rates],
             "mismatch_rate_se": np.sqrt(share @ covariance[rates, rates] @ share),
-            "shuffled_rate": (sizes.values - 1) @ sizes.counts / profile.rows,
+            "shuffled_rate": solution.evaluation.state["shuffled"] / profile.rows,
         }

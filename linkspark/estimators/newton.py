@@ -96,7 +96,7 @@ class _Model:
             return np.linalg.inv(self._jacobian) if self._values[0] > 1e-3 * _SINGULAR * self._values[-1] else None
         singular_values = np.linalg.svd(self._jacobian, compute_uv=False)
         if singular_values[-1] <= _SINGULAR * singular_values[0]:
-            raise EstimationError("The model is not identified: its equations do not determine every coefficient.")
+            raise EstimationError("It is not identified: a column does not vary between the blocks it can use.")
         return np.linalg.inv(self._jacobian)
 
     def remaining(self) -> float:

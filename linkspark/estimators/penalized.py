@@ -62,6 +62,7 @@ class Penalized(Estimator):
     price_by: Array | None = None
     """Coefficients that give each row's standard deviation, if prices are to follow it."""
     alternating: bool = False
+    may_be_flat = True
 
     def search(self) -> Search:
         # Algorithm 1 converges linearly, so a small step does not yet mean a small error.
@@ -72,7 +73,7 @@ class Penalized(Estimator):
         price = np.full(len(shard), self.price)
         if self.price_by is not None:
             information = family.information(family.mean(shard.predictor(self.price_by)))
-            price *= np.sqrt(shard.weight * family.scale * np.maximum(information, 1e-12)) / self.sigma
+            price *= np.sqrt(shard.weight * family.scale * np.maximum(information, 1e-300)) / self.sigma
         score = shard.weight * family.score(shard.y, family.mean(eta))
         return Rows(shard.y, shard.weight, eta, score, price)
 

@@ -93,6 +93,8 @@ class Estimator(ABC):
 
     problem: Problem
     corrects_sandwich: ClassVar[bool] = True
+    may_be_flat: ClassVar[bool] = False
+    """Whether a minimum that is not unique, as a median need not be, is still a solution."""
 
     def start(self, guess: Guess) -> Array:
         return guess.beta

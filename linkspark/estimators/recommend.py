@@ -18,8 +18,8 @@ _CLEARLY_BETTER = 0.97
 """Estimated standard errors are noisy, so a method lower in the order must beat a higher one by this."""
 _NEGLIGIBLE = 0.02
 """Of a method's variance. Differences on that scale matter to no one, and would make the test singular."""
-_HIDDEN_BIAS = 3.0
-"""In naive standard errors: how much bias one standard error of the rate may hide, for a file to pass as clean."""
+_CLOSE = 3.0
+"""In naive standard errors of the coefficients' common scale."""
 
 
 @dataclass
@@ -40,20 +40,16 @@ def specification_p_value(fit: Fit, reference: Fit) -> float:
     """Hausman's test with a joint sandwich: of all coefficients, and of their common scale, which mismatches shrink."""
     difference, d = fit.beta - reference.beta, len(fit.beta)
     covariance = difference_covariance(fit, reference) + _NEGLIGIBLE * fit.beta_covariance
+    covariance += 100 * (fit.rough_covariance + reference.rough_covariance)  # Rare categories get no say.
     scale = np.sqrt(np.abs(np.diag(covariance)))
     weighted = np.linalg.solve(covariance / np.outer(scale, scale), difference / scale) / scale
     units = reference.estimator.problem.profile.blocks
     spare = max(units - d, 10) if reference.details.get("degrees_of_freedom") else reference.units
     overall = special.fdtrc(d, spare, max(difference @ weighted, 0) / d)
-    direction = _centred_gram(fit) @ fit.beta
+    direction = fit.estimator.problem.profile.centred_gram @ fit.beta
     spread = direction @ covariance @ direction
     along = special.fdtrc(1, spare, (direction @ difference) ** 2 / spread) if spread > 0 else 1.0
     return float(min(1.0, 2 * min(overall, along)))
-
-
-def _centred_gram(fit: Fit) -> Array:
-    gram = fit.estimator.problem.profile.gram
-    return gram[:-2, :-2] - np.outer(gram[-1, :-2], gram[-1, :-2]) / gram[-1, -1]
 
 
 def _most_precise(fits: dict[str, Fit]) -> str:
@@ -71,11 +67,11 @@ def _misfit(suite: Suite, fit: Fit) -> Misfit | None:
     return worst_misfit(fit.goodness, suite.intake.profile.rows) if fit.goodness else None
 
 
-def _could_hide_bias(naive: Fit, rate: Rate) -> bool:
-    """Mismatches shrink β by about their rate. Is the rate known well enough to rule out a shrinkage that matters?"""
-    direction = _centred_gram(naive) @ naive.beta
-    spread = np.sqrt(max(direction @ naive.beta_covariance @ direction, 0))
-    return bool(rate.error * abs(direction @ naive.beta) > _HIDDEN_BIAS * spread)
+def _confirms(fit: Fit, naive: Fit) -> bool:
+    """Whether a correction is close and precise enough to rule out that mismatches have shrunk the naive fit much."""
+    direction = naive.estimator.problem.profile.centred_gram @ naive.beta
+    own, plain = (np.sqrt(max(direction @ one.beta_covariance @ direction, 0)) for one in (fit, naive))
+    return bool(max(own, abs(direction @ (fit.beta - naive.beta))) <= _CLOSE * plain)
 
 
 def recommend(suite: Suite) -> Recommendation:
@@ -88,6 +84,8 @@ def recommend(suite: Suite) -> Recommendation:
             reason = "Every block has one row, so no link can be wrong and the plain fit is right."
         holds = name in LIKELIHOODS and name in usable and not _misfit(suite, usable[name])
         return Recommendation(name, reason, Rate.of(usable.get(name), name), distribution_holds=holds)
+    if suite.starts.is_noise_free and (exact := [name for name in ("lahiri_larsen", "naive") if name in usable]):
+        return Recommendation(exact[0], "It fits without any noise. Is the response computed from the covariates?")
     if not usable.keys() - {"naive"}:
         name = next((name for name in corrected if name in suite.fits), corrected[0])
         return Recommendation(name, "No method that corrects for mismatches converged, so none can be trusted.")
@@ -107,7 +105,7 @@ def _against_reference(suite: Suite, usable: dict[str, Fit], reference: Fit) -> 
             fit.details["bias_covariance"] = difference_covariance(fit, reference)
         if p < LEVEL and name != "naive":
             fit.warnings.append(f"It disagrees with Lahiri-Larsen, which needs only the mean model (p = {p:.2g}).")
-        unfounded = name == "chambers" and not (suite.settings.mismatch_rate or suite.settings.pairs)
+        unfounded = name == "chambers" and suite.settings.mismatch_rate is None and not suite.settings.pairs
         if p >= LEVEL and not (_misfit(suite, fit) or unfounded or name in L1):
             passing[name] = fit
         elif name in LIKELIHOODS:
@@ -119,7 +117,7 @@ def _against_reference(suite: Suite, usable: dict[str, Fit], reference: Fit) -> 
         rate = moment_rate(suite)
     told = rate_is_known(suite.settings) or suite.settings.pairs
     looks_clean = bool(rate and not rate.is_evident)
-    if naive and rate and looks_clean and not told and not _could_hide_bias(naive, rate):
+    if naive and passing and looks_clean and not told and _confirms(passing[_most_precise(passing)], naive):
         reason = (
             f"The file shows no sign of mismatches (estimated rate {rate}), and the plain fit agrees with "
             "Lahiri-Larsen, which mismatches cannot bias."
@@ -145,6 +143,8 @@ def _against_reference(suite: Suite, usable: dict[str, Fit], reference: Fit) -> 
 
 def _unverified(suite: Suite, usable: dict[str, Fit]) -> Recommendation:
     lacking = "there are too few blocks or safe matches to test it against a method that needs only the mean model"
+    if suite.intake.profile.is_selective:
+        lacking = "the linked rows are no random sample of the register, so Lahiri-Larsen cannot test it"
     if suite.reference:
         lacking = "Lahiri-Larsen, against which it would be tested, failed"
     likelihoods = {name: usable[name] for name in LIKELIHOODS if name in usable}
@@ -159,9 +159,9 @@ def _unverified(suite: Suite, usable: dict[str, Fit]) -> Recommendation:
     sound = {name: fit for name, fit in likelihoods.items() if not _misfit(suite, fit)}
     name = _most_precise(sound or likelihoods)
     rate, misfit = Rate.of(usable[name], name), _misfit(suite, usable[name])
-    if "naive" in usable and rate and not rate.is_evident and not _could_hide_bias(usable["naive"], rate):
+    if "naive" in usable and rate and not rate.is_evident and not misfit and _confirms(usable[name], usable["naive"]):
         reason = f"The file shows no sign of mismatches (estimated rate {rate}). That rests on the fitted distribution."
-        return Recommendation("naive", reason, rate, distribution_holds=not misfit)
+        return Recommendation("naive", reason, rate, distribution_holds=True)
     if misfit is None:
         reason = f"It models the mismatches, and its distribution passed the checks. Beyond that, {lacking}."
         return Recommendation(name, reason, rate, distribution_holds=True)

@@ -108,7 +108,13 @@ def _weighting_warnings(suite: Suite, name: str, fit: Fit) -> list[str]:
             f"Its blocks lost {profile.unknown_rows:,} rows, whose responses may sit on other rows. "
             "Mismatches with those rows stay uncorrected."
         )
-    if not has_reference(fit.estimator.problem) and not rate_is_known(settings) and not by_pairs:
+    if profile.is_selective and not rate_is_known(settings) and not by_pairs:
+        fit.failed = True
+        warnings.append(
+            "It failed: without mismatch_rate it takes the linked rows for a random sample of their blocks in the "
+            "register, and their covariates show that they are not. Do not use it."
+        )
+    elif not has_reference(fit.estimator.problem) and not rate_is_known(settings) and not by_pairs:
         warnings.append(f"It rests on {profile.blocks:,} block totals, which is few for {len(fit.beta):,} columns.")
     information = suite.starts.naive_problem
     plain = information.family.scale * np.diag(np.linalg.inv(information.information))

@@ -117,6 +117,12 @@ class Starts:
             family = family.with_dispersion(np.clip(robust, 0.02 * family.dispersion, family.dispersion))
         return problem.with_family(family)
 
+    @cached_property
+    def is_noise_free(self) -> bool:
+        problem = self.problem
+        signal = self.beta @ problem.information @ self.beta / problem.rows
+        return problem.family.free_dispersion and bool(problem.family.scale < 1e-20 * signal)
+
     @property
     def likelihood_problem(self) -> Problem:
         """A likelihood takes the family at its word."""

@@ -15,7 +15,8 @@ from linkspark.estimators import equations, path
 from linkspark.estimators.constrained import Constrained
 from linkspark.estimators.dispersion import totals_usable
 from linkspark.estimators.equations import Equations
-from linkspark.estimators.fitting import Fit, add_covariances, fit_from, solve_exactly, succeeded
+from linkspark.estimators.fitting import Fit, add_covariances, add_hidden_variance, fit_from, solve_exactly, succeeded
+from linkspark.estimators.leverage import FEW_ROWS, has_rare_dummy, hidden_variance
 from linkspark.estimators.likelihood import Likelihood
 from linkspark.estimators.methods import chosen_methods, has_reference, rate_is_known
 from linkspark.estimators.moments import EstimatedRate
@@ -65,6 +66,11 @@ class Suite:
             return "lahiri_larsen" if "lahiri_larsen" in self.methods and not q_given else REFERENCE
         return "lahiri_larsen" if q_given and "lahiri_larsen" in self.methods else None
 
+    @cached_property
+    def has_rare_levels(self) -> bool:
+        smallest = min((min(rows) for rows in self.intake.level_rows.values()), default=FEW_ROWS)
+        return smallest < FEW_ROWS or has_rare_dummy(self.starts.first)
+
     def _estimates_rate(self, name: str) -> bool:
         given = self.settings.mismatch_rate
         by_default = name == "blue" and given is None and not self.settings.pairs
@@ -94,6 +100,8 @@ class Suite:
         starts, settings = self.starts, self.settings
         if name == "naive":
             return naive_estimator(starts.first)
+        if name not in ("lahiri_larsen", "chambers", REFERENCE) and starts.is_noise_free:
+            raise EstimationError("The model fits without any noise, which this method needs.")
         if name in L1:
             return self._tuned(name)
         if name in LIKELIHOODS:
@@ -203,6 +211,10 @@ class Suite:
                     add_covariances(fits, self.reference if self.reference in fits else None, compared),
                 )
             self.fits |= fits
+        if self.has_rare_levels:
+            meat = hidden_variance(self.intake.register, self.starts.naive_problem, self.starts.naive_beta)
+            for fit in self.fits.values():
+                add_hidden_variance(fit, meat)
         for name, tuning in self.tuning.items():
             if name in self.fits:
                 self.fits[name].details |= tuning

@@ -34,7 +34,7 @@ class Summariser:
         """From moments of η, since the extremes would be single records."""
         information = weight * float(family.information(family.mean(np.array(mean))))
         noise = np.sqrt(family.scale / information) if information > 0 else 0.0
-        reach = max(3.5 * np.hypot(spread, min(noise, 3.0) if family.edges else noise), 1e-9)
+        reach = max(3.5 * np.hypot(spread, min(noise, 3.0) if family.edges else noise), 1e-9 * abs(mean), 1e-150)
         return cls(family, mean - reach, mean + reach)
 
     def _cell(self, eta: Array) -> Array:

@@ -100,6 +100,11 @@ class Shard:
         return replace(self, x=self.x[:, columns], register=register)
 
 
+def is_nearly_known(size: Array, unknown: Array) -> Array:
+    """By block: whether its unknown rows are too few to bias its means by anything that matters."""
+    return 200 * unknown <= size
+
+
 def joined(shards: Sequence[Shard]) -> Shard:
     """Shards of whole blocks as one, without labels."""
     first = shards[0]
