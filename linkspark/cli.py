@@ -210,13 +210,21 @@ def report(model_dir: str) -> int:
     return DONE
 
 
-class _Terminated(BaseException):
-    """Unwinds the job, so that scratch files and staged output are removed."""
-
-
 def _on_sigterm(number: int, frame: FrameType | None) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    raise _Terminated
+    # Py4J knows how to abandon a call for this one, and the job unwinds, removing its scratch and staged files.
+    raise KeyboardInterrupt
+
+
+def _failure(error: Exception) -> str:
+    # Py4J may report a call that the signal cut short as a network error.
+    if isinstance(error, click.Abort) or signal.getsignal(signal.SIGTERM) == signal.SIG_IGN:
+        return "Stopped by a signal. Nothing was published; resume continues from the last finished pass."
+    if isinstance(error, LinksparkError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename or 'the run stopped'}."
+    return f"Unexpected {describe(error)}. Its message is left out, since it could quote a record."
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
@@ -227,19 +235,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
     except click.ClickException as error:
         error.show()
         return BAD_INPUT
-    except (_Terminated, click.Abort):
-        log.error("Stopped by a signal. Nothing was published; resume continues from the last finished pass.")
-    except LinksparkError as error:
-        log.error("%s", error)
-        return BAD_INPUT if isinstance(error, InputError) else FAILED
-    except OSError as error:
-        log.error(
-            "%s",
-            f"{error.strerror}: {error.filename or 'the run stopped'}." if error.strerror else describe(error),
-        )
     except Exception as error:
-        log.error("Unexpected %s. Its message is left out, since it could quote a record.", describe(error))
-    return FAILED
+        log.error("%s", _failure(error))
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

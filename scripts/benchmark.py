@@ -2,7 +2,7 @@
 
 python scripts/benchmark.py [PART ...] [--repeats 3] [--scale 0.1] [--folder DIR]
 
-Parts: jobs, passes, skew, wide, process, bike, growth. Peers share one Spark session, and so its settings.
+Parts: jobs, passes, skew, wide, process, bike, spill, growth. Peers share one Spark session, and so its settings.
 Times run from the start of reading to the result, without starting the JVM. Every answer is checked.
 """
 
@@ -239,6 +239,18 @@ class Bench:
         for engine, elapsed in seconds.items():
             print(f"| the bike file, start to exit, `--engine {engine}` | {elapsed:.3g} s | | | | ≤ 15 s |", flush=True)
 
+    def spill(self):
+        """In a JVM of its own, whose heap is a third of the shards' size."""
+        path, truth = self.simulated(10_000_000, 20)
+        command = [sys.executable, "-m", "linkspark", "fit", path, "--formula", truth["formula"], "--family=poisson"]
+        command += ["--block-by=block", "--methods=lahiri_larsen", "--storage=cache", "--no-records", "--overwrite"]
+        environment = os.environ | {"PYSPARK_SUBMIT_ARGS": "--master local[*] --driver-memory 700m pyspark-shell"}
+        subprocess.run([*command, f"--output={self.folder}/model"], env=environment, check=True, capture_output=True)
+        result = linkspark.load(self.folder / "model")
+        assert_near_truth(result["lahiri_larsen"], truth)
+        seconds = sum(result.to_dict()["timings"].values())
+        print(f"| `lahiri_larsen` from Spark's cache, 700 MB heap | {seconds:.3g} s | | | | finishes |", flush=True)
+
     def growth(self):
         files, peak, done = (
             {"5": self.simulated(5_000_000, 5), "50": self.simulated(50_000_000, 5)},
@@ -271,7 +283,7 @@ class Bench:
 
 
 def main():
-    parts = ["growth", "jobs", "passes", "skew", "wide", "process", "bike"]
+    parts = ["growth", "jobs", "passes", "skew", "wide", "process", "bike", "spill"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts)
     parser.add_argument("--repeats", type=int, default=3)

@@ -159,6 +159,26 @@ def test_a_cluster_that_loses_executors_gives_the_same_results(cluster, tmp_path
     assert_same_records(*(table.rename(columns={"row_id": "id"}) for table in records))
 
 
+def test_sigterm_in_the_middle_of_a_spark_job_leaves_nothing(tmp_path):
+    linked_file(rows=60_000)[0].to_parquet(tmp_path / "in.parquet")
+    command = [sys.executable, "-m", "linkspark", "fit", "in.parquet", "--formula=y ~ x0", "--block-by=block"]
+    command += ["--output=out", "--scratch=scratch", "--engine=spark", "--log-format=json"]
+    run = subprocess.Popen(
+        command, cwd=tmp_path, env=environment(), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+    try:
+        next(event for event in events(run) if event.get("stage") == "shard")
+        while not any(path.stat().st_size > 10_000 for path in tmp_path.glob("scratch/*/tmp*/*")):
+            assert run.poll() is None
+            time.sleep(0.01)
+        run.terminate()
+        assert "Stopped by a signal" in list(events(run))[-1]["message"]
+        assert run.wait() == 1
+    finally:
+        end(run)
+    assert {path.name for path in tmp_path.rglob("*")} == {"in.parquet", "scratch"}
+
+
 def test_a_killed_driver_resumes_from_its_last_pass(spark, tmp_path, capsys):
     frame, settings = linked_file(rows=60_000)
     frame.to_parquet(path := tmp_path / "in.parquet")

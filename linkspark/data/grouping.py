@@ -1,6 +1,7 @@
 """From checked rows to buckets of whole blocks."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +11,9 @@ from linkspark.data.census import CommonKeys
 from linkspark.data.inventory import Groups
 from linkspark.data.packing import SAMPLED_WHOLE, SHARD_ROWS
 from linkspark.data.routing import Layout
-from linkspark.register.engine import Bag
+from linkspark.register.engine import Bag, batched
+
+_PIECE_ROWS, _MOST_ROUTED_ROWS = 2_500, 1_000_000
 
 
 def plan_layout(keys: pa.Schema, rows: int, common: CommonKeys, shard_rows: int, cores: int) -> Layout:
@@ -28,6 +31,12 @@ def as_register_rows(table: pa.Table) -> pa.Table:
     return table.append_column(roles.IN_REGISTER, pa.array(np.ones(len(table), bool)))
 
 
+def _routed(layout: Layout, tables: Bag[pa.Table]) -> Bag[tuple[int, pa.Table]]:
+    # With many buckets, a table of the usual size would be cut into crumbs.
+    rows = min(_PIECE_ROWS * layout.buckets, _MOST_ROUTED_ROWS)
+    return tables.transform(partial(batched, rows=rows)).flat_map(layout.route)
+
+
 def group_rows(layout: Layout, linked: Bag[pa.Table], others: Sequence[Bag[pa.Table]] = ()) -> Groups:
     """Buckets of the linked rows and, with them, the register's."""
     if layout.split_all:
@@ -35,7 +44,7 @@ def group_rows(layout: Layout, linked: Bag[pa.Table], others: Sequence[Bag[pa.Ta
         for bag in others:
             groups = groups.union(bag.map(lambda table: (0, [layout.marked(as_register_rows(table))])))
         return groups.keep()
-    pieces = linked.flat_map(layout.route)
+    pieces = _routed(layout, linked)
     for bag in others:
-        pieces = pieces.union(bag.map(as_register_rows).flat_map(layout.route))
+        pieces = pieces.union(_routed(layout, bag.map(as_register_rows)))
     return pieces.shuffle(layout.buckets).keep()

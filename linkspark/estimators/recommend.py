@@ -103,7 +103,9 @@ def _against_reference(suite: Suite, usable: dict[str, Fit], reference: Fit) -> 
         if name in L1:
             fit.details["bias"] = fit.beta - reference.beta
             fit.details["bias_covariance"] = difference_covariance(fit, reference)
-        if p < LEVEL and name != "naive":
+            worst = np.max(np.abs(fit.details["bias"])[1:] / np.sqrt(np.diag(fit.beta_covariance))[1:], initial=0)
+            fit.warnings.append(f"Against Lahiri-Larsen, its bias is estimated at up to {worst:.1f} standard errors.")
+        elif p < LEVEL and name != "naive":
             fit.warnings.append(f"It disagrees with Lahiri-Larsen, which needs only the mean model (p = {p:.2g}).")
         unfounded = name == "chambers" and suite.settings.mismatch_rate is None and not suite.settings.pairs
         if p >= LEVEL and not (_misfit(suite, fit) or unfounded or name in L1):
