@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import signal
 import sys
 from collections.abc import Sequence
@@ -17,6 +16,7 @@ from linkspark.api import load
 from linkspark.errors import InputError, LinksparkError
 from linkspark.flags import GroupedCommand, given_flags, setting_options
 from linkspark.io.folder import output_folder
+from linkspark.io.readers import could_name_table
 from linkspark.io.storage import has_scheme, storage_for, without_credentials
 from linkspark.io.writers import Rows, write_rows
 from linkspark.progress import log, log_to_stderr
@@ -79,8 +79,7 @@ def _engine(stack: ExitStack, settings: Settings, small: bool = True) -> Engine:
     kind: str = settings.engine
     if kind == "auto":
         tables = [name for name in (settings.input, settings.register, settings.pairs) if name]
-        # A bare word that names no file may name a table in Spark's catalog.
-        maybe_table = any(re.fullmatch(r"[\w.`]+", name) and not os.path.exists(name) for name in tables)
+        maybe_table = any(could_name_table(name) and not os.path.exists(name) for name in tables)
         needs_spark = maybe_table or settings.where or not settings.driver_rows or runtime.spark_is_expected()
         paths = [*tables, *filter(None, [settings.validation])]
         remote = has_scheme(settings.output or "") and not str(settings.output).startswith("file:")

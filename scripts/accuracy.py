@@ -43,11 +43,11 @@ class Cell:
 
 
 def main_cell(*arguments):
-    return Cell(*arguments, replications=500)
+    return Cell(*arguments, rows=5_000, replications=500)
 
 
 def large_cell(*arguments):
-    return Cell(*arguments, rows=200_000, features=10, replications=30)
+    return Cell(*arguments, rows=200_000, features=10, replications=20)
 
 
 WRONG = [

@@ -60,6 +60,12 @@ def open_source(given: Any, engine: Engine, settings: Settings, is_input: bool =
     return source
 
 
+def could_name_table(name: str) -> bool:
+    """In Spark's catalog, as sales.linked could and linked.csv could not."""
+    suffixes = {"csv", "tsv", "txt", "gz", "bz2"}.union(*_SUFFIXES.values())
+    return bool(re.fullmatch(r"[\w.`]+", name)) and name.rpartition(".")[2].lower() not in suffixes
+
+
 def _names_blocks_only(condition: str, source: Source, block_by: Sequence[str]) -> bool:
     others = {name.casefold() for name in source.schema.names if name} - {name.casefold() for name in block_by}
     return not any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", condition.casefold()) for name in others)
@@ -98,7 +104,7 @@ class _Reading:
             storage, path = storage_for(given, getattr(self.engine, "session", None))
             if storage.exists(path):
                 return self._files(storage, path)
-        maybe_table = kind == "table" or (kind == "auto" and re.fullmatch(r"[\w.`]+", given))
+        maybe_table = kind == "table" or (kind == "auto" and could_name_table(given))
         if maybe_table and self.engine.distributed and (table := self.spark.read_table(self.engine, given)) is not None:
             files = sorted(table.inputFiles())
             self.identity = {
