@@ -52,6 +52,12 @@ def test_without_a_reference_overdispersion_is_not_taken_for_mismatches():
     assert "none was made" in result.warnings[0]
 
 
+def test_a_file_shuffled_in_huge_blocks_has_no_answer():
+    result = fit(*linked_file(rows=3000, sizes=[1000], chance=1), max_passes=30)
+    assert (result.recommended, result["mixture"].converged) == ("mixture", False)
+    assert "no other method can stand in" in result.reason
+
+
 def test_safe_matches_serve_as_the_reference():
     frame, settings = linked_file(rows=5000, sizes=[5000], chance=0.2)
     frame["safe"] = frame["id"] % 4 == 0

@@ -154,8 +154,9 @@ class Equations(Estimator):
             details["degrees_of_freedom"] = int(sizes.counts.sum()) - self.problem.columns
         return details
 
-    def is_hopeless(self, solution: Solution) -> bool:
-        return bool(solution.evaluation.state["spurious"])
+    def why_hopeless(self, solution: Solution) -> str | None:
+        spurious = solution.evaluation.state["spurious"]
+        return "it heads for a root that cannot explain the responses" if spurious else None
 
 
 def is_spurious(sums: Stats) -> bool:

@@ -27,6 +27,7 @@ from linkspark.register.shard import Shard
 from linkspark.register.stats import Stats
 
 LARGEST_PAIRWISE = 64
+_MOSTLY_WRONG = 0.9
 
 
 @dataclass(frozen=True)
@@ -148,6 +149,12 @@ class Likelihood(Estimator):
         terms, spread = self.terms(theta, histograms, shard, Need.SCORES), shard.blocks.spread
         others = np.where(self.prior.permuted(shard), 1, np.maximum(shard.size + shard.lost - 1, 1))
         return Posterior(terms.mismatch, terms.mean, terms.logit - spread(np.log(others)))
+
+    def why_hopeless(self, solution: Solution) -> str | None:
+        at = solution.evaluation
+        if at.objective_is_guide and at.state["mismatches"] > _MOSTLY_WRONG * at.unit:
+            return "nearly all links seem wrong, and in large blocks the few right ones cannot be told from chance"
+        return None
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
         first, rows, state = self.problem.columns + 1, self.problem.rows, solution.evaluation.state

@@ -125,8 +125,8 @@ class EstimatedRate(Estimator):
         rates[self._classes] = theta[self._slices[2]]
         return np.clip(rates, 1e-3, 1 - 1 / SIZE_CLASSES)
 
-    def is_hopeless(self, solution: Solution) -> bool:
-        return self._first.is_hopeless(solution)
+    def why_hopeless(self, solution: Solution) -> str | None:
+        return self._first.why_hopeless(solution)
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
         rates, profile = self._slices[2], self.problem.profile

@@ -119,9 +119,9 @@ class Estimator(ABC):
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         """The estimating function's terms, one row for each of `problem.units(shard)`."""
 
-    def is_hopeless(self, solution: Solution) -> bool:
-        """Whether the iteration has ended up where no useful solution lies."""
-        return False
+    def why_hopeless(self, solution: Solution) -> str | None:
+        """If the iteration has ended up where no useful solution lies."""
+        return None
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
         """What the result should say besides the coefficients."""

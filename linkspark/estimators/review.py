@@ -14,7 +14,6 @@ from linkspark.estimators.suite import L1, Suite
 
 _WEAK = 25
 """Times the naive standard error."""
-_MOSTLY_WRONG = 0.9
 _UNINFORMATIVE = 0.25
 """A standard error of the rate that says the data know nothing of it."""
 
@@ -55,17 +54,11 @@ def review(suite: Suite, terms: Sequence[str]) -> None:
                 f"Separation: {', '.join(diverging[:8])} can predict some responses perfectly, so there is no finite "
                 "estimate, and the figures shown for them mean nothing. Merge rare levels, or drop the terms."
             )
-        elif fit.estimator.is_hopeless(fit.solution):
+        elif why := fit.estimator.why_hopeless(fit.solution):
             fit.failed = True
-            fit.warnings.append("It failed: it heads for a root that cannot explain the responses. Do not use it.")
+            fit.warnings.append(f"It failed: {why}. Do not use it.")
         elif not fit.solution.converged:
             fit.warnings.append(f"It did not converge in {fit.passes} passes. Do not use its estimates.")
-        if fit.solution.evaluation.objective_is_guide and _is_mostly_wrong(fit) and not fit.failed:
-            fit.failed = True
-            fit.warnings.append(
-                "It is not identified: nearly all links seem wrong, and in large blocks the few right ones "
-                "cannot be told from chance. Do not use it."
-            )
         if name in L1:
             fit.warnings.append("Its intervals ignore its bias, which does not shrink as the file grows.")
         if fit.goodness and (misfit := worst_misfit(fit.goodness, suite.intake.profile.rows)):
@@ -79,10 +72,6 @@ def review(suite: Suite, terms: Sequence[str]) -> None:
             fit.warnings += _weighting_warnings(suite, name, fit)
     if rate_is_known(suite.settings) and "block_likelihood" in suite.fits:
         suite.fits["block_likelihood"].details["note"] = "It estimates its own rates, and does not use mismatch_rate."
-
-
-def _is_mostly_wrong(fit: Fit) -> bool:
-    return bool(fit.details.get("mismatch_rate", 0) > _MOSTLY_WRONG)
 
 
 def _separated_terms(fit: Fit, terms: Sequence[str]) -> list[str]:

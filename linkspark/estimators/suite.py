@@ -184,7 +184,7 @@ class Suite:
         }
         for name, rough in succeeded(run(starts.sample, together(drivers))).items():
             estimator = self._begun[name][0]
-            if estimator.is_hopeless(rough):
+            if estimator.why_hopeless(rough):
                 # One pass confirms it. Chasing a useless root could take a hundred.
                 self._begun[name] = replace(estimator, problem=replace(estimator.problem, max_passes=1)), rough.theta
             elif rough.converged:
