@@ -172,6 +172,7 @@ def recovery(pool, options):
         rows.append(
             {"response": name} | {k: f"{distances[i]:.3f} at {signals[i]:g}" for k, i in (("weak", 0), ("strong", -1))}
         )
+        axis.tick_params(which="minor", labelbottom=False)
         axis.set(title=name, xlabel="‖β‖", ylabel="Hamming distance + 0.001", ylim=(8e-4, 1.3))
         axis.legend()
     save(figure, options.plots / "paper-recovery.png")
