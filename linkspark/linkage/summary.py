@@ -76,8 +76,8 @@ class Summariser:
         def blurred(grid: Array) -> list[Any]:
             """Empty cells are hidden too, or a lone outlier would stand out among them."""
             merged = 2 if grid.sum() < 1_000 * min_cell else 1  # A small file would leave most cells hidden.
-            grid = grid.reshape(GRID // merged, merged, -1, merged).sum(axis=(1, 3))
-            return np.where(grid < min_cell, None, grid).tolist()  # type: ignore[call-overload]
+            cells = grid.reshape(GRID // merged, merged, -1, merged).sum(axis=(1, 3))
+            return [[int(count) if count >= min_cell else None for count in row] for row in cells]
 
         def breakdown(label: str, measures: Array) -> dict[str, Any]:
             rows, expected = measures[:2]
