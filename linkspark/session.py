@@ -20,8 +20,9 @@ TUNED = {
     "spark.shuffle.compress": "false",
     "spark.shuffle.spill.compress": "false",
     "spark.sql.inMemoryColumnarStorage.compressed": "false",
-    # A cached row is a whole shard, so a batch of the usual 10,000 would not fit in memory.
-    "spark.sql.inMemoryColumnarStorage.batchSize": "8",
+    # Cached batches are megabytes each. By default Spark holds dozens uncounted as it spills, and runs out of heap.
+    "spark.storage.unrollMemoryCheckPeriod": "1",
+    "spark.serializer.objectStreamReset": "1",
     "spark.sql.execution.arrow.maxRecordsPerBatch": "65536",
     # Batches that fit the processor's cache reach Python twice as fast.
     "spark.sql.execution.arrow.maxBytesPerBatch": str(1 << 20),

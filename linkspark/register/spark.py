@@ -51,7 +51,7 @@ class _Plan:
         return self.then(partial(tasks.write_pairs, folder, list(slots))).run(tasks.PARCEL_SCHEMA)
 
     def stored(self, folder: str | None) -> "_Plan":
-        frame = self.then(lambda items: ((0, item) for item in items)).parcels(folder)
+        frame = self.then(partial(tasks.write_items, folder)).run(tasks.FRAGMENT_SCHEMA)
         return _Plan(frame, (tasks.read_items,), self.partitions, (folder,) if folder else ())
 
 
@@ -125,7 +125,8 @@ class _KeptBag(SparkBag[T]):
             plan = self._origin()
             # Straight after a shuffle the rows are parcels already.
             self._held = plan if plan.steps == (tasks.read_groups,) else plan.stored(self._engine.new_folder())
-            self._held.frame.persist(StorageLevel.MEMORY_AND_DISK)
+            # Serialized, a spilled partition is read back into one buffer, which a small heap cannot give.
+            self._held.frame.persist(StorageLevel.MEMORY_AND_DISK_DESER)
         return self._held
 
     def release(self) -> None:
@@ -215,4 +216,5 @@ def spark_errors() -> Iterator[None]:
         summary = ", ".join(list(dict.fromkeys(causes))[:8]) or type(error).__name__
         if re.search("FAILED_READ_FILE|CANNOT_READ_FILE|CAST_INVALID_INPUT", summary) and "IOE" not in summary:
             raise InputError(f"Spark could not read the input ({summary}).") from None
-        raise LinksparkError(f"Spark failed ({summary}). Its own log has the details.") from None
+        hint = " Give it more heap: see docs/cluster.md." if "OutOfMemoryError" in text else ""
+        raise LinksparkError(f"Spark failed ({summary}). Its own log has the details.{hint}") from None

@@ -15,6 +15,9 @@ from linkspark.register.engine import TABLE_ROWS, batched
 
 Step = Callable[[Iterator[Any]], Iterable[Any]]
 PARCEL_SCHEMA = "key long, slot int, parcel binary"
+FRAGMENT_SCHEMA = "last boolean, fragment binary"
+FRAGMENT_BYTES = 1 << 17
+"""The JVM copies a cached cell several times on its way to Python: quickly, if it fits the processor's cache."""
 INPUT_MARK, FAILURE_MARK, END_MARK = "<linkspark-input>", "<linkspark-failure>", "</linkspark>"
 
 
@@ -52,7 +55,14 @@ def _keyed_items(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[int, Any]]
 
 
 def read_items(batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
-    return map(itemgetter(1), _keyed_items(batches))
+    """The reverse of `write_items`."""
+    held = []
+    for batch in batches:
+        for last, fragment in zip(batch["last"].to_pylist(), batch["fragment"], strict=True):
+            held.append(fragment.as_buffer())
+            if last:
+                parcel, held = b"".join(held), []
+                yield parcels.unpack(parcel)
 
 
 def read_groups(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[int, list[Any]]]:
@@ -72,10 +82,23 @@ def read_numbered(items: list[Any], batches: Iterator[pa.RecordBatch]) -> Iterat
 def write_pairs(folder: str | None, slots: list[int], pairs: Iterator[tuple[int, Any]]) -> Iterator[pa.RecordBatch]:
     for key, item in pairs:
         parcel = parcels.pack(item, folder)
-        offsets = pa.array([0, len(parcel)], pa.int32()).buffers()[1]
-        cell = pa.Array.from_buffers(pa.binary(), 1, [None, offsets, pa.py_buffer(parcel)])
+        cell = _cells(parcel, len(parcel))
         slot = pa.array([slots[key % len(slots)]], pa.int32())
         yield pa.record_batch([pa.array([key], pa.int64()), slot, cell], names=["key", "slot", "parcel"])
+
+
+def write_items(folder: str | None, items: Iterator[Any]) -> Iterator[pa.RecordBatch]:
+    """Each item as consecutive rows, which must stay in their order."""
+    for item in items:
+        fragments = _cells(parcels.pack(item, folder), FRAGMENT_BYTES)
+        last = [False] * (len(fragments) - 1) + [True]
+        yield pa.record_batch([pa.array(last), fragments], names=["last", "fragment"])
+
+
+def _cells(data: bytes, size: int) -> pa.Array:
+    """The bytes cut into binary cells, without a copy."""
+    offsets = pa.array([*range(0, len(data), size), len(data)], pa.int32())
+    return pa.Array.from_buffers(pa.binary(), len(offsets) - 1, [None, offsets.buffers()[1], pa.py_buffer(data)])
 
 
 def write_tables(schema: pa.Schema, tables: Iterator[pa.Table]) -> Iterator[pa.RecordBatch]:
