@@ -24,7 +24,11 @@ def scale_rows(x: Matrix, factor: Array) -> Matrix:
 
 def cross(left: Matrix, right: Matrix, weight: Array | None = None) -> Array:
     """leftᵀ·diag(weight)·right, as a dense array."""
-    return dense(left.T @ (right if weight is None else scale_rows(right, weight)))
+    right = right if weight is None else scale_rows(right, weight)
+    if sparse.issparse(left) or sparse.issparse(right):
+        return dense(left.T @ right)
+    # Unlike `@`, `dot` lets other threads run even when its result is small.
+    return np.dot(left.T, right)
 
 
 def gram(x: Matrix, weight: Array | None = None) -> Array:
@@ -36,7 +40,7 @@ def gram(x: Matrix, weight: Array | None = None) -> Array:
         return cross(x, x, weight)
     # BLAS multiplies a matrix by its own transpose in half the time.
     root = scale_rows(x, np.sqrt(weight))
-    return root.T @ root
+    return cross(root, root)
 
 
 def take_rows(x: Matrix, rows: Array) -> Matrix:
