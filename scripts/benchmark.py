@@ -8,6 +8,7 @@ Times run from the start of reading to the result, without starting the JVM. Eve
 
 import argparse
 import json
+import multiprocessing
 import os
 import shutil
 import statistics
@@ -16,8 +17,7 @@ import sys
 import tempfile
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import redirect_stdout
+from contextlib import ExitStack, redirect_stdout
 from functools import partial
 from pathlib import Path
 
@@ -39,12 +39,16 @@ from linkspark.estimators.starts import first_problem
 from linkspark.io.readers import open_source
 from linkspark.model.families import Poisson
 from linkspark.register.stats import total
-from linkspark.session import TUNED, spark_session
+from linkspark.session import spark_session
 from linkspark.settings import make_settings
 
 FIVE = "naive,penalized,constrained,lahiri_larsen,chambers"
-CACHE_BATCH = "spark.sql.inMemoryColumnarStorage.batchSize"
 LEVELS = (150, 80, 50, 20, 4)
+INHERITED = []
+
+
+def sum_inherited(kernel, core):
+    return total(map(kernel, INHERITED[core :: os.cpu_count()]))
 
 
 def timed(work):
@@ -108,10 +112,7 @@ class Bench:
             rows = OneHotEncoder(inputCols=list(categories), outputCols=encoded).fit(rows).transform(rows)
             features = [*features, *encoded]
         rows = VectorAssembler(inputCols=features, outputCol="features").transform(rows).select("features", "y")
-        # linkspark's small cache batches suit rows that are whole shards, and would only hamper MLlib.
-        self.spark.conf.unset(CACHE_BATCH)
         rows.cache()
-        self.spark.conf.set(CACHE_BATCH, TUNED[CACHE_BATCH])
         model = GeneralizedLinearRegression(family="poisson", labelCol="y").fit(rows)
         rows.unpersist(blocking=True)
         return np.append(model.intercept, model.coefficients.toArray())
@@ -148,14 +149,17 @@ class Bench:
             sources = intake.Sources(open_source(path, engine, settings))
             return intake.shard(intake.check(sources, settings, engine), settings, Poisson())
 
-        with runtime.engine_for("pandas") as engine:
+        with runtime.engine_for("pandas") as engine, ExitStack() as stack:
             local = taken_in(engine)
             estimator = Naive(first_problem(Poisson(), local.profile, 1))
-            shards = local.register.sum(lambda shard: {"shards": [shard]})["shards"]
+            # Forked workers inherit the shards, and unlike threads never wait for each other.
+            INHERITED[:] = local.register.sum(lambda shard: {"shards": [shard]})["shards"]
+            stack.callback(INHERITED.clear)
+            pool = stack.enter_context(multiprocessing.get_context("fork").Pool(os.cpu_count()))
 
             def plain():
-                with ThreadPoolExecutor(os.cpu_count()) as pool:
-                    return total(pool.map(partial(estimator._sums, beta), shards))["score"]
+                work = partial(sum_inherited, partial(estimator._sums, beta))
+                return total(pool.map(work, range(os.cpu_count())))["score"]
 
             for storage, name, target in (
                 ("mapped", "in local mode", "≤ 1.5"),
@@ -240,16 +244,20 @@ class Bench:
             print(f"| the bike file, start to exit, `--engine {engine}` | {elapsed:.3g} s | | | | ≤ 15 s |", flush=True)
 
     def spill(self):
-        """In a JVM of its own, whose heap is a third of the shards' size."""
+        """As on a cluster, with no mapped files. Each run has a JVM of its own; the small heap is half the shards."""
         path, truth = self.simulated(10_000_000, 20)
         command = [sys.executable, "-m", "linkspark", "fit", path, "--formula", truth["formula"], "--family=poisson"]
-        command += ["--block-by=block", "--methods=lahiri_larsen", "--storage=cache", "--no-records", "--overwrite"]
-        environment = os.environ | {"PYSPARK_SUBMIT_ARGS": "--master local[*] --driver-memory 700m pyspark-shell"}
-        subprocess.run([*command, f"--output={self.folder}/model"], env=environment, check=True, capture_output=True)
-        result = linkspark.load(self.folder / "model")
-        assert_near_truth(result["lahiri_larsen"], truth)
-        seconds = sum(result.to_dict()["timings"].values())
-        print(f"| `lahiri_larsen` from Spark's cache, 700 MB heap | {seconds:.3g} s | | | | finishes |", flush=True)
+        command += ["--block-by=block", "--id=id", "--storage=cache", "--overwrite", f"--output={self.folder}/model"]
+        seconds = {}
+        for heap in ("8g", "1g"):
+            submit = {"PYSPARK_SUBMIT_ARGS": f"--master local[*] --driver-memory {heap} pyspark-shell"}
+            subprocess.run(command, env=os.environ | submit, check=True, capture_output=True)
+            result = linkspark.load(self.folder / "model")
+            assert_near_truth(result[result.recommended], truth)
+            stages = result.to_dict()["timings"]
+            seconds[heap] = sum(stages.values())
+            print(f"  {heap}: {stages}", file=sys.stderr, flush=True)
+        report("default job from Spark's cache, 1 GB heap", seconds["1g"], "8 GB heap", seconds["8g"], "finishes")
 
     def growth(self):
         files, peak, done = (
