@@ -10,8 +10,8 @@ from linkspark.errors import InputError, LinksparkError
 
 if TYPE_CHECKING:
     from linkspark.api import fit, load
-    from linkspark.method_result import MethodResult
-    from linkspark.results import Result
+    from linkspark.results.method_result import MethodResult
+    from linkspark.results.result import Result
     from linkspark.settings import Settings
 
 __version__ = "0.1.0"
@@ -21,8 +21,8 @@ __all__ = ["InputError", "LinksparkError", "MethodResult", "Result", "Settings",
 _HOMES = {
     "fit": "api",
     "load": "api",
-    "MethodResult": "method_result",
-    "Result": "results",
+    "MethodResult": "results.method_result",
+    "Result": "results.result",
     "Settings": "settings",
 }
 

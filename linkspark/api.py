@@ -3,16 +3,17 @@
 import os
 from typing import Any
 
-from linkspark import pipeline, runtime
+from linkspark import pipeline
+from linkspark.engine import runtime
+from linkspark.engine.bags import Engine
+from linkspark.engine.local import LocalEngine
 from linkspark.errors import InputError
-from linkspark.io.model_file import read_model
-from linkspark.io.readers import open_source
-from linkspark.io.storage import storage_for
-from linkspark.io.writers import Rows
-from linkspark.register.engine import Engine
-from linkspark.register.local import LocalEngine
-from linkspark.results import Assessment, Result
+from linkspark.publish.writers import Rows
+from linkspark.read.readers import open_source
+from linkspark.results.model_file import read_model
+from linkspark.results.result import Assessment, Result
 from linkspark.settings import Settings, make_settings
+from linkspark.storage import storage_for
 
 
 def fit(df: Any, formula: str | Settings | None = None, **settings: Any) -> Result:
@@ -45,7 +46,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     try:
         engine: Engine = LocalEngine()
         if session and model["settings"]["engine"] == "spark":
-            from linkspark.register.spark import SparkEngine
+            from linkspark.engine.spark import SparkEngine
 
             engine = SparkEngine(session)
         rejected = _stored_rows(path, "rejected", engine, session)

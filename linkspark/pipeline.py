@@ -7,28 +7,29 @@ from functools import partial
 from itertools import count
 from typing import Any
 
-from linkspark import __version__, describe
-from linkspark.data import intake as data
-from linkspark.data.conversion import find_column
-from linkspark.data.intake import Intake, Sources
+from linkspark import __version__
+from linkspark.advice.recommend import recommend
+from linkspark.advice.review import review
+from linkspark.engine.bags import Engine
+from linkspark.engine.shard_set import Kernel, PassHook
+from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
-from linkspark.estimators.methods import applicability, chosen_methods, refuse_without_blocks
-from linkspark.estimators.recommend import recommend
-from linkspark.estimators.review import review
-from linkspark.estimators.starts import first_problem
-from linkspark.estimators.suite import Suite
-from linkspark.io.folder import output_folder
-from linkspark.io.journal import Journal
-from linkspark.io.readers import open_source
-from linkspark.model.families import family_named
-from linkspark.model.family import Family
-from linkspark.model.formula import Formula
-from linkspark.outputs import assess, rejected_rows
+from linkspark.families.family import Family
+from linkspark.families.glm import family_named
+from linkspark.formula.formula import Formula
+from linkspark.methods.starts import first_problem
+from linkspark.methods.suite import Suite
+from linkspark.methods.table import applicability, chosen_methods, refuse_without_blocks
+from linkspark.prepare import steps as prepare
+from linkspark.prepare.conversion import find_column
+from linkspark.prepare.steps import Prepared, Sources
 from linkspark.progress import Stopwatch, log
-from linkspark.register.engine import Engine
-from linkspark.register.register import Kernel, PassHook
-from linkspark.register.stats import Stats
-from linkspark.results import Result
+from linkspark.publish.folder import output_folder
+from linkspark.publish.journal import Journal
+from linkspark.read.readers import open_source
+from linkspark.results import describe
+from linkspark.results.result import Result
+from linkspark.results.row_outputs import assess, rejected_rows
 from linkspark.settings import Settings
 
 Frames = Mapping[str, Any]
@@ -45,21 +46,21 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
     claim = output_folder(settings.output, settings.overwrite, session, paths) if settings.output else nullcontext()
     with claim as folder:
         journal = Journal(folder, describe.stored_settings(settings), inputs, __version__) if folder else None
-        intake, family = _prepare(sources, settings, engine, clock)
-        if intake.engine.distributed:
-            intake.watch(_pass_hook(journal))
+        prepared, family = _prepare(sources, settings, engine, clock)
+        if prepared.engine.distributed:
+            prepared.watch(_pass_hook(journal))
 
-        suite = Suite(intake, settings, family)
+        suite = Suite(prepared, settings, family)
         with clock.stage("start"):
             suite.begin()
         with clock.stage("estimate"):
             suite.finish()
-            review(suite, describe.fitted_terms(intake))
+            review(suite, describe.fitted_terms(prepared))
             recommendation = recommend(suite)
 
         model = describe.describe(suite, recommendation, sources, clock.seconds)
         links = partial(assess, suite, recommendation, clock)
-        result = Result(model, links, rejected_rows(intake, settings), session)
+        result = Result(model, links, rejected_rows(prepared, settings), session)
         if engine.distributed or folder:
             result.warnings  # noqa: B018  Assess the links while the shards are still held.
         if folder:
@@ -72,14 +73,14 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
 def check(settings: Settings, engine: Engine) -> dict[str, Any]:
     """Everything up to the fit."""
     sources = _open(settings, engine, {})
-    intake, family = _prepare(sources, settings, engine, Stopwatch())
-    problem = first_problem(family, intake.profile, 0)
+    prepared, family = _prepare(sources, settings, engine, Stopwatch())
+    problem = first_problem(family, prepared.facts, 0)
     return {
-        "data": describe.data_summary(intake, settings.min_cell),
-        "terms": describe.fitted_terms(intake),
+        "data": describe.data_summary(prepared, settings.min_cell),
+        "terms": describe.fitted_terms(prepared),
         "chosen": chosen_methods(problem, settings),
         "methods": applicability(problem, settings),
-        "warnings": describe.data_warnings(intake, sources, settings),
+        "warnings": describe.data_warnings(prepared, sources, settings),
     }
 
 
@@ -111,19 +112,19 @@ def _open(settings: Settings, engine: Engine, frames: Frames) -> Sources:
     return Sources(linked, **opened)
 
 
-def _prepare(sources: Sources, settings: Settings, engine: Engine, clock: Stopwatch) -> tuple[Intake, Family]:
+def _prepare(sources: Sources, settings: Settings, engine: Engine, clock: Stopwatch) -> tuple[Prepared, Family]:
     family = family_named(settings.family, settings.link)
     with clock.stage("check"):
-        checked = data.check(sources, settings, engine)
+        checked = prepare.check(sources, settings, engine)
     with clock.stage("shard"):
-        intake = data.shard(checked, settings, family)
+        prepared = prepare.shard(checked, settings, family)
     log.info(
         "%s rows in %s blocks, %d columns",
-        f"{intake.profile.rows:,}",
-        f"{intake.profile.blocks:,}",
-        len(intake.columns),
+        f"{prepared.facts.rows:,}",
+        f"{prepared.facts.blocks:,}",
+        len(prepared.columns),
     )
-    return intake, family.for_fractions() if intake.profile.fractions else family
+    return prepared, family.for_fractions() if prepared.facts.fractions else family
 
 
 def _pass_hook(journal: Journal | None) -> PassHook:

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from linkspark.errors import InputError, did_you_mean
-from linkspark.model.families import family_named
+from linkspark.families.glm import family_named
 
 SETTINGS_FORMAT = 1
 

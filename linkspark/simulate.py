@@ -10,11 +10,11 @@ import pyarrow as pa
 from scipy import optimize
 
 from linkspark.arrays import Array
-from linkspark.data.hashing import row_hashes
-from linkspark.data.routing import scatter
+from linkspark.engine.bags import TABLE_ROWS, Bag, Engine
 from linkspark.errors import InputError
-from linkspark.model.families import family_named
-from linkspark.register.engine import TABLE_ROWS, Bag, Engine
+from linkspark.families.glm import family_named
+from linkspark.prepare.hashing import row_hashes
+from linkspark.prepare.routing import scatter
 
 _DISPERSIONS = {"gaussian": 0.25, "gamma": 0.02, "negative_binomial": 0.1, "quasipoisson": 2.0}
 

@@ -31,16 +31,17 @@ from pyspark.ml.regression import GeneralizedLinearRegression
 from pyspark.sql import functions as sql
 
 import linkspark
-from linkspark import cli, pipeline, runtime
-from linkspark.data import intake
-from linkspark.estimators.naive import Naive
-from linkspark.estimators.passes import run
-from linkspark.estimators.starts import first_problem
-from linkspark.io.readers import open_source
-from linkspark.model.families import Poisson
-from linkspark.register.stats import total
-from linkspark.session import spark_session
+from linkspark import cli, pipeline
+from linkspark.engine import runtime
+from linkspark.engine.session import spark_session
+from linkspark.engine.stats import total
+from linkspark.families.glm import Poisson
+from linkspark.methods.naive import Naive
+from linkspark.methods.starts import first_problem
+from linkspark.prepare import steps as prepare
+from linkspark.read.readers import open_source
 from linkspark.settings import make_settings
+from linkspark.solver.passes import run
 
 FIVE = "naive,penalized,constrained,lahiri_larsen,chambers"
 LEVELS = (150, 80, 50, 20, 4)
@@ -146,14 +147,14 @@ class Bench:
         beta = np.array(list(truth["coefficients"].values()))
 
         def taken_in(engine):
-            sources = intake.Sources(open_source(path, engine, settings))
-            return intake.shard(intake.check(sources, settings, engine), settings, Poisson())
+            sources = prepare.Sources(open_source(path, engine, settings))
+            return prepare.shard(prepare.check(sources, settings, engine), settings, Poisson())
 
         with runtime.engine_for("pandas") as engine, ExitStack() as stack:
             local = taken_in(engine)
-            estimator = Naive(first_problem(Poisson(), local.profile, 1))
+            estimator = Naive(first_problem(Poisson(), local.facts, 1))
             # Forked workers inherit the shards, and unlike threads never wait for each other.
-            INHERITED[:] = local.register.sum(lambda shard: {"shards": [shard]})["shards"]
+            INHERITED[:] = local.shards.sum(lambda shard: {"shards": [shard]})["shards"]
             stack.callback(INHERITED.clear)
             pool = stack.enter_context(multiprocessing.get_context("fork").Pool(os.cpu_count()))
 
@@ -166,8 +167,8 @@ class Bench:
                 ("cache", "from Spark's cache", "≤ 3.5"),
             ):
                 with runtime.engine_for("spark", self.spark, storage) as on_spark:
-                    register = taken_in(on_spark).register
-                    contestants = {"numpy": plain, storage: lambda r=register: run(r, estimator.evaluate(beta)).score}
+                    shards = taken_in(on_spark).shards
+                    contestants = {"numpy": plain, storage: lambda r=shards: run(r, estimator.evaluate(beta)).score}
                     seconds, found = race(contestants, 3 * self.repeats)
                 np.testing.assert_allclose(found[storage], found["numpy"], rtol=1e-8)
                 report(f"one pass {name}", seconds[storage], "NumPy, all cores", seconds["numpy"], target)

@@ -21,8 +21,8 @@ import pandas as pd
 from scipy import stats
 
 import linkspark
-from linkspark.linkage.recovery import by_sorting
-from linkspark.model.families import Poisson, family_named
+from linkspark.families.glm import Poisson, family_named
+from linkspark.links.recovery import by_sorting
 from linkspark.simulate import shuffle_within
 
 ROWS, FEATURES = 1000, 50

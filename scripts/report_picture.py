@@ -17,8 +17,8 @@ OFFLINE = ("--disable-quic", "--disable-background-networking", "--disable-compo
 def chromium(page: Path, *flags: str) -> subprocess.CompletedProcess[str]:
     browser = shutil.which("chromium") or sys.exit("chromium is not on the PATH.")
     as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
-        fixed = ["--headless", "--disable-gpu", "--no-first-run", "--hide-scrollbars", f"--user-data-dir={profile}"]
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as facts:
+        fixed = ["--headless", "--disable-gpu", "--no-first-run", "--hide-scrollbars", f"--user-data-dir={facts}"]
         command = [browser, *fixed, *OFFLINE, *as_root, *flags, page.as_uri()]
         return subprocess.run(command, check=True, capture_output=True, text=True, timeout=120)
 

@@ -2,7 +2,7 @@
 
 from itertools import groupby
 
-from linkspark.flags import choices_of, group_of
+from linkspark.cli.flags import choices_of, group_of
 from linkspark.settings import Settings
 
 print("""# Settings

@@ -28,7 +28,7 @@ def start_connect_server():
 
 @pytest.fixture(scope="session")
 def spark():
-    from linkspark.session import spark_session
+    from linkspark.engine.session import spark_session
 
     if os.environ.get("LINKSPARK_TEST_CONNECT"):
         start_connect_server()

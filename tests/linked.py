@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from linkspark.data import intake
-from linkspark.estimators.suite import Suite
-from linkspark.io.readers import open_source
-from linkspark.model.families import family_named
-from linkspark.register.local import LocalEngine
+from linkspark.engine.local import LocalEngine
+from linkspark.families.glm import family_named
+from linkspark.methods.suite import Suite
+from linkspark.prepare import steps as prepare
+from linkspark.read.readers import open_source
 from linkspark.settings import make_settings
 from linkspark.simulate import shuffle_within
 
@@ -70,8 +70,8 @@ def suite_for(frame, **given):
     """The fitted suite, whose estimators can be evaluated on its register."""
     settings, engine = make_settings(given), LocalEngine()
     family = family_named(settings.family, settings.link)
-    sources = intake.Sources(open_source(frame, engine, settings))
-    suite = Suite(intake.shard(intake.check(sources, settings, engine), settings, family), settings, family)
+    sources = prepare.Sources(open_source(frame, engine, settings))
+    suite = Suite(prepare.shard(prepare.check(sources, settings, engine), settings, family), settings, family)
     suite.begin()
     suite.finish()
     return suite

@@ -5,9 +5,9 @@ import pytest
 from linked import assert_same_fits, assert_same_records, linked_file
 
 import linkspark
-from linkspark.data import bucket, routing
-from linkspark.io import frames
-from linkspark.model.design import Design
+from linkspark.formula.design import Design
+from linkspark.prepare import bucket, routing
+from linkspark.read import frames
 from linkspark.settings import METHODS
 
 EVERYTHING = {"methods": METHODS, "mismatch_rate": "estimate", "repair": "posterior"}

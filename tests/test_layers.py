@@ -9,11 +9,11 @@ import linkspark
 
 PACKAGE = Path(linkspark.__file__).parent
 # Each may import only those before it.
-LAYERS = ["errors", "arrays", "progress", "register", "model", "data", "estimators", "linkage", "io", "prediction"]
-TASK_LAYERS = [*LAYERS, "simulate"]
-LAYERS = [*TASK_LAYERS, "session", "runtime", "settings", "report", "method_result", "results", "describe", "outputs"]
-LAYERS += ["pipeline", "api", "flags", "cli", "__main__"]
-SPARK_USERS = {"register.spark", "io.spark_sources", "session"}
+TASK_LAYERS = ["errors", "arrays", "progress", "storage", "engine", "families", "formula", "read", "prepare", "solver"]
+TASK_LAYERS += ["methods", "advice", "links", "publish", "simulate"]
+LAYERS = [*TASK_LAYERS, "settings", "report", "results", "pipeline", "api", "cli", "__main__"]
+SPARK_USERS = {"engine.spark", "engine.session", "read.spark_sources"}
+DRIVER_ONLY = {*SPARK_USERS, "engine.runtime"}
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")
@@ -42,13 +42,13 @@ def test_imports_run_one_way():
         assert layers <= set(LAYERS[: LAYERS.index(module.split(".")[0]) + 1]), module
 
 
-def test_only_the_spark_register_its_readers_and_start_up_import_pyspark():
+def test_only_the_spark_engine_its_readers_and_start_up_import_pyspark():
     users = {module for module, names in IMPORTS.items() if any(n.startswith(("pyspark", "py4j")) for n in names)}
     assert users == SPARK_USERS
 
 
 def test_what_tasks_run_needs_none_of_the_drivers_libraries():
-    modules = [f"linkspark.{m}" for m in MODULES if m.split(".")[0] in TASK_LAYERS and m not in SPARK_USERS]
+    modules = [f"linkspark.{m}" for m in MODULES if m.split(".")[0] in TASK_LAYERS and m not in DRIVER_ONLY]
     banned = ["pydantic", "click", "rich", "jinja2", "markupsafe", "threadpoolctl", "pyspark"]
     code = f"import sys; sys.modules.update(dict.fromkeys({banned})); import {', '.join(modules)}"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

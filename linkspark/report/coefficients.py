@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from linkspark.model.families import family_named
+from linkspark.families.glm import family_named
 from linkspark.report import formats
 from linkspark.report.text import to_its_error
 
 if TYPE_CHECKING:
-    from linkspark.method_result import MethodResult
+    from linkspark.results.method_result import MethodResult
 
 _ALL_UP_TO = 40
 _FEATURED = 24

@@ -11,7 +11,7 @@ from linkspark.report.formats import clip
 from linkspark.report.svg import Canvas, Scale, padded
 
 if TYPE_CHECKING:
-    from linkspark.method_result import MethodResult
+    from linkspark.results.method_result import MethodResult
 
 _WIDTH, _LABELS, _GAP, _TOP, _LINE = 900, 126, 22, 24, 15
 _ACROSS = 4

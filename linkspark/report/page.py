@@ -17,7 +17,7 @@ from linkspark.report.coefficients import coefficient_rows, featured, naive_gap,
 from linkspark.report.forest import forest
 
 if TYPE_CHECKING:
-    from linkspark.method_result import MethodResult
+    from linkspark.results.method_result import MethodResult
 
 
 def report_page(model: Mapping[str, Any], methods: Mapping[str, MethodResult]) -> str:

@@ -14,7 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from linkspark.method_result import MethodResult
+    from linkspark.results.method_result import MethodResult
 
 
 WIDTH = 120

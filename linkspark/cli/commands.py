@@ -1,0 +1,245 @@
+"""The command line. Results go to standard output, and progress and errors to standard error."""
+
+import json
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack
+from types import FrameType
+from typing import Any
+
+import click
+
+from linkspark import __version__, pipeline
+from linkspark.api import load
+from linkspark.cli.flags import GroupedCommand, given_flags, setting_options
+from linkspark.engine import runtime
+from linkspark.engine.bags import Engine
+from linkspark.engine.tasks import describe
+from linkspark.errors import InputError, LinksparkError
+from linkspark.progress import log, log_to_stderr
+from linkspark.publish.folder import output_folder
+from linkspark.publish.writers import Rows, write_rows
+from linkspark.read.readers import could_name_table
+from linkspark.report.text import check_text
+from linkspark.settings import Settings, make_settings, settings_in_toml
+from linkspark.simulate import Simulation
+from linkspark.storage import has_scheme, storage_for, without_credentials
+
+DONE, FAILED, BAD_INPUT, NOT_CONVERGED = 0, 1, 2, 3
+_JOB_FLAGS = ("output", "overwrite", "engine", "storage", "scratch", "log_format", "quiet")
+_READING_FLAGS = (
+    "format",
+    "where",
+    "delimiter",
+    "encoding",
+    "decimal",
+    "thousands",
+    "skip_rows",
+    "na_values",
+    "sheet",
+)
+_config_option = click.option("--config", metavar="FILE", help="TOML file of settings. Flags override it.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="linkspark")
+def linkspark() -> None:
+    """Regression on linked data in which some links are wrong.
+
+    Exit status: 0 done; 2 bad settings or input; 3 results written, but the recommended method did not
+    converge; 1 anything else.
+    """
+
+
+def _settings(stack: ExitStack, config: str | None, flags: dict[str, Any], needs: Sequence[str]) -> Settings:
+    given, stored = given_flags(flags), {}
+    log_to_stderr(given.get("log_format", "text"), given.get("quiet", False))
+    if config:
+        session = None
+        if has_scheme(config) and not config.startswith("file:") and given.get("engine") != "pandas":
+            session = stack.enter_context(runtime.engine_for("spark", storage="cache")).session  # type: ignore[attr-defined]
+        storage, path = storage_for(config, session)
+        if not storage.exists(path) or storage.is_folder(path):
+            raise InputError(f"There is no settings file {without_credentials(config)}.")
+        stored = settings_in_toml(storage.read(path))
+    # A flag also overrides the file's choice of an alternative to it.
+    for rivals in (("lam", "prefactor", "validation"), ("fdr", "threshold", "top_k")):
+        if given.keys() & set(rivals):
+            stored = {name: value for name, value in stored.items() if name not in rivals}
+    settings = make_settings(stored | given)
+    log_to_stderr(settings.log_format, settings.quiet)
+    for name in needs:
+        if not getattr(settings, name):
+            raise InputError(f"The setting {name!r} is required.")
+    return settings
+
+
+def _engine(stack: ExitStack, settings: Settings, small: bool = True) -> Engine:
+    kind: str = settings.engine
+    if kind == "auto":
+        tables = [name for name in (settings.input, settings.register, settings.pairs) if name]
+        maybe_table = any(could_name_table(name) and not os.path.exists(name) for name in tables)
+        needs_spark = maybe_table or settings.where or not settings.driver_rows or runtime.spark_is_expected()
+        paths = [*tables, *filter(None, [settings.validation])]
+        remote = has_scheme(settings.output or "") and not str(settings.output).startswith("file:")
+        kind = "pandas" if small and not (needs_spark or remote) and runtime.are_small_and_local(paths) else "spark"
+    return stack.enter_context(runtime.engine_for(kind, None, settings.storage, settings.scratch))
+
+
+@linkspark.command(cls=GroupedCommand)
+@click.argument("input", required=False)
+@_config_option
+@setting_options()
+def fit(config: str | None, **flags: Any) -> int:
+    """Correct a regression for wrong links, flag them, and repair them.
+
+    \b
+    Examples:
+      linkspark fit linked.parquet --formula "y ~ x1 + C(region)" --family poisson \\
+          --block-by age,sex,zip --id person_id --output out/model
+      linkspark fit --config conf/example.toml --repair posterior --overwrite
+    """
+    with ExitStack() as stack:
+        settings = _settings(stack, config, flags, ["input", "output"])
+        pipeline.precheck(settings)
+        result = pipeline.run(settings, _engine(stack, settings), {})
+    click.echo(result.summary())
+    log.info("Results are in %s", without_credentials(str(settings.output)))
+    if not result[result.recommended].converged:
+        log.error("The recommended method, %s, did not converge.", result.recommended)
+        return NOT_CONVERGED
+    return DONE
+
+
+@linkspark.command(cls=GroupedCommand)
+@click.argument("input", required=False)
+@_config_option
+@setting_options()
+def check(config: str | None, **flags: Any) -> int:
+    """Validate the settings and the data, and show the block sizes and the methods that apply.
+
+    \b
+    It takes the arguments of fit, fits nothing and writes nothing. Example:
+      linkspark check --config conf/example.toml
+    """
+    with ExitStack() as stack:
+        settings = _settings(stack, config, flags, ["input"])
+        pipeline.precheck(settings)
+        click.echo(check_text(pipeline.check(settings, _engine(stack, settings))))
+    return DONE
+
+
+@linkspark.command(cls=GroupedCommand)
+@click.argument("model_dir")
+@click.argument("input")
+@click.option("--method", help="The method to predict with. By default, the recommended one.")
+@click.option("--alpha", default=0.05, show_default=True, help="One minus the level of the intervals.")
+@setting_options(*_READING_FLAGS, *_JOB_FLAGS)
+def predict(model_dir: str, method: str | None, alpha: float, **flags: Any) -> int:
+    """Write the mean response for new rows, with intervals, as Parquet.
+
+    \b
+    Example:
+      linkspark predict out/model new.csv --output out/predictions
+    """
+    with ExitStack() as stack:
+        settings = _settings(stack, None, flags | {"formula": "unused"}, ["output"])
+        engine = _engine(stack, settings)
+        result, session = load(model_dir), getattr(engine, "session", None)
+        if method and method not in result:
+            raise InputError(f"The model has no method {method!r}. It has: {', '.join(result)}.")
+        inputs = [model_dir, str(settings.input)]
+        with output_folder(str(settings.output), settings.overwrite, session, inputs) as folder:
+            rows, counts = result._predictions(settings.input, engine, method, alpha, settings)
+            write_rows(folder, "", rows)
+    click.echo(f"Predicted {counts['predicted']:,} of {counts['rows']:,} rows with {method or result.recommended}.")
+    return DONE
+
+
+@linkspark.command(cls=GroupedCommand)
+@click.option("--rows", default=100_000, show_default=True, help="Rows in the file.")
+@click.option("--features", default=10, show_default=True, help="Uniform covariates of unit variance.")
+@click.option("--family", default="poisson", show_default=True, help="As for fit.")
+@click.option("--link", help="As for fit.")
+@click.option("--block-size", default=4, show_default=True, help="Rows in each block.")
+@click.option("--mismatch-rate", default=0.1, show_default=True, help="Share of wrong links.")
+@click.option("--seed", default=1, show_default=True, help="The same seed gives the same file.")
+@click.option("--intercept", type=float, help="By default 2.")
+@click.option("--signal", default=1.0, show_default=True, help="Length of the other coefficients.")
+@click.option("--dispersion", type=float, help="By default one that suits the family.")
+@click.option("--trials", default=1, show_default=True, help="Binomial trials.")
+@setting_options(*_JOB_FLAGS)
+def simulate(**flags: Any) -> int:
+    """Write a simulated linked file as Parquet, with the true coefficients in _truth.json.
+
+    \b
+    Example:
+      linkspark simulate --rows 1000000 --features 20 --block-size 4 --mismatch-rate 0.1 --output out/linked
+    """
+    with ExitStack() as stack:
+        job = {name: flags.pop(name) for name in _JOB_FLAGS}
+        settings = _settings(stack, None, job | {"formula": "unused"}, ["output"])
+        simulation = Simulation(**flags)
+        schema, engine = simulation.schema, _engine(stack, settings, small=simulation.rows <= 50_000)
+        with output_folder(str(settings.output), settings.overwrite, getattr(engine, "session", None)) as folder:
+            write_rows(folder, "", Rows(engine, simulation.tables(engine), schema))
+            folder.write("_truth.json", json.dumps(simulation.truth(), indent=2) + "\n")
+    click.echo(f"Wrote {simulation.rows:,} rows to {without_credentials(str(settings.output))}.")
+    return DONE
+
+
+@linkspark.command()
+@click.argument("model_dir")
+def report(model_dir: str) -> int:
+    """Rebuild report.html in a result's folder, from its model.json.
+
+    \b
+    Example:
+      linkspark report out/model
+    """
+    from linkspark.report.page import report_page
+
+    with ExitStack() as stack:
+        remote = has_scheme(model_dir) and not model_dir.startswith("file:")
+        session = getattr(stack.enter_context(runtime.engine_for("spark" if remote else "pandas")), "session", None)
+        result, (storage, root) = load(model_dir), storage_for(model_dir, session)
+        storage.write(f"{root}/report.html", report_page(result.to_dict(), result).encode())
+    click.echo(f"{without_credentials(root)}/report.html")
+    return DONE
+
+
+def _on_sigterm(number: int, frame: FrameType | None) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    # Py4J knows how to abandon a call for this one, and the job unwinds, removing its scratch and staged files.
+    raise KeyboardInterrupt
+
+
+def _failure(error: Exception) -> str:
+    # Py4J may report a call that the signal cut short as a network error.
+    if isinstance(error, click.Abort) or signal.getsignal(signal.SIGTERM) == signal.SIG_IGN:
+        return "Stopped by a signal. Nothing was published; resume continues from the last finished pass."
+    if isinstance(error, LinksparkError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename or 'the run stopped'}."
+    return f"Unexpected {describe(error)}. Its message is left out, since it could quote a record."
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    log_to_stderr()
+    try:
+        return int(linkspark.main(arguments, prog_name="linkspark", standalone_mode=False) or DONE)
+    except click.ClickException as error:
+        error.show()
+        return BAD_INPUT
+    except Exception as error:
+        log.error("%s", _failure(error))
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    signal.signal(signal.SIGTERM, _on_sigterm)
+    sys.exit(run(arguments))

@@ -1,0 +1,1 @@
+"""What runs the work: shards and bags, in this process or on Spark."""

@@ -1,0 +1,122 @@
+"""A shard: NumPy arrays for some whole blocks, or for one part of a block too large for a task."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from linkspark.arrays import Array, Matrix, stacked, take_rows
+from linkspark.engine.segments import Segments
+
+_BY_ROW = ("x", "y", "weight", "offset", "trials", "match", "safe", "validation", "draw")
+_BY_BLOCK = ("size", "lost", "unknown", "rate")
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The covariate rows that each block's responses may have come from, with their weights."""
+
+    x: Matrix
+    offset: Array
+    weight: Array
+    blocks: Segments
+
+    def predictor(self, beta: Array) -> Array:
+        return self.x @ beta + self.offset
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Rows sorted by block. A safe match is a block of its own; a file without blocks is one block."""
+
+    x: Matrix
+    y: Array
+    """On the scale of the mean: successes over trials, for the binomial."""
+    weight: Array
+    """Trials times precision weight. It travels with the response."""
+    offset: Array
+    draw: Array
+    """A seeded uniform number for sampling and folds, shared by the rows of a block that is not large."""
+    safe: Array
+    """Rows that the user vouches for, as safe matches or for validation."""
+    blocks: Segments
+    size: Array
+    """By block: its rows in the whole file, which is more than here if it is split."""
+    lost: Array
+    """By block: rows that belong to it but are not in the fit, being rejected or only in the register."""
+    unknown: Array
+    """By block: those of the lost rows whose covariates are not in the pool either."""
+    part_of: int | None = None
+    """The number of the split block of which this shard, with its one segment, is a part."""
+    trials: Array | None = None
+    rate: Array | None = None
+    """By block: the known mismatch rate."""
+    match: Array | None = None
+    """Predictors of a correct link."""
+    validation: Array | None = None
+    other_pool: Pool | None = None
+    """The pool, where it is not the shard's own rows: those of the register, or each row's candidates."""
+    labels: pa.Table | None = None
+    """The id first, then the blocking columns and the report's grouping column. Absent without records."""
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @cached_property
+    def pool(self) -> Pool:
+        return self.other_pool or Pool(self.x, self.offset, np.ones(len(self)), self.blocks)
+
+    @property
+    def complete(self) -> Array:
+        """By block: whether its responses are a permutation of its rows' true responses."""
+        return self.lost == 0
+
+    @property
+    def certain(self) -> Array:
+        """By block: whether it is one row that cannot be mismatched."""
+        return (self.size == 1) & self.complete
+
+    def predictor(self, beta: Array) -> Array:
+        return self.x @ beta + self.offset
+
+    def take(self, chosen: Array) -> "Shard":
+        """The chosen rows, without labels. Blocks keep their `size`, so choose whole ones if it matters."""
+        rows = np.flatnonzero(chosen)
+        counts = np.bincount(self.blocks.index[rows], minlength=len(self.blocks))
+        kept = counts > 0
+        changes: dict[str, Any] = {}
+        for names, index in ((_BY_ROW, rows), (_BY_BLOCK, np.flatnonzero(kept))):
+            changes |= {n: take_rows(getattr(self, n), index) for n in names if getattr(self, n) is not None}
+        if pool := self.other_pool:
+            members = np.flatnonzero(pool.blocks.spread(kept))
+            blocks = Segments.of_sizes(pool.blocks.sizes[kept])
+            changes["other_pool"] = Pool(take_rows(pool.x, members), pool.offset[members], pool.weight[members], blocks)
+        return replace(self, blocks=Segments.of_sizes(counts[kept]), labels=None, **changes)
+
+    def with_columns(self, columns: Array) -> "Shard":
+        pool = self.other_pool and replace(self.other_pool, x=self.other_pool.x[:, columns])
+        return replace(self, x=self.x[:, columns], other_pool=pool)
+
+
+def is_nearly_known(size: Array, unknown: Array) -> Array:
+    """By block: whether its unknown rows are too few to bias its means by anything that matters."""
+    return 200 * unknown <= size
+
+
+def joined(shards: Sequence[Shard]) -> Shard:
+    """Shards of whole blocks as one, without labels."""
+    first = shards[0]
+    names = [name for name in _BY_ROW + _BY_BLOCK if getattr(first, name) is not None]
+    changes = {name: stacked([getattr(shard, name) for shard in shards]) for name in names}
+    if first.other_pool:
+        pools = [shard.pool for shard in shards]
+        x, offset, weight = (stacked([getattr(p, name) for p in pools]) for name in ("x", "offset", "weight"))
+        changes["other_pool"] = Pool(x, offset, weight, _chained([pool.blocks for pool in pools]))
+    return replace(first, blocks=_chained([shard.blocks for shard in shards]), labels=None, **changes)
+
+
+def _chained(parts: Sequence[Segments]) -> Segments:
+    return Segments.of_sizes(np.concatenate([part.sizes for part in parts]))

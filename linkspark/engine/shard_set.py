@@ -1,0 +1,50 @@
+"""The shards of a file, over which kernels are summed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from linkspark.engine.bags import Bag
+from linkspark.engine.local import LocalEngine
+from linkspark.engine.shard import Shard
+from linkspark.engine.stats import Stats
+
+Kernel: TypeAlias = Callable[[Shard], Stats]
+"""A pure function of a shard, with its parameters already bound."""
+
+PassHook: TypeAlias = Callable[[Sequence[Kernel], Callable[[], list[Stats]]], list[Stats]]
+"""Given a pass's kernels and a way to run it, returns its sums. It may log, store or replay them."""
+
+
+def _run_kernels(kernels: Sequence[Kernel], shard: Shard) -> Stats:
+    # Each pass gets a fresh shell, so that what kernels cache on it does not outlive the pass.
+    shard = replace(shard, blocks=replace(shard.blocks))
+    # A trial step may overflow. The driver sees the NaN and shortens the step.
+    with np.errstate(all="ignore"):
+        return {position: kernel(shard) for position, kernel in enumerate(kernels)}
+
+
+@dataclass(frozen=True)
+class ShardSet:
+    bag: Bag[Shard]
+    hook: PassHook | None = None
+
+    @classmethod
+    def of(cls, shards: Sequence[Shard]) -> "ShardSet":
+        """Shards held in this process."""
+        return cls(LocalEngine().spread(shards))
+
+    def sum_all(self, kernels: Sequence[Kernel]) -> list[Stats]:
+        """One pass, shared by the kernels."""
+
+        def run() -> list[Stats]:
+            sums = self.bag.sum(partial(_run_kernels, kernels))
+            return [sums.get(position, {}) for position in range(len(kernels))]
+
+        return self.hook(kernels, run) if self.hook else run()
+
+    def sum(self, kernel: Kernel) -> Stats:
+        return self.sum_all([kernel])[0]

@@ -1,1 +1,0 @@
-"""The estimators: each is a kernel over shards and a driver over the sums."""

@@ -1,0 +1,39 @@
+"""The p-value at or below which a link is flagged, found exactly without gathering the p-values."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from linkspark.arrays import Array
+from linkspark.engine.selection import Cells, Scan, narrow, order_statistics
+
+
+@dataclass(frozen=True)
+class Rule:
+    fdr: float = 0.05
+    threshold: float | None = None
+    top_k: int | None = None
+
+    def describe(self) -> dict[str, Any]:
+        if self.threshold or self.top_k:
+            return {"threshold": self.threshold} if self.threshold else {"top_k": self.top_k}
+        return {"fdr": self.fdr}
+
+    def log_cutoff(self, scan: Scan, log_p: Callable[[Any], Array], tested: int) -> float:
+        if self.threshold:
+            return float(np.log(self.threshold))
+        if not tested:
+            return -np.inf
+        if self.top_k:
+            return float(order_statistics(scan, log_p, np.array([min(self.top_k, tested) - 1]))[0])
+
+        def may_hold_the_last(cells: Cells) -> Array:
+            """Benjamini and Hochberg flag up to the last p with p ≤ q·rank/n."""
+            line = np.log(self.fdr * (cells.below + cells.count) / tested)
+            surely = np.flatnonzero(cells.high <= line)
+            return (cells.low <= line) & (np.arange(len(line)) >= (surely[-1] if len(surely) else 0))
+
+        found = narrow(scan, log_p, may_hold_the_last)
+        return float(found.low[-1]) if len(found.low) else -np.inf

@@ -1,0 +1,114 @@
+"""Assess, flag and repair every link of a file."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from linkspark.engine.bags import Bag
+from linkspark.engine.segments import Segments
+from linkspark.engine.shard import Shard
+from linkspark.engine.shard_set import ShardSet
+from linkspark.engine.stats import Stats
+from linkspark.links.assessment import TRAVELLING, Repair, assess, column, received, tested_log_p
+from linkspark.links.distributed_sort import sort_across_tasks
+from linkspark.links.flagging import Rule
+from linkspark.links.link_model import LinkModel
+from linkspark.links.summary import MOST_GROUPS, Summariser
+from linkspark.read.values import plain
+
+
+@dataclass(frozen=True)
+class LinkOptions:
+    rule: Rule
+    repair: str
+    with_covariates: bool
+    rows_per_task: int
+    min_cell: int
+
+
+@dataclass(frozen=True)
+class Links:
+    repaired: Bag[pa.Table]
+    summary: dict[str, Any]
+    warnings: list[str]
+
+
+def assess_links(shards: ShardSet, model: LinkModel, moments: tuple[float, float], options: LinkOptions) -> Links:
+    """`moments` are the mean and the standard deviation of η."""
+    assessed = shards.bag.flat_map(lambda s: [assess(model, options.with_covariates, s)] if len(s) else []).keep()
+    counts = assessed.sum(_count)
+    cutoff = options.rule.log_cutoff(assessed.sum, tested_log_p, counts["tested"])
+    repair = Repair(model.family, options.repair, cutoff)
+    repaired = _repaired(assessed.map(repair.flag), repair, bool(counts["split"]), options.rows_per_task)
+
+    summariser = Summariser.around(model.family, *moments, counts["weight"] / counts["rows"])
+    sums = repaired.sum(summariser)
+    summary = {
+        "flagging": options.rule.describe(),
+        "repair": options.repair,
+        "dispersion": model.family.dispersion,
+    }
+    summary |= summariser.published(sums, options.min_cell)
+    return Links(repaired, summary, _warnings(sums, model, options))
+
+
+def _count(table: pa.Table) -> Stats:
+    return {
+        "rows": len(table),
+        "weight": column(table, "weight").sum(),
+        "tested": int(column(table, "tested").sum()),
+        "split": int((column(table, "split") >= 0).sum()),
+    }
+
+
+def _repaired(flagged: Bag[pa.Table], repair: Repair, any_split: bool, rows_per_task: int) -> Bag[pa.Table]:
+    def travels(table: pa.Table) -> np.ndarray:
+        return column(table, "movable") & (column(table, "split") >= 0)
+
+    travelling = flagged.sum(lambda table: {"rows": int(travels(table).sum())})["rows"] if any_split else 0
+    if not travelling:
+        return flagged.map(repair.within_blocks)
+
+    def in_place(table: pa.Table) -> list[pa.Table]:
+        if column(table, "split")[0] < 0:
+            return [repair.within_blocks(table)]
+        rest = table.filter(~travels(table))
+        return [received(rest, rest.select(TRAVELLING))] if len(rest) else []
+
+    movable = flagged.flat_map(lambda table: [table.filter(rows)] if (rows := travels(table)).any() else [])
+    if travelling > rows_per_task:
+        moved = sort_across_tasks(movable, travelling, rows_per_task)
+    else:
+        gathered = movable.map(lambda table: (0, table)).shuffle(1)
+        moved = gathered.map(lambda group: repair.within_blocks(pa.concat_tables(group[1]).sort_by("split"), "split"))
+    return flagged.flat_map(in_place).union(moved).keep()
+
+
+def _warnings(sums: Stats, model: LinkModel, options: LinkOptions) -> list[str]:
+    repairing = options.repair != "none"
+    conditions = {
+        "No mismatch rate could be estimated, so mismatch_probability is empty.": sums["tested"]
+        and not model.posterior,
+        f"{sums['unrepairable']:,} rows were not repaired: too many rows of their blocks are not in the fit.": repairing
+        and sums["unrepairable"],
+        "In very large blocks, responses were sorted although their trials or weights differ. "
+        "That only approximates the most likely assignment.": sums["sorted_despite_weights"],
+        f"report_by has more than {MOST_GROUPS:,} values, so the breakdown is left out.": "groups" in sums
+        and not sums["groups"].sums,
+    }
+    return [message for message, holds in conditions.items() if holds]
+
+
+def repaired_shards(links: Links) -> ShardSet:
+    """The covariates with their repaired responses, every row on its own."""
+    return ShardSet(links.repaired.map(_as_shard).keep())
+
+
+def _as_shard(table: pa.Table) -> Shard:
+    rows = len(table)
+    ones, zeros = np.ones(rows, np.int64), np.zeros(rows, np.int64)
+    x = plain(table["x"]).flatten().to_numpy().reshape(rows, -1)
+    y, weight, offset = (column(table, name) for name in ("new_y", "new_weight", "offset"))
+    return Shard(x, y, weight, offset, zeros, ones > 0, Segments.of_sizes(ones), ones, zeros, zeros)

@@ -1,0 +1,145 @@
+"""Aggregates of the repaired links, for the model file and the report. Small cells never leave this module."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from linkspark.arrays import Array
+from linkspark.engine.stats import Stats
+from linkspark.families.family import Family
+from linkspark.links.assessment import column
+from linkspark.links.recovery import LARGEST_ASSIGNMENT
+from linkspark.prepare import roles
+from linkspark.read.values import plain
+
+SIZE_EDGES = np.array([1, 2, 3, 4, 5, 6, 7, 8, 9, 17, 65, 1_001, 100_001])
+P_EDGES = np.array([0, 1e-12, 1e-9, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, *np.linspace(0.05, 1, 20)])
+BOUND_EDGES = np.array([0.01, 0.05, 0.5])
+GRID = 32
+MOST_GROUPS = 1_000
+
+
+@dataclass(frozen=True)
+class Summariser:
+    family: Family
+    low: float
+    high: float
+    """The range of η that the grid of response against fitted value covers."""
+
+    @classmethod
+    def around(cls, family: Family, mean: float, spread: float, weight: float) -> "Summariser":
+        """From moments of η, since the extremes would be single records."""
+        information = weight * float(family.information(family.mean(np.array(mean))))
+        noise = np.sqrt(family.scale / information) if information > 0 else 0.0
+        reach = max(3.5 * np.hypot(spread, min(noise, 3.0) if family.edges else noise), 1e-9 * abs(mean), 1e-150)
+        return cls(family, mean - reach, mean + reach)
+
+    def _cell(self, eta: Array) -> Array:
+        position = (np.nan_to_num(eta, posinf=self.high, neginf=self.low) - self.low) / (self.high - self.low)
+        return np.clip(position * GRID, 0, GRID - 1).astype(np.int64)
+
+    def __call__(self, table: pa.Table) -> Stats:
+        y, new_y, flagged, tested = (column(table, name) for name in ("y", "new_y", "flagged", "tested"))
+        size, bound = column(table, "block_size"), column(table, "recovery_bound")
+        moved = np.asarray(pc.not_equal(table[roles.ID], table[f"new_{roles.ID}"]))
+        measures = np.array([np.ones(len(y)), column(table, "mismatch_probability"), flagged, moved, 1 / size])
+        fitted, bounded = self._cell(column(table, "eta")) * GRID, np.isfinite(bound) & (size > 1)
+        uneven = column(table, "weight") != column(table, "new_weight")
+        found: Stats = {
+            "by_size": _sums(np.searchsorted(SIZE_EDGES, size, side="right") - 1, measures, len(SIZE_EDGES)),
+            "tested": tested.sum(),
+            "changed": np.sum(y != new_y),
+            "unrepairable": np.sum(tested & ~column(table, "repairable")),
+            "sorted_despite_weights": np.sum(uneven & (size > LARGEST_ASSIGNMENT)),
+            "p_values": np.histogram(column(table, "p_value")[tested], P_EDGES)[0],
+            "bounds": np.bincount(
+                np.searchsorted(BOUND_EDGES, bound[bounded]), 1 / size[bounded], len(BOUND_EDGES) + 1
+            ),
+        }
+        for name, response in (("before", y), ("after", new_y)):
+            found[name] = np.bincount(fitted + self._cell(self.family.link.predictor(response)), minlength=GRID**2)
+        if roles.GROUP in table.column_names:
+            groups = plain(table[roles.GROUP]).cast(pa.string()).fill_null("(missing)").dictionary_encode()
+            found["groups"] = _Groups({})
+            if len(groups.dictionary) <= MOST_GROUPS:
+                sums = _sums(groups.indices.to_numpy(), measures, len(groups.dictionary))
+                found["groups"] = _Groups(dict(zip(groups.dictionary.to_pylist(), sums, strict=True)))
+        return found
+
+    def published(self, sums: Stats, min_cell: int) -> dict[str, Any]:
+        def shown(counts: Array) -> list[Any]:
+            return [None if 0 < count < min_cell else int(count) for count in counts]
+
+        def blurred(grid: Array) -> list[Any]:
+            """Empty cells are hidden too, or a lone outlier would stand out among them."""
+            merged = 2 if grid.sum() < 1_000 * min_cell else 1  # A small file would leave most cells hidden.
+            cells = grid.reshape(GRID // merged, merged, -1, merged).sum(axis=(1, 3))
+            return [[int(count) if count >= min_cell else None for count in row] for row in cells]
+
+        def breakdown(label: str, measures: Array) -> dict[str, Any]:
+            rows, expected = measures[:2]
+            if rows < min_cell:
+                return {"label": label, "rows": None, "mismatch_rate": None, "flagged": None}
+            return {
+                "label": label,
+                "rows": int(rows),
+                "mismatch_rate": expected / rows,
+                "flagged": shown(measures[2:3])[0],
+            }
+
+        _, expected, flagged, moved, _ = sums["by_size"].sum(axis=0)
+        blocks = np.cumsum(sums["bounds"]).round().astype(int)
+        summary = {
+            "tested": int(sums["tested"]),
+            "flagged": int(flagged),
+            "moved": int(moved),
+            "responses_changed": int(sums["changed"]),
+            "expected_mismatches": expected,
+            "recovery": {
+                "blocks": blocks[-1],
+                "bound_at_most": dict(zip(map(str, BOUND_EDGES), blocks, strict=False)),
+            },
+            "by_block_size": [
+                breakdown(label, measures) | {"blocks": round(measures[4]) if measures[0] >= min_cell else None}
+                for label, measures in zip(size_labels(), sums["by_size"], strict=True)
+                if measures[0]
+            ],
+            "p_values": {"edges": P_EDGES, "rows": shown(sums["p_values"])},
+            "response_against_fitted": {
+                "predictor_range": [self.low, self.high],
+                **{name: blurred(sums[name]) for name in ("before", "after")},
+            },
+        }
+        if groups := sums.get("groups", _Groups({})).sums:
+            # A small group's name may itself identify someone.
+            large = {name: measures for name, measures in sorted(groups.items()) if measures[0] >= min_cell}
+            summary["by_group"] = [breakdown(name, measures) for name, measures in large.items()]
+            summary["groups_suppressed"] = len(groups) - len(large)
+        return summary
+
+
+@dataclass(frozen=True)
+class _Groups:
+    sums: dict[str, Array]
+    """Empty once there are too many groups."""
+
+    def __add__(self, other: "_Groups") -> "_Groups":
+        sums = self.sums | {name: value + self.sums.get(name, 0) for name, value in other.sums.items()}
+        return _Groups(sums if self.sums and other.sums and len(sums) <= MOST_GROUPS else {})
+
+
+def _sums(group: Array, measures: Array, groups: int) -> Array:
+    return np.array([np.bincount(group, measure, groups) for measure in measures]).T
+
+
+def size_labels() -> list[str]:
+    return [_size_label(low, end) for low, end in zip(SIZE_EDGES, [*SIZE_EDGES[1:], None], strict=True)]
+
+
+def _size_label(low: int, end: int | None) -> str:
+    if end is None:
+        return f"over {low - 1:,}"
+    return str(low) if end == low + 1 else f"{low:,}–{end - 1:,}"

@@ -1,0 +1,135 @@
+"""Q, the expected linkage, as it acts on one shard: Qv = (1 − a)·v + a·(the mean of v over the block's pool)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from linkspark.arrays import Array, Matrix, dense, ratio, scale_rows
+from linkspark.engine.shard import Shard
+from linkspark.engine.stats import Stats
+from linkspark.families.family import Family
+from linkspark.methods.blend import Blend
+
+_TOTALS = ("count", "mu", "mu_squared", "variance", "x", "slope_x", "y", "inverse_weight")
+
+
+@dataclass(frozen=True)
+class BlockMeans:
+    """The fitted means of a shard at one β, and what they average to in each block."""
+
+    family: Family
+    beta: Array
+    shard: Shard
+    whole: Stats | None = None
+    """For a part of a split block: `totals` over all parts."""
+    usual_weight: float = 1.0
+    by_pairs: bool = False
+
+    @cached_property
+    def mu(self) -> Array:
+        return self.family.mean(self.shard.predictor(self.beta))
+
+    @cached_property
+    def _pool_mu(self) -> Array:
+        pool = self.shard.other_pool
+        return self.family.mean(pool.predictor(self.beta)) if pool else self.mu
+
+    @cached_property
+    def _known(self) -> dict[str, Any]:
+        return dict(self.whole or {})
+
+    def _sum(self, name: str) -> Matrix:
+        shard, pool, mu = self.shard, self.shard.pool, self._pool_mu
+        over_pool = pool.blocks.sum
+        match name:
+            case "count":
+                return over_pool(pool.weight)
+            case "mu":
+                return over_pool(mu, pool.weight)
+            case "mu_squared":
+                return over_pool(mu**2, pool.weight)
+            case "variance":
+                return over_pool(self.family.variance(mu), pool.weight)
+            case "x":
+                return over_pool(pool.x, pool.weight)
+            case "slope_x":
+                return over_pool(pool.x, pool.weight * self.family.link.slope(mu))
+        return shard.blocks.sum(shard.y if name == "y" else 1 / shard.weight)
+
+    def total(self, name: str) -> Matrix:
+        if name not in self._known:
+            self._known[name] = self._sum(name)
+        return self._known[name]
+
+    def totals(self) -> Stats:
+        return {name: dense(self._sum(name)) for name in _TOTALS}
+
+    def mean(self, name: str) -> Matrix:
+        total, share = self.total(name), 1 / self.total("count")
+        return total * share if total.ndim == 1 else scale_rows(total, share)
+
+    @cached_property
+    def block_weight(self) -> Array:
+        """Weights travel with the responses, and so betray where they came from. A complete block's mean does not."""
+        own = self.shard.complete & (self.shard.safe[self.shard.blocks.starts] if self.by_pairs else True)
+        return np.where(own, self.shard.size / self.total("inverse_weight"), self.usual_weight)
+
+    @cached_property
+    def reach(self) -> Array:
+        """By block: a/α = M/(M − 1), for a pool of M rows."""
+        count = self.total("count")
+        return ratio(count, np.rint(count) - 1)
+
+    @cached_property
+    def pull(self) -> Array:
+        """−d(Qμ)/dα."""
+        spread = self.shard.blocks.spread
+        return spread(self.reach) * (self.mu - spread(self.mean("mu")))
+
+
+@dataclass(frozen=True)
+class LinkedMoments:
+    """The moments of the linked responses, given a for each block. None is a = 1."""
+
+    means: BlockMeans
+    a: Array | None
+
+    @cached_property
+    def _by_row(self) -> Array:
+        return np.ones(len(self.means.shard)) if self.a is None else self.means.shard.blocks.spread(self.a)
+
+    def _mix(self, own: Array, pooled: Array) -> Array:
+        pooled = self.means.shard.blocks.spread(pooled)
+        return pooled if self.a is None else own + self._by_row * (pooled - own)
+
+    @cached_property
+    def mean(self) -> Array:
+        return self._mix(self.means.mu, self.means.mean("mu"))
+
+    @cached_property
+    def residual(self) -> Array:
+        return self.means.shard.y - self.mean
+
+    def _blend(self, own: Array | float, means: Matrix) -> Blend:
+        return Blend(self.means.shard, None if self.a is None else (1 - self._by_row) * own, self._by_row, means)
+
+    @cached_property
+    def x(self) -> Blend:
+        """QX."""
+        return self._blend(1.0, self.means.mean("x"))
+
+    @cached_property
+    def slope(self) -> Blend:
+        """d(Qμ)/dβ."""
+        return self._blend(self.means.family.link.slope(self.means.mu), self.means.mean("slope_x"))
+
+    @cached_property
+    def variance(self) -> Array:
+        """The noise of whichever response landed on the row, plus the spread of the means it could have."""
+        means, spread = self.means, self.means.shard.blocks.spread
+        a, centre = np.clip(self._by_row, 0, 1), means.mean("mu")
+        noise = (1 - a) * means.family.variance(means.mu) + a * spread(means.mean("variance"))
+        between = spread(np.maximum(means.mean("mu_squared") - centre**2, 0))
+        return noise / spread(means.block_weight) + a * between + a * (1 - a) * (means.mu - spread(centre)) ** 2

@@ -1,0 +1,1 @@
+"""The paper's estimators, which give each row a penalized offset."""

@@ -1,0 +1,1 @@
+"""The mixture and the block likelihood."""

@@ -1,0 +1,166 @@
+"""`mixture` and `block_likelihood`: one likelihood in θ = (β, ρ, γ), whose prior says how blocks enter it.
+
+A row that cannot be mismatched has its plain density. The block likelihood sums small complete blocks
+over their permutations. Every other row has a mixture term: pairwise in small complete blocks, else binned.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import linalg, special
+
+from linkspark.arrays import Array, Matrix, gram, side_by_side
+from linkspark.engine.shard import Shard
+from linkspark.engine.stats import Stats
+from linkspark.families.family import Family
+from linkspark.links.link_model import Posterior
+from linkspark.methods.likelihood.binned import Grid, add_binned, part_histogram
+from linkspark.methods.likelihood.pairwise import add_pairwise
+from linkspark.methods.likelihood.permutations import add_permutations, prior_moments
+from linkspark.methods.likelihood.priors import Known, Prior
+from linkspark.methods.likelihood.terms import Need, Terms, add_certain
+from linkspark.methods.naive import toward_zero
+from linkspark.solver.newton import Evaluation, Search, Solution
+from linkspark.solver.passes import Steps
+from linkspark.solver.problem import Estimator, Guess, over_rows, split_totals
+
+LARGEST_PAIRWISE = 64
+_MOSTLY_WRONG = 0.9
+
+
+@dataclass(frozen=True)
+class Likelihood(Estimator):
+    prior: Prior
+    fixed_beta: Array | None = None
+    """To fit only the rates and the dispersion, around another method's coefficients."""
+
+    def start(self, guess: Guess) -> Array:
+        return np.concatenate([guess.beta, [np.log(self.problem.family.dispersion)], self.prior.start(guess.rates)])
+
+    def search(self) -> Search:
+        problem, family, d = self.problem, self.problem.family, self.problem.columns
+        metric = linalg.block_diag(
+            problem.metric / family.scale, 0.3 * problem.rows, self.prior.metric() * problem.share
+        )
+        rho = np.log([family.least_dispersion, np.inf] if family.free_dispersion else [family.dispersion] * 2)
+        beta = np.full((2, d), [[-np.inf], [np.inf]]) if self.fixed_beta is None else [self.fixed_beta] * 2
+        lower = np.concatenate([beta[0], rho[:1], self.prior.lower()])
+        upper = np.concatenate([beta[1], rho[1:], self.prior.upper()])
+        return replace(super().search(), metric=metric, lower=lower, upper=upper, bend=self._bend)
+
+    def _bend(self, step: Array) -> Array:
+        d = self.problem.columns
+        # Only a dispersion that adds to the variance can head for zero.
+        rho = toward_zero(step[d]) if self.problem.family.dispersion_shapes_score else np.clip(step[d], -1, 1)
+        return np.concatenate([step[:d], [rho], self.prior.bend(step[d + 1 :])])
+
+    def family_at(self, theta: Array) -> Family:
+        return self.problem.family.with_dispersion(np.exp(theta[self.problem.columns]))
+
+    def _grid(self, theta: Array) -> Grid:
+        facts = self.problem.facts
+        centre, spread = facts.predictor_moments(theta[: self.problem.columns])
+        # Where η hardly varies, the noise sets the least width of the grid.
+        noise = np.sqrt(self.problem.family.scale * facts.gram[0, 0] / self.problem.information[0, 0])
+        return Grid(centre, max(spread, 1e-3 * noise), facts.weight)
+
+    def _binned(self, shard: Shard) -> Array:
+        small = shard.complete & (shard.size <= LARGEST_PAIRWISE) & (shard.part_of is None)
+        return ~small & ~shard.certain
+
+    def terms(self, theta: Array, histograms: Stats, shard: Shard, need: Need) -> Terms:
+        d, blocks = self.problem.columns, shard.blocks
+        offset, z = self.prior.design(shard)
+        terms = Terms(self.family_at(theta), shard, shard.predictor(theta[:d]), offset + z @ theta[d + 1 :], z, need)
+        certain, permuted, binned = shard.certain, self.prior.permuted(shard), self._binned(shard)
+        if certain.any():
+            add_certain(terms, np.flatnonzero(blocks.spread(certain)))
+        for size in np.unique(shard.size[permuted]):
+            for rows in blocks.by_size(permuted & (shard.size == size), cells=(1 << 17) * int(size) // 2 ** int(size)):
+                add_permutations(terms, rows)
+        for rows in blocks.by_size(~(certain | permuted | binned), cells=1 << 16):
+            add_pairwise(terms, rows)
+        if binned.any():
+            add_binned(terms, binned, self._grid(theta), theta[:d], histograms.get(shard.part_of))
+        return terms
+
+    def _sums(self, theta: Array, histograms: Stats, shard: Shard) -> Stats:
+        terms = self.terms(theta, histograms, shard, Need.JACOBIAN)
+        terms.jacobian[terms.beta, terms.beta] += gram(shard.x, terms.eta_eta)
+        terms.jacobian[terms.gamma, terms.gamma] += gram(terms.z, terms.logit_logit)
+        terms.add_both_ways(terms.beta, terms.rho, shard.x.T @ terms.eta_rho)
+        rate, slope = self._prior_rates(terms)
+        return {
+            "log": terms.log,
+            "score": np.concatenate(
+                [shard.x.T @ terms.eta_score, [terms.rho_score.sum()], terms.logit_score @ terms.z]
+            ),
+            "jacobian": terms.jacobian,
+            "binned": int(self._binned(shard).sum()),
+            "mismatches": rate.sum(),
+            "mismatches_slope": slope @ terms.z,
+        }
+
+    def _prior_rates(self, terms: Terms) -> tuple[Array, Array]:
+        """Each row's prior chance of a mismatch, and its derivative in the row's logit."""
+        shard = terms.shard
+        rate = special.expit(terms.logit) * shard.blocks.spread(~shard.certain)
+        slope = rate * (1 - rate)
+        for rows in shard.blocks.by_size(self.prior.permuted(shard), cells=1 << 30):
+            _, mean, variance = prior_moments(len(rows), terms.logit[rows[0, 0]])
+            rate[rows], slope[rows] = mean / len(rows), variance / len(rows)
+        return rate, slope
+
+    def histograms(self, theta: Array) -> Steps[Stats]:
+        return split_totals(self.problem, partial(part_histogram, self._grid(theta), theta[: self.problem.columns]))
+
+    def evaluate(self, theta: Array) -> Steps[Evaluation]:
+        histograms = yield from self.histograms(theta)
+        sums = yield from over_rows(partial(self._sums, theta, histograms))
+        first = self.problem.columns + 1
+        penalty, push, stiffness = self.prior.penalty(theta[first:])
+        curvature = np.diag(np.append(np.zeros(first), stiffness))
+        return Evaluation(
+            sums["score"] + np.append(np.zeros(first), push),
+            sums["jacobian"] + curvature,
+            self.problem.rows,
+            penalty - sums["log"],
+            objective_is_guide=bool(sums["binned"]),
+            passes=1 + bool(histograms),
+            state={
+                "histograms": histograms,
+                "mismatches": sums["mismatches"],
+                "slope": sums["mismatches_slope"],
+            },
+            extra_meat=np.diag(np.append(np.zeros(first), self.prior.penalty_variance(theta[first:]))),
+        )
+
+    def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
+        return self.unit_scores(self.terms(theta, state["histograms"], shard, Need.SCORES))
+
+    def unit_scores(self, terms: Terms) -> Matrix:
+        units = self.problem.units(terms.shard)
+        rest = [units.sum(terms.rho_score)[:, None], units.sum(terms.z, terms.logit_score)]
+        return side_by_side([units.sum(terms.shard.x, terms.eta_score), *rest])
+
+    def posterior(self, theta: Array, histograms: Stats, shard: Shard) -> Posterior:
+        terms, spread = self.terms(theta, histograms, shard, Need.SCORES), shard.blocks.spread
+        others = np.where(self.prior.permuted(shard), 1, np.maximum(shard.size + shard.lost - 1, 1))
+        return Posterior(terms.mismatch, terms.mean, terms.logit - spread(np.log(others)))
+
+    def why_hopeless(self, solution: Solution) -> str | None:
+        at = solution.evaluation
+        if at.objective_is_guide and at.state["mismatches"] > _MOSTLY_WRONG * at.unit:
+            return "nearly all links seem wrong, and in large blocks the few right ones cannot be told from chance"
+        return None
+
+    def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
+        first, rows, state = self.problem.columns + 1, self.problem.rows, solution.evaluation.state
+        inner = covariance[first:, first:]
+        details = {"dispersion": self.family_at(solution.theta).dispersion}
+        if not isinstance(self.prior, Known) or self.prior.audit_size:
+            error = np.sqrt(state["slope"] @ inner @ state["slope"])
+            details |= {"mismatch_rate": state["mismatches"] / rows, "mismatch_rate_se": error / rows}
+        return details | self.prior.details(solution.theta[first:], inner)

@@ -1,0 +1,86 @@
+"""Does the fitted distribution hold? Moments that are zero if it does, whatever the mismatches.
+
+If g(y) has mean zero under a row's own density, so has g(y) times the probability that the link is right.
+Block totals need no such weight. The variances ignore that θ was estimated, which errs toward passing.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from linkspark.arrays import Array, ratio
+from linkspark.engine.stats import Stats
+from linkspark.methods.likelihood.terms import Terms
+from linkspark.solver.problem import Problem
+
+_SIGNIFICANT = 3.5
+_GROSS = 0.03
+"""The mean of a moment, in standard deviations of one row's."""
+_CLIPPED_VARIANCE = special.chdtr(3, 9) + 9 * special.chdtrc(1, 9)
+_CLIPPED_PEAK = special.chdtr(1, 18) / np.sqrt(2) + np.exp(-4.5) * special.chdtrc(1, 9)
+_CHECKS = (
+    "the responses vary more or less than the family allows",
+    "the variance does not follow the mean as the family says",
+    "the skewness is not the family's",
+    "the tails are not the family's",
+    "the block totals vary more or less than the family allows",
+    "the block totals' variance does not follow their mean as the family says",
+)
+
+
+@dataclass(frozen=True)
+class Misfit:
+    what: str
+    z: float
+    gross: bool
+
+
+def _bounded_moments(z: Array) -> list[Array]:
+    """Of a standard normal: variance, skewness and peakedness. Unbounded ones would drown in heavy tails."""
+    z = np.clip(z, -3, 3)
+    variance = z * z - _CLIPPED_VARIANCE
+    return [variance, z * (z * z - 3), np.exp(-z * z / 2) - _CLIPPED_PEAK + variance / np.sqrt(32)]
+
+
+def _polynomial_moments(z: Array, skewness: Array, kurtosis: Array) -> list[Array]:
+    """Rows with a tiny mean have wild moments, and are given less say."""
+    square, calm = z * z, 1 / (1 + np.abs(kurtosis) + skewness**2)
+    return [
+        calm * (square - 1 - skewness * z),
+        calm**2 * (z * (square - 3) - skewness),
+        calm**3 * (square * (square - 6) + 3 - kurtosis),
+    ]
+
+
+def goodness_sums(problem: Problem, theta: Array, terms: Terms) -> Stats:
+    family, shard, blocks = terms.family, terms.shard, terms.shard.blocks
+    mu = family.mean(terms.eta)
+    variance, shape = family.variance(mu) / shard.weight, family.shape(mu, shard.weight)
+    total_variance = blocks.sum(variance)
+    z, total_z = ratio(shard.y - mu, np.sqrt(variance)), ratio(blocks.sum(shard.y - mu), np.sqrt(total_variance))
+    by_row, by_total = [z * z - 1, 0 * z, 0 * z], total_z**2 - 1
+    if shape is not None:
+        normal = family.normal_scores(shard.y, mu, shard.weight)
+        by_row = _polynomial_moments(z, *shape) if normal is None else _bounded_moments(normal)
+        by_total /= 1 + ratio(np.abs(blocks.sum(shape[1] * variance**2)), total_variance**2)
+        if normal is not None and not shape[0].any():
+            by_total = _bounded_moments(total_z)[0]
+
+    centre, spread = problem.facts.predictor_moments(theta[: problem.columns])
+    level = np.clip((terms.eta - centre) / max(spread, 1e-9 * abs(centre), 1e-150), -2, 2)
+    moments = np.zeros((len(_CHECKS), len(shard)))
+    moments[:4] = (1 - terms.mismatch) * np.array([by_row[0], by_row[0] * level, *by_row[1:]])
+    by_total *= shard.complete & problem.clustered(shard) & (shard.size > 1)
+    moments[4:, blocks.starts] = by_total, by_total * blocks.sum(level) / shard.size
+    by_unit = problem.units(shard).sum(np.nan_to_num(moments.T))
+    return {"sum": by_unit.sum(axis=0), "squares": np.einsum("uk,uk->k", by_unit, by_unit)}
+
+
+def worst_misfit(sums: Stats, rows: int) -> Misfit | None:
+    # A binary response has no freedom beyond its mean, and its moments are zero but for rounding.
+    z = ratio(sums["sum"], np.sqrt(sums["squares"] + 1e-12 * rows))
+    worst = int(np.argmax(np.abs(z)))
+    if abs(z[worst]) < _SIGNIFICANT:
+        return None
+    return Misfit(_CHECKS[worst], float(z[worst]), bool(abs(z[worst]) > _GROSS * np.sqrt(rows)))

@@ -1,0 +1,101 @@
+"""The plain GLM, which takes every link as right."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from linkspark.arrays import Array, Matrix, gram, ratio, side_by_side
+from linkspark.engine.shard import Shard
+from linkspark.engine.stats import Stats
+from linkspark.solver.newton import Evaluation, Search, Solution
+from linkspark.solver.passes import Steps
+from linkspark.solver.problem import Estimator, Guess, Problem, over_rows
+
+
+@dataclass(frozen=True)
+class Naive(Estimator):
+    corrects_sandwich = False
+
+    def _sums(self, beta: Array, shard: Shard) -> Stats:
+        family, y, w = self.problem.family, shard.y, shard.weight
+        eta = shard.predictor(beta)
+        mu = family.mean(eta)
+        score, information = family.score(y, mu), family.information(mu)
+        return {
+            "loss": w @ family.loss(y, eta),
+            "score": shard.x.T @ (w * score),
+            "curvature": gram(shard.x, w * family.curvature(y, mu)),
+            "pearson": w @ ratio(score**2, information),
+            "signal": w @ (information * eta**2),
+        }
+
+    def evaluate(self, theta: Array) -> Steps[Evaluation]:
+        sums = yield from over_rows(partial(self._sums, theta))
+        unit = max(sums["pearson"], 1e-12 * sums["signal"])  # The floor is for a perfect fit.
+        if self.problem.family.edges:  # BlockMeans near an edge make residuals vanish, or explode.
+            unit = max(np.clip(unit / self.problem.rows, 1e-3, 1e3) * self.problem.rows, 1e-12 * sums["signal"])
+        return Evaluation(sums["score"], sums["curvature"], unit, sums["loss"], state=sums["pearson"])
+
+    def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
+        family = self.problem.family
+        score = family.score(shard.y, family.mean(shard.predictor(theta)))
+        return self.problem.units(shard).sum(shard.x, shard.weight * score)
+
+    def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
+        return {"dispersion": solution.evaluation.state / max(self.problem.rows - self.problem.columns, 1)}
+
+
+@dataclass(frozen=True)
+class NaiveWithDispersion(Estimator):
+    """For a family whose score depends on the dispersion: maximum likelihood in β and ρ = log(dispersion)."""
+
+    corrects_sandwich = False
+
+    def start(self, guess: Guess) -> Array:
+        return np.append(guess.beta, np.log(self.problem.family.dispersion))
+
+    def search(self) -> Search:
+        problem = self.problem
+        lower = np.append(np.full(problem.columns, -np.inf), np.log(problem.family.least_dispersion))
+        metric = linalg.block_diag(problem.metric, 0.2 * problem.rows)
+        return replace(super().search(), metric=metric, lower=lower, bend=_bend)
+
+    def _density(self, theta: Array, shard: Shard) -> Any:
+        family = self.problem.family.with_dispersion(np.exp(theta[-1]))
+        return family.density(shard.y, shard.predictor(theta[:-1]), shard.weight)
+
+    def _sums(self, theta: Array, shard: Shard) -> Stats:
+        f = self._density(theta, shard)
+        side = (shard.x.T @ f.eta_rho)[:, None]
+        return {
+            "log": f.log.sum(),
+            "score": np.append(shard.x.T @ f.eta, f.rho.sum()),
+            "hessian": np.block([[gram(shard.x, f.eta_eta), side], [side.T, f.rho_rho.sum()]]),
+        }
+
+    def evaluate(self, theta: Array) -> Steps[Evaluation]:
+        sums = yield from over_rows(partial(self._sums, theta))
+        return Evaluation(sums["score"], -sums["hessian"], self.problem.rows, -sums["log"])
+
+    def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
+        f, units = self._density(theta, shard), self.problem.units(shard)
+        return side_by_side([units.sum(shard.x, f.eta), units.sum(f.rho)[:, None]])
+
+    def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
+        return {"dispersion": np.exp(solution.theta[-1])}
+
+
+def _bend(step: Array) -> Array:
+    return np.append(step[:-1], toward_zero(step[-1:]))
+
+
+def toward_zero(step: Array) -> Array:
+    """A Newton step in log r, taken in r instead. On the log scale r = 0 is only ever one step nearer."""
+    return np.where(step < 0, np.log1p(np.maximum(step, -0.97)), np.minimum(step, 2.0))
+
+
+def naive_estimator(problem: Problem) -> Estimator:
+    return (NaiveWithDispersion if problem.family.dispersion_shapes_score else Naive)(problem)

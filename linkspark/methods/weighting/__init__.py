@@ -1,0 +1,1 @@
+"""Lahiri-Larsen, Chambers and BLUE: equations in the expected linkage Q."""

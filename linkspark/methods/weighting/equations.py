@@ -1,0 +1,163 @@
+"""The weighting estimators, Gᵀ(y − Qμ) = 0: Lahiri-Larsen, Chambers and BLUE. They differ in G.
+
+Their Jacobian, GᵀQ·dμ/dβ, is not symmetric, so the sandwich is J⁻¹MJ⁻ᵀ.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from linkspark.arrays import Array, Matrix, gram, ratio
+from linkspark.engine.shard import Shard, is_nearly_known
+from linkspark.engine.stats import Stats
+from linkspark.methods.blend import Blend
+from linkspark.methods.block_means import BlockMeans, LinkedMoments
+from linkspark.solver.newton import Evaluation, Solution
+from linkspark.solver.passes import Steps
+from linkspark.solver.problem import Estimator, over_rows, split_totals
+
+Instrument = Callable[[LinkedMoments], Blend]
+"""G, scaled so that the Jacobian is comparable with XᵀWX."""
+
+
+def lahiri_larsen(mixed: LinkedMoments) -> Blend:
+    return mixed.x.times(mixed.means.shard.blocks.spread(mixed.means.block_weight))
+
+
+def chambers(mixed: LinkedMoments) -> Blend:
+    shard = mixed.means.shard
+    return Blend(shard, shard.blocks.spread(mixed.means.block_weight))
+
+
+def blue(mixed: LinkedMoments) -> Blend:
+    return mixed.slope.times(ratio(np.array(mixed.means.family.scale), mixed.variance))
+
+
+@dataclass(frozen=True)
+class Equations(Estimator):
+    instrument: Instrument
+    known_rate: bool = False
+    """Use the shards' mismatch rates. Otherwise a = 1: the paper's Q, or the candidates' probabilities."""
+    audit_size: int | None = None
+    by_pairs: bool = False
+
+    @property
+    def leaves_out_blocks(self) -> bool:
+        """A block may hold an unknown row's response, so it is left out if enough others remain."""
+        facts = self.problem.facts
+        known = facts.known_sizes
+        plenty = self.problem.is_enough(int(known.counts.sum())) and 4 * (known.values @ known.counts) >= facts.rows
+        return bool(facts.unknown_rows and plenty and not self.by_pairs)
+
+    @property
+    def cancels_mismatches(self) -> bool:
+        """Whether the equation sees block totals only, which no permutation changes."""
+        return self.instrument is lahiri_larsen and not (self.known_rate or self.by_pairs)
+
+    def means(self, beta: Array, totals: Stats, shard: Shard) -> BlockMeans:
+        return BlockMeans(
+            self.problem.family, beta, shard, totals.get(shard.part_of), self.problem.facts.weight, self.by_pairs
+        )
+
+    def totals(self, beta: Array) -> Steps[Stats]:
+        if self.by_pairs:
+            return {}
+        return (yield from split_totals(self.problem, lambda shard: self.means(beta, {}, shard).totals()))
+
+    def included(self, shard: Shard) -> Array:
+        return (
+            is_nearly_known(shard.size, shard.unknown) if self.leaves_out_blocks else np.ones(len(shard.blocks), bool)
+        )
+
+    def weights(self, mixed: LinkedMoments) -> Blend:
+        shard, g = mixed.means.shard, self.instrument(mixed)
+        return g.times(shard.blocks.spread(self.included(shard))) if self.leaves_out_blocks else g
+
+    def mixed(self, means: BlockMeans) -> LinkedMoments:
+        return LinkedMoments(means, means.shard.rate * means.reach if self.known_rate else None)
+
+    def sums(self, mixed: LinkedMoments, g: Blend) -> Stats:
+        shard, problem = mixed.means.shard, self.problem
+        sums = {"score": g.times(mixed.residual).total(), "jacobian": g.cross(mixed.slope)}
+        if self.cancels_mismatches:
+            return sums | self._model_variance(mixed.means)
+        if not problem.facts.spans_constant:
+            return sums
+        # The equations can have roots that explain less than no covariates do, or more variance than there is.
+        sums["misfit"] = shard.weight @ mixed.residual**2
+        sums["fitted_spread"] = shard.weight @ (mixed.means.mu - problem.facts.mean) ** 2
+        sums["spread"] = shard.weight @ (shard.y - problem.facts.mean) ** 2
+        return sums
+
+    def _by_model(self, shard: Shard) -> Array:
+        """Large blocks are too few to show their own variance, and their rows' residuals overstate it."""
+        return ~self.problem.clustered(shard) & (shard.lost == shard.unknown) & self.cancels_mismatches
+
+    def _model_variance(self, means: BlockMeans) -> Stats:
+        shard, weight = means.shard, means.block_weight
+        if self.problem.facts.sizes.values[-1] <= self.problem.largest_cluster and not self.problem.has_split_blocks:
+            return {}
+        here = self.included(shard) * (shard.lost == shard.unknown) * shard.blocks.sizes / shard.size
+        variance = means.total("variance") / weight
+        return {
+            "model_meat": gram(means.mean("x"), here * self._by_model(shard) * variance * weight**2),
+            "pearson": here @ ratio((means.total("y") - means.total("mu")) ** 2, variance),
+            "blocks": here.sum(),
+        }
+
+    def _sums(self, beta: Array, totals: Stats, shard: Shard) -> Stats:
+        mixed = self.mixed(self.means(beta, totals, shard))
+        g = self.weights(mixed)
+        sums = self.sums(mixed, g)
+        if self.audit_size and shard.rate is not None:
+            # Each distinct rate is one audit. Past a limit they count as one, which errs on the wide side.
+            rates = self.problem.facts.rates
+            rate = np.maximum(shard.rate, 0.5 / self.audit_size)
+            error = shard.blocks.spread(np.sqrt(rate * (1 - rate) / self.audit_size))
+            audit = np.zeros(len(rate), int) if rates is None else np.searchsorted(rates, shard.rate)
+            sums["audit"] = g.times(mixed.means.pull * error).totals_by(audit, 1 if rates is None else len(rates))
+        return sums
+
+    def extra_meat(self, sums: Stats) -> Array:
+        meat = np.zeros((self.problem.columns, self.problem.columns))
+        if "model_meat" in sums:
+            meat += sums["model_meat"] * sums["pearson"] / max(sums["blocks"] - self.problem.columns, 1)
+        if "audit" in sums:
+            meat += sums["audit"].T @ sums["audit"]
+        return meat
+
+    def evaluate(self, theta: Array) -> Steps[Evaluation]:
+        totals = yield from self.totals(theta)
+        sums = yield from over_rows(partial(self._sums, theta, totals))
+        unit = self.problem.rows * self.problem.family.scale
+        state = {"totals": totals, "spurious": is_spurious(sums)}
+        return Evaluation(
+            sums["score"], sums["jacobian"], unit, None, False, 1 + bool(totals), state, self.extra_meat(sums)
+        )
+
+    def unit_scores(self, mixed: LinkedMoments) -> Matrix:
+        shard = mixed.means.shard
+        residual = mixed.residual * shard.blocks.spread(~self._by_model(shard))
+        return self.weights(mixed).times(residual).unit_sums(self.problem.units(shard))
+
+    def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
+        return self.unit_scores(self.mixed(self.means(theta, state["totals"], shard)))
+
+    def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
+        facts = self.problem.facts
+        sizes = facts.known_sizes if self.leaves_out_blocks else facts.sizes
+        details = {"rows_left_out": facts.rows - int(sizes.values @ sizes.counts)}
+        if self.cancels_mismatches:
+            details["degrees_of_freedom"] = int(sizes.counts.sum()) - self.problem.columns
+        return details
+
+    def why_hopeless(self, solution: Solution) -> str | None:
+        spurious = solution.evaluation.state["spurious"]
+        return "it heads for a root that cannot explain the responses" if spurious else None
+
+
+def is_spurious(sums: Stats) -> bool:
+    return "spread" in sums and bool(max(sums["misfit"] / 1.05, sums["fitted_spread"] / 1.5) > sums["spread"])

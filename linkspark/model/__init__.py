@@ -1,1 +1,0 @@
-"""Families, links, and the way from a formula to a design matrix."""

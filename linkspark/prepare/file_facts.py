@@ -1,0 +1,241 @@
+"""One pass over the new shards: the sizes of blocks, the columns' Gram matrix, and a sample of blocks."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from linkspark.arrays import Array, gram
+from linkspark.engine.segments import Segments
+from linkspark.engine.selection import Counts
+from linkspark.engine.shard import Shard, is_nearly_known, joined
+from linkspark.engine.shard_set import ShardSet
+from linkspark.engine.stats import Largest, Stats, total
+from linkspark.prepare.packing import SAMPLED_WHOLE, SHARD_ROWS
+
+_ALIASED = 1e-11
+_MOST_RATES = 200
+
+
+@dataclass(frozen=True)
+class FileFacts:
+    rows: int
+    sizes: Counts
+    """Blocks by size, a safe match being a block of one."""
+    complete_sizes: Counts
+    """The same for blocks that have lost no row."""
+    known_sizes: Counts
+    """The same for blocks with next to no row of unknown covariates."""
+    open_sizes: Counts
+    """The same for blocks whose rows can be mismatched."""
+    unknown_rows: int
+    split_blocks: int
+    gram: Array
+    """Of the columns, then the offset, then a constant."""
+    weight: float
+    """The mean weight."""
+    mean: float
+    constant_response: bool
+    fractions: bool
+    """Whether some weighted response is not a whole number."""
+    validation_rows: int
+    rates: Array | None
+    """The distinct known mismatch rates, unless there are very many."""
+    match_gram: Array | None
+    drift: Array
+    """The sum of the rows' distances from the mean of their block in the register."""
+    partial_rows: int
+    """In blocks of which the register has more."""
+
+    @property
+    def blocks(self) -> int:
+        return int(self.sizes.counts.sum())
+
+    @property
+    def indicators(self) -> Array:
+        """Which columns look like dummies: their sum is their sum of squares."""
+        return np.isclose(np.diag(self.gram), self.gram[-1], rtol=1e-12, atol=0)[:-2]
+
+    @cached_property
+    def centred_gram(self) -> Array:
+        return self.gram[:-2, :-2] - np.outer(self.gram[-1, :-2], self.gram[-1, :-2]) / self.rows
+
+    @cached_property
+    def is_selective(self) -> bool:
+        """Whether the linked rows differ from the rest of their blocks in the register, beyond chance."""
+        varies = np.diag(self.centred_gram) > 1e-10 * np.diag(self.gram)[:-2]
+        if not (self.partial_rows and varies.any()):
+            return False
+        scale = np.sqrt(np.diag(self.centred_gram)[varies])
+        correlation = self.centred_gram[np.ix_(varies, varies)] / np.outer(scale, scale)
+        drift = self.drift[varies] / scale
+        statistic = drift @ np.linalg.pinv(correlation, 1e-10) @ drift * self.rows / self.partial_rows
+        return bool(special.chdtrc(len(drift), statistic) < 1e-3)
+
+    @cached_property
+    def spans_constant(self) -> bool:
+        """Whether the model has an intercept, or columns that add up to one."""
+        columns = np.append(np.arange(len(self.gram) - 2), -1)
+        return len(independent_columns(self.gram[np.ix_(columns, columns)])) < len(columns)
+
+    def with_columns(self, columns: Array) -> "FileFacts":
+        kept = np.append(columns, [-2, -1])
+        return replace(self, gram=self.gram[np.ix_(kept, kept)], drift=self.drift[columns])
+
+    def predictor_moments(self, beta: Array) -> tuple[float, float]:
+        """The mean and the standard deviation of η over the file."""
+        full = np.append(beta, [1.0, 0.0])
+        mean = self.gram[-1] @ full / self.rows
+        return float(mean), float(np.sqrt(max(full @ self.gram @ full / self.rows - mean**2, 0.0)))
+
+
+@dataclass(frozen=True)
+class _FewValues:
+    values: Array | None
+
+    def __add__(self, other: "_FewValues") -> "_FewValues":
+        if self.values is None or other.values is None:
+            return _FewValues(None)
+        values = np.union1d(self.values, other.values)
+        return _FewValues(values if len(values) <= _MOST_RATES else None)
+
+
+def _describe(sample_share: float, shard: Shard) -> Stats:
+    found: Stats = {"register": _register_sums(shard)} if shard.other_pool else {}
+    if not len(shard):
+        return found
+    extra = np.column_stack([shard.offset, np.ones(len(shard))])
+    side = shard.x.T @ extra
+    weighted = shard.weight * shard.y
+    blocks = {"size": shard.size, "lost": shard.lost, "unknown": shard.unknown}
+    found |= {
+        "rows": len(shard),
+        "gram": np.block([[gram(shard.x), side], [side.T, extra.T @ extra]]),
+        "weight": shard.weight.sum(),
+        "response": weighted.sum(),
+        "ends": Largest(np.array([-shard.y.min(), shard.y.max()])),
+        "fractions": int((np.abs(weighted - np.round(weighted)) > 1e-9 * np.abs(weighted)).sum()),
+        "validation": 0 if shard.validation is None else int(shard.validation.sum()),
+    }
+    if shard.part_of is None:
+        found["blocks"] = _count_blocks(**blocks)
+    else:
+        found["split"] = {shard.part_of: {name: Largest(values) for name, values in blocks.items()}}
+    if shard.rate is not None:
+        found["rates"] = _FewValues(shard.rate[~shard.certain]) + _FewValues(np.zeros(0))
+    if shard.match is not None:
+        found["match_gram"] = gram(shard.match, shard.blocks.spread(~shard.certain).astype(float))
+    if sample_share:
+        chosen = shard.draw < sample_share
+        # Identical rows draw alike, so a file with few distinct rows could send the driver most of them.
+        found["sample"] = [shard.take(chosen)] if chosen.sum() < 4 * sample_share * len(shard) + SAMPLED_WHOLE else []
+    return found
+
+
+def _register_sums(shard: Shard) -> Stats:
+    pool = shard.pool
+    count = pool.blocks.sum(pool.weight)
+    if shard.part_of is not None:
+        sums = {"rows": len(shard), "count": count[0], "x": shard.x.T @ np.ones(len(shard))}
+        return {"parts": {shard.part_of: sums | {"pool_x": pool.x.T @ pool.weight}}}
+    share = pool.weight * pool.blocks.spread(shard.blocks.sizes / count)
+    drift = shard.x.T @ np.ones(len(shard)) - pool.x.T @ share
+    return {"drift": drift, "partial": int(shard.size[shard.lost > shard.unknown].sum())}
+
+
+def _against_register(sums: Stats, columns: int) -> tuple[Array, int]:
+    drift, rows = sums.get("drift", np.zeros(columns)), sums.get("partial", 0)
+    for block in sums.get("parts", {}).values():
+        if block["count"] > block["rows"]:
+            drift, rows = drift + block["x"] - block["pool_x"] * block["rows"] / block["count"], rows + block["rows"]
+    return drift, rows
+
+
+def _count_blocks(size: Array, lost: Array, unknown: Array) -> Stats:
+    return {
+        "all": Counts.of(size),
+        "complete": Counts.of(size[lost == 0]),
+        "known": Counts.of(size[is_nearly_known(size, unknown)]),
+        "open": Counts.of(size[(size > 1) | (lost > 0)]),
+        "unknown": int(unknown.sum()),
+    }
+
+
+def sample_rows(rows: int, columns: float) -> int:
+    """Rows to start the fits on; none for a file so small that starting on all of it is as quick."""
+    return int(min(max(rows / 10, 12_000), 100_000, 1e7 / columns)) if rows >= 50_000 else 0
+
+
+def gather_facts(shards: ShardSet, rows: int, sample_size: int) -> tuple[FileFacts, list[Shard]]:
+    """The facts, and about `sample_size` rows in whole blocks, if a fair sample could be drawn."""
+    found = shards.sum(partial(_describe, sample_size / rows))
+    split = [{name: ends.value for name, ends in block.items()} for block in found.get("split", {}).values()]
+    blocks = total([found.get("blocks", {}), *(_count_blocks(**block) for block in split)])
+    drift, partial_rows = _against_register(found.get("register", {}), len(found["gram"]) - 2)
+    facts = FileFacts(
+        rows=found["rows"],
+        sizes=blocks["all"],
+        complete_sizes=blocks["complete"],
+        known_sizes=blocks["known"],
+        open_sizes=blocks["open"],
+        unknown_rows=blocks["unknown"],
+        split_blocks=len(split),
+        gram=found["gram"],
+        weight=found["weight"] / rows,
+        mean=found["response"] / found["weight"],
+        constant_response=found["ends"].value.sum() == 0,
+        fractions=bool(found["fractions"]),
+        validation_rows=found["validation"],
+        rates=found["rates"].values if "rates" in found else None,
+        match_gram=found.get("match_gram"),
+        drift=drift,
+        partial_rows=partial_rows,
+    )
+    pieces = [piece for piece in found.get("sample", []) if len(piece)]
+    fair = sample_size / 2 < sum(map(len, pieces)) < 2 * sample_size
+    return facts, _assembled(pieces) if fair else []
+
+
+def _assembled(pieces: list[Shard]) -> list[Shard]:
+    """Sampled pieces as a few shards, in which each thinned block counts as whole."""
+    parts: dict[Any, list[Shard]] = {}
+    for piece in pieces:
+        parts.setdefault(piece.part_of, []).append(piece)
+    whole = parts.pop(None, []) + [_one_block(joined(group)) for group in parts.values()]
+    sizes = np.array([len(piece) for piece in whole])
+    runs = Segments.of_runs(np.cumsum(sizes) // (SHARD_ROWS // 2))
+    shards = [joined(whole[first:last]) for first, last in zip(runs.starts, runs.bounds[1:], strict=True)]
+    return [_thinned(shard) for shard in shards]
+
+
+def _one_block(shard: Shard) -> Shard:
+    def single(blocks: Segments) -> Segments:
+        return Segments(blocks.bounds[[0, -1]])
+
+    pool = shard.other_pool and replace(shard.other_pool, blocks=single(shard.other_pool.blocks))
+    rate = None if shard.rate is None else shard.rate[:1]
+    first = {"size": shard.size[:1], "lost": shard.lost[:1], "unknown": shard.unknown[:1], "rate": rate}
+    return replace(shard, blocks=single(shard.blocks), part_of=None, other_pool=pool, **first)  # type: ignore[arg-type]
+
+
+def _thinned(shard: Shard) -> Shard:
+    kept = shard.blocks.sizes / shard.size
+    unknown = np.ceil(shard.unknown * kept).astype(np.int64)
+    pooled = np.round(shard.pool.blocks.sum(shard.pool.weight)).astype(np.int64)
+    return replace(shard, size=shard.blocks.sizes, unknown=unknown, lost=pooled - shard.blocks.sizes + unknown)
+
+
+def independent_columns(gram: Array) -> Array:
+    """The columns that are not combinations of earlier ones, as R keeps them."""
+    scale = np.sqrt(np.diag(gram))
+    usable = scale > 0
+    scaled = gram / np.outer(np.where(usable, scale, 1), np.where(usable, scale, 1))
+    factor, kept = np.zeros_like(scaled), []
+    for column in np.flatnonzero(usable):
+        rest = scaled[column:, column] - factor[column:, :column] @ factor[column, :column]
+        if rest[0] > _ALIASED:
+            factor[column:, column] = rest / np.sqrt(rest[0])
+            kept.append(column)
+    return np.array(kept, dtype=np.int64)

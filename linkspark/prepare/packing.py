@@ -1,0 +1,178 @@
+"""A bucket of checked rows becomes shards."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from linkspark.arrays import Array, Matrix, dense
+from linkspark.engine.segments import Segments
+from linkspark.engine.shard import Pool, Shard
+from linkspark.errors import InputError
+from linkspark.formula.design import Design
+from linkspark.prepare import roles
+from linkspark.prepare.bucket import Bucket, Grouping
+from linkspark.prepare.checking import flag
+from linkspark.prepare.hashing import uniform
+
+SHARD_ROWS = 16_384
+"""Small enough that a kernel's temporaries stay in the processor's cache."""
+SAMPLED_WHOLE = 2_000
+"""Blocks up to this size are sampled whole; larger ones are thinned."""
+UNEVEN_RATE = "mismatch_rate must be constant within each block, and within the file if there are no blocks."
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    """The blocks to be packed, as rows of the bucket. Safe matches follow the others, one to a block."""
+
+    rows: Array
+    segments: Segments
+    size: Array
+    lost: Array
+    unknown: Array
+    split: Array
+    pool_rows: Array
+    pool_weight: Array
+    pool_segments: Segments
+
+
+@dataclass(frozen=True)
+class Packer:
+    grouping: Grouping
+    design: Design
+    shift: Array
+    seed: int
+    match: Design | None = None
+    rate: float | None = None
+    pool: str | None = None
+    """What the register's rows are: "register" for members of the block, "pairs" for a row's candidates."""
+    labels: Sequence[str] = ()
+
+    def __call__(self, group: tuple[int, list[pa.Table]]) -> Iterator[Shard]:
+        bucket = Bucket(self.grouping, group[1])
+        blocks, table = self._blocks(bucket), bucket.table.combine_chunks()
+        load = blocks.segments.sizes + blocks.pool_segments.sizes
+        split = blocks.split >= 0
+        # Blocks that start in the same stretch of rows share a shard, and split ones stand alone.
+        stretch = (np.cumsum(load) - load) // SHARD_ROWS
+        runs = Segments.of_runs(stretch, blocks.split)
+        for first, last in zip(runs.starts, runs.bounds[1:], strict=True):
+            rows, pool = (
+                blocks.segments.bounds[first : last + 1],
+                blocks.pool_segments.bounds[first : last + 1],
+            )
+            parts = -(-load[first] // SHARD_ROWS) if split[first] else 0
+            if not parts:
+                yield self._shard(table, blocks, slice(first, last), rows, pool)
+            cuts = [np.linspace(ends[0], ends[-1], parts + 1).astype(np.int32) for ends in (rows, pool)]
+            for part in range(parts):
+                yield self._shard(table, blocks, slice(first, last), *(cut[part : part + 2] for cut in cuts))
+
+    def _blocks(self, bucket: Bucket) -> _Blocks:
+        order, counts, block = bucket.arrangement[0], bucket.counts, bucket.block
+        rows = order[(bucket.used & ~bucket.safe)[order]]
+        safe = order[(bucket.used & bucket.safe)[order]]
+        here = np.bincount(block[rows], minlength=len(bucket.block_split))
+        size, lost = counts["open"], counts["rejected"]
+        unknown, members, weight = lost, np.zeros(0, np.int64), np.zeros(0)
+        if self.pool:
+            alive = (size > 0) & ~(self.grouping.drop_block & (lost > 0))
+            members, weight = self._pool(bucket, alive, rows, safe)
+        if self.pool == "register":
+            lost, unknown = counts["register"] - size - counts["safe"], counts["register"] - counts["pool"]
+        pooled = np.bincount(block[members], minlength=len(here))
+        kept = here + pooled > 0
+
+        def with_safe(values: Array, for_safe: int) -> Array:
+            return np.concatenate([values[kept], np.full(len(safe), for_safe)]).astype(np.int64)
+
+        own = safe if self.pool else safe[:0]
+        return _Blocks(
+            rows=np.concatenate([rows, safe]),
+            segments=Segments.of_sizes(with_safe(here, 1)),
+            size=with_safe(size, 1),
+            lost=with_safe(lost, 0),
+            unknown=with_safe(unknown, 0),
+            split=with_safe(bucket.block_split, -1),
+            pool_rows=np.concatenate([members, own]),
+            pool_weight=np.concatenate([weight, np.ones(len(own))]),
+            pool_segments=Segments.of_sizes(with_safe(pooled, int(bool(self.pool)))),
+        )
+
+    def _pool(self, bucket: Bucket, alive: Array, rows: Array, safe: Array) -> tuple[Array, Array]:
+        order, block = bucket.arrangement[0], bucket.block
+        members = order[(bucket.kinds["pool"] & alive[block])[order]]
+        if self.pool == "pairs":
+            # A row with no candidate keeps its own link.
+            extra, sign = rows[bucket.counts["pool"][block[rows]] == 0], 1.0
+            weight = bucket.table[roles.PROBABILITY].to_numpy()[members] if len(members) else np.zeros(0)
+        else:
+            # A safe match's own entry in the register is cancelled, as no other row can have its response.
+            extra, sign, weight = safe[alive[block[safe]]], -1.0, np.ones(len(members))
+        members, weight = (
+            np.concatenate([members, extra]),
+            np.concatenate([weight, np.full(len(extra), sign)]),
+        )
+        by_block = np.argsort(block[members], kind="stable")
+        return members[by_block], weight[by_block]
+
+    def _shard(self, source: pa.Table, blocks: _Blocks, which: slice, bounds: Array, pool_bounds: Array) -> Shard:
+        table = _rows(source, blocks.rows[bounds[0] : bounds[-1]])
+        segments, size, split = Segments(bounds - bounds[0]), blocks.size[which], int(blocks.split[which][0])
+        trials = _numbers(table, roles.TRIALS, 1.0)
+        hashes, safe = table[roles.ROW_HASH].to_numpy(), flag(table, roles.SAFE) | flag(table, roles.VALIDATION)
+        if len(table) and split < 0:
+            together = segments.spread(size <= SAMPLED_WHOLE) & ~safe
+            hashes = np.where(together, table[roles.KEY_HASH].to_numpy(), hashes)
+        pool = None
+        if self.pool:
+            span = slice(pool_bounds[0], pool_bounds[-1])
+            members = _rows(source, blocks.pool_rows[span])
+            x, offset = self._pool_matrix(members), _numbers(members, roles.OFFSET, 0.0)
+            pool = Pool(x, offset, blocks.pool_weight[span], Segments(pool_bounds - pool_bounds[0]))
+        return Shard(
+            x=self.design.matrix(table, self.shift),
+            y=self.design.response(table) / trials if len(table) else np.zeros(0),
+            weight=trials * _numbers(table, roles.WEIGHT, 1.0),
+            offset=_numbers(table, roles.OFFSET, 0.0),
+            draw=uniform(hashes, self.seed),
+            blocks=segments,
+            size=size,
+            lost=blocks.lost[which],
+            unknown=blocks.unknown[which],
+            part_of=split if split >= 0 else None,
+            trials=trials if roles.TRIALS in table.column_names else None,
+            rate=self._rates(table, segments),
+            match=dense(self.match.matrix(table)) if self.match and len(table) else None,
+            validation=flag(table, roles.VALIDATION) if roles.VALIDATION in table.column_names else None,
+            safe=safe,
+            other_pool=pool,
+            labels=table.select(self.labels) if self.labels and len(table) else None,
+        )
+
+    def _pool_matrix(self, members: pa.Table) -> Matrix:
+        try:
+            return self.design.matrix(members, self.shift)
+        except InputError as error:
+            raise InputError(f"The register goes beyond the linked rows, which define the model. {error}") from None
+
+    def _rates(self, table: pa.Table, segments: Segments) -> Array | None:
+        if roles.RATE not in table.column_names or not len(table):
+            return None if self.rate is None else np.full(len(segments), self.rate)
+        rates = table[roles.RATE].to_numpy()
+        if np.abs(rates - segments.spread(rates[segments.starts])).max() > 1e-9:
+            raise InputError(UNEVEN_RATE)
+        return rates[segments.starts]
+
+
+def _rows(table: pa.Table, rows: Array) -> pa.Table:
+    if len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all():
+        return table.slice(rows[0], len(rows))
+    return pc.take(table, rows, boundscheck=False)
+
+
+def _numbers(table: pa.Table, name: str, default: float) -> Array:
+    return table[name].to_numpy() if name in table.column_names else np.full(len(table), default)

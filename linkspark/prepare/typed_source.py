@@ -1,0 +1,84 @@
+"""A source made ready to read: columns found, types decided, ids checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from linkspark.engine.bags import Bag
+from linkspark.errors import InputError
+from linkspark.prepare import roles
+from linkspark.prepare.checking import RowChecks, with_row_hash
+from linkspark.prepare.conversion import Conversion, Request, decide
+from linkspark.prepare.prescan import Prescan, refuse_duplicate_ids, scan_source
+from linkspark.read.source import Source
+from linkspark.read.values import key_type
+
+
+@dataclass(frozen=True)
+class TypedSource:
+    source: Source
+    prescan: Prescan
+    conversions: Sequence[Conversion]
+
+    @property
+    def targets(self) -> dict[str, Conversion]:
+        return {conversion.request.target: conversion for conversion in self.conversions}
+
+    @property
+    def ordered_levels(self) -> dict[str, list[Any]]:
+        own = self.source.ordered_levels
+        return {c.request.target: own[c.request.column] for c in self.conversions if c.request.column in own}
+
+    def checked(self, **options: Any) -> Bag[pa.Table]:
+        """The typed rows, with their faults and a hash of their id or, failing that, of their values."""
+        checks = RowChecks(self.conversions, **options)
+        hashed = [roles.ID] if roles.ID in self.targets else list(self.targets)
+        rows = self.source.rows(checks.columns, roles.ID if checks.generated_id else None)
+        return rows.map(checks).map(partial(with_row_hash, hashed))
+
+
+def decide_types(
+    source: Source,
+    requests: Sequence[Request],
+    what: str,
+    text_keys: Sequence[str] = (),
+    like: TypedSource | None = None,
+) -> TypedSource:
+    """`text_keys` are held as text, to compare with another file's. Covariates are read as in `like`."""
+    requests = [_as_in(like, request) for request in requests]
+
+    def conversion(request: Request, tallies: Any) -> Conversion:
+        made = decide(request, source, tallies)
+        if request.target in text_keys:
+            return replace(made, type=pa.string())
+        if like and request.kind == "category":
+            return replace(made, type=like.targets[request.target].type)
+        return made
+
+    key_targets = roles.key_names(len(requests))
+    prescan = scan_source(source, requests, [conversion(r, {}) for r in requests if r.target in key_targets])
+    if not prescan.rows:
+        raise InputError(f"The {what} has no rows.")
+    typed = TypedSource(source, prescan, [conversion(request, prescan.tallies) for request in requests])
+    if ids := typed.targets.get(roles.ID):
+        refuse_duplicate_ids(source, ids, prescan)
+    return typed
+
+
+def _as_in(like: TypedSource | None, request: Request) -> Request:
+    if like is None or request.kind != "auto":
+        return request
+    return replace(request, kind="number" if like.targets[request.target].is_number else "category")
+
+
+def differing_keys(*files: tuple[Source, Sequence[Request]]) -> list[str]:
+    """The keys whose types differ between files."""
+    types: dict[str, set[pa.DataType]] = {}
+    for source, requests in files:
+        for request in requests:
+            if request.kind == "key":
+                types.setdefault(request.target, set()).add(key_type(source.schema.field(request.column).type))
+    return [target for target, found in types.items() if len(found) > 1]

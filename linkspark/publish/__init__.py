@@ -1,0 +1,1 @@
+"""Writing the output folder, and the journal that lets a run resume."""

@@ -1,0 +1,1 @@
+"""Opening an input: one module for each format."""

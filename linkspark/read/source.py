@@ -1,0 +1,66 @@
+"""What a reader hands on: a table's columns, and a way to get at its rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from linkspark.engine.bags import Bag
+from linkspark.engine.local import LocalEngine
+
+ROW_ID = "row_id"
+"""The generated id, where the user names none."""
+
+
+@dataclass(frozen=True)
+class TextStyle:
+    """How values held as text are written. None means not known."""
+
+    decimal: str | None = None
+    thousands: str | None = None
+    na_values: tuple[str, ...] = ()
+    untyped: bool = False
+    """Whether everything arrives as text, so that being text says nothing about a column."""
+    point_may_group: bool = False
+    """Whether 1.234 could well be a thousand and more, as in a file with semicolons."""
+
+
+class Source(ABC):
+    schema: pa.Schema
+    style: TextStyle
+    identity: dict[str, Any]
+    """What `model.json` says of the input, so that a run can be audited, and `resume` can refuse."""
+    warnings: list[str]
+    row_count: int | None = None
+    """Where it is known without a scan."""
+    ordered_levels: Mapping[str, list[Any]] = MappingProxyType({})
+    """For columns that are categories by type: their levels, in order."""
+
+    @abstractmethod
+    def rows(self, columns: Sequence[str], generated_id: str | None = None) -> Bag[pa.Table]:
+        """These columns, in tables of at most about 250,000 rows.
+
+        With `generated_id`, one more int64 column of that name, unique and the same on recomputation.
+        """
+
+
+def numbered(table: pa.Table, name: str | None, first: int) -> pa.Table:
+    """With the rows' positions in the input as their generated id, if one is wanted."""
+    return table.append_column(name, pa.array(np.arange(first, first + len(table)))) if name else table
+
+
+class CollectedSource(Source):
+    """Some columns of a small source, brought to the driver."""
+
+    def __init__(self, source: Source, columns: Sequence[str], generated_id: str | None) -> None:
+        self.schema, self.style, self.identity = source.schema, source.style, source.identity
+        self.warnings, self.ordered_levels = source.warnings, source.ordered_levels
+        tables = source.rows(columns, generated_id).sum(lambda table: {"tables": [table]})["tables"]
+        self._table = pa.concat_tables(tables)
+
+    def rows(self, columns: Sequence[str], generated_id: str | None = None) -> Bag[pa.Table]:
+        return LocalEngine().tables(self._table.select([*columns, *filter(None, [generated_id])]))

@@ -1,1 +1,0 @@
-"""Shards of whole blocks, and the engines that sum kernels over them."""

@@ -1,0 +1,1 @@
+"""What users hold, and the model file that stores it."""

@@ -1,0 +1,167 @@
+"""The fits and the data, as the model file holds them."""
+
+import platform
+import sys
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from linkspark import __version__
+from linkspark.advice.recommend import Recommendation
+from linkspark.arrays import Array
+from linkspark.links.summary import SIZE_EDGES, size_labels
+from linkspark.methods.suite import Suite
+from linkspark.prepare.steps import Prepared, Sources
+from linkspark.results.model_file import FORMAT_VERSION, plain_json
+from linkspark.settings import Settings
+from linkspark.solver.fit import Fit
+from linkspark.solver.leverage import FEW_ROWS
+from linkspark.storage import without_credentials
+
+_ROUGH_ERRORS = (
+    f"Some coefficients rest on fewer than {FEW_ROWS} rows. Their standard errors come partly from the model, "
+    "and are rough. Merge rare levels."
+)
+_LIBRARIES = ("pyspark", "numpy", "scipy", "pandas", "pyarrow", "formulaic")
+
+
+def fitted_terms(prepared: Prepared) -> list[str]:
+    return [prepared.design.terms[column] for column in prepared.columns]
+
+
+def uncentred(prepared: Prepared) -> Array:
+    """Takes coefficients of the centred columns to those of the user's."""
+    transform = np.eye(len(prepared.columns))
+    transform[0] -= prepared.shift
+    return transform
+
+
+def stored_settings(settings: Settings) -> dict[str, Any]:
+    values = settings.model_dump(mode="json")
+    paths = ("input", "output", "register", "pairs", "validation")
+    return values | {name: without_credentials(values[name]) for name in paths if values[name]}
+
+
+def identities(sources: Sources) -> dict[str, Any]:
+    return {name: source.identity for name, source in vars(sources).items() if source}
+
+
+def data_summary(prepared: Prepared, min_cell: int) -> dict[str, Any]:
+    facts, sizes = prepared.facts, prepared.facts.sizes
+    group = np.searchsorted(SIZE_EDGES, sizes.values, side="right") - 1
+    blocks, rows = (np.bincount(group, weights) for weights in (sizes.counts, sizes.counts * sizes.values))
+    return {
+        "rows_read": prepared.linked.prescan.rows,
+        "rows_used": facts.rows,
+        "rows_dropped": prepared.linked.prescan.rows - facts.rows,
+        "drops": prepared.row_counts.drops,
+        "blocks": facts.blocks,
+        "incomplete_blocks": facts.blocks - int(facts.complete_sizes.counts.sum()),
+        "split_blocks": facts.split_blocks,
+        "block_sizes": [
+            {
+                "label": label,
+                "blocks": int(b) if n >= min_cell else None,
+                "rows": int(n) if n >= min_cell else None,
+            }
+            for label, b, n in zip(size_labels(), blocks, rows, strict=False)
+            if n
+        ],
+        **prepared.counts,
+    }
+
+
+def data_warnings(prepared: Prepared, sources: Sources, settings: Settings) -> list[str]:
+    warnings = [warning for source in vars(sources).values() if source for warning in source.warnings]
+    read, used = prepared.linked.prescan.rows, prepared.facts.rows
+    if used < read:
+        reasons = "; ".join(f"{reason} ({rows:,})" for reason, rows in prepared.row_counts.drops.items())
+        warnings.append(f"{read - used:,} of {read:,} rows were rejected: {reasons}.")
+    for name in ("register", "validation"):
+        if drops := prepared.counts.get(name, {}).get("drops"):
+            warnings.append(f"{sum(drops.values()):,} rows of the {name} file were rejected: {'; '.join(drops)}.")
+    if (pairs := prepared.counts.get("pairs")) and (pairs["rows_without_pairs"] or pairs["unusable"]):
+        warnings.append(
+            f"{pairs['rows_without_pairs']:,} linked rows have no candidate pair, and are taken as correctly linked. "
+            f"{pairs['unusable']:,} pairs could not be used."
+        )
+    if aliased := _aliased(prepared):
+        warnings.append(f"Dropped as combinations of earlier columns: {', '.join(aliased)}.")
+    if prepared.facts.fractions and settings.family == "poisson":
+        warnings.append("Some responses (times their weights) are not whole numbers, so the family is quasipoisson.")
+    for factor, levels in prepared.design.levels.items():
+        if len(levels) == 1:
+            warnings.append(f"{factor} has only one level.")
+    for factor, counts in prepared.level_rows.items():
+        if rare := sum(count < settings.min_cell for count in counts):
+            warnings.append(
+                f"Disclosure risk: {rare} of the levels of {factor} have fewer than {settings.min_cell} rows. "
+                "Their names and coefficients may reveal single records."
+            )
+    if any("knots" in state for state in prepared.design.states.values()):
+        warnings.append(
+            "Disclosure risk: the model file holds each spline's bounds and knots. Unless the formula gives them, "
+            "they are the smallest and largest values and quantiles of the data."
+        )
+    return warnings
+
+
+def _aliased(prepared: Prepared) -> list[str]:
+    return [prepared.design.terms[c] for c in np.setdiff1d(np.arange(len(prepared.design.terms)), prepared.columns)]
+
+
+def _method(suite: Suite, name: str) -> dict[str, Any]:
+    terms, transform = fitted_terms(suite.prepared), uncentred(suite.prepared)
+    fit: Fit | None = suite.fits.get(name)
+    beta = transform @ fit.beta if fit else np.full(len(terms), np.nan)
+    covariance = transform @ fit.beta_covariance @ transform.T if fit else np.full((len(terms),) * 2, np.nan)
+    details = dict(fit.details) if fit else {}
+    if fit and fit.estimator.problem.family.free_dispersion and "dispersion" not in details:
+        details["dispersion"] = suite.starts.problem.family.dispersion
+    if "bias" in details:
+        spread = np.sqrt(np.abs(np.diag(transform @ details.pop("bias_covariance") @ transform.T)))
+        details["bias"] = dict(zip(terms, transform @ details["bias"], strict=True))
+        details["bias_std_errors"] = dict(zip(terms, spread, strict=True))
+    details.pop("shuffled_rate", None)
+    return {
+        "coefficients": dict(zip(terms, beta, strict=True)),
+        "std_errors": dict(zip(terms, np.sqrt(np.maximum(np.diag(covariance), 0)), strict=True)),
+        "covariance": covariance,
+        "converged": bool(fit and fit.converged),
+        "passes": fit.passes if fit else 0,
+        "warnings": fit.warnings if fit else [f"It failed. {suite.errors[name]}"],
+        **plain_json(details),
+    }
+
+
+def describe(
+    suite: Suite, recommendation: Recommendation, sources: Sources, timings: dict[str, float]
+) -> dict[str, Any]:
+    prepared, settings, rate = suite.prepared, suite.settings, recommendation.rate
+    formula_columns = prepared.design.formula.column_kinds()
+    kinds = {
+        n: "number" if c.is_number else "category" for n, c in prepared.linked.targets.items() if n in formula_columns
+    }
+    rough = [_ROUGH_ERRORS] if suite.has_rare_levels else []
+    loaded = {name: getattr(sys.modules[name], "__version__", None) for name in _LIBRARIES if name in sys.modules}
+    return {
+        "format_version": FORMAT_VERSION,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "recommended": recommendation.method,
+        "reason": recommendation.reason,
+        "mismatch_rate": rate
+        and {"estimate": min(max(rate.value, 0.0), 1.0), "std_error": rate.error, "source": rate.source},
+        "warnings": recommendation.warnings + data_warnings(prepared, sources, settings) + rough,
+        "family": suite.family.name,
+        "link": suite.family.link.name,
+        "terms": fitted_terms(prepared),
+        "aliased": _aliased(prepared),
+        "methods": {name: _method(suite, name) for name in suite.methods},
+        "data": data_summary(prepared, settings.min_cell),
+        "design": prepared.design.to_json() | {"column_kinds": kinds},
+        "settings": stored_settings(settings),
+        "inputs": identities(sources),
+        "versions": {"linkspark": __version__, "python": platform.python_version(), **loaded},
+        "timings": timings,
+    }

@@ -1,0 +1,108 @@
+"""Fitted means for new rows, with intervals."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from linkspark.arrays import Array, dense
+from linkspark.engine.bags import Engine
+from linkspark.errors import InputError
+from linkspark.families.family import Family
+from linkspark.families.glm import family_named
+from linkspark.formula.design import Design
+from linkspark.formula.expressions import Column
+from linkspark.links.records import Labels
+from linkspark.prepare import roles
+from linkspark.prepare.checking import without_fault
+from linkspark.prepare.conversion import Request, find_column
+from linkspark.prepare.packing import SHARD_ROWS
+from linkspark.prepare.typed_source import decide_types
+from linkspark.publish.writers import Rows
+from linkspark.read.source import Source
+
+_COLUMNS = ("prediction", "std_error", "ci_low", "ci_high")
+_LABEL = "§label"
+
+
+@dataclass(frozen=True)
+class _Predictor:
+    design: Design
+    family: Family
+    columns: Array
+    beta: Array
+    covariance: Array
+    critical: float
+    labels: Labels
+
+    @property
+    def schema(self) -> pa.Schema:
+        return pa.schema([*self.labels.fields, *((name, pa.float64()) for name in _COLUMNS), ("reason", pa.string())])
+
+    def __call__(self, table: pa.Table) -> pa.Table:
+        usable, values = without_fault(table), np.full((len(_COLUMNS), len(table)), np.nan)
+        if usable.any():
+            rows = table.filter(usable)
+            x = self.design.matrix(rows)[:, self.columns]
+            eta = x @ self.beta + (rows[roles.OFFSET].to_numpy() if roles.OFFSET in rows.column_names else 0)
+            error = np.sqrt(np.maximum(np.einsum("ij,ij->i", x @ self.covariance, dense(x)), 0))
+            with np.errstate(all="ignore"):
+                mu = self.family.mean(eta)
+                # Limits are taken on the scale of η, so they stay in range. The reciprocal link swaps them.
+                ends = np.sort([self.family.mean(eta + side * self.critical * error) for side in (-1, 1)], axis=0)
+            # Past the pole of the reciprocal link there is no mean, and so no upper limit.
+            ends[1, np.isnan(ends[1])] = np.inf
+            values[:, usable] = mu, np.abs(self.family.link.slope(mu)) * error, *ends
+        absent = ~np.isfinite(values[0])
+        reasons = pc.if_else(absent & usable, "the model has no finite mean here", table[roles.FAULT])
+        numbers = [pa.array(part, mask=absent) for part in values]
+        return pa.table([*self.labels.columns(table), *numbers, reasons], schema=self.schema)
+
+
+def predictions(
+    model: Mapping[str, Any], beta: Array, covariance: Array, critical: float, source: Source, engine: Engine
+) -> tuple[Rows, dict[str, int]]:
+    """The table, and counts of its rows. Every row is tried now, so that an unseen category is raised here."""
+    try:
+        design, settings = Design.from_json(model["design"]), model["settings"]
+        kinds, offset, id_name = _kinds(design, model["design"]["column_kinds"]), settings["offset"], settings["id"]
+        family = family_named(model["family"], model["link"])
+        columns = np.array([design.terms.index(term) for term in model["terms"]])
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError):
+        raise InputError("The model file is damaged: its design does not fit its terms.") from None
+    requests = roles.covariate_requests(source, design.formula, offset)
+    requests = [replace(request, kind=kinds.get(request.target, request.kind)) for request in requests]
+    label = _id_request(source, id_name)
+    if not (requests or label):
+        requests = [Request(_LABEL, source.schema.names[0], "key", required=False)]
+    typed = decide_types(source, [*label, *requests], "input")
+    labels = Labels.of(typed.conversions, [*_COLUMNS, "reason"], generated_id=not label)
+    predictor = _Predictor(design, family, columns, beta, covariance, critical, labels)
+    checked = typed.checked(formulas=[design.formula], generated_id=not label)
+    tables = checked.flat_map(lambda t: (t.slice(first, SHARD_ROWS) for first in range(0, len(t), SHARD_ROWS)))
+    tables = tables.map(predictor).keep()
+    counts = tables.sum(lambda table: {"rows": len(table), "predicted": table["reason"].null_count})
+    return Rows(engine, tables, predictor.schema), counts
+
+
+def _kinds(design: Design, fitted: Mapping[str, Any]) -> dict[str, Any]:
+    """Columns are read as they were for the fit. Levels that were text stay text, even if these rows have only 1.0."""
+    kinds = dict(fitted)
+    for name, levels in design.levels.items():
+        data = design.formula.factors[name].data
+        if isinstance(data, Column) and kinds[data.id] == "category" and pa.array(levels).type == pa.string():
+            kinds[data.id] = "key"
+    return kinds
+
+
+def _id_request(source: Source, name: str | None) -> list[Request]:
+    """New data need not have the id, and may repeat it."""
+    try:
+        return [Request(_LABEL, find_column(name, source, "id"), "key", required=False)] if name else []
+    except InputError:
+        return []

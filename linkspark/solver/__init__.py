@@ -1,0 +1,1 @@
+"""Solving estimating equations in shared passes, and their sandwich variances."""

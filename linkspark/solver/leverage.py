@@ -1,0 +1,38 @@
+"""Coefficients that rest on a handful of rows, as those of a rare category do.
+
+A fit passes almost through such rows, so their residuals show none of their variance, and the sandwich is
+far too small. A residual lacks the share h of its row's variance, h being the leverage. That share is put
+back from the model.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from linkspark.arrays import Array, dense, gram
+from linkspark.engine.shard import Shard
+from linkspark.engine.shard_set import ShardSet
+from linkspark.engine.stats import Stats
+from linkspark.solver.passes import run
+from linkspark.solver.problem import Problem, over_rows
+
+FEW_ROWS = 10
+
+
+def has_rare_dummy(problem: Problem) -> bool:
+    ones = problem.facts.gram[-1, :-2][problem.facts.indicators]
+    others = problem.facts.rows - ones
+    return bool(((ones < FEW_ROWS) | ((others > 0) & (others < FEW_ROWS))).any())
+
+
+def _hidden(problem: Problem, inverse: Array, beta: Array, shard: Shard) -> Stats:
+    family = problem.family
+    leverage = np.einsum("ij,ij->i", shard.x @ inverse, dense(shard.x))
+    variance = family.scale * shard.weight * family.information(family.mean(shard.predictor(beta)))
+    return {"meat": gram(shard.x, np.where(leverage > 1 / FEW_ROWS, leverage * variance, 0.0))}
+
+
+def hidden_variance(shards: ShardSet, problem: Problem, beta: Array) -> Array:
+    """The variance of the plain score that the residuals do not show."""
+    inverse = np.linalg.inv(problem.facts.gram[:-2, :-2])
+    return run(shards, over_rows(partial(_hidden, problem, inverse, beta)))["meat"]

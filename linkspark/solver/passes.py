@@ -1,0 +1,53 @@
+"""Drivers are generators: they yield the kernels of a pass, and are sent the sums.
+
+So any number of them can share passes without knowing of each other.
+"""
+
+from collections.abc import Generator, Mapping
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from linkspark.engine.shard_set import Kernel, ShardSet
+from linkspark.engine.stats import Stats
+from linkspark.errors import EstimationError
+
+T = TypeVar("T")
+Steps: TypeAlias = Generator[list[Kernel], list[Stats], T]
+
+
+def one_pass(kernel: Kernel) -> Steps[Stats]:
+    (sums,) = yield [kernel]
+    return sums
+
+
+def together(drivers: Mapping[Any, Steps[T]]) -> Steps[dict[Any, T | EstimationError]]:
+    """Run drivers in step. One that fails gives its error as its result, and the others go on."""
+    results: dict[Any, T | EstimationError] = {}
+    replies: dict[Any, Any] = dict.fromkeys(drivers)
+    while True:
+        requests = {}
+        for name, reply in replies.items():
+            try:
+                requests[name] = drivers[name].send(reply)
+            except StopIteration as finished:
+                results[name] = finished.value
+            except EstimationError as error:
+                results[name] = error
+            except (np.linalg.LinAlgError, ArithmeticError):
+                results[name] = EstimationError("Its equations are numerically singular on this file.")
+        if not requests:
+            return {name: results[name] for name in drivers}
+        sums = iter((yield [kernel for kernels in requests.values() for kernel in kernels]))
+        replies = {name: [next(sums) for _ in kernels] for name, kernels in requests.items()}
+
+
+def run(shards: ShardSet, steps: Steps[T]) -> T:
+    sums: Any = None
+    while True:
+        try:
+            with np.errstate(all="ignore"):  # Drivers test for NaN themselves.
+                kernels = steps.send(sums)
+        except StopIteration as finished:
+            return finished.value
+        sums = shards.sum_all(kernels)
