@@ -38,6 +38,11 @@ def _path_text(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def _is_column_pair(text: str) -> bool:
+    names = [name.strip() for name in text.split("=")]
+    return len(names) == 2 and all(names) and names[0] != names[1]
+
+
 Names = Annotated[tuple[str, ...], BeforeValidator(_comma_list)]
 Location = Annotated[str | None, BeforeValidator(_path_text)]
 NumberOrColumn = Annotated[float | str | None, BeforeValidator(_number_or_name)]
@@ -70,14 +75,27 @@ class Settings(BaseModel):
     block_by: Names = _setting("Linkage", (), "Columns on which linked records agree, separated by commas.")
     id: str | None = _setting("Linkage", None, "Column that identifies a row.")
     mismatch_rate: NumberOrColumn = _setting(
-        "Linkage", None, 'Share of wrong links: a number, a column that is constant by block, or "estimate".'
+        "Linkage",
+        None,
+        'Share of wrong links: a number, a column that is constant by block, "ties" if links within a block were '
+        'made at random, or "estimate".',
+    )
+    stray_share: float = _setting(
+        "Linkage", 0.0, "Share of the wrong links whose partner is from outside the block.", ge=0, le=1
+    )
+    link_probability: str | None = _setting("Linkage", None, "Column with the chance that the row's link is right.")
+    audit: str | None = _setting(
+        "Linkage", None, "Column that is true where a link was checked and right, false where wrong, else empty."
+    )
+    agree_on: Names = _setting(
+        "Linkage", (), "Variables held in both files and not used for linking, as pairs such as born_a=born_b."
     )
     audit_size: int | None = _setting(
         "Linkage", None, "Links checked to get each distinct mismatch rate. Widens standard errors.", ge=1
     )
     safe_match: str | None = _setting("Linkage", None, "Column that is true for links known to be right.")
     match_formula: str | None = _setting(
-        "Linkage", None, 'Predictors of a correct link, for mixture, such as "score + name_frequency".'
+        "Linkage", None, 'Predictors of a correct link, for audit and mixture, such as "score + name_frequency".'
     )
     register: Location = _setting("Linkage", None, "The full covariate file, when only part of it is linked.")
     pairs: Location = _setting("Linkage", None, "Table of candidate pairs with match probabilities.")
@@ -104,6 +122,7 @@ class Settings(BaseModel):
         "Estimation", None, "Passes before a method gives up: by default 100, or 5,000 for alternating.", ge=1
     )
     refit: bool = _setting("Estimation", False, "Also fit the repaired responses, as a description.")
+    sensitivity: bool = _setting("Estimation", True, "Also show how the estimates move with the assumed rate.")
     seed: int = _setting("Estimation", 0, "Chooses the blocks that start the fits and select λ.", ge=0)
 
     records: bool = _setting("Records", True, "Assess and repair each link, and write the records.")
@@ -134,6 +153,7 @@ class Settings(BaseModel):
     thousands: str | None = _setting("Input", None, "Thousands separator of numbers held as text.")
     skip_rows: int | None = _setting("Input", None, "Lines above the header. By default detected.", ge=0)
     na_values: Names = _setting("Input", (), "Words that mean missing, in place of the usual ones.")
+    date_format: str | None = _setting("Input", None, "How dates held as text are written, such as %d/%m/%Y.")
     sheet: str | None = _setting("Input", None, "Sheet of an Excel workbook.")
 
     output: Location = _setting("Job", None, "Folder for the results.")
@@ -154,7 +174,8 @@ class Settings(BaseModel):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         family_named(self.family, self.link)
-        known_rate = self.mismatch_rate not in (None, "estimate")
+        known_rate = self.mismatch_rate not in (None, "estimate", "ties")
+        rate_sources = [known_rate or self.mismatch_rate == "ties", self.agree_on, self.link_probability or self.audit]
         flag_rules = [self.threshold, self.top_k, None if self.fdr == 0.05 else self.fdr]
         conflicts = {
             "Give lam or prefactor, not both.": self.lam and self.prefactor,
@@ -168,6 +189,14 @@ class Settings(BaseModel):
             "audit_size needs the mismatch_rate that the audit found.": self.audit_size and not known_rate,
             "pairs needs id, the column that its linked ids refer to.": self.pairs and not self.id,
             "Give pairs or mismatch_rate, not both: each defines Q.": self.pairs and self.mismatch_rate is not None,
+            "Give only one of mismatch_rate, agree_on, and link_probability or audit: each sets the rate.": sum(
+                map(bool, rate_sources)
+            )
+            > 1,
+            "Give pairs or agree_on, not both: each sets the rate.": self.pairs and self.agree_on,
+            "agree_on takes pairs of different columns, such as born_a=born_b.": not all(
+                map(_is_column_pair, self.agree_on)
+            ),
             "refit needs repaired responses: keep records on, and repair other than none.": self.refit
             and (self.repair == "none" or not self.records),
         }

@@ -38,6 +38,7 @@ _READING_FLAGS = (
     "thousands",
     "skip_rows",
     "na_values",
+    "date_format",
     "sheet",
 )
 _config_option = click.option("--config", metavar="FILE", help="TOML file of settings. Flags override it.")

@@ -12,6 +12,7 @@ from linkspark.arrays import Array, Matrix, stacked, take_rows
 from linkspark.engine.segments import Segments
 
 _BY_ROW = ("x", "y", "weight", "offset", "trials", "match", "safe", "validation", "draw")
+_KNOWN_OF_LINKS = ("link_probability", "audit", "agreement")
 _BY_BLOCK = ("size", "lost", "unknown", "rate")
 
 
@@ -23,6 +24,8 @@ class Pool:
     offset: Array
     weight: Array
     blocks: Segments
+    is_linked: Array | None = None
+    """Among a row's candidates: true for the one that it was linked to, if the pairs hold it."""
 
     def predictor(self, beta: Array) -> Array:
         return self.x @ beta + self.offset
@@ -57,6 +60,12 @@ class Shard:
     match: Array | None = None
     """Predictors of a correct link."""
     validation: Array | None = None
+    link_probability: Array | None = None
+    """The linker's chance that the row's link is right."""
+    audit: Array | None = None
+    """1 where the link was checked and right, 0 where it was wrong, and NaN where it was not checked."""
+    agreement: Array | None = None
+    """Two columns of codes for each pair of `agree_on`, with −1 for a missing value."""
     other_pool: Pool | None = None
     """The pool, where it is not the shard's own rows: those of the register, or each row's candidates."""
     labels: pa.Table | None = None
@@ -88,12 +97,13 @@ class Shard:
         counts = np.bincount(self.blocks.index[rows], minlength=len(self.blocks))
         kept = counts > 0
         changes: dict[str, Any] = {}
-        for names, index in ((_BY_ROW, rows), (_BY_BLOCK, np.flatnonzero(kept))):
+        for names, index in ((_BY_ROW + _KNOWN_OF_LINKS, rows), (_BY_BLOCK, np.flatnonzero(kept))):
             changes |= {n: take_rows(getattr(self, n), index) for n in names if getattr(self, n) is not None}
         if pool := self.other_pool:
             members = np.flatnonzero(pool.blocks.spread(kept))
             blocks = Segments.of_sizes(pool.blocks.sizes[kept])
-            changes["other_pool"] = Pool(take_rows(pool.x, members), pool.offset[members], pool.weight[members], blocks)
+            x, is_linked = take_rows(pool.x, members), None if pool.is_linked is None else pool.is_linked[members]
+            changes["other_pool"] = Pool(x, pool.offset[members], pool.weight[members], blocks, is_linked)
         return replace(self, blocks=Segments.of_sizes(counts[kept]), labels=None, **changes)
 
     def with_columns(self, columns: Array) -> "Shard":
@@ -109,7 +119,7 @@ def is_nearly_known(size: Array, unknown: Array) -> Array:
 def joined(shards: Sequence[Shard]) -> Shard:
     """Shards of whole blocks as one, without labels."""
     first = shards[0]
-    names = [name for name in _BY_ROW + _BY_BLOCK if getattr(first, name) is not None]
+    names = [name for name in _BY_ROW + _KNOWN_OF_LINKS + _BY_BLOCK if getattr(first, name) is not None]
     changes = {name: stacked([getattr(shard, name) for shard in shards]) for name in names}
     if first.other_pool:
         pools = [shard.pool for shard in shards]

@@ -106,6 +106,8 @@ _RULES = {
     roles.TRIALS: ("whole numbers of zero or more, as trials", lambda t: (t < 0) | (t % 1 != 0)),
     roles.RATE: ("at least 0 and below 1, as a mismatch rate", lambda rate: (rate < 0) | (rate >= 1)),
     roles.PROBABILITY: ("from 0 to 1, as probabilities", lambda p: (p < 0) | (p > 1)),
+    roles.LINK_PROBABILITY: ("from 0 to 1, as probabilities", lambda p: (p < 0) | (p > 1)),
+    roles.AUDIT: ("true, false or empty", _not_a_flag),
     roles.SAFE: ("true or false", _not_a_flag),
     roles.VALIDATION: ("true or false", _not_a_flag),
 }

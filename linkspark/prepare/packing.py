@@ -13,6 +13,7 @@ from linkspark.engine.shard import Pool, Shard
 from linkspark.errors import InputError
 from linkspark.formula.design import Design
 from linkspark.prepare import roles
+from linkspark.prepare.agreement import agreement_codes
 from linkspark.prepare.bucket import Bucket, Grouping
 from linkspark.prepare.checking import flag
 from linkspark.prepare.hashing import uniform
@@ -148,6 +149,9 @@ class Packer:
             rate=self._rates(table, segments),
             match=dense(self.match.matrix(table)) if self.match and len(table) else None,
             validation=flag(table, roles.VALIDATION) if roles.VALIDATION in table.column_names else None,
+            link_probability=_optional_numbers(table, roles.LINK_PROBABILITY),
+            audit=_optional_numbers(table, roles.AUDIT),
+            agreement=agreement_codes(table),
             safe=safe,
             other_pool=pool,
             labels=table.select(self.labels) if self.labels and len(table) else None,
@@ -172,6 +176,10 @@ def _rows(table: pa.Table, rows: Array) -> pa.Table:
     if len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all():
         return table.slice(rows[0], len(rows))
     return pc.take(table, rows, boundscheck=False)
+
+
+def _optional_numbers(table: pa.Table, name: str) -> Array | None:
+    return table[name].cast(pa.float64()).to_numpy() if name in table.column_names else None
 
 
 def _numbers(table: pa.Table, name: str, default: float) -> Array:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 ID, OFFSET, WEIGHT, TRIALS, RATE = "§id", "§offset", "§weight", "§trials", "§rate"
 SAFE, VALIDATION, GROUP, PROBABILITY = "§safe", "§validation", "§group", "§probability"
+LINK_PROBABILITY, AUDIT = "§link_probability", "§audit"
 FAULT = "§fault"
 """Why a row is rejected; null for the others."""
 ROW_HASH, KEY_HASH = "§row_hash", "§key_hash"
@@ -26,6 +27,11 @@ IN_REGISTER = "§in_register"
 
 def key_names(count: int) -> list[str]:
     return [f"§key{position}" for position in range(count)]
+
+
+def agreement_names(pairs: int) -> list[str]:
+    """For each pair of `agree_on`: the covariate file's column, then the response file's."""
+    return [f"§agree{position}" for position in range(2 * pairs)]
 
 
 def _request(source: Source, target: str, name: str, kind: Kind, setting: str, required: bool = True) -> Request:
@@ -61,10 +67,17 @@ def linked_requests(
     requests += covariate_requests(source, formula, settings.offset)
     if match:
         requests += [replace(r, if_safe=1.0) for r in covariate_requests(source, match, None, " of match_formula")]
-    if isinstance(settings.mismatch_rate, str) and settings.mismatch_rate != "estimate":
+    if isinstance(settings.mismatch_rate, str) and settings.mismatch_rate not in ("estimate", "ties"):
         requests.append(replace(_request(source, RATE, settings.mismatch_rate, "number", "mismatch_rate"), if_safe=0.0))
+    if settings.link_probability:
+        probability = _request(source, LINK_PROBABILITY, settings.link_probability, "number", "link_probability")
+        requests.append(replace(probability, if_safe=1.0))
+    compared = [name.strip() for pair in settings.agree_on for name in pair.split("=")]
+    for target, name in zip(agreement_names(len(settings.agree_on)), compared, strict=True):
+        requests.append(_request(source, target, name, "key", "agree_on", required=False))
     optional: list[tuple[str, str | None, Kind, str]] = [
         (SAFE, settings.safe_match, "number", "safe_match"),
+        (AUDIT, settings.audit, "number", "audit"),
         (VALIDATION, validation, "number", "validation"),
         (GROUP, settings.report_by if settings.records else None, "key", "report_by"),
     ]
