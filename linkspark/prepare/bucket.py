@@ -27,6 +27,11 @@ class Grouping:
     """`Bucket.counts` of each split block, over the whole file."""
 
 
+def surplus_links(counts: Mapping[str, Any]) -> Array:
+    """By block, from its `Bucket.counts`: the links beyond its rows in the register, if it has any there."""
+    return np.asarray(np.maximum(counts["open"] + counts["safe"] - counts["register"], 0) * (counts["register"] > 0))
+
+
 class Bucket:
     def __init__(self, grouping: Grouping, pieces: Sequence[pa.Table]) -> None:
         self.grouping = grouping

@@ -14,9 +14,10 @@ from linkspark.errors import InputError
 from linkspark.formula.design import Design
 from linkspark.prepare import roles
 from linkspark.prepare.agreement import agreement_codes
-from linkspark.prepare.bucket import Bucket, Grouping
+from linkspark.prepare.bucket import Bucket, Grouping, surplus_links
 from linkspark.prepare.checking import flag
 from linkspark.prepare.hashing import uniform
+from linkspark.prepare.own_candidate import IS_LINKED
 
 SHARD_ROWS = 16_384
 """Small enough that a kernel's temporaries stay in the processor's cache."""
@@ -84,6 +85,8 @@ class Packer:
             members, weight = self._pool(bucket, alive, rows, safe)
         if self.pool == "register":
             lost, unknown = counts["register"] - size - counts["safe"], counts["register"] - counts["pool"]
+            # Where links share a row, the responses are no permutation of the rows': the block is not complete.
+            lost = np.where(surplus_links(counts) > 0, unknown + 1, lost)
         pooled = np.bincount(block[members], minlength=len(here))
         kept = here + pooled > 0
 
@@ -108,15 +111,14 @@ class Packer:
         members = order[(bucket.kinds["pool"] & alive[block])[order]]
         if self.pool == "pairs":
             # A row with no candidate keeps its own link.
-            extra, sign = rows[bucket.counts["pool"][block[rows]] == 0], 1.0
-            weight = bucket.table[roles.PROBABILITY].to_numpy()[members] if len(members) else np.zeros(0)
+            members = np.concatenate([members, rows[bucket.counts["pool"][block[rows]] == 0]])
+            weight = bucket.table[roles.PROBABILITY].to_numpy()[members]
         else:
             # A safe match's own entry in the register is cancelled, as no other row can have its response.
-            extra, sign, weight = safe[alive[block[safe]]], -1.0, np.ones(len(members))
-        members, weight = (
-            np.concatenate([members, extra]),
-            np.concatenate([weight, np.full(len(extra), sign)]),
-        )
+            # That cannot be said where links share rows.
+            cancelled = safe[(alive & (surplus_links(bucket.counts) == 0))[block[safe]]]
+            weight = np.repeat([1.0, -1.0], [len(members), len(cancelled)])
+            members = np.concatenate([members, cancelled])
         by_block = np.argsort(block[members], kind="stable")
         return members[by_block], weight[by_block]
 
@@ -133,7 +135,8 @@ class Packer:
             span = slice(pool_bounds[0], pool_bounds[-1])
             members = _rows(source, blocks.pool_rows[span])
             x, offset = self._pool_matrix(members), _numbers(members, roles.OFFSET, 0.0)
-            pool = Pool(x, offset, blocks.pool_weight[span], Segments(pool_bounds - pool_bounds[0]))
+            is_linked = flag(members, IS_LINKED) | ~flag(members, roles.IN_REGISTER) if self.pool == "pairs" else None
+            pool = Pool(x, offset, blocks.pool_weight[span], Segments(pool_bounds - pool_bounds[0]), is_linked)
         return Shard(
             x=self.design.matrix(table, self.shift),
             y=self.design.response(table) / trials if len(table) else np.zeros(0),

@@ -1,5 +1,6 @@
 """Counting the shuffled rows, and stopping on what cannot be fitted."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,9 +12,10 @@ from linkspark.engine.bags import Bag
 from linkspark.engine.stats import Largest, Stats
 from linkspark.errors import InputError
 from linkspark.prepare import roles
-from linkspark.prepare.bucket import BLOCK_DROPPED, Bucket, Grouping
+from linkspark.prepare.bucket import BLOCK_DROPPED, Bucket, Grouping, surplus_links
 from linkspark.prepare.checking import IMPOSSIBLE
 from linkspark.prepare.packing import UNEVEN_RATE
+from linkspark.prepare.surplus import rows_not_in_register
 
 Groups = Bag[tuple[int, list[pa.Table]]]
 _SAMPLE_ROWS = 200
@@ -48,6 +50,8 @@ class RowCounts:
     """Linked rows whose block has no row in the register."""
     unmatched: int
     """Rows of the register whose block has no linked row."""
+    surplus_links: int
+    """Links beyond the register's rows, summed over blocks. At least so many share a row with another link."""
 
 
 def count_faults(table: pa.Table) -> dict[str, int]:
@@ -90,18 +94,23 @@ def _split_counts(bucket: Bucket) -> Stats:
 
 
 def _against_register(counts: Stats) -> Stats:
-    sound = counts["open"] + counts["safe"]
-    absent = (counts["open"] > 0) & (counts["pool"] <= counts["safe"])
-    short = (counts["register"] < sound) & (counts["register"] > 0)
+    surplus = surplus_links(counts)
+    # Safe matches take their rows out of the pool, unless rows are shared.
+    absent = (counts["open"] > 0) & (counts["pool"] <= counts["safe"] * (surplus == 0))
     return {
         "absent_blocks": int(np.sum(absent)),
         "absent_rows": int(np.sum(counts["open"] * absent)),
-        "short_blocks": int(np.sum(short)),
+        "short_blocks": int(np.sum(surplus > 0)),
+        "short_rows": int(np.sum((counts["linked"] + counts["register"]) * (surplus > 0))),
+        "surplus": int(np.sum(surplus)),
         "unmatched": int(np.sum(counts["register"] * (counts["linked"] == 0))),
     }
 
 
-def count_rows(groups: Groups, grouping: Grouping, missing: str, pool: str | None) -> RowCounts:
+def count_rows(
+    groups: Groups, grouping: Grouping, missing: str, pool: str | None, covariates: Sequence[str] = ()
+) -> RowCounts:
+    """`covariates` are the columns by which a linked row is recognised in the register."""
     found = groups.sum(partial(_count, grouping, bool(pool)))
     grouping = replace(grouping, split_counts=found["split"])
     if grouping.drop_block and any(counts["rejected"] for counts in found["split"].values()):
@@ -123,13 +132,23 @@ def count_rows(groups: Groups, grouping: Grouping, missing: str, pool: str | Non
             "from the register. It must hold every linked row, with the same blocking values."
         )
     if pool == "register" and register["short_blocks"]:
-        raise InputError(
-            f"{register['short_blocks']:,} blocks have more linked rows than the register has rows. "
-            "It must hold the linked rows as well as the others."
-        )
+        lacking = rows_not_in_register(groups, grouping, covariates, register["short_rows"])
+        if lacking:
+            raise InputError(
+                f"{register['short_blocks']:,} blocks have more linked rows than the register has rows, and it has "
+                f"no row with the covariates of {lacking:,} of them. "
+                "It must hold the linked rows as well as the others."
+            )
     sample = found["sample"].rows
     return RowCounts(
-        grouping, found["used"], drops, register_drops, sample, register["absent_rows"], register["unmatched"]
+        grouping,
+        found["used"],
+        drops,
+        register_drops,
+        sample,
+        register["absent_rows"],
+        register["unmatched"],
+        register["surplus"],
     )
 
 

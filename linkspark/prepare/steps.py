@@ -27,7 +27,7 @@ from linkspark.prepare.conversion import Request, find_column
 from linkspark.prepare.file_facts import FileFacts, gather_facts, independent_columns, sample_rows
 from linkspark.prepare.grouping import group_rows, plan_layout
 from linkspark.prepare.packing import Packer
-from linkspark.prepare.pairs import candidate_shards, pair_requests
+from linkspark.prepare.pairs import MatchedPairs, candidate_shards, match_pairs, pair_requests
 from linkspark.prepare.prescan import CommonKeys
 from linkspark.prepare.routing import Layout
 from linkspark.prepare.row_counts import Groups, RowCounts, count_rows
@@ -124,7 +124,7 @@ def _validation_requests(source: Source, formula: Formula, settings: Settings) -
 
 
 def shard(checked: Checked, settings: Settings, family: Family) -> Prepared:
-    groups, row_counts = _shuffled(checked, settings, family)
+    groups, row_counts, pairs = _shuffled(checked, settings, family)
     linked, grouping = checked.linked, row_counts.grouping
     scan = partial(_scan, groups, grouping)
     ordered = linked.ordered_levels
@@ -171,12 +171,13 @@ def shard(checked: Checked, settings: Settings, family: Family) -> Prepared:
         prepared.counts["register"] = {
             "rows_read": checked.register.prescan.rows,
             "drops": row_counts.register_drops,
+            "surplus_links": row_counts.surplus_links,
         }
     if source := checked.sources.validation:
         held_out, prepared.counts["validation"] = _validation_shards(source, checked, packer, settings, family)
         prepared.validation = narrowed(held_out.keep())
-    if source := checked.sources.pairs:
-        candidates = candidate_shards(source, groups, checked.register or _covariates_of(checked), packer, settings)
+    if pairs:
+        candidates = candidate_shards(pairs, groups, packer, settings.pairs_linked_id)
         prepared.candidates, prepared.counts["pairs"] = narrowed(candidates.shards.keep()), candidates.counts
     if not (row_counts.drops or checked.sources.pairs):
         groups.release()
@@ -193,7 +194,7 @@ def _fixed_trials(settings: Settings) -> float | None:
     return settings.trials if isinstance(settings.trials, float) else None
 
 
-def _shuffled(checked: Checked, settings: Settings, family: Family) -> tuple[Groups, RowCounts]:
+def _shuffled(checked: Checked, settings: Settings, family: Family) -> tuple[Groups, RowCounts, MatchedPairs | None]:
     linked, register = checked.linked, checked.register
     files = [linked, *([register] if register else [])]
     keys = pa.schema([(name, linked.targets[name].type) for name in roles.key_names(len(settings.block_by))])
@@ -206,9 +207,14 @@ def _shuffled(checked: Checked, settings: Settings, family: Family) -> tuple[Gro
         trials=_fixed_trials(settings),
         generated_id=not settings.id and (settings.records or layout.split_keys is not None),
     )
+    pairs = None
+    if source := checked.sources.pairs:
+        pairs = match_pairs(source, checked_rows, register or _covariates_of(checked), checked.formula, settings)
+        checked_rows = pairs.linked_rows()
     groups = group_rows(layout, checked_rows, [file.checked(formulas=[checked.formula]) for file in files[1:]])
     grouping = Grouping(keys.names, settings.missing == "drop-block" and bool(keys.names), {})
-    return groups, count_rows(groups, grouping, settings.missing, "register" if register else None)
+    covariates = [name for name in (*checked.formula.column_kinds(), roles.OFFSET) if name in linked.targets]
+    return groups, count_rows(groups, grouping, settings.missing, "register" if register else None, covariates), pairs
 
 
 def _validation_shards(

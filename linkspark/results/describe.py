@@ -86,6 +86,12 @@ def data_warnings(prepared: Prepared, sources: Sources, settings: Settings) -> l
             f"{pairs['rows_without_pairs']:,} linked rows have no candidate pair, and are taken as correctly linked. "
             f"{pairs['unusable']:,} pairs could not be used."
         )
+    if pairs and (strangers := pairs["rows_not_among_their_candidates"]):
+        warnings.append(f"{strangers:,} linked rows are not among their own candidates in pairs.")
+    if surplus := prepared.row_counts.surplus_links:
+        warnings.append(
+            f"There are {surplus:,} more links than register rows. Some rows are taken to be linked more than once."
+        )
     if aliased := _aliased(prepared):
         warnings.append(f"Dropped as combinations of earlier columns: {', '.join(aliased)}.")
     if prepared.facts.fractions and settings.family == "poisson":
