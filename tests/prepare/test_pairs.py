@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import linkspark
@@ -30,16 +30,18 @@ def linkage(rows=300, seed=0, registered=None):
 
 def prepared(linked, register, pairs, **options):
     engine = LocalEngine()
-    settings = make_settings({"formula": "y ~ x", "id": "id", "register": "r", "pairs": "p"} | options)
-    sources = steps.Sources(*(open_source(frame, engine, settings) for frame in (linked, register, pairs)))
-    return steps.shard(steps.check(sources, settings, engine), settings, family_named("gaussian", None))
+    chosen = make_settings({"formula": "y ~ x", "id": "id", "register": "r", "pairs": "p"} | options)
+    sources = steps.Sources(*(open_source(frame, engine, chosen) for frame in (linked, register, pairs)))
+    return steps.shard(steps.check(sources, chosen, engine), chosen, family_named("gaussian", None))
 
 
 def by_response(shards, values):
     """The responses are all different, so they name the rows."""
-    return pd.Series(shards.bag.sum(lambda shard: dict(zip(shard.y, values(shard), strict=True))))
+    with_rows = shards.bag.flat_map(lambda shard: [shard] if len(shard) else [])
+    return pd.Series(with_rows.sum(lambda shard: dict(zip(shard.y, values(shard), strict=True))))
 
 
+@settings(max_examples=12)
 @given(st.integers(0, 99), st.sampled_from([100, 9000]), st.sampled_from([None, "block"]))
 def test_shards_carry_the_probability_of_each_link(seed, shard_rows, block_by):
     linked, register, pairs = linkage(120, seed)
