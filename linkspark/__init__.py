@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 from linkspark.errors import InputError, LinksparkError
 
 if TYPE_CHECKING:
-    from linkspark.api import fit, load
+    from linkspark.api import fit, from_splink, load
     from linkspark.results.method_result import MethodResult
     from linkspark.results.result import Result
     from linkspark.settings import Settings
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "LinksparkError", "MethodResult", "Result", "Settings", "fit", "load"]
+__all__ = ["InputError", "LinksparkError", "MethodResult", "Result", "Settings", "fit", "from_splink", "load"]
 
 # Executors import this package too, and need not have the driver's libraries.
 _HOMES = {
     "fit": "api",
+    "from_splink": "api",
     "load": "api",
     "MethodResult": "results.method_result",
     "Result": "results.result",

@@ -10,7 +10,7 @@ import linkspark
 PACKAGE = Path(linkspark.__file__).parent
 # Each may import only those before it.
 TASK_LAYERS = ["errors", "arrays", "progress", "storage", "engine", "families", "formula", "read", "prepare", "solver"]
-TASK_LAYERS += ["methods", "advice", "links", "publish", "simulate"]
+TASK_LAYERS += ["methods", "advice", "links", "publish", "splink", "simulate"]
 LAYERS = [*TASK_LAYERS, "settings", "report", "results", "pipeline", "api", "cli", "__main__"]
 SPARK_USERS = {"engine.spark", "engine.session", "read.spark_sources"}
 DRIVER_ONLY = {*SPARK_USERS, "engine.runtime"}
@@ -67,5 +67,5 @@ assert "pyspark" not in sys.modules
 
 def test_the_public_surface():
     classes = {"Result", "MethodResult", "Settings", "InputError", "LinksparkError"}
-    assert set(linkspark.__all__) == {"fit", "load", *classes}
+    assert set(linkspark.__all__) == {"fit", "from_splink", "load", *classes}
     assert all(getattr(linkspark, name).__doc__ for name in linkspark.__all__)

@@ -6,13 +6,15 @@ import signal
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import asdict, fields
+from functools import partial
 from types import FrameType
 from typing import Any
 
 import click
 
 from linkspark import __version__, pipeline
-from linkspark.api import load
+from linkspark.api import load, splink_linkage
 from linkspark.cli.flags import GroupedCommand, given_flags, setting_options
 from linkspark.engine import runtime
 from linkspark.engine.bags import Engine
@@ -25,6 +27,7 @@ from linkspark.read.readers import could_name_table
 from linkspark.report.text import check_text
 from linkspark.settings import Settings, make_settings, settings_in_toml
 from linkspark.simulate import Simulation
+from linkspark.splink.linking import SplinkOptions
 from linkspark.storage import has_scheme, storage_for, without_credentials
 
 DONE, FAILED, BAD_INPUT, NOT_CONVERGED = 0, 1, 2, 3
@@ -41,6 +44,7 @@ _READING_FLAGS = (
     "date_format",
     "sheet",
 )
+_FLAGS_OF_ONE_INPUT = ("format", "where", "skip_rows", "sheet")
 _config_option = click.option("--config", metavar="FILE", help="TOML file of settings. Flags override it.")
 
 
@@ -156,6 +160,44 @@ def predict(model_dir: str, method: str | None, alpha: float, **flags: Any) -> i
             rows, counts = result._predictions(settings.input, engine, method, alpha, settings)
             write_rows(folder, "", rows)
     click.echo(f"Predicted {counts['predicted']:,} of {counts['rows']:,} rows with {method or result.recommended}.")
+    return DONE
+
+
+@linkspark.command("from-splink", cls=GroupedCommand)
+@click.argument("predictions")
+@click.argument("responses")
+@click.argument("covariates")
+@click.option("--id", default=SplinkOptions.id, show_default=True, help="Splink's column of record ids.")
+@click.option("--dataset-column", default=SplinkOptions.dataset_column, show_default=True, help="And of data sets.")
+@click.option("--responses-dataset", help="The responses' data set, where the data cannot tell.")
+@click.option("--covariates-dataset", help="The covariates' data set, likewise.")
+@click.option("--threshold", default=0.0, help="Leave out links whose chance of being right is below this.")
+@click.option("--one-to-one", is_flag=True, help="No covariate record has two responses. Sharpens the chances.")
+@click.option("--pairs-output", metavar="DIR", help="Also write the candidate pairs here, for fit's --pairs.")
+@setting_options(*(name for name in _READING_FLAGS if name not in _FLAGS_OF_ONE_INPUT), *_JOB_FLAGS)
+def from_splink(predictions: str, responses: str, covariates: str, pairs_output: str | None, **flags: Any) -> int:
+    """Join each response to its best candidate in Splink's predictions, and write the linked file as Parquet.
+
+    \b
+    Example:
+      linkspark from-splink predictions.parquet responses.csv people.csv --output out/linked
+      linkspark fit out/linked --formula "y ~ x" --link-probability match_probability --output out/model
+    """
+    options = SplinkOptions(**{field.name: flags.pop(field.name) for field in fields(SplinkOptions)})
+    inputs = (predictions, responses, covariates)
+    files = {"pairs": predictions, "input": responses, "register": covariates, "id": options.id}
+    with ExitStack() as stack:
+        settings = _settings(stack, None, flags | files | {"formula": "unused"}, ["output"])
+        engine, output = _engine(stack, settings), str(settings.output)
+        claim = partial(output_folder, overwrite=settings.overwrite, session=getattr(engine, "session", None))
+        pairs_folder = stack.enter_context(claim(pairs_output, inputs=[*inputs, output])) if pairs_output else None
+        folder = stack.enter_context(claim(output, inputs=inputs))
+        linkage = splink_linkage(inputs, engine, settings, options)
+        write_rows(folder, "", linkage.linked)
+        folder.write("_linkage.json", json.dumps(asdict(linkage.summary), indent=2) + "\n")
+        if pairs_folder:
+            write_rows(pairs_folder, "", linkage.pairs)
+    click.echo(linkage.summary.outcome())
     return DONE
 
 

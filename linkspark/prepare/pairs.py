@@ -23,10 +23,10 @@ from linkspark.prepare.bucket import Bucket, Grouping
 from linkspark.prepare.checking import without_fault
 from linkspark.prepare.conversion import Request, find_column
 from linkspark.prepare.grouping import group_rows
-from linkspark.prepare.hashing import row_hashes
+from linkspark.prepare.meeting import Met, if_any, meet
 from linkspark.prepare.own_candidate import OWNER, RowsWithCandidates
 from linkspark.prepare.packing import Packer
-from linkspark.prepare.routing import Layout, scatter
+from linkspark.prepare.routing import Layout
 from linkspark.prepare.row_counts import Groups, count_faults, count_rows, refuse_faults
 from linkspark.prepare.typed_source import TypedSource, decide_types
 from linkspark.read.source import Source
@@ -56,7 +56,7 @@ class MatchedPairs:
 
     def linked_rows(self) -> Bag[pa.Table]:
         """The checked rows again, each with the probability of its link."""
-        return self.sides.map(lambda side: side.rows_with_probabilities().drop_columns(OWNER)).flat_map(_if_any)
+        return self.sides.map(lambda side: side.rows_with_probabilities().drop_columns(OWNER)).flat_map(if_any)
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def candidate_shards(pairs: MatchedPairs, linked: Groups, packer: Packer, linked
     """Shards in which each used row is a block, with its candidates for a pool."""
     grouping = packer.grouping
     own = linked.map(lambda group: _as_own_block(Bucket(grouping, group[1]).used_rows()))
-    candidates = pairs.sides.map(RowsWithCandidates.marked_candidates).flat_map(_if_any)
+    candidates = pairs.sides.map(RowsWithCandidates.marked_candidates).flat_map(if_any)
     groups = group_rows(Layout([OWNER], pairs.buckets), own, [candidates])
     row_counts = count_rows(groups, Grouping([OWNER], False, {}), "drop", "pairs")
     if row_counts.without_candidates == row_counts.rows_used:
@@ -130,24 +130,12 @@ class _Joiner:
     compared: Sequence[str]
     buckets: int
 
-    def _shuffled(self, key: str, first: Bag[pa.Table], second: Bag[pa.Table]) -> Groups:
-        route = partial(_route, key, self.buckets)
-        return first.flat_map(route).union(second.flat_map(route)).shuffle(self.buckets)
+    def with_covariates(self, pairs: Bag[pa.Table]) -> Bag[Met]:
+        return meet(_CANDIDATE, self.buckets, pairs, self.covariates)
 
-    def with_covariates(self, pairs: Bag[pa.Table]) -> Groups:
-        return self._shuffled(_CANDIDATE, pairs, self.covariates)
-
-    def with_rows(self, met: Groups, rows: Bag[pa.Table]) -> Bag[RowsWithCandidates]:
-        groups = self._shuffled(OWNER, rows, met.flat_map(_joined))
+    def with_rows(self, met: Bag[Met], rows: Bag[pa.Table]) -> Bag[RowsWithCandidates]:
+        groups = meet(OWNER, self.buckets, rows, met.flat_map(_joined))
         return groups.map(partial(_side_by_side, self.compared)).keep()
-
-
-def _route(key: str, buckets: int, table: pa.Table) -> Iterator[tuple[int, pa.Table]]:
-    return scatter(table, row_hashes(table, [key]), buckets)
-
-
-def _if_any(table: pa.Table) -> list[pa.Table]:
-    return [table] if len(table) else []
 
 
 def _with_text_id(table: pa.Table, name: str) -> pa.Table:
@@ -160,15 +148,8 @@ def _as_own_block(table: pa.Table) -> pa.Table:
     return table.select([name for name in table.column_names if name not in spent])
 
 
-def _parted(pieces: list[pa.Table], column: str) -> tuple[pa.Table | None, pa.Table | None]:
-    """The pieces that have the column, and those that do not."""
-    having = [piece for piece in pieces if column in piece.column_names]
-    lacking = [piece for piece in pieces if column not in piece.column_names]
-    return pa.concat_tables(having) if having else None, pa.concat_tables(lacking) if lacking else None
-
-
-def _check(group: tuple[int, list[pa.Table]]) -> Stats:
-    pairs, register = _parted(group[1], OWNER)
+def _check(met: Met) -> Stats:
+    pairs, register = met
     if pairs is None:
         return {}
     wanted = pairs[_CANDIDATE].filter(without_fault(pairs))
@@ -176,8 +157,8 @@ def _check(group: tuple[int, list[pa.Table]]) -> Stats:
     return {"faults": count_faults(pairs), "absent": absent}
 
 
-def _joined(group: tuple[int, list[pa.Table]]) -> Iterator[pa.Table]:
-    pairs, register = _parted(group[1], OWNER)
+def _joined(met: Met) -> Iterator[pa.Table]:
+    pairs, register = met
     if pairs is None or register is None:
         return
     position = pc.index_in(plain(pairs[_CANDIDATE]), plain(register[_CANDIDATE]))
@@ -185,13 +166,13 @@ def _joined(group: tuple[int, list[pa.Table]]) -> Iterator[pa.Table]:
     pairs, rows = pairs.filter(kept), register.take(position.filter(kept))
     spent = {roles.ID, _CANDIDATE, *roles.key_names(rows.num_columns)}
     rows = rows.select([name for name in rows.column_names if name not in spent])
-    yield from _if_any(
+    yield from if_any(
         rows.append_column(OWNER, pairs[OWNER]).append_column(roles.PROBABILITY, pairs[roles.PROBABILITY])
     )
 
 
-def _side_by_side(compared: Sequence[str], group: tuple[int, list[pa.Table]]) -> RowsWithCandidates:
-    candidates, rows = _parted(group[1], roles.PROBABILITY)
+def _side_by_side(compared: Sequence[str], met: Met) -> RowsWithCandidates:
+    rows, candidates = met
     if rows is None:
         assert candidates is not None
         rows = candidates.drop_columns(roles.PROBABILITY).slice(0, 0)
@@ -219,7 +200,7 @@ def _refuse_if_better_exchanged(
     """Catches what the count of missing rows cannot: few pairs swapped, or covariates that agree by chance."""
     exchanged = {OWNER: _CANDIDATE, _CANDIDATE: OWNER}
     pairs = pairs.map(lambda table: table.rename_columns([exchanged.get(name, name) for name in table.column_names]))
-    other_way = joiner.with_rows(joiner.with_covariates(pairs), sides.map(_outranked_rows).flat_map(_if_any))
+    other_way = joiner.with_rows(joiner.with_covariates(pairs), sides.map(_outranked_rows).flat_map(if_any))
     better = other_way.sum(_count_better).get("better", 0)
     other_way.release()
     if better > _MOST_BETTER_EXCHANGED * in_question:

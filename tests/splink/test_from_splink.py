@@ -1,0 +1,228 @@
+"""From Splink's predictions to a linked file, against plain pandas, enumeration and a real linkage."""
+
+import json
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import linkspark
+from linkspark import InputError, cli, from_splink
+from linkspark.splink import linking
+
+ENDS = ["source_dataset_l", "unique_id_l", "source_dataset_r", "unique_id_r"]
+
+
+def predictions_of(responses, people, odds):
+    odds = np.asarray(odds, float)
+    ends = dict(zip(ENDS, ["people", people, "survey", responses], strict=True))
+    return pd.DataFrame(ends | {"match_probability": odds / (1 + odds), "match_weight": np.log2(odds)})
+
+
+def files(responses, people, seed=0):
+    rng = np.random.default_rng(seed)
+    return (
+        pd.DataFrame({"unique_id": range(responses), "y": rng.normal(size=responses)}),
+        pd.DataFrame({"unique_id": range(people), "x": rng.normal(size=people)}),
+    )
+
+
+def linkage(seed=0, responses=40, people=60):
+    """Response 0 has no candidate, and every person is one."""
+    rng = np.random.default_rng(seed)
+    odds = np.exp(rng.normal(0, 3, 3 * people))
+    predictions = predictions_of(rng.integers(1, responses, 3 * people), np.tile(range(people), 3), odds)
+    return predictions.drop_duplicates(ENDS), *files(responses, people, seed)
+
+
+def turned(predictions, seed=0):
+    """Half of the pairs the other way round, and all in another order."""
+    predictions = predictions.sample(frac=1, random_state=seed)
+    rows = np.arange(len(predictions)) % 2 == 0
+    predictions.loc[rows, ENDS] = predictions.loc[rows, ENDS[2:] + ENDS[:2]].to_numpy()
+    return predictions
+
+
+def in_order(frame):
+    return frame.sort_values(list(frame.columns[:2]), ignore_index=True)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 999), st.sampled_from([0, 0.7]), st.sampled_from([9, 10_000]))
+def test_against_plain_pandas(seed, threshold, table_rows):
+    predictions, responses, people = linkage(seed)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(linking, "TABLE_ROWS", table_rows)
+        linked, pairs = from_splink(turned(predictions), responses, people, threshold=threshold, return_pairs=True)
+
+    odds = 2 ** predictions["match_weight"]
+    joint = predictions.assign(p=odds / (1 + odds.groupby(predictions["unique_id_r"]).transform("sum")))
+    best = joint.loc[joint.groupby("unique_id_r")["p"].idxmax()]
+    chosen, counts, linked = best[best["p"] >= threshold], linked.attrs["linkage"], in_order(linked)
+    ids = linked[["unique_id", "unique_id_covariate"]]
+    np.testing.assert_array_equal(ids, chosen[["unique_id_r", "unique_id_l"]])
+    np.testing.assert_allclose(linked[["match_probability", "match_weight"]], chosen[["p", "match_weight"]], atol=1e-8)
+    np.testing.assert_array_equal(linked["y"], responses["y"][chosen["unique_id_r"]])
+    np.testing.assert_array_equal(linked["x"], people["x"][chosen["unique_id_l"]])
+    kept = joint.loc[joint["unique_id_r"].isin(chosen["unique_id_r"]), ["unique_id_r", "unique_id_l", "p"]]
+    np.testing.assert_allclose(in_order(pairs), in_order(kept), atol=1e-8)
+    assert (counts["without_candidate"], counts["below_threshold"]) == (40 - len(best), len(best) - len(chosen))
+
+
+def test_a_weak_link_stays_weak_and_ties_go_to_the_lowest_id(caplog):
+    predictions = predictions_of([0, 1, 1, 2, 2], [5, 10, 9, 3, 4], [0.03 / 0.97, 2, 2, 2.0**60, 2.0**62])
+    linked = in_order(from_splink(predictions, *files(4, 11)))
+    assert list(linked["unique_id_covariate"]) == [5, 9, 4]
+    np.testing.assert_allclose(linked["match_probability"], [0.03, 0.4, 0.8])
+    assert "1 responses have no candidate" in caplog.text
+
+
+@pytest.mark.parametrize("weights", [{}, {"match_weight": np.inf}])
+def test_certain_and_impossible_pairs(weights):
+    predictions = predictions_of([0, 0, 1, 2], [5, 6, 7, 8], [1] * 4).drop(columns="match_weight")
+    predictions = predictions.assign(match_probability=[1.0, 1.0, 1.0, 0.0], **weights)
+    for one_to_one in (False, True):
+        linked = in_order(from_splink(predictions, *files(3, 9), one_to_one=one_to_one))
+        np.testing.assert_allclose(linked["match_probability"], [0.5, 1, 0])
+
+
+def test_one_to_one_against_enumeration():
+    """Belief propagation is exact on a chain. The factor on the odds must agree with the partners that it implies."""
+    responses, people, odds = np.array([0, 0, 1]), np.array([60, 61, 61]), np.array([3.0, 5.0, 40.0])
+    _, pairs = from_splink(predictions_of(responses, people, odds), *files(20, 70), one_to_one=True, return_pairs=True)
+    found = in_order(pairs)["probability"]
+    lift = (21 / (21 - found.sum())) * (71 / (71 - found.sum()))
+    matchings = [np.array(m) for m in product([False, True], repeat=3) if not (m[1] and (m[0] or m[2]))]
+    weight = np.array([np.prod(lift * odds[matching]) for matching in matchings])
+    np.testing.assert_allclose(found, weight @ np.array(matchings) / weight.sum(), atol=0.005)
+
+
+def test_sides_that_the_ids_cannot_tell():
+    predictions, responses, people = linkage(responses=40, people=40)
+    expected = from_splink(predictions, responses, people, responses_dataset="survey")
+    with pytest.raises(InputError, match=r"\('people', 'survey'\).*either way\. Set responses_dataset"):
+        from_splink(predictions, responses, people)
+    names = {
+        "name_l": "p" + predictions["unique_id_l"].astype(str),
+        "name_r": "r" + predictions["unique_id_r"].astype(str),
+    }
+    for found in (
+        from_splink(predictions, responses, people, covariates_dataset="people"),
+        from_splink(predictions, responses.assign(source_dataset="survey"), people),
+        from_splink(predictions.drop(columns=ENDS[::2]), responses, people, responses_dataset="r"),
+        from_splink(
+            predictions.assign(**names),
+            responses.assign(name="r" + responses["unique_id"].astype(str)),
+            people.assign(name="p" + people["unique_id"].astype(str)),
+        ),
+    ):
+        pd.testing.assert_frame_equal(found[expected.columns], expected)
+
+
+def test_pairs_that_are_not_used_are_counted():
+    predictions, responses, people = linkage()
+    others = [predictions[:3].assign(source_dataset_r=name) for name in ("people", "deaths")]
+    everything = pd.concat([predictions, turned(predictions[:4]), *others])
+    named = {"responses_dataset": "survey", "covariates_dataset": "people"}
+    linked = from_splink(everything, responses[:30], people, **named)
+    pd.testing.assert_frame_equal(linked, from_splink(predictions, responses, people).query("unique_id < 30"))
+    counts = linked.attrs["linkage"]
+    assert (counts["pairs_of_other_datasets"], counts["pairs_repeated"]) == (6, 4)
+    assert counts["pairs_of_other_responses"] == (predictions["unique_id_r"] >= 30).sum()
+
+
+def test_names_that_clash_and_types_that_last():
+    predictions, responses, people = linkage()
+    responses = responses.assign(Age=1, Age_response=2, match_probability=3)
+    people = people.assign(age=4, size=pd.Categorical(["small", "large"] * 30, ["small", "large"]))
+    linked = from_splink(predictions, responses, people.astype({"unique_id": str}))
+    first = linked.iloc[0]
+    assert list(first[["Age_response_response", "Age_response", "match_probability_response", "age"]]) == [1, 2, 3, 4]
+    assert list(linked["size"].cat.categories) == ["small", "large"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda p, r, c: (p.drop(columns="unique_id_l"), r, c), "no column 'unique_id_l'"),
+        (lambda p, r, c: (p.assign(match_probability=1.5), r, c), "'match_probability' must be from 0 to 1"),
+        (lambda p, r, c: (p.assign(match_probability=np.nan), r, c), "missing: match_probability"),
+        (lambda p, r, c: (p.assign(source_dataset_l="survey"), r, c), "no pair between"),
+        (lambda p, r, c: (p.assign(source_dataset_l=p["unique_id_l"]), r, c), "must name the data sets"),
+        (lambda p, r, c: (p[:0], r, c), "has no rows"),
+        (lambda p, r, c: (p, pd.concat([r, r]), c), "responses: Column 'unique_id' is the id, but has duplicates"),
+        (lambda p, r, c: (p, r, c[1:]), "No way round"),
+        (lambda p, r, c: (p, r.assign(source_dataset="survey"), c[1:]), "1 of the 60 records of 'people'"),
+        (lambda p, r, c: (p, r, "people.csv"), "Expected a Spark or pandas DataFrame"),
+    ],
+)
+def test_bad_input(change, message):
+    with pytest.raises(InputError, match=message):
+        from_splink(*change(*linkage()))
+
+
+def written(folder):
+    predictions, responses, people = linkage()
+    people = people.assign(age=range(20, 80), zip="01234", born="2001-02-03", note=["a", None] * 30)
+    turned(predictions).to_csv(folder / "predictions.csv", index=False)
+    responses.to_parquet(folder / "responses.parquet")
+    people.to_csv(folder / "people.csv", index=False, sep=";", decimal=",")
+    paths = [str(folder / name) for name in ("predictions.csv", "responses.parquet", "people.csv")]
+    expected = from_splink(predictions, responses, people.astype({"born": "datetime64[us]"}), return_pairs=True)
+    return paths, expected
+
+
+def check_command(folder, *flags):
+    paths, expected = written(folder)
+    outputs = [str(folder / name) for name in ("linked", "pairs")]
+    assert cli.run(["from-splink", *paths, "--output", outputs[0], "--pairs-output", outputs[1], *flags]) == 0
+    for output, frame in zip(outputs, expected, strict=True):
+        pd.testing.assert_frame_equal(in_order(pd.read_parquet(output)), in_order(frame))
+    counts = json.loads((folder / "linked/_linkage.json").read_text())
+    assert counts["without_candidate"] == 40 - len(expected[0])
+    return paths, outputs
+
+
+def test_the_command_line_feeds_fit(tmp_path):
+    paths, (linked, pairs) = check_command(tmp_path, "--engine", "pandas")
+    flags = ["--id", "unique_id", "--register", paths[2], "--pairs", pairs, "--output", str(tmp_path / "model")]
+    assert cli.run(["fit", linked, "--formula", "y ~ x + age", "--engine", "pandas", *flags]) == 0
+    model = linkspark.load(tmp_path / "model").to_dict()
+    assert model["terms"] == ["Intercept", "x", "age"]
+    assert model["data"]["pairs"]["rows_not_among_their_candidates"] == 0
+
+
+def test_the_command_line_on_spark(spark, tmp_path):
+    check_command(tmp_path, "--engine", "spark")
+
+
+def test_spark_frames(spark):
+    frames = linkage()
+    found = from_splink(*map(spark.createDataFrame, frames), one_to_one=True)
+    pd.testing.assert_frame_equal(in_order(found.toPandas()), in_order(from_splink(*frames, one_to_one=True)))
+
+
+@pytest.mark.parametrize(
+    ("one_to_one", "most_wrong", "largest_gap", "worst_brier"),
+    [(False, 0.07, 0.04, 0.028), (True, 0.061, 0.006, 0.007)],
+)
+def test_calibration_on_a_real_linkage(reference_data, one_to_one, most_wrong, largest_gap, worst_brier):
+    frames = [
+        pd.read_parquet(reference_data / f"splink/{name}.parquet") for name in ("predictions", "responses", "people")
+    ]
+    linked = from_splink(*frames, one_to_one=one_to_one)
+    assert (len(linked), linked.attrs["linkage"]["without_candidate"]) == (4558, 42)
+    links = pd.DataFrame(
+        {"said": 1 - linked["match_probability"], "real": linked["person"] != linked["person_response"]}
+    )
+    assert links["real"].mean() < most_wrong
+    assert abs(links["said"].mean() - links["real"].mean()) < largest_gap
+    assert ((links["said"] - links["real"]) ** 2).mean() < worst_brier
+    bands = links.groupby(np.digitize(links["said"], [0.01, 0.1, 0.5, 0.9])).mean()
+    assert bands["real"].is_monotonic_increasing
+    assert (bands["real"] < bands["said"] + 0.01).all()  # No band is surer than it should be.
+    if one_to_one:
+        assert (bands["said"] - bands["real"]).max() < 0.16
