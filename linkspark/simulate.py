@@ -11,6 +11,7 @@ from scipy import optimize
 
 from linkspark.arrays import Array
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine
+from linkspark.engine.sizing import FEW_TASKS
 from linkspark.errors import InputError
 from linkspark.families.glm import family_named
 from linkspark.prepare.hashing import row_hashes
@@ -116,7 +117,7 @@ class Simulation:
             table = pa.concat_tables(group[1])
             return table.take(np.argsort(row_hashes(table, ["id"])))
 
-        tasks = min(chunks, max(engine.cores, chunks // 8))
+        tasks = min(chunks, max(FEW_TASKS, chunks // 8))
         return (
             engine.spread([range(task, chunks, tasks) for task in range(tasks)])
             .flat_map(dealt)

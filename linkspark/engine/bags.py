@@ -60,10 +60,11 @@ class Engine(ABC):
     shares_disk: bool
     """Whether tasks see the driver's files."""
     cores: int
+    """As far as is known at the start. Nothing is sized by it: see `sizing`."""
 
     @abstractmethod
     def spread(self, items: Sequence[T]) -> Bag[T]:
-        """A bag of small descriptions of work, such as pieces of files."""
+        """A partition for each item: a description of work, or a piece of a table. Items must pickle."""
 
     @abstractmethod
     def tables(self, frame: Any) -> Bag[pa.Table]:
@@ -80,7 +81,8 @@ def batched(tables: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
     count = 0
     for table in tables:
         held.append(table)
-        if (count := count + len(table)) >= rows:
+        count += len(table)
+        if count >= rows:
             yield pa.concat_tables(held)
             held, count = [], 0
     if count:

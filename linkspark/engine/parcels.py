@@ -2,6 +2,9 @@
 
 A parcel is either the packed object itself or, where all tasks share a disk, a pointer to it in a
 scratch file. Parcels live only as long as a run, and are never read from anywhere else.
+
+    inline:   _INLINE, the number of frames, each frame's length | the pickle | its large buffers …
+    pointer:  _POINTER, the path of a file that holds an inline parcel
 """
 
 import io
@@ -14,9 +17,12 @@ from typing import Any
 
 import pyarrow as pa
 
-_ALIGN = 64
-_SMALLEST_MAPPED = 1 << 14
+ALIGNMENT = 64
+"""Each frame starts at a multiple of this, as Arrow and vectorized arithmetic want."""
+_SMALLEST_MAPPED = 16 << 10
+"""Below this many bytes, opening a file costs more than carrying them."""
 _INLINE, _POINTER = 0, 1
+_NUMBER = struct.Struct("<q")
 
 
 class _Pickler(pickle.Pickler):
@@ -34,14 +40,21 @@ def _read_table(buffer: Any) -> pa.Table:
     return pa.ipc.open_stream(pa.py_buffer(buffer)).read_all()
 
 
+def _padding(length: int) -> bytes:
+    return bytes(-length % ALIGNMENT)
+
+
 def _pieces(item: Any) -> list[Any]:
-    """A header of lengths, the pickle, and its large buffers, each padded to stay aligned."""
+    """An inline parcel, not yet joined."""
     buffers: list[pickle.PickleBuffer] = []
     stream = io.BytesIO()
     _Pickler(stream, protocol=5, buffer_callback=buffers.append).dump(item)
     frames = [stream.getbuffer(), *(buffer.raw() for buffer in buffers)]
-    header = struct.pack(f"<{len(frames) + 2}q", _INLINE, len(frames), *map(len, frames))
-    return [piece for frame in (header, *frames) for piece in (frame, bytes(-len(frame) % _ALIGN))]
+    header = b"".join(map(_NUMBER.pack, [_INLINE, len(frames), *map(len, frames)]))
+    pieces: list[Any] = []
+    for frame in (header, *frames):
+        pieces += [frame, _padding(len(frame))]
+    return pieces
 
 
 def pack(item: Any, folder: str | None = None) -> bytes:
@@ -50,21 +63,29 @@ def pack(item: Any, folder: str | None = None) -> bytes:
         return b"".join(pieces)
     # A new name on every attempt, so that a retried task never writes where another reads.
     path = os.path.join(folder, uuid.uuid4().hex)
-    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+    owner_only = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    with open(owner_only, "wb") as file:
         file.writelines(pieces)
-    pointer = struct.pack("<q", _POINTER) + os.fsencode(path)
-    return pointer + bytes(-len(pointer) % _ALIGN)
+    pointer = _NUMBER.pack(_POINTER) + os.fsencode(path)
+    return pointer + _padding(len(pointer))
 
 
 def unpack(parcel: Any) -> Any:
     view = memoryview(parcel).cast("B")
-    if struct.unpack_from("<q", view)[0] == _POINTER:
-        with open(bytes(view[8:]).rstrip(b"\0"), "rb") as file:
+    if _number_at(view, 0) == _POINTER:
+        path = bytes(view[_NUMBER.size :]).rstrip(b"\0")
+        with open(path, "rb") as file:
             view = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-    (count,) = struct.unpack_from("<q", view, 8)
-    position, frames = 8 * (count + 2), []
-    for length in struct.unpack_from(f"<{count}q", view, 16):
-        position += -position % _ALIGN
+    count = _number_at(view, 1)
+    position = _NUMBER.size * (2 + count)
+    frames = []
+    for frame in range(count):
+        length = _number_at(view, 2 + frame)
+        position += -position % ALIGNMENT
         frames.append(view[position : position + length])
         position += length
     return pickle.loads(frames[0], buffers=frames[1:])
+
+
+def _number_at(header: memoryview, index: int) -> int:
+    return int(_NUMBER.unpack_from(header, index * _NUMBER.size)[0])

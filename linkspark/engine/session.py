@@ -12,9 +12,16 @@ from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
 from linkspark.engine.scratch import scratch_folder
+from linkspark.engine.sizing import FEW_TASKS
 from linkspark.errors import LinksparkError
 
-TUNED = {
+SIZED_BY_DATA = {
+    # By default Spark cuts files, and joins shuffled partitions, to suit the cores that it has at that moment.
+    "spark.sql.files.minPartitionNum": str(FEW_TASKS),
+    "spark.sql.adaptive.coalescePartitions.parallelismFirst": "false",
+    "spark.sql.adaptive.advisoryPartitionSizeInBytes": str(16 << 20),
+}
+TUNED = SIZED_BY_DATA | {
     "spark.buffer.size": str(4 << 20),
     # Packed floats do not compress.
     "spark.shuffle.compress": "false",
@@ -34,6 +41,12 @@ _LOCAL = {
     "spark.driver.host": "127.0.0.1",
     "spark.python.unix.domain.socket.enabled": "true",
 }
+_LEAST_HEAP_MEGABYTES = 768
+"""Spark refuses to start with less than 450."""
+_MOST_HEAP_MEGABYTES_PER_CORE = 2048
+"""Beyond this, memory does more good as page cache."""
+_CAUSE_CHARACTERS = 300
+"""Of the JVM's reason for not starting. The rest of the line can be a whole class path."""
 
 
 @contextmanager
@@ -44,7 +57,7 @@ def spark_session(scratch: str | None = None) -> Iterator[SparkSession]:
         return
     with scratch_folder(scratch) as folder:
         if "SPARK_REMOTE" in os.environ:
-            session = SparkSession.builder.getOrCreate()
+            session = _connected()
         elif "PYSPARK_GATEWAY_PORT" in os.environ:
             session = _submitted()
         else:
@@ -56,13 +69,23 @@ def spark_session(scratch: str | None = None) -> Iterator[SparkSession]:
                 session.stop()
 
 
+def _connected() -> SparkSession:
+    session = SparkSession.builder.getOrCreate()
+    for key, value in SIZED_BY_DATA.items():
+        if session.conf.get(key, None) is None:
+            session.conf.set(key, value)
+    return session
+
+
 def _submitted() -> SparkSession:
     SparkContext._ensure_initialized()
     conf = SparkConf()
     local = (conf.get("spark.master") or "local").startswith("local")
+    defaults = TUNED | {"spark.log.level": "ERROR"}
     if local:
         _share_interpreter()
-    for key, value in (TUNED | (_LOCAL if local else {}) | {"spark.log.level": "ERROR"}).items():
+        defaults |= _LOCAL
+    for key, value in defaults.items():
         conf.setIfMissing(key, value)
     return SparkSession.builder.config(conf=conf).getOrCreate()
 
@@ -75,6 +98,8 @@ def _local(folder: str) -> SparkSession:
         )
     _share_interpreter()
     os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    if "PYSPARK_SUBMIT_ARGS" in os.environ:
+        return _submitted()
     own = {
         "spark.app.name": "linkspark",
         "spark.master": "local[*]",
@@ -84,8 +109,6 @@ def _local(folder: str) -> SparkSession:
         "spark.sql.warehouse.dir": f"{folder}/warehouse",
     }
     conf = TUNED | _LOCAL | own
-    if "PYSPARK_SUBMIT_ARGS" in os.environ:
-        return _submitted()
     with _java_output_hidden():
         return SparkSession.builder.config(map=dict(conf)).getOrCreate()
 
@@ -94,7 +117,8 @@ def _share_interpreter() -> None:
     """Local workers run this Python and this copy of linkspark, with one BLAS thread each."""
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    home, paths = str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH", "")
+    home = str(Path(__file__).parents[2])
+    paths = os.environ.get("PYTHONPATH", "")
     if home not in paths.split(os.pathsep):
         os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [paths, home]))
 
@@ -104,7 +128,9 @@ def _heap_megabytes() -> int:
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     with suppress(OSError, ValueError):
         memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(max(memory >> 22, 768), 2048 * (os.cpu_count() or 1))
+    quarter = memory // 4 // 2**20
+    most = _MOST_HEAP_MEGABYTES_PER_CORE * (os.cpu_count() or 1)
+    return min(max(quarter, _LEAST_HEAP_MEGABYTES), most)
 
 
 @contextmanager
@@ -120,7 +146,9 @@ def _java_output_hidden() -> Iterator[None]:
             log.seek(0)
             lines = [line for line in log.read().decode(errors="replace").splitlines() if line[:1].isalpha()]
             cause = next((line for line in lines if "Error" in line or "Exception" in line), str(error))
-            raise LinksparkError(f"Spark did not start (it needs Java 17 or later): {cause[:300]}") from None
+            raise LinksparkError(
+                f"Spark did not start (it needs Java 17 or later): {cause[:_CAUSE_CHARACTERS]}"
+            ) from None
         finally:
             os.dup2(terminal, 2)
             os.close(terminal)

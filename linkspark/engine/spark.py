@@ -11,8 +11,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import chain
+from functools import cache, partial, reduce
 from typing import Any
 
 import pyarrow as pa
@@ -22,14 +21,22 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from linkspark.engine import parcels, tasks
-from linkspark.engine.bags import Bag, Engine, T, U
+from linkspark.engine import fragments, parcels, tasks
+from linkspark.engine.bags import TABLE_ROWS, Bag, Engine, T, U
+from linkspark.engine.sizing import FEW_TASKS, partitions_for
+from linkspark.engine.spark_failures import explain
 from linkspark.engine.stats import Stats, total
-from linkspark.errors import InputError, LinksparkError
+from linkspark.storage import has_jvm
 
 FAN_IN = 64
 """With more partitions than this, sums are added in two levels, so that the driver receives few."""
-_KEYS_PER_PARTITION = 4
+CLOSURE_BYTES = 4 << 20
+"""Items up to this size in all ride in the tasks' closure, which every task receives whole."""
+UPLOAD_BYTES = 72 << 20
+"""Larger ones go as data, this much at a time. It is above the 64 MB from which Spark Connect stores a table on
+the server, instead of repeating it in each request, and below the 128 MB that a request or a task may hold."""
+_SLOT_TRIES = 30
+"""Numbers hashed for each partition, in search of one that falls in it. All miss with a chance of e⁻³⁰."""
 
 
 @dataclass(frozen=True)
@@ -37,8 +44,8 @@ class _Plan:
     frame: DataFrame
     steps: tuple[tasks.Step, ...]
     partitions: int | None
-    folders: tuple[str, ...] = ()
-    """Mapped files that nothing else points to."""
+    folder: str | None = None
+    """Holds mapped files that nothing else points to."""
 
     def then(self, step: tasks.Step) -> "_Plan":
         return replace(self, steps=(*self.steps, step))
@@ -46,13 +53,20 @@ class _Plan:
     def run(self, schema: Any) -> DataFrame:
         return self.frame.mapInArrow(partial(tasks.run, self.steps), schema)
 
-    def parcels(self, folder: str | None, slots: Sequence[int] = (0,)) -> DataFrame:
+    def written(self, writer: fragments.Writer) -> DataFrame:
         """The plan's (key, item) pairs as rows."""
-        return self.then(partial(tasks.write_pairs, folder, list(slots))).run(tasks.PARCEL_SCHEMA)
+        return self.then(writer).run(fragments.SCHEMA)
 
-    def stored(self, folder: str | None) -> "_Plan":
-        frame = self.then(partial(tasks.write_items, folder)).run(tasks.FRAGMENT_SCHEMA)
-        return _Plan(frame, (tasks.read_items,), self.partitions, (folder,) if folder else ())
+    def stored(self, writer: fragments.Writer) -> "_Plan":
+        """The same items, with all steps so far behind the DataFrame."""
+        frame = self.then(tasks.under_one_key).written(writer)
+        return _Plan(frame, (fragments.read_items,), self.partitions, writer.folder)
+
+
+def _regrouped(rows: DataFrame, partitions: int) -> DataFrame:
+    """Fragments in the partitions of their slots, sorted by key, with each parcel's still consecutive."""
+    numbered = rows.selectExpr("*", "monotonically_increasing_id() as position")
+    return numbered.repartition(partitions, "slot").sortWithinPartitions("key", "position").drop("position")
 
 
 class SparkBag(Bag[T]):
@@ -67,21 +81,21 @@ class SparkBag(Bag[T]):
         assert isinstance(other, SparkBag)
 
         def plan() -> _Plan:
-            left, right = (bag._plan().stored(self._engine.new_folder()) for bag in (self, other))
-            return _Plan(left.frame.union(right.frame), left.steps, None)
+            left = self._plan().stored(self._engine.new_writer())
+            right = other._plan().stored(self._engine.new_writer())
+            partitions = (left.partitions or 1) + (right.partitions or 1)
+            return _Plan(left.frame.union(right.frame), left.steps, partitions)
 
         return SparkBag(self._engine, plan)
 
     def shuffle(self, keys: int) -> Bag[Any]:
-        engine = self._engine
-
         def plan() -> _Plan:
-            folder, partitions = engine.new_folder(), engine.partitions_for(keys)
-            rows = self._plan().parcels(folder, engine.slots(partitions))
-            frame = rows.repartition(partitions, "slot").sortWithinPartitions("key")
-            return _Plan(frame, (tasks.read_groups,), partitions, (folder,) if folder else ())
+            partitions = partitions_for(keys)
+            writer = replace(self._engine.new_writer(), slots=self._engine.slots(partitions))
+            frame = _regrouped(self._plan().written(writer), partitions)
+            return _Plan(frame, (fragments.read_groups,), partitions, writer.folder)
 
-        return SparkBag(engine, plan)
+        return SparkBag(self._engine, plan)
 
     def keep(self) -> Bag[T]:
         return _KeptBag(self._engine, self._plan)
@@ -91,23 +105,33 @@ class SparkBag(Bag[T]):
 
     def sum(self, function: Callable[[T], Stats]) -> Stats:
         with spark_errors():
-            plan = self._plan().then(lambda items: [(0, total(map(function, items)))])
-            frame = plan.parcels(None).selectExpr("cast(spark_partition_id() as long) as key", "parcel")
-            if (plan.partitions or 0) > FAN_IN:
-                groups = math.isqrt(plan.partitions or 0)
-                frame = frame.repartition(groups, frame["key"] % groups).sortWithinPartitions("key")
-                frame = _Plan(frame, (tasks.read_groups, _add_groups), groups).parcels(None)
-            rows = frame.select("key", "parcel").collect()
-        # From a bytearray, arrays come out writable.
-        return total(parcels.unpack(bytearray(row["parcel"])) for row in sorted(rows, key=lambda row: row["key"]))
+            plan = self._plan().then(partial(_add_up, function))
+            if plan.partitions and plan.partitions > FAN_IN:
+                plan = self._added_in_groups(plan, math.isqrt(plan.partitions))
+            rows = plan.written(self._engine.inline_writer).select("last", "fragment").collect()
+        return total(_collected_items(rows))
+
+    def _added_in_groups(self, sums: _Plan, groups: int) -> _Plan:
+        rows = sums.written(self._engine.inline_writer)
+        rows = rows.selectExpr("key", f"spark_partition_id() % {groups} as slot", "last", "fragment")
+        return _Plan(_regrouped(rows, groups), (fragments.read_items, partial(_add_up, dict)), groups)
 
     def frame(self, schema: pa.Schema) -> DataFrame:
         return self._plan().then(partial(tasks.write_tables, schema)).run(from_arrow_schema(schema))
 
 
-def _add_groups(groups: Iterator[tuple[int, list[Stats]]]) -> Iterator[tuple[int, Stats]]:
-    if (first := next(groups, None)) is not None:
-        yield first[0], total(part for _, parts in chain([first], groups) for part in parts)
+def _add_up(function: Callable[[T], Stats], items: Iterator[T]) -> Iterator[tuple[int, Stats]]:
+    yield 0, total(map(function, items))
+
+
+def _collected_items(rows: Iterable[Any]) -> Iterator[Any]:
+    """Spark collects rows in the order of their partitions, which fixes the order of a sum."""
+    parcel = bytearray()  # From a bytearray, arrays come out writable.
+    for row in rows:
+        parcel += row["fragment"]
+        if row["last"]:
+            yield parcels.unpack(parcel)
+            parcel = bytearray()
 
 
 class _KeptBag(SparkBag[T]):
@@ -123,19 +147,21 @@ class _KeptBag(SparkBag[T]):
             return self._origin()
         if self._held is None:
             plan = self._origin()
-            # Straight after a shuffle the rows are parcels already.
-            self._held = plan if plan.steps == (tasks.read_groups,) else plan.stored(self._engine.new_folder())
+            just_shuffled = plan.steps == (fragments.read_groups,)  # Then the rows are parcels already.
+            self._held = plan if just_shuffled else plan.stored(self._engine.new_writer())
             # Serialized, a spilled partition is read back into one buffer, which a small heap cannot give.
             self._held.frame.persist(StorageLevel.MEMORY_AND_DISK_DESER)
         return self._held
 
     def release(self) -> None:
-        held, self._held, self._released = self._held, None, True
-        if held:
-            with suppress(Py4JError, PySparkException, ConnectionError):  # Spark may be gone already.
-                held.frame.unpersist()
-            for folder in held.folders:
-                shutil.rmtree(folder, ignore_errors=True)
+        held = self._held
+        self._held, self._released = None, True
+        if held is None:
+            return
+        with suppress(Py4JError, PySparkException, ConnectionError):  # Spark may be gone already.
+            held.frame.unpersist()
+        if held.folder:
+            shutil.rmtree(held.folder, ignore_errors=True)
 
 
 class SparkEngine(Engine):
@@ -144,17 +170,42 @@ class SparkEngine(Engine):
     def __init__(self, session: SparkSession, mapped_folder: str | None = None) -> None:
         self.session = session
         self.shares_disk = runs_locally(session)
-        context = _context(session)
-        self.cores = context.defaultParallelism if context else 8
+        self.cores = session.sparkContext.defaultParallelism if has_jvm(session) else FEW_TASKS
         self.kept: list[Bag[Any]] = []
         self.closed = False
+        self.inline_writer = fragments.Writer(_fragment_bytes(session))
         self._mapped_folder = mapped_folder
-        self._slots: dict[int, list[int]] = {}
+        self._slots: dict[int, tuple[int, ...]] = {}
 
     def spread(self, items: Sequence[T]) -> Bag[T]:
+        # Closing removes the mapped files, so the items are sent once more if they are needed after that.
+        send_once = cache(lambda closed: self._sent(items))
+        return SparkBag(self, lambda: send_once(self.closed))
+
+    def _sent(self, items: Sequence[Any]) -> _Plan:
+        """A partition for each item."""
         partitions = max(1, len(items))
-        read = partial(tasks.read_numbered, list(items))
-        return SparkBag(self, lambda: _Plan(self.session.range(0, len(items), 1, partitions), (read,), partitions))
+        folder = self.new_writer().folder
+        packed = [parcels.pack(item, folder) for item in items]
+        if sum(map(len, packed)) <= CLOSURE_BYTES:
+            numbers = self.session.range(0, len(items), 1, partitions)
+            return _Plan(numbers, (partial(tasks.read_numbered, packed),), partitions)
+        writer = replace(self.inline_writer, slots=self.slots(partitions))
+        batches = [batch for number, parcel in enumerate(packed) for batch in writer.batches(number, parcel)]
+        uploaded = self._uploaded(pa.Table.from_batches(batches))
+        return _Plan(_regrouped(uploaded, partitions), (fragments.read_items,), partitions)
+
+    def _uploaded(self, rows: pa.Table) -> DataFrame:
+        pieces: list[list[tuple[Any, ...]]] = [[]]
+        piece_bytes = 0
+        for row in zip(*(column.to_pylist() for column in rows.columns), strict=True):
+            if piece_bytes >= UPLOAD_BYTES:
+                pieces.append([])
+                piece_bytes = 0
+            pieces[-1].append(row)
+            piece_bytes += len(row[-1])
+        frames = [self.session.createDataFrame(piece, fragments.SCHEMA) for piece in pieces]
+        return reduce(lambda left, right: left.union(right), frames)
 
     def tables(self, frame: DataFrame) -> Bag[pa.Table]:
         # Counting a DataFrame's partitions is not in the DataFrame API; its files are the best guess.
@@ -165,56 +216,46 @@ class SparkEngine(Engine):
         while self.kept:
             self.kept.pop().release()
 
-    def new_folder(self) -> str | None:
-        return tempfile.mkdtemp(dir=self._mapped_folder) if self._mapped_folder and not self.closed else None
+    def new_writer(self) -> fragments.Writer:
+        """One that writes to a folder of its own, if files are mapped."""
+        if self.closed or not self._mapped_folder:
+            return self.inline_writer
+        return replace(self.inline_writer, folder=tempfile.mkdtemp(dir=self._mapped_folder))
 
-    def partitions_for(self, keys: int) -> int:
-        """Whole waves of tasks. A partition of pointers can be long; one of parcels must fit Spark's memory."""
-        per_partition = _KEYS_PER_PARTITION * (16 if self._mapped_folder and not self.closed else 1)
-        return max(1, min(keys, self.cores * math.ceil(keys / (per_partition * self.cores))))
-
-    def slots(self, partitions: int) -> list[int]:
+    def slots(self, partitions: int) -> tuple[int, ...]:
         """For each partition a number that Spark hashes to it, since few hashed keys would fall unevenly."""
         if partitions not in self._slots:
-            numbers = self.session.range(0, 30 * partitions, 1, 1).selectExpr("cast(id as int) as slot")
+            numbers = self.session.range(0, _SLOT_TRIES * partitions, 1, 1).selectExpr("cast(id as int) as slot")
             rows = numbers.selectExpr("slot", f"pmod(hash(slot), {partitions}) as home").collect()
             found = {row["home"]: row["slot"] for row in rows}
-            self._slots[partitions] = [found.get(home, home) for home in range(partitions)]
+            self._slots[partitions] = tuple(found.get(home, home) for home in range(partitions))
         return self._slots[partitions]
+
+
+def _fragment_bytes(session: SparkSession) -> int:
+    if not session.version.startswith("3."):  # From Spark 4, a batch is limited by its bytes too.
+        return fragments.LARGEST_FRAGMENT
+    batch_rows = int(str(session.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch")))
+    return fragments.fragment_bytes(batch_rows) if batch_rows > 0 else fragments.LARGEST_FRAGMENT
 
 
 def small_frame(session: SparkSession, tables: Bag[pa.Table], schema: pa.Schema) -> DataFrame:
     """A table that the driver holds, as a Spark DataFrame."""
     held = tables.sum(lambda table: {"tables": [table]}).get("tables", [])
-    return SparkEngine(session).spread([pa.concat_tables([schema.empty_table(), *held])]).frame(schema)
-
-
-def _context(session: SparkSession) -> Any:
-    """The SparkContext, which Spark Connect does not have."""
-    return None if "connect" in type(session).__module__ else session.sparkContext
+    whole = pa.concat_tables([schema.empty_table(), *held])
+    pieces = [whole.slice(first, TABLE_ROWS) for first in range(0, len(whole), TABLE_ROWS)]
+    return SparkEngine(session).spread(pieces).frame(schema)
 
 
 def runs_locally(session: SparkSession) -> bool:
-    context = _context(session)
-    return bool(context and re.fullmatch(r"local(\[.*\])?", context.master))
+    return has_jvm(session) and bool(re.fullmatch(r"local(\[.*\])?", str(session.sparkContext.master)))
 
 
 @contextmanager
 def spark_errors() -> Iterator[None]:
-    """Turn Spark's errors into short ones, with no Java trace and nothing that could quote a record."""
     try:
         yield
     except (Py4JError, PySparkException) as error:
-        text = str(error)
-        for mark, kind in ((tasks.INPUT_MARK, InputError), (tasks.FAILURE_MARK, LinksparkError)):
-            if found := re.search(f"{mark}(.*?){tasks.END_MARK}", text, re.DOTALL):
-                raise kind(found[1] if kind is InputError else f"A task failed: {found[1]}") from None
-        if "No module named 'linkspark'" in text:
-            raise LinksparkError("The executors lack linkspark. Ship it with --py-files (docs/cluster.md).") from None
-        known = r"No space left on device|Permission denied|No module named '[\w.]+'"
-        causes = re.findall(rf"(?<=\[)[A-Z][A-Z_.]{{7,}}(?=\])|\b[A-Z]\w+(?:Exception|Error|Failure)\b|{known}", text)
-        summary = ", ".join(list(dict.fromkeys(causes))[:8]) or type(error).__name__
-        if re.search("FAILED_READ_FILE|CANNOT_READ_FILE|CAST_INVALID_INPUT", summary) and "IOE" not in summary:
-            raise InputError(f"Spark could not read the input ({summary}).") from None
-        hint = " Give it more heap: see docs/cluster.md." if "OutOfMemoryError" in text else ""
-        raise LinksparkError(f"Spark failed ({summary}). Its own log has the details.{hint}") from None
+        # The causes are in the Java trace, which PySpark 3.5 and 4 keep under different names.
+        traces = (getattr(error, name, None) for name in ("stackTrace", "_stackTrace", "_stacktrace"))
+        raise explain("\n".join([str(error), *filter(None, traces), type(error).__name__])) from None

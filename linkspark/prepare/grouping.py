@@ -1,5 +1,6 @@
 """From checked rows to buckets of whole blocks."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -7,24 +8,36 @@ import numpy as np
 import pyarrow as pa
 
 from linkspark.engine.bags import Bag, batched
+from linkspark.engine.sizing import FEW_TASKS
 from linkspark.prepare import roles
 from linkspark.prepare.packing import SAMPLED_WHOLE, SHARD_ROWS
 from linkspark.prepare.prescan import CommonKeys
 from linkspark.prepare.routing import Layout
 from linkspark.prepare.row_counts import Groups
 
-_PIECE_ROWS, _MOST_ROUTED_ROWS = 2_500, 1_000_000
+_PIECE_ROWS = 2_500
+"""Rows that a task should send to one bucket at a time, so that the cost of a parcel is spread over many."""
+_MOST_ROUTED_ROWS = 1_000_000
+"""Rows that a task holds while it routes them, however many buckets there are."""
+_FEWEST_TASK_ROWS = 2 * SHARD_ROWS
+"""With fewer rows, starting a task takes longer than its work."""
+_LARGE_BLOCK_SHARE = 1 / 50
+"""A block with more than this share of the file's rows is large to every method."""
 
 
-def plan_layout(keys: pa.Schema, rows: int, common: CommonKeys, shard_rows: int, cores: int) -> Layout:
+def plan_layout(keys: pa.Schema, rows: int, common: CommonKeys, shard_rows: int, cores: int | None = None) -> Layout:
     if not keys.names:
         return Layout((), 1, split_all=rows > min(shard_rows, SHARD_ROWS))
-    buckets = max(-(-rows // shard_rows), min(2 * cores, rows // SHARD_ROWS))
+    fitting_memory = math.ceil(rows / shard_rows)
+    worth_a_task = min(FEW_TASKS, rows // _FEWEST_TASK_ROWS)
+    buckets = max(fitting_memory, worth_a_task)
     # Splitting must not change results, so only blocks that every method treats as large are split.
-    limit = max(shard_rows, min(rows / 50, SAMPLED_WHOLE))
+    limit = max(shard_rows, min(rows * _LARGE_BLOCK_SHARE, SAMPLED_WHOLE))
     huge = sorted(key for key, count in common.rows.items() if count > limit)
-    split_keys = pa.table([list(column) for column in zip(*huge, strict=True)], schema=keys) if huge else None
-    return Layout(keys.names, buckets, split_keys)
+    if not huge:
+        return Layout(keys.names, buckets)
+    key_columns = [list(column) for column in zip(*huge, strict=True)]
+    return Layout(keys.names, buckets, pa.table(key_columns, schema=keys))
 
 
 def as_register_rows(table: pa.Table) -> pa.Table:

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import json
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -112,7 +113,34 @@ def test_register_pairs_and_validation_files(spark):
 def test_sums_in_two_levels(spark, monkeypatch):
     monkeypatch.setattr(spark_engine, "FAN_IN", 4)
     with runtime.engine_for("spark", spark) as engine:
-        assert engine.spread(range(9)).sum(lambda k: {"sum": k, "tasks": 1}) == {"sum": 36, "tasks": 9}
+        sums = engine.spread(range(9)).sum(lambda k: {"tasks": 1, "long": np.full(50_000, k)})
+    assert sums["tasks"] == 9
+    assert (sums["long"] == 36).all()
+
+
+def test_a_large_table_on_the_driver_travels_as_data(spark, monkeypatch):
+    monkeypatch.setattr(spark_engine, "UPLOAD_BYTES", 3 << 20)
+    table = pa.table({"x": np.arange(900_000)})
+    pieces = [table.slice(first, 300_000) for first in (0, 300_000, 600_000)]
+    with runtime.engine_for("spark", spark, storage="cache") as engine:
+        bag = engine.spread(pieces)
+        assert len(pickle.dumps(bag._plan().steps)) < 1000
+        back = bag.sum(lambda piece: {"pieces": [piece]})["pieces"]
+    assert back == pieces
+
+
+def test_a_file_that_is_gone_is_a_failure_and_a_damaged_one_is_bad_input(spark, tmp_path):
+    pq.write_table(pa.table({"x": range(100)}), path := tmp_path / "in.parquet")
+    frame = spark.read.schema("x long").parquet(str(path))
+    with runtime.engine_for("spark", spark) as engine:
+        rows = engine.tables(frame)
+        path.write_bytes(bytes(path.stat().st_size))
+        with pytest.raises(linkspark.InputError, match="could not read the input"):
+            rows.sum(lambda table: {})
+        if "connect" not in type(spark).__module__:
+            path.unlink()
+            with pytest.raises(linkspark.LinksparkError, match="Trying again may help"):
+                rows.sum(lambda table: {})
 
 
 def test_pyarrow_and_spark_read_the_same_rows(spark, tmp_path):
