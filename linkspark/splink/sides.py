@@ -57,6 +57,11 @@ class _Evidence:
     def has_same_values(self, sides: Sides) -> bool:
         return not any(overlap.differing for overlap in self.of(sides))
 
+    def favours_the_reverse(self, sides: Sides) -> bool:
+        reverse = Sides(sides.covariates, sides.responses)
+        fits, reverse_fits = (self.has_all_ids(way) and self.has_same_values(way) for way in (sides, reverse))
+        return reverse_fits and not fits
+
 
 def stated_dataset(file: RecordFile, dataset_column: str, datasets: Sequence[str]) -> str | None:
     """The data set that a file says it is, in a column of its own."""
@@ -92,8 +97,14 @@ def tell_sides(
             f"It is not clear which of the predictions' data sets ({_listed(predictions.datasets)}) is the responses. "
             f"{cause}. Set responses_dataset{also}."
         )
-    _refuse_absent(fitting[0], *evidence.of(fitting[0]))
-    return fitting[0]
+    (sides,) = fitting
+    if evidence.favours_the_reverse(sides):
+        raise InputError(
+            f"The responses are said to be the data set {sides.responses!r}, but the records of the two files fit "
+            "the predictions only the other way round. Check that name, and the order of the files."
+        )
+    _refuse_absent(sides, *evidence.of(sides))
+    return sides
 
 
 def _listed(names: Sequence[str]) -> str:

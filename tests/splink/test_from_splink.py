@@ -156,6 +156,7 @@ def test_names_that_clash_and_types_that_last():
         (lambda p, r, c: (p, pd.concat([r, r]), c), "responses: Column 'unique_id' is the id, but has duplicates"),
         (lambda p, r, c: (p, r, c[1:]), "No way round"),
         (lambda p, r, c: (p, r.assign(source_dataset="survey"), c[1:]), "1 of the 60 records of 'people'"),
+        (lambda p, r, c: (p, r.assign(source_dataset="people"), c), "only the other way round"),
         (lambda p, r, c: (p, r, "people.csv"), "Expected a Spark or pandas DataFrame"),
     ],
 )
