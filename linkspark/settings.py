@@ -69,7 +69,7 @@ class Settings(BaseModel):
         "Model", None, "Link function. Only gamma has a choice: log (its default) or reciprocal."
     )
     trials: NumberOrColumn = _setting("Model", None, "Binomial trials: a column or a number.")
-    offset: str | None = _setting("Model", None, "Column added to the linear predictor.")
+    offset: str | None = _setting("Model", None, 'Added to the linear predictor: a column, or such as "log(t)".')
     weights: str | None = _setting("Model", None, "Column of precision weights, which divide the variance.")
 
     block_by: Names = _setting("Linkage", (), "Columns on which linked records agree, separated by commas.")

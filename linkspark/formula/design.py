@@ -4,12 +4,11 @@ formulaic decides the structure, the codings and the names. The columns are mult
 into the row-major or sparse layout that kernels need, with no one-hot copy on the way.
 """
 
-import ast
 import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
 
@@ -20,17 +19,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from formulaic.parser.types import Factor as ParsedFactor
 from formulaic.parser.types import Term
-from formulaic.transforms.contrasts import Contrasts, TreatmentContrasts
 from scipy import sparse
 
 from linkspark.arrays import Array, Matrix, dense
 from linkspark.errors import InputError
-from linkspark.formula import expressions
-from linkspark.formula.formula import Factor, Formula
-from linkspark.formula.syntax import MAX_COLUMNS
+from linkspark.formula.algebra import MAX_COLUMNS
+from linkspark.formula.categories import Category
+from linkspark.formula.evaluation import States
+from linkspark.formula.factor import Factor
+from linkspark.formula.formula import Formula
 
 _CACHE_ROWS = 2048
+"""Transposing this many rows at a time keeps the scattered writes inside the processor's cache."""
 _MAX_CROSSED = 6
+"""Categories in one interaction. formulaic's work doubles with each."""
+_SPARSE_COLUMNS, _SPARSE_SHARE = 40, 0.15
+"""Sparse products are quicker only for a design wider than this, with a smaller share of its entries not zero."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,20 @@ class _Coded:
 
     @property
     def entries(self) -> float:
+        """How many of its columns are not zero in a typical row."""
         return len(self.names) if self.coding is None else self.coding.nnz / self.coding.shape[0]
+
+    def columns(self, values: Array) -> Matrix:
+        """From a numeric factor's columns, or from a category's level numbers."""
+        return values if self.coding is None else self.coding[values]
+
+
+_Run = list[_Coded]
+"""Neighbouring columns of the design: every product of one column from each of these factors."""
+
+
+def _width(run: _Run) -> int:
+    return math.prod(len(coded.names) for coded in run)
 
 
 @dataclass(frozen=True)
@@ -54,37 +71,42 @@ class Design:
     """By categorical factor."""
     fields: Mapping[str, Sequence[str]]
     """By numeric factor with several columns: what they are called."""
-    states: expressions.States
+    states: States
 
     @cached_property
-    def _blocks(self) -> list[list[_Coded]]:
-        """Runs of columns, each the product of some coded factors."""
+    def _runs(self) -> list[_Run]:
         self._refuse_large_interactions()
-        # As in parsing, formulaic sees placeholders only.
-        alias = {name: f"v{position}" for position, name in enumerate(self.formula.factors)}
-        named = {placeholder: name for name, placeholder in alias.items()}
-        stand_in = {alias[name]: pd.Categorical([0, 1]) if name in self.levels else np.zeros(2) for name in alias}
-        terms = [
-            Term(
-                [ParsedFactor(alias[name], eval_method="lookup") for name in term]
-                or [ParsedFactor("1", eval_method="literal")]
-            )
-            for term in self.formula.terms
-        ]
-        spec = formulaic.Formula(terms, _ordering="none").get_model_matrix(pd.DataFrame(stand_in, index=[0, 1]))
-        scoped = [term.factors for entry in spec.model_spec.structure or [] for term in entry.scoped_terms]
-        blocks = [[self._coded(named[part.factor.expr], part.reduced) for part in parts] for parts in scoped]
-        widths = [math.prod(len(coded.names) for coded in block) for block in blocks]
-        if sum(widths) > MAX_COLUMNS:
-            widest = ":".join(coded.factor for coded in blocks[int(np.argmax(widths))])
+        runs = [[self._coded(name, reduced) for name, reduced in parts] for parts in self._structure()]
+        columns = sum(map(_width, runs))
+        if columns > MAX_COLUMNS:
+            widest = max(runs, key=_width)
+            term = ":".join(coded.factor for coded in widest)
             raise InputError(
-                f"The model has {sum(widths):,} columns, {max(widths):,} of them from {widest!r}. "
+                f"The model has {columns:,} columns, {_width(widest):,} of them from {term!r}. "
                 f"The limit is {MAX_COLUMNS:,}."
             )
-        return [block for block, width in zip(blocks, widths, strict=True) if width]
+        return [run for run in runs if _width(run)]
+
+    def _structure(self) -> list[list[tuple[str, bool]]]:
+        """For each run its factors, and whether each leaves out a level because other terms span it.
+
+        formulaic works that out on two made-up rows. As in parsing, it sees placeholders only.
+        """
+        placeholder = {name: f"v{position}" for position, name in enumerate(self.formula.factors)}
+        name_of = {held: name for name, held in placeholder.items()}
+        made_up = {
+            held: pd.Categorical([0, 1]) if name in self.levels else np.zeros(2) for held, name in name_of.items()
+        }
+        intercept = [ParsedFactor("1", eval_method="literal")]
+        terms = [
+            Term([ParsedFactor(placeholder[name], eval_method="lookup") for name in term] or intercept)
+            for term in self.formula.terms
+        ]
+        matrix = formulaic.Formula(terms, _ordering="none").get_model_matrix(pd.DataFrame(made_up, index=[0, 1]))
+        runs = [run for term in matrix.model_spec.structure or [] for run in term.scoped_terms]
+        return [[(name_of[part.factor.expr], part.reduced) for part in run.factors] for run in runs]
 
     def _refuse_large_interactions(self) -> None:
-        """formulaic's work doubles with each category in a term."""
         spanned: set[frozenset[str]] = set()
         for term in self.formula.terms:
             categories = [name for name in term if name in self.levels]
@@ -99,17 +121,13 @@ class Design:
     def _coded(self, name: str, reduced: bool) -> _Coded:
         if name not in self.levels:
             return _Coded(name, [f"{name}[{field}]" for field in self.fields.get(name, [])] or [name])
-        factor, levels = self.formula.factors[name], list(self.levels[name])
-        if reduced and len(levels) == 1:
+        if reduced and len(self.levels[name]) == 1:
             return _Coded(name, [], sparse.csr_array((1, 0)))
-        contrasts = category_options(factor)[0]
-        if isinstance(contrasts, TreatmentContrasts) and contrasts.base is not TreatmentContrasts().base:
-            # Codes in a text file become numbers, and '2' must still find 2.
-            same = [level for level in levels if level == contrasts.base or str(level) == str(contrasts.base)]
-            if not same:
-                raise InputError(f"The reference level in {name!r} does not occur in the data.")
-            contrasts = replace(contrasts, base=same[0])
+        factor = self.formula.factors[name]
+        category = Category.of(factor)
         with factor.blamed():
+            levels = category.names(self.levels[name])
+            contrasts = category.coding(levels)
             coding = sparse.csr_array(contrasts.get_coding_matrix(levels, reduced, sparse=True), dtype=float)
             pattern = contrasts.get_factor_format(levels, reduced)
             fields = contrasts.get_coding_column_names(levels, reduced)
@@ -120,8 +138,10 @@ class Design:
     @cached_property
     def terms(self) -> list[str]:
         """The columns' names. In an interaction the first factor varies fastest, as in formulaic."""
-        products = (itertools.product(*(coded.names for coded in reversed(block))) for block in self._blocks)
-        terms = [":".join(reversed(names)) or "Intercept" for product in products for names in product]
+        terms = []
+        for run in self._runs:
+            for names in itertools.product(*(coded.names for coded in reversed(run))):
+                terms.append(":".join(reversed(names)) or "Intercept")
         if twice := [term for term, count in Counter(terms).items() if count > 1]:
             raise InputError(f"Two of the model's columns would be named {twice[0]!r}. Rename a column of the data.")
         return terms
@@ -134,114 +154,75 @@ class Design:
     @cached_property
     def full_columns(self) -> Array:
         """Which columns involve no category, and so are dense anyway."""
-        flags = [all(coded.coding is None for coded in block) for block in self._blocks]
-        return np.repeat(flags, [math.prod(len(coded.names) for coded in block) for block in self._blocks])
+        without_category = [all(coded.coding is None for coded in run) for run in self._runs]
+        return np.repeat(without_category, [_width(run) for run in self._runs])
 
     @cached_property
     def is_sparse(self) -> bool:
-        entries = sum(math.prod(coded.entries for coded in block) for block in self._blocks)
-        return len(self.terms) > 40 and entries < 0.15 * len(self.terms)
+        entries = sum(math.prod(coded.entries for coded in run) for run in self._runs)
+        return len(self.terms) > _SPARSE_COLUMNS and entries < _SPARSE_SHARE * len(self.terms)
 
     def matrix(self, table: pa.Table, shift: Array | None = None) -> Matrix:
         """X, less `shift` in each row. Only `full_columns` may be shifted."""
-        rows = len(table)
-        values = {name: self._values(factor, table) for name, factor in self.formula.factors.items()}
+        values = {
+            name: self._level_numbers(factor, table) if name in self.levels else self._numeric_columns(factor, table)
+            for name, factor in self.formula.factors.items()
+        }
         pieces, start = [], 0
-        for block in self._blocks:
-            parts = [values[c.factor] if c.coding is None else c.coding[values[c.factor]] for c in block]
-            piece = reduce(_row_products, parts) if parts else np.ones((rows, 1))
-            if shift is not None and (own := shift[start : start + piece.shape[1]]).any():
-                piece = piece - own
+        for run in self._runs:
+            parts = [coded.columns(values[coded.factor]) for coded in run]
+            piece = reduce(_row_products, parts) if parts else np.ones((len(table), 1))
+            stop = start + piece.shape[1]
+            if shift is not None and shift[start:stop].any():
+                piece = piece - shift[start:stop]
             pieces.append(piece)
-            start += piece.shape[1]
+            start = stop
         if self.is_sparse:
             return sparse.hstack([sparse.csr_array(piece) for piece in pieces], format="csr")
-        # Transposing a few rows at a time keeps the scattered writes inside the cache.
-        columns, x = np.concatenate([dense(piece).T for piece in pieces]), np.empty((rows, start))
-        for first in range(0, rows, _CACHE_ROWS):
-            x[first : first + _CACHE_ROWS] = columns[:, first : first + _CACHE_ROWS].T
-        return x
+        return _side_by_side(pieces)
 
-    def _values(self, factor: Factor, table: pa.Table) -> Array:
-        """A category's level numbers, or a numeric factor's columns."""
-        if factor.name not in self.levels:
-            columns = numeric_columns(factor, table, self.states)[1]
-            if not isinstance(factor.tree, expressions.Column) and not np.isfinite(columns).all():
-                raise InputError(f"The formula's {factor.name!r} is not finite in some rows.")
-            return columns
-        found, levels = category_values(factor, table, self.states), pa.array(self.levels[factor.name])
+    def _numeric_columns(self, factor: Factor, table: pa.Table) -> Array:
+        columns = factor.numeric_columns(table, self.states)[1]
+        if factor.column is None and not np.isfinite(columns).all():
+            raise InputError(f"The formula's {factor.name!r} is not finite in some rows.")
+        return columns
+
+    def _level_numbers(self, factor: Factor, table: pa.Table) -> Array:
+        found = factor.category_values(table, self.states)
+        if found.null_count and factor.cut:
+            raise InputError(f"Some values lie outside the breaks of {factor.name!r}. Give breaks that cover them.")
+        levels = pa.array(self.levels[factor.name])
         if found.type != levels.type:
-            numbers = not any(pa.types.is_string(kind) for kind in (found.type, levels.type))
+            common = pa.string() if pa.string() in (found.type, levels.type) else pa.float64()
             with factor.blamed():
-                found, levels = (side.cast(pa.float64() if numbers else pa.string()) for side in (found, levels))
-        codes = pc.index_in(found, value_set=levels)
-        if codes.null_count:
+                found, levels = found.cast(common), levels.cast(common)
+        numbers = pc.index_in(found, value_set=levels)
+        if numbers.null_count:
             raise InputError(
                 f"{factor.name!r} has a category that the model does not know, in at least "
-                f"{codes.null_count:,} rows. The model knows {len(levels):,} levels."
+                f"{numbers.null_count:,} rows. The model knows {len(levels):,} levels."
             )
-        return codes.to_numpy()
+        return numbers.to_numpy()
 
     def response(self, table: pa.Table) -> Array:
         assert self.formula.response
-        return numeric_columns(self.formula.response, table, {})[1][:, 0]
+        return self.formula.response.values(table)
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            "formula": self.formula.text,
-            "levels": self.levels,
-            "fields": self.fields,
-            "states": self.states,
-        }
+        return self.formula.to_json() | {"levels": self.levels, "fields": self.fields, "states": self.states}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Design":
-        return cls(Formula.parse(stored["formula"]), stored["levels"], stored["fields"], stored["states"])
+        return cls(Formula.from_json(stored), stored["levels"], stored["fields"], stored["states"])
 
 
-def category_options(factor: Factor) -> tuple[Contrasts, list[Any] | None]:
-    """The coding and the levels that C() was given."""
-
-    def bind(contrasts: Any = None, *, levels: list[Any] | None = None) -> tuple[Any, list[Any] | None]:
-        if not isinstance(contrasts, Contrasts | None) or (levels and len(set(levels)) < len(levels)):
-            raise TypeError
-        if levels is not None:
-            if not (levels and isinstance(levels, list)):
-                raise TypeError
-            # A minus sign or arithmetic makes a float of a whole number.
-            levels = [int(v) if isinstance(v, np.floating) and v % 1 == 0 else np.asarray(v).item() for v in levels]
-            if pa.array(levels).null_count:  # It also raises if numbers and text are mixed.
-                raise TypeError
-        return contrasts or TreatmentContrasts(), levels
-
-    if not (factor.is_category and isinstance(factor.tree, ast.Call)):
-        return bind()
-    with factor.blamed():
-        rest, keywords = expressions.arguments(factor.tree, {})
-        return bind(*rest, **keywords)
-
-
-def category_values(factor: Factor, table: pa.Table, states: expressions.States) -> pa.ChunkedArray:
-    if isinstance(factor.data, expressions.Column):
-        return table[factor.data.id]
-    with factor.blamed():
-        return pa.chunked_array([pa.array(np.asarray(factor.values(table, states)).reshape(len(table)))])
-
-
-def numeric_columns(factor: Factor, table: pa.Table, states: expressions.States) -> tuple[list[str], Array]:
-    """A factor's columns, and their names if it is of a kind that can have several."""
-    values = factor.values(table, states)
-    named = getattr(getattr(values, "__formulaic_metadata__", None), "column_names", None)
-    values = getattr(values, "__wrapped__", values)
-    with factor.blamed():
-        if isinstance(values, dict):
-            return [str(key) for key in values], np.column_stack(list(values.values()))
-        values = np.asarray(values, dtype=np.float64)
-        if values.shape[0] != len(table) or values.ndim > 2:
-            raise TypeError
-        if values.ndim == 1:
-            return [], values[:, None]
-        return [str(name) for name in named or range(values.shape[1])], values
+def _side_by_side(pieces: list[Matrix]) -> Array:
+    """As one dense matrix in row-major order."""
+    by_column = np.concatenate([dense(piece).T for piece in pieces])
+    x = np.empty(by_column.shape[::-1])
+    for first in range(0, len(x), _CACHE_ROWS):
+        x[first : first + _CACHE_ROWS] = by_column[:, first : first + _CACHE_ROWS].T
+    return x
 
 
 def _row_products(left: Matrix, right: Matrix) -> Matrix:

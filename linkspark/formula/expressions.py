@@ -1,82 +1,40 @@
-"""The expressions inside a formula, checked against a short list and evaluated without `eval`.
-
-Formulas are stored in model files, so nothing here may reach beyond the columns and these functions.
-"""
+"""The expressions inside a formula, as trees that are checked to hold only columns, constants and listed functions."""
 
 import ast
 import copy
-import operator
+import math
 import re
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from functools import reduce
-from typing import Any
-
-import numpy as np
-from formulaic.transforms import TRANSFORMS
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 from linkspark.errors import InputError, did_you_mean
+from linkspark.formula import functions
+from linkspark.formula.functions import CONTRASTS, FUNCTIONS
+from linkspark.formula.grammar import Grammar, read, unsupported
 from linkspark.formula.spelling import label
-from linkspark.formula.transforms import SEVERAL_COLUMNS, STATEFUL
+from linkspark.formula.transforms import STATEFUL
 
-_ELEMENTWISE = "log log2 log10 log1p exp exp2 expm1 sqrt abs square sin cos tan tanh floor ceil sign".split()  # noqa: SIM905
-_NUMPY: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _ELEMENTWISE} | {
-    "minimum": np.minimum,
-    "maximum": np.maximum,
-    "power": np.float_power,
-    "where": np.where,
-    "clip": np.clip,
-}
-# NumPy takes one argument more as an array to overwrite.
-_ARITY = dict.fromkeys(_ELEMENTWISE, 1) | {"minimum": 2, "maximum": 2, "power": 2, "where": 3, "clip": 3}
-_CODINGS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
-CONTRASTS = {f"contr.{name}": getattr(TRANSFORMS["contr"], name) for name in _CODINGS} | {
-    name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-}
-FUNCTIONS = sorted(["C", "I", "Q", *_NUMPY, *STATEFUL, *CONTRASTS])
-
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: np.true_divide,
-    ast.FloorDiv: np.floor_divide,
-    ast.Mod: np.mod,
-    ast.Pow: np.float_power,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-}
-_LOGIC: dict[type, Callable[..., Any]] = {
-    ast.BitAnd: np.logical_and,
-    ast.BitOr: np.logical_or,
-    ast.Invert: np.logical_not,
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-}
 _MAX_NODES = 300
-States = Mapping[str, dict[str, Any]]
-Columns = Callable[[str], Any]
+"""Trees are walked by recursion, and this keeps them within Python's stack."""
+_MAX_SEQUENCE = 2_000
+"""No model has more levels than this."""
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.USub, ast.UAdd)
+_LOGIC = (ast.BitAnd, ast.BitOr, ast.Invert)
+_COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_OPTION_WORDS = {"T": True, "F": False, "NULL": None, "Inf": math.inf, "inf": math.inf, "np.inf": math.inf}
+"""Constants in a function's options, where no column can stand. Elsewhere T may well be a column of times."""
 
 
 class Column(ast.Name):
     """A reference to a column, however it was written."""
 
 
-def parse(text: str) -> ast.expr:
+def parse(text: str, grammar: Grammar = Grammar.R) -> ast.expr:
     """A checked tree, in which every call has a listed name and every other name is a `Column`."""
-    quoted = re.sub(r"`([^`]*)`", lambda found: f"Q({found[1]!r})", text)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(quoted.strip(), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise InputError(f"Cannot read {text!r} in the formula.") from None
+    tree = read(text, grammar)
     if sum(not isinstance(node, ast.Constant) for node in ast.walk(tree)) > _MAX_NODES:
         raise InputError(f"One term of the formula has more than {_MAX_NODES} parts.")
-    return _checked(tree, text, outermost=True)
+    return _Checker(text).checked(tree, allowed=functions.OUTERMOST)
 
 
 def _dotted(node: ast.expr) -> str | None:
@@ -85,52 +43,124 @@ def _dotted(node: ast.expr) -> str | None:
     return node.id if isinstance(node, ast.Name) else None
 
 
-def _checked(node: ast.expr, text: str, outermost: bool = False) -> ast.expr:
-    match node:
-        case ast.Constant(value=str(words)):
-            return ast.Constant(label(words))
-        case ast.Constant(value=int() | float() | None):
-            return node
-        case ast.Name() | ast.Attribute() if name := _dotted(node):
-            return Column(name)
-        case ast.BinOp(left, op, right) if type(op) in _OPERATORS | _LOGIC:
-            return ast.BinOp(_checked(left, text), op, _checked(right, text))
-        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS | _LOGIC:
-            return ast.UnaryOp(op, _checked(operand, text))
-        case ast.Compare(left, ops, rest) if all(type(op) in _LOGIC for op in ops):
-            return ast.Compare(_checked(left, text), ops, [_checked(item, text) for item in rest])
-        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
-            return Column(name)
-        case ast.Call():
-            return _checked_call(node, text, outermost)
-    raise InputError(f"The formula's {text!r} uses more than columns, numbers, arithmetic and listed functions.")
+@dataclass(frozen=True)
+class _Checker:
+    text: str
+    in_option: bool = False
 
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(f"In the formula's {self.text!r}, {cause}.")
 
-def _checked_call(call: ast.Call, text: str, outermost: bool) -> ast.expr:
-    name = re.sub(r"^(np|numpy)\.", "", _dotted(call.func) or "that")
-    if name not in FUNCTIONS or name == "Q":
-        raise InputError(
-            f"A formula may not call {name!r}.{did_you_mean(name, FUNCTIONS)} It may call: {', '.join(FUNCTIONS)}."
-        )
-    arity = 1 if name == "I" else _ARITY.get(name)
-    if (arity and (len(call.args) != arity or call.keywords)) or (not call.args and name not in CONTRASTS):
-        raise InputError(f"In the formula's {text!r}, {name} has the wrong number of arguments.")
-    if name in ("C", *SEVERAL_COLUMNS) and not outermost:
-        raise InputError(f"In the formula's {text!r}, {name}() must be outermost.")
-    if any(keyword.arg is None or keyword.arg.startswith("_") for keyword in call.keywords):
-        raise InputError(f"In the formula's {text!r}, {name} has an argument that it does not take.")
+    def checked(self, node: ast.expr, allowed: tuple[str, ...] = ()) -> ast.expr:
+        """`allowed` are those of the outermost functions that may stand here."""
+        match node:
+            case ast.Constant(value=str(words)):
+                return ast.Constant(label(words))
+            case ast.Constant(value=int() | float() | None):
+                return node
+            case ast.Name() | ast.Attribute() if name := _dotted(node):
+                return ast.Constant(_OPTION_WORDS[name]) if self.in_option and name in _OPTION_WORDS else Column(name)
+            case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC + _LOGIC:
+                return ast.BinOp(self.checked(left), op, self.checked(right))
+            case ast.UnaryOp(op, operand) if type(op) in _ARITHMETIC + _LOGIC:
+                return ast.UnaryOp(op, self.checked(operand))
+            case ast.Compare(left, [ast.In()], [choices]):
+                return ast.Compare(self.checked(left), [ast.In()], [self._choices(choices)])
+            case ast.Compare(left, ops, rest) if all(isinstance(op, _COMPARISONS) for op in ops):
+                return ast.Compare(self.checked(left), ops, [self.checked(side) for side in rest])
+            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+                return Column(name)
+            case ast.Call():
+                return self._call(node, allowed)
+        raise unsupported(self.text)
 
-    def setting(node: ast.expr) -> ast.expr:
-        """Only these may be lists, so that no arithmetic can broadcast to a matrix."""
-        if isinstance(node, ast.List | ast.Tuple):
-            return ast.List([_checked(item, text) for item in node.elts])
-        if name == "C" and _dotted(node) in CONTRASTS:
+    def _call(self, call: ast.Call, allowed: tuple[str, ...]) -> ast.expr:
+        name = self._function_name(call)
+        if name in functions.OUTERMOST and name not in allowed:
+            raise self._refusal(f"{name}() must be outermost")
+        exact = functions.exact_arguments(name)
+        data_count = 0 if name in CONTRASTS else exact or 1
+        if exact and call.keywords and not call.args:
+            raise self._refusal(f"{name} takes no named argument. To compare, write ==")
+        if len(call.args) < data_count or (exact and len(call.args) + len(call.keywords) > exact):
+            raise self._refusal(f"{name} has the wrong number of arguments")
+
+        inner = functions.CATEGORY_MAKERS if name in functions.CATEGORY_WRAPPERS else ()
+        data = [self.checked(node, inner) for node in call.args[:data_count]]
+        options = [self._option(node, name) for node in call.args[data_count:]]
+        keywords = [self._keyword(keyword, name) for keyword in call.keywords]
+        if len({keyword.arg for keyword in keywords}) < len(keywords):
+            raise self._refusal(f"{name} has an argument twice")
+        return ast.Call(ast.Name(name), data + options, keywords)
+
+    def _function_name(self, call: ast.Call) -> str:
+        name = re.sub(r"^(np|numpy)\.", "", _dotted(call.func) or "that")
+        if name in ("c", "seq"):
+            raise self._refusal(
+                "a list stands where one value is needed. To test for several values, write I(g %in% c(1, 2)); "
+                "for a category, C(g)"
+            )
+        if name not in FUNCTIONS or name == "Q":
+            raise InputError(
+                f"A formula may not call {name!r}.{did_you_mean(name, FUNCTIONS)} It may call: {', '.join(FUNCTIONS)}."
+            )
+        return functions.SYNONYMS.get(name, name)
+
+    def _keyword(self, keyword: ast.keyword, function: str) -> ast.keyword:
+        if keyword.arg is None or keyword.arg.startswith(("_", ".")):
+            raise self._refusal(f"{function} has an argument that it does not take")
+        # R's Boundary.knots is boundary_knots.
+        return ast.keyword(keyword.arg.lower().replace(".", "_"), self._option(keyword.value, function))
+
+    def _option(self, node: ast.expr, function: str = "") -> ast.expr:
+        """Only options may be lists, so that no arithmetic can broadcast to a matrix."""
+        if function == "C" and _dotted(node) in CONTRASTS:
             node = ast.Call(node, [], [])
-        return _checked(node, text)
+        if isinstance(node, ast.List | ast.Tuple) or called(node) in ("c", "seq"):
+            return ast.List(self._items(node))
+        return _Checker(self.text, in_option=True).checked(node)
 
-    data = 0 if name in CONTRASTS else arity or 1
-    given = [_checked(node, text) for node in call.args[:data]] + [setting(node) for node in call.args[data:]]
-    return ast.Call(ast.Name(name), given, [ast.keyword(k.arg, setting(k.value)) for k in call.keywords])
+    def _items(self, node: ast.expr) -> list[ast.expr]:
+        """Lists within lists are joined, as in R's c(0, 5:9)."""
+        match node:
+            case ast.List(parts) | ast.Tuple(parts) | ast.Call(ast.Name("c"), parts, []):
+                items = []
+                for part in parts:
+                    items += self._items(part)
+                    if len(items) > _MAX_SEQUENCE:
+                        raise self._refusal(f"a list has more than {_MAX_SEQUENCE:,} values")
+                return items
+            case ast.Call(ast.Name("seq")):
+                return [ast.Constant(number) for number in self._sequence(node)]
+        return [_Checker(self.text, in_option=True).checked(node)]
+
+    def _sequence(self, call: ast.Call) -> list[float]:
+        try:
+            named = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
+            start = [named.pop("from")] if "from" in named else []
+            return _seq(*start, *map(ast.literal_eval, call.args), **named)
+        except (TypeError, ValueError, ArithmeticError):
+            raise self._refusal(
+                f"a range must be from:to or seq(from, to, by), in plain numbers, and of up to {_MAX_SEQUENCE:,} values"
+            ) from None
+
+    def _choices(self, node: ast.expr) -> ast.List:
+        """What stands to the right of %in%."""
+        choices = ast.List(self._items(node))
+        kinds = {_is_text(choice) for choice in choices.elts}
+        if columns_in(choices) or len(kinds) != 1:
+            raise self._refusal("%in% needs a list of numbers or a list of quoted text, such as c('a', 'b')")
+        return choices
+
+
+def _seq(start: float, to: float, by: float | None = None) -> list[float]:
+    if by is None:
+        by = 1 if to >= start else -1
+    steps = math.floor((to - start) / by + 1e-10)  # R's allowance for rounding, so that seq(0, 0.3, 0.1) ends at 0.3.
+    if not 0 <= steps < _MAX_SEQUENCE:
+        raise ValueError
+    short_of_the_end = min if by > 0 else max
+    return [short_of_the_end(start + step * by, to) for step in range(steps + 1)]
 
 
 def called(node: ast.AST) -> str | None:
@@ -141,11 +171,20 @@ def columns_in(node: ast.AST) -> list[str]:
     return list(dict.fromkeys(part.id for part in ast.walk(node) if isinstance(part, Column)))
 
 
+def _is_text(node: ast.expr) -> bool:
+    if isinstance(node, ast.List):
+        return any(map(_is_text, node.elts))
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
 def text_columns_in(node: ast.AST) -> set[str]:
     """Columns that are compared with text."""
-    comparisons = [[part.left, *part.comparators] for part in ast.walk(node) if isinstance(part, ast.Compare)]
-    with_text = [c for c in comparisons if any(isinstance(getattr(side, "value", None), str) for side in c)]
-    return {side.id for sides in with_text for side in sides if isinstance(side, Column)}
+    found = set()
+    for part in ast.walk(node):
+        sides = [part.left, *part.comparators] if isinstance(part, ast.Compare) else []
+        if any(map(_is_text, sides)):
+            found |= {side.id for side in sides if isinstance(side, Column)}
+    return found
 
 
 def stateful_calls(node: ast.AST) -> Iterator[ast.Call]:
@@ -164,65 +203,5 @@ class _AsNames(ast.NodeTransformer):
 
 
 def state_key(call: ast.Call) -> str:
+    """The name under which a model file holds what this call has learned."""
     return ast.unparse(_AsNames().visit(copy.deepcopy(call)))
-
-
-def arguments(call: ast.Call, states: States) -> tuple[list[Any], dict[str, Any]]:
-    """The constant arguments of a call: all but the first."""
-
-    def no_columns(name: str) -> Any:
-        raise InputError(f"In the formula, only the first argument of {called(call)} may use a column ({name!r}).")
-
-    rest = [evaluate(node, no_columns, states) for node in call.args[1:]]
-    return rest, {str(keyword.arg): evaluate(keyword.value, no_columns, states) for keyword in call.keywords}
-
-
-def _number(value: Any) -> Any:
-    if isinstance(value, str | list) or np.asarray(value).dtype.kind not in "biuf":
-        raise TypeError("arithmetic on text")
-    return np.asarray(value, dtype=np.float64)
-
-
-def _comparable(side: Any, other: Any) -> Any:
-    """A column of digits in a text file arrives as numbers, and must still equal '1'."""
-    if not isinstance(side, str) or np.asarray(other).dtype.kind not in "biuf":
-        return side
-    return float({"true": "1", "false": "0"}.get(side.casefold(), side))
-
-
-def evaluate(node: ast.expr, columns: Columns, states: States) -> Any:
-    def value(part: ast.expr) -> Any:
-        return evaluate(part, columns, states)
-
-    def apply(op: ast.AST, *operands: Any) -> Any:
-        return _LOGIC[type(op)](*operands) if type(op) in _LOGIC else _OPERATORS[type(op)](*map(_number, operands))
-
-    match node:
-        case Column():
-            return columns(node.id)
-        case ast.Constant():
-            return node.value
-        case ast.List():
-            return [value(item) for item in node.elts]
-        case ast.BinOp():
-            return apply(node.op, value(node.left), value(node.right))
-        case ast.UnaryOp():
-            return apply(node.op, value(node.operand))
-        case ast.Compare():
-            sides = [value(side) for side in (node.left, *node.comparators)]
-            lefts, rights = map(_comparable, sides, sides[1:]), map(_comparable, sides[1:], sides)
-            return reduce(np.logical_and, map(apply, node.ops, lefts, rights))
-    assert isinstance(node, ast.Call)
-    name = str(called(node))
-    if name in ("C", "I"):
-        return value(node.args[0])
-    if name in STATEFUL:
-        rest, keywords = arguments(node, states)
-        data = _number(value(node.args[0]))
-        state = dict(states[state_key(node)])
-        if state.get("constraints"):
-            state["constraints"] = np.array(state["constraints"], dtype=np.float64)
-        return TRANSFORMS[name](data, *rest, **keywords, _state=state)
-    if name in CONTRASTS:
-        return CONTRASTS[name](*map(value, node.args), **{str(k.arg): value(k.value) for k in node.keywords})
-    return _NUMPY[name](*(_number(value(part)) for part in node.args))

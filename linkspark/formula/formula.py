@@ -1,11 +1,9 @@
-"""A formula, parsed by formulaic and checked: its terms, and the columns that it reads."""
+"""A formula, read and checked: its response, its terms, its special terms, and the columns that it reads."""
 
 import ast
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -13,48 +11,13 @@ import pyarrow as pa
 from linkspark.arrays import Array
 from linkspark.errors import InputError
 from linkspark.formula import expressions
-from linkspark.formula.expressions import Column, States, called
-from linkspark.formula.syntax import Atom, sides
-from linkspark.formula.transforms import check_arguments
-
-
-@dataclass(frozen=True)
-class Factor:
-    name: str
-    """As formulaic writes it."""
-    tree: ast.expr
-
-    @property
-    def data(self) -> ast.expr:
-        """The expression without the C() around it."""
-        return self.tree.args[0] if isinstance(self.tree, ast.Call) and self.is_category else self.tree
-
-    @property
-    def is_category(self) -> bool:
-        return called(self.tree) == "C"
-
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Report any failure as this factor's, without the library's message, which may quote values."""
-        try:
-            with np.errstate(all="ignore"):
-                yield
-        except InputError:
-            raise
-        except (TypeError, ValueError, KeyError, IndexError, AttributeError, ArithmeticError) as error:
-            cause = "an argument is wrong, or it does arithmetic on a column of text"
-            if "bounds" in str(error):
-                cause = "some values lie outside the spline's bounds (set extrapolation='extend' or 'clip')"
-            raise InputError(f"Cannot compute {self.name!r} in the formula: {cause}.") from None
-
-    def values(self, table: pa.Table, states: States, part: ast.expr | None = None) -> Any:
-        """The factor, or a part of it, for each row."""
-        with self.blamed():
-            return expressions.evaluate(part or self.tree, partial(_column, table), states)
-
-
-def _column(table: pa.Table, name: str) -> Array:
-    return table[name].to_numpy()
+from linkspark.formula.categories import Category
+from linkspark.formula.expressions import Column, called
+from linkspark.formula.factor import ColumnKind, Factor, strictest
+from linkspark.formula.functions import OUTERMOST, RESPONSE_FORMS, SPECIAL_TERMS
+from linkspark.formula.grammar import Grammar
+from linkspark.formula.response import Response
+from linkspark.formula.syntax import Atom, Sides, sides
 
 
 @dataclass(frozen=True)
@@ -62,64 +25,131 @@ class Formula:
     """Tables handed to it must name their columns as the formula does."""
 
     text: str
-    response: Factor | None
+    grammar: Grammar
+    response: Response | None
     terms: tuple[tuple[str, ...], ...]
     """Each term's factors. The intercept has none."""
     factors: Mapping[str, Factor]
+    specials: Mapping[str, tuple[Factor, ...]] = field(default_factory=dict)
+    """The arguments of its special terms, by their entry in SPECIAL_TERMS."""
+    offset_setting: str | None = None
+    """An expression from outside the text, which is one of the offsets."""
+    warnings: tuple[str, ...] = ()
 
     @classmethod
-    def parse(cls, text: str, with_response: bool = True) -> "Formula":
-        left, right = sides(text)
-        if with_response and left is None:
+    def parse(cls, text: str, with_response: bool = True, grammar: Grammar = Grammar.R) -> "Formula":
+        written = sides(text, grammar)
+        if with_response and written.left is None:
             raise InputError('The formula needs a response on its left, as in "y ~ x".')
-        if not with_response and left is not None:
+        if not with_response and written.left is not None:
             raise InputError('match_formula has no left side: write "score + name_frequency".')
-        terms = tuple(tuple(atom.text for atom in term) for term in right)
-        factors = {atom.text: _factor(atom) for atom in dict.fromkeys(atom for term in right for atom in term)}
+        atoms = dict.fromkeys(atom for term in written.right for atom in term)
+        factors = {atom.name: _factor(atom, grammar) for atom in atoms}
+        specials = _specials(written, factors)
+        if specials and not with_response:
+            raise InputError(f"match_formula cannot have {next(iter(specials))}().")
+
+        factors = {name: factor for name, factor in factors.items() if called(factor.tree) not in SPECIAL_TERMS}
+        for factor in factors.values():
+            if called(factor.tree) in RESPONSE_FORMS:
+                raise InputError(f"{factor.name} belongs on the left side of the formula.")
+            Category.of(factor)  # So that wrong options are refused before any data are read.
+        named_terms = (tuple(atom.name for atom in term) for term in written.right)
+        terms = tuple(term for term in named_terms if set(term) <= factors.keys())
         if not terms:
             raise InputError("The formula has no terms on its right side.")
-        if left is None:
-            return cls(text, None, terms, factors)
-        if len(left) != 1 or len(left[0]) != 1:
-            raise InputError("The left side of the formula must be one response. For a binomial, set trials.")
-        response = _factor(left[0][0])
-        if response.is_category or any(expressions.stateful_calls(response.tree)):
-            raise InputError("The response may use arithmetic and functions such as log, but not C, scale or the like.")
-        return cls(text, response, terms, factors)
+        response = Response.of(_factor(written.left, grammar)) if written.left else None
+        return cls(text, grammar, response, terms, factors, specials, warnings=written.warnings)
+
+    def with_offset(self, expression: str) -> "Formula":
+        """With one more offset. As in R, they add up."""
+        offset = Factor(expression, expressions.parse(expression, self.grammar), self.grammar)
+        offset = _special_argument(offset) if called(offset.tree) == "offset" else _rowwise(offset)
+        warnings = self.warnings
+        if ast.dump(offset.tree) in [ast.dump(other.tree) for other in self.offsets]:
+            warnings += ("The same offset is in the formula and in the setting offset, so it counts twice.",)
+        specials = {**self.specials, "offset": (*self.offsets, offset)}
+        return replace(self, specials=specials, offset_setting=expression, warnings=warnings)
+
+    def with_response_levels(self, levels: Sequence[Any]) -> "Formula":
+        assert self.response
+        zero, one = levels
+        return replace(self, response=replace(self.response, levels=(zero, one)))
+
+    @property
+    def offsets(self) -> tuple[Factor, ...]:
+        return self.specials.get("offset", ())
+
+    def offset(self, table: pa.Table) -> Array:
+        with np.errstate(all="ignore"):
+            return np.sum([offset.numbers(table, {}) for offset in self.offsets], axis=0)
 
     @property
     def response_columns(self) -> list[str]:
-        return expressions.columns_in(self.response.tree) if self.response else []
+        return list(self.response.column_kinds()) if self.response else []
 
-    def column_kinds(self) -> dict[str, str]:
-        """How the right side uses each column: as a "category", a "number", or whichever it holds ("auto")."""
-        kinds: dict[str, str] = {}
-        precedence = ["auto", "category", "number"]
-        for factor in self.factors.values():
-            as_text = expressions.text_columns_in(factor.tree)
-            for name in expressions.columns_in(factor.tree):
-                kind = "category" if name in as_text else "number"
-                if isinstance(factor.data, Column):
-                    kind = "category" if factor.is_category else "auto"
-                kinds[name] = max(kind, kinds.get(name, "auto"), key=precedence.index)
-        return kinds
+    def column_kinds(self) -> dict[str, ColumnKind]:
+        """How the right side uses each column."""
+        uses = [factor.column_kinds() for factor in self.factors.values()]
+        for special, arguments in self.specials.items():
+            uses += [argument.column_kinds(cast(ColumnKind, SPECIAL_TERMS[special])) for argument in arguments]
+        return strictest(uses)
 
     def undefined(self, table: pa.Table, response: bool = True) -> Iterator[tuple[str, Array]]:
-        """For each computed factor, the rows where it is not finite, as log(0) is not."""
-        for factor in [*([self.response] if response and self.response else []), *self.factors.values()]:
-            parts = [call.args[0] for call in expressions.stateful_calls(factor.tree)] or [factor.data]
-            for part in parts:
-                if not isinstance(part, Column) and not any(expressions.stateful_calls(part)):
-                    values = np.asarray(factor.values(table, {}, part))
-                    if values.dtype.kind == "f" and values.shape == (len(table),):
-                        yield factor.name, ~np.isfinite(values)
+        """The rows where some part has no value, as log(0) has none, with the reason."""
+        left = self.response.parts.values() if response and self.response else ()
+        special = [argument for arguments in self.specials.values() for argument in arguments]
+        for factor in (*left, *self.factors.values(), *special):
+            yield from factor.undefined(table)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "formula": self.text,
+            "grammar": int(self.grammar),
+            "offset": self.offset_setting,
+            "response_levels": self.response and self.response.levels,
+        }
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Formula":
+        grammar = stored.get("grammar", Grammar.PYTHON)
+        if grammar not in list(Grammar):
+            raise InputError("The model's formula is in a grammar that needs a newer linkspark.")
+        formula = cls.parse(stored["formula"], grammar=Grammar(grammar))
+        if stored.get("offset"):
+            formula = formula.with_offset(stored["offset"])
+        if stored.get("response_levels"):
+            formula = formula.with_response_levels(stored["response_levels"])
+        return formula
 
 
-def _factor(atom: Atom) -> Factor:
-    factor = Factor(atom.text, Column(atom.text) if atom.is_name else expressions.parse(atom.text))
-    if not expressions.columns_in(factor.data):
-        raise InputError(f"The formula's {atom.text!r} uses no column.")
-    for call in expressions.stateful_calls(factor.tree):
-        with factor.blamed():
-            check_arguments(str(called(call)), *expressions.arguments(call, {}))
+def _factor(atom: Atom, grammar: Grammar) -> Factor:
+    tree = Column(atom.name) if atom.is_column else expressions.parse(atom.name, grammar)
+    return Factor(atom.name, tree, grammar)
+
+
+def _specials(written: Sides, factors: Mapping[str, Factor]) -> dict[str, tuple[Factor, ...]]:
+    for atom in written.removed:
+        if not atom.is_column and atom.name.partition("(")[0] in SPECIAL_TERMS:
+            raise InputError(f"{atom.name} cannot be subtracted. Put the minus sign inside its brackets.")
+    found: dict[str, tuple[Factor, ...]] = {}
+    for term in written.right:
+        for factor in (factors[atom.name] for atom in term):
+            if (special := str(called(factor.tree))) not in SPECIAL_TERMS:
+                continue
+            if len(term) > 1:
+                raise InputError(f"{factor.name} cannot be part of an interaction. Add it with +.")
+            found[special] = (*found.get(special, ()), _special_argument(factor))
+    return found
+
+
+def _special_argument(term: Factor) -> Factor:
+    assert isinstance(term.tree, ast.Call)
+    return _rowwise(replace(term, tree=term.tree.args[0]))
+
+
+def _rowwise(factor: Factor) -> Factor:
+    """Special terms are computed as rows are checked, before anything has been learned from the file."""
+    if factor.is_stateful or called(factor.tree) in OUTERMOST:
+        raise InputError(f"{factor.name!r} may use arithmetic and functions such as log, but not C, scale or the like.")
     return factor

@@ -2,65 +2,72 @@
 
 import ast
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from linkspark.arrays import Array
 from linkspark.engine.selection import Scan
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
-from linkspark.formula import expressions
-from linkspark.formula.design import Design, category_options, category_values, numeric_columns
-from linkspark.formula.formula import Factor, Formula
-from linkspark.formula.syntax import MAX_COLUMNS
-from linkspark.formula.transforms import STATEFUL, Variable
+from linkspark.formula.algebra import MAX_COLUMNS
+from linkspark.formula.categories import Category
+from linkspark.formula.design import Design
+from linkspark.formula.evaluation import States, options
+from linkspark.formula.expressions import called, state_key, stateful_calls
+from linkspark.formula.factor import Factor
+from linkspark.formula.formula import Formula
+from linkspark.formula.transforms import STATEFUL
+from linkspark.formula.variable import Variable
 
 _LEAST_ID_ROWS = 20
+"""With fewer rows, a level for each may be meant."""
+
+OwnOrders = Mapping[str, list[Any]]
+"""The order of the levels of columns that bring their own, as a pandas categorical does."""
 
 
 def learn_design(
-    formula: Formula, scan: Scan, sample: pa.Table, ordered: Mapping[str, list[Any]]
+    formula: Formula, scan: Scan, sample: pa.Table, ordered: OwnOrders
 ) -> tuple[Design, dict[str, list[int]]]:
     """The design, and the rows in each level of its categories.
 
     `scan` runs over tables of usable rows, none of them empty, and `sample` is some of those rows.
-    `ordered` has the order of the levels of columns that bring their own.
     """
-    states: dict[str, dict[str, Any]] = {}
-    for factor in formula.factors.values():
-        for call in expressions.stateful_calls(factor.tree):
-            if (key := expressions.state_key(call)) not in states:
-                variable = Variable(scan, partial(_argument, factor, call, dict(states)))
-                with factor.blamed():
-                    rest, keywords = expressions.arguments(call, states)
-                    states[key] = STATEFUL[str(expressions.called(call))](variable, *rest, **keywords)
-
+    states = _learn_states(formula, scan)
     categories = [factor for factor in formula.factors.values() if _is_category(factor, sample, ordered)]
     counts = scan(partial(count_levels, categories, states)) if categories else {}
-    levels = {factor.name: _levels(factor, counts[factor.name], ordered) for factor in categories}
-    numeric = [factor for name, factor in formula.factors.items() if name not in levels]
-    fields = {factor.name: names for factor in numeric if (names := numeric_columns(factor, sample, states)[0])}
+    levels = {factor.name: _levels(factor, counts[factor.name], ordered, states) for factor in categories}
+
+    fields = {}
+    for name, factor in formula.factors.items():
+        if name not in levels and (column_names := factor.numeric_columns(sample, states)[0]):
+            fields[name] = column_names
     design = Design(formula, levels, fields, states)
     if not design.terms:
         raise InputError("The formula gives no columns.")
     return design, {name: list(counts[name].values()) for name in levels}
 
 
-def _argument(factor: Factor, call: ast.Call, states: expressions.States, table: pa.Table) -> Array:
-    with factor.blamed():
-        values = factor.values(table, states, call.args[0])
-        return np.asarray(values, dtype=np.float64).reshape(len(table))
+def _learn_states(formula: Formula, scan: Scan) -> States:
+    states: dict[str, dict[str, Any]] = {}
+    for factor in formula.factors.values():
+        for call in stateful_calls(factor.tree):
+            if state_key(call) in states:
+                continue
+            variable = Variable(scan, partial(factor.numbers, states=dict(states), part=call.args[0]))
+            with factor.blamed():
+                positional, named = options(call, states)
+                states[state_key(call)] = STATEFUL[str(called(call))].learn(variable, *positional, **named)
+    return states
 
 
-def _is_category(factor: Factor, sample: pa.Table, ordered: Mapping[str, list[Any]]) -> bool:
-    if not isinstance(factor.tree, expressions.Column):
+def _is_category(factor: Factor, sample: pa.Table, ordered: OwnOrders) -> bool:
+    if factor.is_category or factor.column is None:
         return factor.is_category
-    return factor.tree.id in ordered or pa.types.is_string(sample[factor.tree.id].type)
+    return factor.column in ordered or pa.types.is_string(sample[factor.column].type)
 
 
 def _refuse_many(name: str, levels: int) -> None:
@@ -71,18 +78,28 @@ def _refuse_many(name: str, levels: int) -> None:
         )
 
 
-def count_levels(factors: list[Factor], states: expressions.States, table: pa.Table) -> Stats:
+def level_counts(values: pa.Array | pa.ChunkedArray) -> dict[Any, int]:
+    levels, rows = pc.value_counts(values.drop_null()).flatten()
+    return dict(zip(levels.to_pylist(), rows.to_pylist(), strict=True))
+
+
+def count_levels(factors: list[Factor], states: States, table: pa.Table) -> Stats:
     counts = {}
     for factor in factors:
-        found = pc.value_counts(category_values(factor, table, states).drop_null())
-        _refuse_many(factor.name, len(found))
-        counts[factor.name] = dict(zip(*(part.to_pylist() for part in found.flatten()), strict=True))
+        counts[factor.name] = level_counts(factor.category_values(table, states))
+        _refuse_many(factor.name, len(counts[factor.name]))
     return counts
 
 
-def _refuse_near_twins(name: str, levels: list[str]) -> None:
+def near_twins(levels: Iterable[Any]) -> int:
+    """How many levels differ from another only in letter case, letter width or a final period."""
+    folded = [unicodedata.normalize("NFKC", str(level)).casefold().rstrip(".") for level in levels]
+    return len(folded) - len(set(folded))
+
+
+def _refuse_near_twins(name: str, levels: Iterable[Any]) -> None:
     """They are usually one level typed in two ways, but a genotype's Aa and aa are not."""
-    if twins := len(levels) - len({unicodedata.normalize("NFKC", str(v)).casefold().rstrip(".") for v in levels}):
+    if twins := near_twins(levels):
         spelled = name if name.isidentifier() else f"`{name}`"
         raise InputError(
             f"{twins:,} of the levels of {name!r} differ from another only in letter case, letter width or a final "
@@ -90,13 +107,23 @@ def _refuse_near_twins(name: str, levels: list[str]) -> None:
         )
 
 
-def _levels(factor: Factor, rows: Mapping[Any, int], ordered: Mapping[str, list[Any]]) -> list[Any]:
+def _natural_order(factor: Factor, ordered: OwnOrders, states: States) -> list[Any]:
+    """Empty where the levels are simply sorted."""
+    if cut := factor.cut:
+        assert isinstance(factor.data, ast.Call)
+        return list(dict.fromkeys(cut.names(states[state_key(factor.data)])))
+    return ordered.get(factor.column or "", [])
+
+
+def _levels(factor: Factor, rows: Mapping[Any, int], ordered: OwnOrders, states: States) -> list[Any]:
     _refuse_many(factor.name, len(rows))
-    if given := category_options(factor)[1]:
-        return given
-    if len(rows) == sum(rows.values()) >= _LEAST_ID_ROWS:
+    if not rows:
+        raise InputError(f"No value lies within the breaks of {factor.name!r}.")
+    category = Category.of(factor)
+    if category.levels is None and len(rows) == sum(rows.values()) >= _LEAST_ID_ROWS:
         raise InputError(f"{factor.name!r} has a different level in every row. Is it an id, or a number held as text?")
-    order = ordered.get(factor.data.id, []) if isinstance(factor.data, expressions.Column) else []
+    order = _natural_order(factor, ordered, states)
     if not (factor.is_category or order):
-        _refuse_near_twins(factor.name, list(rows))
-    return [level for level in order if level in rows] + sorted(set(rows) - set(order))
+        _refuse_near_twins(factor.name, rows)
+    in_order = [level for level in order if level in rows]
+    return category.arranged(in_order + sorted(set(rows) - set(order)))

@@ -1,48 +1,67 @@
-"""The algebra of a formula's terms, expanded by formulaic.
+"""A formula's two sides, and the algebra of its terms, which formulaic expands.
 
 formulaic passes parts of a formula to `eval` even while parsing it, to learn which columns they use. So it is
-only ever shown the operators, with a placeholder for each name and expression.
+only ever shown a *skeleton*: the operators, with a placeholder for each name and expression.
 """
 
-import math
+import ast
+import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import formulaic
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.algos.sanitize_tokens import sanitize_tokens
+from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 
 from linkspark.errors import InputError
+from linkspark.formula import expressions
+from linkspark.formula.algebra import MAX_COLUMNS, MAX_ORDER, TOO_MANY, IdleParts, refuse_explosion
+from linkspark.formula.grammar import QUOTED_NAME, QUOTED_TEXT, Grammar, evenly_spaced
 
 MAX_LENGTH = 50_000
-MAX_COLUMNS = 2_000
-_MAX_ORDER = 10
-_MAX_WORK = 25 * MAX_COLUMNS
-_TOO_MANY = f"The formula expands to too many terms. The limit is {MAX_COLUMNS:,} columns."
+_MAX_WORDS = 10 * MAX_COLUMNS
+_MAX_ATOMS = MAX_COLUMNS + 100
+"""The response and the special terms are atoms that give no column."""
+_SKELETON_SIGNS = set("0123456789.~+-*/:^|()")
+_QUOTED = re.compile(f"{QUOTED_NAME}|{QUOTED_TEXT}")
+_PACKAGE_PREFIX = re.compile(rf"({_QUOTED.pattern})|(?<![\w.])(?:splines|stats|base)::(?=[\w.]+\()")
+_ONE_RESPONSE = (
+    "The left side of the formula must be one response. For a sum, write I(a + b); for a binomial, "
+    "cbind(successes, failures)."
+)
 
 
 @dataclass(frozen=True)
 class Atom:
-    text: str
-    is_name: bool
-    """Otherwise it is an expression."""
+    """A column's name, or an expression in the one spelling that its terms are named by."""
+
+    name: str
+    is_column: bool
 
 
 Terms = list[tuple[Atom, ...]]
 """The intercept has no atoms."""
 
 
-def sides(text: str) -> tuple[Terms | None, Terms]:
+@dataclass(frozen=True)
+class Sides:
+    left: Atom | None
+    right: Terms
+    removed: tuple[Atom, ...] = ()
+    """The atoms that follow a minus sign."""
+    warnings: tuple[str, ...] = ()
+
+
+def sides(text: str, grammar: Grammar) -> Sides:
     if len(text) > MAX_LENGTH:
         raise InputError(f"The formula is longer than {MAX_LENGTH:,} characters.")
     try:
         with warnings.catch_warnings(action="ignore"):
-            skeleton, atoms = _skeleton(text)
-        _refuse_explosion(DefaultFormulaParser().get_ast(skeleton))
-        parsed: Any = formulaic.Formula(skeleton)
+            return _sides(text, grammar)
     except InputError:
         raise
     except Exception as error:  # formulaic lets Python's own errors through, of many kinds.
@@ -51,67 +70,129 @@ def sides(text: str) -> tuple[Terms | None, Terms]:
             cause = "an operator is missing. Put a name with spaces in backticks, as in `household income`."
         raise InputError(f"Cannot read the formula: {cause}") from None
 
-    def terms(side: Any) -> Terms:
-        if not isinstance(side, formulaic.SimpleFormula):
-            raise InputError("The formula must have one part on each side of '~', with no '|'.")
-        found = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in side]
-        if any(name not in atoms for term in found for name in term):
-            raise InputError("A number in the formula must be 0, 1 or a power. For arithmetic, write I(2 * x).")
-        if len(found) > MAX_COLUMNS:
-            raise InputError(_TOO_MANY)
-        if any(len(term) > _MAX_ORDER for term in found):
-            raise InputError(f"An interaction in the formula has more than {_MAX_ORDER} factors.")
-        return [tuple(atoms[name] for name in term) for term in found]
 
-    left = getattr(parsed, "lhs", None)
-    return None if left is None else terms(left), terms(getattr(parsed, "rhs", parsed))
+def _sides(text: str, grammar: Grammar) -> Sides:
+    response = None
+    if grammar is Grammar.R:
+        text = _PACKAGE_PREFIX.sub(lambda found: found[1] or "", text)
+        response, text = _without_response(text)
+    skeleton, atoms = _skeleton(text, grammar)
+    tree = DefaultFormulaParser().get_ast(skeleton)
+    refuse_explosion(tree)
+    expanded: Any = formulaic.Formula(skeleton)
+    right = _terms(getattr(expanded, "rhs", expanded), atoms)
+
+    if (left := getattr(expanded, "lhs", None)) is not None:
+        terms = _terms(left, atoms)
+        if response or len(terms) != 1 or len(terms[0]) != 1:
+            raise InputError(_ONE_RESPONSE)
+        response = terms[0][0]
+    idle = IdleParts.of(tree, {placeholder: atom.name for placeholder, atom in atoms.items()})
+    return Sides(response, right, tuple(atoms[placeholder] for placeholder in idle.removed), tuple(idle.warnings))
 
 
-def _skeleton(text: str) -> tuple[str, dict[str, Atom]]:
+def _without_response(text: str) -> tuple[Atom | None, str]:
+    """As in R, the left side is an ordinary expression, so that y - z ~ x fits a difference."""
+    depth = 0
+    for position, sign in enumerate(_blanked(text)):
+        depth += (sign in "([{") - (sign in ")]}")
+        if sign == "~" and depth == 0:
+            left = text[:position].strip()
+            return _response(left) if left else None, text[position + 1 :]
+    return None, text
+
+
+def _response(text: str) -> Atom:
+    if re.fullmatch(r"[\w.]+( +[\w.]+)+", text):
+        raise InputError("Cannot read the response. Put a name with spaces in backticks, as in `household income`.")
+    alone = re.fullmatch(rf"\(*\s*([\w.]+|{QUOTED_NAME}|\{{.*\}})\s*\)*", text, re.DOTALL)
+    if alone and _blanked(text).count("(") == _blanked(text).count(")"):
+        word = alone[1]
+        return _expression(word[1:-1]) if word.startswith("{") else Atom(word.strip("`"), is_column=True)
+    match expressions.parse(text):
+        # In Python's formula libraries this is two responses, and in R it is their sum.
+        case ast.BinOp(left, ast.Add(), right) if expressions.columns_in(left) and expressions.columns_in(right):
+            raise InputError(_ONE_RESPONSE)
+    return _expression(text)
+
+
+def _blanked(text: str) -> str:
+    """The same length, with nothing between quotes that could be taken for a bracket or a sign."""
+    return _QUOTED.sub(lambda found: found[0][0] + "_" * (len(found[0]) - 2) + found[0][-1], text)
+
+
+def _expression(text: str) -> Atom:
+    """Spelled as formulaic would, unless that drops brackets which matter here and not in Python."""
+    meaning = ast.dump(expressions.parse(text))
+    try:
+        name = sanitize_python_code(text)
+        if ast.dump(expressions.parse(name)) == meaning:
+            return Atom(name, is_column=False)
+    except (SyntaxError, InputError):
+        pass
+    return Atom(evenly_spaced(text), is_column=False)
+
+
+def _words(text: str, grammar: Grammar) -> Iterator[Atom | str]:
+    """The formula's atoms, and the signs and numbers between them."""
+    # formulaic would count the brackets in quoted text, such as '(0,5]', so it gets stand-ins for them.
+    quoted: dict[str, str] = {}
+
+    def hide(found: re.Match[str]) -> str:
+        stand_in = f"'{len(quoted)}'"
+        if found[0].startswith("`"):
+            return found[0]
+        quoted[stand_in] = found[0]
+        return stand_in
+
+    for token in tokenize(_QUOTED.sub(hide, text) if grammar is Grammar.R else text):
+        if token.kind is Token.Kind.NAME and token.token != ".":
+            yield Atom(token.token, is_column=True)
+        elif token.kind is Token.Kind.PYTHON and grammar is Grammar.PYTHON:
+            yield Atom(sanitize_python_code(token.token), is_column=False)
+        else:
+            word = _QUOTED.sub(lambda found: quoted.get(found[0], found[0]), token.token)
+            yield _expression(word) if token.kind is Token.Kind.PYTHON else word
+
+
+def _skeleton(text: str, grammar: Grammar) -> tuple[str, dict[str, Atom]]:
+    """The skeleton, and the atom that each placeholder stands for."""
     parts: list[str] = []
     placeholders: dict[str, str] = {}
     atoms: dict[str, Atom] = {}
-    for token in sanitize_tokens(tokenize(text)):
-        word = token.token
-        if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON):
-            word = placeholders.setdefault(word, f"v{len(placeholders)}")
-            atoms.setdefault(word, Atom(token.token, token.kind is Token.Kind.NAME))
-        elif word == ".":
-            raise InputError("Name the columns in the formula instead of using '.'.")
-        elif word == "in":
-            word = "%in%"
-        elif set(word) - set("0123456789.~+-*/:^|()"):
-            raise InputError(f"Cannot read {word!r} in the formula. Put a name that has such signs in backticks.")
-        parts.append(word)
-        if len(parts) > 10 * MAX_COLUMNS or len(atoms) > MAX_COLUMNS + 100:
-            raise InputError(_TOO_MANY)
+    for word in _words(text, grammar):
+        if isinstance(word, Atom):
+            placeholder = placeholders.setdefault(word.name, f"v{len(placeholders)}")
+            atoms.setdefault(placeholder, word)
+            parts.append(placeholder)
+        else:
+            parts.append(_operator(word))
+        if len(parts) > _MAX_WORDS or len(atoms) > _MAX_ATOMS:
+            raise InputError(TOO_MANY)
     return " ".join(parts), atoms
 
 
-def _refuse_explosion(tree: Any) -> None:
-    """formulaic expands products and powers before anyone can count the terms, which can take for ever."""
-    # No recursion, since a long sum is a deep tree.
-    nodes = [tree]
-    for node in nodes:
-        nodes += getattr(node, "args", [])
-    counts: dict[int, int] = {}
-    work = 0.0
-    for node in reversed(nodes):
-        sizes = [counts[id(part)] for part in getattr(node, "args", [])]
-        symbol = node.operator.symbol if sizes else ""
-        if symbol in ("**", "^"):
-            order = node.args[1].token if isinstance(node.args[1], Token) else ""
-            if order not in map(str, range(1, _MAX_ORDER + 1)):
-                raise InputError(f"A power of terms must be a whole number from 1 to {_MAX_ORDER}. Or write I(x**p).")
-            count = sizes[0] ** int(order)
-        elif symbol == "*":
-            count = math.prod(sizes) + sum(sizes)
-        elif symbol == ":":
-            count = math.prod(sizes)
-        else:
-            count = sum(sizes) or 1
-        counts[id(node)] = count
-        # Adding copies terms, which costs far less than making them.
-        work += count / 100 if symbol in ("+", "-", "~") else count
-        if count > _MAX_WORK or work > 2 * _MAX_WORK:
-            raise InputError(_TOO_MANY)
+def _operator(word: str) -> str:
+    if word == ".":
+        raise InputError("Name the columns in the formula instead of using '.'.")
+    if word == "in":
+        return "%in%"
+    if set(word) - _SKELETON_SIGNS:
+        raise InputError(
+            f"Cannot read {word!r} in the formula. Put a comparison inside I(), as in I(age > 65), "
+            "and a name that has such signs in backticks."
+        )
+    return word
+
+
+def _terms(side: Any, atoms: dict[str, Atom]) -> Terms:
+    if not isinstance(side, formulaic.SimpleFormula):
+        raise InputError("The formula must have one part on each side of '~', with no '|'.")
+    terms = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in side]
+    if any(placeholder not in atoms for term in terms for placeholder in term):
+        raise InputError("A number in the formula must be 0, 1 or a power. For arithmetic, write I(2 * x).")
+    if len(terms) > MAX_COLUMNS:
+        raise InputError(TOO_MANY)
+    if any(len(term) > MAX_ORDER for term in terms):
+        raise InputError(f"An interaction in the formula has more than {MAX_ORDER} factors.")
+    return [tuple(atoms[placeholder] for placeholder in term) for term in terms]

@@ -1,6 +1,6 @@
 """Row checks: a source's table becomes typed columns, and each unusable row gets its reason."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +9,9 @@ import pyarrow.compute as pc
 
 from linkspark.arrays import Array
 from linkspark.families.family import Family
-from linkspark.formula.design import numeric_columns
-from linkspark.formula.expressions import Column
 from linkspark.formula.formula import Formula
 from linkspark.formula.learning import count_levels
+from linkspark.formula.response import Response
 from linkspark.prepare import roles
 from linkspark.prepare.conversion import Conversion
 from linkspark.prepare.hashing import row_hashes
@@ -21,12 +20,17 @@ from linkspark.read.values import FOOTER, is_null
 IMPOSSIBLE = "impossible: "
 """Starts the faults that stop the job instead of rejecting a row."""
 _LEVEL_SAMPLE = 20_000
+"""Rows in which an id that is used as a category shows, before any expensive work."""
+
+Fault = tuple[str, Array]
+"""A reason, and the rows that have it. A row is rejected for the first of its faults."""
 
 
 @dataclass(frozen=True)
 class RowChecks:
     conversions: Sequence[Conversion]
     formulas: Sequence[Formula] = ()
+    """The model's own first. Its offsets and its trials become the columns of those roles."""
     family: Family | None = None
     """Absent for a file without responses."""
     trials: float | None = None
@@ -37,64 +41,98 @@ class RowChecks:
         return list(dict.fromkeys(conversion.request.column for conversion in self.conversions))
 
     def __call__(self, raw: pa.Table) -> pa.Table:
+        table, faults = self._converted(raw)
+        self._refuse_many_levels(table)
+
+        # Formulas are computed on sound rows only, since a null would turn a column into objects.
+        sound = np.ones(len(table), bool)
+        for _, rows in faults:
+            sound &= ~rows
+        sound_rows = table if sound.all() else table.filter(sound)
+        for role, compute in self._computed_roles().items():
+            numbers = compute(sound_rows) if len(sound_rows) else np.zeros(0)
+            sound_rows = sound_rows.append_column(role, pa.array(numbers))
+            table = table.append_column(role, pa.array(_placed(numbers, sound, np.nan)))
+        if len(sound_rows):
+            faults += [(reason, _placed(rows, sound, False)) for reason, rows in self._value_faults(sound_rows)]
+        return table.append_column(roles.FAULT, _first_fault(faults, len(table)))
+
+    def _converted(self, raw: pa.Table) -> tuple[pa.Table, list[Fault]]:
         columns, faults = {}, []
         if (first := raw[self.columns[0]]).type == pa.string():
             footer = np.asarray(pc.equal(first, FOOTER).fill_null(False))
             faults += [("a note or a total below the data", footer)] if footer.any() else []
         for conversion in self.conversions:
             column, found = conversion(raw)
-            excused = self._excused(conversion, column, raw)
-            if excused is not False:
+            if conversion.request.if_safe is not None and conversion.is_number:
+                # Safe matches may lack a number that only doubtful links need, such as a linkage score.
+                excused = self._safe_matches(raw) & np.isnan(column.to_numpy(zero_copy_only=False))
                 column = pc.if_else(excused, conversion.request.if_safe, column)
+                found = iter([(fault, rows & ~excused) for fault, rows in found])
             columns[conversion.request.target] = column
-            faults += [(f"{fault}: {conversion.request.column}", rows > excused) for fault, rows in found]
+            faults += [(f"{fault}: {conversion.request.column}", rows) for fault, rows in found]
         if self.generated_id:
             columns[roles.ID] = raw[roles.ID]
         if self.trials is not None:
             columns[roles.TRIALS] = np.full(len(raw), self.trials)
-        table = pa.table(columns)
-        self._refuse_many_levels(table)
+        return pa.table(columns), faults
 
-        # Formulas are computed on sound rows only, since a null would turn a column into objects.
-        sound = ~np.logical_or.reduce([rows for _, rows in faults]) if faults else None
-        for reason, rows in self._value_faults(table if sound is None else table.filter(sound)):
-            if sound is not None:
-                rows, among = sound.copy(), rows
-                rows[sound] = among
-            faults.append((reason, rows))
-        return table.append_column(roles.FAULT, _first_fault(faults, len(table)))
-
-    def _excused(self, conversion: Conversion, column: pa.Array, raw: pa.Table) -> Array | bool:
-        """The safe matches that lack a number which only doubtful links need, such as a linkage score."""
-        if conversion.request.if_safe is None or not conversion.is_number:
-            return False
-        marks = [c(raw)[0] for c in self.conversions if c.request.target in (roles.SAFE, roles.VALIDATION)]
-        safe = np.logical_or.reduce([mark.to_numpy(zero_copy_only=False) == 1 for mark in marks])
-        return safe & np.isnan(column.to_numpy(zero_copy_only=False))
+    def _safe_matches(self, raw: pa.Table) -> Array:
+        safe = np.zeros(len(raw), bool)
+        for conversion in self.conversions:
+            if conversion.request.target in (roles.SAFE, roles.VALIDATION):
+                safe |= conversion(raw)[0].to_numpy(zero_copy_only=False) == 1
+        return safe
 
     def _refuse_many_levels(self, table: pa.Table) -> None:
-        """An id used as a category shows in the first rows, before any expensive work."""
-        factors = [f for formula in self.formulas for f in formula.factors.values() if isinstance(f.data, Column)]
         labels = {conversion.request.target for conversion in self.conversions if not conversion.is_number}
-        count_levels([f for f in factors if f.data.id in labels], {}, table.slice(0, _LEVEL_SAMPLE))  # type: ignore[attr-defined]
+        factors = [factor for formula in self.formulas for factor in formula.factors.values()]
+        count_levels([factor for factor in factors if factor.column in labels], {}, table.slice(0, _LEVEL_SAMPLE))
 
-    def _value_faults(self, table: pa.Table) -> Iterator[tuple[str, Array]]:
-        if not len(table):
-            return
+    @property
+    def _response(self) -> Response | None:
+        return self.formulas[0].response if self.family else None
+
+    def _computed_roles(self) -> dict[str, Callable[[pa.Table], Array]]:
+        computed: dict[str, Callable[[pa.Table], Array]] = {}
+        if self.formulas and self.formulas[0].offsets:
+            computed[roles.OFFSET] = self.formulas[0].offset
+        if self._response and self._response.has_trials:
+            computed[roles.TRIALS] = self._response.trials
+        return computed
+
+    def _value_faults(self, table: pa.Table) -> Iterator[Fault]:
         for formula in self.formulas:
-            yield from ((f"not finite: {name}", rows) for name, rows in formula.undefined(table, bool(self.family)))
-        named = {conversion.request.target: repr(conversion.request.column) for conversion in self.conversions}
-        given = {role: table[role].to_numpy() for role in _RULES if role in table.column_names}
-        for role, numbers in given.items():
-            rule, broken = _RULES[role]
-            yield f"{IMPOSSIBLE}column {named.get(role)} must be {rule}", broken(numbers)
-            if role in (roles.WEIGHT, roles.TRIALS):
-                yield f"zero: {named.get(role, '').strip(chr(39))}", numbers == 0
-        if self.family and (response := self.formulas[0].response):
-            with np.errstate(all="ignore"):
-                y = numeric_columns(response, table, {})[1][:, 0] / given.get(roles.TRIALS, 1.0)
-            rule = f"must be {self.family.support} for the {self.family.name} family"
-            yield f"{IMPOSSIBLE}the response {response.name!r} {rule}", ~self.family.allows(y)
+            yield from formula.undefined(table, response=bool(self.family))
+        for conversion in self.conversions:
+            role, column = conversion.request.target, conversion.request.column
+            if role in _RULES:
+                rule, is_broken = _RULES[role]
+                numbers = table[role].to_numpy()
+                yield f"{IMPOSSIBLE}column {column!r} must be {rule}", is_broken(numbers)
+                if role in (roles.WEIGHT, roles.TRIALS):
+                    yield f"zero: {column}", numbers == 0
+        if self.family and self._response:
+            yield from _response_faults(self._response, self.family, table)
+
+
+def _response_faults(response: Response, family: Family, table: pa.Table) -> Iterator[Fault]:
+    must = f"{IMPOSSIBLE}the response {response.name!r} must"
+    values = response.values(table)
+    trials = table[roles.TRIALS].to_numpy() if roles.TRIALS in table.column_names else np.ones(len(table))
+    if response.levels:
+        yield f"{must} be one of the two levels that the linked file has", np.isnan(values)
+    if response.has_trials:
+        broken = (values < 0) | (values > trials) | _not_a_count(trials)
+        yield f"{must} be two counts of zero or more, the successes and the failures", broken
+        yield f"zero: {response.name}", trials == 0
+    with np.errstate(all="ignore"):
+        y = values / trials
+    yield f"{must} be {family.support} for the {family.name} family", ~family.allows(y)
+
+
+def _not_a_count(numbers: Array) -> Array:
+    return (numbers < 0) | (numbers != np.floor(numbers))
 
 
 def _not_a_flag(numbers: Array) -> Array:
@@ -103,7 +141,7 @@ def _not_a_flag(numbers: Array) -> Array:
 
 _RULES = {
     roles.WEIGHT: ("zero or more, as weights", lambda w: w < 0),
-    roles.TRIALS: ("whole numbers of zero or more, as trials", lambda t: (t < 0) | (t % 1 != 0)),
+    roles.TRIALS: ("whole numbers of zero or more, as trials", _not_a_count),
     roles.RATE: ("at least 0 and below 1, as a mismatch rate", lambda rate: (rate < 0) | (rate >= 1)),
     roles.PROBABILITY: ("from 0 to 1, as probabilities", lambda p: (p < 0) | (p > 1)),
     roles.LINK_PROBABILITY: ("from 0 to 1, as probabilities", lambda p: (p < 0) | (p > 1)),
@@ -113,7 +151,16 @@ _RULES = {
 }
 
 
-def _first_fault(faults: list[tuple[str, Array]], rows: int) -> pa.Array:
+def _placed(values: Array, chosen: Array, elsewhere: float | bool) -> Array:
+    """From a value for each chosen row to one for every row."""
+    if len(values) == len(chosen):
+        return values
+    placed = np.full(len(chosen), elsewhere)
+    placed[chosen] = values
+    return placed
+
+
+def _first_fault(faults: list[Fault], rows: int) -> pa.Array:
     faults = [(reason, chosen) for reason, chosen in faults if chosen.any()]
     if not faults:
         return pa.nulls(rows, pa.string())

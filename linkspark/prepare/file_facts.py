@@ -13,10 +13,41 @@ from linkspark.engine.selection import Counts
 from linkspark.engine.shard import Shard, is_nearly_known, joined
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Largest, Stats, total
+from linkspark.formula.variable import FewValues
+from linkspark.prepare.aliasing import independent_columns
 from linkspark.prepare.packing import SAMPLED_WHOLE, SHARD_ROWS
 
-_ALIASED = 1e-11
 _MOST_RATES = 200
+"""With more distinct mismatch rates than this, they did not each come from an audit."""
+_WHOLE = 1e-9
+"""A count that was divided and multiplied again may miss a whole number by this share."""
+_NO_VARIATION = 1e-10
+"""A variance this small, against the mean square, is rounding error."""
+_SELECTIVE_LEVEL = 1e-3
+"""The level of the test that linked rows differ from the register. It is strict, since most files are large."""
+_LEAST_ROWS_TO_SAMPLE = 50_000
+_SAMPLE_SHARE, _LEAST_SAMPLE, _MOST_SAMPLE = 0.1, 12_000, 100_000
+"""A sample this large brings each method within a pass or two of its answer."""
+_MOST_SAMPLE_CELLS = 1e7
+"""80 MB on the driver."""
+
+
+@dataclass(frozen=True)
+class Successes:
+    """The responses of a binomial with trials, as the user gave them."""
+
+    fractional: int
+    """Rows in which they are not whole numbers."""
+    most: float
+    most_trials: float
+
+    @property
+    def look_like_proportions(self) -> bool:
+        return self.fractional > 0 and self.most <= 1 + _WHOLE and self.most_trials > 1
+
+    def __add__(self, other: "Successes") -> "Successes":
+        most, most_trials = max(self.most, other.most), max(self.most_trials, other.most_trials)
+        return Successes(self.fractional + other.fractional, most, most_trials)
 
 
 @dataclass(frozen=True)
@@ -48,6 +79,7 @@ class FileFacts:
     """The sum of the rows' distances from the mean of their block in the register."""
     partial_rows: int
     """In blocks of which the register has more."""
+    successes: Successes | None = None
 
     @property
     def blocks(self) -> int:
@@ -65,14 +97,14 @@ class FileFacts:
     @cached_property
     def is_selective(self) -> bool:
         """Whether the linked rows differ from the rest of their blocks in the register, beyond chance."""
-        varies = np.diag(self.centred_gram) > 1e-10 * np.diag(self.gram)[:-2]
+        varies = np.diag(self.centred_gram) > _NO_VARIATION * np.diag(self.gram)[:-2]
         if not (self.partial_rows and varies.any()):
             return False
         scale = np.sqrt(np.diag(self.centred_gram)[varies])
         correlation = self.centred_gram[np.ix_(varies, varies)] / np.outer(scale, scale)
         drift = self.drift[varies] / scale
-        statistic = drift @ np.linalg.pinv(correlation, 1e-10) @ drift * self.rows / self.partial_rows
-        return bool(special.chdtrc(len(drift), statistic) < 1e-3)
+        statistic = drift @ np.linalg.pinv(correlation, _NO_VARIATION) @ drift * self.rows / self.partial_rows
+        return bool(special.chdtrc(len(drift), statistic) < _SELECTIVE_LEVEL)
 
     @cached_property
     def spans_constant(self) -> bool:
@@ -91,17 +123,6 @@ class FileFacts:
         return float(mean), float(np.sqrt(max(full @ self.gram @ full / self.rows - mean**2, 0.0)))
 
 
-@dataclass(frozen=True)
-class _FewValues:
-    values: Array | None
-
-    def __add__(self, other: "_FewValues") -> "_FewValues":
-        if self.values is None or other.values is None:
-            return _FewValues(None)
-        values = np.union1d(self.values, other.values)
-        return _FewValues(values if len(values) <= _MOST_RATES else None)
-
-
 def _describe(sample_share: float, shard: Shard) -> Stats:
     found: Stats = {"register": _register_sums(shard)} if shard.other_pool else {}
     if not len(shard):
@@ -116,15 +137,18 @@ def _describe(sample_share: float, shard: Shard) -> Stats:
         "weight": shard.weight.sum(),
         "response": weighted.sum(),
         "ends": Largest(np.array([-shard.y.min(), shard.y.max()])),
-        "fractions": int((np.abs(weighted - np.round(weighted)) > 1e-9 * np.abs(weighted)).sum()),
+        "fractions": _count_fractions(weighted),
         "validation": 0 if shard.validation is None else int(shard.validation.sum()),
     }
     if shard.part_of is None:
         found["blocks"] = _count_blocks(**blocks)
     else:
         found["split"] = {shard.part_of: {name: Largest(values) for name, values in blocks.items()}}
+    if shard.trials is not None:
+        successes = shard.y * shard.trials
+        found["successes"] = Successes(_count_fractions(successes), successes.max(), shard.trials.max())
     if shard.rate is not None:
-        found["rates"] = _FewValues(shard.rate[~shard.certain]) + _FewValues(np.zeros(0))
+        found["rates"] = FewValues.of(shard.rate[~shard.certain], _MOST_RATES)
     if shard.match is not None:
         found["match_gram"] = gram(shard.match, shard.blocks.spread(~shard.certain).astype(float))
     if sample_share:
@@ -132,6 +156,10 @@ def _describe(sample_share: float, shard: Shard) -> Stats:
         # Identical rows draw alike, so a file with few distinct rows could send the driver most of them.
         found["sample"] = [shard.take(chosen)] if chosen.sum() < 4 * sample_share * len(shard) + SAMPLED_WHOLE else []
     return found
+
+
+def _count_fractions(values: Array) -> int:
+    return int(np.sum(np.abs(values - np.round(values)) > _WHOLE * np.abs(values)))
 
 
 def _register_sums(shard: Shard) -> Stats:
@@ -165,7 +193,10 @@ def _count_blocks(size: Array, lost: Array, unknown: Array) -> Stats:
 
 def sample_rows(rows: int, columns: float) -> int:
     """Rows to start the fits on; none for a file so small that starting on all of it is as quick."""
-    return int(min(max(rows / 10, 12_000), 100_000, 1e7 / columns)) if rows >= 50_000 else 0
+    if rows < _LEAST_ROWS_TO_SAMPLE:
+        return 0
+    wanted = max(rows * _SAMPLE_SHARE, _LEAST_SAMPLE)
+    return int(min(wanted, _MOST_SAMPLE, _MOST_SAMPLE_CELLS / columns))
 
 
 def gather_facts(shards: ShardSet, rows: int, sample_size: int) -> tuple[FileFacts, list[Shard]]:
@@ -192,6 +223,7 @@ def gather_facts(shards: ShardSet, rows: int, sample_size: int) -> tuple[FileFac
         match_gram=found.get("match_gram"),
         drift=drift,
         partial_rows=partial_rows,
+        successes=found.get("successes"),
     )
     pieces = [piece for piece in found.get("sample", []) if len(piece)]
     fair = sample_size / 2 < sum(map(len, pieces)) < 2 * sample_size
@@ -225,17 +257,3 @@ def _thinned(shard: Shard) -> Shard:
     unknown = np.ceil(shard.unknown * kept).astype(np.int64)
     pooled = np.round(shard.pool.blocks.sum(shard.pool.weight)).astype(np.int64)
     return replace(shard, size=shard.blocks.sizes, unknown=unknown, lost=pooled - shard.blocks.sizes + unknown)
-
-
-def independent_columns(gram: Array) -> Array:
-    """The columns that are not combinations of earlier ones, as R keeps them."""
-    scale = np.sqrt(np.diag(gram))
-    usable = scale > 0
-    scaled = gram / np.outer(np.where(usable, scale, 1), np.where(usable, scale, 1))
-    factor, kept = np.zeros_like(scaled), []
-    for column in np.flatnonzero(usable):
-        rest = scaled[column:, column] - factor[column:, :column] @ factor[column, :column]
-        if rest[0] > _ALIASED:
-            factor[column:, column] = rest / np.sqrt(rest[0])
-            kept.append(column)
-    return np.array(kept, dtype=np.int64)

@@ -7,6 +7,7 @@ since one column may be a key in one role and a number in another.
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
 from linkspark.prepare.conversion import Kind, Request, find_column
 from linkspark.read.source import Source
@@ -38,10 +39,37 @@ def _request(source: Source, target: str, name: str, kind: Kind, setting: str, r
     return Request(target, find_column(name, source, setting), kind, required)
 
 
+def with_offset_setting(formula: Formula, offset: str | None, linked: Source) -> Formula:
+    """The formula that every file is read by. The setting `offset` is a column if one has that name."""
+    if not offset:
+        return formula
+    try:
+        find_column(offset, linked, "offset")
+    except InputError as no_column:
+        if offset in linked.schema.names:  # It is there, but cannot be used.
+            raise
+        return _with_offset_expression(formula, offset, linked, no_column)
+    # Either the formula computes the whole offset, or one column is it.
+    return formula.with_offset(f"Q({offset!r})") if formula.offsets else formula
+
+
+def _with_offset_expression(formula: Formula, offset: str, linked: Source, no_column: InputError) -> Formula:
+    try:
+        extended = formula.with_offset(offset)
+    except InputError as no_expression:
+        raise InputError(f"{no_column} Nor is it an expression. {no_expression}") from None
+    for name in extended.offsets[-1].column_kinds():
+        find_column(name, linked, "offset")
+    return extended
+
+
 def covariate_requests(source: Source, formula: Formula, offset: str | None, where: str = "") -> list[Request]:
+    """`offset` is the setting. A formula that has offsets has taken it in already."""
     kinds = formula.column_kinds()
-    requests = [_request(source, name, name, kind, f"in the formula{where}") for name, kind in kinds.items()]  # type: ignore[arg-type]
-    return requests + ([_request(source, OFFSET, offset, "number", f"offset{where}")] if offset else [])
+    requests = [_request(source, name, name, kind, f"in the formula{where}") for name, kind in kinds.items()]
+    if offset and not formula.offsets:
+        requests.append(_request(source, OFFSET, offset, "number", f"offset{where}"))
+    return requests
 
 
 def key_requests(source: Source, names: tuple[str, ...], setting: str) -> list[Request]:
@@ -50,7 +78,9 @@ def key_requests(source: Source, names: tuple[str, ...], setting: str) -> list[R
 
 
 def response_requests(source: Source, formula: Formula, settings: "Settings", where: str = "") -> list[Request]:
-    requests = [_request(source, name, name, "number", f"the response{where}") for name in formula.response_columns]
+    assert formula.response
+    kinds = formula.response.column_kinds()
+    requests = [_request(source, name, name, kind, f"the response{where}") for name, kind in kinds.items()]
     for target, setting in ((TRIALS, "trials"), (WEIGHT, "weights")):
         if isinstance(name := getattr(settings, setting), str):
             requests.append(_request(source, target, name, "number", setting + where))

@@ -16,21 +16,23 @@ from linkspark.engine.local import LocalEngine
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import PassHook, ShardSet
 from linkspark.engine.stats import Stats
-from linkspark.errors import InputError
 from linkspark.families.family import Family
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.formula.learning import learn_design
 from linkspark.prepare import roles
+from linkspark.prepare.aliasing import DroppedColumns, explain_dropped, independent_columns
 from linkspark.prepare.bucket import Bucket, Grouping
 from linkspark.prepare.conversion import Request, find_column
-from linkspark.prepare.file_facts import FileFacts, gather_facts, independent_columns, sample_rows
+from linkspark.prepare.file_facts import FileFacts, gather_facts, sample_rows
 from linkspark.prepare.grouping import group_rows, plan_layout
+from linkspark.prepare.model_checks import model_warnings, refuse_overflow, refuse_unfittable
 from linkspark.prepare.packing import Packer
 from linkspark.prepare.pairs import MatchedPairs, candidate_shards, match_pairs, pair_requests
 from linkspark.prepare.prescan import CommonKeys
 from linkspark.prepare.routing import Layout
 from linkspark.prepare.row_counts import Groups, RowCounts, count_rows
+from linkspark.prepare.text_response import decide_with_response
 from linkspark.prepare.typed_source import TypedSource, decide_types, differing_keys
 from linkspark.read.source import CollectedSource, Source
 
@@ -56,6 +58,7 @@ class Checked:
     register: TypedSource | None
     sources: Sources
     engine: Engine
+    warnings: tuple[str, ...]
 
 
 @dataclass
@@ -73,11 +76,19 @@ class Prepared:
     row_counts: RowCounts
     rejected: Bag[pa.Table]
     level_rows: dict[str, list[int]]
+    dropped: DroppedColumns
+    warnings: list[str]
+    """About the formula, the response and the design."""
     sample: ShardSet | None = None
     validation: ShardSet | None = None
     candidates: ShardSet | None = None
     counts: dict[str, Any] = field(default_factory=dict)
     """Of the other files."""
+
+    @property
+    def has_trials(self) -> bool:
+        """From the setting, or from cbind."""
+        return self.facts.successes is not None
 
     def watch(self, hook: PassHook) -> None:
         """Report the passes over the whole file from now on."""
@@ -86,7 +97,9 @@ class Prepared:
 
 
 def check(sources: Sources, settings: Settings, engine: Engine) -> Checked:
-    formula = Formula.parse(settings.formula)
+    formula = roles.with_offset_setting(Formula.parse(settings.formula), settings.offset, sources.linked)
+    assert formula.response
+    formula.response.refuse_conflicts(settings.family, settings.trials is not None)
     match = Formula.parse(settings.match_formula, with_response=False) if settings.match_formula else None
     validation_column = None if sources.validation else settings.validation
     wanted = roles.linked_requests(sources.linked, formula, match, settings, validation_column)
@@ -99,14 +112,18 @@ def check(sources: Sources, settings: Settings, engine: Engine) -> Checked:
         _validation_requests(sources.validation, formula, settings)
 
     text_keys = differing_keys(*files)
-    linked = decide_types(sources.linked, wanted, "input", text_keys)
+    decide_linked = partial(decide_types, sources.linked, what="input", text_keys=text_keys)
+    binary = settings.family == "binomial" and settings.trials is None
+    typed = decide_with_response(decide_linked, wanted, sources.linked.schema, formula, binary)
+    formula, linked = typed.formula, typed.linked
     register = decide_types(*files[1], "register", text_keys, like=linked) if sources.register else None
     if engine.distributed and sources == Sources(sources.linked) and linked.prescan.rows <= settings.driver_rows:
         # Spark's cost per pass would dwarf the work.
         engine = LocalEngine()
         columns = list(dict.fromkeys(request.column for request in wanted))
         linked = replace(linked, source=CollectedSource(sources.linked, columns, None if settings.id else roles.ID))
-    return Checked(formula, match, linked, register, sources, engine)
+    warnings = (*typed.warnings, *(match.warnings if match else ()))
+    return Checked(formula, match, linked, register, sources, engine, warnings)
 
 
 def _register_requests(source: Source, formula: Formula, settings: Settings) -> list[Request]:
@@ -145,8 +162,10 @@ def shard(checked: Checked, settings: Settings, family: Family) -> Prepared:
     width = len(design.terms) * (0.2 if design.is_sparse else 1)
     width *= 1 + (checked.register.prescan.rows / row_counts.rows_used if checked.register else 0)
     facts, sample = gather_facts(ShardSet(shards), row_counts.rows_used, sample_rows(row_counts.rows_used, width))
+    refuse_overflow(facts, design)
     columns = independent_columns(facts.gram[:-2, :-2])
-    _refuse_unfittable(facts, columns, design)
+    refuse_unfittable(facts, columns, design)
+    dropped = explain_dropped(ShardSet(shards), facts.gram[:-2, :-2], columns, packer.shift, facts.rows)
 
     def narrowed(bag: Bag[Shard]) -> ShardSet:
         return ShardSet(bag.map(lambda s: s.with_columns(columns)) if len(columns) < len(design.terms) else bag)
@@ -164,6 +183,8 @@ def shard(checked: Checked, settings: Settings, family: Family) -> Prepared:
         row_counts,
         rejected,
         level_rows,
+        dropped,
+        [*checked.warnings, *model_warnings(design, facts, dropped)],
     )
     if sample:
         prepared.sample = ShardSet(narrowed(ShardSet.of(sample).bag).bag.keep())
@@ -245,16 +266,3 @@ def _shift(design: Design, sample: pa.Table) -> Array:
     shifted = design.full_columns & (np.abs(middle) > 2 * x.std(axis=0)) & design.has_intercept
     shifted[0] = False
     return np.where(shifted, middle, 0.0)
-
-
-def _refuse_unfittable(facts: FileFacts, columns: Array, design: Design) -> None:
-    assert design.formula.response
-    if not np.isfinite(facts.gram).all():
-        worst = design.terms[int(np.argmax(np.nan_to_num(np.diag(facts.gram)[:-2], nan=np.inf)))]
-        raise InputError(f"The values of {worst!r} are too large to compute with. Rescale it.")
-    if not len(columns):
-        raise InputError("Every column of the model is zero.")
-    if facts.rows <= len(columns):
-        raise InputError(f"There are {facts.rows:,} usable rows, too few for a model of {len(design.terms):,} columns.")
-    if facts.constant_response:
-        raise InputError(f"The response {design.formula.response.name!r} is the same in every row.")

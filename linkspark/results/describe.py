@@ -12,6 +12,7 @@ from linkspark.advice.recommend import Recommendation
 from linkspark.arrays import Array
 from linkspark.links.summary import SIZE_EDGES, size_labels
 from linkspark.methods.suite import Suite
+from linkspark.prepare.model_checks import disclosure_warnings
 from linkspark.prepare.steps import Prepared, Sources
 from linkspark.results.model_file import FORMAT_VERSION, plain_json
 from linkspark.settings import Settings
@@ -92,29 +93,10 @@ def data_warnings(prepared: Prepared, sources: Sources, settings: Settings) -> l
         warnings.append(
             f"There are {surplus:,} more links than register rows. Some rows are taken to be linked more than once."
         )
-    if aliased := _aliased(prepared):
-        warnings.append(f"Dropped as combinations of earlier columns: {', '.join(aliased)}.")
+    warnings += prepared.warnings
     if prepared.facts.fractions and settings.family == "poisson":
         warnings.append("Some responses (times their weights) are not whole numbers, so the family is quasipoisson.")
-    for factor, levels in prepared.design.levels.items():
-        if len(levels) == 1:
-            warnings.append(f"{factor} has only one level.")
-    for factor, counts in prepared.level_rows.items():
-        if rare := sum(count < settings.min_cell for count in counts):
-            warnings.append(
-                f"Disclosure risk: {rare} of the levels of {factor} have fewer than {settings.min_cell} rows. "
-                "Their names and coefficients may reveal single records."
-            )
-    if any("knots" in state for state in prepared.design.states.values()):
-        warnings.append(
-            "Disclosure risk: the model file holds each spline's bounds and knots. Unless the formula gives them, "
-            "they are the smallest and largest values and quantiles of the data."
-        )
-    return warnings
-
-
-def _aliased(prepared: Prepared) -> list[str]:
-    return [prepared.design.terms[c] for c in np.setdiff1d(np.arange(len(prepared.design.terms)), prepared.columns)]
+    return warnings + list(disclosure_warnings(prepared.design, prepared.level_rows, settings.min_cell))
 
 
 def _method(suite: Suite, name: str) -> dict[str, Any]:
@@ -162,7 +144,8 @@ def describe(
         "family": suite.family.name,
         "link": suite.family.link.name,
         "terms": fitted_terms(prepared),
-        "aliased": _aliased(prepared),
+        "aliased": [prepared.design.terms[column] for column in prepared.dropped.aliased],
+        "ill_conditioned": [prepared.design.terms[column] for column in prepared.dropped.ill_conditioned],
         "methods": {name: _method(suite, name) for name in suite.methods},
         "data": data_summary(prepared, settings.min_cell),
         "design": prepared.design.to_json() | {"column_kinds": kinds},

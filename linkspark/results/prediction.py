@@ -14,7 +14,6 @@ from linkspark.errors import InputError
 from linkspark.families.family import Family
 from linkspark.families.glm import family_named
 from linkspark.formula.design import Design
-from linkspark.formula.expressions import Column
 from linkspark.links.records import Labels
 from linkspark.prepare import roles
 from linkspark.prepare.checking import without_fault
@@ -94,9 +93,9 @@ def _kinds(design: Design, fitted: Mapping[str, Any]) -> dict[str, Any]:
     """Columns are read as they were for the fit. Levels that were text stay text, even if these rows have only 1.0."""
     kinds = dict(fitted)
     for name, levels in design.levels.items():
-        data = design.formula.factors[name].data
-        if isinstance(data, Column) and kinds[data.id] == "category" and pa.array(levels).type == pa.string():
-            kinds[data.id] = "key"
+        column = design.formula.factors[name].column
+        if column and kinds[column] == "category" and pa.array(levels).type == pa.string():
+            kinds[column] = "key"
     return kinds
 
 

@@ -44,7 +44,7 @@ def assess(suite: Suite, recommendation: Recommendation, clock: Stopwatch) -> As
     warnings = list(links.warnings)
     if not fit.converged:
         warnings.append("The records come from a fit that did not converge.")
-    table = RecordTable.of(prepared.linked.conversions, settings.trials is not None)
+    table = RecordTable.of(prepared.linked.conversions, prepared.has_trials)
     return Assessment(Rows(prepared.engine, links.repaired.map(table), table.schema), additions, warnings)
 
 

@@ -1,0 +1,82 @@
+"""The left side of a formula: one column of values, or several, as in cbind(successes, failures)."""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from linkspark.arrays import Array
+from linkspark.errors import InputError
+from linkspark.formula.expressions import called
+from linkspark.formula.factor import ColumnKind, Factor, strictest
+from linkspark.formula.functions import RESPONSE_FORMS, SPECIAL_TERMS
+
+_ONLY_PART = "value"
+_ROUNDING = 1e-9
+"""Counts that were computed, as p * n is, may miss a whole number by this much."""
+
+
+@dataclass(frozen=True)
+class Response:
+    name: str
+    parts: Mapping[str, Factor]
+    """By what each is. The first is what the family models."""
+    form: str | None = None
+    """Its entry in RESPONSE_FORMS, if it has several parts."""
+    levels: tuple[Any, Any] | None = None
+    """For a category, once the data have been seen: the level that counts as 0, and the one that counts as 1."""
+
+    @classmethod
+    def of(cls, left: Factor) -> "Response":
+        function = called(left.tree)
+        if function in SPECIAL_TERMS:
+            raise InputError(f"{function}() belongs on the right side of the formula.")
+        if left.is_stateful or function == "C" or (left.is_category and left.column is None):
+            raise InputError(
+                "The response may use arithmetic, comparisons and functions such as log, but not C, scale or the like."
+            )
+        if not (isinstance(left.tree, ast.Call) and function in RESPONSE_FORMS):
+            return cls(left.name, {_ONLY_PART: left})
+        arguments = zip(RESPONSE_FORMS[function].parts, left.tree.args, strict=True)
+        return cls(left.name, {part: Factor(left.name, tree, left.grammar) for part, tree in arguments}, function)
+
+    @property
+    def first(self) -> Factor:
+        return next(iter(self.parts.values()))
+
+    @property
+    def column(self) -> str | None:
+        """The column that is the whole response, if one is."""
+        return None if self.form else self.first.column
+
+    @property
+    def has_trials(self) -> bool:
+        return "failures" in self.parts
+
+    def column_kinds(self) -> dict[str, ColumnKind]:
+        bare: ColumnKind = "category" if self.levels else "number"
+        return strictest(part.column_kinds(bare) for part in self.parts.values())
+
+    def values(self, table: pa.Table) -> Array:
+        """The first part. For a category it is 0 or 1, and NaN for any other level."""
+        if self.levels is None:
+            return self.first.numbers(table, {})
+        found = self.first.values(table, {})
+        return np.select([found == level for level in self.levels], [0.0, 1.0], np.nan)
+
+    def trials(self, table: pa.Table) -> Array:
+        with np.errstate(invalid="ignore"):
+            total = self.values(table) + self.parts["failures"].numbers(table, {})
+            return np.where(np.abs(total - total.round()) < _ROUNDING, total.round(), total)
+
+    def refuse_conflicts(self, family: str, trials_are_set: bool) -> None:
+        if self.form and family not in (families := RESPONSE_FORMS[self.form].families):
+            raise InputError(
+                f"{self.form}({', '.join(self.parts)}) is not a response for the {family} family. "
+                f"Set family to {' or '.join(families)}."
+            )
+        if self.has_trials and trials_are_set:
+            raise InputError(f"{self.name} gives the trials already, so leave out the setting trials.")
