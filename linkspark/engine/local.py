@@ -12,16 +12,24 @@ import pyarrow as pa
 
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine, T, U
 from linkspark.engine.stats import Stats, total
+from linkspark.progress import counted_tasks
 
 Partitions = Sequence[Callable[[], Iterable[Any]]]
 
 
 def _in_parallel(work: Callable[[Iterable[Any]], U], partitions: Partitions) -> list[U]:
-    threads = min(len(partitions), LocalEngine.cores)
-    if threads <= 1:
-        return [work(partition()) for partition in partitions]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(lambda partition: work(partition()), partitions))
+    with counted_tasks(len(partitions)) as finished:
+
+        def task(partition: Callable[[], Iterable[Any]]) -> U:
+            result = work(partition())
+            finished()
+            return result
+
+        threads = min(len(partitions), LocalEngine.cores)
+        if threads <= 1:
+            return list(map(task, partitions))
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(task, partitions))
 
 
 def _holding(lists: Iterable[list[Any]]) -> Partitions:
@@ -53,20 +61,27 @@ class LocalBag(Bag[T]):
         return LocalBag(gather)
 
     def keep(self) -> Bag[T]:
-        return LocalBag(cache(lambda: _holding(_in_parallel(list, self._partitions()))))
+        @cache
+        def computed() -> Partitions:
+            return _holding(_in_parallel(list, self._partitions()))
+
+        return LocalBag(computed)
 
     def release(self) -> None:
-        getattr(self._partitions, "cache_clear", lambda: None)()
+        if forget := getattr(self._partitions, "cache_clear", None):  # Only a kept bag has it.
+            forget()
 
     def sum(self, function: Callable[[T], Stats]) -> Stats:
-        return total(_in_parallel(lambda items: total(map(function, items)), self._partitions()))
+        by_partition = _in_parallel(lambda items: total(map(function, items)), self._partitions())
+        return total(by_partition)
 
     def frame(self, schema: pa.Schema) -> pd.DataFrame:
         tables = [table.cast(schema) for part in _in_parallel(list, self._partitions()) for table in part]
         whole = pa.concat_tables([schema.empty_table(), *tables])
         # NumPy has no missing integer, and floats would round long ids.
-        gaps = {column.type for column in whole.columns if column.null_count}
-        return whole.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get if pa.int64() in gaps else None)
+        if any(column.null_count and column.type == pa.int64() for column in whole.columns):
+            return whole.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+        return whole.to_pandas()
 
 
 class LocalEngine(Engine):

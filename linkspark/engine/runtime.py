@@ -13,10 +13,13 @@ from threadpoolctl import ThreadpoolController
 from linkspark.engine.bags import Engine
 from linkspark.engine.local import LocalEngine
 from linkspark.engine.scratch import scratch_folder
+from linkspark.engine.spark_jobs import observed
 from linkspark.errors import InputError
-from linkspark.storage import LocalStorage, has_scheme
+from linkspark.storage import LocalStorage, has_scheme, is_remote, storage_for, without_credentials
 
 SMALL_BYTES = 4 << 20
+"""For files up to this size, starting a JVM would take longer than the whole job."""
+_SIGNS_OF_SPARK = ("PYSPARK_GATEWAY_PORT", "PYSPARK_SUBMIT_ARGS", "SPARK_REMOTE")
 
 
 @cache
@@ -37,15 +40,15 @@ def active_session() -> Any:
 
 def spark_is_expected() -> bool:
     """Whether the user has set Spark up for this run, as `spark-submit` does."""
-    return bool({"PYSPARK_GATEWAY_PORT", "PYSPARK_SUBMIT_ARGS", "SPARK_REMOTE"} & os.environ.keys() or active_session())
+    return any(name in os.environ for name in _SIGNS_OF_SPARK) or active_session() is not None
 
 
 def are_small_and_local(paths: Sequence[str]) -> bool:
-    """Starting a JVM would take longer than the whole job."""
-    storage = LocalStorage()
-    if any(has_scheme(path) and not path.startswith("file:") for path in paths):
+    if any(map(is_remote, paths)):
         return False
-    return sum(file.size for path in paths for file in storage.files(storage.absolute(path))) <= SMALL_BYTES
+    storage = LocalStorage()
+    files = [file for path in paths for file in storage.files(storage.absolute(path))]
+    return sum(file.size for file in files) <= SMALL_BYTES
 
 
 def kind_of(data: Any) -> str:
@@ -73,4 +76,32 @@ def engine_for(kind: str, session: Any = None, storage: str = "auto", scratch: s
             raise InputError("On a cluster, storage = 'mapped' needs scratch: a folder that every executor sees.")
         mapped = storage == "mapped" or (storage == "auto" and runs_locally(session))
         folder = stack.enter_context(scratch_folder(scratch)) if mapped else None
+        stack.enter_context(observed(session))
         yield stack.enter_context(closing(SparkEngine(session, folder)))
+
+
+@contextmanager
+def session_reaching(path: str, engine: str | None, scratch: str | None) -> Iterator[Any]:
+    """A Spark session if it takes one to reach the path, or to know what a bare path means; else None."""
+    may_be_remote = is_remote(path) or (not has_scheme(path) and spark_is_expected())
+    if engine == "pandas" or not may_be_remote:
+        yield None
+        return
+    from linkspark.engine.session import spark_session
+    from linkspark.engine.spark import spark_errors
+
+    with spark_errors(), spark_session(scratch) as session:
+        yield session
+
+
+def read_settings_file(path: str, stack: ExitStack, engine: str | None, scratch: str | None) -> bytes:
+    """A bare path is sought on this machine, where `spark-submit --files` puts it, and then where Spark would look.
+
+    A session that is started for it stays on the stack, for the job to use.
+    """
+    is_here = not is_remote(path) and os.path.exists(LocalStorage().absolute(path))
+    session = None if is_here else stack.enter_context(session_reaching(path, engine, scratch))
+    storage, found = storage_for(path, session)
+    if not storage.exists(found) or storage.is_folder(found):
+        raise InputError(f"There is no settings file {without_credentials(path)}.")
+    return storage.read(found)

@@ -1,14 +1,23 @@
-"""Progress by stage and pass, on standard error, and the time that each stage took."""
+"""The log, as text or as JSON lines on standard error."""
 
 import json
 import logging
 import sys
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from datetime import UTC, datetime
 
+from linkspark.progress.live_line import LIVE_LINE
+
 log = logging.getLogger("linkspark")
+
+
+def _clear_the_way(record: logging.LogRecord) -> bool:
+    """Whichever handler writes the record, it starts on a clean line."""
+    LIVE_LINE.clear()
+    return True
+
+
+log.addFilter(_clear_the_way)
 
 
 class _JsonLines(logging.Formatter):
@@ -41,15 +50,5 @@ def log_to_stderr(log_format: str = "text", quiet: bool = False) -> None:
     log.setLevel(logging.WARNING if quiet else logging.INFO)
 
 
-class Stopwatch:
-    def __init__(self) -> None:
-        self.seconds: dict[str, float] = {}
-
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        log.info("%s", name, extra={"fields": {"event": "start", "stage": name}})
-        began = time.perf_counter()
-        yield
-        self.seconds[name] = round(self.seconds.get(name, 0) + time.perf_counter() - began, 3)
-        fields = {"event": "end", "stage": name, "seconds": self.seconds[name]}
-        log.info("%s: done in %.1f s", name, self.seconds[name], extra={"fields": fields})
+def logs_json() -> bool:
+    return any(isinstance(handler.formatter, _JsonLines) for handler in log.handlers)
