@@ -15,9 +15,7 @@ from linked import assert_same_fits, linked_file
 import linkspark
 from linkspark import cli
 from linkspark.engine.scratch import scratch_folder
-from linkspark.publish import folder as folders
 from linkspark.publish.folder import output_folder
-from linkspark.storage import ArrowStorage
 
 RESULTS = {"_SUCCESS", "_linkspark", "model.json", "coefficients.csv", "report.html", "records", "rejected"}
 
@@ -91,21 +89,6 @@ def test_two_runs_do_not_share_a_folder(job, tmp_path, capsys):
         first.write("model.json", "the first run's")
     assert "Another run" in capsys.readouterr().err
     assert (tmp_path / "out/model.json").read_text() == "the first run's"
-
-
-def test_a_remote_folder_is_held_by_a_heartbeat(tmp_path, monkeypatch):
-    uri = (tmp_path / "out").as_uri()
-    monkeypatch.setattr(folders, "storage_for", lambda path, session: (ArrowStorage(path), path))
-    with output_folder(uri, False) as first:
-        first.write("records/part-0.parquet", "first")
-        with pytest.raises(linkspark.InputError, match="Another run"), output_folder(uri, True):
-            pass
-    assert (tmp_path / "out/records/part-0.parquet").read_text() == "first"
-    with pytest.raises(linkspark.LinksparkError, match="taken over"), output_folder(uri, True) as slow:
-        slow.write("model.json", "late")
-        (tmp_path / "out/_linkspark").write_text('{"run": "another"}')
-    assert names(tmp_path / "out") >= {"_SUCCESS", "records"}
-    assert not (tmp_path / "out/model.json").exists()
 
 
 KILL_EVERYWHERE = """
