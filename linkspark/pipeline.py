@@ -1,18 +1,14 @@
 """The job from start to end: read → check → shard → estimate → assess links → publish."""
 
-import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import nullcontext
 from functools import partial
-from itertools import count
 from typing import Any
 
 from linkspark import __version__
 from linkspark.advice.recommend import recommend
 from linkspark.advice.review import review
 from linkspark.engine.bags import Engine
-from linkspark.engine.shard_set import Kernel, PassHook
-from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
 from linkspark.families.family import Family
 from linkspark.families.glm import family_named
@@ -25,7 +21,7 @@ from linkspark.prepare.conversion import find_column
 from linkspark.prepare.steps import Prepared, Sources
 from linkspark.progress import Stopwatch, log
 from linkspark.publish.folder import output_folder
-from linkspark.publish.journal import Journal
+from linkspark.publish.journal import Journal, pass_hook
 from linkspark.read.readers import open_source
 from linkspark.results import describe
 from linkspark.results.result import Result
@@ -37,7 +33,7 @@ Frames = Mapping[str, Any]
 
 
 def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
-    clock, session = Stopwatch(), getattr(engine, "session", None)
+    clock, session = Stopwatch(settings.quiet), getattr(engine, "session", None)
     settings = settings.model_copy(update={"engine": "spark" if engine.distributed else "pandas"})
     with clock.stage("read"):
         sources = _open(settings, engine, frames)
@@ -47,8 +43,7 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
     with claim as folder:
         journal = Journal(folder, describe.stored_settings(settings), inputs, __version__) if folder else None
         prepared, family = _prepare(sources, settings, engine, clock)
-        if prepared.engine.distributed:
-            prepared.watch(_pass_hook(journal))
+        prepared.watch(pass_hook(journal, prepared.engine.distributed))
 
         suite = Suite(prepared, settings, family)
         with clock.stage("start"):
@@ -73,7 +68,7 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
 def check(settings: Settings, engine: Engine) -> dict[str, Any]:
     """Everything up to the fit."""
     sources = _open(settings, engine, {})
-    prepared, family = _prepare(sources, settings, engine, Stopwatch())
+    prepared, family = _prepare(sources, settings, engine, Stopwatch(settings.quiet))
     problem = first_problem(family, prepared.facts, 0)
     return {
         "data": describe.data_summary(prepared, settings.min_cell),
@@ -125,18 +120,3 @@ def _prepare(sources: Sources, settings: Settings, engine: Engine, clock: Stopwa
         len(prepared.columns),
     )
     return prepared, family.for_fractions() if prepared.facts.fractions else family
-
-
-def _pass_hook(journal: Journal | None) -> PassHook:
-    numbers = count(1)
-
-    def hook(kernels: Sequence[Kernel], run: Callable[[], list[Stats]]) -> list[Stats]:
-        began = time.perf_counter()
-        sums, replayed = journal.replay_or_run(kernels, run) if journal else (run(), False)
-        fields = {"event": "pass", "pass": next(numbers), "kernels": len(kernels), "replayed": replayed}
-        fields["seconds"] = round(time.perf_counter() - began, 3)
-        how = "replayed" if replayed else f"{fields['seconds']:.1f} s"
-        log.info("pass %d: %s", fields["pass"], how, extra={"fields": fields})
-        return sums
-
-    return hook

@@ -73,6 +73,15 @@ class Storage(ABC):
     def delete(self, path: str) -> None:
         """A file or a folder, if it is there."""
 
+    def modified(self, file: str) -> float | None:
+        """When the file was written, by the store's clock; None if it is not there, or has just gone."""
+        try:
+            return self.files(file)[0].modified
+        except Exception:
+            if self.exists(file):
+                raise
+            return None
+
     def write_whole(self, path: str, content: bytes) -> None:
         """A reader finds the old content, the new, or for a moment no file, but never a part."""
         self.write(f"{path}.part", content)

@@ -2,13 +2,11 @@
 
 import json
 import os
-import signal
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, fields
 from functools import partial
-from types import FrameType
 from typing import Any
 
 import click
@@ -16,10 +14,18 @@ import click
 from linkspark import __version__, pipeline
 from linkspark.api import load, splink_linkage
 from linkspark.cli.flags import GroupedCommand, given_flags, setting_options
+from linkspark.cli.outcome import (
+    BAD_INPUT,
+    DONE,
+    NOT_CONVERGED,
+    message_of,
+    status_of,
+    stopping_on_sigterm,
+    with_status_file,
+)
 from linkspark.engine import runtime
 from linkspark.engine.bags import Engine
-from linkspark.engine.tasks import describe
-from linkspark.errors import InputError, LinksparkError
+from linkspark.errors import InputError
 from linkspark.progress import log, log_to_stderr
 from linkspark.publish.folder import output_folder
 from linkspark.publish.writers import Rows, write_rows
@@ -30,7 +36,6 @@ from linkspark.simulate import Simulation
 from linkspark.splink.linking import SplinkOptions
 from linkspark.storage import has_scheme, storage_for, without_credentials
 
-DONE, FAILED, BAD_INPUT, NOT_CONVERGED = 0, 1, 2, 3
 _JOB_FLAGS = ("output", "overwrite", "engine", "storage", "scratch", "log_format", "quiet")
 _READING_FLAGS = (
     "format",
@@ -62,13 +67,7 @@ def _settings(stack: ExitStack, config: str | None, flags: dict[str, Any], needs
     given, stored = given_flags(flags), {}
     log_to_stderr(given.get("log_format", "text"), given.get("quiet", False))
     if config:
-        session = None
-        if has_scheme(config) and not config.startswith("file:") and given.get("engine") != "pandas":
-            session = stack.enter_context(runtime.engine_for("spark", storage="cache")).session  # type: ignore[attr-defined]
-        storage, path = storage_for(config, session)
-        if not storage.exists(path) or storage.is_folder(path):
-            raise InputError(f"There is no settings file {without_credentials(config)}.")
-        stored = settings_in_toml(storage.read(path))
+        stored = settings_in_toml(runtime.read_settings_file(config, stack, given.get("engine"), given.get("scratch")))
     # A flag also overrides the file's choice of an alternative to it.
     for rivals in (("lam", "prefactor", "validation"), ("fdr", "threshold", "top_k")):
         if given.keys() & set(rivals):
@@ -97,6 +96,7 @@ def _engine(stack: ExitStack, settings: Settings, small: bool = True) -> Engine:
 @click.argument("input", required=False)
 @_config_option
 @setting_options()
+@with_status_file
 def fit(config: str | None, **flags: Any) -> int:
     """Correct a regression for wrong links, flag them, and repair them.
 
@@ -142,6 +142,7 @@ def check(config: str | None, **flags: Any) -> int:
 @click.option("--method", help="The method to predict with. By default, the recommended one.")
 @click.option("--alpha", default=0.05, show_default=True, help="One minus the level of the intervals.")
 @setting_options(*_READING_FLAGS, *_JOB_FLAGS)
+@with_status_file
 def predict(model_dir: str, method: str | None, alpha: float, **flags: Any) -> int:
     """Write the mean response for new rows, with intervals, as Parquet.
 
@@ -253,23 +254,6 @@ def report(model_dir: str) -> int:
     return DONE
 
 
-def _on_sigterm(number: int, frame: FrameType | None) -> None:
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    # Py4J knows how to abandon a call for this one, and the job unwinds, removing its scratch and staged files.
-    raise KeyboardInterrupt
-
-
-def _failure(error: Exception) -> str:
-    # Py4J may report a call that the signal cut short as a network error.
-    if isinstance(error, click.Abort) or signal.getsignal(signal.SIGTERM) == signal.SIG_IGN:
-        return "Stopped by a signal. Nothing was published; resume continues from the last finished pass."
-    if isinstance(error, LinksparkError):
-        return str(error)
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.strerror}: {error.filename or 'the run stopped'}."
-    return f"Unexpected {describe(error)}. Its message is left out, since it could quote a record."
-
-
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     log_to_stderr()
@@ -279,10 +263,12 @@ def run(arguments: Sequence[str] | None = None) -> int:
         error.show()
         return BAD_INPUT
     except Exception as error:
-        log.error("%s", _failure(error))
-        return BAD_INPUT if isinstance(error, InputError) else FAILED
+        log.error("%s", message_of(error))
+        return status_of(error)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    signal.signal(signal.SIGTERM, _on_sigterm)
-    sys.exit(run(arguments))
+    with stopping_on_sigterm():
+        status = run(arguments)
+    if status != DONE:  # Databricks takes any SystemExit for a failure, even with status 0.
+        sys.exit(status)

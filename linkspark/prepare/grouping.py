@@ -25,7 +25,7 @@ _LARGE_BLOCK_SHARE = 1 / 50
 """A block with more than this share of the file's rows is large to every method."""
 
 
-def plan_layout(keys: pa.Schema, rows: int, common: CommonKeys, shard_rows: int, cores: int | None = None) -> Layout:
+def plan_layout(keys: pa.Schema, rows: int, common: CommonKeys, shard_rows: int) -> Layout:
     if not keys.names:
         return Layout((), 1, split_all=rows > min(shard_rows, SHARD_ROWS))
     fitting_memory = math.ceil(rows / shard_rows)

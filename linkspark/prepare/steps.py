@@ -221,7 +221,7 @@ def _shuffled(checked: Checked, settings: Settings, family: Family) -> tuple[Gro
     keys = pa.schema([(name, linked.targets[name].type) for name in roles.key_names(len(settings.block_by))])
     common = sum((file.prescan.common_keys for file in files), CommonKeys({}))
     rows = sum(file.prescan.rows for file in files)
-    layout = plan_layout(keys, rows, common, settings.shard_rows, checked.engine.cores)
+    layout = plan_layout(keys, rows, common, settings.shard_rows)
     checked_rows = linked.checked(
         formulas=[checked.formula, *([checked.match] if checked.match else [])],
         family=family,

@@ -4,6 +4,9 @@ import datetime
 import decimal
 import json
 import pickle
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -11,15 +14,17 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from linked import assert_same_fits, assert_same_records, linked_file
+from pyspark import TaskContext
 from test_equations import candidate_pairs
 
 import linkspark
-from linkspark import cli
+from linkspark import cli, progress
 from linkspark.engine import runtime
 from linkspark.engine import spark as spark_engine
 from linkspark.formula.formula import Formula
 from linkspark.prepare import roles
 from linkspark.prepare.typed_source import decide_types
+from linkspark.progress import stages
 from linkspark.read.parquet import ParquetSource
 from linkspark.read.readers import open_source
 from linkspark.settings import METHODS, make_settings
@@ -74,6 +79,50 @@ def test_the_callers_session_is_left_as_it_was(classic, tmp_path):
     assert classic._jsparkSession.sharedState().cacheManager().isEmpty()
     assert not list(tmp_path.iterdir())
     assert result.records().count() == len(frame)
+
+
+def test_jobs_are_described_and_counted(spark):
+    def description(_):
+        context = TaskContext.get()
+        labels = [context.getLocalProperty(name) for name in ("spark.job.description", "spark.job.tags")]
+        time.sleep(1.5)
+        return {"labels": labels}
+
+    has_context = "connect" not in type(spark).__module__
+    if has_context:
+        spark.sparkContext.setJobDescription("the caller's")
+    with runtime.engine_for("spark", spark) as engine, ThreadPoolExecutor(1) as pool:
+        with progress.Stopwatch().stage("estimate"), progress.numbered_pass(3):
+            jobs, done = stages._OBSERVER.get(), threading.Event()
+            totals = pool.submit(lambda: {t.total for _ in iter(lambda: done.wait(0.1), True) if (t := jobs.tally())})
+            try:
+                labels = engine.spread(range(5)).sum(description)["labels"]
+            finally:
+                done.set()
+        assert totals.result() == {5}
+    if has_context:
+        assert labels[0] == "linkspark: estimate, pass 3"
+        assert spark.sparkContext.getLocalProperty("spark.job.description") == "the caller's"
+        assert not spark.sparkContext.getJobTags()
+        spark.sparkContext.setJobDescription(None)
+    else:
+        assert "linkspark: estimate pass 3" in labels[1]
+        assert not spark.getTags()
+
+
+def test_bare_paths_of_the_settings_and_the_status_mean_what_they_mean_to_spark(classic, tmp_path):
+    hadoop = classic._jsc.hadoopConfiguration()
+    hadoop.set("fs.viewfs.mounttable.bare.link./jobs", tmp_path.as_uri())
+    (tmp_path / "job.toml").write_text('formula = "y ~ x"\ninput = "/jobs/absent.csv"\noutput = "/jobs/out"')
+    before = hadoop.get("fs.defaultFS")
+    hadoop.set("fs.defaultFS", "viewfs://bare/")
+    try:
+        assert cli.run(["fit", "--config=/jobs/job.toml", "--status-file=/jobs/status.json"]) == 2
+    finally:
+        hadoop.set("fs.defaultFS", before)
+    status = json.loads((tmp_path / "status.json").read_text())
+    assert "/jobs/absent.csv" in status["message"]
+    assert status["application_id"] == classic.sparkContext.applicationId
 
 
 def test_small_files_predictions_and_stored_records(spark, tmp_path):
