@@ -64,13 +64,15 @@ def refuse_explosion(tree: Any) -> None:
 
 @dataclass
 class IdleParts:
-    """Operators that look like arithmetic and change no term, as in x + x^2, x:x, or x - z."""
+    """Operators that look like arithmetic and change no term, as in x + x^2, x:x, 1/x or x - z."""
 
     names: Mapping[str, str]
     """Of the placeholders."""
     warnings: list[str] = field(default_factory=list)
     removed: list[str] = field(default_factory=list)
     """The placeholders that follow a minus sign."""
+    divided: list[str] = field(default_factory=list)
+    """The names that stand alone before a /, which nests and does not divide."""
 
     @classmethod
     def of(cls, tree: Any, names: Mapping[str, str]) -> "IdleParts":
@@ -91,6 +93,9 @@ class IdleParts:
     def _expanded(self, node: Any, operands: list[set[_Term]]) -> set[_Term]:
         symbol = node.operator.symbol
         left, right = operands if len(operands) == 2 else (set(), operands[0])
+        self._check_numbers(node)
+        if symbol == "/" and isinstance(node.args[0], Token) and left:
+            self.divided.append(self._written(left))
         if symbol == "-":
             return self._difference(left, right)
         if symbol in _POWERS:
@@ -98,6 +103,17 @@ class IdleParts:
         if symbol in (":", "*", "/", "in"):
             return self._product(left, right, symbol)
         return left | right
+
+    def _check_numbers(self, node: Any) -> None:
+        """formulaic reads 1/x and x - 5 as x."""
+        symbol = node.operator.symbol
+        words = [operand.token for operand in _operands(node) if isinstance(operand, Token)]
+        for number in (word for word in words if word not in self.names):
+            if symbol in ("*", "/", ":") or (symbol == "-" and number != "1"):
+                self.warnings.append(
+                    f"In the formula, {symbol} with the number {number} does no arithmetic. Put it inside I(), "
+                    "as in I(1 / x) or I(x - 5)."
+                )
 
     def _difference(self, left: set[_Term], right: set[_Term]) -> set[_Term]:
         self.removed += [placeholder for term in right for placeholder in term]

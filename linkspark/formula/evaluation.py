@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from linkspark.errors import InputError
-from linkspark.formula.expressions import Column, called, state_key
+from linkspark.formula.expressions import Column, called, days_since_1970, state_key
 from linkspark.formula.functions import CATEGORY_WRAPPERS, CONTRASTS, ELEMENTWISE
 from linkspark.formula.grammar import Grammar
 from linkspark.formula.transforms import STATEFUL
@@ -133,9 +133,11 @@ def _number(value: Any) -> Any:
 
 
 def _comparable(side: Any, other: Any) -> Any:
-    """A column of digits in a text file arrives as numbers, and must still equal '1'."""
+    """A column of digits in a text file arrives as numbers, and must still equal '1'. So do dates."""
     if not (isinstance(side, str) and _is_numeric(other)):
         return side
+    if (days := days_since_1970(side)) is not None:
+        return days
     return float({"true": "1", "false": "0"}.get(side.casefold(), side))
 
 

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 from linkspark.errors import InputError, did_you_mean
 from linkspark.formula import functions
@@ -18,6 +19,7 @@ _MAX_NODES = 300
 """Trees are walked by recursion, and this keeps them within Python's stack."""
 _MAX_SEQUENCE = 2_000
 """No model has more levels than this."""
+_SECONDS_IN_A_DAY = 86_400
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.USub, ast.UAdd)
 _LOGIC = (ast.BitAnd, ast.BitOr, ast.Invert)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
@@ -70,6 +72,10 @@ class _Checker:
                 return ast.Compare(self.checked(left), ops, [self.checked(side) for side in rest])
             case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
                 return Column(name)
+            case ast.Call(ast.Name("as.Date"), [ast.Constant(str(date))], []):
+                if (days := days_since_1970(date)) is None:
+                    raise self._refusal("a date must be written as YYYY-MM-DD")
+                return ast.Constant(days)
             case ast.Call():
                 return self._call(node, allowed)
         raise unsupported(self.text)
@@ -147,7 +153,7 @@ class _Checker:
     def _choices(self, node: ast.expr) -> ast.List:
         """What stands to the right of %in%."""
         choices = ast.List(self._items(node))
-        kinds = {_is_text(choice) for choice in choices.elts}
+        kinds = {bool(_texts(choice)) for choice in choices.elts}
         if columns_in(choices) or len(kinds) != 1:
             raise self._refusal("%in% needs a list of numbers or a list of quoted text, such as c('a', 'b')")
         return choices
@@ -171,20 +177,36 @@ def columns_in(node: ast.AST) -> list[str]:
     return list(dict.fromkeys(part.id for part in ast.walk(node) if isinstance(part, Column)))
 
 
-def _is_text(node: ast.expr) -> bool:
-    if isinstance(node, ast.List):
-        return any(map(_is_text, node.elts))
-    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+def days_since_1970(text: str) -> float | None:
+    """What a column of dates holds for a date written as YYYY-MM-DD, with or without a time."""
+    if not re.match(r"\d{4}-\d\d-\d\d", text):
+        return None
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        return None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / _SECONDS_IN_A_DAY
+
+
+def _texts(node: ast.expr) -> list[str]:
+    items = node.elts if isinstance(node, ast.List) else [node]
+    return [item.value for item in items if isinstance(item, ast.Constant) and isinstance(item.value, str)]
+
+
+def text_comparisons(node: ast.AST) -> Iterator[tuple[str, str, bool]]:
+    """Each column that is compared with text, that text, and whether the test is for equality or for order."""
+    for part in ast.walk(node):
+        if not isinstance(part, ast.Compare):
+            continue
+        for op, left, right in zip(part.ops, [part.left, *part.comparators], part.comparators, strict=False):
+            for one, other in ((left, right), (right, left)):
+                if isinstance(one, Column):
+                    yield from ((one.id, text, isinstance(op, ast.Eq | ast.NotEq | ast.In)) for text in _texts(other))
 
 
 def text_columns_in(node: ast.AST) -> set[str]:
-    """Columns that are compared with text."""
-    found = set()
-    for part in ast.walk(node):
-        sides = [part.left, *part.comparators] if isinstance(part, ast.Compare) else []
-        if any(map(_is_text, sides)):
-            found |= {side.id for side in sides if isinstance(side, Column)}
-    return found
+    """The columns to be read as labels. One that is tested for coming before or after a date is read as dates."""
+    return {name for name, text, equality in text_comparisons(node) if equality or days_since_1970(text) is None}
 
 
 def stateful_calls(node: ast.AST) -> Iterator[ast.Call]:

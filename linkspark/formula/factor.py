@@ -89,7 +89,7 @@ class Factor:
         except InputError:
             raise
         except (TypeError, ValueError, KeyError, IndexError, AttributeError, ArithmeticError) as error:
-            cause = "an argument is wrong, or it does arithmetic on a column of text"
+            cause = "an argument is wrong or missing, or it does arithmetic on a column of text"
             if "bounds" in str(error):
                 cause = "some values lie outside the spline's bounds (set extrapolation='extend' or 'clip')"
             raise InputError(f"Cannot compute {self.name!r} in the formula: {cause}.") from None

@@ -35,6 +35,8 @@ class Formula:
     offset_setting: str | None = None
     """An expression from outside the text, which is one of the offsets."""
     warnings: tuple[str, ...] = ()
+    divided: tuple[str, ...] = ()
+    """The factors that stand alone before a /. If one proves to be no category, a ratio was likely meant."""
 
     @classmethod
     def parse(cls, text: str, with_response: bool = True, grammar: Grammar = Grammar.R) -> "Formula":
@@ -59,7 +61,9 @@ class Formula:
         if not terms:
             raise InputError("The formula has no terms on its right side.")
         response = Response.of(_factor(written.left, grammar)) if written.left else None
-        return cls(text, grammar, response, terms, factors, specials, warnings=written.warnings)
+        return cls(
+            text, grammar, response, terms, factors, specials, warnings=written.warnings, divided=written.divided
+        )
 
     def with_offset(self, expression: str) -> "Formula":
         """With one more offset. As in R, they add up."""
@@ -95,11 +99,15 @@ class Formula:
             uses += [argument.column_kinds(cast(ColumnKind, SPECIAL_TERMS[special])) for argument in arguments]
         return strictest(uses)
 
-    def undefined(self, table: pa.Table, response: bool = True) -> Iterator[tuple[str, Array]]:
-        """The rows where some part has no value, as log(0) has none, with the reason."""
+    def all_factors(self, response: bool = True) -> list[Factor]:
+        """With the parts of the response, and the arguments of special terms."""
         left = self.response.parts.values() if response and self.response else ()
         special = [argument for arguments in self.specials.values() for argument in arguments]
-        for factor in (*left, *self.factors.values(), *special):
+        return [*left, *self.factors.values(), *special]
+
+    def undefined(self, table: pa.Table, response: bool = True) -> Iterator[tuple[str, Array]]:
+        """The rows where some part has no value, as log(0) has none, with the reason."""
+        for factor in self.all_factors(response):
             yield from factor.undefined(table)
 
     def to_json(self) -> dict[str, Any]:

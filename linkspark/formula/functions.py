@@ -36,6 +36,7 @@ ELEMENTWISE = {
     "clip": Elementwise(np.clip, 3),
     "as.numeric": Elementwise(np.positive),
     "as.integer": Elementwise(np.trunc),
+    "as.Date": Elementwise(np.floor),
 }
 
 SYNONYMS = {"as.factor": "factor", "ifelse": "where", "pmin": "minimum", "pmax": "maximum", "ceiling": "ceil"}

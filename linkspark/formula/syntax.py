@@ -53,6 +53,8 @@ class Sides:
     right: Terms
     removed: tuple[Atom, ...] = ()
     """The atoms that follow a minus sign."""
+    divided: tuple[str, ...] = ()
+    """The names that stand alone before a /."""
     warnings: tuple[str, ...] = ()
 
 
@@ -68,6 +70,8 @@ def sides(text: str, grammar: Grammar) -> Sides:
         cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
         if "Missing operator" in cause:
             cause = "an operator is missing. Put a name with spaces in backticks, as in `household income`."
+        if "numerical scaling" in cause:
+            cause = "a number is multiplied or divided. For arithmetic, write I(2 * x)."
         raise InputError(f"Cannot read the formula: {cause}") from None
 
 
@@ -88,7 +92,10 @@ def _sides(text: str, grammar: Grammar) -> Sides:
             raise InputError(_ONE_RESPONSE)
         response = terms[0][0]
     idle = IdleParts.of(tree, {placeholder: atom.name for placeholder, atom in atoms.items()})
-    return Sides(response, right, tuple(atoms[placeholder] for placeholder in idle.removed), tuple(idle.warnings))
+    removed = tuple(atoms[placeholder] for placeholder in idle.removed)
+    if response and (response,) in right:
+        idle.warnings.append(f"The response {response.name} is on the right side too, so it predicts itself.")
+    return Sides(response, right, removed, tuple(idle.divided), tuple(dict.fromkeys(idle.warnings)))
 
 
 def _without_response(text: str) -> tuple[Atom | None, str]:

@@ -22,6 +22,8 @@ _CLEARLY_OWN = 1e-4
 """No rounding error leaves a share this large."""
 _VALUE_ROUNDING = 1e-14
 """The relative error of a value that was computed, or written as text with fifteen digits."""
+_MOST_REFINEMENTS = 5
+"""Each gains at least three digits."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ def _pivot_error(factor: Array, kept: list[int], column: int) -> float:
 
 
 def explain_dropped(shards: ShardSet, gram: Array, kept: Array, shift: Array, rows: int) -> DroppedColumns:
-    """Tell the two kinds apart, in one pass.
+    """Tell the two kinds apart, usually in one pass.
 
     The Gram matrix cannot, as it has lost half the digits. So each dropped column is regressed on the kept ones, and
     its residuals are taken row by row. It is aliased if they are no larger than the rounding of the values.
@@ -81,14 +83,18 @@ def explain_dropped(shards: ShardSet, gram: Array, kept: Array, shift: Array, ro
     # Each column of this matrix combines the design's columns into the residual of one doubtful column.
     combinations = np.eye(len(gram))[:, doubtful]
     combinations[kept] = -regressed(gram[np.ix_(kept, doubtful)])
-    sums = shards.sum(partial(_residual_sums, combinations))
-    # The regression was itself rounded, so take out what the kept columns still explain.
-    still_explained = np.sum(sums["products"][kept] * regressed(sums["products"][kept]), axis=0)
-    residual_squares = sums["squares"] - still_explained
-
     unshifted_norms = norms + np.abs(shift) * np.sqrt(rows)
-    rounding = _VALUE_ROUNDING * (unshifted_norms @ np.abs(combinations))
-    ill_conditioned = doubtful[residual_squares > rounding**2]
+    for _ in range(_MOST_REFINEMENTS):
+        sums = shards.sum(partial(_residual_sums, combinations))
+        rounding = _VALUE_ROUNDING * (unshifted_norms @ np.abs(combinations))
+        remains = sums["squares"] > rounding**2
+        # The regression was itself rounded. Go on while that is most of some column's residual.
+        correction = regressed(sums["products"][kept])
+        still_explained = np.sum(sums["products"][kept] * correction, axis=0)
+        if not (remains & (still_explained > sums["squares"] / 2)).any():
+            break
+        combinations[kept] -= correction
+    ill_conditioned = doubtful[remains]
     return DroppedColumns(tuple(np.setdiff1d(dropped, ill_conditioned).tolist()), tuple(ill_conditioned.tolist()))
 
 

@@ -39,16 +39,17 @@ def refuse_unfittable(facts: FileFacts, columns: Array, design: Design) -> None:
 
 def model_warnings(design: Design, facts: FileFacts, dropped: DroppedColumns) -> Iterator[str]:
     yield from design.formula.warnings
+    for name in design.formula.divided:
+        if name not in design.levels:
+            yield f"In the formula, / after {name} nests terms, and does not divide. For a ratio, write I(a / b)."
     if dropped.aliased:
         yield f"Dropped as combinations of earlier columns: {_listed(design, dropped.aliased)}."
-    if zero := tuple(column for column in dropped.aliased if facts.gram[column, column] == 0):
-        yield f"The same in every row, so check the spelling of any level named: {_listed(design, zero)}."
     if dropped.ill_conditioned:
         yield (
-            f"Left out, so that this is not the model asked for: {_listed(design, dropped.ill_conditioned)}. "
+            f"Left out, so that this may not be the model that you meant: {_listed(design, dropped.ill_conditioned)}. "
             "Such a column differs from a combination of earlier ones by too little to compute with. Centre any "
             "variable that lies far from zero before taking its powers or products, as in I(center(year)^3), "
-            "or write poly(year, 3)."
+            "or write poly(year, 3). If it is only a rounded total of other columns, nothing is lost."
         )
     if facts.successes and facts.successes.fractional:
         yield (

@@ -20,6 +20,7 @@ from linkspark.families.family import Family
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.formula.learning import learn_design
+from linkspark.formula.named_levels import named_level_warnings
 from linkspark.prepare import roles
 from linkspark.prepare.aliasing import DroppedColumns, explain_dropped, independent_columns
 from linkspark.prepare.bucket import Bucket, Grouping
@@ -147,6 +148,8 @@ def shard(checked: Checked, settings: Settings, family: Family) -> Prepared:
     ordered = linked.ordered_levels
     design, level_rows = learn_design(checked.formula, scan, row_counts.sample, ordered)
     match = learn_design(checked.match, scan, row_counts.sample, ordered)[0] if checked.match else None
+    formulas = [checked.formula, *([checked.match] if checked.match else [])]
+    misspelled = named_level_warnings(formulas, scan, row_counts.sample.schema)
     labels = [roles.ID, *grouping.keys, *([roles.GROUP] if settings.report_by else [])]
     packer = Packer(
         grouping,
@@ -184,7 +187,7 @@ def shard(checked: Checked, settings: Settings, family: Family) -> Prepared:
         rejected,
         level_rows,
         dropped,
-        [*checked.warnings, *model_warnings(design, facts, dropped)],
+        [*checked.warnings, *misspelled, *model_warnings(design, facts, dropped)],
     )
     if sample:
         prepared.sample = ShardSet(narrowed(ShardSet.of(sample).bag).bag.keep())
