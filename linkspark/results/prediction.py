@@ -42,23 +42,30 @@ class _Predictor:
         return pa.schema([*self.labels.fields, *((name, pa.float64()) for name in _COLUMNS), ("reason", pa.string())])
 
     def __call__(self, table: pa.Table) -> pa.Table:
-        usable, values = without_fault(table), np.full((len(_COLUMNS), len(table)), np.nan)
+        usable = without_fault(table)
+        values = np.full((len(_COLUMNS), len(table)), np.nan)
         if usable.any():
-            rows = table.filter(usable)
-            x = self.design.matrix(rows)[:, self.columns]
-            eta = x @ self.beta + (rows[roles.OFFSET].to_numpy() if roles.OFFSET in rows.column_names else 0)
-            error = np.sqrt(np.maximum(np.einsum("ij,ij->i", x @ self.covariance, dense(x)), 0))
-            with np.errstate(all="ignore"):
-                mu = self.family.mean(eta)
-                # Limits are taken on the scale of η, so they stay in range. The reciprocal link swaps them.
-                ends = np.sort([self.family.mean(eta + side * self.critical * error) for side in (-1, 1)], axis=0)
-            # Past the pole of the reciprocal link there is no mean, and so no upper limit.
-            ends[1, np.isnan(ends[1])] = np.inf
-            values[:, usable] = mu, np.abs(self.family.link.slope(mu)) * error, *ends
+            values[:, usable] = self._means_with_limits(table.filter(usable))
         absent = ~np.isfinite(values[0])
         reasons = pc.if_else(absent & usable, "the model has no finite mean here", table[roles.FAULT])
         numbers = [pa.array(part, mask=absent) for part in values]
         return pa.table([*self.labels.columns(table), *numbers, reasons], schema=self.schema)
+
+    def _means_with_limits(self, rows: pa.Table) -> Array:
+        """In the order of `_COLUMNS`. η = xβ + offset has variance xVxᵀ, and the delta method carries that to μ."""
+        x = self.design.matrix(rows)[:, self.columns]
+        offset = rows[roles.OFFSET].to_numpy() if roles.OFFSET in rows.column_names else 0
+        eta = x @ self.beta + offset
+        eta_variance = np.einsum("ij,ij->i", x @ self.covariance, dense(x))
+        eta_error = np.sqrt(np.maximum(eta_variance, 0))
+        with np.errstate(all="ignore"):
+            mu = self.family.mean(eta)
+            # Limits are taken on the scale of η, so they stay in range. The reciprocal link swaps them.
+            margin = self.critical * eta_error
+            low, high = np.sort([self.family.mean(eta - margin), self.family.mean(eta + margin)], axis=0)
+        # Past the pole of the reciprocal link there is no mean, and so no upper limit.
+        high[np.isnan(high)] = np.inf
+        return np.array([mu, np.abs(self.family.link.slope(mu)) * eta_error, low, high])
 
 
 def predictions(
@@ -67,7 +74,8 @@ def predictions(
     """The table, and counts of its rows. Every row is tried now, so that an unseen category is raised here."""
     try:
         design, settings = Design.from_json(model["design"]), model["settings"]
-        kinds, offset, id_name = _kinds(design, model["design"]["column_kinds"]), settings["offset"], settings["id"]
+        kinds = _kinds(design, model["design"]["column_kinds"])
+        offset, id_name = settings["offset"], settings["id"]
         family = family_named(model["family"], model["link"])
         columns = np.array([design.terms.index(term) for term in model["terms"]])
     except InputError:
