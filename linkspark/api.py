@@ -102,7 +102,7 @@ def load(path: str | os.PathLike[str]) -> Result:
 
             engine = SparkEngine(session)
         rejected = _stored_rows(path, "rejected", engine, session)
-        return Result(model, lambda: Assessment(_stored_rows(path, "records", engine, session)), rejected)
+        return Result(model, Assessment(_stored_rows(path, "records", engine, session)), rejected)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         if isinstance(error, InputError):
             raise

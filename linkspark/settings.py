@@ -4,19 +4,15 @@ import os
 import tomllib
 import warnings
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from linkspark.errors import InputError, did_you_mean
 from linkspark.families.glm import family_named
+from linkspark.methods.table import METHODS
 
 SETTINGS_FORMAT = 1
-
-Method = Literal[
-    "naive", "penalized", "constrained", "lahiri_larsen", "chambers", "blue", "mixture", "block_likelihood"
-]
-METHODS: tuple[str, ...] = get_args(Method)
 
 
 def _comma_list(value: Any) -> Any:
@@ -104,9 +100,7 @@ class Settings(BaseModel):
     pairs_probability: str = _setting("Linkage", "probability", "Column of pairs with the probability.")
     register_id: str | None = _setting("Linkage", None, "Id column of register, if not named as id is.")
 
-    methods: Annotated[tuple[Method, ...], BeforeValidator(_comma_list)] = _setting(
-        "Estimation", (), f"Any of {', '.join(METHODS)}. By default, those that apply."
-    )
+    methods: Names = _setting("Estimation", (), f"Any of {', '.join(METHODS)}. By default, those that apply.")
     lam: float | None = _setting("Estimation", None, "The penalty λ. By default chosen from the data.", gt=0)
     prefactor: float | None = _setting("Estimation", None, "C in λ = C·σ·√(log(n + d)/n).", gt=0)
     validation: Location = _setting(
@@ -129,10 +123,11 @@ class Settings(BaseModel):
     fdr: float = _setting("Records", 0.05, "Flag links at this false discovery rate.", gt=0, lt=1)
     threshold: float | None = _setting("Records", None, "Instead, flag p-values up to this.", gt=0, lt=1)
     top_k: int | None = _setting("Records", None, "Instead, flag this many smallest p-values.", ge=1)
-    repair: Literal["flagged", "all", "posterior", "none"] = _setting(
+    repair: Literal["cautious", "flagged", "all", "posterior", "none"] = _setting(
         "Records",
-        "flagged",
-        "Sort the flagged rows, sort whole blocks, or take the most probable assignment.",
+        "cautious",
+        "Sort the flagged rows where that should leave fewer wrong, sort them everywhere, sort whole blocks, or take "
+        "the most probable assignment.",
     )
     report_by: str | None = _setting("Records", None, "Column by which the report breaks down mismatches.")
     min_cell: int = _setting(
@@ -174,6 +169,9 @@ class Settings(BaseModel):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         family_named(self.family, self.link)
+        for name in self.methods:
+            if name not in METHODS:
+                raise InputError(f"Setting 'methods': there is no method {name!r}.{did_you_mean(name, METHODS)}")
         known_rate = self.mismatch_rate not in (None, "estimate", "ties")
         rate_sources = [known_rate or self.mismatch_rate == "ties", self.agree_on, self.link_probability or self.audit]
         flag_rules = [self.threshold, self.top_k, None if self.fdr == 0.05 else self.fdr]
@@ -194,6 +192,10 @@ class Settings(BaseModel):
             )
             > 1,
             "Give pairs or agree_on, not both: each sets the rate.": self.pairs and self.agree_on,
+            "Leave out stray_share: the pairs say who the wrong partners are.": self.pairs and self.stray_share,
+            'mismatch_rate = "ties" needs the blocks, block_by, and a stray_share below 1.': self.mismatch_rate
+            == "ties"
+            and (not self.block_by or self.stray_share == 1),
             "agree_on takes pairs of different columns, such as born_a=born_b.": not all(
                 map(_is_column_pair, self.agree_on)
             ),

@@ -36,7 +36,7 @@ from linkspark.engine import runtime
 from linkspark.engine.session import spark_session
 from linkspark.engine.stats import total
 from linkspark.families.glm import Poisson
-from linkspark.methods.naive import Naive
+from linkspark.methods.naive.estimator import Naive
 from linkspark.methods.starts import first_problem
 from linkspark.prepare import steps as prepare
 from linkspark.read.readers import open_source

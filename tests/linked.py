@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from linkspark import options, pipeline
+from linkspark.advice import steps as advise
 from linkspark.engine.local import LocalEngine
 from linkspark.families.glm import family_named
-from linkspark.methods.suite import Suite
 from linkspark.prepare import steps as prepare
 from linkspark.read.readers import open_source
 from linkspark.settings import make_settings
@@ -71,10 +72,9 @@ def suite_for(frame, **given):
     settings, engine = make_settings(given), LocalEngine()
     family = family_named(settings.family, settings.link)
     sources = prepare.Sources(open_source(frame, engine, settings))
-    suite = Suite(prepare.shard(prepare.check(sources, settings, engine), settings, family), settings, family)
-    suite.begin()
-    suite.finish()
-    return suite
+    prepared = prepare.shard(prepare.check(sources, settings, engine), settings, family)
+    begun = advise.begin(pipeline._workbench(prepared, family, settings, sources), options.wanted_of(settings))
+    return advise.finish(begun, TERMS).suite
 
 
 def assert_same_fits(left, right, tolerance=1e-8):

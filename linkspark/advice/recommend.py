@@ -1,179 +1,218 @@
-"""Which method to trust: the most precise one that an estimator needing only the mean model does not contradict."""
+"""Which method to trust.
 
-from dataclasses import dataclass, field
+Where the rate is known, or the file tells it under no model, the reference is `unmixed`. Where block-mates are
+unrelated it is the fit to block totals, which needs no rate. A method that assumes more wins only by agreeing with the
+reference and being clearly more precise. With no reference, only a likelihood whose whole model holds may correct.
+Otherwise the plain fit is given, and said to be uncorrected.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
-from scipy import special
 
-from linkspark.advice.review import Rate, moment_rate
-from linkspark.arrays import Array
-from linkspark.methods.likelihood.goodness import Misfit, worst_misfit
-from linkspark.methods.suite import L1, LIKELIHOODS, Suite
-from linkspark.methods.table import has_reference, rate_is_known
+from linkspark.advice import wording
+from linkspark.advice.checks import Difference, added_noise, squared_distance, typical_error
+from linkspark.advice.knowledge import Knowledge
+from linkspark.advice.whole_model import is_binary, own_rate_as_uniform
+from linkspark.methods.method import Assumes
+from linkspark.methods.rate_estimate import RateEstimate
+from linkspark.methods.suite import Suite
+from linkspark.methods.table import METHODS, PLAIN, REFERENCE
+from linkspark.methods.unmixed.method import unmixed_plan
 from linkspark.solver.fit import Fit
 
-LEVEL = 0.01
-_PREFERENCE = (*LIKELIHOODS, "blue", "lahiri_larsen", "chambers", "constrained", "penalized", "naive")
-_CLEARLY_BETTER = 0.97
-"""Estimated standard errors are noisy, so a method lower in the order must beat a higher one by this."""
-_NEGLIGIBLE = 0.02
-"""Of a method's variance. Differences on that scale matter to no one, and would make the test singular."""
-_CLOSE = 3.0
-"""In naive standard errors of the coefficients' common scale."""
+TOTALS, _AT_OWN_RATE = "(block totals)", "(unmixed at a likelihood's rate)"
+"""Fits that are made only to judge others."""
+_LEVEL = 0.01
+_BEATS_REFERENCE, _BEATS_EQUAL = 0.9, 0.97
+"""The standard errors that a method needs, against one that assumes less and against one preferred by a hair."""
+_EVIDENT_BY_LIKELIHOOD = 4.0
+"""Standard errors. More than is asked of other estimates, as misfit too slight to be seen raises this one."""
+_HINTED = 2.0
+_SHIFT_OVER_NOISE = 3.0
+"""A correction's squared shift is its own noise plus the plain fit's squared bias, so it starts to pay at 2."""
 
 
 @dataclass
 class Recommendation:
     method: str
     reason: str
-    rate: Rate | None = None
+    rate: RateEstimate | None = None
     warnings: list[str] = field(default_factory=list)
-    distribution_holds: bool = False
+    trusted_likelihood: str | None = None
+    """One whose distribution holds."""
+
+    @property
+    def corrected(self) -> bool:
+        return METHODS[self.method].assumes is not Assumes.NO_MISMATCHES
 
 
-def difference_covariance(fit: Fit, reference: Fit) -> Array:
-    shared = 0 if fit.with_reference is None else fit.with_reference + fit.with_reference.T
-    return fit.beta_covariance + reference.beta_covariance - shared
+def recommend(suite: Suite, chosen: list[str], known: Knowledge | None, by_default: bool) -> Recommendation:
+    """`known` may be None only if the plain fit alone was wanted."""
+    if known is None or chosen == [PLAIN]:
+        rate = known.rate if known and known.is_given else None
+        return Recommendation(PLAIN, wording.NO_LINK_CAN_BE_WRONG if by_default else wording.ONLY_ONE, rate)
+    return _Choice(suite, chosen, known).recommendation()
 
 
-def specification_p_value(fit: Fit, reference: Fit) -> float:
-    """Hausman's test with a joint sandwich: of all coefficients, and of their common scale, which mismatches shrink."""
-    difference, d = fit.beta - reference.beta, len(fit.beta)
-    covariance = difference_covariance(fit, reference) + _NEGLIGIBLE * fit.beta_covariance
-    covariance += 100 * (fit.rough_covariance + reference.rough_covariance)  # Rare categories get no say.
-    scale = np.sqrt(np.abs(np.diag(covariance)))
-    weighted = np.linalg.solve(covariance / np.outer(scale, scale), difference / scale) / scale
-    units = reference.estimator.problem.facts.blocks
-    spare = max(units - d, 10) if reference.details.get("degrees_of_freedom") else reference.units
-    overall = special.fdtrc(d, spare, max(difference @ weighted, 0) / d)
-    direction = fit.estimator.problem.facts.centred_gram @ fit.beta
-    spread = direction @ covariance @ direction
-    along = special.fdtrc(1, spare, (direction @ difference) ** 2 / spread) if spread > 0 else 1.0
-    return float(min(1.0, 2 * min(overall, along)))
+class _Choice:
+    def __init__(self, suite: Suite, chosen: list[str], known: Knowledge) -> None:
+        self.suite, self.chosen, self.known, self.bench = suite, chosen, known, suite.bench
+        by_preference = sorted(set(chosen) - {PLAIN}, key=lambda name: METHODS[name].preference)
+        self.corrections = {name: fit for name in by_preference if (fit := suite.usable(name))}
+        self.reference = self._reference()
 
+    def _reference(self) -> str | None:
+        fair_totals = self.known.blocks.mates_are_unrelated and not self.known.is_given and self.suite.usable(TOTALS)
+        if fair_totals and not self.bench.linkage.stray_share:
+            return TOTALS
+        return REFERENCE if self.suite.usable(REFERENCE) else None
 
-def _most_precise(fits: dict[str, Fit]) -> str:
-    def typical_error(name: str) -> float:
-        """By the determinant, which does not depend on how columns are centred or coded."""
-        return float(np.exp(np.linalg.slogdet(fits[name].beta_covariance)[1] / (2 * len(fits[name].beta))))
+    def _assuming(self, *kinds: Assumes) -> list[str]:
+        return [name for name in self.corrections if METHODS[name].assumes in kinds]
 
-    best, *others = (name for name in _PREFERENCE if name in fits)
-    for name in others:
-        best = name if typical_error(name) < _CLEARLY_BETTER * typical_error(best) else best
-    return best
+    def _difference(self, name: str, reference: str | None) -> Difference | None:
+        """None if they were fitted on different shards, as happens with pairs."""
+        fit, other = self.suite.usable(name), self.suite.usable(reference)
+        if fit is None or other is None or reference not in fit.covariance_with:
+            return None
+        return Difference(fit, other, fit.covariance_with[reference])
 
+    def _agrees(self, name: str, reference: str | None) -> bool:
+        difference = self._difference(name, reference)
+        return name == reference or (difference is not None and difference.p_value() >= _LEVEL)
 
-def _misfit(suite: Suite, fit: Fit) -> Misfit | None:
-    return worst_misfit(fit.goodness, suite.prepared.facts.rows) if fit.goodness else None
+    def recommendation(self) -> Recommendation:
+        self._record_comparisons()
+        known, likelihood = self.known, self._trusted_likelihood()
+        if known.is_given and known.rate and not known.rate.share:
+            return self._plain(wording.rate_is_zero(known.rate))
+        if not self.corrections:
+            if known.rate is None and not (set(self.chosen) - {PLAIN}) & {*self.suite.fits, *self.suite.errors}:
+                return self._plain(self._why_uncorrected(None))
+            return self._plain(wording.ALL_FAILED + ("" if known.rate else f" {self._why_uncorrected(None)}"))
+        rate = known.rate
+        if not known.is_given and likelihood and self._shows_mismatches(likelihood):
+            rate = self._own_rate(likelihood) or rate
+        if len(self.chosen) == 1:
+            name = self.chosen[0]
+            return Recommendation(name, wording.ONLY_ONE, rate or self._own_rate(name), [], likelihood)
+        if self.bench.starts.is_noise_free and not known.rate:
+            return self._plain(wording.NOISE_FREE)
+        if rate is None:
+            return self._declined(self._why_uncorrected(likelihood), likelihood)
+        if passing := self._passing(likelihood):
+            return self._best_of(passing, rate, likelihood)
+        return self._best_of_doubtful(rate, likelihood)
 
+    def _record_comparisons(self) -> None:
+        for name in self.chosen:
+            if (difference := self._difference(name, self.reference)) is None:
+                continue
+            fit, p_value, assumes = difference.fit, difference.p_value(), METHODS[name].assumes
+            fit.details["specification_p_value"] = p_value
+            against = wording.TOTALS_FIT if self.reference == TOTALS else REFERENCE
+            if assumes is Assumes.FEW_MISMATCHES:
+                fit.details |= {"bias": difference.value, "bias_covariance": difference.covariance}
+                worst = np.max(np.abs(difference.value)[1:] / np.sqrt(np.diag(fit.beta_covariance))[1:], initial=0)
+                fit.warnings.append(f"Against {against}, its bias is estimated at up to {worst:.1f} standard errors.")
+            elif p_value < _LEVEL and assumes is not Assumes.NO_MISMATCHES:
+                fit.warnings.append(f"It disagrees with {against}, which assumes less (p = {p_value:.2g}).")
 
-def _confirms(fit: Fit, naive: Fit) -> bool:
-    """Whether a correction is close and precise enough to rule out that mismatches have shrunk the naive fit much."""
-    direction = naive.estimator.problem.facts.centred_gram @ naive.beta
-    own, plain = (np.sqrt(max(direction @ one.beta_covariance @ direction, 0)) for one in (fit, naive))
-    return bool(max(own, abs(direction @ (fit.beta - naive.beta))) <= _CLOSE * plain)
+    def _trusted_likelihood(self) -> str | None:
+        if is_binary(self.bench) and not self.known.blocks.mates_are_unrelated:
+            return None
+        sound = [
+            n for n in self._assuming(Assumes.DISTRIBUTION) if not METHODS[n].objection(self.suite.fits[n], self.bench)
+        ]
+        rate = self.known.rate
+        if self.reference == TOTALS or self.known.is_given or (rate and rate.rests_on_totals):
+            return next((name for name in sound if self._agrees(name, self.reference)), None)
+        sound = [name for name in sound if self._agrees(name, TOTALS) or not self.suite.usable(TOTALS)]
+        if sound and self._shows_mismatches(sound[0]) and not self._agrees_at_own_rate(sound[0]):
+            self.suite.fits[sound[0]].warnings.append(wording.NOT_LIKE_WRONG_LINKS)
+            return None
+        return sound[0] if sound else None
 
+    def _agrees_at_own_rate(self, name: str) -> bool:
+        rate = own_rate_as_uniform(name, self.suite.fits[name], self.known)
+        self.suite.add(_AT_OWN_RATE, partial(unmixed_plan, self.bench, rate, self.bench.prepared.shards))
+        self.suite.begin()
+        self.suite.finish([_AT_OWN_RATE], [name])
+        return self._agrees(name, _AT_OWN_RATE)
 
-def recommend(suite: Suite) -> Recommendation:
-    usable = {name: fit for name in suite.methods if (fit := suite.usable(name))}
-    corrected = [name for name in _PREFERENCE if name in suite.methods and name != "naive"]
-    if len(suite.methods) == 1:
-        name = suite.methods[0]
-        reason = "It is the only method that was asked for, and was not compared with another."
-        if not suite.settings.methods:
-            reason = "Every block has one row, so no link can be wrong and the plain fit is right."
-        holds = name in LIKELIHOODS and name in usable and not _misfit(suite, usable[name])
-        return Recommendation(name, reason, Rate.of(usable.get(name), name), distribution_holds=holds)
-    if suite.starts.is_noise_free and (exact := [name for name in ("lahiri_larsen", "naive") if name in usable]):
-        return Recommendation(exact[0], "It fits without any noise. Is the response computed from the covariates?")
-    if not usable.keys() - {"naive"}:
-        name = next((name for name in corrected if name in suite.fits), corrected[0])
-        return Recommendation(name, "No method that corrects for mismatches converged, so none can be trusted.")
-    if reference := suite.usable(suite.reference):
-        return _against_reference(suite, usable, reference)
-    return _unverified(suite, usable)
+    def _own_rate(self, name: str) -> RateEstimate | None:
+        fit = self.suite.fits[name]
+        mismatch, details = METHODS[name].own_mismatch(fit), fit.details
+        if mismatch is None or not np.isfinite(details.get("mismatch_rate_se", np.nan)):
+            return None
+        return RateEstimate(mismatch, name, float(details["mismatch_rate"]), float(details["mismatch_rate_se"]))
 
+    def _shows_mismatches(self, likelihood: str) -> bool:
+        if self.known.rate:
+            return self._own_rate(likelihood) is not None
+        rate, totals = self._own_rate(likelihood), self.known.blocks.rate
+        # A binary likelihood also reads the rate from the shape of the link function, so the totals must concur.
+        concurs = not is_binary(self.bench) or (totals is not None and totals.share > _HINTED * totals.std_error)
+        return rate is not None and rate.share > _EVIDENT_BY_LIKELIHOOD * rate.std_error and concurs
 
-def _against_reference(suite: Suite, usable: dict[str, Fit], reference: Fit) -> Recommendation:
-    passing, rejected = {}, []
-    for name, fit in usable.items():
-        p = 1.0 if fit is reference else specification_p_value(fit, reference)
-        if fit is not reference:
-            fit.details["specification_p_value"] = p
-        if name in L1:
-            fit.details["bias"] = fit.beta - reference.beta
-            fit.details["bias_covariance"] = difference_covariance(fit, reference)
-            worst = np.max(np.abs(fit.details["bias"])[1:] / np.sqrt(np.diag(fit.beta_covariance))[1:], initial=0)
-            fit.warnings.append(f"Against Lahiri-Larsen, its bias is estimated at up to {worst:.1f} standard errors.")
-        elif p < LEVEL and name != "naive":
-            fit.warnings.append(f"It disagrees with Lahiri-Larsen, which needs only the mean model (p = {p:.2g}).")
-        unfounded = name == "chambers" and suite.settings.mismatch_rate is None and not suite.settings.pairs
-        if p >= LEVEL and not (_misfit(suite, fit) or unfounded or name in L1):
-            passing[name] = fit
-        elif name in LIKELIHOODS:
-            rejected.append(name)
+    def _passing(self, likelihood: str | None) -> list[str]:
+        """The corrections that may be recommended, in the order of preference."""
+        passing = [
+            name
+            for name in self._assuming(Assumes.LINKAGE, Assumes.BOUNDED_RESIDUALS, Assumes.MEAN_MODEL)
+            if self._agrees(name, self.reference) and not METHODS[name].objection(self.corrections[name], self.bench)
+        ]
+        # Where the signal is strong the reference is noisy. A trimmed fit that agrees with it is a sharper judge.
+        for judge in self._assuming(Assumes.BOUNDED_RESIDUALS):
+            if judge in passing and not self._agrees(judge, REFERENCE):
+                passing.remove(judge)
+            elif judge in passing:
+                passing = [n for n in passing if METHODS[n].assumes is Assumes.LINKAGE or self._agrees(n, judge)]
+        if likelihood is None:
+            return passing
+        return [*passing, likelihood] if self.known.is_given else [likelihood, *passing]
 
-    naive, trusted = passing.pop("naive", None), next((name for name in LIKELIHOODS if name in passing), None)
-    rate, holds = Rate.of(passing[trusted], trusted) if trusted else None, bool(trusted)
-    if rate is None and has_reference(suite.starts.first):
-        rate = moment_rate(suite)
-    told = rate_is_known(suite.settings) or suite.settings.pairs
-    looks_clean = bool(rate and not rate.is_evident)
-    if naive and passing and looks_clean and not told and _confirms(passing[_most_precise(passing)], naive):
-        reason = (
-            f"The file shows no sign of mismatches (estimated rate {rate}), and the plain fit agrees with "
-            "Lahiri-Larsen, which mismatches cannot bias."
+    def _best_of(self, passing: list[str], rate: RateEstimate, likelihood: str | None) -> Recommendation:
+        best, *others = passing
+        for name in others:
+            assumes_less = METHODS[best].assumes in (Assumes.LINKAGE, Assumes.BOUNDED_RESIDUALS)
+            margin = _BEATS_REFERENCE if assumes_less and name != likelihood else _BEATS_EQUAL
+            if typical_error(self.corrections[name]) < margin * typical_error(self.corrections[best]):
+                best = name
+        if not (self.known.is_given or self._pays(self.corrections[best])):
+            return self._declined(wording.too_noisy(rate), likelihood)
+        against = {TOTALS: wording.TOTALS_FIT, REFERENCE: REFERENCE}.get(self.reference or "")
+        reason = wording.why_recommended(METHODS[best].assumes, against, rate, self.known.is_given)
+        return Recommendation(best, reason, rate, [], likelihood)
+
+    def _pays(self, fit: Fit) -> bool:
+        plain = self.suite.usable(PLAIN)
+        return plain is None or squared_distance(fit.beta - plain.beta, plain) > _SHIFT_OVER_NOISE * added_noise(
+            fit, plain
         )
-        return Recommendation("naive", reason, rate, distribution_holds=holds)
-    if not passing:
-        name = next(name for name in _PREFERENCE if name in usable)
-        reason = "It is the best of the methods asked for, but none of them could be shown to be free of bias."
-        warning = "No method asked for passed its checks. Add lahiri_larsen or blue to methods."
-        return Recommendation(name, reason, rate, [warning])
 
-    name = _most_precise(passing)
-    reason = "It is the most precise method that agrees with Lahiri-Larsen, which needs only the mean model."
-    if name not in LIKELIHOODS:
-        reason = "It is the most precise method that passed its checks, and needs only the mean model"
-        reason += " and the linkage information given." if told else "."
-    if rejected and not trusted:
-        reason += f" The checks rejected {' and '.join(rejected)}, for which the whole distribution must be right."
-    elif looks_clean:
-        reason += f" The file shows no sign of mismatches, but the estimated rate, {rate}, cannot rule them out."
-    return Recommendation(name, reason, rate, distribution_holds=holds)
+    def _best_of_doubtful(self, rate: RateEstimate, likelihood: str | None) -> Recommendation:
+        """There are mismatches, but no correction passed."""
+        reference = self.suite.usable(self.reference)
+        if reference is None or REFERENCE in self.chosen:
+            return self._declined(wording.REFERENCE_FAILED, likelihood)
+        usable = {name: fit for name in self.chosen if (fit := self.suite.usable(name))}
+        name = min(usable, key=lambda name: squared_distance(usable[name].beta - reference.beta, reference))
+        found = Recommendation(name, wording.NEAREST_OF_THOSE_ASKED, rate, [wording.ADD_REFERENCE], likelihood)
+        return found if found.corrected or self.known.is_given else replace(found, rate=None)
 
+    def _why_uncorrected(self, likelihood: str | None) -> str:
+        rate = self._own_rate(likelihood) if likelihood else None
+        return wording.why_uncorrected(self.known.finding, rate, self.known.upper_bound, self.bench.linkage)
 
-def _unverified(suite: Suite, usable: dict[str, Fit]) -> Recommendation:
-    lacking = "there are too few blocks or safe matches to test it against a method that needs only the mean model"
-    if suite.prepared.facts.is_selective:
-        lacking = "the linked rows are no random sample of the register, so Lahiri-Larsen cannot test it"
-    if suite.reference:
-        lacking = "Lahiri-Larsen, against which it would be tested, failed"
-    likelihoods = {name: usable[name] for name in LIKELIHOODS if name in usable}
-    if not likelihoods and (tried := [name for name in LIKELIHOODS if name in suite.methods]):
-        reason = f"It failed, and no other method can stand in: they keep a bias, and {lacking}."
-        return Recommendation(tried[0], reason)
-    if not likelihoods:
-        name = next(name for name in _PREFERENCE if name in usable)
-        reason = f"It assumes least among the corrections that converged. It is unverified: {lacking}."
-        return Recommendation(name, reason, None, ["The recommended method could not be verified."])
+    def _declined(self, reason: str, likelihood: str | None) -> Recommendation:
+        if PLAIN in self.chosen:
+            return self._plain(reason, likelihood)
+        name = next(iter(self.corrections))
+        rate = self.known.rate if self.known.is_given else None
+        return Recommendation(name, f"{wording.UNVERIFIED} {reason}", rate, [wording.UNVERIFIED_WARNING], likelihood)
 
-    sound = {name: fit for name, fit in likelihoods.items() if not _misfit(suite, fit)}
-    name = _most_precise(sound or likelihoods)
-    rate, misfit = Rate.of(usable[name], name), _misfit(suite, usable[name])
-    if "naive" in usable and rate and not rate.is_evident and not misfit and _confirms(usable[name], usable["naive"]):
-        reason = f"The file shows no sign of mismatches (estimated rate {rate}). That rests on the fitted distribution."
-        return Recommendation("naive", reason, rate, distribution_holds=True)
-    if misfit is None:
-        reason = f"It models the mismatches, and its distribution passed the checks. Beyond that, {lacking}."
-        return Recommendation(name, reason, rate, distribution_holds=True)
-    remedy = "Set block_by, safe_match or mismatch_rate, or choose a family that fits (negative_binomial, for counts)."
-    # A family with no dispersion to absorb extra noise takes all of it for mismatches.
-    if misfit.gross and "naive" in usable and not suite.family.free_dispersion:
-        reason = (
-            f"The family fits so badly ({misfit.what}) that mismatches cannot be told from misfit. "
-            "The plain fit is given, and any mismatches remain uncorrected in it."
-        )
-        return Recommendation("naive", reason, None, [f"No correction could be trusted, and none was made. {remedy}"])
-    reason = f"It models the mismatches, but {misfit.what}, so it may be somewhat biased. It is unverified: {lacking}."
-    return Recommendation(name, reason, rate, [f"The recommended method's distribution does not quite hold. {remedy}"])
+    def _plain(self, reason: str, likelihood: str | None = None) -> Recommendation:
+        return Recommendation(PLAIN, reason, self.known.rate if self.known.is_given else None, [], likelihood)

@@ -26,6 +26,7 @@ from linkspark.cli.outcome import (
 from linkspark.engine import runtime
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
+from linkspark.methods.table import PLAIN
 from linkspark.progress import log, log_to_stderr
 from linkspark.publish.folder import output_folder
 from linkspark.publish.writers import Rows, write_rows
@@ -114,6 +115,10 @@ def fit(config: str | None, **flags: Any) -> int:
     log.info("Results are in %s", without_credentials(str(settings.output)))
     if not result[result.recommended].converged:
         log.error("The recommended method, %s, did not converge.", result.recommended)
+        return NOT_CONVERGED
+    asked_for = [name for name in settings.methods if name != PLAIN]
+    if asked_for and not any(result[name].converged for name in asked_for):
+        log.error("No correction that was asked for converged, so the plain fit is given.")
         return NOT_CONVERGED
     return DONE
 

@@ -124,7 +124,8 @@ def joined(shards: Sequence[Shard]) -> Shard:
     if first.other_pool:
         pools = [shard.pool for shard in shards]
         x, offset, weight = (stacked([getattr(p, name) for p in pools]) for name in ("x", "offset", "weight"))
-        changes["other_pool"] = Pool(x, offset, weight, _chained([pool.blocks for pool in pools]))
+        is_linked = None if first.other_pool.is_linked is None else stacked([pool.is_linked for pool in pools])
+        changes["other_pool"] = Pool(x, offset, weight, _chained([pool.blocks for pool in pools]), is_linked)
     return replace(first, blocks=_chained([shard.blocks for shard in shards]), labels=None, **changes)
 
 

@@ -16,6 +16,10 @@ class Rule:
     threshold: float | None = None
     top_k: int | None = None
 
+    @property
+    def is_by_fdr(self) -> bool:
+        return not (self.threshold or self.top_k)
+
     def describe(self) -> dict[str, Any]:
         if self.threshold or self.top_k:
             return {"threshold": self.threshold} if self.threshold else {"top_k": self.top_k}

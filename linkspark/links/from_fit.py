@@ -1,86 +1,84 @@
-"""From the recommended fit to what the assessment of links needs: a dispersion, and a posterior."""
+"""From the advice to what the assessment of links needs: a dispersion, a rate, and whether the tails hold."""
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
-import numpy as np
-
-from linkspark.advice.recommend import Recommendation
+from linkspark.advice.steps import Advice
+from linkspark.advice.whole_model import is_binary
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.families.family import Family
-from linkspark.links.link_model import LinkModel, Offsets, PosteriorOf
+from linkspark.links.link_model import Distribution, LinkModel, Offsets
 from linkspark.methods import dispersion
 from linkspark.methods.l1.penalized import Penalized
-from linkspark.methods.likelihood.estimator import Likelihood
-from linkspark.methods.suite import L1, Suite
-from linkspark.methods.weighting.moments import EstimatedRate
+from linkspark.methods.likelihood.estimator import Likelihood, grid_at
+from linkspark.methods.mismatch import Mismatch, Scored, Uniform
+from linkspark.methods.table import METHODS
+from linkspark.methods.unmixed.method import plane_at
+from linkspark.methods.workbench import Workbench
 from linkspark.solver.fit import Fit
-from linkspark.solver.newton import Solution
-from linkspark.solver.passes import run, together
-from linkspark.solver.problem import Guess
+
+_CLEARLY_OVERDISPERSED = 1.5
+"""With small counts the median deviance is off by up to a quarter even under the right model."""
 
 
-def fitted_model(suite: Suite, recommendation: Recommendation) -> LinkModel:
-    fit, shards = suite.fits[recommendation.method], suite.prepared.shards
-    offsets = _offsets(suite, recommendation.method)
-    if isinstance(fit.estimator, Likelihood):
-        theta, state = fit.solution.theta, fit.solution.evaluation.state
-        posterior = partial(fit.estimator.posterior, theta, state["histograms"])
-        holds = recommendation.distribution_holds
-        family = fit.estimator.family_at(theta) if holds else _family(suite, fit, fit.estimator.family_at(theta))
-        return LinkModel(family, fit.beta, offsets, posterior)
+def link_model(advice: Advice) -> LinkModel:
+    suite, recommendation = advice.suite, advice.recommendation
+    bench, fit, rate = suite.bench, suite.fits[recommendation.method], recommendation.rate
+    model = LinkModel(bench.problem.family, fit.beta, plane_at(bench, fit.beta))
+    if not fit.is_usable:
+        return replace(model, family=bench.starts.naive_problem.family)
+    trusted = suite.usable(recommendation.trusted_likelihood)
+    likelihood = trusted or fit
+    distribution = None
+    if isinstance(estimator := likelihood.estimator, Likelihood):
+        distribution = Distribution(
+            estimator.family_at(likelihood.solution.theta), grid_at(estimator.problem, fit.beta)
+        )
+    fitted_family = distribution.family if distribution else None
+    family = fitted_family if trusted and fitted_family else _family(bench, fit.beta, fitted_family)
+    model = replace(model, family=family, tails_hold=trusted is not None, offsets=_offsets(advice))
+    if rate is None:
+        return model
+    mismatch = _with_scores(advice, rate.mismatch)
+    # A likelihood knows no strays.
+    distribution = None if mismatch.has_strays else distribution
+    rate_error = rate.std_error / rate.share if rate.share else 0.0
+    return replace(model, mismatch=mismatch, rate_error=rate_error, distribution=distribution)
 
-    family = _family(suite, fit, None)
-    if not len(suite.prepared.facts.open_sizes.values) or suite.starts.is_noise_free:
-        return LinkModel(family, fit.beta, offsets, None)
-    found = _likelihood_around(suite, fit.beta, family)
-    if found is None:
-        return LinkModel(family, fit.beta, offsets, None)
-    likelihood, theta = found
-    if not dispersion.totals_usable(suite.starts.first) and family.free_dispersion and recommendation.rate:
-        family = likelihood.family_at(theta)
-    histograms = run(shards, likelihood.histograms(theta))
-    link_model: PosteriorOf = partial(likelihood.posterior, theta, histograms)
-    return LinkModel(family, fit.beta, offsets, link_model)
+
+def _with_scores(advice: Advice, mismatch: Mismatch) -> Mismatch:
+    """One rate for all says less of a link than a likelihood's model of its `match_formula`, if that can be used."""
+    recommendation = advice.recommendation
+    if not isinstance(mismatch.rate, Uniform) or mismatch.has_strays or not recommendation.trusted_likelihood:
+        return mismatch
+    usable = [(name, fit) for name in advice.shown if (fit := advice.suite.usable(name))]
+    found = [
+        METHODS[name].own_mismatch(fit) for name, fit in usable if not METHODS[name].objection(fit, advice.suite.bench)
+    ]
+    return next((own for own in found if own and isinstance(own.rate, Scored)), mismatch)
 
 
-def _family(suite: Suite, fit: Fit, fitted: Family | None) -> Family:
-    """Block totals give the dispersion where they can. Otherwise it errs on the side of flagging too few."""
-    problem, shards = suite.starts.problem, suite.prepared.shards
+def _family(bench: Workbench, beta: Array, fitted: Family | None) -> Family:
+    """Block totals give the dispersion where they can. Otherwise it errs on the side of small p-values being few."""
+    problem, family, shards = bench.starts.problem, bench.problem.family, bench.prepared.shards
     if dispersion.totals_usable(problem):
-        return dispersion.from_block_totals(shards, problem, fit.beta).applied_to(suite.family)
-    if suite.family.free_dispersion:
+        return dispersion.from_block_totals(shards, problem, beta).applied_to(family)
+    if family.free_dispersion:
         return fitted or problem.family
-    # With small counts the median deviance is off by up to a quarter even under the right model.
-    robust = dispersion.from_median(shards, suite.family, fit.beta)
-    binary = suite.prepared.facts.weight < 5 and len(suite.family.edges) == 2
-    return suite.family.with_dispersion(robust) if robust > 1.5 and not binary else suite.family
+    robust = dispersion.from_median(shards, family, beta)
+    return family.with_dispersion(robust) if robust > _CLEARLY_OVERDISPERSED and not is_binary(bench) else family
 
 
-def _likelihood_around(suite: Suite, beta: Array, family: Family) -> tuple[Likelihood, Array] | None:
-    """A likelihood at another method's coefficients, with rates from moments or, failing that, fitted to it."""
-    starts, settings = suite.starts, suite.settings
-    own_rates = settings.match_formula or settings.mismatch_rate not in (None, "estimate")
-    prior = suite.prior("mixture" if own_rates else "block_likelihood")
-    likelihood = Likelihood(starts.problem.with_family(family), prior, beta)
-    moments = suite.usable(suite.rate_source)
-    precise = moments and moments.details["mismatch_rate_se"] < 0.02 and not own_rates
-    if moments and precise and isinstance(moments.estimator, EstimatedRate):
-        return likelihood, likelihood.start(Guess(beta, moments.estimator.rates(moments.solution.theta)))
-    start = likelihood.start(replace(starts.guess, beta=beta))
-    found = run(starts.rough_shards, together({0: starts.roughly(likelihood, start)}))[0]
-    return (likelihood, found.theta) if isinstance(found, Solution) and np.isfinite(found.theta).all() else None
+def _offsets(advice: Advice) -> Offsets | None:
+    names = [advice.recommendation.method, *sorted(advice.shown, key=lambda name: METHODS[name].preference)]
+    fits: list[Fit] = [fit for name in names if (fit := advice.suite.usable(name))]
+    for fit in fits:
+        if isinstance(fit.estimator, Penalized):
+            return partial(_offsets_of, fit.estimator, fit.solution.theta, fit.solution.evaluation.state)
+    return None
 
 
-def _offsets(suite: Suite, recommended: str) -> Offsets | None:
-    names = [recommended] if recommended in L1 else ["constrained", "penalized"]
-    fit = next(filter(None, map(suite.usable, names)), None)
-    if fit is None or not isinstance(fit.estimator, Penalized):
-        return None
-    estimator, theta, state = fit.estimator, fit.solution.theta, fit.solution.evaluation.state
-
-    def offsets(shard: Shard) -> Array:
-        return estimator.offsets(theta, state, shard).offset
-
-    return offsets
+def _offsets_of(estimator: Penalized, theta: Array, state: Any, shard: Shard) -> Array:
+    return estimator.offsets(theta, state, shard).offset

@@ -1,26 +1,14 @@
 """What the assessment of links needs to know of a fit."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.families.family import Family
-
-
-class Posterior(NamedTuple):
-    """By row of a shard."""
-
-    mismatch: Array
-    """The probability that its link is wrong."""
-    mean: Array
-    """The expected value of its true response, on the scale of `Shard.y`."""
-    log_move: Array
-    """Log prior weight of its receiving one given other row's response, against keeping its own."""
-
-
-class PosteriorOf(Protocol):
-    def __call__(self, shard: Shard) -> Posterior: ...
+from linkspark.methods.likelihood.binned import Grid
+from linkspark.methods.mismatch import Mismatch
+from linkspark.methods.residuals import Plane
 
 
 class Offsets(Protocol):
@@ -28,12 +16,27 @@ class Offsets(Protocol):
 
 
 @dataclass(frozen=True)
+class Distribution:
+    """A likelihood's view of the responses, from which it gives each link's probability."""
+
+    family: Family
+    grid: Grid
+
+
+@dataclass(frozen=True)
 class LinkModel:
     family: Family
-    """With a dispersion that mismatches do not inflate."""
+    """For the p-values: with a dispersion that mismatches do not inflate."""
     beta: Array
     """For `Shard.predictor`."""
-    offsets: Offsets | None
+    plane: Plane
+    mismatch: Mismatch | None = None
+    """Absent where no rate can be trusted."""
+    rate_error: float = 0.0
+    """The rate's standard error, as a share of it."""
+    distribution: Distribution | None = None
+    """If absent, probabilities come from the decoys."""
+    tails_hold: bool = False
+    """Whether the family's tails passed their checks, so that its p-values mean what they say."""
+    offsets: Offsets | None = None
     """The mismatch offsets o = √n·ξ of an ℓ1 fit, where there is one."""
-    posterior: PosteriorOf | None
-    """Absent where no mismatch rate could be estimated."""

@@ -1,6 +1,6 @@
 """Assess, flag and repair every link of a file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,16 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
-from linkspark.links.assessment import TRAVELLING, Repair, assess, column, received, tested_log_p
+from linkspark.links.assessment import TRAVELLING, assess, column, received, tested_log_p
 from linkspark.links.distributed_sort import sort_across_tasks
 from linkspark.links.flagging import Rule
 from linkspark.links.link_model import LinkModel
+from linkspark.links.posterior import LinkJudge
+from linkspark.links.repair import Repair
 from linkspark.links.summary import MOST_GROUPS, Summariser
 from linkspark.read.values import plain
+
+_LEAST_UNFLAGGED = 0.1
 
 
 @dataclass(frozen=True)
@@ -35,18 +39,25 @@ class Links:
     warnings: list[str]
 
 
-def assess_links(shards: ShardSet, model: LinkModel, moments: tuple[float, float], options: LinkOptions) -> Links:
-    """`moments` are the mean and the standard deviation of η."""
-    assessed = shards.bag.flat_map(lambda s: [assess(model, options.with_covariates, s)] if len(s) else []).keep()
+def assess_links(shards: ShardSet, model: LinkModel, has_split_blocks: bool, options: LinkOptions) -> Links:
+    judge, rule = LinkJudge.on(shards, model, options.rule.fdr, has_split_blocks), options.rule
+    assessed = shards.bag.flat_map(lambda s: [assess(judge, options.with_covariates, s)] if len(s) else []).keep()
     counts = assessed.sum(_count)
-    cutoff = options.rule.log_cutoff(assessed.sum, tested_log_p, counts["tested"])
-    repair = Repair(model.family, options.repair, cutoff)
+    by_p_value = model.tails_hold or not rule.is_by_fdr
+    cutoff = rule.log_cutoff(assessed.sum, tested_log_p, counts["tested"]) if by_p_value else None
+    repair = Repair(model.family, options.repair, cutoff, rule.is_by_fdr)
+    if options.repair == "cautious" and counts["expected"] > 0:
+        flagged = assessed.sum(lambda table: {"rows": int(repair.is_flagged(table).sum())})["rows"]
+        repair = replace(repair, unflagged_share=max(1 - flagged / counts["expected"], _LEAST_UNFLAGGED))
     repaired = _repaired(assessed.map(repair.flag), repair, bool(counts["split"]), options.rows_per_task)
 
-    summariser = Summariser.around(model.family, *moments, counts["weight"] / counts["rows"])
+    summariser = Summariser.around(
+        model.family, model.plane.centre, model.plane.spread, counts["weight"] / counts["rows"]
+    )
     sums = repaired.sum(summariser)
     summary = {
         "flagging": options.rule.describe(),
+        "flagged_by": "p_value" if by_p_value else "decoys" if model.mismatch else None,
         "repair": options.repair,
         "dispersion": model.family.dispersion,
     }
@@ -59,6 +70,7 @@ def _count(table: pa.Table) -> Stats:
         "rows": len(table),
         "weight": column(table, "weight").sum(),
         "tested": int(column(table, "tested").sum()),
+        "expected": np.nansum(column(table, "mismatch_probability")),
         "split": int((column(table, "split") >= 0).sum()),
     }
 
@@ -88,9 +100,11 @@ def _repaired(flagged: Bag[pa.Table], repair: Repair, any_split: bool, rows_per_
 
 def _warnings(sums: Stats, model: LinkModel, options: LinkOptions) -> list[str]:
     repairing = options.repair != "none"
+    no_rate = bool(sums["tested"]) and not model.mismatch
     conditions = {
-        "No mismatch rate could be estimated, so mismatch_probability is empty.": sums["tested"]
-        and not model.posterior,
+        "No mismatch rate is known, so mismatch_probability is empty.": no_rate,
+        "No link is flagged: without a rate, an outlier cannot be told from a wrong link. To list the least likely "
+        "responses all the same, set threshold or top_k.": no_rate and options.rule.is_by_fdr and not model.tails_hold,
         f"{sums['unrepairable']:,} rows were not repaired: too many rows of their blocks are not in the fit.": repairing
         and sums["unrepairable"],
         "In very large blocks, responses were sorted although their trials or weights differ. "

@@ -11,8 +11,38 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
 from linkspark.methods.blend import Blend
+from linkspark.solver.problem import Problem
 
 _TOTALS = ("count", "mu", "mu_squared", "variance", "x", "slope_x", "y", "inverse_weight")
+_LEAST_SHARE_LEFT = 0.25
+
+
+def has_enough_blocks(problem: Problem) -> bool:
+    """Whether the blocks, safe matches among them, are enough for a fit to their totals."""
+    return problem.is_enough(int(problem.facts.blocks * problem.share)) and not problem.facts.is_selective
+
+
+def leaves_out_blocks(problem: Problem) -> bool:
+    """A block may hold an unknown row's response, so its total is left out if enough others remain."""
+    facts, known = problem.facts, problem.facts.known_sizes
+    plenty = (
+        problem.is_enough(int(known.counts.sum())) and known.values @ known.counts >= _LEAST_SHARE_LEFT * facts.rows
+    )
+    return bool(facts.unknown_rows and plenty)
+
+
+def lost_rows_warning(problem: Problem) -> list[str]:
+    """For a fit to block totals."""
+    facts = problem.facts
+    left_out = facts.rows - int(facts.known_sizes.values @ facts.known_sizes.counts)
+    if left_out and leaves_out_blocks(problem):
+        return [f"It leaves out {left_out:,} rows in blocks that lost a row, whose response they may hold."]
+    if facts.unknown_rows:
+        return [
+            f"Its blocks lost {facts.unknown_rows:,} rows, whose responses may sit on other rows. "
+            "Mismatches with those rows stay uncorrected."
+        ]
+    return []
 
 
 @dataclass(frozen=True)
@@ -25,7 +55,12 @@ class BlockMeans:
     whole: Stats | None = None
     """For a part of a split block: `totals` over all parts."""
     usual_weight: float = 1.0
-    by_pairs: bool = False
+    usual_response: float = 0.0
+    """The file's mean, which stands for a response whose partner is not among its candidates."""
+
+    @property
+    def by_pairs(self) -> bool:
+        return self.shard.pool.is_linked is not None
 
     @cached_property
     def mu(self) -> Array:
@@ -40,18 +75,24 @@ class BlockMeans:
     def _known(self) -> dict[str, Any]:
         return dict(self.whole or {})
 
+    @cached_property
+    def _no_partner(self) -> Array | float:
+        pool = self.shard.pool
+        return np.maximum(1 - pool.blocks.sum(pool.weight), 0) if self.by_pairs else 0.0
+
     def _sum(self, name: str) -> Matrix:
         shard, pool, mu = self.shard, self.shard.pool, self._pool_mu
         over_pool = pool.blocks.sum
         match name:
             case "count":
-                return over_pool(pool.weight)
+                return over_pool(pool.weight) + self._no_partner
             case "mu":
-                return over_pool(mu, pool.weight)
+                return over_pool(mu, pool.weight) + self._no_partner * self.usual_response
             case "mu_squared":
-                return over_pool(mu**2, pool.weight)
+                return over_pool(mu**2, pool.weight) + self._no_partner * self.usual_response**2
             case "variance":
-                return over_pool(self.family.variance(mu), pool.weight)
+                usual = self.family.variance(np.array(self.usual_response))
+                return over_pool(self.family.variance(mu), pool.weight) + self._no_partner * usual
             case "x":
                 return over_pool(pool.x, pool.weight)
             case "slope_x":

@@ -32,13 +32,13 @@ class Dispersion:
 
 def totals_usable(problem: Problem) -> bool:
     sizes = problem.facts.complete_sizes
-    return problem.is_enough(int(sizes.counts[sizes.values <= problem.largest_cluster].sum() * problem.share))
+    return problem.is_enough(int(sizes.counts[sizes.values <= problem.largest_small_block].sum() * problem.share))
 
 
 def _total_sums(problem: Problem, family: Family, beta: Array, shard: Shard) -> Stats:
     blocks, mu = shard.blocks, family.mean(shard.predictor(beta))
     used, inverse_weight = (
-        shard.complete & problem.clustered(shard),
+        shard.complete & problem.is_small(shard),
         blocks.sum(1 / shard.weight) / shard.size,
     )
     fixed, scaled = (blocks.sum(part + np.zeros(len(mu))) * inverse_weight for part in family.variance_parts(mu))

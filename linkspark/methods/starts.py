@@ -15,9 +15,10 @@ from linkspark.engine.stats import Stats
 from linkspark.errors import EstimationError
 from linkspark.families.family import Family
 from linkspark.methods import dispersion
-from linkspark.methods.naive import Naive, NaiveWithDispersion
-from linkspark.methods.table import has_reference
-from linkspark.methods.weighting.equations import Equations, lahiri_larsen
+from linkspark.methods.block_means import has_enough_blocks
+from linkspark.methods.naive.estimator import Naive, NaiveWithDispersion
+from linkspark.methods.weighting import equations
+from linkspark.methods.weighting.equations import Equations
 from linkspark.methods.weighting.moments import EstimatedRate
 from linkspark.prepare.file_facts import FileFacts
 from linkspark.solver.fit import solve_exactly, solve_near
@@ -58,7 +59,7 @@ class Starts:
             return solve_exactly(estimator, start)
         return solve_near(replace(estimator, problem=self.on_sample(estimator.problem)), start, start)
 
-    def _solved(self, estimator: Estimator, start: Array) -> Solution | None:
+    def rough_solution(self, estimator: Estimator, start: Array) -> Solution | None:
         found = run(self.rough_shards, together({0: self.roughly(estimator, start)}))[0]
         return found if isinstance(found, Solution) and found.converged else None
 
@@ -95,21 +96,21 @@ class Starts:
         return self.naive.theta[: self.first.columns]
 
     @cached_property
-    def reference(self) -> Solution | None:
-        if not has_reference(self.on_sample(self.first)):
+    def lahiri_larsen(self) -> Solution | None:
+        if not has_enough_blocks(self.on_sample(self.first)):
             return None
-        return self._solved(Equations(self.naive_problem, lahiri_larsen), self.naive_beta)
+        return self.rough_solution(Equations(self.naive_problem, equations.lahiri_larsen), self.naive_beta)
 
     @cached_property
     def beta(self) -> Array:
-        return self.reference.theta if self.reference else self.naive_beta
+        return self.lahiri_larsen.theta if self.lahiri_larsen else self.naive_beta
 
     @cached_property
     def problem(self) -> Problem:
         """With a dispersion that mismatches do not inflate, and that allows for overdispersion."""
         problem = self.naive_problem
         family, sampled = problem.family, self.on_sample(problem)
-        if self.reference and dispersion.totals_usable(sampled):
+        if self.lahiri_larsen and dispersion.totals_usable(sampled):
             family = dispersion.from_block_totals(self.rough_shards, sampled, self.beta).applied_to(family)
         elif family.free_dispersion and not family.dispersion_shapes_score:
             # Where most responses are tied, the median says little.
@@ -131,7 +132,7 @@ class Starts:
     @cached_property
     def guess(self) -> Guess:
         guess = Guess(self.beta, _USUAL_RATES)
-        if not (self.reference and len(self.first.facts.open_sizes.values)):
+        if not (self.lahiri_larsen and len(self.first.facts.open_sizes.values)):
             return guess
         estimator = EstimatedRate(self.problem, None, _USUAL_RATES)
         # Given β, the rates' equations are linear: one evaluation solves them.

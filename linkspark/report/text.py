@@ -61,11 +61,12 @@ def _warning_lines(warnings: Sequence[str]) -> list[str]:
 
 
 def summary_text(model: Mapping[str, Any], methods: Mapping[str, MethodResult]) -> str:
+    uncorrected = "" if model.get("corrected", True) else "NOT CORRECTED for wrong links. "
     lines = [
         _wrapped(model["settings"]["formula"], "    "),
         f"{model['family']}, {model['link']} link; {_data_line(model['data'])}",
         "",
-        _wrapped(f"Recommended: {model['recommended']}. {model['reason']}"),
+        _wrapped(f"{uncorrected}Recommended: {model['recommended']}. {model['reason']}"),
     ]
     if rate := model["mismatch_rate"]:
         lines.append(f"Estimated mismatch rate: {rate['estimate']:.2%} ± {rate['std_error']:.2%} ({rate['source']})")

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from linkspark import __version__
-from linkspark.advice.recommend import Recommendation
+from linkspark.advice.sensitivity import Point
+from linkspark.advice.steps import Advice
 from linkspark.arrays import Array
 from linkspark.links.summary import SIZE_EDGES, size_labels
 from linkspark.methods.suite import Suite
 from linkspark.prepare.model_checks import disclosure_warnings
 from linkspark.prepare.steps import Prepared, Sources
 from linkspark.results.model_file import FORMAT_VERSION, plain_json
+from linkspark.results.sensitivity import conclusion_changes, curve_point
 from linkspark.settings import Settings
 from linkspark.solver.fit import Fit
 from linkspark.solver.leverage import FEW_ROWS
@@ -100,18 +102,17 @@ def data_warnings(prepared: Prepared, sources: Sources, settings: Settings) -> l
 
 
 def _method(suite: Suite, name: str) -> dict[str, Any]:
-    terms, transform = fitted_terms(suite.prepared), uncentred(suite.prepared)
+    terms, transform = fitted_terms(suite.bench.prepared), uncentred(suite.bench.prepared)
     fit: Fit | None = suite.fits.get(name)
     beta = transform @ fit.beta if fit else np.full(len(terms), np.nan)
     covariance = transform @ fit.beta_covariance @ transform.T if fit else np.full((len(terms),) * 2, np.nan)
     details = dict(fit.details) if fit else {}
     if fit and fit.estimator.problem.family.free_dispersion and "dispersion" not in details:
-        details["dispersion"] = suite.starts.problem.family.dispersion
+        details["dispersion"] = suite.bench.starts.problem.family.dispersion
     if "bias" in details:
         spread = np.sqrt(np.abs(np.diag(transform @ details.pop("bias_covariance") @ transform.T)))
         details["bias"] = dict(zip(terms, transform @ details["bias"], strict=True))
         details["bias_std_errors"] = dict(zip(terms, spread, strict=True))
-    details.pop("shuffled_rate", None)
     return {
         "coefficients": dict(zip(terms, beta, strict=True)),
         "std_errors": dict(zip(terms, np.sqrt(np.maximum(np.diag(covariance), 0)), strict=True)),
@@ -123,10 +124,39 @@ def _method(suite: Suite, name: str) -> dict[str, Any]:
     }
 
 
-def describe(
-    suite: Suite, recommendation: Recommendation, sources: Sources, timings: dict[str, float]
-) -> dict[str, Any]:
-    prepared, settings, rate = suite.prepared, suite.settings, recommendation.rate
+def _sensitivity(advice: Advice) -> dict[str, Any] | None:
+    found, prepared = advice.sensitivity, advice.suite.bench.prepared
+    if found is None:
+        return None
+    transform = uncentred(prepared)
+
+    def curve(points: list[Point]) -> list[dict[str, Any]]:
+        return [
+            curve_point(
+                point.rate,
+                point.stray_share,
+                transform @ fit.beta,
+                transform @ fit.beta_covariance @ transform.T,
+                fit.details.get("degrees_of_freedom"),
+            )
+            for point, fit in found.fitted(points, advice.suite)
+        ]
+
+    over_rate = curve(found.over_rate)
+    in_use = found.in_use if advice.recommendation.corrected else None
+    return {
+        "upper_bound": found.upper_bound,
+        "rate_in_use": in_use,
+        "over_rate": over_rate,
+        "over_stray_share": curve(found.over_stray_share),
+        "unsolved_rates": [point.rate for point in found.over_rate if not advice.suite.usable(point.name)],
+        "changes": conclusion_changes(over_rate, fitted_terms(prepared), in_use or 0.0),
+    }
+
+
+def describe(advice: Advice, settings: Settings, sources: Sources, timings: dict[str, float]) -> dict[str, Any]:
+    suite, recommendation = advice.suite, advice.recommendation
+    prepared, family, rate = suite.bench.prepared, suite.bench.problem.family, recommendation.rate
     formula_columns = prepared.design.formula.column_kinds()
     kinds = {
         n: "number" if c.is_number else "category" for n, c in prepared.linked.targets.items() if n in formula_columns
@@ -137,16 +167,18 @@ def describe(
         "format_version": FORMAT_VERSION,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "recommended": recommendation.method,
+        "corrected": recommendation.corrected,
         "reason": recommendation.reason,
         "mismatch_rate": rate
-        and {"estimate": min(max(rate.value, 0.0), 1.0), "std_error": rate.error, "source": rate.source},
+        and {"estimate": min(max(rate.share, 0.0), 1.0), "std_error": rate.std_error, "source": rate.source},
         "warnings": recommendation.warnings + data_warnings(prepared, sources, settings) + rough,
-        "family": suite.family.name,
-        "link": suite.family.link.name,
+        "family": family.name,
+        "link": family.link.name,
         "terms": fitted_terms(prepared),
         "aliased": [prepared.design.terms[column] for column in prepared.dropped.aliased],
         "ill_conditioned": [prepared.design.terms[column] for column in prepared.dropped.ill_conditioned],
-        "methods": {name: _method(suite, name) for name in suite.methods},
+        "methods": {name: _method(suite, name) for name in advice.shown},
+        "sensitivity": _sensitivity(advice),
         "data": data_summary(prepared, settings.min_cell),
         "design": prepared.design.to_json() | {"column_kinds": kinds},
         "settings": stored_settings(settings),

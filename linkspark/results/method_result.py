@@ -14,6 +14,15 @@ from linkspark.formula.hypotheses import restrictions
 _NORMAL_FROM = 100
 
 
+def _student_freedom(freedom: float | None) -> float:
+    """An estimate that rests on few block totals gets Student's distribution."""
+    return float(freedom) if freedom and freedom < _NORMAL_FROM else 1e18
+
+
+def critical_value(freedom: float | None, alpha: float) -> float:
+    return float(special.stdtrit(_student_freedom(freedom), 1 - alpha / 2))
+
+
 class WaldTest(NamedTuple):
     statistic: float
     """χ², with `df` degrees of freedom."""
@@ -49,9 +58,7 @@ class MethodResult:
 
     @property
     def _freedom(self) -> float:
-        """An estimate that rests on few block totals gets Student's distribution."""
-        freedom = self.details.get("degrees_of_freedom") or _NORMAL_FROM
-        return float(freedom) if freedom < _NORMAL_FROM else 1e18
+        return _student_freedom(self.details.get("degrees_of_freedom"))
 
     @property
     def pvalues(self) -> pd.Series:
@@ -60,7 +67,7 @@ class MethodResult:
     def critical_value(self, alpha: float = 0.05) -> float:
         if not 0 < alpha < 1:
             raise InputError("alpha must lie between 0 and 1.")
-        return float(special.stdtrit(self._freedom, 1 - alpha / 2))
+        return critical_value(self._freedom, alpha)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Columns 0 and 1 hold the lower and the upper limit."""

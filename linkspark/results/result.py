@@ -1,9 +1,8 @@
 """What a fit returns, and what `load` gives back."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import pandas as pd
 from linkspark.engine import runtime
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError, did_you_mean
+from linkspark.methods.table import PLAIN
 from linkspark.publish.folder import OutputFolder, output_folder
 from linkspark.publish.writers import Rows, write_rows
 from linkspark.read.readers import open_source
@@ -19,6 +19,7 @@ from linkspark.report.text import summary_text
 from linkspark.results.method_result import MethodResult
 from linkspark.results.model_file import MODEL_FILE, coefficients_text, model_text, plain_json
 from linkspark.results.prediction import predictions
+from linkspark.results.sensitivity import OVER, curve_table
 from linkspark.settings import Settings, make_settings
 
 
@@ -45,15 +46,18 @@ class Result(Mapping[str, MethodResult]):
     def __init__(
         self,
         model: dict[str, Any],
-        assess: Callable[[], Assessment] = Assessment,
+        assessment: Assessment | None = None,
         rejected: Rows | None = None,
         session: Any = None,
     ) -> None:
-        self._model, self._assess, self._rejected, self._session = model, assess, rejected, session
+        self._model, self._rejected, self._session = model, rejected, session
+        self._assessment = assessment or Assessment()
         terms = model["terms"]
         self._methods = {name: MethodResult.from_json(name, one, terms) for name, one in model["methods"].items()}
         self.recommended: str = model["recommended"]
         self.reason: str = model["reason"]
+        self.corrected: bool = model.get("corrected", self.recommended != PLAIN)
+        """False when the plain fit is given, because no correction can be trusted or none is needed."""
 
     def __getitem__(self, method: str) -> MethodResult:
         if method not in self._methods:
@@ -70,12 +74,6 @@ class Result(Mapping[str, MethodResult]):
 
     def __repr__(self) -> str:
         return f"<linkspark.Result: {', '.join(self)}; recommended: {self.recommended}>"
-
-    @cached_property
-    def _assessment(self) -> Assessment:
-        """In process, links are assessed only when something about them is first asked for."""
-        with runtime.one_blas_thread():
-            return self._assess()
 
     def _whole(self) -> dict[str, Any]:
         found = self._assessment
@@ -105,6 +103,14 @@ class Result(Mapping[str, MethodResult]):
     def coefficients(self) -> pd.DataFrame:
         """The content of `coefficients.csv`."""
         return pd.concat({name: method.table() for name, method in self.items()}, names=["method"]).reset_index()
+
+    def sensitivity(self, over: str = "rate") -> pd.DataFrame:
+        """The content of `sensitivity.csv`: `unmixed` at assumed rates. Or, with "stray_share", at shares of strays."""
+        if over not in OVER:
+            raise InputError(f"over must be {' or '.join(map(repr, OVER))}.")
+        if not self._model.get("sensitivity"):
+            raise InputError("This result has no sensitivity curve: it was turned off, or the model is of format 1.")
+        return curve_table(self._model["sensitivity"], self._model["terms"], over)
 
     def summary(self) -> str:
         return Summary(summary_text(self._whole(), self))
@@ -167,4 +173,6 @@ class Result(Mapping[str, MethodResult]):
         model = self.to_dict()
         folder.write(MODEL_FILE, model_text(model))
         folder.write("coefficients.csv", coefficients_text(self.coefficients()))
+        if model.get("sensitivity"):
+            folder.write("sensitivity.csv", coefficients_text(self.sensitivity()))
         folder.write("report.html", report_page(model, self))

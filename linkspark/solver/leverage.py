@@ -5,6 +5,7 @@ far too small. A residual lacks the share h of its row's variance, h being the l
 back from the model.
 """
 
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -19,7 +20,10 @@ from linkspark.solver.problem import Problem, over_rows
 FEW_ROWS = 10
 
 
-def has_rare_dummy(problem: Problem) -> bool:
+def has_rare_levels(problem: Problem, level_rows: Iterable[list[int]]) -> bool:
+    """`level_rows` are each category's rows by level. A dummy that the user made counts too."""
+    if any(min(rows) < FEW_ROWS for rows in level_rows):
+        return True
     ones = problem.facts.gram[-1, :-2][problem.facts.indicators]
     others = problem.facts.rows - ones
     return bool(((ones < FEW_ROWS) | ((others > 0) & (others < FEW_ROWS))).any())

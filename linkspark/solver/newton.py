@@ -33,6 +33,8 @@ class Evaluation:
     """Whatever the estimator needs to get back to this point."""
     extra_meat: Array | None = None
     """Variance of the score that no row's contribution shows."""
+    stacked_slope: Array | None = None
+    """The score's derivative in what `Estimator.stacked` estimated."""
 
     @property
     def is_finite(self) -> bool:

@@ -16,7 +16,10 @@ from linkspark.prepare.file_facts import FileFacts
 from linkspark.prepare.packing import SAMPLED_WHOLE
 from linkspark.solver.newton import Evaluate, Evaluation, Search, Solution
 from linkspark.solver.passes import Steps, one_pass
+from linkspark.solver.stacked import Stacked
+from linkspark.solver.units import SmallBlocks, Units
 
+USUAL_PASSES = 100
 SIZE_CLASSES = np.array([2, 3, 4, 5, 6, 7, 8, 9, 17, 65])
 """The smallest block of each class that gets a mismatch rate of its own."""
 
@@ -40,11 +43,13 @@ class Problem:
     facts: FileFacts
     information: Array
     """XᵀWX for the whole file, roughly."""
-    max_passes: int = 100
+    max_passes: int = USUAL_PASSES
     share: float = 1.0
     """Below 1 when passes run over a part of the file."""
     thinned: bool = False
     """Whether that part is the driver's sample, in which no block is split."""
+    other_units: Units | None = None
+    """In place of the small blocks and the rows of large ones."""
 
     @property
     def columns(self) -> int:
@@ -63,25 +68,24 @@ class Problem:
         return bool(self.facts.split_blocks) and not self.thinned
 
     @property
-    def largest_cluster(self) -> float:
-        """Variances are summed over blocks up to this size. Larger ones are too few, and count row by row."""
+    def largest_small_block(self) -> float:
+        """Blocks up to this size are many enough, in this file, to show their own variance."""
         return max(8, min(self.facts.rows / max(50, 3 * self.columns), SAMPLED_WHOLE))
 
     def is_enough(self, blocks: int) -> bool:
         """Whether this many block totals can vouch for a model of this size."""
         return blocks >= max(self.columns + 30, 3 * self.columns)
 
-    def clustered(self, shard: Shard) -> Array:
-        return (shard.size <= self.largest_cluster) & (shard.part_of is None)
+    @property
+    def sandwich_units(self) -> Units:
+        return self.other_units or SmallBlocks(self.largest_small_block)
+
+    def is_small(self, shard: Shard) -> Array:
+        return SmallBlocks(self.largest_small_block).whole_blocks(shard)
 
     def units(self, shard: Shard) -> Segments:
         """The independent pieces of a shard, for sandwich variances."""
-        clustered = self.clustered(shard)
-        if clustered.all():
-            return shard.blocks
-        first = np.append(shard.blocks.spread(~clustered), True)
-        first[shard.blocks.starts] = True
-        return Segments(np.flatnonzero(first).astype(np.int32))
+        return self.sandwich_units.of(shard)
 
     def with_family(self, family: Family) -> "Problem":
         return replace(self, family=family)
@@ -92,9 +96,17 @@ class Estimator(ABC):
     """An estimating function of θ, which begins with β. To add one, see docs/architecture.md."""
 
     problem: Problem
-    corrects_sandwich: ClassVar[bool] = True
     may_be_flat: ClassVar[bool] = False
     """Whether a minimum that is not unique, as a median need not be, is still a solution."""
+
+    @property
+    def stacked(self) -> Stacked | None:
+        """What was estimated beforehand. `Evaluation.stacked_slope` says how the score depends on it."""
+        return None
+
+    def corrects_sandwich(self) -> bool:
+        """Whether the sandwich gets the factor K/(K − d), for K units."""
+        return True
 
     def start(self, guess: Guess) -> Array:
         return guess.beta
@@ -118,6 +130,10 @@ class Estimator(ABC):
     @abstractmethod
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         """The estimating function's terms, one row for each of `problem.units(shard)`."""
+
+    def scores_and_checks(self, theta: Array, state: Any, shard: Shard) -> tuple[Matrix, Stats]:
+        """For an estimator that checks its assumptions in the sandwich's pass."""
+        return self.scores(theta, state, shard), {}
 
     def why_hopeless(self, solution: Solution) -> str | None:
         """If the iteration has ended up where no useful solution lies."""
@@ -153,4 +169,8 @@ def split_totals(problem: Problem, kernel: Kernel) -> Steps[Stats]:
     """A kernel's sum over each split block. It takes a pass only if there are any."""
     if not problem.has_split_blocks:
         return {}
-    return (yield from one_pass(_OverParts(kernel)))
+    return (yield from over_split_blocks(kernel))
+
+
+def over_split_blocks(kernel: Kernel) -> Steps[Stats]:
+    return one_pass(_OverParts(kernel))

@@ -53,7 +53,7 @@ def block_folds(sample: ShardSet, problem: Problem) -> list[Split]:
     """A small file holds out each fifth of its blocks in turn, and a large one just one fifth."""
 
     def held(fold: int, shard: Shard) -> Array:
-        eligible = shard.blocks.spread(shard.complete & problem.clustered(shard))
+        eligible = shard.blocks.spread(shard.complete & problem.is_small(shard))
         first = shard.blocks.spread(shard.draw[shard.blocks.starts]) if len(shard) else shard.draw
         return eligible & ((first * np.float32(1 << 24)).astype(np.int64) % _FOLDS == fold)
 

@@ -15,19 +15,50 @@ from linkspark.arrays import Array, Matrix, gram, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
-from linkspark.links.link_model import Posterior
 from linkspark.methods.likelihood.binned import Grid, add_binned, part_histogram
+from linkspark.methods.likelihood.goodness import goodness_sums
 from linkspark.methods.likelihood.pairwise import add_pairwise
 from linkspark.methods.likelihood.permutations import add_permutations, prior_moments
 from linkspark.methods.likelihood.priors import Known, Prior
 from linkspark.methods.likelihood.terms import Need, Terms, add_certain
-from linkspark.methods.naive import toward_zero
+from linkspark.methods.mismatch import Mismatch
+from linkspark.methods.naive.estimator import toward_zero
 from linkspark.solver.newton import Evaluation, Search, Solution
 from linkspark.solver.passes import Steps
-from linkspark.solver.problem import Estimator, Guess, over_rows, split_totals
+from linkspark.solver.problem import Estimator, Guess, Problem, over_rows, split_totals
 
 LARGEST_PAIRWISE = 64
+"""In larger blocks, pairing every row with every response costs more than a histogram."""
 _MOSTLY_WRONG = 0.9
+
+
+def grid_at(problem: Problem, beta: Array) -> Grid:
+    facts = problem.facts
+    centre, spread = facts.predictor_moments(beta)
+    # Where η hardly varies, the noise sets the least width of the grid.
+    noise = np.sqrt(problem.family.scale * facts.gram[0, 0] / problem.information[0, 0])
+    return Grid(centre, max(spread, 1e-3 * noise), facts.weight)
+
+
+def _is_binned(shard: Shard) -> Array:
+    small = shard.complete & (shard.size <= LARGEST_PAIRWISE) & (shard.part_of is None)
+    return ~small & ~shard.certain
+
+
+def add_all_blocks(terms: Terms, permuted: Array, grid: Grid, beta: Array, histograms: Stats) -> None:
+    """Each block's term, of the kind that it needs. `permuted` marks those to be summed over permutations."""
+    shard, blocks = terms.shard, terms.shard.blocks
+    certain, binned = shard.certain, _is_binned(shard)
+    if certain.any():
+        add_certain(terms, np.flatnonzero(blocks.spread(certain)))
+    for size in np.unique(shard.size[permuted]):
+        cells = (1 << 17) * int(size) // 2 ** int(size)  # The recursion holds 2^size subsets for each block.
+        for rows in blocks.by_size(permuted & (shard.size == size), cells):
+            add_permutations(terms, rows)
+    for rows in blocks.by_size(~(certain | permuted | binned), cells=1 << 16):
+        add_pairwise(terms, rows)
+    if binned.any():
+        add_binned(terms, binned, grid, beta, histograms.get(shard.part_of))
 
 
 @dataclass(frozen=True)
@@ -60,30 +91,13 @@ class Likelihood(Estimator):
         return self.problem.family.with_dispersion(np.exp(theta[self.problem.columns]))
 
     def _grid(self, theta: Array) -> Grid:
-        facts = self.problem.facts
-        centre, spread = facts.predictor_moments(theta[: self.problem.columns])
-        # Where η hardly varies, the noise sets the least width of the grid.
-        noise = np.sqrt(self.problem.family.scale * facts.gram[0, 0] / self.problem.information[0, 0])
-        return Grid(centre, max(spread, 1e-3 * noise), facts.weight)
-
-    def _binned(self, shard: Shard) -> Array:
-        small = shard.complete & (shard.size <= LARGEST_PAIRWISE) & (shard.part_of is None)
-        return ~small & ~shard.certain
+        return grid_at(self.problem, theta[: self.problem.columns])
 
     def terms(self, theta: Array, histograms: Stats, shard: Shard, need: Need) -> Terms:
-        d, blocks = self.problem.columns, shard.blocks
+        d = self.problem.columns
         offset, z = self.prior.design(shard)
         terms = Terms(self.family_at(theta), shard, shard.predictor(theta[:d]), offset + z @ theta[d + 1 :], z, need)
-        certain, permuted, binned = shard.certain, self.prior.permuted(shard), self._binned(shard)
-        if certain.any():
-            add_certain(terms, np.flatnonzero(blocks.spread(certain)))
-        for size in np.unique(shard.size[permuted]):
-            for rows in blocks.by_size(permuted & (shard.size == size), cells=(1 << 17) * int(size) // 2 ** int(size)):
-                add_permutations(terms, rows)
-        for rows in blocks.by_size(~(certain | permuted | binned), cells=1 << 16):
-            add_pairwise(terms, rows)
-        if binned.any():
-            add_binned(terms, binned, self._grid(theta), theta[:d], histograms.get(shard.part_of))
+        add_all_blocks(terms, self.prior.permuted(shard), self._grid(theta), theta[:d], histograms)
         return terms
 
     def _sums(self, theta: Array, histograms: Stats, shard: Shard) -> Stats:
@@ -98,7 +112,7 @@ class Likelihood(Estimator):
                 [shard.x.T @ terms.eta_score, [terms.rho_score.sum()], terms.logit_score @ terms.z]
             ),
             "jacobian": terms.jacobian,
-            "binned": int(self._binned(shard).sum()),
+            "binned": int(_is_binned(shard).sum()),
             "mismatches": rate.sum(),
             "mismatches_slope": slope @ terms.z,
         }
@@ -138,17 +152,21 @@ class Likelihood(Estimator):
         )
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
-        return self.unit_scores(self.terms(theta, state["histograms"], shard, Need.SCORES))
+        return self._unit_scores(self.terms(theta, state["histograms"], shard, Need.SCORES))
 
-    def unit_scores(self, terms: Terms) -> Matrix:
+    def scores_and_checks(self, theta: Array, state: Any, shard: Shard) -> tuple[Matrix, Stats]:
+        terms = self.terms(theta, state["histograms"], shard, Need.SCORES)
+        return self._unit_scores(terms), goodness_sums(self.problem, theta, terms)
+
+    def _unit_scores(self, terms: Terms) -> Matrix:
         units = self.problem.units(terms.shard)
         rest = [units.sum(terms.rho_score)[:, None], units.sum(terms.z, terms.logit_score)]
         return side_by_side([units.sum(terms.shard.x, terms.eta_score), *rest])
 
-    def posterior(self, theta: Array, histograms: Stats, shard: Shard) -> Posterior:
-        terms, spread = self.terms(theta, histograms, shard, Need.SCORES), shard.blocks.spread
-        others = np.where(self.prior.permuted(shard), 1, np.maximum(shard.size + shard.lost - 1, 1))
-        return Posterior(terms.mismatch, terms.mean, terms.logit - spread(np.log(others)))
+    def mismatch_at(self, theta: Array) -> Mismatch | None:
+        """None if the rates were the user's."""
+        rate = self.prior.rate_at(theta[self.problem.columns + 1 :])
+        return Mismatch(rate, at_most_random=False) if rate else None
 
     def why_hopeless(self, solution: Solution) -> str | None:
         at = solution.evaluation

@@ -15,8 +15,7 @@ from linkspark.methods.likelihood.terms import Terms
 from linkspark.solver.problem import Problem
 
 _SIGNIFICANT = 3.5
-_GROSS = 0.03
-"""The mean of a moment, in standard deviations of one row's."""
+"""Over eight moments, a right model then fails about once in 300 files."""
 _CLIPPED_VARIANCE = special.chdtr(3, 9) + 9 * special.chdtrc(1, 9)
 _CLIPPED_PEAK = special.chdtr(1, 18) / np.sqrt(2) + np.exp(-4.5) * special.chdtrc(1, 9)
 _CHECKS = (
@@ -24,6 +23,8 @@ _CHECKS = (
     "the variance does not follow the mean as the family says",
     "the skewness is not the family's",
     "the tails are not the family's",
+    "the mean curves away from the model's",
+    "the mean does not level off as the link function says",
     "the block totals vary more or less than the family allows",
     "the block totals' variance does not follow their mean as the family says",
 )
@@ -33,7 +34,6 @@ _CHECKS = (
 class Misfit:
     what: str
     z: float
-    gross: bool
 
 
 def _bounded_moments(z: Array) -> list[Array]:
@@ -71,8 +71,11 @@ def goodness_sums(problem: Problem, theta: Array, terms: Terms) -> Stats:
     level = np.clip((terms.eta - centre) / max(spread, 1e-9 * abs(centre), 1e-150), -2, 2)
     moments = np.zeros((len(_CHECKS), len(shard)))
     moments[:4] = (1 - terms.mismatch) * np.array([by_row[0], by_row[0] * level, *by_row[1:]])
-    by_total *= shard.complete & problem.clustered(shard) & (shard.size > 1)
-    moments[4:, blocks.starts] = by_total, by_total * blocks.sum(level) / shard.size
+    curves = np.array([level**2 - 1, level * (level**2 - 2)])  # Nearly orthogonal to what the fit has matched.
+    calm = 1 if shape is None else 1 / np.sqrt(1 + np.abs(shape[1]))
+    moments[4:6] = (1 - terms.mismatch) * z * calm * curves
+    by_total *= shard.complete & problem.is_small(shard) & (shard.size > 1)
+    moments[6:, blocks.starts] = by_total, by_total * blocks.sum(level) / shard.size
     by_unit = problem.units(shard).sum(np.nan_to_num(moments.T))
     return {"sum": by_unit.sum(axis=0), "squares": np.einsum("uk,uk->k", by_unit, by_unit)}
 
@@ -83,4 +86,4 @@ def worst_misfit(sums: Stats, rows: int) -> Misfit | None:
     worst = int(np.argmax(np.abs(z)))
     if abs(z[worst]) < _SIGNIFICANT:
         return None
-    return Misfit(_CHECKS[worst], float(z[worst]), bool(abs(z[worst]) > _GROSS * np.sqrt(rows)))
+    return Misfit(_CHECKS[worst], float(z[worst]))

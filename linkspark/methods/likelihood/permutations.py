@@ -110,6 +110,12 @@ def prior_moments(size: int, log_theta: Array | float) -> tuple[Array, Array, Ar
     return np.log(total), mean, weight @ moved**2 / total - mean**2
 
 
+def log_theta_at(size: int, rate: float) -> float:
+    """The log θ under which this share of a block's rows is expected to move."""
+    grid = np.linspace(-16, 8, 2_401)
+    return float(np.interp(np.log(rate), np.log(prior_moments(size, grid)[1] / size), grid))
+
+
 def add_permutations(terms: Terms, rows: Array) -> None:
     """`rows` is (size, blocks). Axis 0 of what follows is the covariate row, and axis 1 the response."""
     shard, (size, count), own = terms.shard, rows.shape, np.diag_indices(len(rows))

@@ -11,7 +11,8 @@ from scipy import special
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.methods.likelihood.permutations import LARGEST, prior_moments
-from linkspark.methods.naive import toward_zero
+from linkspark.methods.mismatch import ByBlockSize, Rate, Scored
+from linkspark.methods.naive.estimator import toward_zero
 from linkspark.prepare.file_facts import FileFacts
 from linkspark.solver.problem import SIZE_CLASSES, size_class
 
@@ -63,6 +64,10 @@ class Prior(ABC):
     def details(self, gamma: Array, covariance: Array) -> dict[str, Any]:
         return {}
 
+    def rate_at(self, gamma: Array) -> Rate | None:
+        """None if the rates were the user's."""
+        return None
+
 
 @dataclass(frozen=True)
 class BySize(Prior):
@@ -107,6 +112,18 @@ class BySize(Prior):
             return float(np.interp(rates[size - 2], prior_moments(size, grid)[1] / size, grid))
 
         return np.array([for_code(code) for code in self._codes])
+
+    def rate_at(self, gamma: Array) -> Rate:
+        by_size = {}
+        # The codes of permuted blocks come last, and stand for any incomplete blocks of their size too.
+        for code, value in zip(self._codes, gamma, strict=True):
+            if code < len(SIZE_CLASSES):
+                by_size[int(SIZE_CLASSES[code])] = float(special.expit(value))
+            else:
+                size = int(code) - len(SIZE_CLASSES)
+                by_size[size] = float(prior_moments(size, value)[1] / size)
+        sizes = tuple(sorted(by_size))
+        return ByBlockSize(sizes, tuple(by_size[size] for size in sizes))
 
     def metric(self) -> Array:
         return np.diag(1 + 0.05 * self._rows[self._codes])
@@ -194,6 +211,14 @@ class ByPredictors(Prior):
 
     def bend(self, step: Array) -> Array:
         return step / max(1.0, np.abs(step).max() / 2)
+
+    def rate_at(self, gamma: Array) -> Rate | None:
+        coefficients, rates = self._standardise @ gamma, self.facts.rates
+        if self.bounded:
+            if rates is None or len(rates) != 1:
+                return None
+            coefficients[0] += special.logit(max(rates[0], 1e-12))
+        return Scored(tuple(coefficients), with_match_formula=True)
 
     def details(self, gamma: Array, covariance: Array) -> dict[str, Any]:
         log_odds, rates = -self._standardise @ gamma, self.facts.rates

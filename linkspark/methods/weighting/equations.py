@@ -1,5 +1,8 @@
 """The weighting estimators, Gᵀ(y − Qμ) = 0: Lahiri-Larsen, Chambers and BLUE. They differ in G.
 
+Q is the expected linkage, so Qμ is the mean of the linked responses if the mean model is right. Lahiri and Larsen
+(2005) take G = QX, Chambers (2009) takes G = X, and BLUE takes G = Q·(∂μ/∂β)/Var(y).
+
 Their Jacobian, GᵀQ·dμ/dβ, is not symmetric, so the sandwich is J⁻¹MJ⁻ᵀ.
 """
 
@@ -14,7 +17,7 @@ from linkspark.arrays import Array, Matrix, gram, ratio
 from linkspark.engine.shard import Shard, is_nearly_known
 from linkspark.engine.stats import Stats
 from linkspark.methods.blend import Blend
-from linkspark.methods.block_means import BlockMeans, LinkedMoments
+from linkspark.methods.block_means import BlockMeans, LinkedMoments, leaves_out_blocks
 from linkspark.solver.newton import Evaluation, Solution
 from linkspark.solver.passes import Steps
 from linkspark.solver.problem import Estimator, over_rows, split_totals
@@ -46,11 +49,7 @@ class Equations(Estimator):
 
     @property
     def leaves_out_blocks(self) -> bool:
-        """A block may hold an unknown row's response, so it is left out if enough others remain."""
-        facts = self.problem.facts
-        known = facts.known_sizes
-        plenty = self.problem.is_enough(int(known.counts.sum())) and 4 * (known.values @ known.counts) >= facts.rows
-        return bool(facts.unknown_rows and plenty and not self.by_pairs)
+        return leaves_out_blocks(self.problem) and not self.by_pairs
 
     @property
     def cancels_mismatches(self) -> bool:
@@ -58,9 +57,8 @@ class Equations(Estimator):
         return self.instrument is lahiri_larsen and not (self.known_rate or self.by_pairs)
 
     def means(self, beta: Array, totals: Stats, shard: Shard) -> BlockMeans:
-        return BlockMeans(
-            self.problem.family, beta, shard, totals.get(shard.part_of), self.problem.facts.weight, self.by_pairs
-        )
+        family, facts = self.problem.family, self.problem.facts
+        return BlockMeans(family, beta, shard, totals.get(shard.part_of), facts.weight, facts.mean)
 
     def totals(self, beta: Array) -> Steps[Stats]:
         if self.by_pairs:
@@ -94,11 +92,14 @@ class Equations(Estimator):
 
     def _by_model(self, shard: Shard) -> Array:
         """Large blocks are too few to show their own variance, and their rows' residuals overstate it."""
-        return ~self.problem.clustered(shard) & (shard.lost == shard.unknown) & self.cancels_mismatches
+        return ~self.problem.is_small(shard) & (shard.lost == shard.unknown) & self.cancels_mismatches
 
     def _model_variance(self, means: BlockMeans) -> Stats:
         shard, weight = means.shard, means.block_weight
-        if self.problem.facts.sizes.values[-1] <= self.problem.largest_cluster and not self.problem.has_split_blocks:
+        if (
+            self.problem.facts.sizes.values[-1] <= self.problem.largest_small_block
+            and not self.problem.has_split_blocks
+        ):
             return {}
         here = self.included(shard) * (shard.lost == shard.unknown) * shard.blocks.sizes / shard.size
         variance = means.total("variance") / weight

@@ -89,8 +89,7 @@ class EstimatedRate(Estimator):
             sums["second"] = self._second.sums(mixed, g)
             score[own], jacobian[own, own] = sums["second"].pop("score"), sums["second"].pop("jacobian")
             jacobian[own, rates] = -g.times(mixed.means.pull).totals_by(group, classes).T
-        shuffled = shard.blocks.sizes @ ratio(np.ones(len(a)), means.reach)
-        return sums | {"score": score, "jacobian": jacobian, "shuffled": shuffled}
+        return sums | {"score": score, "jacobian": jacobian}
 
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
         own, first, rates = self._slices
@@ -105,7 +104,7 @@ class EstimatedRate(Estimator):
         jacobian[rates, rates] += prior
         meat = np.zeros_like(jacobian)
         meat[first, first], meat[rates, rates] = self._first.extra_meat(sums["first"]), scale * prior
-        state = {"totals": totals, "spurious": is_spurious(sums["second"]), "shuffled": sums["shuffled"]}
+        state = {"totals": totals, "spurious": is_spurious(sums["second"])}
         passes = 1 + self.problem.has_split_blocks
         return Evaluation(score, jacobian, self.problem.rows * scale, None, False, passes, state, meat)
 
@@ -134,5 +133,4 @@ class EstimatedRate(Estimator):
         return self._first.details(solution, covariance) | {
             "mismatch_rate": share @ solution.theta[rates],
             "mismatch_rate_se": np.sqrt(share @ covariance[rates, rates] @ share),
-            "shuffled_rate": solution.evaluation.state["shuffled"] / facts.rows,
         }

@@ -1,4 +1,7 @@
-"""The plain GLM, which takes every link as right."""
+"""The plain GLM, which takes every link as right.
+
+β solves Σ wᵢ·h(μᵢ)·(yᵢ − μᵢ)·xᵢ = 0, with μ = g⁻¹(xᵀβ + offset) and h = (dμ/dη)/V(μ) (McCullagh and Nelder, 1989).
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +20,8 @@ from linkspark.solver.problem import Estimator, Guess, Problem, over_rows
 
 @dataclass(frozen=True)
 class Naive(Estimator):
-    corrects_sandwich = False
+    def corrects_sandwich(self) -> bool:
+        return False
 
     def _sums(self, beta: Array, shard: Shard) -> Stats:
         family, y, w = self.problem.family, shard.y, shard.weight
@@ -52,7 +56,8 @@ class Naive(Estimator):
 class NaiveWithDispersion(Estimator):
     """For a family whose score depends on the dispersion: maximum likelihood in β and ρ = log(dispersion)."""
 
-    corrects_sandwich = False
+    def corrects_sandwich(self) -> bool:
+        return False
 
     def start(self, guess: Guess) -> Array:
         return np.append(guess.beta, np.log(self.problem.family.dispersion))
@@ -61,7 +66,7 @@ class NaiveWithDispersion(Estimator):
         problem = self.problem
         lower = np.append(np.full(problem.columns, -np.inf), np.log(problem.family.least_dispersion))
         metric = linalg.block_diag(problem.metric, 0.2 * problem.rows)
-        return replace(super().search(), metric=metric, lower=lower, bend=_bend)
+        return replace(super().search(), metric=metric, lower=lower, bend=bend_dispersion)
 
     def _density(self, theta: Array, shard: Shard) -> Any:
         family = self.problem.family.with_dispersion(np.exp(theta[-1]))
@@ -88,7 +93,7 @@ class NaiveWithDispersion(Estimator):
         return {"dispersion": np.exp(solution.theta[-1])}
 
 
-def _bend(step: Array) -> Array:
+def bend_dispersion(step: Array) -> Array:
     return np.append(step[:-1], toward_zero(step[-1:]))
 
 

@@ -1,0 +1,181 @@
+"""All that is known of the rate before any method is fitted. What the user knows comes first, and the file second."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from linkspark.advice.rate import corners
+from linkspark.advice.rate.agreement import rate_from_agreement
+from linkspark.advice.rate.at_risk import AtRisk, count_at_risk, varying
+from linkspark.advice.rate.audit import audited_rate
+from linkspark.advice.rate.blocks import BlockEvidence, examine_blocks
+from linkspark.advice.rate.safe_matches import rate_from_safe_matches
+from linkspark.advice.rate.stated import stated_rate
+from linkspark.errors import EstimationError
+from linkspark.methods.block_means import has_enough_blocks
+from linkspark.methods.mismatch import FromLinkProbability, Uniform
+from linkspark.methods.rate_estimate import IndependentError, RateEstimate
+from linkspark.methods.residuals import ResidualTable, tabulate
+from linkspark.methods.unmixed.method import plane_at, sharpened
+from linkspark.methods.workbench import Workbench
+from linkspark.solver.passes import run
+
+EVIDENT = 3.3
+"""Standard errors above zero, for a rate estimated from the responses. A clean file gets there once in 2,000."""
+_PROBE_RATE = 0.01
+_LEAST_CORNER_RATE = 0.02
+"""Real files have gross errors of their own, in up to about 1% of rows, and those look just like wrong links."""
+_WORTH_SHARPENING = 0.03
+"""The share of wrong links far from the plain fit, above which a better fit may show the signal to be strong."""
+_SET_ASIDE_BELOW, _DOUBTED_BELOW = 0.5, 0.8
+"""The data's bound, over a rate that was given. Correcting for twice the true rate errs as much as not correcting."""
+_DISAGREES = 4.0
+_SMALL_BLOCK, _MOSTLY = 4, 0.5
+"""Where most rows are in blocks this small, their totals stay close to the row-level regression."""
+
+
+@dataclass
+class Knowledge:
+    at_risk: AtRisk
+    blocks: BlockEvidence
+    upper_bound: float
+    """The highest rate that the data allow."""
+    rate: RateEstimate | None = None
+    is_given: bool = False
+    """Whether `rate` rests on what the user knows of the linkage, and not on the responses alone."""
+    finding: str | None = None
+    """What was learnt, if it was not a rate to correct by."""
+    warnings: list[str] = field(default_factory=list)
+
+
+def gather_knowledge(bench: Workbench) -> Knowledge:
+    at_risk = run(bench.prepared.shards, count_at_risk())
+    given, warnings = _given_rate(bench, at_risk)
+    blocks = examine_blocks(bench, at_risk)
+    table = _table_per_unit_rate(bench, at_risk)
+    bound = min(corners.upper_bound(table).upper, at_risk.highest_rate(bench.linkage.stray_share))
+    known = Knowledge(at_risk, blocks, bound, warnings=warnings)
+    if given and _stands(given, bench, known, table):
+        known.rate, known.is_given = given, True
+    else:
+        _infer(bench, known, table)
+    if known.rate and known.rate.rests_on_totals and not _totals_are_fair(known) and not bench.linkage.has_pairs:
+        known.warnings.append(
+            "The correction rests on block totals. These blocks are large and their members are alike, so the totals "
+            "also reflect what members share. On real files that left coefficients 5 to 35 standard errors off, which "
+            "the intervals do not show. Link on more variables, so that most blocks have 1 to 3 rows."
+        )
+    return known
+
+
+def _given_rate(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate | None, list[str]]:
+    linkage = bench.linkage
+    if linkage.audit:
+        return audited_rate(bench, at_risk)
+    if linkage.agree_on:
+        return rate_from_agreement(bench, at_risk)
+    if linkage.link_probability or linkage.has_pairs:
+        source = "link_probability" if linkage.link_probability else "pairs"
+        return run(bench.linkage_shards, varying(FromLinkProbability(), at_risk, linkage.stray_share, source)), []
+    if linkage.ties:
+        return at_risk.ties(linkage.stray_share), []
+    return (stated_rate(bench, at_risk) if linkage.rate_is_stated else None), []
+
+
+def _table_per_unit_rate(bench: Workbench, at_risk: AtRisk) -> ResidualTable:
+    """Around the plain fit or, if the corners promise a strong signal, around a fit that wrong links have not bent."""
+    starts, stray_share = bench.starts, bench.linkage.stray_share
+    probe = at_risk.uniform(_PROBE_RATE, stray_share, "").mismatch
+
+    def around(beta: np.ndarray, on_sample: bool) -> ResidualTable:
+        shards = starts.rough_shards if on_sample else starts.shards
+        return run(shards, tabulate(plane_at(bench, beta), probe)).scaled(1 / _PROBE_RATE)
+
+    beta, rough = starts.naive_beta, around(starts.naive_beta, on_sample=True)
+    guess = at_risk.uniform(min(corners.upper_bound(rough).central, at_risk.highest_rate(stray_share)), stray_share, "")
+    rate = guess.share * at_risk.rows / max(at_risk.base(stray_share), 1)
+    promising = rate > _LEAST_CORNER_RATE / 2 and corners.far_share(rough.scaled(rate)) > _WORTH_SHARPENING
+    if promising and not guess.rests_on_totals and "register" not in bench.prepared.counts:
+        try:
+            return around(sharpened(bench, guess)[1], on_sample=False)
+        except EstimationError:
+            pass  # The plain fit still gives a valid bound.
+    return around(beta, on_sample=False) if starts.sample else rough
+
+
+def _stands(given: RateEstimate, bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> bool:
+    """Whether a rate that was given is to be used. It is, unless the data refute it under no model."""
+    if not given.share or bench.linkage.has_pairs:  # Runners-up may be far more alike than the table's decoys.
+        return True
+    if isinstance(given.mismatch.rate, Uniform) and per_unit.wrong_links:
+        table = per_unit.scaled(given.share * known.at_risk.rows / per_unit.wrong_links)
+    else:
+        table = run(bench.prepared.shards, tabulate(plane_at(bench, bench.starts.naive_beta), given.mismatch))
+    allowed = corners.upper_bound(table).upper
+    conflict = (
+        f"The rate from {given.source} is {given}, but the responses allow at most {allowed * given.share:.1%} of "
+        "links to be wrong in that way. Either the rate is too high, or wrong partners are more alike than was "
+        "assumed, and the variables used in linking belong in block_by."
+    )
+    if allowed < _SET_ASIDE_BELOW:
+        known.warnings.append(f"{conflict} That rate was not used.")
+        return False
+    totals = known.blocks.rate
+    if allowed * given.share < _DOUBTED_BELOW * (given.share - 2 * given.std_error):
+        known.warnings.append(f"{conflict} The correction is probably too large.")
+    elif bench.linkage.ties and known.blocks.shows_within:
+        known.warnings.append(
+            "Responses follow the covariates within blocks, so the links were not made at random. Taking them for "
+            "ties discards that information."
+        )
+    elif totals and known.blocks.mates_are_unrelated and not given.mismatch.has_strays and _differ(given, totals):
+        known.warnings.append(
+            f"The rate from {given.source} is {given}, but block totals give {totals}. The correction follows the "
+            "former. Check it, and whether wrong partners can come from outside the block (stray_share)."
+        )
+    return True
+
+
+def _differ(one: RateEstimate, other: RateEstimate) -> bool:
+    gap = abs(one.share - other.share)
+    return bool(gap > _DISAGREES * np.hypot(one.std_error, other.std_error) and gap > (1 - _DOUBTED_BELOW) * one.share)
+
+
+def _totals_are_fair(known: Knowledge) -> bool:
+    sizes = known.at_risk.block_rows
+    in_large_blocks = sizes.counts[sizes.values > _SMALL_BLOCK].sum()
+    return known.blocks.mates_are_unrelated or bool(in_large_blocks < _MOSTLY * known.at_risk.rows)
+
+
+def is_evident(rate: RateEstimate) -> bool:
+    return rate.share > EVIDENT * rate.std_error
+
+
+def _infer(bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> None:
+    """The cases in which the responses tell the rate under no model. Of several, the most precise is taken."""
+    linkage, blocks, at_risk = bench.linkage, known.blocks, known.at_risk
+    if blocks.ties_are_evident and not linkage.stray_share:
+        if _totals_are_fair(known) and has_enough_blocks(bench.problem):
+            known.rate = at_risk.ties(0.0, "evident ties")
+            return
+        known.finding = (
+            "Within blocks the responses are unrelated to the covariates, as if links were made at random, so the "
+            "plain fit misses every effect within blocks. Only block totals could correct that, and these blocks are "
+            'too few, or too large and alike, to trust. Set mismatch_rate = "ties" to use them all the same.'
+        )
+        return
+    estimates = [blocks.rate] if blocks.mates_are_unrelated and not linkage.stray_share else []
+    if linkage.has_safe_matches:
+        estimates.append(rate_from_safe_matches(bench, at_risk))
+    found = corners.rate_in_corners(per_unit)
+    if found and found.value >= _LEAST_CORNER_RATE:
+        error = IndependentError(found.std_error)
+        estimates.append(at_risk.uniform(found.value, linkage.stray_share, "corners", found.std_error, error))
+    best = min(filter(None, estimates), key=lambda estimate: estimate.std_error, default=None)
+    if best and is_evident(best):
+        known.rate = best
+    elif best:
+        known.finding = f"The file shows no sign of mismatches: {SOURCES[best.source]} put the rate at {best}."
+
+
+SOURCES = {"moments": "block totals", "safe_match": "the safe matches", "corners": "the responses far from the fit"}

@@ -1,0 +1,160 @@
+"""The rate from a clerical audit: a logistic model of the audited links on their score, if they have one.
+
+Agencies audit by score band, so the audited links are no random sample of the file, but they are one given the
+score. With eᵢ = 1 for a wrong link, γ solves Σ zᵢ·(eᵢ − expit(zᵢᵀγ)) = 0 over the audited rows.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from linkspark.advice.rate.at_risk import AtRisk, can_be_wrong, varying
+from linkspark.advice.rate.stated import audit_error
+from linkspark.arrays import Array, gram
+from linkspark.engine.segments import Segments
+from linkspark.engine.shard import Shard
+from linkspark.engine.shard_set import ShardSet
+from linkspark.engine.stats import Stats
+from linkspark.errors import InputError
+from linkspark.methods.mismatch import Calibrated, Scored
+from linkspark.methods.rate_estimate import IndependentError, RateError, RateEstimate
+from linkspark.methods.workbench import Workbench
+from linkspark.solver.newton import Evaluation, Search, solve
+from linkspark.solver.passes import Steps, run
+from linkspark.solver.problem import over_rows
+
+_SOURCE = "audit"
+_SLOPE_PRIOR = 0.05
+"""The precision of each standardised slope. It matters only if the score separates right links from wrong."""
+_FEW_WRONG = 10
+
+
+@dataclass(frozen=True)
+class _Audited:
+    alone_too: bool
+
+    def rows(self, shard: Shard) -> Array:
+        assert shard.audit is not None
+        return ~np.isnan(shard.audit) & can_be_wrong(shard, self.alone_too)
+
+    def residuals(self, rate: Array, shard: Shard) -> Array:
+        return self.rows(shard) * ((shard.audit == 0) - rate)
+
+
+@dataclass(frozen=True)
+class _ShareError(RateError):
+    audited: _Audited
+    rate: float
+    checked: int
+
+    def influence(self, shard: Shard, units: Segments) -> Array:
+        return units.sum(self.audited.residuals(np.array(self.rate), shard))[:, None] / self.checked
+
+
+@dataclass(frozen=True)
+class _LogisticError(RateError):
+    audited: _Audited
+    model: Scored
+    bread: Array
+
+    def gradient(self, shard: Shard) -> Array:
+        rate = self.model.of(shard)
+        return self.model.predictors(shard) * (rate * (1 - rate))[:, None]
+
+    def influence(self, shard: Shard, units: Segments) -> Array:
+        return units.sum(self.model.predictors(shard), self.audited.residuals(self.model.of(shard), shard)) @ self.bread
+
+
+def audited_rate(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate, list[str]]:
+    linkage, shards = bench.linkage, bench.prepared.shards
+    audited = _Audited(linkage.lone_rows_can_be_wrong)
+    # Candidates' shards lack the columns of match_formula.
+    with_match = bool(bench.prepared.match) and not linkage.has_pairs
+    model = (Calibrated if linkage.link_probability or linkage.has_pairs else Scored)((), with_match)
+    counts = run(shards, over_rows(partial(_count, audited, model)))
+    checked, wrong = counts["checked"], counts["wrong"]
+    if not checked:
+        raise InputError(f"Column {linkage.audit!r} (audit) marks no link that could be wrong as true or false.")
+    warnings = _warnings(counts, str(linkage.audit))
+    if len(counts["gram"]) > 1 and 0 < wrong < checked:
+        return _by_score(bench, at_risk, audited, model, counts), warnings
+    rate = wrong / checked
+    std_error = float(audit_error(min(rate, 1 - 0.5 / checked), checked))
+    error = _ShareError(audited, rate, checked) if wrong else IndependentError(std_error)
+    return at_risk.uniform(min(rate, 1 - 0.5 / checked), linkage.stray_share, _SOURCE, std_error, error), warnings
+
+
+def _count(audited: _Audited, model: Scored, shard: Shard) -> Stats:
+    rows, wrong = audited.rows(shard), shard.audit == 0
+    return {
+        "checked": int(rows.sum()),
+        "wrong": int(np.sum(wrong & rows)),
+        "wrong_but_certain": int(np.sum(wrong & ~rows)),
+        "gram": gram(model.predictors(shard), 1.0 * rows),
+    }
+
+
+def _warnings(counts: Stats, column: str) -> list[str]:
+    conditions = {
+        "The audit found wrong links among safe matches or rows that are alone in their block, which the fit takes "
+        "as right. If wrong partners can come from outside the block, set stray_share.": counts["wrong_but_certain"],
+        f"The audit found most links wrong. Column {column!r} must be true for a link that is right.": 2
+        * counts["wrong"]
+        > counts["checked"],
+        f"The audit found fewer than {_FEW_WRONG} wrong links, so the standard error of the rate is rough.": 0
+        < counts["wrong"]
+        < _FEW_WRONG,
+    }
+    return [message for message, holds in conditions.items() if holds]
+
+
+def _by_score(bench: Workbench, at_risk: AtRisk, audited: _Audited, model: Scored, counts: Stats) -> RateEstimate:
+    shards, checked = bench.prepared.shards, counts["checked"]
+    mean = counts["gram"][0] / checked
+    variance = np.maximum(np.diag(counts["gram"]) / checked - mean**2, 0)
+    # A predictor that does not vary among the audited links can have no slope.
+    prior = np.diag(np.where(variance > 1e-12 * (1 + mean**2), _SLOPE_PRIOR * variance, checked * (1 + mean**2)))
+    prior[0, 0] = 0.0
+    few = ShardSet(shards.bag.flat_map(partial(_audited_part, audited, model)).keep())
+
+    def evaluate(gamma: Array) -> Steps[Evaluation]:
+        sums = yield from over_rows(partial(_logistic_sums, gamma))
+        objective = sums["loss"] + gamma @ prior @ gamma / 2
+        return Evaluation(sums["score"] - prior @ gamma, sums["information"] + prior, checked, objective, state=sums)
+
+    start = np.append(special.logit(counts["wrong"] / checked), np.zeros(len(mean) - 1))
+    found = run(few, solve(evaluate, start, Search(counts["gram"] / 4 + prior, max_passes=100)))
+    few.bag.release()
+    if not found.converged:
+        raise InputError(f"The audited links in {bench.linkage.audit!r} could not be modelled on their score.")
+    model, bread = replace(model, coefficients=tuple(found.theta)), np.linalg.inv(found.evaluation.jacobian)
+    error = _LogisticError(audited, model, bread)
+    estimate = run(bench.linkage_shards, varying(model, at_risk, bench.linkage.stray_share, _SOURCE, error))
+    slope = run(shards, over_rows(partial(_mean_gradient, error)))["slope"] / at_risk.rows
+    return replace(estimate, std_error=float(np.sqrt(slope @ bread @ found.evaluation.state["meat"] @ bread @ slope)))
+
+
+def _audited_part(audited: _Audited, model: Scored, shard: Shard) -> list[Shard]:
+    """The audited rows as a small regression of their own."""
+    if not (len(shard) and (rows := audited.rows(shard)).any()):
+        return []
+    return [
+        replace(shard, x=model.predictors(shard), y=np.where(shard.audit == 0, 1.0, 0.0), other_pool=None).take(rows)
+    ]
+
+
+def _logistic_sums(gamma: Array, shard: Shard) -> Stats:
+    log_odds = shard.x @ gamma
+    rate = special.expit(log_odds)
+    return {
+        "loss": np.sum(np.logaddexp(0, log_odds) - shard.y * log_odds),
+        "score": shard.x.T @ (shard.y - rate),
+        "information": gram(shard.x, rate * (1 - rate)),
+        "meat": gram(shard.x, (shard.y - rate) ** 2),
+    }
+
+
+def _mean_gradient(error: _LogisticError, shard: Shard) -> Stats:
+    return {"slope": can_be_wrong(shard, error.audited.alone_too) @ error.gradient(shard)}

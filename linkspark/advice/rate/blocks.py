@@ -1,0 +1,178 @@
+"""What the blocks say: whether their members are unrelated, whether links were ties, and the rate from totals.
+
+Wrong links within a block change neither its total nor the spread between totals. They flatten only the slope within
+blocks. Take z = η and μ from the plain fit, split each and y into a block mean and a deviation, and let B and W be sums
+of products of z with the means and with the deviations. The slope between blocks is s = B_y/B_μ, and
+
+    W_y = s·(W_μ − rate·W_μᵃ),   where W_μᵃ weights each block by M/(M − 1).
+
+That holds under no model, but only if block-mates are as unrelated as strangers. Real block-mates share much that the
+formula leaves out, and then the two slopes differ on a perfectly linked file.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from linkspark.advice.rate.at_risk import AtRisk
+from linkspark.arrays import Array, dense, gram, ratio
+from linkspark.engine.segments import Segments
+from linkspark.engine.shard import Shard, is_nearly_known
+from linkspark.engine.stats import Stats
+from linkspark.methods.blend import Blend
+from linkspark.methods.block_means import BlockMeans, has_enough_blocks, leaves_out_blocks
+from linkspark.methods.rate_estimate import RateError, RateEstimate
+from linkspark.methods.workbench import Workbench
+from linkspark.solver.passes import run
+from linkspark.solver.problem import Problem, over_rows, split_totals
+
+_RELATED_FROM = 1.05
+"""The variance between blocks, over that between random groups, up to which block-mates count as unrelated."""
+_BEYOND_CHANCE = 3.5
+_MOST_COLUMNS_TESTED = 50
+_PLAINLY = 4.0
+"""Standard errors by which the slope within blocks must fall short of that between them, for ties to be evident."""
+_NO_ASSOCIATION = 0.001
+"""The p-value above which no covariate counts as associated with y within blocks."""
+_WITHIN_Y, _WITHIN_MU, _WITHIN_REDRAWN, _BETWEEN_Y, _BETWEEN_MU = range(5)
+
+
+@dataclass(frozen=True)
+class BlockEvidence:
+    mates_are_unrelated: bool
+    """And the blocks are enough for their totals to judge other methods."""
+    ties_are_evident: bool
+    rate: RateEstimate | None
+    """From the two slopes."""
+    shows_within: bool = False
+    """Whether some covariate is clearly associated with y within blocks, as it would not be under ties."""
+
+
+@dataclass(frozen=True)
+class _Slopes(RateError):
+    problem: Problem
+    beta: Array
+    totals: Stats
+    leverage: Array | None = None
+    """How the rate moves with each of the five sums."""
+
+    def means(self, shard: Shard) -> BlockMeans:
+        return BlockMeans(self.problem.family, self.beta, shard, self.totals.get(shard.part_of))
+
+    def included(self, shard: Shard) -> Array:
+        known = is_nearly_known(shard.size, shard.unknown) | (not leaves_out_blocks(self.problem))
+        return shard.blocks.spread(known)
+
+    def y_deviation(self, means: BlockMeans) -> Array:
+        """The responses of a register's other rows are unknown, so their fitted mean stands in."""
+        shard = means.shard
+        centre = means.mean("mu") if shard.other_pool else means.total("y") / shard.size
+        return self.included(shard) * (shard.y - shard.blocks.spread(centre))
+
+    def products(self, means: BlockMeans) -> Array:
+        """By row: its part in each of the five sums."""
+        shard, facts, spread = means.shard, self.problem.facts, means.shard.blocks.spread
+        included, z_mean = self.included(shard), spread(means.mean("x") @ self.beta)
+        z_within = included * (shard.x @ self.beta - z_mean)
+        z_between = included * (z_mean - facts.gram[-1, :-2] @ self.beta / facts.rows)
+        mu_within = means.mu - spread(means.mean("mu"))
+        within = z_within[:, None] * np.column_stack([self.y_deviation(means), mu_within, means.pull])
+        # A row stands for its block's mean, which is the same in sum and lets a large block count by row.
+        mu = spread(means.mean("mu")) if shard.other_pool else means.mu
+        return np.hstack([within, z_between[:, None] * (np.column_stack([shard.y, mu]) - facts.mean)])
+
+    def influence(self, shard: Shard, units: Segments) -> Array:
+        return units.sum(self.products(self.means(shard)) @ self.leverage)[:, None]
+
+
+def _sums(slopes: _Slopes, shard: Shard) -> Stats:
+    means, units = slopes.means(shard), slopes.problem.units(shard)
+    products, deviation = units.sum(slopes.products(means)), slopes.y_deviation(means)
+    association = Blend(shard, deviation, -deviation, means.mean("x"))
+    return {
+        "products": products.sum(axis=0),
+        "products_meat": gram(products),
+        "association": association.total(),
+        "association_meat": gram(association.unit_sums(units)),
+        "spread": _spread_sums(slopes, means),
+    }
+
+
+def _spread_sums(slopes: _Slopes, means: BlockMeans) -> Stats:
+    """Of y, of η and of the columns: the squared distance of each block's mean from the file's, times its rows."""
+    shard, facts, d = means.shard, slopes.problem.facts, slopes.problem.columns
+    columns = np.unique(np.linspace(0, d - 1, _MOST_COLUMNS_TESTED).astype(int))
+    centre, x_mean = facts.gram[-1, :-2] / facts.rows, means.mean("x")
+    has_mates, count = shard.size + shard.lost > 1, means.total("count")
+
+    def centred(y: Array, x: Array) -> Array:
+        return np.column_stack(
+            [y - facts.mean, x @ slopes.beta - centre @ slopes.beta, dense(x[:, columns]) - centre[columns]]
+        )
+
+    squares = centred(means.total("y") / shard.size, x_mean) ** 2 * count[:, None]
+    squares[:, 0] *= shard.size / count
+    # Each part of a split block brings its share of the block.
+    share, rows = has_mates * shard.blocks.sizes / shard.size, centred(shard.y, shard.x) ** 2
+    return {
+        "blocks": share.sum(),
+        "inverse_sizes": share @ (1 / shard.size),
+        "squares": share @ squares,
+        "fourths": share @ squares**2,
+        "row_squares": rows.sum(axis=0),
+        "row_fourths": (rows**2).sum(axis=0),
+    }
+
+
+def _are_unrelated(sums: Stats, rows: int) -> bool:
+    blocks, variance = sums["blocks"], sums["row_squares"] / rows
+    varies = variance > 1e-20 * np.max(variance)
+    excess = ratio(sums["squares"] / blocks, variance) - _RELATED_FROM
+    # Two views of chance, since the first is too wide for a rare category and the second for a few telling blocks.
+    kurtosis = ratio(sums["row_fourths"] / rows, variance**2) - 3
+    if_unrelated = np.maximum(2 + kurtosis * sums["inverse_sizes"] / blocks, 1)
+    as_found = np.maximum(ratio(sums["fourths"] / blocks, variance**2) - (excess + _RELATED_FROM) ** 2, 2)
+    chance = np.sqrt(np.minimum(np.maximum(if_unrelated, 0), np.where(kurtosis > 10, np.inf, as_found)) / blocks)
+    return not (varies & (excess > _BEYOND_CHANCE * chance)).any()
+
+
+def _association_p_value(sums: Stats, problem: Problem) -> float:
+    """A score test of every covariate against y, within blocks."""
+    scale = np.sqrt(np.diag(problem.facts.gram)[:-2])
+    values, vectors = np.linalg.eigh(sums["association_meat"] / np.outer(scale, scale))
+    varies = values > 1e-9 * max(values[-1], 1e-300)
+    along = vectors[:, varies].T @ (sums["association"] / scale)
+    return float(special.chdtrc(varies.sum(), along**2 @ (1 / values[varies]))) if varies.any() else 1.0
+
+
+def examine_blocks(bench: Workbench, at_risk: AtRisk) -> BlockEvidence:
+    problem, shards, beta = bench.problem, bench.prepared.shards, bench.starts.naive_beta
+    if not (bench.linkage.has_blocks and at_risk.with_mates):
+        return BlockEvidence(False, False, None)
+    slopes = _Slopes(problem, beta, {})
+    slopes = replace(slopes, totals=run(shards, split_totals(problem, partial(_part_totals, slopes))))
+    sums = run(shards, over_rows(partial(_sums, slopes)))
+    unrelated = has_enough_blocks(problem) and _are_unrelated(sums["spread"], problem.facts.rows)
+    shows_within = _association_p_value(sums, problem) < _NO_ASSOCIATION
+
+    total = sums["products"]
+    slope = float(ratio(total[_BETWEEN_Y], total[_BETWEEN_MU]))
+    if problem.facts.blocks <= problem.columns or not (slope > 0 and total[_WITHIN_REDRAWN]):
+        return BlockEvidence(unrelated, False, None, shows_within)
+    rate = (total[_WITHIN_MU] - total[_WITHIN_Y] / slope) / total[_WITHIN_REDRAWN]
+    per_between = total[_WITHIN_Y] / (slope**2 * total[_BETWEEN_MU])
+    leverage = np.array([-1 / slope, 1, -rate, per_between, -slope * per_between]) / total[_WITHIN_REDRAWN]
+    std_error = float(np.sqrt(max(leverage @ sums["products_meat"] @ leverage, 0)))
+    highest = at_risk.highest_rate(0.0)
+    estimate = at_risk.uniform(
+        float(np.clip(rate, 0, highest)), 0.0, "moments", std_error, replace(slopes, leverage=leverage)
+    )
+    ties_rate = total[_WITHIN_MU] / total[_WITHIN_REDRAWN]
+    like_ties = rate > max(ties_rate - _BEYOND_CHANCE * std_error, _PLAINLY * std_error)
+    return BlockEvidence(unrelated, bool(like_ties and not shows_within), estimate, shows_within)
+
+
+def _part_totals(slopes: _Slopes, shard: Shard) -> Stats:
+    return slopes.means(shard).totals()

@@ -1,0 +1,107 @@
+"""The rate from safe matches: how much flatter the other rows' responses are than theirs.
+
+Safe matches are seldom a random sample, so like is compared with like. Rows are put into classes by their fitted value,
+and with ē the mean residual of a class, n its other rows and z its centred mean η,
+
+    gap = Σ n·z·(ē of the safe matches − ē of the others)
+
+is the covariance of η and y that wrong links took away. Wrong links within blocks take the share a of the covariance
+within blocks, and leave W = Σ z·(y − ȳ of the block), so a = gap/(gap + W). Strays take their share of all of it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from linkspark.advice.rate.at_risk import AtRisk, can_be_wrong
+from linkspark.arrays import Array, ratio
+from linkspark.engine.segments import Segments
+from linkspark.engine.shard import Shard
+from linkspark.engine.stats import Stats
+from linkspark.families.family import Family
+from linkspark.methods.rate_estimate import RateError, RateEstimate, std_error_of
+from linkspark.methods.workbench import Workbench
+from linkspark.solver.passes import run
+from linkspark.solver.problem import over_rows
+
+_CLASSES = 11
+"""Odd, so that no edge is at the mean."""
+_LEAST_IN_CLASS = 5
+_PROBE_RATE = 1e-3
+
+
+@dataclass(frozen=True)
+class _Comparison(RateError):
+    family: Family
+    beta: Array
+    edges: Array
+    alone_too: bool
+    mean_residual: Array | None = None
+    """For the safe matches and for the others, by class."""
+    leverage: Array | None = None
+    """The same: how the rate moves with one row's residual."""
+
+    def parts(self, shard: Shard) -> tuple[Array, Array, Array, Array]:
+        """η, the class, the residual, and which rows are safe matches and which can be wrong."""
+        eta = shard.predictor(self.beta)
+        kinds = np.array([shard.safe, can_be_wrong(shard, self.alone_too)])
+        return eta, np.searchsorted(self.edges, eta), shard.y - self.family.mean(eta), kinds
+
+    def influence(self, shard: Shard, units: Segments) -> Array:
+        assert self.mean_residual is not None and self.leverage is not None
+        _, group, residual, kinds = self.parts(shard)
+        terms = kinds * self.leverage[:, group] * (residual - self.mean_residual[:, group])
+        return units.sum(terms.sum(axis=0))[:, None]
+
+
+def _class_sums(comparison: _Comparison, shard: Shard) -> Stats:
+    eta, group, residual, kinds = comparison.parts(shard)
+    blocks, others = shard.blocks, kinds[1]
+
+    def by_class(values: Array) -> Array:
+        return np.bincount(group, values, _CLASSES)
+
+    sums: Stats = {
+        "rows": np.array([by_class(kind) for kind in kinds]),
+        "residual": np.array([by_class(kind * residual) for kind in kinds]),
+        "eta": by_class(others * eta),
+        "y": by_class(others * shard.y),
+    }
+    if shard.part_of is not None:
+        return sums | {"split": {shard.part_of: {"rows": sums["rows"][1], "y": shard.y.sum()}}}
+    return sums | {"block_mean": by_class(others * blocks.spread(blocks.sum(shard.y) / blocks.sizes))}
+
+
+def rate_from_safe_matches(bench: Workbench, at_risk: AtRisk) -> RateEstimate | None:
+    """None if the safe matches are too few, or the model too weak, to show anything."""
+    starts, stray_share = bench.starts, bench.linkage.stray_share
+    centre, spread = bench.facts.predictor_moments(starts.naive_beta)
+    edges = centre + spread * special.ndtri(np.arange(1, _CLASSES) / _CLASSES)
+    comparison = _Comparison(starts.first.family, starts.naive_beta, edges, bool(stray_share))
+    sums = run(starts.shards, over_rows(partial(_class_sums, comparison)))
+    shared = (sums["rows"] >= _LEAST_IN_CLASS).all(axis=0)
+    if shared.sum() < 2:
+        return None
+    others, mean_residual = sums["rows"][1] * shared, ratio(sums["residual"], sums["rows"])
+    z = shared * (ratio(sums["eta"], others) - sums["eta"] @ shared / others.sum())
+    block_mean = sums.get("block_mean", 0.0)
+    for block in sums.get("split", {}).values():
+        block_mean = block_mean + block["rows"] * block["y"] / block["rows"].sum()
+
+    gap = (others * z) @ (mean_residual[0] - mean_residual[1])
+    whole, within = z @ sums["y"], z @ (sums["y"] - block_mean)
+    probe = at_risk.uniform(_PROBE_RATE, stray_share, "").mismatch
+    reach = ratio(at_risk.block_rows.counts @ (1 / at_risk.random_rates), np.array(at_risk.with_mates))
+    true_within = within * (whole + gap) / whole if stray_share else within + gap
+    lost_per_rate = float(probe.to_strays * (whole + gap) + probe.to_mates * reach * true_within)
+    # η falls as the mean rises under the reciprocal link.
+    if not lost_per_rate * whole > 0:
+        return None
+    rate = gap / lost_per_rate
+    per_gap = np.array([1 - np.clip(rate * reach, 0, 1), -1])[:, None] / lost_per_rate
+    error = replace(comparison, mean_residual=mean_residual, leverage=ratio(per_gap * others * z, sums["rows"]))
+    std_error = run(starts.shards, std_error_of(error, bench.problem))
+    rate = float(np.clip(rate, 0, at_risk.highest_rate(stray_share)))
+    return at_risk.uniform(rate, stray_share, "safe_match", std_error, error)

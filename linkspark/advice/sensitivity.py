@@ -1,0 +1,85 @@
+"""How the answer moves with the assumed rate, and with the share of strays: `unmixed` over a grid of each."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from linkspark.advice.knowledge import Knowledge
+from linkspark.methods.method import Plan
+from linkspark.methods.rate_estimate import RateEstimate
+from linkspark.methods.suite import Suite
+from linkspark.methods.unmixed.estimator import Unmixed
+from linkspark.methods.unmixed.method import unmixed_plan
+from linkspark.methods.workbench import Workbench
+from linkspark.solver.fit import Fit
+
+_STEPS, _STEPS_IF_WIDE, _WIDE = 6, 3, 200
+"""Each point holds a matrix of columns² in every task."""
+_STRAY_SHARES = (0.0, 0.5, 1.0)
+_TOLERANCE = 1e-8
+"""The last step, which is still taken, leaves an error of a thousandth of a standard error at ten million rows."""
+_MOST_PASSES = 12
+_HIGHEST_WITHOUT_TOTALS = 0.8
+"""As the rate nears that of ties the fit rests on block totals. Without enough of them it is not identified."""
+
+
+@dataclass(frozen=True)
+class Point:
+    rate: float
+    stray_share: float
+
+    @property
+    def name(self) -> str:
+        return f"(rate {self.rate!r}, strays {self.stray_share!r})"
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    upper_bound: float
+    in_use: float | None
+    """The rate that the unmixing methods use, as `mismatch_rate` would state it."""
+    over_rate: list[Point]
+    over_stray_share: list[Point]
+
+    def fitted(self, points: list[Point], suite: Suite) -> list[tuple[Point, Fit]]:
+        """A rate too high for the data may have no solution."""
+        return [(point, fit) for point in points if (fit := suite.usable(point.name))]
+
+
+def plan_sensitivity(suite: Suite, known: Knowledge) -> Sensitivity:
+    """Add its fits to the suite, to share the methods' passes."""
+    bench, at_risk = suite.bench, known.at_risk
+    stray_share = bench.linkage.stray_share
+    base = at_risk.base(stray_share)
+    in_use = known.rate.share * at_risk.rows / base if known.rate and base else None
+    top = known.upper_bound if base else 0.0
+    if not bench.problem.is_enough(bench.facts.blocks):
+        top = min(top, _HIGHEST_WITHOUT_TOTALS * at_risk.highest_rate(stray_share))
+    steps = _STEPS if bench.problem.columns <= _WIDE else _STEPS_IF_WIDE
+    # Rounded, so that they can be typed in as settings.
+    rates = {float(f"{rate:.3g}") for rate in np.linspace(0, top, steps + 1)[:-1]} | {top}
+    if in_use is not None and in_use <= at_risk.highest_rate(stray_share) * (1 + 1e-9):
+        rates = {rate for rate in rates if not rate or abs(rate - in_use) > top / (4 * steps)} | {in_use}
+    over_rate = [Point(float(f"{rate:.12g}"), stray_share) for rate in sorted(rates)]
+    over_stray_share = _stray_points(bench, known, in_use or top / 2) if bench.linkage.has_blocks else []
+    for point in dict.fromkeys([*over_rate, *over_stray_share]):
+        suite.add(point.name, partial(_plan, bench, at_risk.uniform(point.rate, point.stray_share, point.name)))
+    return Sensitivity(known.upper_bound, in_use, over_rate, over_stray_share)
+
+
+def _stray_points(bench: Workbench, known: Knowledge, rate: float) -> list[Point]:
+    """The number of wrong links stays the same, though the rows of which the rate is a share do not."""
+    at_risk, given = known.at_risk, bench.linkage.stray_share
+    wrong = rate * at_risk.base(given)
+    shares = [share for share in sorted({*_STRAY_SHARES, given}) if wrong and at_risk.base(share)]
+    points = [Point(float(f"{wrong / at_risk.base(share):.12g}"), share) for share in shares]
+    return [p for p in points if p.stray_share == 1 or p.rate <= at_risk.highest_rate(p.stray_share) * (1 + 1e-9)]
+
+
+def _plan(bench: Workbench, rate: RateEstimate) -> Plan:
+    plan = unmixed_plan(bench, rate, bench.prepared.shards)
+    assert isinstance(plan.estimator, Unmixed)
+    problem = replace(plan.estimator.problem, max_passes=_MOST_PASSES)
+    estimator = replace(plan.estimator, problem=problem, tolerance=_TOLERANCE)
+    return replace(plan, estimator=estimator, on_sample=estimator)

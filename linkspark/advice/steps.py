@@ -1,0 +1,82 @@
+"""From shards to advice: learn the rate, fit the methods and their judges in shared passes, review, recommend."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from linkspark.advice import wording
+from linkspark.advice.knowledge import Knowledge, gather_knowledge
+from linkspark.advice.recommend import TOTALS, Recommendation, recommend
+from linkspark.advice.review import review
+from linkspark.advice.sensitivity import Sensitivity, plan_sensitivity
+from linkspark.methods.block_means import has_enough_blocks
+from linkspark.methods.method import Assumes
+from linkspark.methods.suite import Suite
+from linkspark.methods.table import METHODS, PLAIN, REFERENCE, chosen_methods
+from linkspark.methods.unmixed.method import unmixed_plan
+from linkspark.methods.workbench import Workbench
+
+
+@dataclass(frozen=True)
+class Wanted:
+    methods: Sequence[str]
+    """Empty for those that apply."""
+    sensitivity: bool
+    records: bool
+
+
+@dataclass(frozen=True)
+class Begun:
+    suite: Suite
+    chosen: list[str]
+    by_default: bool
+    known: Knowledge | None
+    sensitivity: Sensitivity | None
+
+
+@dataclass(frozen=True)
+class Advice:
+    suite: Suite
+    shown: list[str]
+    """The methods in the result."""
+    known: Knowledge | None
+    recommendation: Recommendation
+    sensitivity: Sensitivity | None
+
+
+def begin(bench: Workbench, wanted: Wanted) -> Begun:
+    suite, known = Suite(bench), None
+    chosen = chosen_methods(bench.problem, bench.linkage, wanted.methods)
+    if chosen != [PLAIN] or wanted.sensitivity or wanted.records:
+        known = gather_knowledge(bench)
+        bench.rate, bench.rate_from_totals = known.rate, known.blocks.rate
+    has_rivals = len(chosen) > 1 or METHODS[chosen[0]].assumes is Assumes.DISTRIBUTION
+    for name in dict.fromkeys([*chosen, PLAIN, *([REFERENCE] if has_rivals else [])]):
+        suite.add(name, partial(METHODS[name].plan, bench, name in wanted.methods))
+    if known and _needs_totals(bench, known, chosen):
+        suite.add(TOTALS, partial(unmixed_plan, bench, known.at_risk.ties(0.0), bench.prepared.shards))
+    sensitivity = plan_sensitivity(suite, known) if known and wanted.sensitivity else None
+    suite.begin()
+    return Begun(suite, chosen, not wanted.methods, known, sensitivity)
+
+
+def _needs_totals(bench: Workbench, known: Knowledge, chosen: list[str]) -> bool:
+    """To judge all methods if block-mates are unrelated, and else to check a likelihood between blocks."""
+    if known.is_given or not (known.at_risk.with_mates and has_enough_blocks(bench.problem)):
+        return False
+    has_likelihood = any(METHODS[name].assumes is Assumes.DISTRIBUTION for name in chosen)
+    return has_likelihood or (known.blocks.mates_are_unrelated and len(chosen) > 1)
+
+
+def finish(begun: Begun, terms: Sequence[str]) -> Advice:
+    suite, known, linkage = begun.suite, begun.known, begun.suite.bench.linkage
+    sharper = [name for name in begun.chosen if METHODS[name].assumes is Assumes.BOUNDED_RESIDUALS]
+    suite.finish([TOTALS, REFERENCE, *sharper], begun.chosen)
+    review(suite, terms)
+    recommendation = recommend(suite, begun.chosen, known, begun.by_default)
+    recommendation.warnings += known.warnings if known else []
+    if recommendation.corrected and not (linkage.has_blocks or linkage.has_pairs):
+        recommendation.warnings.append(wording.STRANGERS)
+    attempted = suite.fits.keys() | suite.errors.keys()
+    shown = [name for name in dict.fromkeys([*begun.chosen, recommendation.method]) if name in attempted]
+    return Advice(suite, shown, known, recommendation, begun.sensitivity)

@@ -1,0 +1,90 @@
+"""What the result says about the recommendation."""
+
+from linkspark.methods.method import Assumes
+from linkspark.methods.rate_estimate import RateEstimate
+from linkspark.methods.workbench import Linkage
+
+TOTALS_FIT = "the fit to block totals"
+ONLY_ONE = "It is the only method that was asked for, and was not compared with another."
+NO_LINK_CAN_BE_WRONG = (
+    "Every block has one row, so no link can be wrong and the plain fit is right. If wrong partners can come from "
+    "outside the block, set mismatch_rate and stray_share, or link_probability."
+)
+NOISE_FREE = "The model fits without any noise. Is the response computed from the covariates?"
+ALL_FAILED = "Every method that corrects for mismatches failed or did not converge, so the plain fit is given."
+REFERENCE_FAILED = (
+    "There are wrong links, but unmixing them failed, so no correction could be checked. They remain in the plain fit. "
+    "The warnings of unmixed say why."
+)
+NEAREST_OF_THOSE_ASKED = "Of the methods asked for it is the nearest to the reference, but none passed its checks."
+ADD_REFERENCE = "No method asked for passed its checks. Add unmixed to methods, or leave methods unset."
+UNVERIFIED = "It comes first among the methods asked for, which do not include the plain fit. It is unverified."
+UNVERIFIED_WARNING = "The recommended method could not be verified, and may be further off than no correction."
+NOT_LIKE_WRONG_LINKS = (
+    "The rows that it takes for wrong links still follow the covariates, so they are more likely the tails of the "
+    "distribution: unmixing at its rate gives other coefficients."
+)
+STRANGERS = (
+    "With no blocks, wrong partners are taken for strangers, drawn from the whole file. If they tend to share age, sex "
+    "or place with the right partner, this over-corrects those effects. The variables used in linking belong in "
+    "block_by, with stray_share for the wrong links that leave their block."
+)
+HOW_KNOWN = {
+    "mismatch_rate": "the setting mismatch_rate",
+    "ties": "the links being ties",
+    "link_probability": "the links' probabilities",
+    "pairs": "the candidate pairs' probabilities",
+    "audit": "the audit",
+    "agree_on": "disagreement on the variables of agree_on",
+    "safe_match": "comparing the safe matches with the other rows",
+    "evident ties": "the responses being unrelated to the covariates within blocks, as under ties",
+    "moments": "comparing slopes within and between blocks whose members are unrelated",
+    "corners": "the count of responses far beyond any that a right link shows",
+}
+"""By `RateEstimate.source`. Any other source is a likelihood."""
+
+
+def how_known(source: str) -> str:
+    return HOW_KNOWN.get(source, f"the fit of {source}")
+
+
+def why_recommended(assumes: Assumes, reference: str | None, rate: RateEstimate, is_given: bool) -> str:
+    origin = f"The rate comes from {how_known(rate.source)}."
+    if assumes is Assumes.LINKAGE:
+        return f"It aims at the fit with every link right, whether or not the model is true. {origin}"
+    if assumes is Assumes.DISTRIBUTION and not is_given:
+        agrees = f"It also agrees with {reference or 'unmixing at its own rate'}, which assumes less."
+        return f"Its whole model passed the checks. {agrees} {origin}"
+    return f"It agrees with {reference}, which assumes less, and is clearly more precise. {origin}"
+
+
+def rate_is_zero(rate: RateEstimate) -> str:
+    return f"No link is wrong, going by {how_known(rate.source)}, so there is nothing to correct."
+
+
+def too_noisy(rate: RateEstimate) -> str:
+    return (
+        f"The file shows signs of wrong links, from {how_known(rate.source)}, but a correction would add about as much "
+        f"noise as it removes bias. {_what_to_supply(None)}"
+    )
+
+
+def why_uncorrected(finding: str | None, likelihood: RateEstimate | None, bound: float, linkage: Linkage) -> str:
+    if finding is None and likelihood:
+        finding = f"The file shows no sign of mismatches: {likelihood.source} puts the rate at {likelihood}."
+    elif finding is None and bound < _NEXT_TO_NONE:
+        finding = f"The file shows no sign of mismatches: the responses allow a rate of {bound:.1%} at most."
+    elif finding is None:
+        finding = f"The responses cannot tell the rate of wrong links, which may be anything from 0 to {bound:.0%}."
+    return f"{finding} {_what_to_supply(linkage)}"
+
+
+_NEXT_TO_NONE = 0.02
+
+
+def _what_to_supply(linkage: Linkage | None) -> str:
+    blocks = "" if linkage is None or linkage.has_blocks else ", and put the variables used in linking in block_by"
+    return (
+        'To correct for wrong links, supply what you know of them: mismatch_rate (a share, or "ties"), '
+        f"link_probability, pairs, an audit, agree_on or safe_match{blocks}."
+    )

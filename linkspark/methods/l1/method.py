@@ -1,0 +1,85 @@
+"""`penalized` and `constrained`, and how their λ is chosen."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from linkspark.errors import InputError
+from linkspark.methods.dispersion import totals_usable
+from linkspark.methods.l1 import path
+from linkspark.methods.l1.constrained import Constrained
+from linkspark.methods.l1.penalized import Penalized
+from linkspark.methods.method import Applicability, Assumes, Method, Plan, refuse_noise_free, why_all_certain
+from linkspark.methods.workbench import Linkage, Workbench
+from linkspark.solver.fit import Fit
+from linkspark.solver.problem import Problem
+
+_ALTERNATING_PASSES = 5_000
+"""The paper's Algorithm 1 converges linearly."""
+
+
+class PenalizedMethod(Method):
+    name = "penalized"
+    about = "Gives each row an offset, under an ℓ1 penalty, to absorb a wrong link."
+    assumes = Assumes.FEW_MISMATCHES
+    preference = 81
+    estimator: ClassVar[type[Penalized]] = Penalized
+
+    def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
+        return Applicability(None, why_all_certain(problem))
+
+    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
+        refuse_noise_free(bench)
+        starts, tuning, problem = bench.starts, bench.tuning, bench.starts.problem
+        if tuning.alternating:
+            problem = replace(problem, max_passes=tuning.max_passes or _ALTERNATING_PASSES)
+        price_by = starts.beta if tuning.price_by_row else None
+        unpriced = self.estimator(problem, 1.0, starts.sigma, price_by, tuning.alternating)
+        price, details = _price(unpriced, bench)
+        estimator = replace(unpriced, price=price)
+        start = starts.beta if isinstance(estimator, Constrained) else starts.naive_beta
+        return Plan(estimator, start, bench.prepared.shards, replace(estimator, alternating=False), details=details)
+
+    def review(self, fit: Fit, bench: Workbench) -> None:
+        fit.warnings.append("Its intervals ignore its bias, which does not shrink as the file grows.")
+
+
+class ConstrainedMethod(PenalizedMethod):
+    name = "constrained"
+    about = "Gives each row a penalized offset; those of a block sum to zero."
+    preference = 80
+    estimator = Constrained
+
+    def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
+        has_pair = (problem.facts.complete_sizes.values > 1).any()
+        return Applicability(None, None if has_pair else "no complete block has two rows or more")
+
+
+def _price(estimator: Penalized, bench: Workbench) -> tuple[float, dict[str, Any]]:
+    """c = λ√n, and how it was chosen."""
+    starts, tuning, problem = bench.starts, bench.tuning, estimator.problem
+    if tuning.lam:
+        return tuning.lam * np.sqrt(problem.rows), {"lam_chosen_by": "lam"}
+    if tuning.prefactor:
+        return path.price_of_prefactor(problem, starts.sigma, tuning.prefactor), {"lam_chosen_by": "prefactor"}
+    judged_by, splits = _splits(bench)
+    if not splits:
+        return path.price_of_prefactor(problem, starts.sigma, path.DEFAULT_PREFACTOR), {"lam_chosen_by": judged_by}
+    sampled = replace(estimator, problem=starts.on_sample(problem))
+    price, steps = path.choose_price(sampled, starts.naive_beta, starts.rough_shards, splits)
+    return price, {"lam_chosen_by": judged_by, "lam_path": steps}
+
+
+def _splits(bench: Workbench) -> tuple[str, list[path.Split]]:
+    prepared, rough = bench.prepared, bench.starts.rough_shards
+    problem = bench.starts.on_sample(bench.problem)
+    if prepared.validation:
+        return "validation file", [path.Split(rough, problem.share, prepared.validation)]
+    if column := bench.tuning.validation:
+        if not 0 < prepared.facts.validation_rows < prepared.facts.rows - problem.columns:
+            raise InputError(f"Column {column!r} (validation) must mark some rows, not none or all.")
+        return "validation column", path.validation_column_split(prepared.shards, rough, problem)
+    if totals_usable(problem):
+        return "held-out block totals", path.block_folds(rough, problem)
+    return "default prefactor", []

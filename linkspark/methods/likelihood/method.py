@@ -1,0 +1,92 @@
+"""`mixture` and `block_likelihood`."""
+
+from abc import abstractmethod
+
+from linkspark.methods.likelihood.estimator import Likelihood
+from linkspark.methods.likelihood.goodness import worst_misfit
+from linkspark.methods.likelihood.permutations import LARGEST
+from linkspark.methods.likelihood.priors import ByPredictors, BySize, Known, Prior
+from linkspark.methods.method import Applicability, Assumes, Method, Plan, refuse_noise_free, why_all_certain
+from linkspark.methods.mismatch import Mismatch
+from linkspark.methods.workbench import Linkage, Workbench
+from linkspark.solver.fit import Fit
+from linkspark.solver.problem import Guess, Problem
+
+_ROWS_PER_PARAMETER = 5
+
+
+def _why_too_small(problem: Problem) -> str | None:
+    enough = problem.facts.rows >= _ROWS_PER_PARAMETER * (problem.columns + 2)
+    return None if enough else "there are too few rows to fit a mixture reliably"
+
+
+class _LikelihoodMethod(Method):
+    assumes = Assumes.DISTRIBUTION
+
+    @abstractmethod
+    def prior(self, bench: Workbench) -> Prior: ...
+
+    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
+        refuse_noise_free(bench)
+        starts = bench.starts
+        estimator = Likelihood(starts.likelihood_problem, self.prior(bench))
+        start = estimator.start(Guess(starts.beta, starts.guess.rates))
+        return Plan(estimator, start, bench.prepared.shards, estimator)
+
+    def review(self, fit: Fit, bench: Workbench) -> None:
+        if misfit := worst_misfit(fit.checks, bench.facts.rows):
+            fit.warnings.append(
+                f"The fitted distribution does not hold: {misfit.what} (z = {misfit.z:.1f}). "
+                "This method can take such misfit for mismatches."
+            )
+        if fit.details.get("rate_bound_binds"):
+            fit.warnings.append("The data suggest more mismatches than mismatch_rate allows, and the bound was kept.")
+
+    def objection(self, fit: Fit, bench: Workbench) -> str | None:
+        misfit = worst_misfit(fit.checks, bench.facts.rows)
+        return misfit.what if misfit else super().objection(fit, bench)
+
+    def own_mismatch(self, fit: Fit) -> Mismatch | None:
+        assert isinstance(fit.estimator, Likelihood)
+        return fit.estimator.mismatch_at(fit.solution.theta)
+
+
+class MixtureMethod(_LikelihoodMethod):
+    name = "mixture"
+    about = "Weights each row by the probability that its link is right."
+    preference = 11
+
+    def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
+        return Applicability(why_all_certain(problem), _why_too_small(problem))
+
+    def prior(self, bench: Workbench) -> Prior:
+        match, linkage = bench.prepared.match, bench.linkage
+        if match:
+            return ByPredictors(bench.facts, tuple(match.terms), linkage.rate_is_stated)
+        return Known(bench.facts, linkage.audit_size) if linkage.rate_is_stated else BySize(bench.facts)
+
+
+class BlockLikelihoodMethod(_LikelihoodMethod):
+    name = "block_likelihood"
+    about = "Sums the likelihood over the ways in which a block could be linked."
+    preference = 10
+
+    def needs_blocks(self, linkage: Linkage) -> bool:
+        return True
+
+    def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
+        sizes = problem.facts.complete_sizes.values
+        no_blocks = None if linkage.has_blocks else "it needs blocks, and block_by is not set"
+        same_as_mixture = f"no complete block has 2 to {LARGEST} rows, so it is the same as mixture"
+        has_small_blocks = ((sizes > 1) & (sizes <= LARGEST)).any()
+        return Applicability(
+            why_all_certain(problem) or no_blocks, _why_too_small(problem) if has_small_blocks else same_as_mixture
+        )
+
+    def prior(self, bench: Workbench) -> Prior:
+        return BySize(bench.facts, exact=True)
+
+    def review(self, fit: Fit, bench: Workbench) -> None:
+        super().review(fit, bench)
+        if bench.linkage.rate_is_stated:
+            fit.details["note"] = "It estimates its own rates, and does not use mismatch_rate."

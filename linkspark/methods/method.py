@@ -1,0 +1,97 @@
+"""What a method declares about itself. Code outside `methods` goes by these declarations, never by a name."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Any, ClassVar
+
+from linkspark.arrays import Array
+from linkspark.engine.shard_set import ShardSet
+from linkspark.errors import EstimationError
+from linkspark.methods.mismatch import Mismatch
+from linkspark.methods.workbench import Linkage, Workbench
+from linkspark.solver.fit import Fit
+from linkspark.solver.newton import Solution
+from linkspark.solver.problem import Estimator, Problem
+
+ALL_CERTAIN = "no row can be mismatched, as every block has one row"
+
+
+class Assumes(Enum):
+    """What must hold for a method to aim at the clean file's coefficients."""
+
+    NO_MISMATCHES = auto()
+    LINKAGE = auto()
+    """Only the rate, and who the wrong partners are."""
+    BOUNDED_RESIDUALS = auto()
+    """Also that next to no right link lies far from the fit."""
+    MEAN_MODEL = auto()
+    DISTRIBUTION = auto()
+    FEW_MISMATCHES = auto()
+    """It keeps a bias at any rate above zero."""
+
+
+@dataclass(frozen=True)
+class Applicability:
+    impossible: str | None = None
+    """Why the method cannot be fitted."""
+    not_by_default: str | None = None
+    """Why it is fitted on request only."""
+
+
+class NothingToAdd(EstimationError):
+    """Only the data could show that the method has no use here. It is then left out, unless it was asked for."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    estimator: Estimator
+    start: Array
+    shards: ShardSet
+    on_sample: Estimator | None = None
+    """What improves the start on the driver's sample, if there is a sample and anything does."""
+    solution: Solution | None = None
+    """If the start is the exact solution already."""
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+class Method(ABC):
+    name: ClassVar[str]
+    about: ClassVar[str]
+    """One sentence for the report."""
+    assumes: ClassVar[Assumes]
+    preference: ClassVar[int] = 50
+    """Among methods that are about as precise, the lowest is recommended."""
+
+    def needs_blocks(self, linkage: Linkage) -> bool:
+        """Whether it can be refused, when there are none, before any row is read."""
+        return False
+
+    def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
+        return Applicability()
+
+    @abstractmethod
+    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
+        """The estimator and its start. Raises `EstimationError` if there is none on this file."""
+
+    def review(self, fit: Fit, bench: Workbench) -> None:  # noqa: B027  Most methods have nothing to add.
+        """Add its own warnings to the fit, and mark it as failed if it only seems to have converged."""
+
+    def objection(self, fit: Fit, bench: Workbench) -> str | None:
+        """Why it must not be recommended here, even if it agrees with the reference."""
+        allows_strays = self.assumes in (Assumes.LINKAGE, Assumes.BOUNDED_RESIDUALS)
+        has_strays = bench.rate and bench.rate.mismatch.has_strays and bench.linkage.stray_share
+        return "it takes every wrong partner for a block-mate" if has_strays and not allows_strays else None
+
+    def own_mismatch(self, fit: Fit) -> Mismatch | None:
+        """The mismatches as the method estimated them, if it did."""
+        return None
+
+
+def why_all_certain(problem: Problem) -> str | None:
+    return None if len(problem.facts.open_sizes.values) else ALL_CERTAIN
+
+
+def refuse_noise_free(bench: Workbench) -> None:
+    if bench.starts.is_noise_free:
+        raise EstimationError("The model fits without any noise, which this method needs.")

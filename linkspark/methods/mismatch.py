@@ -1,0 +1,160 @@
+"""How links go wrong: each row's chance of a wrong link, and where the wrong partner then comes from.
+
+A wrong partner is a *block-mate* or a *stray*, which is anyone in the file. With candidate pairs, a row's
+runners-up take the place of its block-mates.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from linkspark.arrays import Array, ratio
+from linkspark.engine.shard import Pool, Shard
+
+_SUREST_LOG_ODDS = 12.0
+"""Linkers give probabilities of 1 − 10⁻²⁰, whose log-odds would swamp a calibration."""
+
+
+class Rate(ABC):
+    by_link: ClassVar[bool] = False
+    """Whether it speaks of single links, so that even a row alone in its block can be wrong."""
+
+    @abstractmethod
+    def of(self, shard: Shard) -> Array:
+        """By row: the chance of a wrong link, if the row can have one."""
+
+
+@dataclass(frozen=True)
+class Uniform(Rate):
+    value: float
+
+    def of(self, shard: Shard) -> Array:
+        return np.full(len(shard), self.value)
+
+
+@dataclass(frozen=True)
+class FromRateColumn(Rate):
+    def of(self, shard: Shard) -> Array:
+        return np.zeros(len(shard)) if shard.rate is None else shard.blocks.spread(shard.rate)
+
+
+@dataclass(frozen=True)
+class FromLinkProbability(Rate):
+    by_link = True
+
+    def of(self, shard: Shard) -> Array:
+        return np.zeros(len(shard)) if shard.link_probability is None else 1 - shard.link_probability
+
+
+@dataclass(frozen=True)
+class ByBlockSize(Rate):
+    smallest: tuple[int, ...]
+    """The first size of each class, in ascending order."""
+    values: tuple[float, ...]
+
+    def of(self, shard: Shard) -> Array:
+        position = np.maximum(np.searchsorted(self.smallest, shard.size, side="right") - 1, 0)
+        return shard.blocks.spread(np.array(self.values)[position])
+
+
+@dataclass(frozen=True)
+class Scored(Rate):
+    """A logistic model of a wrong link on the columns of `match_formula`, or on a constant alone."""
+
+    coefficients: tuple[float, ...]
+    with_match_formula: bool
+
+    def predictors(self, shard: Shard) -> Array:
+        return shard.match if self.with_match_formula and shard.match is not None else np.ones((len(shard), 1))
+
+    def of(self, shard: Shard) -> Array:
+        return special.expit(self.predictors(shard) @ self.coefficients) if len(shard) else np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Calibrated(Scored):
+    """The same with the linker's probability, both as log-odds and as it is, since it may be off in either tail."""
+
+    by_link = True
+
+    def predictors(self, shard: Shard) -> Array:
+        assert shard.link_probability is not None
+        doubt = 1 - shard.link_probability
+        log_odds = np.clip(special.logit(doubt), -_SUREST_LOG_ODDS, _SUREST_LOG_ODDS)
+        return np.column_stack([super().predictors(shard), log_odds, doubt])
+
+
+class Chances(NamedTuple):
+    """By row."""
+
+    stray: Array
+    """σ: that its partner is a stray."""
+    within: Array
+    """That its partner is a block-mate, given that it is no stray."""
+    redrawn: Array
+    """a: the same, told as a fresh draw from the whole block, which may hit the right partner again."""
+
+    @property
+    def wrong(self) -> Array:
+        return self.stray + (1 - self.stray) * self.within
+
+
+@dataclass(frozen=True)
+class Mismatch:
+    """A rate, and the multiples of it that go to each kind of wrong partner."""
+
+    rate: Rate
+    to_mates: float = 1.0
+    to_strays: float = 0.0
+    to_strays_if_alone: float = 0.0
+    """For a row that has no block-mate."""
+    at_most_random: bool = True
+    """Whether no block is linked worse than at random, which leaves one row in place."""
+    usual_chance: float | None = None
+    """For a rate by link: the mean chance of being right that right links were given."""
+
+    @property
+    def has_strays(self) -> bool:
+        return bool(self.to_strays or self.to_strays_if_alone)
+
+    def chances(self, shard: Shard, nudge: float = 0.0) -> Chances:
+        """`nudge` is added to the rate, for derivatives."""
+        rate = (self.rate.of(shard) + nudge) * ~shard.safe
+        reach = shard.blocks.spread(reach_of(shard))
+        stray = np.minimum(rate * np.where(reach > 0, self.to_strays, self.to_strays_if_alone), 1.0)
+        redrawn = ratio(rate * self.to_mates, 1 - stray) * reach
+        if self.at_most_random:
+            redrawn = np.minimum(redrawn, 1.0)
+        return Chances(stray, ratio(redrawn, reach), redrawn)
+
+
+TIES = Mismatch(Uniform(1.0))
+
+
+def reach_of(shard: Shard) -> Array:
+    """By block: a over the rate, which is M/(M − 1) in a block of M rows, and 0 where there is no block-mate.
+
+    In general it is 1/(1 − q), where q is the chance that a draw from the pool is the right partner.
+    """
+    pool = shard.other_pool
+    if pool is None or pool.is_linked is None:
+        members = (shard.size + shard.lost).astype(float)
+        return ratio(members, members - 1)
+    share, probability = runner_up_shares(pool), pool.weight / pool.blocks.spread(pair_divisor(pool))
+    has_runner_up = pool.blocks.sum(share) > 0
+    return has_runner_up / np.maximum(1 - pool.blocks.sum(share * probability), 1e-9)
+
+
+def pair_divisor(pool: Pool) -> Array:
+    """By row. Probabilities that sum to less than one leave the rest to "no partner among the pairs"."""
+    return np.maximum(pool.blocks.sum(pool.weight), 1.0)
+
+
+def runner_up_shares(pool: Pool) -> Array:
+    """The chance that each candidate is the one that a linker would have taken next."""
+    assert pool.is_linked is not None
+    weight = pool.weight * ~pool.is_linked
+    return ratio(weight, pool.blocks.spread(pool.blocks.sum(weight)))

@@ -1,0 +1,17 @@
+"""`naive`."""
+
+from linkspark.methods.method import Assumes, Method, Plan
+from linkspark.methods.naive.estimator import naive_estimator
+from linkspark.methods.workbench import Workbench
+
+
+class NaiveMethod(Method):
+    name = "naive"
+    about = "The usual fit, which takes every link as right."
+    assumes = Assumes.NO_MISMATCHES
+    preference = 99
+
+    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
+        starts = bench.starts
+        exact = None if starts.sample else starts.naive
+        return Plan(naive_estimator(starts.first), starts.naive.theta, starts.shards, solution=exact)

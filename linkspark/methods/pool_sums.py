@@ -1,0 +1,50 @@
+"""Exact sums over a row's block, or over the file, of the rows whose *level* lies in a range of that row's own.
+
+They are what a few random decoys would estimate. Being exact, they do not depend on how the file was cut.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from linkspark.arrays import Array
+from linkspark.engine.segments import Segments
+
+
+class Ranges(NamedTuple):
+    """By row: its own level, and the first and the last level that count for it."""
+
+    level: Array
+    first: Array
+    last: Array
+    levels: int
+
+    @property
+    def holds_own(self) -> Array:
+        return (self.first <= self.level) & (self.level <= self.last)
+
+
+def histogram(values: Array, ranges: Ranges | None) -> Array:
+    """The column sums of `values` at each level. Without ranges there is one level."""
+    if ranges is None:
+        return values.sum(axis=0, keepdims=True)
+    return np.column_stack([np.bincount(ranges.level, column, ranges.levels) for column in values.T])
+
+
+def from_histogram(sums: Array, ranges: Ranges | None) -> Array:
+    if ranges is None:
+        return sums
+    below = np.concatenate([np.zeros_like(sums[:1]), np.cumsum(sums, axis=0)])
+    return below[ranges.last + 1] - below[ranges.first]
+
+
+def within_blocks(blocks: Segments, values: Array, ranges: Ranges | None) -> Array:
+    if ranges is None:
+        return blocks.spread(blocks.sum(values))
+    # Ordered by block and then by level, the rows that count are one run.
+    origin = blocks.index * ranges.levels
+    order = np.argsort(origin + ranges.level, kind="stable")
+    keys = (origin + ranges.level)[order]
+    below = np.concatenate([np.zeros((1, values.shape[1])), np.cumsum(values[order], axis=0)])
+    begin, end = np.searchsorted(keys, origin + ranges.first), np.searchsorted(keys, origin + ranges.last, "right")
+    return below[end] - below[begin]

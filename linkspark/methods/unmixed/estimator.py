@@ -1,0 +1,294 @@
+"""The family's ordinary score, at unmixed responses.
+
+A row's score is w·h(μ)·(y − μ)·x, which is linear in the two things that travel with a response: w and w·y. With W
+and T their unmixed values (see `unmixing`), β solves
+
+    Σ h(μᵢ)·(Tᵢ − Wᵢμᵢ)·xᵢ  +  Σ over blocks of (1 − κ)·G·Σ(yᵢ − μ̄)  =  0.
+
+The first sum is unbiased for the clean file's score under no model. The second takes over as a block loses the
+information within it. It is the quasi-score of the block's total, G = Σ(∂μ/∂β)/ΣVar(y), and needs the mean model.
+Both are the plain score in a block of one row, so the estimand is the family's.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from linkspark.arrays import Array, Matrix, cross, dense, gram, ratio, scale_rows, side_by_side
+from linkspark.engine.shard import Shard, is_nearly_known
+from linkspark.engine.stats import Stats
+from linkspark.families.family import Family
+from linkspark.methods.blend import Blend
+from linkspark.methods.block_means import BlockMeans, leaves_out_blocks
+from linkspark.methods.naive.estimator import bend_dispersion
+from linkspark.methods.rate_estimate import RateError, RateEstimate
+from linkspark.methods.residuals import Window
+from linkspark.methods.unmixed.unmixing import Unmixing, known_pool_rows, weight_at
+from linkspark.solver.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution
+from linkspark.solver.passes import Steps, one_pass
+from linkspark.solver.problem import Estimator, Guess, split_totals
+
+_NUDGE = 1e-5
+"""The step of the finite differences in the rate and in log(dispersion)."""
+_WEIGHT, _WEIGHTED_Y = 0, 1
+
+
+@dataclass(frozen=True)
+class _Points:
+    """Covariate rows with unmixed data: the shard's own rows, or those of its pool."""
+
+    family: Family
+    x: Matrix
+    mu: Array
+    data: Array
+
+    @cached_property
+    def _stand_in(self) -> Array:
+        """The response of weight one that has the same score. It needs no division by W, which may be zero."""
+        return self.data[:, _WEIGHTED_Y] + (1 - self.data[:, _WEIGHT]) * self.mu
+
+    @cached_property
+    def score(self) -> Array:
+        return self.family.score(self._stand_in, self.mu)
+
+    def curvature(self) -> Array:
+        spare_weight = self.data[:, _WEIGHT] - 1
+        return self.family.curvature(self._stand_in, self.mu) + spare_weight * self.family.information(self.mu)
+
+    def dispersion_score(self) -> Array:
+        family, mu = self.family, self.mu
+        spare_weight = self.data[:, _WEIGHT] - 1
+        return family.dispersion_score(self._stand_in, mu, np.ones(1)) + family.dispersion_score(mu, mu, spare_weight)
+
+    def slope_in_y(self) -> Array:
+        """h(μ)."""
+        return ratio(self.family.information(self.mu), self.family.link.slope(self.mu), otherwise=1.0)
+
+
+@dataclass(frozen=True)
+class Unmixed(Estimator):
+    rate: RateEstimate
+    window: Window | None = None
+    """Pairs of a row and a response outside it are ignored, the decoys' as well as the links'."""
+    tolerance: float = TOLERANCE
+
+    @property
+    def stacked(self) -> RateError | None:
+        return self.rate.error
+
+    @property
+    def fits_dispersion(self) -> bool:
+        """The negative binomial's k is the clean file's maximum likelihood estimate, where the rows can tell it."""
+        return self.problem.family.dispersion_shapes_score and not (self.window or self.rate.rests_on_totals)
+
+    def corrects_sandwich(self) -> bool:
+        return self.rate.rests_on_totals
+
+    def start(self, guess: Guess) -> Array:
+        return np.append(guess.beta, np.log(self.problem.family.dispersion)) if self.fits_dispersion else guess.beta
+
+    def search(self) -> Search:
+        problem, search = self.problem, replace(super().search(), tolerance=self.tolerance)
+        if not self.fits_dispersion:
+            return search
+        lower = np.append(np.full(problem.columns, -np.inf), np.log(problem.family.least_dispersion))
+        metric = linalg.block_diag(problem.metric, 0.2 * problem.rows)
+        return replace(search, metric=metric, lower=lower, bend=bend_dispersion)
+
+    def family_at(self, theta: Array) -> Family:
+        family = self.problem.family
+        return family.with_dispersion(np.exp(theta[-1])) if self.fits_dispersion else family
+
+    def _unmixing(self, wide: Stats | None, shard: Shard) -> Unmixing:
+        values = np.column_stack([shard.weight, shard.weight * shard.y])
+        return Unmixing(self.rate.mismatch, shard, values, self.window.ranges(shard) if self.window else None, wide)
+
+    def _wide_sums(self, shard: Shard) -> Stats:
+        return self._unmixing(None, shard).wide_sums()
+
+    def _points(self, theta: Array, unmixing: Unmixing) -> list[_Points]:
+        family, beta, shard = self.family_at(theta), theta[: self.problem.columns], unmixing.shard
+        at_rows, at_pool = unmixing.unmixed()
+        points = [_Points(family, shard.x, family.mean(shard.predictor(beta)), at_rows)]
+        if at_pool is not None:
+            points.append(_Points(family, shard.pool.x, family.mean(shard.pool.predictor(beta)), at_pool))
+        return points
+
+    def _block_means(self, theta: Array, totals: Stats, shard: Shard) -> BlockMeans:
+        beta, facts = theta[: self.problem.columns], self.problem.facts
+        return BlockMeans(self.family_at(theta), beta, shard, totals.get(shard.part_of), facts.weight, facts.mean)
+
+    def _totals_term(self, theta: Array, totals: Stats, unmixing: Unmixing) -> tuple[Blend, Array, Blend] | None:
+        """(1 − κ)·G, the residuals, and the slope of their means. None if every block has its full weight."""
+        shard, spread = unmixing.shard, unmixing.shard.blocks.spread
+        share = 1 - weight_at(1 - unmixing.by_block["redrawn"] / np.maximum(shard.size, 1))
+        if leaves_out_blocks(self.problem):
+            share *= is_nearly_known(shard.size, shard.unknown)
+        if not (share.any() and len(shard)):
+            return None
+        means = self._block_means(theta, totals, shard)
+        precision = ratio(share * means.block_weight * means.family.scale, means.mean("variance"))
+        slope = Blend(shard, None, np.ones(len(shard)), means.mean("slope_x"))
+        y = shard.y
+        if self.rate.mismatch.has_strays and not self.window:
+            stranger = ratio(unmixing.file_mean[:, _WEIGHTED_Y], unmixing.file_mean[:, _WEIGHT])
+            y = (y - unmixing.chances.stray * stranger) / unmixing.not_stray
+        return slope.times(spread(precision)), y - spread(means.mean("mu")), slope
+
+    def _dispersion_scores(self, points: list[_Points], unmixing: Unmixing) -> list[Array]:
+        """The likelihood's terms in y alone need no unmixing: a permutation leaves their sum as it is."""
+        shard, own = unmixing.shard, points[0]
+        scores = [some.dispersion_score() for some in points]
+        if len(shard):
+            whole = own.family.density(shard.y, own.family.link.predictor(own.mu), shard.weight).rho
+            scores[0] += unmixing.kept * (whole - own.family.dispersion_score(shard.y, own.mu, shard.weight))
+        return scores
+
+    def _score(self, points: list[_Points], unmixing: Unmixing) -> Array:
+        score = np.sum([some.x.T @ some.score for some in points], axis=0)
+        if not self.fits_dispersion:
+            return score
+        return np.append(score, sum(part.sum() for part in self._dispersion_scores(points, unmixing)))
+
+    def _sums(self, theta: Array, wide: Stats | None, totals: Stats, shard: Shard) -> Stats:
+        d, unmixing = self.problem.columns, self._unmixing(wide, shard)
+        points = self._points(theta, unmixing)
+        score, jacobian = self._score(points, unmixing), np.zeros((len(theta), len(theta)))
+        jacobian[:d, :d] = sum(gram(some.x, some.curvature()) for some in points)
+        if self.fits_dispersion:
+            family = self.family_at(theta + _NUDGE)
+            nudged = self._score([replace(some, family=family) for some in points], unmixing)
+            jacobian[-1] = jacobian[:, -1] = (score - nudged) / _NUDGE
+        sums = {"score": score, "jacobian": jacobian, "levers": self._wide_levers(points, unmixing)}
+        if self.rate.error and len(shard):
+            sums["rate_slope"] = np.pad(self._rate_slope(theta, points, unmixing), [(0, len(theta) - d), (0, 0)])
+        if term := self._totals_term(theta, totals, unmixing):
+            instrument, residual, slope = term
+            score[:d] += instrument.times(residual).total()
+            jacobian[:d, :d] += instrument.cross(slope)
+        return sums
+
+    def _rate_slope(self, theta: Array, points: list[_Points], unmixing: Unmixing) -> Array:
+        """dS/dγ, from the change in each row's term when every rate is nudged."""
+        assert self.rate.error
+        shard, gradient = unmixing.shard, self.rate.error.gradient(unmixing.shard)
+        nudged = replace(unmixing, nudge=_NUDGE)
+        if not shard.other_pool:
+            moved = replace(points[0], data=nudged.unmixed().at_rows)
+            return cross(shard.x, gradient, (moved.score - points[0].score) / _NUDGE)
+        # A split block's pool is spread over shards, so this part of it stands in for the whole.
+        levers = self._pool_levers(points, unmixing, shard.pool.blocks.sum(shard.pool.weight))
+        before, after = (self._terms_with_pool(points[0], one, levers) for one in (unmixing, nudged))
+        return cross(after - before, gradient) / _NUDGE
+
+    def _pool_levers(self, points: list[_Points], unmixing: Unmixing, pool_rows: Array) -> list[Matrix]:
+        """By block: the pool's means of h·μ·x and of h·x."""
+        pool = points[1]
+        weight = unmixing.pool_shares(pool_rows) * pool.slope_in_y()
+        return [unmixing.shard.pool.blocks.sum(pool.x, factor) for factor in (weight * pool.mu, weight)]
+
+    def _block_levers(self, points: list[_Points], unmixing: Unmixing) -> list[Matrix]:
+        """By block: how the score moves with what was drawn from the block, in weight and in weighted response."""
+        shard, own = unmixing.shard, points[0]
+        if shard.other_pool:
+            return self._pool_levers(points, unmixing, known_pool_rows(shard))
+        weight = unmixing.from_block * own.slope_in_y() / shard.blocks.spread(unmixing.by_block["weight"])
+        return [shard.blocks.sum(shard.x, factor) for factor in (weight * own.mu, weight)]
+
+    def _wide_levers(self, points: list[_Points], unmixing: Unmixing) -> Stats:
+        """The levers that span shards. A window leaves them next to nothing, as it keeps residuals of both signs."""
+        shard, own, levers = unmixing.shard, points[0], {}
+        if self.window:
+            return {}
+        if shard.part_of is not None:
+            levers[str(shard.part_of)] = np.array([dense(part) for part in self._block_levers(points, unmixing)])
+        if self.rate.mismatch.has_strays:
+            weight = unmixing.kept * unmixing.file_weight * own.slope_in_y()
+            levers["file"] = np.array([shard.x.T @ (weight * own.mu), shard.x.T @ weight])
+        return levers
+
+    def evaluate(self, theta: Array) -> Steps[Evaluation]:
+        return self.evaluator()(theta)
+
+    def evaluator(self) -> Evaluate:
+        return _Evaluations(self).evaluate
+
+    def _terms_with_pool(self, own: _Points, unmixing: Unmixing, levers: list[Matrix]) -> Matrix:
+        """By row: its own term, less its response paired with every row of its pool."""
+        shard, data = unmixing.shard, unmixing.without_strays
+        score = replace(own, data=unmixing.own[:, None] * data).score
+        drawn = unmixing.block_weight[:, None] * data
+        by_weight, by_y = (scale_rows(lever[shard.blocks.index], drawn[:, k]) for k, lever in enumerate(levers))
+        return scale_rows(shard.x, score) + by_weight - by_y
+
+    def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
+        unmixing, units = self._unmixing(state["wide"], shard), self.problem.units(shard)
+        points = self._points(theta, unmixing)
+        scores = self._row_scores(points, unmixing, state["levers"])
+        if "file" in state["levers"] and state["wide"]["file"]["weight"]:
+            share = unmixing.file_weight / state["wide"]["file"]["weight"]
+            pull = units.sum(unmixing.values - unmixing.file_mean, share)
+            scores = dense(scores) + (pull * [1, -1]) @ state["levers"]["file"]
+        if term := self._totals_term(theta, state["totals"], unmixing):
+            scores = scores + term[0].times(term[1]).unit_sums(units)
+        if not self.fits_dispersion:
+            return scores
+        return side_by_side([scores, units.sum(self._dispersion_scores(points, unmixing)[0])[:, None]])
+
+    def _row_scores(self, points: list[_Points], unmixing: Unmixing, wide_levers: Stats) -> Matrix:
+        """A row also acts through its block's mean. That sums to nothing over a block, but large ones count by row."""
+        shard, units = unmixing.shard, self.problem.units(unmixing.shard)
+        if self.window or (units is shard.blocks and not shard.other_pool):
+            return units.sum(shard.x, points[0].score)
+        levers = self._block_levers(points, unmixing) if shard.part_of is None else wide_levers[str(shard.part_of)]
+        if shard.other_pool:
+            return units.sum(self._terms_with_pool(points[0], unmixing, list(levers)))
+        deviation = unmixing.without_strays - unmixing.not_stray[:, None] * unmixing.block_mean
+        pull = unmixing.block_weight[:, None] * deviation
+        by_y = Blend(shard, points[0].score, -pull[:, _WEIGHTED_Y], levers[_WEIGHTED_Y]).unit_sums(units)
+        if not np.ptp(shard.weight) and not np.abs(deviation[:, _WEIGHT]).max() > 1e-9 * shard.weight[0]:
+            return by_y
+        return by_y + Blend(shard, None, pull[:, _WEIGHT], levers[_WEIGHT]).unit_sums(units)
+
+    def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
+        details: dict[str, Any] = {"mismatch_rate": self.rate.share, "mismatch_rate_se": self.rate.std_error}
+        if self.fits_dispersion:
+            details["dispersion"] = self.family_at(solution.theta).dispersion
+        if self.rate.rests_on_totals:
+            details["degrees_of_freedom"] = max(self.problem.facts.blocks - self.problem.columns, 1)
+        return details
+
+
+@dataclass
+class _Evaluations:
+    """The sums that span shards do not depend on θ, so they take one pass, before the first evaluation."""
+
+    estimator: Unmixed
+    wide: Stats | None = None
+
+    def evaluate(self, theta: Array) -> Steps[Evaluation]:
+        estimator, problem, passes = self.estimator, self.estimator.problem, 1
+        if self.wide is None and (problem.has_split_blocks or estimator.rate.mismatch.has_strays):
+            self.wide = yield from one_pass(estimator._wide_sums)
+            passes += 1
+        totals: Stats = {}
+        if self._a_split_block_rests_on_its_total():
+            totals = yield from split_totals(problem, partial(_part_totals, estimator, theta))
+            passes += 1
+        sums = yield from one_pass(partial(estimator._sums, theta, self.wide, totals))
+        state = {"wide": self.wide, "totals": totals, "levers": sums["levers"]}
+        unit = problem.rows * problem.family.scale
+        return Evaluation(
+            sums["score"], sums["jacobian"], unit, passes=passes, state=state, stacked_slope=sums.get("rate_slope")
+        )
+
+    def _a_split_block_rests_on_its_total(self) -> bool:
+        blocks = [sums for name, sums in (self.wide or {}).items() if name != "file"]
+        return any(weight_at(1 - block["redrawn"] / np.maximum(block["rows"], 1)) < 1 for block in blocks)
+
+
+def _part_totals(estimator: Unmixed, theta: Array, shard: Shard) -> Stats:
+    return estimator._block_means(theta, {}, shard).totals()

@@ -1,0 +1,131 @@
+"""`unmixed`, and `trimmed`, which is the same with the far residuals ignored.
+
+Where the signal is strong, the wrong links' huge residuals are nearly all of unmixing's noise. Beyond the last
+residual that a right link shows, links and decoys cancel in expectation, so leaving both out removes that noise and
+nothing else. Any right link out there is lost, which is what `trimmed` assumes away.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from linkspark.arrays import Array
+from linkspark.engine.shard_set import ShardSet
+from linkspark.errors import EstimationError
+from linkspark.methods.block_means import has_enough_blocks, lost_rows_warning
+from linkspark.methods.method import Applicability, Assumes, Method, NothingToAdd, Plan, why_all_certain
+from linkspark.methods.rate_estimate import RateEstimate
+from linkspark.methods.residuals import Plane, Window, tabulate
+from linkspark.methods.unmixed.estimator import Unmixed
+from linkspark.methods.workbench import Linkage, Workbench
+from linkspark.solver.fit import Fit
+from linkspark.solver.passes import run
+from linkspark.solver.problem import Guess, Problem
+
+NEEDS_RATE = "It needs the mismatch rate, which was not given, and which this file cannot tell."
+_MOST_PASSES = 40
+"""Its equations have a root nearby or none at all."""
+_WINDOW = 2.5
+"""In multiples of the residual at which wrong links begin to outnumber right ones. On real files the error is
+flat from 2 to 3; at 1 the right links' own tails are cut."""
+_WORTH_TRIMMING = 0.05
+"""The share of wrong links that must lie outside the window."""
+
+
+def plane_at(bench: Workbench, beta: Array) -> Plane:
+    problem = bench.starts.naive_problem
+    return Plane(problem.family, beta, *problem.facts.predictor_moments(beta), problem.facts.weight)
+
+
+def unmixed_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan:
+    starts = bench.starts
+    # Under ties the plain fit's k is mostly the mismatches' doing.
+    inflated = rate.rests_on_totals and starts.first.family.dispersion_shapes_score
+    problem = starts.problem if inflated else starts.naive_problem
+    estimator = Unmixed(replace(problem, max_passes=bench.tuning.max_passes or _MOST_PASSES), rate)
+    start = estimator.start(Guess(starts.naive_beta, np.zeros(0)))
+    return Plan(estimator, start, shards, estimator if shards is starts.shards else None)
+
+
+def _window(bench: Workbench, rate: RateEstimate, beta: Array, shards: ShardSet) -> tuple[Window, float]:
+    """With the share of the wrong links that it leaves out."""
+    plane = plane_at(bench, beta)
+    table = run(shards, tabulate(plane, rate.mismatch))
+    outside = table.beyond_crossing(_WINDOW)
+    return Window.without(plane, outside), float(table.decoys[outside].sum() / max(table.wrong_links, 1e-300))
+
+
+def sharpened(bench: Workbench, rate: RateEstimate) -> tuple[Unmixed, Array]:
+    """A rough trimmed fit. Its coefficients are precise enough to place the window of the exact one."""
+    starts, plan = bench.starts, unmixed_plan(bench, rate, bench.starts.shards)
+    assert isinstance(plan.estimator, Unmixed)
+    found = starts.rough_solution(plan.estimator, plan.start)
+    if found is None:
+        raise EstimationError("The unmixed fit, from which it starts, did not converge.")
+    beta = found.theta[: starts.first.columns]
+    problem = plan.estimator.problem.with_family(plan.estimator.family_at(found.theta))
+    window, trimmed_share = _window(bench, rate, beta, starts.rough_shards)
+    estimator = Unmixed(problem, rate, window)
+    better = starts.rough_solution(estimator, beta) if trimmed_share else None
+    return estimator, better.theta if better else beta
+
+
+class UnmixedMethod(Method):
+    name = "unmixed"
+    about = "Undoes the linkage in expectation, and so aims at the fit with every link right, under no model."
+    assumes = Assumes.LINKAGE
+    preference = 20
+
+    def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
+        return Applicability(None, None if linkage.lone_rows_can_be_wrong else why_all_certain(problem))
+
+    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
+        return unmixed_plan(bench, self._rate(bench, asked_for), bench.linkage_shards)
+
+    def _rate(self, bench: Workbench, asked_for: bool) -> RateEstimate:
+        if bench.rate is None:
+            raise (EstimationError if asked_for else NothingToAdd)(NEEDS_RATE)
+        return bench.rate
+
+    def review(self, fit: Fit, bench: Workbench) -> None:
+        assert bench.rate
+        problem = bench.problem
+        if bench.rate.rests_on_totals:
+            fit.warnings += lost_rows_warning(problem)
+            if not has_enough_blocks(problem):
+                fit.warnings.append(
+                    f"It rests on {problem.facts.blocks:,} block totals, which is few for {problem.columns:,} columns."
+                )
+            if problem.facts.is_selective:
+                fit.failed = True
+                fit.warnings.append(
+                    "It failed: it takes the linked rows for a random sample of their blocks in the register, and "
+                    "their covariates show that they are not. Do not use it."
+                )
+        elif problem.facts.unknown_rows:
+            fit.warnings.append(
+                f"Its blocks lost {problem.facts.unknown_rows:,} rows. Their block-mates stand in for them."
+            )
+
+
+class TrimmedMethod(UnmixedMethod):
+    name = "trimmed"
+    about = "Unmixes the links and ignores residuals beyond any that a right link shows, which removes most noise."
+    assumes = Assumes.BOUNDED_RESIDUALS
+    preference = 25
+
+    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
+        rate, refusal = self._rate(bench, asked_for), EstimationError if asked_for else NothingToAdd
+        if bench.prepared.candidates or "register" in bench.prepared.counts:
+            raise refusal("It needs the wrong partners' responses, so it cannot use a register or pairs.")
+        if rate.rests_on_totals:
+            raise refusal("Too few links are right for their residuals to be seen.")
+        try:
+            estimator, beta = sharpened(bench, rate)
+        except EstimationError as error:
+            raise refusal(str(error)) from None
+        window, trimmed_share = _window(bench, rate, beta, bench.prepared.shards)
+        if trimmed_share < _WORTH_TRIMMING and not asked_for:
+            raise NothingToAdd("Hardly a wrong link lies beyond the right ones.")
+        estimator = replace(estimator, window=window)
+        return Plan(estimator, beta, bench.prepared.shards, details={"trimmed_share": trimmed_share})

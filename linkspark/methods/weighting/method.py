@@ -1,0 +1,159 @@
+"""`lahiri_larsen`, `chambers` and `blue`."""
+
+import numpy as np
+
+from linkspark.methods.block_means import has_enough_blocks, lost_rows_warning
+from linkspark.methods.method import Applicability, Assumes, Method, Plan, refuse_noise_free, why_all_certain
+from linkspark.methods.weighting import equations
+from linkspark.methods.weighting.equations import Equations, Instrument
+from linkspark.methods.weighting.moments import EstimatedRate
+from linkspark.methods.workbench import Linkage, Workbench
+from linkspark.solver.fit import Fit
+from linkspark.solver.problem import Guess, Problem
+
+_WEAK = 25
+"""Times the plain fit's standard error. Beyond it, the estimates say next to nothing."""
+_CONTRADICTED = 3
+"""Standard errors between an assumed rate and an estimated one."""
+
+
+class _WeightingMethod(Method):
+    assumes = Assumes.MEAN_MODEL
+
+    def needs_blocks(self, linkage: Linkage) -> bool:
+        return not (linkage.gives_q or linkage.has_safe_matches)
+
+    def _given_q(self, bench: Workbench, instrument: Instrument, problem: Problem) -> Plan:
+        """Q from the stated rate or the pairs, or else with every block shuffled."""
+        starts, linkage = bench.starts, bench.linkage
+        estimator = Equations(problem, instrument, linkage.rate_is_stated, linkage.audit_size, linkage.has_pairs)
+        if estimator.cancels_mismatches and starts.lahiri_larsen:
+            # The negative binomial's variance, which that start lacked, enters its standard errors.
+            exact = not (starts.sample or problem.family.dispersion_shapes_score)
+            return Plan(estimator, starts.beta, bench.linkage_shards, solution=starts.lahiri_larsen if exact else None)
+        gains = estimator.known_rate or (starts.lahiri_larsen and not linkage.has_pairs)
+        return Plan(estimator, starts.beta, bench.linkage_shards, estimator if gains else None)
+
+    def _estimating_rate(self, bench: Workbench, instrument: Instrument) -> Plan:
+        starts = bench.starts
+        estimator = EstimatedRate(starts.problem, instrument, starts.guess.rates)
+        start = estimator.start(Guess(starts.beta, starts.guess.rates))
+        return Plan(estimator, start, bench.linkage_shards, estimator if starts.lahiri_larsen else None)
+
+    def review(self, fit: Fit, bench: Workbench) -> None:
+        facts, linkage = bench.facts, bench.linkage
+        if not fit.details.get("rows_left_out"):
+            fit.details.pop("rows_left_out", None)
+        if not linkage.has_pairs:
+            fit.warnings += lost_rows_warning(bench.problem)
+        if facts.is_selective and not linkage.gives_q:
+            fit.failed = True
+            fit.warnings.append(
+                "It failed: without mismatch_rate it takes the linked rows for a random sample of their blocks in the "
+                "register, and their covariates show that they are not. Do not use it."
+            )
+        elif not (has_enough_blocks(bench.problem) or linkage.gives_q):
+            fit.warnings.append(
+                f"It rests on {facts.blocks:,} block totals, which is few for {len(fit.beta):,} columns."
+            )
+        plain = bench.starts.naive_problem
+        plain_variance = plain.family.scale * np.diag(np.linalg.inv(plain.information))
+        if fit.converged and np.median(np.diag(fit.beta_covariance) / plain_variance) > _WEAK**2:
+            fit.warnings.append(f"It is weakly identified: its standard errors are over {_WEAK} times the plain fit's.")
+
+
+def _unweighted_problem(bench: Workbench) -> Problem:
+    """Only the negative binomial's variance needs a better dispersion than the plain fit's."""
+    starts = bench.starts
+    return starts.problem if starts.first.family.dispersion_shapes_score else starts.naive_problem
+
+
+def _why_unidentified(problem: Problem, linkage: Linkage) -> str | None:
+    blocks, columns = problem.facts.blocks, problem.columns
+    if blocks > columns or linkage.gives_q:
+        return None
+    found = f"there are {blocks:,}" if linkage.has_blocks or linkage.has_safe_matches else "block_by is not set"
+    return f"it needs more blocks than the model's {columns:,} columns, and {found}; or give mismatch_rate"
+
+
+def _why_imprecise(problem: Problem, linkage: Linkage) -> str | None:
+    if linkage.gives_q or has_enough_blocks(problem):
+        return None
+    if problem.facts.is_selective:
+        return "the linked rows are no random sample of their blocks in the register, so it needs mismatch_rate"
+    return "there are too few blocks for it to be precise"
+
+
+def _why_no_rate(problem: Problem, linkage: Linkage) -> str | None:
+    return None if linkage.gives_q else why_all_certain(problem)
+
+
+class LahiriLarsenMethod(_WeightingMethod):
+    name = "lahiri_larsen"
+    about = "Fits each response to the mean over the records it could belong to."
+    preference = 41
+
+    def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
+        pointless = None if linkage.has_pairs else why_all_certain(problem)
+        return Applicability(_why_unidentified(problem, linkage), _why_imprecise(problem, linkage) or pointless)
+
+    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
+        return self._given_q(bench, equations.lahiri_larsen, _unweighted_problem(bench))
+
+
+class BlueMethod(_WeightingMethod):
+    name = "blue"
+    about = "The best linear unbiased estimator, given the chance of a wrong link."
+    preference = 40
+
+    def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
+        impossible = _why_unidentified(problem, linkage) or _why_no_rate(problem, linkage)
+        return Applicability(impossible, _why_imprecise(problem, linkage))
+
+    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
+        refuse_noise_free(bench)
+        if bench.linkage.gives_q or bench.linkage.ties:
+            return self._given_q(bench, equations.blue, bench.starts.problem)
+        return self._estimating_rate(bench, equations.blue)
+
+
+class ChambersMethod(_WeightingMethod):
+    name = "chambers"
+    about = "Corrects the usual estimating equations for the chance of a wrong link."
+    preference = 42
+
+    def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
+        has_rate = linkage.rate_is_stated or linkage.estimate_rate or linkage.ties
+        impossible = _why_unidentified(problem, linkage) or (_why_no_rate(problem, linkage) if has_rate else None)
+        return Applicability(impossible, _why_imprecise(problem, linkage) or (None if has_rate else _NEEDS_RATE))
+
+    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
+        if bench.linkage.estimate_rate:
+            return self._estimating_rate(bench, equations.chambers)
+        return self._given_q(bench, equations.chambers, _unweighted_problem(bench))
+
+    def objection(self, fit: Fit, bench: Workbench) -> str | None:
+        return "it takes every block for shuffled" if _takes_for_shuffled(bench) else super().objection(fit, bench)
+
+    def review(self, fit: Fit, bench: Workbench) -> None:
+        super().review(fit, bench)
+        if not _takes_for_shuffled(bench):
+            return
+        assumption = "With no mismatch_rate it assumes that every block was shuffled at random"
+        sizes, rate = bench.facts.open_sizes, bench.rate_from_totals
+        shuffled = (sizes.values - 1) @ sizes.counts / bench.facts.rows
+        if rate is None:
+            fit.warnings.append(f"{assumption}, which could not be checked.")
+        elif abs(rate.share - shuffled) > _CONTRADICTED * rate.std_error:
+            fit.warnings.append(
+                f"{assumption}, which would mismatch {shuffled:.1%} of rows. The estimated rate, {rate}, contradicts "
+                "that, so its estimates are biased. Set mismatch_rate to a number or to 'estimate'."
+            )
+
+
+_NEEDS_RATE = "it needs mismatch_rate"
+
+
+def _takes_for_shuffled(bench: Workbench) -> bool:
+    linkage = bench.linkage
+    return not (linkage.gives_q or linkage.estimate_rate or linkage.ties)

@@ -1,0 +1,81 @@
+"""What a method may draw on: the shards, rough fits, what the user said, and what is known of the rate."""
+
+from dataclasses import dataclass
+
+from linkspark.engine.shard_set import ShardSet
+from linkspark.methods.rate_estimate import RateEstimate
+from linkspark.methods.starts import Starts
+from linkspark.prepare.file_facts import FileFacts
+from linkspark.prepare.steps import Prepared
+from linkspark.solver.problem import Problem
+
+
+@dataclass(frozen=True)
+class Linkage:
+    """What the user said of the linkage. Columns are given by name, for messages."""
+
+    has_blocks: bool = False
+    stated_rate: float | str | None = None
+    """A number, or a column."""
+    ties: bool = False
+    estimate_rate: bool = False
+    stray_share: float = 0.0
+    audit_size: int | None = None
+    link_probability: str | None = None
+    audit: str | None = None
+    agree_on: tuple[str, ...] = ()
+    has_safe_matches: bool = False
+    has_pairs: bool = False
+
+    @property
+    def rate_is_stated(self) -> bool:
+        return self.stated_rate is not None
+
+    @property
+    def gives_q(self) -> bool:
+        """Whether the weighting methods have an expected linkage that does not come from the responses."""
+        return self.rate_is_stated or self.has_pairs
+
+    @property
+    def tells_rate(self) -> bool:
+        others = (self.ties, self.link_probability, self.audit, self.agree_on, self.has_safe_matches)
+        return self.gives_q or any(others)
+
+    @property
+    def lone_rows_can_be_wrong(self) -> bool:
+        return bool(self.stray_share or self.link_probability or self.has_pairs)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    lam: float | None = None
+    prefactor: float | None = None
+    validation: str | None = None
+    price_by_row: bool = False
+    alternating: bool = False
+    max_passes: int | None = None
+
+
+@dataclass
+class Workbench:
+    prepared: Prepared
+    starts: Starts
+    linkage: Linkage
+    tuning: Tuning
+    rate: RateEstimate | None = None
+    """The rate that the unmixing methods use. The advice sets it before any method is planned."""
+    rate_from_totals: RateEstimate | None = None
+    """What block totals say of the rate, whether or not they are a fair judge."""
+
+    @property
+    def facts(self) -> FileFacts:
+        return self.prepared.facts
+
+    @property
+    def problem(self) -> Problem:
+        return self.starts.first
+
+    @property
+    def linkage_shards(self) -> ShardSet:
+        """Those that know each row's other possible partners best."""
+        return self.prepared.candidates or self.prepared.shards

@@ -1,0 +1,39 @@
+"""From the settings to the few typed values that each stage takes."""
+
+from linkspark.advice.steps import Wanted
+from linkspark.links.flagging import Rule
+from linkspark.links.steps import LinkOptions
+from linkspark.methods.workbench import Linkage, Tuning
+from linkspark.settings import Settings
+
+
+def linkage_of(settings: Settings, has_validation_column: bool) -> Linkage:
+    rate = settings.mismatch_rate
+    return Linkage(
+        has_blocks=bool(settings.block_by),
+        stated_rate=None if rate in ("estimate", "ties") else rate,
+        ties=rate == "ties",
+        estimate_rate=rate == "estimate",
+        # Without blocks every wrong partner is a stranger already.
+        stray_share=settings.stray_share if settings.block_by else 0.0,
+        audit_size=settings.audit_size,
+        link_probability=settings.link_probability,
+        audit=settings.audit,
+        agree_on=settings.agree_on,
+        has_safe_matches=bool(settings.safe_match) or has_validation_column,
+        has_pairs=bool(settings.pairs),
+    )
+
+
+def tuning_of(settings: Settings) -> Tuning:
+    by_row, alternating = settings.penalty == "per-row", settings.solver == "alternating"
+    return Tuning(settings.lam, settings.prefactor, settings.validation, by_row, alternating, settings.max_passes)
+
+
+def wanted_of(settings: Settings) -> Wanted:
+    return Wanted(settings.methods, settings.sensitivity, settings.records)
+
+
+def link_options_of(settings: Settings) -> LinkOptions:
+    rule = Rule(settings.fdr, settings.threshold, settings.top_k)
+    return LinkOptions(rule, settings.repair, settings.refit, settings.shard_rows, settings.min_cell)
