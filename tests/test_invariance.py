@@ -6,11 +6,11 @@ from linked import assert_same_fits, assert_same_records, linked_file
 
 import linkspark
 from linkspark.formula.design import Design
+from linkspark.methods.table import METHODS
 from linkspark.prepare import bucket, routing
 from linkspark.read import frames
-from linkspark.settings import METHODS
 
-EVERYTHING = {"methods": METHODS, "mismatch_rate": "estimate", "repair": "posterior"}
+EVERYTHING = {"methods": list(METHODS), "mismatch_rate": "estimate", "repair": "posterior"}
 
 
 @pytest.mark.parametrize("case", ["gaussian", "poisson", "negative_binomial", "binomial"])
@@ -48,7 +48,8 @@ def test_a_split_block_with_a_register():
 
 def test_a_sample_only_changes_the_start():
     frame, settings = linked_file(rows=50_000)
-    settings["methods"] = [name for name in METHODS if name not in ("blue", "chambers")]  # BLUE's weights use it.
+    # BLUE's weights, the window of trimmed and an estimated rate do use it.
+    settings |= {"methods": [name for name in METHODS if name not in ("blue", "trimmed")], "mismatch_rate": 0.25}
     assert_same_fits(*(linkspark.fit(frame, **settings, lam=0.02, seed=seed, records=False) for seed in (1, 2)), 1e-7)
 
 

@@ -11,6 +11,7 @@ from linkspark.advice.rate.audit import audited_rate
 from linkspark.advice.rate.blocks import BlockEvidence, examine_blocks
 from linkspark.advice.rate.safe_matches import rate_from_safe_matches
 from linkspark.advice.rate.stated import stated_rate
+from linkspark.advice.wording import how_known
 from linkspark.errors import EstimationError
 from linkspark.methods.block_means import has_enough_blocks
 from linkspark.methods.mismatch import FromLinkProbability, Uniform
@@ -30,6 +31,8 @@ _WORTH_SHARPENING = 0.03
 _SET_ASIDE_BELOW, _DOUBTED_BELOW = 0.5, 0.8
 """The data's bound, over a rate that was given. Correcting for twice the true rate errs as much as not correcting."""
 _DISAGREES = 4.0
+_TELLS_NOTHING, _FEW = 0.25, 0.05
+"""A standard error of the rate that says nothing of it, and the upper limit under which a file looks clean."""
 _SMALL_BLOCK, _MOSTLY = 4, 0.5
 """Where most rows are in blocks this small, their totals stay close to the row-level regression."""
 
@@ -45,6 +48,8 @@ class Knowledge:
     """Whether `rate` rests on what the user knows of the linkage, and not on the responses alone."""
     finding: str | None = None
     """What was learnt, if it was not a rate to correct by."""
+    looks_clean: bool = False
+    """Whether the file could tell the rate, and put it at next to none."""
     warnings: list[str] = field(default_factory=list)
 
 
@@ -94,7 +99,7 @@ def _table_per_unit_rate(bench: Workbench, at_risk: AtRisk) -> ResidualTable:
     beta, rough = starts.naive_beta, around(starts.naive_beta, on_sample=True)
     guess = at_risk.uniform(min(corners.upper_bound(rough).central, at_risk.highest_rate(stray_share)), stray_share, "")
     rate = guess.share * at_risk.rows / max(at_risk.base(stray_share), 1)
-    promising = rate > _LEAST_CORNER_RATE / 2 and corners.far_share(rough.scaled(rate)) > _WORTH_SHARPENING
+    promising = _LEAST_CORNER_RATE / 2 < rate < _MOSTLY and corners.far_share(rough.scaled(rate)) > _WORTH_SHARPENING
     if promising and not guess.rests_on_totals and "register" not in bench.prepared.counts:
         try:
             return around(sharpened(bench, guess)[1], on_sample=False)
@@ -174,8 +179,7 @@ def _infer(bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> None:
     best = min(filter(None, estimates), key=lambda estimate: estimate.std_error, default=None)
     if best and is_evident(best):
         known.rate = best
-    elif best:
-        known.finding = f"The file shows no sign of mismatches: {SOURCES[best.source]} put the rate at {best}."
-
-
-SOURCES = {"moments": "block totals", "safe_match": "the safe matches", "corners": "the responses far from the fit"}
+    elif best and best.std_error < _TELLS_NOTHING:
+        known.looks_clean = best.share + 2 * best.std_error < _FEW
+        shows = "shows no sign of mismatches" if known.looks_clean else "cannot show or rule out mismatches"
+        known.finding = f"The file {shows}: {how_known(best.source)} puts the rate at {best}."

@@ -88,6 +88,8 @@ class _Choice:
         known, likelihood = self.known, self._trusted_likelihood()
         if known.is_given and known.rate and not known.rate.share:
             return self._plain(wording.rate_is_zero(known.rate))
+        if self.bench.starts.is_noise_free and len(self.chosen) > 1:
+            return self._exact()
         if not self.corrections:
             if known.rate is None and not (set(self.chosen) - {PLAIN}) & {*self.suite.fits, *self.suite.errors}:
                 return self._plain(self._why_uncorrected(None))
@@ -98,13 +100,16 @@ class _Choice:
         if len(self.chosen) == 1:
             name = self.chosen[0]
             return Recommendation(name, wording.ONLY_ONE, rate or self._own_rate(name), [], likelihood)
-        if self.bench.starts.is_noise_free and not known.rate:
-            return self._plain(wording.NOISE_FREE)
         if rate is None:
             return self._declined(self._why_uncorrected(likelihood), likelihood)
         if passing := self._passing(likelihood):
             return self._best_of(passing, rate, likelihood)
         return self._best_of_doubtful(rate, likelihood)
+
+    def _exact(self) -> Recommendation:
+        """No test can be made without noise. Block totals, if they were fitted, are what fits exactly."""
+        by_totals = self._assuming(Assumes.MEAN_MODEL) if self.known.rate else []
+        return Recommendation(by_totals[0] if by_totals else PLAIN, wording.NOISE_FREE, self.known.rate)
 
     def _record_comparisons(self) -> None:
         for name in self.chosen:
@@ -185,6 +190,8 @@ class _Choice:
             return self._declined(wording.too_noisy(rate), likelihood)
         against = {TOTALS: wording.TOTALS_FIT, REFERENCE: REFERENCE}.get(self.reference or "")
         reason = wording.why_recommended(METHODS[best].assumes, against, rate, self.known.is_given)
+        if rejected := [] if likelihood else self._assuming(Assumes.DISTRIBUTION):
+            reason += f" The checks rejected {' and '.join(rejected)}, for which the whole distribution must be right."
         return Recommendation(best, reason, rate, [], likelihood)
 
     def _pays(self, fit: Fit) -> bool:

@@ -77,6 +77,9 @@ def finish(begun: Begun, terms: Sequence[str]) -> Advice:
     recommendation.warnings += known.warnings if known else []
     if recommendation.corrected and not (linkage.has_blocks or linkage.has_pairs):
         recommendation.warnings.append(wording.STRANGERS)
+    if not recommendation.corrected and known and known.upper_bound > wording.NEXT_TO_NONE and len(begun.chosen) > 1:
+        is_clean = recommendation.rate is not None and not recommendation.rate.share
+        recommendation.warnings += [] if is_clean or known.looks_clean else [wording.NONE_WAS_MADE]
     attempted = suite.fits.keys() | suite.errors.keys()
     shown = [name for name in dict.fromkeys([*begun.chosen, recommendation.method]) if name in attempted]
     return Advice(suite, shown, known, recommendation, begun.sensitivity)

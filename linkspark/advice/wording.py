@@ -4,13 +4,15 @@ from linkspark.methods.method import Assumes
 from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.workbench import Linkage
 
+NEXT_TO_NONE = 0.02
+NONE_WAS_MADE = "No correction could be trusted, and none was made. Any wrong links still weaken the estimates."
 TOTALS_FIT = "the fit to block totals"
 ONLY_ONE = "It is the only method that was asked for, and was not compared with another."
 NO_LINK_CAN_BE_WRONG = (
     "Every block has one row, so no link can be wrong and the plain fit is right. If wrong partners can come from "
     "outside the block, set mismatch_rate and stray_share, or link_probability."
 )
-NOISE_FREE = "The model fits without any noise. Is the response computed from the covariates?"
+NOISE_FREE = "It fits without any noise. Is the response computed from the covariates?"
 ALL_FAILED = "Every method that corrects for mismatches failed or did not converge, so the plain fit is given."
 REFERENCE_FAILED = (
     "There are wrong links, but unmixing them failed, so no correction could be checked. They remain in the plain fit. "
@@ -72,14 +74,11 @@ def too_noisy(rate: RateEstimate) -> str:
 def why_uncorrected(finding: str | None, likelihood: RateEstimate | None, bound: float, linkage: Linkage) -> str:
     if finding is None and likelihood:
         finding = f"The file shows no sign of mismatches: {likelihood.source} puts the rate at {likelihood}."
-    elif finding is None and bound < _NEXT_TO_NONE:
+    elif finding is None and bound < NEXT_TO_NONE:
         finding = f"The file shows no sign of mismatches: the responses allow a rate of {bound:.1%} at most."
     elif finding is None:
         finding = f"The responses cannot tell the rate of wrong links, which may be anything from 0 to {bound:.0%}."
     return f"{finding} {_what_to_supply(linkage)}"
-
-
-_NEXT_TO_NONE = 0.02
 
 
 def _what_to_supply(linkage: Linkage | None) -> str:

@@ -22,12 +22,13 @@ from linkspark import cli, progress
 from linkspark.engine import runtime
 from linkspark.engine import spark as spark_engine
 from linkspark.formula.formula import Formula
+from linkspark.methods.table import METHODS
 from linkspark.prepare import roles
 from linkspark.prepare.typed_source import decide_types
 from linkspark.progress import stages
 from linkspark.read.parquet import ParquetSource
 from linkspark.read.readers import open_source
-from linkspark.settings import METHODS, make_settings
+from linkspark.settings import make_settings
 
 BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
 QUICK = {"methods": "lahiri_larsen", "records": False}
@@ -53,7 +54,7 @@ def test_both_registers_agree(spark, storage, partitions, batch_rows):
         "formula": "y ~ center(x0) + x1 + region",
         "lam": 0.05,
         "mismatch_rate": "estimate",
-        "methods": METHODS,
+        "methods": list(METHODS),
     }
     if storage == "cache":
         settings |= {"shard_rows": 300, "repair": "all", "methods": "naive,constrained,blue,block_likelihood"}

@@ -115,7 +115,7 @@ def candidate_pairs(rows, seed=0):
         {
             "unique_id_l": np.repeat(np.arange(rows), 3),
             "unique_id_r": candidates.ravel().astype(str),
-            "match_probability": (probability * rng.uniform(0.3, 1, (rows, 1))).ravel(),
+            "match_probability": (probability / probability.max(axis=1, keepdims=True)).ravel(),
         }
     )
     names = dict(zip(["pairs_linked_id", "pairs_register_id", "pairs_probability"], pairs.columns, strict=True))

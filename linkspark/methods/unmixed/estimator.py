@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from linkspark.arrays import Array, Matrix, cross, dense, gram, ratio, scale_rows, side_by_side
+from linkspark.arrays import Array, Matrix, cross, dense, gram, ratio, side_by_side
 from linkspark.engine.shard import Shard, is_nearly_known
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
@@ -26,7 +26,7 @@ from linkspark.methods.block_means import BlockMeans, leaves_out_blocks
 from linkspark.methods.naive.estimator import bend_dispersion
 from linkspark.methods.rate_estimate import RateError, RateEstimate
 from linkspark.methods.residuals import Window
-from linkspark.methods.unmixed.unmixing import Unmixing, known_pool_rows, weight_at
+from linkspark.methods.unmixed.unmixing import Unmixing, weight_at
 from linkspark.solver.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution
 from linkspark.solver.passes import Steps, one_pass
 from linkspark.solver.problem import Estimator, Guess, split_totals
@@ -34,6 +34,13 @@ from linkspark.solver.problem import Estimator, Guess, split_totals
 _NUDGE = 1e-5
 """The step of the finite differences in the rate and in log(dispersion)."""
 _WEIGHT, _WEIGHTED_Y = 0, 1
+_SIGNS = np.array([1.0, -1.0])
+"""The score rises with the weight that is drawn from a pool, and falls with the weighted response."""
+
+
+def _drawn(unmixing: Unmixing) -> Array:
+    """By row: what it adds to the sum that is drawn from its block."""
+    return unmixing.block_weight[:, None] * unmixing.without_strays
 
 
 @dataclass(frozen=True)
@@ -164,37 +171,37 @@ class Unmixed(Estimator):
             jacobian[-1] = jacobian[:, -1] = (score - nudged) / _NUDGE
         sums = {"score": score, "jacobian": jacobian, "levers": self._wide_levers(points, unmixing)}
         if self.rate.error and len(shard):
-            sums["rate_slope"] = np.pad(self._rate_slope(theta, points, unmixing), [(0, len(theta) - d), (0, 0)])
+            sums["rate_slope"] = self._rate_slope(points, unmixing)
         if term := self._totals_term(theta, totals, unmixing):
             instrument, residual, slope = term
             score[:d] += instrument.times(residual).total()
             jacobian[:d, :d] += instrument.cross(slope)
         return sums
 
-    def _rate_slope(self, theta: Array, points: list[_Points], unmixing: Unmixing) -> Array:
+    def _rate_slope(self, points: list[_Points], unmixing: Unmixing) -> Stats:
         """dS/dγ, from the change in each row's term when every rate is nudged."""
         assert self.rate.error
-        shard, gradient = unmixing.shard, self.rate.error.gradient(unmixing.shard)
-        nudged = replace(unmixing, nudge=_NUDGE)
+        shard, own, gradient = unmixing.shard, points[0], self.rate.error.gradient(unmixing.shard)
         if not shard.other_pool:
-            moved = replace(points[0], data=nudged.unmixed().at_rows)
-            return cross(shard.x, gradient, (moved.score - points[0].score) / _NUDGE)
-        # A split block's pool is spread over shards, so this part of it stands in for the whole.
-        levers = self._pool_levers(points, unmixing, shard.pool.blocks.sum(shard.pool.weight))
-        before, after = (self._terms_with_pool(points[0], one, levers) for one in (unmixing, nudged))
-        return cross(after - before, gradient) / _NUDGE
-
-    def _pool_levers(self, points: list[_Points], unmixing: Unmixing, pool_rows: Array) -> list[Matrix]:
-        """By block: the pool's means of h·μ·x and of h·x."""
-        pool = points[1]
-        weight = unmixing.pool_shares(pool_rows) * pool.slope_in_y()
-        return [unmixing.shard.pool.blocks.sum(pool.x, factor) for factor in (weight * pool.mu, weight)]
+            before, after = (replace(own, data=unmixing.rows_at(nudge)).score for nudge in (0.0, _NUDGE))
+            return {"slope": cross(shard.x, gradient, (after - before) / _NUDGE)}
+        nudged = replace(unmixing, nudge=_NUDGE)
+        moved = replace(own, data=nudged.own[:, None] * nudged.without_strays)
+        slope = cross(shard.x, gradient, (moved.score - own.score) / _NUDGE)
+        drawn = (_drawn(nudged) - _drawn(unmixing)) * _SIGNS / _NUDGE
+        if shard.part_of is not None:  # Its pool is spread over shards, so the driver finishes the product.
+            return {"slope": slope, "split": {str(shard.part_of): cross(drawn, gradient)}}
+        for lever, by_row in zip(self._block_levers(points, unmixing), drawn.T, strict=True):
+            slope += cross(lever, shard.blocks.sum(gradient, by_row))
+        return {"slope": slope}
 
     def _block_levers(self, points: list[_Points], unmixing: Unmixing) -> list[Matrix]:
         """By block: how the score moves with what was drawn from the block, in weight and in weighted response."""
         shard, own = unmixing.shard, points[0]
         if shard.other_pool:
-            return self._pool_levers(points, unmixing, known_pool_rows(shard))
+            pool = points[1]
+            weight = unmixing.pool_shares() * pool.slope_in_y()
+            return [shard.pool.blocks.sum(pool.x, factor) for factor in (weight * pool.mu, weight)]
         weight = unmixing.from_block * own.slope_in_y() / shard.blocks.spread(unmixing.by_block["weight"])
         return [shard.blocks.sum(shard.x, factor) for factor in (weight * own.mu, weight)]
 
@@ -216,14 +223,6 @@ class Unmixed(Estimator):
     def evaluator(self) -> Evaluate:
         return _Evaluations(self).evaluate
 
-    def _terms_with_pool(self, own: _Points, unmixing: Unmixing, levers: list[Matrix]) -> Matrix:
-        """By row: its own term, less its response paired with every row of its pool."""
-        shard, data = unmixing.shard, unmixing.without_strays
-        score = replace(own, data=unmixing.own[:, None] * data).score
-        drawn = unmixing.block_weight[:, None] * data
-        by_weight, by_y = (scale_rows(lever[shard.blocks.index], drawn[:, k]) for k, lever in enumerate(levers))
-        return scale_rows(shard.x, score) + by_weight - by_y
-
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         unmixing, units = self._unmixing(state["wide"], shard), self.problem.units(shard)
         points = self._points(theta, unmixing)
@@ -231,7 +230,7 @@ class Unmixed(Estimator):
         if "file" in state["levers"] and state["wide"]["file"]["weight"]:
             share = unmixing.file_weight / state["wide"]["file"]["weight"]
             pull = units.sum(unmixing.values - unmixing.file_mean, share)
-            scores = dense(scores) + (pull * [1, -1]) @ state["levers"]["file"]
+            scores = dense(scores) + (pull * _SIGNS) @ state["levers"]["file"]
         if term := self._totals_term(theta, state["totals"], unmixing):
             scores = scores + term[0].times(term[1]).unit_sums(units)
         if not self.fits_dispersion:
@@ -244,13 +243,11 @@ class Unmixed(Estimator):
         if self.window or (units is shard.blocks and not shard.other_pool):
             return units.sum(shard.x, points[0].score)
         levers = self._block_levers(points, unmixing) if shard.part_of is None else wide_levers[str(shard.part_of)]
-        if shard.other_pool:
-            return units.sum(self._terms_with_pool(points[0], unmixing, list(levers)))
-        deviation = unmixing.without_strays - unmixing.not_stray[:, None] * unmixing.block_mean
-        pull = unmixing.block_weight[:, None] * deviation
+        # With a pool of its own, the row's response is paired with every row of that pool.
+        pull = _drawn(unmixing)
+        if not shard.other_pool:
+            pull -= (unmixing.block_weight * unmixing.not_stray)[:, None] * unmixing.block_mean
         by_y = Blend(shard, points[0].score, -pull[:, _WEIGHTED_Y], levers[_WEIGHTED_Y]).unit_sums(units)
-        if not np.ptp(shard.weight) and not np.abs(deviation[:, _WEIGHT]).max() > 1e-9 * shard.weight[0]:
-            return by_y
         return by_y + Blend(shard, None, pull[:, _WEIGHT], levers[_WEIGHT]).unit_sums(units)
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
@@ -282,12 +279,22 @@ class _Evaluations:
         state = {"wide": self.wide, "totals": totals, "levers": sums["levers"]}
         unit = problem.rows * problem.family.scale
         return Evaluation(
-            sums["score"], sums["jacobian"], unit, passes=passes, state=state, stacked_slope=sums.get("rate_slope")
+            sums["score"], sums["jacobian"], unit, passes=passes, state=state, stacked_slope=_whole_rate_slope(sums)
         )
 
     def _a_split_block_rests_on_its_total(self) -> bool:
         blocks = [sums for name, sums in (self.wide or {}).items() if name != "file"]
         return any(weight_at(1 - block["redrawn"] / np.maximum(block["rows"], 1)) < 1 for block in blocks)
+
+
+def _whole_rate_slope(sums: Stats) -> Array | None:
+    if "rate_slope" not in sums:
+        return None
+    slope = sums["rate_slope"]["slope"]
+    for block, drawn in sums["rate_slope"].get("split", {}).items():
+        slope = slope + sums["levers"][block][:, 0].T @ drawn
+    # The dispersion's own equation is taken not to move with the rate.
+    return np.pad(slope, [(0, len(sums["score"]) - len(slope)), (0, 0)])
 
 
 def _part_totals(estimator: Unmixed, theta: Array, shard: Shard) -> Stats:

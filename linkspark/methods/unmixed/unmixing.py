@@ -17,7 +17,7 @@ With a register or candidate pairs the wrong partners are known by their covaria
 is then subtracted at the pool's rows, each paired with this row's response.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -151,10 +151,19 @@ class Unmixing:
         own = self.values if self.ranges is None else self.values * self.ranges.holds_own[:, None]
         return own - self.chances.stray[:, None] * self.file_mean
 
-    def pool_shares(self, pool_count: Array) -> Array:
+    def rows_at(self, nudge: float) -> Array:
+        """`unmixed().at_rows` at a nudged rate, for a shard that is its own pool. The linked means stay as they are."""
+        linked_mean = self.not_stray[:, None] * self.block_mean + self.chances.stray[:, None] * self.file_mean
+        nudged = replace(self, nudge=nudge)
+        from_block = linked_mean - nudged.chances.stray[:, None] * self.file_mean
+        return nudged.own[:, None] * (nudged.without_strays - nudged.chances.redrawn[:, None] * from_block)
+
+    def pool_shares(self) -> Array:
         """The chance that a draw from its block's pool is this row of the register, or this candidate."""
-        pool = self.shard.pool
-        return runner_up_shares(pool) if pool.is_linked is not None else pool.weight / pool.blocks.spread(pool_count)
+        shard, pool = self.shard, self.shard.pool
+        if pool.is_linked is not None:
+            return runner_up_shares(pool)
+        return pool.weight / pool.blocks.spread(np.maximum(shard.size + shard.lost - shard.unknown, 1))
 
     def unmixed(self) -> UnmixedValues:
         shard = self.shard
@@ -165,10 +174,5 @@ class Unmixing:
             drawn = shard.blocks.sum(self.without_strays, self.block_weight)
         else:
             drawn = self.by_block["values"] - self.by_block["strays"][:, None] * self.file_mean
-        shares = self.pool_shares(known_pool_rows(shard))
+        shares = self.pool_shares()
         return UnmixedValues(at_rows, -shares[:, None] * shard.pool.blocks.spread(drawn))
-
-
-def known_pool_rows(shard: Shard) -> Array:
-    """By block: the rows of the register that its responses may have come from, in the whole file."""
-    return np.maximum(shard.size + shard.lost - shard.unknown, 1)
