@@ -16,7 +16,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 TABLE_ROWS = 250_000
-"""About how many rows of a source are handled at a time."""
+"""About how many rows of a source are handled at a time: enough to hide Python's overhead, in tens of megabytes."""
 
 
 class Bag(ABC, Generic[T]):
@@ -47,6 +47,11 @@ class Bag(ABC, Generic[T]):
     @abstractmethod
     def frame(self: "Bag[pa.Table]", schema: pa.Schema) -> Any:
         """The tables as one DataFrame, Spark or pandas."""
+
+    def collect(self) -> list[T]:
+        """All items, on the driver, in a fixed order."""
+        items: list[T] = self.sum(lambda item: {"items": [item]}).get("items", [])
+        return items
 
     def map(self, function: Callable[[T], U]) -> "Bag[U]":
         return self.transform(lambda items: map(function, items))

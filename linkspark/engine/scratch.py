@@ -43,6 +43,7 @@ def scratch_folder(parent: str | None = None) -> Iterator[str]:
 
 
 def _sweep(root: Path) -> None:
+    """Remove this user's folders whose runs have died, which is when their locks can be taken."""
     for folder in root.glob(f"{_PREFIX}*"):
         with suppress(OSError), open(folder / _LOCK, "r+") as lock:
             if folder.lstat().st_uid == os.getuid() and try_lock(lock.fileno()):

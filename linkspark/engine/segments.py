@@ -9,6 +9,9 @@ from scipy import sparse
 
 from linkspark.arrays import Array, Matrix
 
+_CACHED_CELLS = 1 << 18
+"""Floats in a temporary array that still fits the processor's cache: 2 MB."""
+
 
 @dataclass(frozen=True)
 class Segments:
@@ -65,7 +68,7 @@ class Segments:
     def min(self, values: Array) -> Array:
         return np.minimum.reduceat(values, self.starts)
 
-    def by_size(self, chosen: Array, cells: int = 1 << 18) -> Iterator[Array]:
+    def by_size(self, chosen: Array, cells: int = _CACHED_CELLS) -> Iterator[Array]:
         """Row numbers of the chosen segments, in (size, count) arrays with size²·count near `cells`."""
         for size in np.unique(self.sizes[chosen]):
             starts = self.starts[chosen & (self.sizes == size)].astype(np.int64)

@@ -17,6 +17,8 @@ Scan: TypeAlias = Callable[[Callable[[Any], Stats]], Stats]
 """Sums a function over all pieces of the data."""
 
 _SIGN = np.uint64(1 << 63)
+_BITS_PER_PASS = 16
+"""A histogram of 65,536 cells is small enough to send to the driver, and four of them cover a float."""
 
 
 @dataclass(frozen=True)
@@ -48,34 +50,46 @@ class Cells:
 
 
 def _bits(values: Array) -> Array:
-    bits = (np.asarray(values, dtype=np.float64) + 0.0).view(np.uint64)
+    """Integers in the order of the floats. Negative floats count downward, so their bits are flipped."""
+    without_negative_zero = np.asarray(values, dtype=np.float64) + 0.0
+    bits = without_negative_zero.view(np.uint64)
     return np.where(bits & _SIGN, ~bits, bits | _SIGN)
 
 
 def _floats(bits: Array) -> Array:
+    """The reverse of `_bits`."""
     return np.where(bits & _SIGN, bits & ~_SIGN, ~bits).view(np.float64)
 
 
 def _histogram(values: Callable[[Any], Array], parents: Array, shift: int, piece: Any) -> Stats:
+    """Counts of the values' leading bits, within the cells that the last pass kept."""
     prefixes = _bits(values(piece)) >> np.uint64(shift)
-    return {"counts": Counts.of(prefixes[np.isin(prefixes >> np.uint64(16), parents)])}
+    in_question = np.isin(prefixes >> np.uint64(_BITS_PER_PASS), parents)
+    return {"counts": Counts.of(prefixes[in_question])}
 
 
 def narrow(scan: Scan, values: Callable[[Any], Array], wanted: Callable[[Cells], Array]) -> Cells:
     """Split the wanted cells until each holds one distinct value."""
-    parents, parents_below = np.zeros(1, np.uint64), np.zeros(1, np.int64)
-    for shift in (48, 32, 16, 0):
-        table = scan(partial(_histogram, values, parents, shift))["counts"]
-        parent = np.searchsorted(parents, table.values >> np.uint64(16))
-        before = np.cumsum(table.counts) - table.counts
-        below = parents_below[parent] + before - before[np.searchsorted(parent, parent)]
-        first = table.values << np.uint64(shift)
-        low, high = _floats(first), _floats(first | np.uint64((1 << shift) - 1))
-        kept = wanted(Cells(low, high, below, table.counts))
-        parents, parents_below = table.values[kept], below[kept]
+    parents = np.zeros(1, np.uint64)
+    below_parents = np.zeros(1, np.int64)
+    for shift in reversed(range(0, 64, _BITS_PER_PASS)):
+        histogram = scan(partial(_histogram, values, parents, shift))["counts"]
+        cells = _cells(histogram, parents, below_parents, shift)
+        kept = wanted(cells)
+        parents, below_parents = histogram.values[kept], cells.below[kept]
         if not len(parents):
             break
-    return Cells(low[kept], high[kept], below[kept], table.counts[kept])
+    return Cells(cells.low[kept], cells.high[kept], cells.below[kept], cells.count[kept])
+
+
+def _cells(histogram: Counts, parents: Array, below_parents: Array, shift: int) -> Cells:
+    parent = np.searchsorted(parents, histogram.values >> np.uint64(_BITS_PER_PASS))
+    first_sibling = np.searchsorted(parent, parent)
+    counted_before = np.cumsum(histogram.counts) - histogram.counts
+    below = below_parents[parent] + counted_before - counted_before[first_sibling]
+    lowest_bits = histogram.values << np.uint64(shift)
+    highest_bits = lowest_bits | np.uint64((1 << shift) - 1)
+    return Cells(_floats(lowest_bits), _floats(highest_bits), below, histogram.counts)
 
 
 def order_statistics(scan: Scan, values: Callable[[Any], Array], ranks: Array) -> Array:

@@ -241,8 +241,7 @@ def _fragment_bytes(session: SparkSession) -> int:
 
 def small_frame(session: SparkSession, tables: Bag[pa.Table], schema: pa.Schema) -> DataFrame:
     """A table that the driver holds, as a Spark DataFrame."""
-    held = tables.sum(lambda table: {"tables": [table]}).get("tables", [])
-    whole = pa.concat_tables([schema.empty_table(), *held])
+    whole = pa.concat_tables([schema.empty_table(), *tables.collect()])
     pieces = [whole.slice(first, TABLE_ROWS) for first in range(0, len(whole), TABLE_ROWS)]
     return SparkEngine(session).spread(pieces).frame(schema)
 

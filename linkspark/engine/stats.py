@@ -27,8 +27,10 @@ def add(left: Stats, right: Stats) -> Stats:
     for key, value in right.items():
         if key not in merged:
             merged[key] = value
+        elif isinstance(value, dict):
+            merged[key] = add(merged[key], value)
         else:
-            merged[key] = add(merged[key], value) if isinstance(value, dict) else merged[key] + value
+            merged[key] = merged[key] + value
     return merged
 
 

@@ -14,16 +14,21 @@ from linkspark.prepare.hashing import mixed, row_hashes
 
 def scatter(table: pa.Table, hashes: Array, buckets: int) -> Iterator[tuple[int, pa.Table]]:
     """The table cut into one piece for each bucket that gets any rows."""
-    bucket = ((hashes >> np.uint64(32)) * np.uint64(buckets)) >> np.uint64(32)
-    return cut(table, bucket.astype(np.uint16 if buckets < 1 << 16 else np.uint32))
+    # The hash's upper half as a fraction of 2³², times the number of buckets. It saves a division.
+    upper_half = hashes >> np.uint64(32)
+    bucket = (upper_half * np.uint64(buckets)) >> np.uint64(32)
+    # NumPy sorts 16-bit integers by radix, in linear time.
+    narrowest = np.uint16 if buckets < 1 << 16 else np.uint32
+    return cut(table, bucket.astype(narrowest))
 
 
 def cut(table: pa.Table, bucket: Array) -> Iterator[tuple[int, pa.Table]]:
     sizes = np.bincount(bucket)
     if np.count_nonzero(sizes) > 1:
         table = pc.take(table, np.argsort(bucket, kind="stable"), boundscheck=False)
-    for number, end in zip(np.flatnonzero(sizes), np.cumsum(sizes[sizes > 0]), strict=True):
-        yield int(number), table.slice(end - sizes[number], sizes[number])
+    starts = np.cumsum(sizes) - sizes
+    for number in np.flatnonzero(sizes):
+        yield int(number), table.slice(starts[number], sizes[number])
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,8 @@ import os
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -11,6 +13,7 @@ import pyarrow.parquet as pq
 
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine, batched
 from linkspark.publish.folder import OutputFolder
+from linkspark.storage import Storage
 
 
 @dataclass(frozen=True)
@@ -27,25 +30,20 @@ class Rows:
 
 def write_rows(folder: OutputFolder, name: str, rows: Rows) -> None:
     """`name` may be empty, for the folder itself."""
-    storage, target = folder.storage, folder.staged(name).rstrip("/")
+    storage = folder.storage
+    target = folder.staged(name).rstrip("/")
     if storage.local and rows.engine.shares_disk:
-        written = _write_in_tasks(target, rows)
+        _write_in_tasks(target, rows)
     elif rows.engine.distributed:
-        from linkspark.engine.spark import spark_errors
+        _write_with_spark(storage, target, rows)
+    elif tables := [table.cast(rows.schema) for table in rows.tables.collect()]:
+        storage.write(_part(target, 0), _parquet(pa.concat_tables(tables)))
+    if not storage.names(target):  # Readers need a file to find the columns in.
+        storage.write(_part(target, 0), _parquet(rows.schema.empty_table()))
 
-        with spark_errors():
-            rows.frame().write.mode("append").parquet(storage.uri(target))
-        written = True
-        # Only the folder as a whole is marked as done.
-        for extra in storage.names(target):
-            if extra.startswith(("_", ".")):
-                storage.delete(f"{target}/{extra}")
-    else:
-        tables = rows.tables.sum(lambda table: {"tables": [table.cast(rows.schema)]}).get("tables", [])
-        if written := bool(tables):
-            storage.write(f"{target}/part-00000.parquet", _parquet(pa.concat_tables(tables)))
-    if not written:
-        storage.write(f"{target}/part-00000.parquet", _parquet(rows.schema.empty_table()))
+
+def _part(target: str, number: int) -> str:
+    return f"{target}/part-{number:05d}.parquet"
 
 
 def _parquet(table: pa.Table) -> bytes:
@@ -54,33 +52,41 @@ def _parquet(table: pa.Table) -> bytes:
     return bytes(sink.getvalue())
 
 
-def _write_in_tasks(target: str, rows: Rows) -> bool:
+def _write_with_spark(storage: Storage, target: str, rows: Rows) -> None:
+    from linkspark.engine.spark import spark_errors
+
+    with spark_errors():
+        rows.frame().write.mode("append").parquet(storage.uri(target))
+    # Spark leaves its own _SUCCESS, but only the output folder as a whole is marked as done.
+    for name in storage.names(target):
+        if name.startswith(("_", ".")):
+            storage.delete(f"{target}/{name}")
+
+
+def _write_in_tasks(target: str, rows: Rows) -> None:
     """Tasks write under hidden names, and the driver renames the files of the attempts that counted."""
     os.makedirs(target, exist_ok=True)
-    schema = rows.schema
-    # Dictionaries and compression cost more than they save on measurements.
-    labels = [field.name for field in schema if not pa.types.is_floating(field.type)]
-    options = {
-        "use_dictionary": [f.name for f in schema if pa.types.is_string(f.type)],
-        "write_statistics": labels,
-    }
-
-    def write(tables: Iterator[pa.Table]) -> Iterator[str]:
-        name, writer = f".{uuid.uuid4().hex}", None
-        with open(f"{target}/{name}", "wb") as file:
-            for table in batched(tables, TABLE_ROWS):
-                writer = writer or pq.ParquetWriter(file, schema, **options)
-                writer.write_table(table.cast(schema))
-            if writer:
-                writer.close()
-                file.flush()
-                os.fsync(file.fileno())
-                yield name
-
-    names = rows.tables.transform(write).sum(lambda name: {"names": [name]}).get("names", [])
-    for number, name in enumerate(names):
-        os.rename(f"{target}/{name}", f"{target}/part-{number:05d}.parquet")
+    counted = rows.tables.transform(partial(_write_hidden, target, rows.schema)).collect()
+    for number, name in enumerate(counted):
+        os.rename(f"{target}/{name}", _part(target, number))
     for name in os.listdir(target):
         if name.startswith("."):
             os.remove(f"{target}/{name}")
-    return bool(names)
+
+
+def _write_hidden(target: str, schema: pa.Schema, tables: Iterator[pa.Table]) -> Iterator[str]:
+    """One task's file. Gives its name, unless the task has no rows."""
+    row_groups = batched(tables, TABLE_ROWS)
+    if (first := next(row_groups, None)) is None:
+        return
+    # Dictionaries and statistics cost more than they save on measurements.
+    texts = [field.name for field in schema if pa.types.is_string(field.type)]
+    labels = [field.name for field in schema if not pa.types.is_floating(field.type)]
+    name = f".{uuid.uuid4().hex}"
+    with open(f"{target}/{name}", "wb") as file:
+        with pq.ParquetWriter(file, schema, use_dictionary=texts, write_statistics=labels) as writer:
+            for table in chain([first], row_groups):
+                writer.write_table(table.cast(schema))
+        file.flush()
+        os.fsync(file.fileno())
+    yield name
