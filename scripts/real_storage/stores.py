@@ -17,6 +17,11 @@ JARS = Path(os.environ["STORAGE_JARS"])
 BLOCK_BYTES = 1 << 20
 """The least that HDFS allows, so that a small file has several blocks."""
 START_SECONDS = 180
+LOG_TO_STDERR = """log4j.rootLogger=INFO,err
+log4j.appender.err=org.apache.log4j.ConsoleAppender
+log4j.appender.err.target=System.err
+log4j.appender.err.layout=org.apache.log4j.SimpleLayout
+"""
 
 # Nothing may look for real credentials, on disk or at a cloud's metadata address.
 os.environ.pop("AWS_PROFILE", None)
@@ -74,6 +79,7 @@ class Hdfs(Store):
             "hadoop.tmp.dir": self.home / "disk",
             "dfs.replication": 1,
             "dfs.blocksize": BLOCK_BYTES,
+            "dfs.webhdfs.enabled": "false",  # Its libraries are not among the jars.
             "dfs.namenode.http-address": f"{HOST}:0",
             "dfs.datanode.hostname": HOST,
             "dfs.datanode.address": f"{HOST}:{data_port}",
@@ -83,6 +89,7 @@ class Hdfs(Store):
         properties = "".join(f"<property><name>{k}</name><value>{v}</value></property>" for k, v in site.items())
         for name in ("core-site.xml", "hdfs-site.xml"):
             (self.home / name).write_text(f"<configuration>{properties}</configuration>")
+        (self.home / "log4j.properties").write_text(LOG_TO_STDERR)
         for name in ("hdfs", "datanode", "static"):  # The servers insist on web pages, even empty ones.
             (self.home / "webapps" / name).mkdir(parents=True)
         self._run("hdfs.server.namenode.NameNode", "-format")
