@@ -13,19 +13,19 @@ from linkspark.arrays import Array
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError, did_you_mean
 from linkspark.formula.spelling import label
-from linkspark.read import values
+from linkspark.prepare.text_tally import TextTally
+from linkspark.read import column_types, dates, values
 from linkspark.read.source import Source, TextStyle
 from linkspark.read.values import NA_WORDS, Notation, is_null, is_text
 
 Kind = Literal["number", "category", "auto", "key"]
+Tallies = Mapping[str, TextTally]
 _STRAY_SHARE, _STRAY_ROWS = 0.01, 3
-_EITHER_WAY = r"^[-+]?[1-9]\d{0,2}[%s]\d{3}$"
-_OTHER_DATE = (
-    r"^(\d{1,2}[-/.]\d{1,2}[-/.]\d\d(\d\d)?|\d{4}[-/.]\d{1,2}[-/.]\d{1,2}"
-    r"|\d{1,2}[-. ]*\pL{3,9}[-., ]*\d\d(\d\d)?|\pL{3,9}\.? \d{1,2},? \d{4})([T :]\d\d?:.*)?$"
-)
-_OTHER_NUMBER = r"^[-+(]?\p{Sc}?\pZ?-?\d[\d.,'\pZ]*[%\p{Sc}]?[-)]?$"
-_ROUNDED_KEY = r"^\d([.,]\d+)?E\+\d\d$"
+"""Up to either, words among numbers are slips that cost their rows. Beyond both, the column is misunderstood."""
+_MOST_MARKERS, _MANY_FIGURES = 5, 10
+"""So few distinct words among so many distinct numbers are marks for missing values, and not levels."""
+_ROUNDED_KEY = r"^-?\d([.,]\d+)?E\+\d\d$"
+_SINGLE_EXACT = column_types.exact_up_to(pa.float32())
 
 
 @dataclass(frozen=True)
@@ -48,18 +48,27 @@ class Conversion:
     is_number: bool
     na_words: tuple[str, ...] = ()
     notation: Notation | None = None
-    """None for a column of dates written as text."""
+    date_patterns: tuple[str, ...] = ()
+    """For a column of dates written as text."""
+    exact_up_to: float = np.inf
+    """For a key that was stored more narrowly than its type says."""
 
     def __call__(self, table: pa.Table) -> tuple[pa.Array, Iterator[tuple[str, Array]]]:
         """The converted column, and for each fault the rows that have it."""
-        given = values.plain(table[self.request.column])
+        given, places = values.plain(table[self.request.column]), None
         if is_text(given.type):
-            given = values.tidy(given, self.na_words)
+            spellings, places = values.distinct(given.cast(pa.string()))
+            given = values.tidy(spellings, self.na_words)
         made = self._numbers(given) if self.is_number else self._exact(given)
-        return values.without(made, self.na_words), self._faults(given, made)
+        unread = is_null(made) & ~is_null(given) if self.is_number and made.null_count > given.null_count else None
+        made = values.without(made, self.na_words)
+        if places is not None:
+            made = made.take(places)
+            unread = None if unread is None else np.asarray(pa.array(unread).take(places).fill_null(False))
+        return made, self._faults(made, unread)
 
     def _exact(self, given: pa.Array) -> pa.Array:
-        if self.request.kind == "key" and self.request.required and _has_lost_digits(given):
+        if self.request.kind == "key" and self.request.required and _has_lost_digits(given, self.exact_up_to):
             raise InputError(
                 f"Column {self.request.column!r} is a key, but its long numbers were rounded, by a spreadsheet or "
                 "by being held as floating point. Export it again as text."
@@ -74,14 +83,13 @@ class Conversion:
         if not is_text(given.type):
             return values.typed_numbers(given)
         if self.notation is None:
-            return values.iso_days(given)
+            return dates.days(given, self.date_patterns)
         parsed = self.notation.parse(given)
         return pc.coalesce(parsed, values.truth_values(given)) if self.type == pa.bool_() else parsed
 
-    def _faults(self, given: pa.Array, made: pa.Array) -> Iterator[tuple[str, Array]]:
-        if self.is_number and made.null_count > given.null_count:
-            yield "not a number", is_null(made) & ~is_null(given)
-        made = values.without(made, self.na_words)
+    def _faults(self, made: pa.Array, unread: Array | None) -> Iterator[tuple[str, Array]]:
+        if unread is not None:
+            yield "not a number", unread
         if self.request.required and made.null_count:
             yield "missing", is_null(made)
         if self.is_number and not np.isfinite(pc.sum(made).as_py() or 0.0):
@@ -91,12 +99,16 @@ class Conversion:
                 yield "missing", np.isnan(numbers)
 
 
-def _has_lost_digits(key: pa.Array) -> bool:
+def _has_lost_digits(key: pa.Array, exact_up_to: float) -> bool:
     """Rounding would merge distinct blocks."""
     if pa.types.is_floating(key.type):
         sizes = np.abs(key.to_numpy(zero_copy_only=False))
-        return bool((np.isfinite(sizes) & (sizes > 2.0 ** (np.finfo(sizes.dtype).nmant + 1))).any())
-    if not (is_text(key.type) and (np.frombuffer(key.buffers()[2] or b"", np.uint8) == ord("+")).any()):
+        sizes = sizes[np.isfinite(sizes)]
+        if (sizes >= min(exact_up_to, column_types.exact_up_to(key.type))).any():
+            return True
+        # Where some files hold it in single precision, 0.1 is another number in them than in the others.
+        return bool(exact_up_to == _SINGLE_EXACT and (sizes != sizes.astype(np.float32)).any())
+    if not (is_text(key.type) and (values.content_bytes(key) == ord("+")).any()):
         return False
     return bool(pc.match_substring_regex(key, _ROUNDED_KEY).true_count)
 
@@ -115,6 +127,8 @@ def find_column(name: str, source: Source, purpose: str) -> str:
         # A file without a header would have a record where the names should be, so they are not listed.
         hint = " If the header was misread, set skip_rows or delimiter." if source.style.untyped else ""
         raise InputError(f"There is no column {name!r} ({purpose}).{did_you_mean(name, names) or hint}")
+    if found[0] in source.unusable:
+        raise InputError(f"Column {name!r} ({purpose}) {source.unusable[found[0]]}.")
     kind = source.schema.field(found[0]).type
     if pa.types.is_nested(kind) or any(
         word in str(kind) for word in ("binary", "duration", "interval", "time32", "time64")
@@ -128,111 +142,125 @@ def text_to_inspect(requests: Sequence[Request], source: Source) -> list[str]:
     return [name for name in dict.fromkeys(wanted) if is_text(source.schema.field(name).type)]
 
 
-def tally_text(columns: Sequence[str], style: TextStyle, table: pa.Table) -> Stats:
-    """By column: how many values could be read in each way."""
-    return {name: _tally(values.plain(table[name]), style) for name in columns}
-
-
-def _tally(raw: pa.Array, style: TextStyle) -> Stats:
-    text = values.tidy(raw, style.na_values or NA_WORDS).drop_null()
-
-    def count(pattern: str, among: pa.Array = text) -> int:
-        return int(pc.match_substring_regex(among, pattern).true_count)
-
-    tally = {"values": len(text), "na_words": len(raw) - raw.null_count - len(text)}
-    head = text.slice(0, 1000)
-    decimals = count(r"^[-+]?\d+\.\d+$", head) - count(_EITHER_WAY % ".", head)
-    if decimals and style.decimal != "," and style.thousands != "." and values.plain_numbers(text) is not None:
-        return tally | {".": len(text), "only.": decimals}
-    point, comma = (Notation(mark, _thousands(style, mark)).matches(text) for mark in ".,")
-    words = text.filter(pc.invert(pc.or_(point, comma)))
-    return tally | {
-        ".": point.true_count,
-        ",": comma.true_count,
-        "only.": pc.and_not(point, comma).true_count,
-        "only,": pc.and_not(comma, point).true_count,
-        "either.": count(_EITHER_WAY % "."),
-        "either,": count(_EITHER_WAY % ","),
-        "whole": count(values.WHOLE_NUMBER),
-        "digits": count(r"^\d+$"),
-        "dates": count(values.ISO_DATE, words),
-        "other_dates": count(_OTHER_DATE, words),
-        "other_numbers": count(_OTHER_NUMBER, words),
-        "true_false": count("^(?i:true|false)$", words),
-        "truth_words": len(words) - values.truth_values(words).null_count,
-    }
-
-
-def _thousands(style: TextStyle, decimal: str) -> str | None:
-    return "" if style.thousands == decimal else style.thousands
-
-
-def decide(request: Request, source: Source, tallies: Mapping[str, Stats]) -> Conversion:
+def decide(request: Request, source: Source, tallies: Stats, learns_levels: bool = True) -> Conversion:
+    """`learns_levels` is false where a fitted model has the levels already, and a number must find its own."""
     kind, style = source.schema.field(request.column).type, source.style
     label_na = style.na_values or (NA_WORDS if style.untyped else ())
-    as_label = Conversion(request, values.key_type(kind), False, label_na)
+    limit = source.exact_up_to.get(request.column, np.inf)
+    as_label = Conversion(request, values.key_type(kind), False, label_na, exact_up_to=limit)
+    is_categorical = request.kind == "auto" and request.column in source.ordered_levels
     if request.kind == "key":
         return as_label
     if not is_text(kind):
-        if request.kind == "number" or (request.kind == "auto" and request.column not in source.ordered_levels):
+        if request.kind == "number" or (request.kind == "auto" and not is_categorical):
             return Conversion(request, pa.float64(), True, style.na_values)
-        if pa.types.is_decimal(kind) and kind.precision <= 18:
+        if pa.types.is_decimal(kind) and kind.precision <= values.MOST_WHOLE_DIGITS:
             return Conversion(request, pa.float64() if kind.scale else pa.int64(), False, style.na_values)
         return Conversion(request, pa.string(), False) if pa.types.is_date(as_label.type) else as_label
 
-    tally = _Zeroes(tallies.get(request.column, {}))
-    total = tally["values"]
-    numbers = max(tally["."], tally[","])
-    if request.kind == "auto":
-        codes = not style.untyped and tally["digits"] == total and not tally["na_words"]
-        dates = max(tally["dates"], tally["other_dates"]) * style.untyped
-        numeric = 2 * max(numbers + tally["other_numbers"], tally["true_false"], dates) >= total
-        # Measurements with many words among them are refused below, not made a category.
-        numeric |= 10 * (tally["only."] + tally["only,"]) >= total
-        if codes or not numeric or request.column in source.ordered_levels:
-            return as_label
-    elif request.kind == "category":
-        # Levels that are numbers sort, and are named, as they would be in a typed file.
-        if style.untyped and total in (tally["whole"], tally["true_false"]):
-            return Conversion(request, pa.int64() if total == tally["whole"] else pa.bool_(), False, label_na)
-        if style.untyped and total == tally["."] and total > tally["digits"] and tally["only."]:
-            return Conversion(request, pa.float64(), False, label_na, Notation())
+    tally: TextTally = tallies.get(request.column, TextTally())
+    if request.kind == "category":
+        return _text_as_category(as_label, tally, learns_levels) if style.untyped else as_label
+    if request.kind == "auto" and (is_categorical or not _is_measurement(tally, style)):
         return as_label
+    if _holds_dates(tally):
+        patterns = _date_patterns(request, tally, style)
+        return Conversion(request, pa.float64(), True, style.na_values or NA_WORDS, date_patterns=patterns)
+    return _text_as_numbers(request, style, tallies)
 
-    na_words = style.na_values or NA_WORDS
-    if 2 * tally["other_dates"] > total > 2 * tally["dates"]:
+
+def _text_as_category(as_label: Conversion, tally: TextTally, learns_levels: bool) -> Conversion:
+    """Levels that are numbers sort, and are named, as they would be in a typed file."""
+    request, na_words = as_label.request, as_label.na_words
+    if tally.filled in (tally.whole, tally.true_false):
+        return Conversion(request, pa.int64() if tally.filled == tally.whole else pa.bool_(), False, na_words)
+    decimals = tally.filled == tally.point.numbers and tally.filled > tally.digits and tally.point.only
+    if decimals and not (learns_levels and spells_a_number_twice(tally)):
+        return Conversion(request, pa.float64(), False, na_words, Notation())
+    return as_label
+
+
+def spells_a_number_twice(tally: TextTally) -> bool:
+    """As with the codes 345.1 and 345.10."""
+    if tally.figures.values is None:
+        return True
+    numbers = Notation().parse(pa.array(list(tally.figures.values), pa.string())).drop_null()
+    return len(set(numbers.to_pylist())) < len(numbers)
+
+
+def _is_measurement(tally: TextTally, style: TextStyle) -> bool:
+    """Whether a bare column of text is meant as numbers. If it is, but has many words, it is refused later."""
+    if 2 * tally.formatted > tally.filled:
+        return True
+    if not style.untyped and tally.digits == tally.filled and not tally.missing_words:
+        return False  # Where a file has types, digits were made text on purpose.
+    dated = tally.date_like if style.untyped else 0
+    if 2 * max(tally.numbers + tally.amounts, tally.true_false, dated) >= tally.filled:
+        return True
+    if 10 * (tally.point.only + tally.comma.only) >= tally.filled:
+        return True
+    figures = len(tally.figures) if tally.numbers or dated else 0
+    markers = len(tally.words)
+    return (markers == 1 and figures > 1) or (markers <= _MOST_MARKERS and figures >= _MANY_FIGURES)
+
+
+def _holds_dates(tally: TextTally) -> bool:
+    return 2 * tally.formatted > tally.filled or tally.date_like > max(tally.numbers, tally.truth_words)
+
+
+def _date_patterns(request: Request, tally: TextTally, style: TextStyle) -> tuple[str, ...]:
+    if style.date_format and 2 * tally.formatted > tally.filled:
+        if _too_many(tally.filled - tally.formatted - tally.plain_dates, tally.filled):
+            raise InputError(
+                f"Column {request.column!r} holds dates, but {tally.filled - tally.formatted:,} of its "
+                f"{tally.filled:,} values do not fit date_format. For words that mean missing, set na_values."
+            )
+        return (dates.date_pattern(style.date_format), *dates.UNAMBIGUOUS)
+
+    _refuse_strays(request, tally.filled - tally.date_like, tally.filled)
+    only_day_first, only_month_first = (count - tally.either_first for count in (tally.day_first, tally.month_first))
+    if only_day_first and only_month_first:
         raise InputError(
-            f"Column {request.column!r} holds dates, but not in the form YYYY-MM-DD, the only one that cannot be "
-            f"misread. Convert them{_or_category(request)}."
+            f"Column {request.column!r} has {only_day_first:,} dates with the day first and {only_month_first:,} "
+            "with the month first. Mend them, or set date_format."
         )
-    if tally["dates"] > numbers:
-        _refuse_strays(request, total - tally["dates"], total)
-        return Conversion(request, pa.float64(), True, na_words)
-    mark = _decimal_mark(request.column, style, tallies)
+    patterns, readable = dates.UNAMBIGUOUS, tally.plain_dates
+    # Dates with dots have the day first everywhere, unless the column shows otherwise.
+    if only_month_first:
+        patterns, readable = (*patterns, dates.MONTH_FIRST), readable + tally.month_first
+    elif only_day_first or not tally.order_matters or tally.dotted == tally.day_first:
+        patterns, readable = (*patterns, dates.DAY_FIRST), readable + tally.day_first
+    if _too_many(tally.date_like - readable - tally.impossible_dates, tally.filled) or not readable:
+        raise InputError(
+            f"Column {request.column!r} holds dates that could be misread: nothing shows whether the day or the month "
+            "is first, or the year has two digits, or the form is unknown. Set date_format, such as %d/%m/%Y, or "
+            f"write them as YYYY-MM-DD{_or_category(request)}."
+        )
+    return patterns
+
+
+def _text_as_numbers(request: Request, style: TextStyle, tallies: Tallies) -> Conversion:
+    tally, mark = tallies.get(request.column, TextTally()), _decimal_mark(request.column, style, tallies)
+    numbers = tally.mark(mark).numbers
     # In a column of measurements, a lone "n" is a stray word and not a zero.
-    truths = tally["truth_words"] > tally[mark]
-    _refuse_strays(request, total - tally[mark] - truths * tally["truth_words"], total)
-    notation = Notation(mark, _thousands(style, mark))
-    return Conversion(request, pa.bool_() if truths else pa.float64(), True, na_words, notation)
+    truths = tally.truth_words if tally.truth_words > numbers else 0
+    _refuse_strays(request, tally.filled - numbers - truths, tally.filled)
+    kind = pa.bool_() if truths else pa.float64()
+    return Conversion(request, kind, True, style.na_values or NA_WORDS, style.notation(mark))
 
 
-class _Zeroes(dict[str, int]):
-    def __missing__(self, key: str) -> int:
-        return 0
-
-
-def _decimal_mark(column: str, style: TextStyle, tallies: Mapping[str, Stats]) -> str:
+def _decimal_mark(column: str, style: TextStyle, tallies: Tallies) -> str:
     if style.decimal or style.thousands in (".", ","):
         return style.decimal or ("." if style.thousands == "," else ",")
-    own = _Zeroes(tallies.get(column, {}))
-    numeric = [tally for tally in map(_Zeroes, tallies.values()) if 2 * max(tally["."], tally[","]) > tally["values"]]
-    if own["only."] != own["only,"]:
-        return "." if own["only."] > own["only,"] else ","
-    shown = [mark for mark in ".," if any(tally[f"only{mark}"] for tally in numeric)]
+    own = tallies.get(column, TextTally())
+    if own.point.only != own.comma.only:
+        return "." if own.point.only > own.comma.only else ","
+    numeric = [tally for tally in tallies.values() if 2 * tally.numbers > tally.filled]
+    shown = [mark for mark in ".," if any(tally.mark(mark).only for tally in numeric)]
     if len(shown) == 1:
         return shown[0]
-    if own["either,"] or (own["either."] and style.point_may_group):
-        mark = "," if own["either,"] else "."
+    if own.comma.either or (own.point.either and style.point_may_group):
+        mark = "," if own.comma.either else "."
         raise InputError(
             f"Column {column!r} has numbers of the form d{mark}ddd, in which {mark!r} could be the decimal mark "
             "or a thousands separator. Set decimal to '.' or ','."
@@ -240,13 +268,35 @@ def _decimal_mark(column: str, style: TextStyle, tallies: Mapping[str, Stats]) -
     return "."
 
 
+def reading_warnings(conversion: Conversion, source: Source, tallies: Tallies) -> Iterator[str]:
+    """Where a column was read in one way, and may have been meant in another."""
+    request = conversion.request
+    column, tally = repr(request.column), tallies.get(request.column, TextTally())
+    if request.kind == "auto" and conversion.is_number:
+        advice = f"and was fitted as a number. If it is a category, write {_as_category(request)}."
+        if request.column in source.labelled:
+            yield f"Column {column} has value labels, {advice}"
+        elif tally.padded and tally.digits == tally.numbers and not conversion.date_patterns:
+            yield f"Column {column} has leading zeros, as codes do, {advice}"
+    is_text_category = request.kind == "category" and pa.types.is_string(conversion.type)
+    if is_text_category and tally.point.only and tally.figures.values and spells_a_number_twice(tally):
+        yield f"Column {column} has levels that are one number written in different ways. They were kept apart."
+
+
+def _as_category(request: Request) -> str:
+    return f"C({request.target})" if request.target.isidentifier() else f"C(`{request.target}`)"
+
+
 def _or_category(request: Request) -> str:
-    name = request.target if request.target.isidentifier() else f"`{request.target}`"
-    return f", or write C({name}) if it is a category" if request.kind == "auto" else ""
+    return f", or write {_as_category(request)} if it is a category" if request.kind == "auto" else ""
+
+
+def _too_many(strays: int, total: int) -> bool:
+    return strays > max(_STRAY_ROWS, _STRAY_SHARE * total) or strays == total > 0
 
 
 def _refuse_strays(request: Request, strays: int, total: int) -> None:
-    if strays > max(_STRAY_ROWS, _STRAY_SHARE * total) or strays == total > 0:
+    if _too_many(strays, total):
         raise InputError(
             f"Column {request.column!r} must hold numbers, but {strays:,} of its {total:,} values are not. For words "
             "that mean missing, set na_values; for other notations, decimal and thousands. Remove units, currency "

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.arrays import Array
-from linkspark.read.values import WHOLE_NUMBER, plain
+from linkspark.read.values import WHOLE_NUMBER, content_bytes, distinct, offsets, plain
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_LOW_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
 
 
 def mixed(bits: Array) -> Array:
@@ -18,15 +20,44 @@ def mixed(bits: Array) -> Array:
     return bits ^ (bits >> np.uint64(31))
 
 
-def _bits(column: pa.Array) -> Array:
-    if pa.types.is_string(column.type):
-        encoded = column.fill_null("").dictionary_encode()
-        words = encoded.dictionary
-        whole = np.asarray(pc.match_substring_regex(words, WHOLE_NUMBER))
-        bits = np.empty(len(words), np.uint64)
+def _text_bits(text: pa.Array) -> Array:
+    words, places = distinct(text.fill_null(""))
+    bits = _byte_bits(words)
+    whole = _is_whole_number(words)
+    if whole.any():
         bits[whole] = _bits(words.filter(whole).cast(pa.int64()))
-        bits[~whole] = pd.util.hash_array(words.filter(~whole).to_numpy(zero_copy_only=False), categorize=False)
-        return bits[encoded.indices.to_numpy()]
+    return bits if places is None else bits[places.to_numpy()]
+
+
+def _is_whole_number(text: pa.Array) -> Array:
+    """The pattern is tried only on what has nothing but digits after any minus sign."""
+    whole = np.array(pc.ascii_is_decimal(pc.ascii_ltrim(text, "-")))
+    whole[whole] = np.asarray(pc.match_substring_regex(text.filter(whole), WHOLE_NUMBER))
+    return whole
+
+
+def _byte_bits(text: pa.Array) -> Array:
+    """Each value is cut into words of eight bytes. Each word is mixed with its place, and the results are added."""
+    bounds = offsets(text).astype(np.int64)
+    starts, lengths = bounds[:-1] - bounds[0], np.diff(bounds)
+    padded = np.concatenate([content_bytes(text), np.zeros(8, np.uint8)])
+    word_at = np.ndarray(len(padded) - 7, "<u8", padded, strides=(1,))
+
+    counts = np.maximum(1, (lengths + 7) // 8)
+    firsts = np.cumsum(counts) - counts
+    places = np.arange(counts.sum()) - np.repeat(firsts, counts)
+    words = word_at[np.repeat(starts, counts) + 8 * places]
+    # A value's last word runs on into the next value.
+    words[firsts + counts - 1] &= _LOW_BYTES[lengths - 8 * (counts - 1)]
+    words += (places + 1).view(np.uint64) * _GOLDEN
+    return np.add.reduceat(mixed(words), firsts) + lengths.view(np.uint64)
+
+
+def _bits(column: pa.Array) -> Array:
+    if not len(column):
+        return np.zeros(0, np.uint64)
+    if pa.types.is_string(column.type):
+        return _text_bits(column)
     if pa.types.is_floating(column.type):
         return column.to_numpy(zero_copy_only=False).view(np.uint64)
     if pa.types.is_date(column.type):
@@ -38,7 +69,7 @@ def row_hashes(table: pa.Table, columns: Sequence[str]) -> Array:
     bits = np.zeros(len(table), np.uint64)
     for name in columns:
         bits ^= bits >> np.uint64(29)
-        bits *= np.uint64(0x9E3779B97F4A7C15)
+        bits *= _GOLDEN
         bits += _bits(plain(table[name]))
     return mixed(bits)
 

@@ -12,10 +12,12 @@ import pyarrow.compute as pc
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
 from linkspark.prepare import roles
-from linkspark.prepare.conversion import Conversion, Request, decide, tally_text, text_to_inspect
+from linkspark.prepare.conversion import Conversion, Request, decide, text_to_inspect
 from linkspark.prepare.hashing import row_hashes
 from linkspark.prepare.routing import scatter
+from linkspark.prepare.text_tally import tally_text
 from linkspark.read.source import Source, TextStyle
+from linkspark.read.values import MOST_WHOLE_DIGITS, offsets
 
 _IDS_PER_TASK = 2_000_000
 _COMMON_KEYS = 5_000
@@ -38,6 +40,7 @@ class CommonKeys:
 class Prescan:
     rows: int
     tallies: Stats
+    """A `TextTally` for each column of text."""
     common_keys: CommonKeys
     ids_ascend: bool
     """If they do they are unique, and need no shuffle to prove it."""
@@ -63,12 +66,19 @@ def _look(
     if keys:
         found["keys"] = _common_keys(pa.table({key.request.target: key(table)[0] for key in keys}).drop_null())
     for conversion in ids:
-        column = conversion(table)[0].drop_null()
+        column = _as_whole_numbers(conversion(table)[0].drop_null())
         if len(column) and pa.types.is_integer(column.type) and (np.diff(column.to_numpy()) > 0).all():
             found["id_spans"] = [(column[0].as_py(), column[-1].as_py())]
         else:
             found["unordered"] = len(column)
     return found
+
+
+def _as_whole_numbers(ids: pa.Array) -> pa.Array:
+    """Ids in a text file are text, but often count up. Equal ids give equal numbers, so no repeat can hide."""
+    if not pa.types.is_string(ids.type) or pc.ascii_is_decimal(ids).false_count:
+        return ids
+    return ids.cast(pa.int64()) if (np.diff(offsets(ids)) <= MOST_WHOLE_DIGITS).all() else ids
 
 
 def _common_keys(keys: pa.Table) -> CommonKeys:

@@ -8,11 +8,13 @@ from typing import Any
 import pyarrow as pa
 
 from linkspark.engine.bags import Bag
+from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
 from linkspark.prepare import roles
 from linkspark.prepare.checking import RowChecks, with_row_hash
-from linkspark.prepare.conversion import Conversion, Request, decide
+from linkspark.prepare.conversion import Conversion, Request, decide, reading_warnings, spells_a_number_twice
 from linkspark.prepare.prescan import Prescan, refuse_duplicate_ids, scan_source
+from linkspark.prepare.text_tally import TextTally
 from linkspark.read.source import Source
 from linkspark.read.values import key_type
 
@@ -46,16 +48,20 @@ def decide_types(
     what: str,
     text_keys: Sequence[str] = (),
     like: TypedSource | None = None,
+    learns_levels: bool = False,
 ) -> TypedSource:
-    """`text_keys` are held as text, to compare with another file's. Covariates are read as in `like`."""
+    """`text_keys` are held as text, to compare with another file's. Covariates are read as in `like`.
+
+    `learns_levels` is for the file that a model is fitted to, as opposed to one that a fitted model is applied to.
+    """
     requests = [_as_in(like, request) for request in requests]
 
-    def conversion(request: Request, tallies: Any) -> Conversion:
-        made = decide(request, source, tallies)
+    def conversion(request: Request, tallies: Stats) -> Conversion:
+        made = decide(request, source, tallies, learns_levels or like is not None)
         if request.target in text_keys:
             return replace(made, type=pa.string())
         if like and request.kind == "category":
-            return replace(made, type=like.targets[request.target].type)
+            return _in_type_of(like.targets[request.target], made, tallies.get(request.column, TextTally()), what)
         return made
 
     key_targets = roles.key_names(len(requests))
@@ -65,7 +71,20 @@ def decide_types(
     typed = TypedSource(source, prescan, [conversion(request, prescan.tallies) for request in requests])
     if ids := typed.targets.get(roles.ID):
         refuse_duplicate_ids(source, ids, prescan)
+    if learns_levels:
+        found = (warning for made in typed.conversions for warning in reading_warnings(made, source, prescan.tallies))
+        source.warnings += [warning for warning in dict.fromkeys(found) if warning not in source.warnings]
     return typed
+
+
+def _in_type_of(model: Conversion, made: Conversion, tally: TextTally, what: str) -> Conversion:
+    """A category of another file, in the type that the linked file gave it."""
+    if pa.types.is_string(made.type) and not pa.types.is_string(model.type) and spells_a_number_twice(tally):
+        raise InputError(
+            f"Column {made.request.column!r} of the {what} has codes that are one number written in different ways, "
+            "but the input has them as plain numbers. Hold them as text in both, in Parquet."
+        )
+    return replace(made, type=model.type)
 
 
 def _as_in(like: TypedSource | None, request: Request) -> Request:

@@ -1,29 +1,26 @@
 """How a text file was saved: its encoding, its delimiter, and where its header is."""
 
-import codecs
 import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import islice
+
+import pyarrow as pa
 
 from linkspark.errors import InputError
+from linkspark.read.encodings import decoded, detect_encoding
+from linkspark.read.totals import HEAD_ROWS, Totals, learn_totals
 
 HEAD_BYTES = 1 << 20
 """What is looked at, and so the limit on the length of a header or a line."""
 MAX_FIELDS = 20_000
 _DELIMITERS = ",;\t| "
 _HEAD_ROWS = 300
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
-_NOT_TEXT = "The file holds NUL bytes, which text does not. Remove them, or set format or encoding."
 
 
 @dataclass(frozen=True)
@@ -38,14 +35,21 @@ class Dialect:
     """Whether a quote inside quotes follows a backslash, as R's write.table has it."""
     spaced_quotes: bool = False
     """Whether a space comes between a delimiter and a quote, which then is part of the value to most parsers."""
+    totals: Totals = field(default_factory=Totals)
+
+    def records(self, lines: Iterable[str]) -> Iterator[list[str]]:
+        """For a look at a few. Python's parser agrees with Arrow's on where a record ends."""
+        escape = "\\" if self.backslash_quotes and self.delimiter != "\\" else None
+        with suppress(csv.Error):
+            yield from filter(any, csv.reader(lines, delimiter=self.delimiter, escapechar=escape))
 
 
 def detect(
     head: bytes, encoding: str | None = None, delimiter: str | None = None, skip_rows: int | None = None
 ) -> Dialect:
     """The dialect of a file that starts with these bytes, given whatever the user has set."""
-    encoding, guessed = _encoding(head, encoding)
-    text = _decoded(head, encoding)
+    encoding, guessed = detect_encoding(head, encoding)
+    text = decoded(head, encoding)
     lines = io.StringIO(text, newline="").readlines()
     if len(head) >= HEAD_BYTES:
         del lines[-1:]  # It may be cut short.
@@ -64,7 +68,13 @@ def detect(
     if not looks_like_header(best.names) and skip_rows is None:
         raise InputError("The text file seems to have no header of column names. If it has, set skip_rows.")
     spaced = best.delimiter != " " and bool(re.search(f'{re.escape(best.delimiter)} +"[^"\n]*"', text))
-    return Dialect(encoding, best.delimiter, tuple(best.names), skipped + best.lines, guessed, best.escapes, spaced)
+    dialect = Dialect(encoding, best.delimiter, tuple(best.names), skipped + best.lines, guessed, best.escapes, spaced)
+    rows = [
+        row for row in islice(dialect.records(lines[dialect.skip_lines :]), HEAD_ROWS) if len(row) == len(best.names)
+    ]
+    if not rows:
+        return dialect
+    return replace(dialect, totals=learn_totals(pa.table([pa.array(c) for c in zip(*rows, strict=True)], best.names)))
 
 
 def _candidates(delimiter: str | None) -> str:
@@ -74,50 +84,6 @@ def _candidates(delimiter: str | None) -> str:
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
         raise InputError("delimiter must be one ASCII character, 'tab' or 'space'.")
     return delimiter
-
-
-def _encoding(head: bytes, given: str | None) -> tuple[str, bool]:
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name, False
-    if given:
-        try:
-            "a".encode(given)
-        except (LookupError, ValueError):
-            raise InputError(f"There is no encoding {given!r}. Try utf-8, cp1252 or utf-16.") from None
-        return codecs.lookup(given).name.removesuffix("-sig"), False
-    start = head[:2000]
-    for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high_bytes.count(0) > 0.6 * len(high_bytes):
-            return name, False
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        _refuse_unlike_western(head)
-        return "cp1252", True
-    return "utf-8", False
-
-
-def _refuse_unlike_western(head: bytes) -> None:
-    """Nearly any bytes decode as Windows-1252, so that they do proves nothing."""
-    if b"\0" in head:
-        raise InputError(_NOT_TEXT)
-    runs = re.findall(rb"[\x80-\xff]+", head)
-    if 2 * sum(run.decode(errors="ignore").encode() == run for run in runs) >= len(runs):
-        raise InputError("The file is UTF-8 in parts and another encoding in others. Save it again, or set encoding.")
-    # Western accents stand among plain letters. Other scripts fill whole words.
-    if 2 * sum(len(run) for run in runs if len(run) > 2) > sum(map(len, runs)):
-        raise InputError("The file is neither UTF-8 nor Windows-1252. Set encoding, for example to cp1251 or gbk.")
-
-
-def _decoded(head: bytes, encoding: str) -> str:
-    try:
-        text = codecs.getincrementaldecoder(encoding)().decode(head)
-    except UnicodeError:
-        raise InputError(f"The file is not text in {encoding}. Set encoding, or format if it is not text.") from None
-    if "\0" in text:
-        raise InputError(_NOT_TEXT)
-    return text.removeprefix("\ufeff")
 
 
 @dataclass(frozen=True)
@@ -145,9 +111,11 @@ def _read(lines: list[str], delimiter: str, header_first: bool) -> _Reading:
         pass  # With the wrong delimiter a quote may never close. What was read is evidence enough.
     if not rows:
         return _Reading(delimiter, [])
+    if not header_first or len(rows[0]) > 1:
+        del rows[_before_notes(rows) :]
     header = 0 if header_first else header_row(rows)
     named, body = [cell.strip().strip('"') for cell in rows[header]], rows[header + 1 :]
-    quoted = all(lines[end].startswith('"') for end in ends[header:-1] if lines[end].strip())
+    quoted = all(lines[end].startswith('"') for end in ends[header : len(rows) - 1] if lines[end].strip())
     names = _fitted(named, body, quoted)
     agreement = sum(len(row) == len(names) for row in body) / len(body) if body else float(not header)
     # A decimal comma can split every record evenly, and then a record passes for the header.
@@ -156,6 +124,15 @@ def _read(lines: list[str], delimiter: str, header_first: bool) -> _Reading:
     table = (len(named) > 1, agreement > 0.5, looks_like_header(names), not split_number, delimiter != " ")
     merit = (*table, agreement == 1 and not header, round(agreement, 1), len(names), -header)
     return _Reading(delimiter, names, ends[header], merit, escapes)
+
+
+def _before_notes(rows: list[list[str]]) -> int:
+    """How many rows come before the closing lines of one field, which can outnumber the records of a short table."""
+    count = len(rows)
+    while count and len(rows[count - 1]) == 1:
+        count -= 1
+    ends_in_table = count > 2 and len({len(row) for row in rows[count - 3 : count]}) == 1
+    return count if ends_in_table and 2 * sum(len(row) > 1 for row in rows) > count else len(rows)
 
 
 def _fitted(names: list[str], body: list[list[str]], first_quoted: bool) -> list[str]:

@@ -1,5 +1,6 @@
-"""Tables that are in the driver's memory already."""
+"""Tables that are in the driver's memory already: those of pandas, Polars and Arrow."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,44 +9,78 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine
+from linkspark.errors import InputError
+from linkspark.read import column_types
 from linkspark.read.source import Source, numbered
-from linkspark.read.values import WHOLE_NUMBER, label
+from linkspark.read.values import WHOLE_NUMBER, level_spellings
 
 
 class TableSource(Source):
-    def __init__(self, engine: Engine, table: pa.Table) -> None:
-        self._engine, self._table = engine, table
-        self.schema, self.row_count = table.schema, len(table)
+    def __init__(self, engine: Engine, table: pa.Table, encoding: str | None = None) -> None:
+        self._engine, self._table, self._encoding = engine, table, encoding
+        self.schema = pa.schema([(field.name, column_types.plain_type(field)) for field in table.schema])
+        self.row_count = len(table)
+        self.exact_up_to = {field.name: column_types.exact_up_to(field.type) for field in table.schema}
 
     @classmethod
-    def of_pandas(cls, engine: Engine, frame: pd.DataFrame) -> "TableSource":
+    def of_pandas(cls, engine: Engine, frame: pd.DataFrame, encoding: str | None = None) -> "TableSource":
         columns = [(str(name), column) for name, column in frame.items()]
         # An index with a name is data, as after set_index("id").
         named = [name for name in frame.index.names if name is not None and name not in frame.columns]
         columns += [(str(name), frame.index.get_level_values(name).to_series()) for name in named]
-        source = cls(engine, pa.table([_array(column) for _, column in columns], [name for name, _ in columns]))
+        table = pa.table([_array(column) for _, column in columns], [name for name, _ in columns])
+        source = cls(engine, table, encoding)
         categories = [(name, c.cat.categories) for name, c in columns if isinstance(c.dtype, pd.CategoricalDtype)]
-        source.ordered_levels = {name: _levels(levels) for name, levels in categories}
+        source.ordered_levels = {name: level_spellings(_array(levels.to_series())) for name, levels in categories}
+        return source
+
+    @classmethod
+    def of_arrow(cls, engine: Engine, frame: Any, encoding: str | None = None) -> "TableSource":
+        """From anything for which `is_arrow_like` holds."""
+        table = _arrow_table(frame)
+        source = cls(engine, table, encoding)
+        levels: dict[str, list[Any]] = defaultdict(list)
+        from_pandas = {c["field_name"] for c in (table.schema.pandas_metadata or {}).get("columns", [])}
+        for field, column in zip(table.schema, table.columns, strict=True):
+            # The order of a plain dictionary is only that in which its values turned up.
+            if pa.types.is_dictionary(field.type) and (field.type.ordered or field.name in from_pandas):
+                for chunk in column.chunks:
+                    levels[field.name] += level_spellings(column_types.to_plain(chunk.dictionary, field, encoding))
+        source.ordered_levels = {name: list(dict.fromkeys(found)) for name, found in levels.items()}
         return source
 
     def rows(self, columns: Sequence[str], generated_id: str | None = None) -> Bag[pa.Table]:
-        table = numbered(self._table.select(columns), generated_id, 0)
-        cores = self._engine.cores
-        pieces = cores * -(-len(table) // (TABLE_ROWS * cores)) if len(table) > TABLE_ROWS // 4 else 1
+        chosen = self._table.select(columns)
+        table = numbered(column_types.plain_table(chosen, list(chosen.schema), self._encoding), generated_id, 0)
+        # Half-sized pieces let threads share a table of moderate size.
+        pieces = max(1, -(-2 * len(table) // TABLE_ROWS))
         step = max(1, -(-len(table) // pieces))
-        slices = [table.slice(first, step) for first in range(0, len(table), step)]
-        if self._engine.distributed:  # A pickled slice would take the whole table along.
-            slices = [piece.take(pa.array(range(len(piece)))) for piece in slices]
-        return self._engine.spread(slices)
+        return self._engine.spread([table.slice(first, step) for first in range(0, len(table), step)])
 
 
-def _levels(categories: pd.Index) -> list[Any]:
-    """As the converted column will spell them."""
-    found = _array(categories.to_series())
-    if pa.types.is_timestamp(found.type):
-        found = found.cast(pa.timestamp("us"), safe=False)
-    found = found.cast(pa.string()) if pa.types.is_temporal(found.type) else found
-    return list(dict.fromkeys(label(level) if isinstance(level, str) else level for level in found.to_pylist()))
+def is_arrow_like(frame: Any) -> bool:
+    """An Arrow table or batch, a Polars frame, or another local table that offers Arrow's stream interface."""
+    if isinstance(frame, pd.DataFrame) or hasattr(type(frame), "sparkSession"):
+        return False
+    return hasattr(type(frame), "__arrow_c_stream__") or _is_polars(frame, "LazyFrame")
+
+
+def _is_polars(frame: Any, name: str) -> bool:
+    return any(kind.__module__.startswith("polars.") and kind.__name__ == name for kind in type(frame).__mro__)
+
+
+def _arrow_table(frame: Any) -> pa.Table:
+    if _is_polars(frame, "LazyFrame"):
+        frame = frame.collect()
+    if _is_polars(frame, "DataFrame"):
+        # Arrow has no integers of 128 bits, and Python objects would arrive as their addresses.
+        types = {name: str(kind) for name, kind in frame.schema.items()}
+        frame = frame.drop([name for name, kind in types.items() if kind == "Object"])
+        return frame.cast({name: str for name, kind in types.items() if kind.endswith("Int128")}).to_arrow()
+    try:
+        return frame if isinstance(frame, pa.Table) else pa.RecordBatchReader.from_stream(frame).read_all()
+    except pa.ArrowException:
+        raise InputError(f"Expected a table of named columns, not {type(frame).__name__}.") from None
 
 
 def _array(column: pd.Series) -> pa.Array | pa.ChunkedArray:
@@ -68,6 +103,7 @@ def _array(column: pd.Series) -> pa.Array | pa.ChunkedArray:
 
 
 def _text(value: Any) -> str:
-    """1.0 and 1 are the same key."""
-    whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
-    return str(int(value) if whole else value).encode(errors="backslashreplace").decode()
+    """1.0 and 1 are the same key. A float too large to be exact must show as rounded."""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value)) if abs(value) < 2**53 else f"{value:.16E}"
+    return str(value).encode(errors="backslashreplace").decode()

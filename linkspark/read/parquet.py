@@ -1,76 +1,76 @@
-"""Plain Parquet files on a shared disk, read by PyArrow in the tasks. The JVM never sees their rows."""
+"""Parquet files, as PyArrow decodes them."""
 
+import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from functools import partial
+from typing import IO, Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from linkspark.engine.bags import TABLE_ROWS, Bag, Engine, batched
-from linkspark.errors import InputError
-from linkspark.read.source import Source, numbered
+from linkspark.engine.bags import TABLE_ROWS
+from linkspark.read.layout import Footer
 
-_MOST_FILES = 5_000
-_TASK_ROWS = 4_000_000
-
-
-@dataclass(frozen=True)
-class _RowGroup:
-    path: str
-    number: int
-    first_row: int
+NAME = "Parquet"
+_SPARK = b"org.apache.spark."
+_BUFFER_BYTES = 1 << 20
 
 
-def _unreadable(path: str) -> InputError:
-    return InputError(f"{path.rpartition('/')[2]} is not a Parquet file, or is damaged or cut short.")
+def _open(content: IO[bytes]) -> pq.ParquetFile:
+    # In nanoseconds, the old timestamps would overflow outside the years 1678 to 2261.
+    return pq.ParquetFile(content, coerce_int96_timestamp_unit="us", buffer_size=_BUFFER_BYTES, pre_buffer=False)
 
 
-class ParquetSource(Source):
-    def __init__(self, engine: Engine, schema: pa.Schema, groups: list[_RowGroup], rows: int) -> None:
-        self._engine, self._groups = engine, groups
-        self.schema, self.row_count = schema, rows
-
-    @classmethod
-    def if_plain(cls, engine: Engine, paths: Sequence[str]) -> "ParquetSource | None":
-        """None where Spark would read the files differently, or better."""
-        if len(paths) > _MOST_FILES:
-            return None
-        groups, rows, schema = [], 0, None
-        for path in paths:
-            try:
-                with pq.ParquetFile(path) as file:
-                    own, footer = file.schema_arrow.remove_metadata(), file.metadata
-            except (pa.ArrowException, OSError):
-                raise _unreadable(path) from None
-            # Spark 2 counted old dates in another calendar, and says so here.
-            if (schema and own != schema) or b"org.apache.spark.legacyDateTime" in (footer.metadata or {}):
-                return None
-            schema = own
-            for number in range(footer.num_row_groups):
-                groups.append(_RowGroup(path, number, rows))
-                rows += footer.row_group(number).num_rows
-        return cls(engine, schema, groups, rows)
-
-    def rows(self, columns: Sequence[str], generated_id: str | None = None) -> Bag[pa.Table]:
-        cores, rows = self._engine.cores, self.row_count or 1
-        tasks = min(cores * -(-rows // (_TASK_ROWS * cores)), -(-rows // TABLE_ROWS))
-        # The offset puts a group in the task that its middle falls in, when groups are alike.
-        task = np.array([(g.first_row + rows / (2 * len(self._groups))) * tasks // rows for g in self._groups])
-        shares = [[self._groups[i] for i in np.flatnonzero(task == number)] for number in np.unique(task)]
-
-        def read(groups: list[_RowGroup]) -> Iterator[pa.Table]:
-            return batched((t for group in groups for t in _tables(group, columns, generated_id)), TABLE_ROWS // 2)
-
-        return self._engine.spread(shares).flat_map(read)
+def read_footer(content: IO[bytes]) -> Footer:
+    file = _open(content)
+    metadata, schema = file.metadata, file.schema_arrow
+    leaves = {leaf.path: (position, leaf) for position, leaf in enumerate(file.schema)}
+    int96 = frozenset(name for name, (_, leaf) in leaves.items() if leaf.physical_type == "INT96")
+    fields = [_as_stored(field, leaves[field.name][1]) if field.name in leaves else field for field in schema]
+    schema = pa.schema(fields, schema.metadata)
+    groups = tuple(metadata.row_group(number).num_rows for number in range(metadata.num_row_groups))
+    is_empty = partial(_is_empty, metadata, {name: position for name, (position, _) in leaves.items()})
+    return Footer(schema, groups, is_empty, _julian_columns(schema, int96, metadata.metadata or {}), int96)
 
 
-def _tables(group: _RowGroup, columns: Sequence[str], generated_id: str | None) -> Iterator[pa.Table]:
-    first = group.first_row
+def _as_stored(field: pa.Field, leaf: Any) -> pa.Field:
+    """Mends what Arrow's view of a column leaves out."""
+    if leaf.physical_type == "INT96":
+        return field.with_type(pa.timestamp("us", "UTC"))
+    if leaf.logical_type.type == "UUID":
+        return pa.field(field.name, pa.binary(16), metadata={"ARROW:extension:name": "arrow.uuid"})
+    return field
+
+
+def _is_empty(metadata: pq.FileMetaData, positions: dict[str, int], name: str) -> bool:
+    if name not in positions:
+        return False
+    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+        counts = group.column(positions[name]).statistics
+        if group.num_rows and not (counts is not None and counts.null_count == group.num_rows):
+            return False
+    return True
+
+
+def _julian_columns(schema: pa.Schema, int96: frozenset[str], notes: dict[bytes, bytes]) -> frozenset[str]:
+    """Spark 2 and Hive count early dates in the Julian calendar, and later versions can be told to."""
+    version = notes.get(_SPARK + b"version", b"9")
+    dates = version < b"3" or _SPARK + b"legacyDateTime" in notes or notes.get(b"writer.date.proleptic") == b"false"
+    old_timestamps = version < b"3.1" or _SPARK + b"legacyINT96" in notes
+    dated = (field.name for field in schema if pa.types.is_date(field.type) or pa.types.is_timestamp(field.type))
+    return frozenset(name for name in dated if (old_timestamps if name in int96 else dates))
+
+
+def batches(content: IO[bytes], names: Sequence[str], groups: Sequence[int]) -> Iterator[pa.RecordBatch]:
+    return iter(_open(content).iter_batches(TABLE_ROWS, list(groups), list(names), use_threads=False))
+
+
+def categorical_names(schema: pa.Schema) -> set[str]:
+    """The columns that were categories when written. Parquet has no such type, and a dictionary alone is not one."""
+    notes = schema.metadata or {}
+    names = {f.name for f in schema if pa.types.is_dictionary(f.type) and (f.type.ordered or b"r" in notes)}
     try:
-        with pq.ParquetFile(group.path, memory_map=True, coerce_int96_timestamp_unit="us") as file:
-            for batch in file.iter_batches(TABLE_ROWS, [group.number], list(columns), use_threads=False):
-                yield numbered(pa.Table.from_batches([batch]).select(columns), generated_id, first)
-                first += len(batch)
-    except (pa.ArrowException, OSError):
-        raise _unreadable(group.path) from None
+        described = json.loads(notes[b"pandas"])["columns"]
+        return names | {column["field_name"] for column in described if column["pandas_type"] == "categorical"}
+    except (KeyError, TypeError, ValueError):
+        return names

@@ -3,215 +3,214 @@
 from __future__ import annotations
 
 import hashlib
-import re
+import io
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-import pyarrow as pa
 
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
-from linkspark.read import statistical
+from linkspark.read import compression, formats
+from linkspark.read.columnar import DECODERS, ColumnarSource
+from linkspark.read.delimited import TextFile
 from linkspark.read.dialect import HEAD_BYTES, detect
-from linkspark.read.frames import TableSource
-from linkspark.read.parquet import ParquetSource
+from linkspark.read.excel import read_workbook
+from linkspark.read.files import InputFile, Opener, data_entries, input_files
+from linkspark.read.formats import could_name_table
+from linkspark.read.frames import TableSource, is_arrow_like
+from linkspark.read.options import ReadOptions
 from linkspark.read.source import Source, TextStyle
-from linkspark.read.text import TextFile, TextSource, decompressed_head
-from linkspark.storage import Entry, Storage, storage_for, without_credentials
+from linkspark.read.statistical import statistical_source
+from linkspark.read.text import TextSource
+from linkspark.read.whole_files import read_whole, refuse_large
+from linkspark.storage import storage_for, without_credentials
 
 if TYPE_CHECKING:
     from linkspark.settings import Settings
 
-_SUFFIXES = {
-    "parquet": ("parquet", "pq"),
-    "orc": ("orc",),
-    "stata": ("dta",),
-    "sas": ("sas7bdat", "xpt"),
-    "spss": ("sav", "zsav"),
-    "excel": ("xlsx", "xlsm", "xls"),
-}
-_MAGIC = {b"PAR1": "parquet", b"PK\x03\x04": "excel", b"<stata_dta>": "stata", b"$FL2": "spss", b"$FL3": "spss"}
-_ARCHIVES = ("zip", "7z", "rar", "tar", "tgz", "xz", "zst")
-_TABLE_FORMATS = ("_delta_log", "_spark_metadata", ".hoodie")
+_Item = tuple[InputFile, str | None]
+"""A file, and a name inside it if it is a zip archive."""
+_CUTS_BLOCKS = (
+    "where may have removed some rows of a block and kept others. Their responses can still sit on rows "
+    "that were kept, which biases the methods that use blocks. Filter on blocking columns only."
+)
 
 
-def open_source(given: Any, engine: Engine, settings: Settings, is_input: bool = True) -> Source:
+def open_source(given: Any, engine: Engine, options: ReadOptions | Settings, is_input: bool = True) -> Source:
     """A path, a table's name or a DataFrame. `format`, `sheet`, `skip_rows` and `where` are the input's alone."""
+    options = ReadOptions.of(options)
     if not is_input:
-        settings = settings.model_copy(update={"format": "auto", "sheet": None, "skip_rows": None, "where": None})
-    if settings.where and not engine.distributed:
+        options = options.for_other_files()
+    if options.where and not engine.distributed:
         raise InputError("where is Spark SQL, and needs Spark. In process, filter the DataFrame yourself.")
-    if (mark := settings.thousands) and (len(mark) > 1 or mark.isalnum() or mark in ("+", "-", settings.decimal)):
-        raise InputError("thousands must be one character, and not a letter, a digit, a sign or the decimal mark.")
-    reading = _Reading(engine, settings)
+    reading = _Reading(engine, options)
     source = reading.path(given) if isinstance(given, str) else reading.frame(given)
-    source.style = reading.style
-    if settings.where and not reading.filtered:
-        source = reading.spark.FilteredSource(engine, source, settings.where)
-    source.identity, source.warnings = reading.identity, reading.warnings
-    if settings.where and not _names_blocks_only(settings.where, source, settings.block_by):
-        source.warnings.append(
-            "where may have removed some rows of a block and kept others. Their responses can still sit on rows "
-            "that were kept, which biases the methods that use blocks. Filter on blocking columns only."
-        )
-    return source
+    source.style, source.identity, source.warnings = reading.style, reading.identity, reading.warnings
+    if not options.where:
+        return source
 
+    from linkspark.read.spark_filter import FilteredSource, columns_in
 
-def could_name_table(name: str) -> bool:
-    """In Spark's catalog, as sales.linked could and linked.csv could not."""
-    suffixes = {"csv", "tsv", "txt", "gz", "bz2"}.union(*_SUFFIXES.values())
-    return bool(re.fullmatch(r"[\w.`]+", name)) and name.rpartition(".")[2].lower() not in suffixes
-
-
-def _names_blocks_only(condition: str, source: Source, block_by: Sequence[str]) -> bool:
-    others = {name.casefold() for name in source.schema.names if name} - {name.casefold() for name in block_by}
-    return not any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", condition.casefold()) for name in others)
+    tested = {name.casefold() for name in columns_in(options.where, source.schema.names)}
+    if tested - {name.casefold() for name in options.block_by}:
+        source.warnings.append(_CUTS_BLOCKS)
+    return source if reading.filtered else FilteredSource(reading.engine, source, options.where)
 
 
 class _Reading:
-    def __init__(self, engine: Engine, settings: Settings) -> None:
-        self.engine, self.settings = engine, settings
-        self.style = TextStyle(settings.decimal, settings.thousands, settings.na_values)
+    """Spark's readers are imported where they are needed, so that work in process never loads PySpark."""
+
+    def __init__(self, engine: Engine, options: ReadOptions) -> None:
+        self.engine: Any = engine
+        self.options = options
+        self.style = TextStyle(options.decimal, options.thousands, options.na_values, options.date_format)
         self.identity: dict[str, Any] = {}
         self.warnings: list[str] = []
         self.filtered = False
 
-    @property
-    def spark(self) -> Any:
-        """Imported late, so that work in process never loads PySpark."""
-        from linkspark.read import spark_sources
-
-        return spark_sources
-
     def frame(self, frame: Any) -> Source:
         if isinstance(frame, pd.DataFrame):
-            self.identity = self.identity or {"format": "pandas"}
-            return TableSource.of_pandas(self.engine, frame)
+            self.identity = {"format": "pandas"}
+            return TableSource.of_pandas(self.engine, frame, self.options.encoding)
+        if is_arrow_like(frame):
+            self.identity = {"format": "arrow"}
+            return TableSource.of_arrow(self.engine, frame, self.options.encoding)
         if not (self.engine.distributed and hasattr(frame, "sparkSession")):
             raise InputError(f"Expected a path or a DataFrame of the input's kind, not {type(frame).__name__}.")
+
+        from linkspark.read.spark_filter import filtered
+        from linkspark.read.spark_sources import FrameSource
+
         self.identity = self.identity or {"format": "spark"}
-        if self.settings.where and not self.style.untyped:
-            frame, self.filtered = self.spark.filtered(frame, self.settings.where), True
-        source: Source = self.spark.FrameSource(self.engine, frame)
-        return source
+        if self.options.where:
+            frame, self.filtered = filtered(frame, self.options.where), True
+        return FrameSource(self.engine, frame, self.options.encoding)
 
     def path(self, given: str) -> Source:
-        kind, shown = self.settings.format, without_credentials(given)
+        kind, shown = self.options.format, without_credentials(given)
         if kind != "table":
-            storage, path = storage_for(given, getattr(self.engine, "session", None))
-            if storage.exists(path):
-                return self._files(storage, path)
-        maybe_table = kind == "table" or (kind == "auto" and could_name_table(given))
-        if maybe_table and self.engine.distributed and (table := self.spark.read_table(self.engine, given)) is not None:
-            files = sorted(table.inputFiles())
-            self.identity = {
-                "path": shown,
-                "format": "table",
-                "files": len(files),
-                "fingerprint": _digest(files),
-            }
-            if not files:  # A view or a database: nothing tells whether it has changed.
-                del self.identity["fingerprint"]
-            return self.frame(table)
+            session = getattr(self.engine, "session", None)
+            storage, path = storage_for(given, session)
+            try:
+                if storage.exists(path):
+                    return self._files(Opener(storage, session), path)
+            except PermissionError:
+                raise InputError(f"No permission to read {shown}.") from None
+        if self.engine.distributed and (kind == "table" or (kind == "auto" and could_name_table(given))):
+            from linkspark.read.spark_sources import read_table
+
+            if (table := read_table(self.engine, given)) is not None:
+                files = sorted(table.inputFiles())
+                self.identity = {"path": shown, "format": "table", "files": len(files)}
+                if files:  # For a view or a database, nothing tells whether it has changed.
+                    self.identity["fingerprint"] = _digest(files)
+                return self.frame(table)
         raise InputError(f"There is no {'table' if kind == 'table' else 'file, folder or table'} {shown}.")
 
-    def _files(self, storage: Storage, path: str) -> Source:
-        listed = storage.files(path)
-        if any(f"/{name}/" in entry.path.removeprefix(path) for entry in listed for name in _TABLE_FORMATS):
-            raise InputError("The folder is a table with a transaction log. Read it by its name in the catalog.")
-        files = [e for e in listed if not re.search(r"/[._][^/=]*(/|$)", e.path.removeprefix(path)) and e.size]
-        if not files:
-            raise InputError(f"{without_credentials(path)} is empty.")
-        try:
-            kind = self._kind(storage, files[0])
-        except PermissionError:
-            raise InputError(f"No permission to read {without_credentials(path)}.") from None
+    def _files(self, opener: Opener, path: str) -> Source:
+        entries = data_entries(opener.storage, path)
+        files = input_files(entries, path)
+        kind = self._format(opener, files)
         self.identity = {
             "path": without_credentials(path),
             "format": kind,
             "files": len(files),
-            "bytes": sum(entry.size for entry in files),
-            "modified": datetime.fromtimestamp(max(e.modified for e in files), UTC).isoformat(timespec="seconds"),
-            "fingerprint": _digest([(e.path.removeprefix(path), e.size, e.modified) for e in files]),
+            "bytes": sum(entry.size for entry in entries),
+            "modified": datetime.fromtimestamp(max(e.modified for e in entries), UTC).isoformat(timespec="seconds"),
+            "fingerprint": _digest([(e.path.removeprefix(path), e.size, e.modified) for e in entries]),
         }
-        paths = [entry.path for entry in files]
-        partitioned = any("/" in name.removeprefix(path)[1:] for name in paths)
-        if kind in ("parquet", "orc"):
-            return self._columnar(storage, path, kind, paths, partitioned)
-        if kind == "csv" and not partitioned:
-            return self._text(storage, files)
-        if len(files) > 1 or partitioned:
+        if (kind == "csv" or kind in DECODERS) and not (opener.storage.local or self.engine.distributed):
+            raise InputError("Remote files need the Spark engine.")
+        if kind in DECODERS:
+            return self._columnar(opener, kind, files)
+        items = [item for file in files for item in _items(opener, file)]
+        if kind == "csv":
+            return self._text(opener, items)
+        if len(items) > 1 or files[0].partition:
             raise InputError(f"A folder of {kind} files in several parts cannot be read. Export it as Parquet.")
-        statistical.refuse_large(files[0].size, kind)
+        return self._whole(opener, kind, items[0])
+
+    def _format(self, opener: Opener, files: list[InputFile]) -> str:
+        if self.options.format != "auto":
+            return self.options.format
+        file, member = _items(opener, files[0])[0]
+        start = _start(opener, (file, member), formats.MAGIC_BYTES)
+        kind = formats.format_of(member or file.name, start)
+        if kind == "csv" and compression.codec_of(io.BytesIO(start)) == "zip":
+            kind = "excel"  # The only archive that is not opened as one.
+        if len({formats.format_by_suffix(other.name) for other in files} - {None}) > 1:
+            other = next(other for other in files if formats.format_by_suffix(other.name) not in (kind, None))
+            raise InputError(f"The folder holds files of different formats, such as {file.name} and {other.name}.")
+        return kind
+
+    def _columnar(self, opener: Opener, kind: str, files: list[InputFile]) -> Source:
+        with opener(files[0]) as content:
+            if compression.codec_of(content):
+                raise InputError(f"{files[0].name} is a packed {DECODERS[kind].NAME} file. Unpack it first.")
+        # Spark's reader of ORC splits files and knows both calendars. PyArrow's does neither.
+        if opener.storage.local and not (kind == "orc" and self.engine.distributed):
+            return ColumnarSource(self.engine, kind, files, opener, self.options.encoding)
+
+        from linkspark.read.spark_files import SparkColumnarSource
+
+        located = [replace(file, path=f"file://{file.path}") for file in files] if opener.storage.local else files
+        return SparkColumnarSource(self.engine, kind, located, opener, self.options.encoding)
+
+    def _whole(self, opener: Opener, kind: str, item: _Item) -> Source:
+        file, member = item
+        refuse_large(file.size, kind)
+        with opener(file) as stream, compression.damage_named(file.name):
+            content = read_whole(compression.unpacked(stream, member), kind)
         if kind != "excel":
-            return self.frame(statistical.read_statistical(storage.read(paths[0]), kind, self.settings.encoding))
+            return statistical_source(self.engine, content, kind, self.options.encoding)
         self.style = replace(self.style, untyped=True)
-        table = statistical.read_workbook(storage.read(paths[0]), self.settings.sheet, self.settings.skip_rows)
+        table, warnings = read_workbook(content, self.options.sheet, self.options.skip_rows)
+        self.warnings += warnings
         return TableSource(self.engine, table)
 
-    def _kind(self, storage: Storage, file: Entry) -> str:
-        start, suffix = storage.read(file.path, 16), file.path.rpartition(".")[2].lower()
-        if self.settings.format != "auto":
-            return self.settings.format
-        by_suffix = (kind for kind, suffixes in _SUFFIXES.items() if suffix in suffixes)
-        by_content = (kind for magic, kind in _MAGIC.items() if start.startswith(magic))
-        if suffix in _ARCHIVES:
-            raise InputError(f"A .{suffix} archive cannot be read. Unpack it, or compress the file with gzip.")
-        return next(by_content, None) or next(by_suffix, "csv")
-
-    def _columnar(self, storage: Storage, path: str, kind: str, paths: list[str], partitioned: bool) -> Source:
-        direct = storage.local and kind == "parquet" and not (partitioned or self.settings.where)
-        if direct and (source := ParquetSource.if_plain(self.engine, paths)):
-            return source
-        if self.engine.distributed:
-            return self.frame(self.spark.read_files(self.engine, storage.uri(path), kind, paths))
-        return TableSource(self.engine, _read_in_process(storage, path, kind, paths))
-
-    def _text(self, storage: Storage, entries: list[Entry]) -> Source:
-        settings, files = self.settings, []
-        for number, entry in enumerate(entries):
-            head = decompressed_head(storage.read(entry.path, HEAD_BYTES))
-            dialect = detect(head, settings.encoding, settings.delimiter, settings.skip_rows)
-            files.append(TextFile(number, entry.path, dialect))
-        first = files[0].dialect
-        if any(sorted(file.dialect.names) != sorted(first.names) for file in files):
-            raise InputError("The text files in the folder do not all have the same columns.")
-        if any(file.dialect.encoding_guessed for file in files):
+    def _text(self, opener: Opener, items: Sequence[_Item]) -> Source:
+        options, texts = self.options, []
+        for number, (file, member) in enumerate(items):
+            head = _start(opener, (file, member), HEAD_BYTES)
+            dialect = detect(head, options.encoding, options.delimiter, options.skip_rows)
+            texts.append(TextFile(number, file, dialect, member))
+        first = texts[0].dialect
+        for text in texts:
+            if sorted(text.dialect.names) != sorted(first.names):
+                raise InputError(
+                    f"The text files do not all have the same columns: {text.name} differs from {texts[0].name}."
+                )
+        if any(text.dialect.encoding_guessed for text in texts):
             self.warnings.append(
                 "The text is not UTF-8, and was read as Windows-1252. If names look wrong, set encoding."
             )
+        self.warnings += dict.fromkeys(w for text in texts for w in text.dialect.totals.warnings(text.dialect.names))
         self.style = replace(self.style, untyped=True, point_may_group=first.delimiter == ";")
-        self.identity |= {
-            "encoding": first.encoding,
-            "delimiter": first.delimiter,
-            "header_lines": first.skip_lines,
-        }
-        if storage.local:
-            return TextSource(self.engine, files)
-        if not self.engine.distributed:
-            raise InputError("Remote files need the Spark engine.")
-        if max(entry.size for entry in entries) > self.spark.WHOLE_FILE_BYTES:
-            return self.frame(self.spark.large_remote_text(self.engine, files))
-        source: Source = self.spark.RemoteTextSource(self.engine, files)
-        return source
+        self.identity |= {"encoding": first.encoding, "delimiter": first.delimiter, "header_lines": first.skip_lines}
+        if opener.storage.local:
+            return TextSource(self.engine, texts)
+
+        from linkspark.read.spark_files import RemoteTextSource
+
+        return RemoteTextSource(self.engine, texts, opener)
 
 
-def _read_in_process(storage: Storage, path: str, kind: str, paths: list[str]) -> pa.Table:
-    from pyarrow import dataset
+def _items(opener: Opener, file: InputFile) -> list[_Item]:
+    """The members of an archive, or else the file itself."""
+    with opener(file) as content:
+        if compression.codec_of(content) != "zip" or formats.is_office_document(file.name, content):
+            return [(file, None)]
+        return [(file, member) for member in compression.archive_members(content, file.name)]
 
-    if not storage.local:
-        raise InputError("Remote files need the Spark engine.")
-    try:
-        found = dataset.dataset(paths, format=kind, partitioning="hive", partition_base_dir=path)
-        padded = {name for file in paths for name in re.findall(r"/([^/=]+)=0\d+(?=/)", file)}
-        schema = pa.unify_schemas([found.schema, *(part.physical_schema for part in found.get_fragments())])
-        schema = pa.schema([field.with_type(pa.string()) if field.name in padded else field for field in schema])
-        return dataset.dataset(paths, schema, format=kind, partitioning="hive", partition_base_dir=path).to_table()
-    except (pa.ArrowException, OSError):
-        raise InputError(f"The {kind} files are damaged, or their columns differ in type.") from None
+
+def _start(opener: Opener, item: _Item, count: int) -> bytes:
+    """The first bytes, unpacked."""
+    file, member = item
+    with opener(file) as content, compression.damage_named(file.name):
+        return bytes(compression.unpacked(content, member).read(count))
 
 
 def _digest(facts: Any) -> str:

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from linkspark.engine.bags import Bag
 from linkspark.engine.local import LocalEngine
+from linkspark.read.values import Notation
 
 ROW_ID = "row_id"
 """The generated id, where the user names none."""
@@ -23,10 +24,14 @@ class TextStyle:
     decimal: str | None = None
     thousands: str | None = None
     na_values: tuple[str, ...] = ()
+    date_format: str | None = None
     untyped: bool = False
     """Whether everything arrives as text, so that being text says nothing about a column."""
     point_may_group: bool = False
     """Whether 1.234 could well be a thousand and more, as in a file with semicolons."""
+
+    def notation(self, decimal: str) -> Notation:
+        return Notation(decimal, "" if self.thousands == decimal else self.thousands)
 
 
 class Source(ABC):
@@ -39,6 +44,18 @@ class Source(ABC):
     """Where it is known without a scan."""
     ordered_levels: Mapping[str, list[Any]] = MappingProxyType({})
     """For columns that are categories by type: their levels, in order."""
+    labelled: frozenset[str] = frozenset()
+    """The columns of numbers that Stata or SPSS gave value labels."""
+    exact_up_to: Mapping[str, float] = MappingProxyType({})
+    """For columns that were stored more narrowly than their type says: the size from which they may be rounded."""
+    unusable: Mapping[str, str] = MappingProxyType({})
+    """For columns that cannot be read: why not, to follow the column's name in a sentence."""
+
+    def describe_as(self, other: "Source") -> None:
+        """For a source that holds some of another's rows."""
+        self.schema, self.style, self.identity = other.schema, other.style, other.identity
+        self.warnings, self.ordered_levels, self.labelled = other.warnings, other.ordered_levels, other.labelled
+        self.exact_up_to, self.unusable = other.exact_up_to, other.unusable
 
     @abstractmethod
     def rows(self, columns: Sequence[str], generated_id: str | None = None) -> Bag[pa.Table]:
@@ -57,8 +74,7 @@ class CollectedSource(Source):
     """Some columns of a small source, brought to the driver."""
 
     def __init__(self, source: Source, columns: Sequence[str], generated_id: str | None) -> None:
-        self.schema, self.style, self.identity = source.schema, source.style, source.identity
-        self.warnings, self.ordered_levels = source.warnings, source.ordered_levels
+        self.describe_as(source)
         tables = source.rows(columns, generated_id).sum(lambda table: {"tables": [table]})["tables"]
         self._table = pa.concat_tables(tables)
 

@@ -1,87 +1,50 @@
-"""Stata, SAS and SPSS files and Excel workbooks. They cannot be split, so the driver reads them whole."""
+"""Stata, SAS and SPSS files. Values come as codes, not labels, and every kind of missing value as missing."""
 
-import datetime
 import io
-import zipfile
-from importlib import import_module
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
 
-from linkspark.errors import InputError, did_you_mean
-from linkspark.read.dialect import header_row
-from linkspark.read.footers import with_footer_marked, without_blank_rows
+from linkspark.engine.bags import Engine
+from linkspark.errors import InputError
+from linkspark.read.frames import TableSource
+from linkspark.read.whole_files import optional_library
 
-MAX_BYTES = 1 << 30
 _READERS = {"stata": "read_dta", "sas": "read_sas7bdat", "spss": "read_sav"}
+_DOUBLE_BITS, _SINGLE_BITS = 53, 24
+"""The binary digits that a float holds."""
 
 
-def _library(name: str, kind: str) -> Any:
-    try:
-        return import_module(name)
-    except ImportError:
-        raise InputError(f"Reading {kind} files needs an optional extra: pip install '.[formats]'.") from None
-
-
-def refuse_large(size: int, kind: str) -> None:
-    if size > MAX_BYTES:
-        raise InputError(f"The {kind} file holds {size:,} bytes; the limit is {MAX_BYTES:,}. Export it as Parquet.")
-
-
-def read_statistical(content: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
-    """Values come as their codes, not their labels, and every kind of missing value as missing."""
-    pyreadstat = _library("pyreadstat", kind)
+def statistical_source(engine: Engine, content: bytes, kind: str, encoding: str | None) -> TableSource:
+    pyreadstat = optional_library("pyreadstat", kind)
     reader = "read_xport" if content.startswith(b"HEADER RECORD") else _READERS[kind]
     try:
-        frame: pd.DataFrame = getattr(pyreadstat, reader)(io.BytesIO(content), encoding=encoding)[0]
+        frame, about = getattr(pyreadstat, reader)(io.BytesIO(content), encoding=encoding)
+    except MemoryError:
+        raise
     except Exception:  # Its errors are of many kinds, and may quote values.
         raise InputError(f"The file cannot be read as {kind}: it is damaged, or needs encoding set.") from None
-    # These programs hold whole numbers as floats, but a level should be named 2 and not 2.0.
     floats = frame.select_dtypes("float")
-    whole = ((floats % 1 == 0) & (floats.abs() < 2**53) | floats.isna()).all()
-    return frame.astype(dict.fromkeys(whole.index[whole], "Int64"))
+    limits = {name: 2.0 ** _stored_bits(name, kind, about) for name in floats}
+    # These programs hold whole numbers as floats, but a level should be named 2 and not 2.0.
+    whole = ((floats % 1 == 0) & (floats.abs() < pd.Series(limits, dtype=float)) | floats.isna()).all()
+    source = TableSource.of_pandas(engine, frame.astype(dict.fromkeys(whole.index[whole], "Int64")))
+    source.exact_up_to = limits
+    labels = about.variable_value_labels
+    source.labelled = frozenset(name for name in labels if name in frame and _labels_most(labels[name], frame[name]))
+    return source
 
 
-def read_workbook(content: bytes, sheet: str | None, skip_rows: int | None) -> pa.Table:
-    """One sheet, as text, since a cell's type says little about its column."""
-    openpyxl = _library("openpyxl", "Excel")
-    try:
-        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
-    except zipfile.BadZipFile:
-        raise InputError("The file is not an .xlsx workbook. Save an older .xls file as .xlsx or CSV.") from None
-    refuse_large(unpacked, "Excel")
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        for page in book.worksheets:
-            page.reset_dimensions()  # Some programs state a size that is too small, which would hide rows.
-        pages = [page for page in book.worksheets if page.sheet_state == "visible"]
-        used = [p.title for p in pages if any(map(any, p.iter_rows(max_row=200, values_only=True)))]
-    except Exception:  # As above.
-        raise InputError("The workbook is damaged.") from None
-    if sheet is not None and sheet not in book.sheetnames:
-        raise InputError(f"The workbook has no sheet {sheet!r}.{did_you_mean(sheet, book.sheetnames)}")
-    if sheet is None and not used:
-        raise InputError("The workbook has no visible sheet with data.")
-    if sheet is None and len(used) > 1:
-        raise InputError(f"The workbook has {len(used)} sheets with data. Set sheet to one of {book.sheetnames}.")
-    try:
-        cells = book[sheet or used[0]].iter_rows(min_row=1 + (skip_rows or 0), values_only=True)
-        rows = [[_text(cell) for cell in row] for row in cells if any(cell is not None for cell in row)]
-    except Exception:  # As above.
-        raise InputError("The sheet is damaged, or is a chart.") from None
-    if not rows:
-        raise InputError("The sheet is empty.")
-    body = pd.DataFrame(rows).fillna("")
-    header = 0 if skip_rows is not None else header_row(body.head(300).to_numpy().tolist())
-    columns = [pa.array(column.iloc[header + 1 :], pa.string()) for _, column in body.items()]
-    return with_footer_marked(without_blank_rows(pa.table(columns, [name.strip() for name in body.iloc[header]])))
+def _stored_bits(name: str, kind: str, about: Any) -> int:
+    """pyreadstat widens every number to a double, which hides that a long key was rounded when it was stored."""
+    if kind == "sas":  # A shorter LENGTH cuts whole bytes off the double.
+        return _DOUBLE_BITS - 8 * (8 - (about.variable_storage_width.get(name) or 8))
+    if about.readstat_variable_types.get(name) == "float":
+        return _SINGLE_BITS
+    return _DOUBLE_BITS
 
 
-def _text(cell: Any) -> str:
-    if isinstance(cell, datetime.datetime):
-        return cell.isoformat().removesuffix("T00:00:00")
-    if isinstance(cell, float) and cell.is_integer():
-        # Excel keeps 15 digits. A longer key must show as rounded.
-        return str(int(cell)) if abs(cell) < 1e15 else f"{cell:.16E}"
-    return "" if cell is None else str(cell)
+def _labels_most(labels: dict[Any, str], column: pd.Series) -> bool:
+    """A measurement often has labels too, but only on a few codes such as 99."""
+    values = column.dropna().drop_duplicates()
+    return len(values) > 2 and 2 * values.isin(list(labels)).sum() > len(values)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,12 +15,15 @@ NA_WORDS = ("", ".", "NA", "N/A", "n/a", "#N/A", "#NULL!", "<NA>", "NaN", "nan",
 TRUE_WORDS = ("true", "t", "yes", "y")
 FALSE_WORDS = ("false", "f", "no", "n")
 FOOTER = "\0footer"
-"""What a reader puts in each cell of a note or a total below the data."""
-ISO_DATE = r"^\d{4}[-/]\d\d[-/]\d\d([T ]([01]\d|2[0-3]):[0-5]\d(:[0-5]\d(\.\d+)?)?Z?)?$"
+"""What a reader puts in each cell of a note or a total."""
 _UNEVEN = rf"[\pM\x{{1160}}-\x{{11ff}}{INVISIBLE}]|[^\PZ ]"
-WHOLE_NUMBER = r"^(0|-?[1-9]\d{0,17})$"
+MOST_WHOLE_DIGITS = 18
+"""Any number of so many digits fits 64 bits."""
+WHOLE_NUMBER = rf"^(0|-?[1-9]\d{{0,{MOST_WHOLE_DIGITS - 1}}})$"
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 _NO_TEXT = pa.scalar(None, pa.string())
+_REPEATS_SAMPLE, _MOSTLY_DISTINCT = 4_096, 0.8
+"""With a larger share of distinct values among the first rows, finding the repeats costs more than it saves."""
 
 
 @dataclass(frozen=True)
@@ -73,17 +77,50 @@ def plain(column: pa.ChunkedArray) -> pa.Array:
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
+def offsets(text: pa.Array) -> Array:
+    """Where each value of a string column starts in its buffer, and where the last ends."""
+    if not len(text):
+        return np.zeros(1, np.int32)
+    return np.frombuffer(text.buffers()[1], np.int32, len(text) + 1, 4 * text.offset)
+
+
+def content_bytes(text: pa.Array) -> Array:
+    """All the values of a string column, end to end, without a copy."""
+    bounds = offsets(text)
+    return np.frombuffer(text.buffers()[2] or b"", np.uint8)[bounds[0] : bounds[-1]]
+
+
+def distinct(text: pa.Array) -> tuple[pa.Array, pa.Array | None]:
+    """The distinct values and each row's place among them; or, if few values repeat, the column itself and None."""
+    sample = text.slice(0, _REPEATS_SAMPLE)
+    if len(sample.unique()) > _MOSTLY_DISTINCT * len(sample):
+        return text, None
+    encoded = text.dictionary_encode()
+    return encoded.dictionary, encoded.indices
+
+
 def tidy(text: pa.Array, na_words: tuple[str, ...]) -> pa.Array:
     """Trimmed, and null where it stands for a missing value."""
-    text = pc.utf8_trim_whitespace(text.cast(pa.string()))
-    missing = pc.is_in(text, pa.array(["", FOOTER, *na_words]))
-    return pc.if_else(missing, _NO_TEXT, text) if missing.true_count else text
+    text = text.cast(pa.string())
+    content = content_bytes(text)
+    if len(content) and (content.min() <= ord(" ") or content.max() >= 128):
+        text = pc.utf8_trim_whitespace(text)
+    words = ["", FOOTER, *na_words]
+    # Looking a value up costs far more than looking at its length.
+    short = np.diff(offsets(text)) <= max(len(word.encode()) for word in words)
+    if not (short.any() and pc.is_in(text.filter(short), pa.array(words)).true_count):
+        return text
+    missing = pc.is_in(text, pa.array(words))
+    return pc.if_else(missing, _NO_TEXT, text)
 
 
 def labels(text: pa.Array) -> pa.Array:
     """`label` for a tidy column. Only the distinct values that need it go through Python."""
-    content = np.frombuffer(text.buffers()[2] or b"", np.uint8)
+    content = content_bytes(text)
     if not len(content) or (content.min() > ord(" ") and content.max() < 128):
+        return text
+    is_space = content == ord(" ")
+    if content.min() == ord(" ") and content.max() < 128 and not (is_space[1:] & is_space[:-1]).any():
         return text
     uneven = pc.unique(text.filter(pc.match_substring_regex(text, rf"{_UNEVEN}|  |[\t\r\n]")))
     if not len(uneven):
@@ -92,33 +129,31 @@ def labels(text: pa.Array) -> pa.Array:
     return tidy(pc.coalesce(evened.take(pc.index_in(text, uneven)), text), ())
 
 
+def level_spellings(levels: pa.Array) -> list[Any]:
+    """The levels of a categorical, as its converted column will spell them."""
+    if pa.types.is_temporal(levels.type):
+        levels = exact(levels, pa.string())
+    return list(dict.fromkeys(label(level) if isinstance(level, str) else level for level in levels.to_pylist()))
+
+
 def truth_values(text: pa.Array) -> pa.Array:
     """1 and 0 for words of yes and no, and null for others."""
     position = pc.index_in(pc.utf8_lower(text), pa.array(TRUE_WORDS + FALSE_WORDS))
     return pc.less(position, len(TRUE_WORDS)).cast(pa.float64())
 
 
-def iso_days(text: pa.Array) -> pa.Array:
-    """Days since 1970 for dates written year first, and null for anything else."""
-    text = pc.if_else(pc.match_substring_regex(text, ISO_DATE), pc.replace_substring(text, "/", "-"), _NO_TEXT)
-    days = pc.strptime(pc.utf8_slice_codeunits(text, 0, 10), "%Y-%m-%d", "s", error_is_null=True)
-    # strptime takes 30 February for a day in March.
-    real = pc.equal(pc.day(days), pc.utf8_slice_codeunits(text, 8, 10).cast(pa.int64()))
-    found = typed_numbers(pc.if_else(real, days, None))
-    for start, stop, per_day in ((11, 13, 24.0), (14, 16, 1440.0), (17, 30, 86_400.0)):
-        digits = pc.utf8_rtrim(pc.utf8_slice_codeunits(text, start, stop), "Z")
-        found = pc.add(found, pc.divide(pc.utf8_lpad(digits, 1, "0").cast(pa.float64()), per_day))
-    return found
-
-
 def typed_numbers(column: pa.Array) -> pa.Array:
     """Dates and times count days since 1970."""
     if pa.types.is_date(column.type):
-        return column.cast(pa.date32()).cast(pa.int32()).cast(pa.float64())
-    if pa.types.is_timestamp(column.type):
+        counts, per_day = column.cast(pa.date32()).cast(pa.int32()), 1.0
+    elif pa.types.is_timestamp(column.type):
+        counts = column.cast(pa.int64())
         per_day = 86_400.0 * {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[column.type.unit]
-        return pc.divide(column.cast(pa.int64()).cast(pa.float64(), safe=False), per_day)
-    return column.cast(pa.float64(), safe=False)
+    else:
+        return column.cast(pa.float64(), safe=False)
+    # DuckDB and PostgreSQL write an infinite date as the largest count.
+    infinite = pc.equal(pc.abs(counts), np.iinfo(counts.type.to_pandas_dtype()).max)
+    return pc.if_else(infinite, np.inf, pc.divide(counts.cast(pa.float64(), safe=False), per_day))
 
 
 def without(column: pa.Array, words: tuple[str, ...]) -> pa.Array:
@@ -151,7 +186,12 @@ def exact(column: pa.Array, kind: pa.DataType) -> pa.Array:
             digits = pc.if_else(whole, column, None).cast(pa.int64(), safe=False).cast(kind)
             return pc.coalesce(digits, column.cast(kind))
     if pa.types.is_timestamp(column.type):
-        column = column.cast(pa.timestamp("us"), safe=False)
+        coarse = column.cast(pa.timestamp("us"), safe=False)
+        if column.type.unit == "ns" and pa.types.is_string(kind):
+            # Spelled alike in either unit, unless nanoseconds tell two keys apart.
+            fine = column.cast(pa.timestamp("ns"))
+            return pc.if_else(pc.equal(coarse.cast(fine.type), fine), coarse.cast(kind), fine.cast(kind))
+        column = coarse
     return column.cast(kind)
 
 

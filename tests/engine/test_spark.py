@@ -26,7 +26,7 @@ from linkspark.methods.table import METHODS
 from linkspark.prepare import roles
 from linkspark.prepare.typed_source import decide_types
 from linkspark.progress import stages
-from linkspark.read.parquet import ParquetSource
+from linkspark.read.columnar import ColumnarSource
 from linkspark.read.readers import open_source
 from linkspark.settings import make_settings
 
@@ -208,7 +208,7 @@ def test_pyarrow_and_spark_read_the_same_rows(spark, tmp_path):
     settings, formula = make_settings({"formula": ""}), Formula.parse("+".join(f"`{name}`" for name in columns), False)
     with runtime.engine_for("spark", spark) as engine:
         direct, through_spark = (open_source(given, engine, settings) for given in (path, spark.read.parquet(path)))
-        assert isinstance(direct, ParquetSource)
+        assert isinstance(direct, ColumnarSource)
         tables = []
         for source in (direct, through_spark):
             requests = roles.covariate_requests(source, formula, None) + roles.key_requests(source, tuple(columns), "")
@@ -238,7 +238,7 @@ def test_other_inputs_with_a_filter(spark, tmp_path, capsys, kind):
 
 @pytest.mark.parametrize("kind", ["parquet", "csv", "large csv"])
 def test_everything_at_a_uri_that_only_hadoop_can_open(classic, tmp_path, monkeypatch, kind):
-    from linkspark.read import spark_sources
+    from linkspark.read import spark_files
 
     mount = f"mount{kind.replace(' ', '')}"
     classic._jsc.hadoopConfiguration().set(f"fs.viewfs.mounttable.{mount}.link./data", tmp_path.as_uri())
@@ -246,7 +246,7 @@ def test_everything_at_a_uri_that_only_hadoop_can_open(classic, tmp_path, monkey
     frame, settings = linked_file()
     frame.to_parquet(tmp_path / "in") if kind == "parquet" else frame.to_csv(tmp_path / "in", index=False)
     if kind == "large csv":
-        monkeypatch.setattr(spark_sources, "WHOLE_FILE_BYTES", 100)
+        monkeypatch.setattr(spark_files, "WHOLE_FILE_BYTES", 100)
     settings |= {"methods": "lahiri_larsen"}
     stored = settings | {
         "input": f"{root}/in",

@@ -10,19 +10,24 @@ from hypothesis import strategies as st
 
 from linkspark import InputError
 from linkspark.engine.local import LocalEngine
-from linkspark.prepare.conversion import Request, decide, tally_text
+from linkspark.prepare.conversion import Request, decide
+from linkspark.prepare.text_tally import tally_text
 from linkspark.read import values
+from linkspark.read.compression import damage_named, unpacked
+from linkspark.read.delimited import Stretch, TextFile, blocks_of, read_stretch
 from linkspark.read.dialect import HEAD_BYTES, MAX_FIELDS, detect
+from linkspark.read.files import InputFile
 from linkspark.read.frames import TableSource
 from linkspark.read.source import TextStyle
-from linkspark.read.text import TextFile, decompressed_head, read_text
 from linkspark.read.values import Notation
 
 
 def records(content, **settings):
-    dialect = detect(decompressed_head(content), **settings)
+    with damage_named("f.csv"):
+        dialect = detect(unpacked(io.BytesIO(content)).read(HEAD_BYTES), **settings)
     names = [name for name in dict.fromkeys(dialect.names) if name]
-    tables = read_text(TextFile(0, "f.csv", dialect), io.BytesIO(content), names, None)
+    stretch = Stretch(TextFile(0, InputFile("f.csv", len(content), {}), dialect))
+    tables = read_stretch(stretch, blocks_of(io.BytesIO(content), None), names, None)
     return [list(row.values()) for table in tables for row in table.to_pylist()]
 
 
@@ -149,13 +154,8 @@ def test_every_value_is_converted_or_has_a_fault(cells, kind, style):
 
 
 def test_a_footer_is_found_after_many_batches(monkeypatch):
-    monkeypatch.setattr("linkspark.read.text._BLOCK_BYTES", 64)
+    monkeypatch.setattr("linkspark.read.delimited.BLOCK_BYTES", 256)
     body = b"a,b,c\n" + b'1,"x\ny",3\n\n \n,,\n' * 300
     assert records(body + b"The end\n") == [["1", "x\ny", "3"]] * 300 + [[values.FOOTER] * 3]
     with pytest.raises(InputError, match="has 1 fields"):
         records(body + b"Not the end\n1,2,3\n")
-
-
-def test_dates_count_days_and_must_exist():
-    text = ["1970-01-02", "1970/01/03", "1970-01-01 12:00", "1970-01-01T06:00:00.0Z", "2021-02-30", "2021-13-01", "x"]
-    assert values.iso_days(pa.array(text)).to_pylist() == [1, 2, 0.5, 0.25, None, None, None]
