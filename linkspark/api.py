@@ -11,6 +11,8 @@ from linkspark.engine.local import LocalEngine
 from linkspark.errors import InputError
 from linkspark.progress import log
 from linkspark.publish.writers import Rows
+from linkspark.read.frames import is_arrow_like
+from linkspark.read.options import ReadOptions
 from linkspark.read.readers import open_source
 from linkspark.results.model_file import read_model
 from linkspark.results.result import Assessment, Result
@@ -22,11 +24,11 @@ from linkspark.storage import storage_for
 def fit(df: Any, formula: str | Settings | None = None, **settings: Any) -> Result:
     """Fit a regression to a linked file, correcting for wrong links.
 
-    `df` is a Spark DataFrame, or a pandas one, which is fitted in this process with no JVM. Keywords are the
-    fields of `Settings`, which may also be passed whole in place of the formula. `register`, `pairs` and
-    `validation` may be DataFrames of the same kind. With `output`, the result is written there as well.
+    `df` is a Spark DataFrame; or a pandas or Polars one or an Arrow table, which is fitted in this process with no
+    JVM. Keywords are the fields of `Settings`, which may also be passed whole in place of the formula. `register`,
+    `pairs` and `validation` may be DataFrames too. With `output`, the result is written there as well.
     """
-    kind = runtime.kind_of(df)
+    kind = "pandas" if is_arrow_like(df) else runtime.kind_of(df)
     given = formula.model_dump() if isinstance(formula, Settings) else {"formula": formula} if formula else {}
     frames = {"input": df}
     for name in ("register", "pairs", "validation"):
@@ -113,5 +115,5 @@ def _stored_rows(path: str, name: str, engine: Engine, session: Any) -> Rows | N
     storage, root = storage_for(path, session)
     if not storage.is_folder(f"{root}/{name}") or not (storage.local or engine.distributed):
         return None
-    source = open_source(f"{root}/{name}", engine, make_settings({"formula": "", "format": "parquet"}))
+    source = open_source(f"{root}/{name}", engine, ReadOptions(format="parquet"))
     return Rows(engine, source.rows(source.schema.names), source.schema)

@@ -113,7 +113,7 @@ def check(sources: Sources, settings: Settings, engine: Engine) -> Checked:
         _validation_requests(sources.validation, formula, settings)
 
     text_keys = differing_keys(*files)
-    decide_linked = partial(decide_types, sources.linked, what="input", text_keys=text_keys)
+    decide_linked = partial(decide_types, sources.linked, what="input", text_keys=text_keys, learns_levels=True)
     binary = settings.family == "binomial" and settings.trials is None
     typed = decide_with_response(decide_linked, wanted, sources.linked.schema, formula, binary)
     formula, linked = typed.formula, typed.linked
