@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import IO, Any
 
 import numpy as np
@@ -52,6 +53,8 @@ class Stretch:
     is_last: bool = True
     has_quotes: bool = True
     """Without any, every line is a record, and parsing is quicker."""
+    only_records: bool = False
+    """Whether it is known to have no blank row, total or note. Then columns that are not wanted need no look."""
 
 
 def blocks_of(content: IO[bytes], member: str | None) -> Iterator[bytes]:
@@ -83,16 +86,17 @@ def _as_utf8(blocks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
     yield decoder.decode(b"", final=True).encode()
 
 
+def header_bytes(content: bytes, lines: int) -> int:
+    return max((line.end() for line in islice(_LINE.finditer(content), lines)), default=0)
+
+
 def _after_header(blocks: Iterator[bytes], lines: int) -> Iterator[bytes]:
     head = b""
     for block in blocks:
         head += block
         if len(head) > BLOCK_BYTES:
             break
-    start = 0
-    for _, line in zip(range(lines), _LINE.finditer(head), strict=False):
-        start = line.end()
-    yield head[start:]
+    yield head[header_bytes(head, lines) :]
     yield from blocks
 
 
@@ -116,7 +120,10 @@ class _Stream(io.RawIOBase):
         return joined[:size]
 
 
-def _parsed(stretch: Stretch, blocks: Iterable[bytes], misfits: "_Misfits") -> Iterable[pa.RecordBatch]:
+def _parsed(
+    stretch: Stretch, blocks: Iterable[bytes], misfits: "_Misfits | None", only: Sequence[int] = ()
+) -> Iterable[pa.RecordBatch]:
+    """The columns at the positions `only`, or else all. Each is named by its position."""
     dialect = stretch.text.dialect
     blocks = _as_utf8(blocks, dialect.encoding)
     if stretch.has_header:
@@ -133,7 +140,9 @@ def _parsed(stretch: Stretch, blocks: Iterable[bytes], misfits: "_Misfits") -> I
                 escape_char="\\" if dialect.backslash_quotes else False,
                 invalid_row_handler=misfits,
             ),
-            csv.ConvertOptions(column_types=dict.fromkeys(fields, pa.string()), check_utf8=False),
+            csv.ConvertOptions(
+                column_types=dict.fromkeys(fields, pa.string()), check_utf8=False, include_columns=list(map(str, only))
+            ),
         )
     except pa.ArrowInvalid as error:
         if "Empty CSV" in str(error):
@@ -143,7 +152,13 @@ def _parsed(stretch: Stretch, blocks: Iterable[bytes], misfits: "_Misfits") -> I
 
 
 def _tables(stretch: Stretch, blocks: Iterable[bytes], columns: Sequence[str]) -> Iterator[pa.Table]:
-    dialect, misfits = stretch.text.dialect, _Misfits(stretch.text.dialect.delimiter)
+    dialect = stretch.text.dialect
+    if stretch.only_records:
+        wanted = [dialect.names.index(name) for name in columns if name in dialect.names]
+        for batch in _parsed(stretch, blocks, None, wanted):
+            yield _chosen(pa.Table.from_batches([batch]), stretch.text, columns)
+        return
+    misfits = _Misfits(dialect.delimiter)
     # The last rows are held back, since only they can be a footer.
     held: list[pa.Table] = []
     parsed, last_cell = 0, ""
@@ -173,10 +188,10 @@ def _chosen(table: pa.Table, text: TextFile, columns: Sequence[str]) -> pa.Table
         if name not in text.dialect.names:
             found.append(pa.repeat(text.file.partition.get(name) or "", len(table)))
         elif text.dialect.spaced_quotes:
-            column = table.column(text.dialect.names.index(name))
+            column = table[str(text.dialect.names.index(name))]
             found.append(pc.replace_substring_regex(column, r'^ +"([^"]*)" *$', r"\1"))
         else:
-            found.append(table.column(text.dialect.names.index(name)))
+            found.append(table[str(text.dialect.names.index(name))])
     return pa.table(found, list(columns))
 
 

@@ -16,15 +16,17 @@ from itertools import accumulate, islice, pairwise
 import numpy as np
 import pyarrow as pa
 
+from linkspark.arrays import Array
 from linkspark.engine.bags import Bag, Engine
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
 from linkspark.read import delimited
 from linkspark.read.compression import codec_of
-from linkspark.read.delimited import Stretch, TextFile, blocks_of, read_stretch
+from linkspark.read.delimited import Stretch, TextFile, blocks_of, header_bytes, read_stretch
 from linkspark.read.dialect import Dialect
 from linkspark.read.files import partition_names
 from linkspark.read.source import Source
+from linkspark.read.totals import may_hold_totals
 
 STRETCH_BYTES = 64 << 20
 """About a second's work, and a few hundred thousand rows."""
@@ -73,29 +75,31 @@ class TextSource(Source):
     def _pieces(self) -> list[_Piece]:
         guesses = [_guessed_pieces(text) for text in self._texts]
         unchecked = [piece for pieces in guesses if len(pieces) > 1 for piece in pieces]
-        counts = self._engine.spread(unchecked).sum(_count) if unchecked else {}
+        counted = self._engine.spread(unchecked).sum(_count) if unchecked else {}
         settled = []
         for text, pieces in zip(self._texts, guesses, strict=True):
-            found = [counts.get((text.number, piece.span)) for piece in pieces]
-            if None in found:
+            keys = [(text.number, piece.span) for piece in pieces]
+            if not all(key in counted for key in keys):
                 settled.append(_Piece(Stretch(text)))
                 continue
-            first_rows = accumulate((count["rows"] for count in found if count), initial=0)
-            for piece, count, first_row in zip(pieces, filter(None, found), first_rows, strict=False):
-                stretch = replace(piece.stretch, first_row=first_row, has_quotes=count["has_quotes"])
-                settled.append(_Piece(stretch, piece.span))
+            first_row = 0
+            for piece, rows in (counted[key] for key in keys):
+                settled.append(replace(piece, stretch=replace(piece.stretch, first_row=first_row)))
+                first_row += rows
         return settled
 
 
 def _guessed_pieces(text: TextFile) -> list[_Piece]:
-    size, cuts = text.file.size, {0, text.file.size}
-    count = size // STRETCH_BYTES
+    size, count = text.file.size, text.file.size // STRETCH_BYTES
+    cuts = {0, size}
     if count > 1 and _ONE_BYTE_LINE_ENDS.fullmatch(text.dialect.encoding):
+        # Only the last piece can have a footer, which is slow to look for, so it is a short one.
+        places = [size * number // count for number in range(1, count)] + [size - STRETCH_BYTES // 16]
         with text.file.open_on_disk() as content:
-            for number in range(1, count if codec_of(content) is None else 0):
-                position = content.seek(size * number // count)
+            for place in places if codec_of(content) is None else ():
+                content.seek(place)
                 if (start := _likely_record_start(content.read(_WINDOW_BYTES), text.dialect)) is not None:
-                    cuts.add(position + start)
+                    cuts.add(place + start)
     spans = pairwise(sorted(cuts))
     return [_Piece(Stretch(text, has_header=not start, is_last=stop == size), (start, stop)) for start, stop in spans]
 
@@ -112,26 +116,29 @@ def _likely_record_start(window: bytes, dialect: Dialect) -> int | None:
 
 
 def _count(piece: _Piece) -> Stats:
-    """Nothing, if the piece does not end where a record does."""
+    """The piece with what is now known of it, and its rows. Nothing, if it does not end where a record does."""
     stretch, content = piece.stretch, b"".join(piece.blocks())
     dialect = stretch.text.dialect
-    has_quotes = b'"' in content or dialect.backslash_quotes
-    rows = None if has_quotes else _plain_lines(content, stretch)
-    if rows is None:
+    body = content[header_bytes(content, dialect.skip_lines) :] if stretch.has_header else content
+    codes = np.frombuffer(body, np.uint8)
+    has_quotes = b'"' in body or dialect.backslash_quotes
+    lines = _filled_lines(codes, dialect.delimiter)
+    if lines is not None and not has_quotes:
+        rows = lines
+    else:
         try:
             rows = sum(map(len, read_stretch(stretch, [content], dialect.names[:1], None)))
         except InputError:
             return {}
-    return {(stretch.text.number, piece.span): {"rows": rows, "has_quotes": has_quotes}}
+    only_records = rows == lines and not (stretch.is_last or may_hold_totals(codes))
+    known = replace(piece, stretch=replace(stretch, has_quotes=has_quotes, only_records=only_records))
+    return {(stretch.text.number, piece.span): (known, rows)}
 
 
-def _plain_lines(content: bytes, stretch: Stretch) -> int | None:
-    """The records of text without quotes, if it is plain that each line is one. That spares parsing it."""
-    dialect, codes = stretch.text.dialect, np.frombuffer(content, np.uint8)
+def _filled_lines(codes: Array, delimiter: str) -> int | None:
+    """How many lines there are, if plainly none is blank. Without quotes each is a record, which spares parsing."""
     ends = np.flatnonzero(codes == ord("\n"))
-    starts = np.concatenate([[0], ends + 1])[dialect.skip_lines if stretch.has_header else 0 :]
-    firsts = codes[starts[starts < len(codes)]]
-    may_be_blank = (firsts <= ord(" ")) | (firsts >= 128) | (firsts == ord(dialect.delimiter))
-    if may_be_blank.any() or (b"\r" in content and content.count(b"\r") != content.count(b"\r\n")):
-        return None
-    return len(firsts)
+    firsts = codes[np.concatenate([[0], ends[ends + 1 < len(codes)] + 1])] if len(codes) else codes
+    may_be_blank = (firsts <= ord(" ")) | (firsts >= 128) | (firsts == ord(delimiter))
+    lone_returns = np.count_nonzero(codes == ord("\r")) - np.count_nonzero(codes[ends - 1] == ord("\r"))
+    return None if may_be_blank.any() or lone_returns else len(firsts)

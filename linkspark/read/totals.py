@@ -99,15 +99,17 @@ def _matches(column: pa.Array, pattern: str) -> Array:
     return np.asarray(pc.match_substring_regex(column, pattern))
 
 
+def may_hold_totals(content: Array) -> bool:
+    """One search of many values' bytes, which rules out nearly all of them."""
+    if not len(content) or content.max() < ord("A"):
+        return False
+    offsets = pa.py_buffer(np.array([0, len(content)], np.int64))
+    whole = pa.Array.from_buffers(pa.large_binary(), 1, [None, offsets, pa.py_buffer(content)])
+    return bool(_matches(whole, _ANYWHERE)[0])
+
+
 def _has_phrase(column: pa.Array) -> Array:
-    """One search of all the column's bytes rules out nearly every column."""
-    content = content_bytes(column)
-    if len(content) and content.max() >= ord("A"):
-        offsets = pa.py_buffer(np.array([0, len(content)], np.int32))
-        whole = pa.Array.from_buffers(pa.binary(), 1, [None, offsets, pa.py_buffer(content)])
-        if _matches(whole, _ANYWHERE)[0]:
-            return _matches(column, _PHRASE)
-    return np.zeros(len(column), bool)
+    return _matches(column, _PHRASE) if may_hold_totals(content_bytes(column)) else np.zeros(len(column), bool)
 
 
 def _has_gap(table: pa.Table, filled: Sequence[int]) -> Array:

@@ -96,7 +96,15 @@ def test_a_large_file_is_shared_out_and_a_fault_keeps_its_place(tmp_path, cell):
     content = "Title\na,b,c\n" + f"1,{cell},3\n" * 1000
     (path := tmp_path / "a.csv").write_text(content + "The end\n")
     rows, tasks = read_in_stretches(path, len(content) // 4)
-    assert ([row[-1] for row in rows], tasks) == (list(range(1001)), 4)
+    assert ([row[-1] for row in rows], tasks >= 4) == (list(range(1001)), True)
     path.write_text(content + "1,2,3,4\n" + "1,2,3\n" * 500)
     with pytest.raises(InputError, match="record 1001 has 4 fields"):
         read_in_stretches(path, len(content) // 4)
+
+
+def test_totals_and_blank_rows_are_found_in_any_stretch(tmp_path):
+    records = '"1",x,3\n' * 300
+    (path := tmp_path / "a.csv").write_text("a,b,c\n" + records.join(["", "Total,,9\n", '"","",""\n', "\n", ""]))
+    whole = read_in_stretches(path, 10**9)[0]
+    assert [row[2] for row in whole].count("3") == len(whole) - 1 == 1200
+    assert read_in_stretches(path, 1000)[0] == whole
