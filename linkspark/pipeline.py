@@ -107,9 +107,9 @@ def _open(settings: Settings, engine: Engine, frames: Frames) -> Sources:
 def _prepare(sources: Sources, settings: Settings, engine: Engine, clock: Stopwatch) -> tuple[Prepared, Family]:
     family = family_named(settings.family, settings.link)
     with clock.stage("check"):
-        checked = prepare.check(sources, settings, engine)
+        checked = prepare.check(sources, settings.for_preparation(), engine)
     with clock.stage("shard"):
-        prepared = prepare.shard(checked, settings, family)
+        prepared = prepare.shard(checked, family)
     log.info(
         "%s rows in %s blocks, %d columns",
         f"{prepared.facts.rows:,}",

@@ -11,6 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from linkspark.errors import InputError, did_you_mean
 from linkspark.families.glm import family_named
 from linkspark.methods.table import METHODS
+from linkspark.prepare.options import ColumnRoles, PairColumns, PrepareOptions
 
 SETTINGS_FORMAT = 1
 
@@ -206,6 +207,38 @@ class Settings(BaseModel):
             if broken:
                 raise InputError(message)
         return self
+
+    def for_preparation(self) -> PrepareOptions:
+        trials, rate = self.trials, self.mismatch_rate
+        columns = ColumnRoles(
+            id=self.id,
+            block_by=self.block_by,
+            offset=self.offset,
+            trials=trials if isinstance(trials, str) else None,
+            weights=self.weights,
+            mismatch_rate=rate if isinstance(rate, str) and rate not in ("estimate", "ties") else None,
+            link_probability=self.link_probability,
+            audit=self.audit,
+            agree_on=tuple(name.strip() for pair in self.agree_on for name in pair.split("=")),
+            safe_match=self.safe_match,
+            validation=self.validation,
+            report_by=self.report_by if self.records else None,
+            register_id=(self.register_id or self.id) if self.pairs else None,
+        )
+        return PrepareOptions(
+            formula=self.formula,
+            match_formula=self.match_formula,
+            family=self.family,
+            columns=columns,
+            pairs=PairColumns(self.pairs_linked_id, self.pairs_register_id, self.pairs_probability),
+            fixed_trials=trials if isinstance(trials, float) else None,
+            fixed_rate=rate if isinstance(rate, float) else None,
+            missing=self.missing,
+            records=self.records,
+            seed=self.seed,
+            shard_rows=self.shard_rows,
+            driver_rows=self.driver_rows,
+        )
 
 
 def make_settings(values: Mapping[str, Any]) -> Settings:

@@ -148,7 +148,7 @@ class Bench:
 
         def taken_in(engine):
             sources = prepare.Sources(open_source(path, engine, settings))
-            return prepare.shard(prepare.check(sources, settings, engine), settings, Poisson())
+            return prepare.shard(prepare.check(sources, settings.for_preparation(), engine), Poisson())
 
         with runtime.engine_for("pandas") as engine, ExitStack() as stack:
             local = taken_in(engine)

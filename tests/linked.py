@@ -72,7 +72,7 @@ def suite_for(frame, **given):
     settings, engine = make_settings(given), LocalEngine()
     family = family_named(settings.family, settings.link)
     sources = prepare.Sources(open_source(frame, engine, settings))
-    prepared = prepare.shard(prepare.check(sources, settings, engine), settings, family)
+    prepared = prepare.shard(prepare.check(sources, settings.for_preparation(), engine), family)
     begun = advise.begin(pipeline._workbench(prepared, family, settings, sources), options.wanted_of(settings))
     return advise.finish(begun, TERMS).suite
 

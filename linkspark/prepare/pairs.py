@@ -7,7 +7,6 @@ Once it is known which rows are used, those meet their candidates again, to be p
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +23,7 @@ from linkspark.prepare.checking import without_fault
 from linkspark.prepare.conversion import Request, find_column
 from linkspark.prepare.grouping import group_rows
 from linkspark.prepare.meeting import Met, if_any, meet
+from linkspark.prepare.options import PairColumns, PrepareOptions
 from linkspark.prepare.own_candidate import OWNER, RowsWithCandidates
 from linkspark.prepare.packing import Packer
 from linkspark.prepare.routing import Layout
@@ -31,9 +31,6 @@ from linkspark.prepare.row_counts import Groups, count_faults, count_rows, refus
 from linkspark.prepare.typed_source import TypedSource, decide_types
 from linkspark.read.source import Source
 from linkspark.read.values import exact, plain
-
-if TYPE_CHECKING:
-    from linkspark.settings import Settings
 
 _CANDIDATE, _TO_BEAT = "§candidate", "§to_beat"
 _MOST_NOT_CANDIDATES = 0.5
@@ -65,31 +62,36 @@ class Candidates:
     counts: dict[str, int]
 
 
-def pair_requests(source: Source, settings: "Settings") -> list[Request]:
+def pair_requests(source: Source, columns: PairColumns) -> list[Request]:
     return [
-        Request(OWNER, find_column(settings.pairs_linked_id, source, "pairs_linked_id"), "key"),
-        Request(_CANDIDATE, find_column(settings.pairs_register_id, source, "pairs_register_id"), "key"),
-        Request(roles.PROBABILITY, find_column(settings.pairs_probability, source, "pairs_probability"), "number"),
+        Request(OWNER, find_column(columns.linked_id, source, "pairs_linked_id"), "key"),
+        Request(_CANDIDATE, find_column(columns.register_id, source, "pairs_register_id"), "key"),
+        Request(roles.PROBABILITY, find_column(columns.probability, source, "pairs_probability"), "number"),
     ]
 
 
 def match_pairs(
-    source: Source, linked: Bag[pa.Table], register: TypedSource, formula: Formula, settings: "Settings"
+    source: Source,
+    linked: Bag[pa.Table],
+    register: TypedSource,
+    formula: Formula,
+    options: PrepareOptions,
+    has_register: bool,
 ) -> MatchedPairs:
     """Find each linked row among its candidates, and refuse pairs that do not describe these links."""
-    pairs = decide_types(source, pair_requests(source, settings), "table of pairs", text_keys=[OWNER, _CANDIDATE])
+    pairs = decide_types(source, pair_requests(source, options.pairs), "table of pairs", text_keys=[OWNER, _CANDIDATE])
     joiner = _Joiner(
         covariates=register.checked(formulas=[formula]).map(partial(_with_text_id, name=_CANDIDATE)),
         compared=[name for name in register.targets if name in (roles.OFFSET, *formula.column_kinds())],
-        buckets=-(-(pairs.prescan.rows + register.prescan.rows) // settings.shard_rows),
+        buckets=-(-(pairs.prescan.rows + register.prescan.rows) // options.shard_rows),
     )
     met = joiner.with_covariates(pairs.checked()).keep()
     found = met.sum(_check)
-    refuse_faults(found["faults"], settings.missing, " of pairs")
+    refuse_faults(found["faults"], options.missing, " of pairs")
     if found["absent"]:
         raise InputError(
-            f"{found['absent']:,} pairs name a candidate ({settings.pairs_register_id!r}) that is not in the "
-            f"{'register' if settings.register else 'linked file; if they are in another file, set register'}. "
+            f"{found['absent']:,} pairs name a candidate ({options.pairs.register_id!r}) that is not in the "
+            f"{'register' if has_register else 'linked file; if they are in another file, set register'}. "
             + _SIDES_HINT
         )
 

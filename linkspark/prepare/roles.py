@@ -5,15 +5,12 @@ since one column may be a key in one role and a number in another.
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
 from linkspark.prepare.conversion import Kind, Request, find_column
+from linkspark.prepare.options import ColumnRoles
 from linkspark.read.source import Source
-
-if TYPE_CHECKING:
-    from linkspark.settings import Settings
 
 ID, OFFSET, WEIGHT, TRIALS, RATE = "§id", "§offset", "§weight", "§trials", "§rate"
 SAFE, VALIDATION, GROUP, PROBABILITY = "§safe", "§validation", "§group", "§probability"
@@ -77,39 +74,67 @@ def key_requests(source: Source, names: tuple[str, ...], setting: str) -> list[R
     return [_request(source, target, name, "key", setting) for target, name in zip(targets, names, strict=True)]
 
 
-def response_requests(source: Source, formula: Formula, settings: "Settings", where: str = "") -> list[Request]:
+def response_requests(source: Source, formula: Formula, columns: ColumnRoles, where: str = "") -> list[Request]:
+    """The response, and what travels with it."""
     assert formula.response
     kinds = formula.response.column_kinds()
     requests = [_request(source, name, name, kind, f"the response{where}") for name, kind in kinds.items()]
-    for target, setting in ((TRIALS, "trials"), (WEIGHT, "weights")):
-        if isinstance(name := getattr(settings, setting), str):
-            requests.append(_request(source, target, name, "number", setting + where))
+    if columns.trials:
+        requests.append(_request(source, TRIALS, columns.trials, "number", f"trials{where}"))
+    if columns.weights:
+        requests.append(_request(source, WEIGHT, columns.weights, "number", f"weights{where}"))
     return requests
 
 
-def linked_requests(
-    source: Source, formula: Formula, match: Formula | None, settings: "Settings", validation: str | None
-) -> list[Request]:
-    requests = key_requests(source, settings.block_by, "block_by")
-    if settings.id:
-        requests.append(_request(source, ID, settings.id, "key", "id"))
-    requests += response_requests(source, formula, settings)
-    requests += covariate_requests(source, formula, settings.offset)
-    if match:
-        requests += [replace(r, if_safe=1.0) for r in covariate_requests(source, match, None, " of match_formula")]
-    if isinstance(settings.mismatch_rate, str) and settings.mismatch_rate not in ("estimate", "ties"):
-        requests.append(replace(_request(source, RATE, settings.mismatch_rate, "number", "mismatch_rate"), if_safe=0.0))
-    if settings.link_probability:
-        probability = _request(source, LINK_PROBABILITY, settings.link_probability, "number", "link_probability")
+def linked_requests(source: Source, formula: Formula, match: Formula | None, columns: ColumnRoles) -> list[Request]:
+    requests = key_requests(source, columns.block_by, "block_by")
+    if columns.id:
+        requests.append(_request(source, ID, columns.id, "key", "id"))
+    requests += response_requests(source, formula, columns)
+    requests += covariate_requests(source, formula, columns.offset)
+    requests += _doubtful_link_requests(source, match, columns)
+    requests += _optional_requests(source, columns)
+    # A column that is named twice, as in both formulas, is read as it was first asked for.
+    first: dict[str, Request] = {}
+    for request in requests:
+        first.setdefault(request.target, request)
+    return list(first.values())
+
+
+def _doubtful_link_requests(source: Source, match: Formula | None, columns: ColumnRoles) -> list[Request]:
+    """Columns that a safe match may leave empty."""
+    scores = covariate_requests(source, match, None, " of match_formula") if match else []
+    requests = [replace(score, if_safe=1.0) for score in scores]
+    if columns.mismatch_rate:
+        rate = _request(source, RATE, columns.mismatch_rate, "number", "mismatch_rate")
+        requests.append(replace(rate, if_safe=0.0))
+    if columns.link_probability:
+        probability = _request(source, LINK_PROBABILITY, columns.link_probability, "number", "link_probability")
         requests.append(replace(probability, if_safe=1.0))
-    compared = [name.strip() for pair in settings.agree_on for name in pair.split("=")]
-    for target, name in zip(agreement_names(len(settings.agree_on)), compared, strict=True):
-        requests.append(_request(source, target, name, "key", "agree_on", required=False))
-    optional: list[tuple[str, str | None, Kind, str]] = [
-        (SAFE, settings.safe_match, "number", "safe_match"),
-        (AUDIT, settings.audit, "number", "audit"),
-        (VALIDATION, validation, "number", "validation"),
-        (GROUP, settings.report_by if settings.records else None, "key", "report_by"),
+    return requests
+
+
+def _optional_requests(source: Source, columns: ColumnRoles) -> list[Request]:
+    """Columns that any row may leave empty."""
+    compared = zip(agreement_names(len(columns.agree_on) // 2), columns.agree_on, strict=True)
+    optional: list[tuple[str, str | None, Kind, str]] = [(target, name, "key", "agree_on") for target, name in compared]
+    optional += [
+        (SAFE, columns.safe_match, "number", "safe_match"),
+        (AUDIT, columns.audit, "number", "audit"),
+        (VALIDATION, columns.validation, "number", "validation"),
+        (GROUP, columns.report_by, "key", "report_by"),
     ]
-    requests += [_request(source, *role, required=False) for role in optional if role[1]]  # type: ignore[arg-type]
-    return list({request.target: request for request in reversed(requests)}.values())[::-1]
+    return [_request(source, target, name, kind, setting, False) for target, name, kind, setting in optional if name]
+
+
+def register_requests(source: Source, formula: Formula, columns: ColumnRoles) -> list[Request]:
+    requests = key_requests(source, columns.block_by, "block_by, in the register")
+    if columns.register_id:
+        requests.append(_request(source, ID, columns.register_id, "key", "register_id"))
+    return requests + covariate_requests(source, formula, columns.offset, ", in the register")
+
+
+def validation_requests(source: Source, formula: Formula, columns: ColumnRoles) -> list[Request]:
+    where = ", in the validation file"
+    responses = response_requests(source, formula, columns, where)
+    return responses + covariate_requests(source, formula, columns.offset, where)

@@ -1,11 +1,9 @@
 """From sources to shards: check the columns and the rows, shuffle, learn the design, pack."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -24,10 +22,10 @@ from linkspark.formula.named_levels import named_level_warnings
 from linkspark.prepare import roles
 from linkspark.prepare.aliasing import DroppedColumns, explain_dropped, independent_columns
 from linkspark.prepare.bucket import Bucket, Grouping
-from linkspark.prepare.conversion import Request, find_column
 from linkspark.prepare.file_facts import FileFacts, gather_facts, sample_rows
 from linkspark.prepare.grouping import group_rows, plan_layout
 from linkspark.prepare.model_checks import model_warnings, refuse_overflow, refuse_unfittable
+from linkspark.prepare.options import PrepareOptions
 from linkspark.prepare.packing import Packer
 from linkspark.prepare.pairs import MatchedPairs, candidate_shards, match_pairs, pair_requests
 from linkspark.prepare.prescan import CommonKeys
@@ -37,8 +35,10 @@ from linkspark.prepare.text_response import decide_with_response
 from linkspark.prepare.typed_source import TypedSource, decide_types, differing_keys
 from linkspark.read.source import CollectedSource, Source
 
-if TYPE_CHECKING:
-    from linkspark.settings import Settings
+_SPARSE_COST = 0.2
+"""What a sparse design takes in memory, against a dense one."""
+_FAR_FROM_ZERO = 2
+"""In standard deviations. Nearer than this, centring a column gains no digits."""
 
 
 @dataclass(frozen=True)
@@ -58,8 +58,13 @@ class Checked:
     linked: TypedSource
     register: TypedSource | None
     sources: Sources
+    options: PrepareOptions
     engine: Engine
     warnings: tuple[str, ...]
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [self.formula, self.match] if self.match else [self.formula]
 
 
 @dataclass
@@ -97,72 +102,60 @@ class Prepared:
         self.candidates = self.candidates and replace(self.candidates, hook=hook)
 
 
-def check(sources: Sources, settings: Settings, engine: Engine) -> Checked:
-    formula = roles.with_offset_setting(Formula.parse(settings.formula), settings.offset, sources.linked)
+def check(sources: Sources, options: PrepareOptions, engine: Engine) -> Checked:
+    named = replace(options.columns, validation=None) if sources.validation else options.columns
+    formula = roles.with_offset_setting(Formula.parse(options.formula), named.offset, sources.linked)
     assert formula.response
-    formula.response.refuse_conflicts(settings.family, settings.trials is not None)
-    match = Formula.parse(settings.match_formula, with_response=False) if settings.match_formula else None
-    validation_column = None if sources.validation else settings.validation
-    wanted = roles.linked_requests(sources.linked, formula, match, settings, validation_column)
+    formula.response.refuse_conflicts(options.family, options.trials_are_set)
+    match = Formula.parse(options.match_formula, with_response=False) if options.match_formula else None
+    wanted = roles.linked_requests(sources.linked, formula, match, named)
     files = [(sources.linked, wanted)]
     if sources.register:
-        files.append((sources.register, _register_requests(sources.register, formula, settings)))
+        files.append((sources.register, roles.register_requests(sources.register, formula, named)))
     if sources.pairs:
-        pair_requests(sources.pairs, settings)
+        pair_requests(sources.pairs, options.pairs)
     if sources.validation:
-        _validation_requests(sources.validation, formula, settings)
+        roles.validation_requests(sources.validation, formula, named)
 
     text_keys = differing_keys(*files)
     decide_linked = partial(decide_types, sources.linked, what="input", text_keys=text_keys, learns_levels=True)
-    binary = settings.family == "binomial" and settings.trials is None
+    binary = options.family == "binomial" and not options.trials_are_set
     typed = decide_with_response(decide_linked, wanted, sources.linked.schema, formula, binary)
     formula, linked = typed.formula, typed.linked
     register = decide_types(*files[1], "register", text_keys, like=linked) if sources.register else None
-    if engine.distributed and sources == Sources(sources.linked) and linked.prescan.rows <= settings.driver_rows:
+    if engine.distributed and sources == Sources(sources.linked) and linked.prescan.rows <= options.driver_rows:
         # Spark's cost per pass would dwarf the work.
         engine = LocalEngine()
         columns = list(dict.fromkeys(request.column for request in wanted))
-        linked = replace(linked, source=CollectedSource(sources.linked, columns, None if settings.id else roles.ID))
+        linked = replace(
+            linked, source=CollectedSource(sources.linked, columns, None if options.columns.id else roles.ID)
+        )
     warnings = (*typed.warnings, *(match.warnings if match else ()))
-    return Checked(formula, match, linked, register, sources, engine, warnings)
+    return Checked(formula, match, linked, register, sources, options, engine, warnings)
 
 
-def _register_requests(source: Source, formula: Formula, settings: Settings) -> list[Request]:
-    requests = roles.key_requests(source, settings.block_by, "block_by, in the register")
-    if settings.pairs:
-        name = find_column(settings.register_id or str(settings.id), source, "register_id")
-        requests.append(Request(roles.ID, name, "key"))
-    return requests + roles.covariate_requests(source, formula, settings.offset, ", in the register")
-
-
-def _validation_requests(source: Source, formula: Formula, settings: Settings) -> list[Request]:
-    where = ", in the validation file"
-    requests = roles.response_requests(source, formula, settings, where)
-    return requests + roles.covariate_requests(source, formula, settings.offset, where)
-
-
-def shard(checked: Checked, settings: Settings, family: Family) -> Prepared:
-    groups, row_counts, pairs = _shuffled(checked, settings, family)
+def shard(checked: Checked, family: Family) -> Prepared:
+    options = checked.options
+    groups, row_counts, pairs = _shuffled(checked, family)
     linked, grouping = checked.linked, row_counts.grouping
     scan = partial(_scan, groups, grouping)
     ordered = linked.ordered_levels
     design, level_rows = learn_design(checked.formula, scan, row_counts.sample, ordered)
     match = learn_design(checked.match, scan, row_counts.sample, ordered)[0] if checked.match else None
-    formulas = [checked.formula, *([checked.match] if checked.match else [])]
-    misspelled = named_level_warnings(formulas, scan, row_counts.sample.schema)
-    labels = [roles.ID, *grouping.keys, *([roles.GROUP] if settings.report_by else [])]
+    misspelled = named_level_warnings(checked.formulas, scan, row_counts.sample.schema)
+    labels = [roles.ID, *grouping.keys, *([roles.GROUP] if options.columns.report_by else [])]
     packer = Packer(
         grouping,
         design,
         _shift(design, row_counts.sample),
-        settings.seed,
+        options.seed,
         match,
-        rate=settings.mismatch_rate if isinstance(settings.mismatch_rate, float) else None,
+        rate=options.fixed_rate,
         pool="register" if checked.register else None,
-        labels=labels if settings.records else (),
+        labels=labels if options.records else (),
     )
     shards = groups.flat_map(packer).keep()
-    width = len(design.terms) * (0.2 if design.is_sparse else 1)
+    width = len(design.terms) * (_SPARSE_COST if design.is_sparse else 1)
     width *= 1 + (checked.register.prescan.rows / row_counts.rows_used if checked.register else 0)
     facts, sample = gather_facts(ShardSet(shards), row_counts.rows_used, sample_rows(row_counts.rows_used, width))
     refuse_overflow(facts, design)
@@ -198,10 +191,10 @@ def shard(checked: Checked, settings: Settings, family: Family) -> Prepared:
             "surplus_links": row_counts.surplus_links,
         }
     if source := checked.sources.validation:
-        held_out, prepared.counts["validation"] = _validation_shards(source, checked, packer, settings, family)
+        held_out, prepared.counts["validation"] = _validation_shards(source, checked, packer, family)
         prepared.validation = narrowed(held_out.keep())
     if pairs:
-        candidates = candidate_shards(pairs, groups, packer, settings.pairs_linked_id)
+        candidates = candidate_shards(pairs, groups, packer, options.pairs.linked_id)
         prepared.candidates, prepared.counts["pairs"] = narrowed(candidates.shards.keep()), candidates.counts
     if not (row_counts.drops or checked.sources.pairs):
         groups.release()
@@ -214,42 +207,40 @@ def _covariates_of(checked: Checked) -> TypedSource:
     return replace(checked.linked, conversions=[c for t, c in checked.linked.targets.items() if t in targets])
 
 
-def _fixed_trials(settings: Settings) -> float | None:
-    return settings.trials if isinstance(settings.trials, float) else None
-
-
-def _shuffled(checked: Checked, settings: Settings, family: Family) -> tuple[Groups, RowCounts, MatchedPairs | None]:
-    linked, register = checked.linked, checked.register
+def _shuffled(checked: Checked, family: Family) -> tuple[Groups, RowCounts, MatchedPairs | None]:
+    linked, register, options = checked.linked, checked.register, checked.options
     files = [linked, *([register] if register else [])]
-    keys = pa.schema([(name, linked.targets[name].type) for name in roles.key_names(len(settings.block_by))])
+    keys = pa.schema([(name, linked.targets[name].type) for name in roles.key_names(len(options.columns.block_by))])
     common = sum((file.prescan.common_keys for file in files), CommonKeys({}))
     rows = sum(file.prescan.rows for file in files)
-    layout = plan_layout(keys, rows, common, settings.shard_rows)
+    layout = plan_layout(keys, rows, common, options.shard_rows)
     checked_rows = linked.checked(
-        formulas=[checked.formula, *([checked.match] if checked.match else [])],
+        formulas=checked.formulas,
         family=family,
-        trials=_fixed_trials(settings),
-        generated_id=not settings.id and (settings.records or layout.split_keys is not None),
+        trials=options.fixed_trials,
+        generated_id=not options.columns.id and (options.records or layout.split_keys is not None),
     )
     pairs = None
     if source := checked.sources.pairs:
-        pairs = match_pairs(source, checked_rows, register or _covariates_of(checked), checked.formula, settings)
+        candidates = register or _covariates_of(checked)
+        pairs = match_pairs(source, checked_rows, candidates, checked.formula, options, has_register=bool(register))
         checked_rows = pairs.linked_rows()
     groups = group_rows(layout, checked_rows, [file.checked(formulas=[checked.formula]) for file in files[1:]])
-    grouping = Grouping(keys.names, settings.missing == "drop-block" and bool(keys.names), {})
+    grouping = Grouping(keys.names, options.missing == "drop-block" and bool(keys.names), {})
     covariates = [name for name in (*checked.formula.column_kinds(), roles.OFFSET) if name in linked.targets]
-    return groups, count_rows(groups, grouping, settings.missing, "register" if register else None, covariates), pairs
+    return groups, count_rows(groups, grouping, options.missing, "register" if register else None, covariates), pairs
 
 
 def _validation_shards(
-    source: Source, checked: Checked, packer: Packer, settings: Settings, family: Family
+    source: Source, checked: Checked, packer: Packer, family: Family
 ) -> tuple[Bag[Shard], dict[str, Any]]:
-    requests = _validation_requests(source, checked.formula, settings)
+    options = checked.options
+    requests = roles.validation_requests(source, checked.formula, options.columns)
     typed = decide_types(source, requests, "validation file", like=checked.linked)
-    rows = typed.checked(formulas=[checked.formula], family=family, trials=_fixed_trials(settings))
+    rows = typed.checked(formulas=[checked.formula], family=family, trials=options.fixed_trials)
     safe = rows.map(lambda table: table.append_column(roles.VALIDATION, pa.array(np.ones(len(table)))))
     groups = group_rows(Layout((), 1, split_all=True), safe)
-    row_counts = count_rows(groups, Grouping((), False, {}), settings.missing, None)
+    row_counts = count_rows(groups, Grouping((), False, {}), options.missing, None)
     packer = replace(packer, grouping=row_counts.grouping, match=None, rate=None, pool=None, labels=())
     return groups.flat_map(packer), {"rows_used": row_counts.rows_used, "drops": row_counts.drops}
 
@@ -266,6 +257,6 @@ def _shift(design: Design, sample: pa.Table) -> Array:
     """Centres columns that lie far from zero, as years do. The intercept absorbs it."""
     x = dense(design.matrix(sample))
     middle = np.median(x, axis=0)
-    shifted = design.full_columns & (np.abs(middle) > 2 * x.std(axis=0)) & design.has_intercept
+    shifted = design.full_columns & (np.abs(middle) > _FAR_FROM_ZERO * x.std(axis=0)) & design.has_intercept
     shifted[0] = False
     return np.where(shifted, middle, 0.0)

@@ -32,7 +32,7 @@ def prepared(linked, register, pairs, **options):
     engine = LocalEngine()
     chosen = make_settings({"formula": "y ~ x", "id": "id", "register": "r", "pairs": "p"} | options)
     sources = steps.Sources(*(open_source(frame, engine, chosen) for frame in (linked, register, pairs)))
-    return steps.shard(steps.check(sources, chosen, engine), chosen, family_named("gaussian", None))
+    return steps.shard(steps.check(sources, chosen.for_preparation(), engine), family_named("gaussian", None))
 
 
 def by_response(shards, values):

@@ -1,0 +1,55 @@
+"""What the preparation needs to know of the settings. A field means what the setting of its name means."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ColumnRoles:
+    """The user's name for the column in each role, outside the formula."""
+
+    id: str | None = None
+    block_by: tuple[str, ...] = ()
+    offset: str | None = None
+    """Or an expression."""
+    trials: str | None = None
+    weights: str | None = None
+    mismatch_rate: str | None = None
+    link_probability: str | None = None
+    audit: str | None = None
+    agree_on: tuple[str, ...] = ()
+    """Two for each pair: the covariate file's column, then the response file's."""
+    safe_match: str | None = None
+    validation: str | None = None
+    report_by: str | None = None
+    register_id: str | None = None
+    """Only where pairs refer to it."""
+
+
+@dataclass(frozen=True)
+class PairColumns:
+    """In the table of candidate pairs."""
+
+    linked_id: str
+    register_id: str
+    probability: str
+
+
+@dataclass(frozen=True)
+class PrepareOptions:
+    formula: str
+    match_formula: str | None
+    family: str
+    columns: ColumnRoles
+    pairs: PairColumns
+    fixed_trials: float | None
+    fixed_rate: float | None
+    """`trials` and `mismatch_rate`, where they are numbers and not columns."""
+    missing: str
+    records: bool
+    seed: int
+    shard_rows: int
+    driver_rows: int
+
+    @property
+    def trials_are_set(self) -> bool:
+        return self.fixed_trials is not None or self.columns.trials is not None
