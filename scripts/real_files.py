@@ -28,6 +28,11 @@ TEN = _specifications(REFERENCE_DATA / "real_files.toml")
 MORE = _specifications(Path(__file__).with_name("more_real_files.toml"))
 
 
+def files_named(words: str) -> list[str]:
+    """From a list such as "ten,more" or "diamonds,vocabulary"."""
+    return [name for word in words.split(",") for name in {"ten": TEN, "more": MORE}.get(word, [word])]
+
+
 def generator(*words: object) -> np.random.Generator:
     return np.random.default_rng(zlib.crc32(repr(words).encode()))
 

@@ -17,7 +17,18 @@ from pathlib import Path
 os.environ["LINKSPARK_THREADS"] = "1"
 
 import pandas as pd
-from real_files import MORE, TEN, distance, generator, linked_file, real_file, sources, splink_file, with_knowledge
+from real_files import (
+    MORE,
+    TEN,
+    distance,
+    files_named,
+    generator,
+    linked_file,
+    real_file,
+    sources,
+    splink_file,
+    with_knowledge,
+)
 from real_tables import tables
 
 REAL_BLOCKS = ("none", "coarse", "fine")
@@ -85,7 +96,7 @@ def main() -> None:
     parser.add_argument("--keep", type=Path)
     parser.add_argument("--each", action="store_true", help="print a line for each cell")
     options = parser.parse_args()
-    files = [name for word in options.files.split(",") for name in {"ten": TEN, "more": MORE}.get(word, [word])]
+    files = files_named(options.files)
     cells = [Cell(name, *design) for name in files for part in options.part or PARTS for design in PARTS[part]]
     kept = map(json.loads, options.keep.read_text().splitlines()) if options.keep and options.keep.exists() else []
     done = {Cell(*(found[key] for key in Cell.__annotations__)): found for found in kept}

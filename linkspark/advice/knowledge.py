@@ -12,6 +12,8 @@ from linkspark.advice.rate.blocks import BlockEvidence, examine_blocks
 from linkspark.advice.rate.safe_matches import rate_from_safe_matches
 from linkspark.advice.rate.stated import stated_rate
 from linkspark.advice.wording import how_known
+from linkspark.engine.shard import Shard
+from linkspark.engine.stats import Stats
 from linkspark.errors import EstimationError
 from linkspark.methods.block_means import has_enough_blocks
 from linkspark.methods.mismatch import FromLinkProbability, Uniform
@@ -20,9 +22,12 @@ from linkspark.methods.residuals import ResidualTable, tabulate
 from linkspark.methods.unmixed.method import plane_at, sharpened
 from linkspark.methods.workbench import Workbench
 from linkspark.solver.passes import run
+from linkspark.solver.problem import over_rows
 
-EVIDENT = 3.3
+_EVIDENT = 3.3
 """Standard errors above zero, for a rate estimated from the responses. A clean file gets there once in 2,000."""
+_EVIDENT_BY_SAFE_MATCHES = 2.5
+"""Less, as whoever marks some links as safe has reason to doubt the others."""
 _PROBE_RATE = 0.01
 _LEAST_CORNER_RATE = 0.02
 """Real files have gross errors of their own, in up to about 1% of rows, and those look just like wrong links."""
@@ -31,6 +36,7 @@ _WORTH_SHARPENING = 0.03
 _SET_ASIDE_BELOW, _DOUBTED_BELOW = 0.5, 0.8
 """The data's bound, over a rate that was given. Correcting for twice the true rate errs as much as not correcting."""
 _DISAGREES = 4.0
+_OFTEN_NO_PARTNER = 0.15
 _TELLS_NOTHING, _FEW = 0.25, 0.05
 """A standard error of the rate that says nothing of it, and the upper limit under which a file looks clean."""
 _SMALL_BLOCK, _MOSTLY = 4, 0.5
@@ -52,6 +58,13 @@ class Knowledge:
     """Whether the file could tell the rate, and put it at next to none."""
     warnings: list[str] = field(default_factory=list)
 
+    @property
+    def totals_are_fair(self) -> bool:
+        """Whether a fit to block totals stays close to the row-level regression."""
+        sizes = self.at_risk.block_rows
+        in_large_blocks = sizes.counts[sizes.values > _SMALL_BLOCK].sum()
+        return self.blocks.mates_are_unrelated or bool(in_large_blocks < _MOSTLY * self.at_risk.rows)
+
 
 def gather_knowledge(bench: Workbench) -> Knowledge:
     at_risk = run(bench.prepared.shards, count_at_risk())
@@ -60,11 +73,12 @@ def gather_knowledge(bench: Workbench) -> Knowledge:
     table = _table_per_unit_rate(bench, at_risk)
     bound = min(corners.upper_bound(table).upper, at_risk.highest_rate(bench.linkage.stray_share))
     known = Knowledge(at_risk, blocks, bound, warnings=warnings)
+    known.warnings += _pairs_warnings(bench)
     if given and _stands(given, bench, known, table):
         known.rate, known.is_given = given, True
     else:
         _infer(bench, known, table)
-    if known.rate and known.rate.rests_on_totals and not _totals_are_fair(known) and not bench.linkage.has_pairs:
+    if known.rate and known.rate.rests_on_totals and not known.totals_are_fair and not bench.linkage.has_pairs:
         known.warnings.append(
             "The correction rests on block totals. These blocks are large and their members are alike, so the totals "
             "also reflect what members share. On real files that left coefficients 5 to 35 standard errors off, which "
@@ -85,6 +99,21 @@ def _given_rate(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate | None,
     if linkage.ties:
         return at_risk.ties(linkage.stray_share), []
     return (stated_rate(bench, at_risk) if linkage.rate_is_stated else None), []
+
+
+def _pairs_warnings(bench: Workbench) -> list[str]:
+    if not bench.prepared.candidates:
+        return []
+    share = run(bench.prepared.candidates, over_rows(_chance_of_no_partner))["sum"] / bench.facts.rows
+    warning = (
+        f"The pairs leave each response a chance of {share:.0%}, on average, that its partner is not among them. If "
+        "their probabilities are only relative weights, divide them by their sum for each linked row."
+    )
+    return [warning] if share > _OFTEN_NO_PARTNER else []
+
+
+def _chance_of_no_partner(shard: Shard) -> Stats:
+    return {"sum": np.maximum(1 - shard.pool.blocks.sum(shard.pool.weight), 0).sum()}
 
 
 def _table_per_unit_rate(bench: Workbench, at_risk: AtRisk) -> ResidualTable:
@@ -146,21 +175,11 @@ def _differ(one: RateEstimate, other: RateEstimate) -> bool:
     return bool(gap > _DISAGREES * np.hypot(one.std_error, other.std_error) and gap > (1 - _DOUBTED_BELOW) * one.share)
 
 
-def _totals_are_fair(known: Knowledge) -> bool:
-    sizes = known.at_risk.block_rows
-    in_large_blocks = sizes.counts[sizes.values > _SMALL_BLOCK].sum()
-    return known.blocks.mates_are_unrelated or bool(in_large_blocks < _MOSTLY * known.at_risk.rows)
-
-
-def is_evident(rate: RateEstimate) -> bool:
-    return rate.share > EVIDENT * rate.std_error
-
-
 def _infer(bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> None:
     """The cases in which the responses tell the rate under no model. Of several, the most precise is taken."""
     linkage, blocks, at_risk = bench.linkage, known.blocks, known.at_risk
     if blocks.ties_are_evident and not linkage.stray_share:
-        if _totals_are_fair(known) and has_enough_blocks(bench.problem):
+        if known.totals_are_fair and has_enough_blocks(bench.problem):
             known.rate = at_risk.ties(0.0, "evident ties")
             return
         known.finding = (
@@ -170,14 +189,14 @@ def _infer(bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> None:
         )
         return
     estimates = [blocks.rate] if blocks.mates_are_unrelated and not linkage.stray_share else []
-    if linkage.has_safe_matches:
-        estimates.append(rate_from_safe_matches(bench, at_risk))
+    by_safe_matches = rate_from_safe_matches(bench, at_risk) if linkage.has_safe_matches else None
+    estimates.append(by_safe_matches)
     found = corners.rate_in_corners(per_unit)
     if found and found.value >= _LEAST_CORNER_RATE:
         error = IndependentError(found.std_error)
         estimates.append(at_risk.uniform(found.value, linkage.stray_share, "corners", found.std_error, error))
     best = min(filter(None, estimates), key=lambda estimate: estimate.std_error, default=None)
-    if best and is_evident(best):
+    if best and best.share > (_EVIDENT_BY_SAFE_MATCHES if best is by_safe_matches else _EVIDENT) * best.std_error:
         known.rate = best
     elif best and best.std_error < _TELLS_NOTHING:
         known.looks_clean = best.share + 2 * best.std_error < _FEW

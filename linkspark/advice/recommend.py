@@ -15,6 +15,7 @@ from linkspark.advice import wording
 from linkspark.advice.checks import Difference, added_noise, squared_distance, typical_error
 from linkspark.advice.knowledge import Knowledge
 from linkspark.advice.whole_model import is_binary, own_rate_as_uniform
+from linkspark.methods.block_means import has_enough_blocks
 from linkspark.methods.method import Assumes
 from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.suite import Suite
@@ -25,6 +26,8 @@ from linkspark.solver.fit import Fit
 TOTALS, _AT_OWN_RATE = "(block totals)", "(unmixed at a likelihood's rate)"
 """Fits that are made only to judge others."""
 _LEVEL = 0.01
+_LEVEL_IF_SHARPER = 0.001
+"""Rejecting a trimmed fit by chance can cost a tenfold error, and its own bias is small."""
 _BEATS_REFERENCE, _BEATS_EQUAL = 0.9, 0.97
 """The standard errors that a method needs, against one that assumes less and against one preferred by a hair."""
 _EVIDENT_BY_LIKELIHOOD = 4.0
@@ -79,9 +82,12 @@ class _Choice:
             return None
         return Difference(fit, other, fit.covariance_with[reference])
 
-    def _agrees(self, name: str, reference: str | None) -> bool:
+    def _agrees(self, name: str, reference: str | None, level: float = _LEVEL) -> bool:
         difference = self._difference(name, reference)
-        return name == reference or (difference is not None and difference.p_value() >= _LEVEL)
+        return name == reference or (difference is not None and difference.p_value() >= level)
+
+    def _objection(self, name: str) -> str | None:
+        return METHODS[name].objection(self.corrections[name], self.bench)
 
     def recommendation(self) -> Recommendation:
         self._record_comparisons()
@@ -113,24 +119,25 @@ class _Choice:
 
     def _record_comparisons(self) -> None:
         for name in self.chosen:
-            if (difference := self._difference(name, self.reference)) is None:
+            unmixes = METHODS[name].assumes is Assumes.BOUNDED_RESIDUALS
+            reference = REFERENCE if unmixes else self.reference
+            if (difference := self._difference(name, reference)) is None:
                 continue
             fit, p_value, assumes = difference.fit, difference.p_value(), METHODS[name].assumes
             fit.details["specification_p_value"] = p_value
-            against = wording.TOTALS_FIT if self.reference == TOTALS else REFERENCE
+            against = wording.TOTALS_FIT if reference == TOTALS else REFERENCE
+            level = _LEVEL_IF_SHARPER if assumes is Assumes.BOUNDED_RESIDUALS else _LEVEL
             if assumes is Assumes.FEW_MISMATCHES:
                 fit.details |= {"bias": difference.value, "bias_covariance": difference.covariance}
                 worst = np.max(np.abs(difference.value)[1:] / np.sqrt(np.diag(fit.beta_covariance))[1:], initial=0)
                 fit.warnings.append(f"Against {against}, its bias is estimated at up to {worst:.1f} standard errors.")
-            elif p_value < _LEVEL and assumes is not Assumes.NO_MISMATCHES:
+            elif p_value < level and assumes not in (Assumes.NO_MISMATCHES, Assumes.LINKAGE):
                 fit.warnings.append(f"It disagrees with {against}, which assumes less (p = {p_value:.2g}).")
 
     def _trusted_likelihood(self) -> str | None:
         if is_binary(self.bench) and not self.known.blocks.mates_are_unrelated:
             return None
-        sound = [
-            n for n in self._assuming(Assumes.DISTRIBUTION) if not METHODS[n].objection(self.suite.fits[n], self.bench)
-        ]
+        sound = [name for name in self._assuming(Assumes.DISTRIBUTION) if not self._objection(name)]
         rate = self.known.rate
         if self.reference == TOTALS or self.known.is_given or (rate and rate.rests_on_totals):
             return next((name for name in sound if self._agrees(name, self.reference)), None)
@@ -164,17 +171,17 @@ class _Choice:
 
     def _passing(self, likelihood: str | None) -> list[str]:
         """The corrections that may be recommended, in the order of preference."""
-        passing = [
-            name
-            for name in self._assuming(Assumes.LINKAGE, Assumes.BOUNDED_RESIDUALS, Assumes.MEAN_MODEL)
-            if self._agrees(name, self.reference) and not METHODS[name].objection(self.corrections[name], self.bench)
-        ]
+        passing = self._assuming(Assumes.LINKAGE)
         # Where the signal is strong the reference is noisy. A trimmed fit that agrees with it is a sharper judge.
-        for judge in self._assuming(Assumes.BOUNDED_RESIDUALS):
-            if judge in passing and not self._agrees(judge, REFERENCE):
-                passing.remove(judge)
-            elif judge in passing:
-                passing = [n for n in passing if METHODS[n].assumes is Assumes.LINKAGE or self._agrees(n, judge)]
+        sharper = [
+            n for n in self._assuming(Assumes.BOUNDED_RESIDUALS) if self._agrees(n, REFERENCE, _LEVEL_IF_SHARPER)
+        ]
+        # On block totals the weighting methods differ from the reference in nothing but their estimand.
+        on_totals = passing and self.known.rate and self.known.rate.rests_on_totals
+        passing += sharper
+        for name in [] if on_totals else self._assuming(Assumes.MEAN_MODEL):
+            agrees = all(self._agrees(name, judge) for judge in [self.reference, *sharper])
+            passing += [name] if agrees and not self._objection(name) else []
         if likelihood is None:
             return passing
         return [*passing, likelihood] if self.known.is_given else [likelihood, *passing]
@@ -186,9 +193,14 @@ class _Choice:
             margin = _BEATS_REFERENCE if assumes_less and name != likelihood else _BEATS_EQUAL
             if typical_error(self.corrections[name]) < margin * typical_error(self.corrections[best]):
                 best = name
-        if not (self.known.is_given or self._pays(self.corrections[best])):
+        # A rate that was given is corrected for even at a cost in noise, unless that would rest on doubtful totals.
+        is_sound = self.known.is_given and not (rate.rests_on_totals and not self.known.totals_are_fair)
+        if not (is_sound or self._pays(self.corrections[best])):
             return self._declined(wording.too_noisy(rate), likelihood)
+        if self.known.is_given and not is_sound and not has_enough_blocks(self.bench.problem):
+            return self._declined(wording.TOO_FEW_TOTALS, likelihood)
         against = {TOTALS: wording.TOTALS_FIT, REFERENCE: REFERENCE}.get(self.reference or "")
+        against = REFERENCE if METHODS[best].assumes is Assumes.BOUNDED_RESIDUALS else against
         reason = wording.why_recommended(METHODS[best].assumes, against, rate, self.known.is_given)
         if rejected := [] if likelihood else self._assuming(Assumes.DISTRIBUTION):
             reason += f" The checks rejected {' and '.join(rejected)}, for which the whole distribution must be right."

@@ -18,6 +18,10 @@ REFERENCE_FAILED = (
     "There are wrong links, but unmixing them failed, so no correction could be checked. They remain in the plain fit. "
     "The warnings of unmixed say why."
 )
+TOO_FEW_TOTALS = (
+    "Links within blocks carry next to no information, and the blocks are too few for their totals to stand in. The "
+    "plain fit misses every effect within blocks. Link on more variables, so that blocks are small."
+)
 NEAREST_OF_THOSE_ASKED = "Of the methods asked for it is the nearest to the reference, but none passed its checks."
 ADD_REFERENCE = "No method asked for passed its checks. Add unmixed to methods, or leave methods unset."
 UNVERIFIED = "It comes first among the methods asked for, which do not include the plain fit. It is unverified."
@@ -66,8 +70,8 @@ def rate_is_zero(rate: RateEstimate) -> str:
 
 def too_noisy(rate: RateEstimate) -> str:
     return (
-        f"The file shows signs of wrong links, from {how_known(rate.source)}, but a correction would add about as much "
-        f"noise as it removes bias. {_what_to_supply(None)}"
+        f"There are wrong links, going by {how_known(rate.source)}, but a correction would add about as much noise as "
+        f"it removes bias. {'Smaller blocks would help.' if rate.rests_on_totals else _what_to_supply(None)}"
     )
 
 

@@ -51,7 +51,9 @@ def test_a_category_of_one_row(seed, rare):
 
 def test_an_imprecise_rate_does_not_pass_for_a_clean_file():
     frame, settings = linked_file("binary", 2000, (4,), chance=0.3)
-    assert fit(frame.assign(w=0.5), settings, weights="w").recommended != "naive"
+    result = fit(frame.assign(w=0.5), settings, weights="w")
+    assert "cannot show or rule out mismatches" in result.reason
+    assert "none was made" in result.warnings[0]
 
 
 @pytest.mark.parametrize("case", ["gaussian", "gamma reciprocal"])
