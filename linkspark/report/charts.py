@@ -13,12 +13,21 @@ from linkspark.report.svg import Canvas, Scale, Ticks, padded
 _BIN = 0.05
 _SHADES = 5
 _TAILS = (1e-6, 1e-4, 1e-3, 0.01, 0.05)
+_PAST_EDGE = 1.001
+"""Stored edges and computed ones differ by rounding, so both limits are set a little past their edge."""
+_LARGEST_EXPONENT = 600
+"""exp overflows near 710."""
+_FEW_DECADES = 2.5
+"""Over fewer, a log scale has room for ticks at 2 and 5 as well."""
+_WIDE_LOG_ODDS = 14
+"""Over a wider range, the ticks near one half would overlap."""
 
 
 def _rows_between(histogram: Mapping[str, Any], low: float, high: float) -> tuple[int, int]:
     """The published rows, and the number of suppressed cells, which hold more."""
     ends = histogram["edges"][1:]
-    cells = [rows for end, rows in zip(ends, histogram["rows"], strict=True) if low * 1.001 < end < high * 1.001]
+    low, high = low * _PAST_EDGE, high * _PAST_EDGE
+    cells = [rows for end, rows in zip(ends, histogram["rows"], strict=True) if low < end < high]
     return sum(filter(None, cells)), cells.count(None)
 
 
@@ -46,13 +55,15 @@ def p_value_chart(links: Mapping[str, Any], min_cell: int) -> Canvas:
 
 def _log_ticks(scale: Scale) -> Ticks:
     """For a scale of natural logarithms."""
-    low, high = (min(max(end, -600), 600) for end in (scale.low, scale.high))
+    low, high = (min(max(end, -_LARGEST_EXPONENT), _LARGEST_EXPONENT) for end in (scale.low, scale.high))
     decades = (high - low) / math.log(10)
     if decades < 1:
         plain = Scale(math.exp(low), math.exp(high), 0, 1).ticks(7)
         return [(math.log(value), label) for value, label in plain]
-    powers = range(math.floor(low / math.log(10)), math.ceil(high / math.log(10)) + 1, math.ceil(decades / 6))
-    values = [factor * 10.0**power for power in powers for factor in ((1, 2, 5) if decades < 2.5 else (1,))]
+    first, last = math.floor(low / math.log(10)), math.ceil(high / math.log(10))
+    powers = range(first, last + 1, math.ceil(decades / 6))
+    factors = (1, 2, 5) if decades < _FEW_DECADES else (1,)
+    values = [factor * 10.0**power for power in powers for factor in factors]
     return [(math.log(value), f"{value:,g}") for value in values if low <= math.log(value) <= high]
 
 
@@ -61,24 +72,36 @@ def _response_ticks(scale: Scale, link: str) -> Ticks:
     if link == "log":
         return _log_ticks(scale)
     if link == "logit":
-        wide = scale.high - scale.low > 14
+        wide = scale.high - scale.low > _WIDE_LOG_ODDS
         shares = (0.001, 0.05, 0.5, 0.95, 0.999) if wide else (0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)
-        return [(eta, f"{share:g}") for share in shares if scale.low <= (eta := special.logit(share)) <= scale.high]
+        ticks = [(special.logit(share), f"{share:g}") for share in shares]
+        return [(eta, label) for eta, label in ticks if scale.low <= eta <= scale.high]
     if link == "reciprocal":
         return [(eta, figure(1 / eta, 2)) for eta, _ in scale.ticks() if eta > 0]
     return scale.ticks(8)
 
 
 def response_charts(links: Mapping[str, Any], link: str) -> list[Canvas]:
-    """Before repair and after it, with the same shades."""
+    """Before repair and, if it moved anything, after it, with the same shades."""
     grid = links["response_against_fitted"]
     if not all(map(known, grid["predictor_range"])):
         return []
-    stages = {"before": "As linked"} | ({"after": "After repair"} if links["repair"] != "none" else {})
+    stages = {"before": "As linked"}
+    if links["moved"]:
+        stages["after"] = "After repair"
     counts = [rows for stage in stages for column in grid[stage] for rows in column if rows]
-    steps = np.geomspace(min(counts), max(counts), _SHADES + 1)[:-1] if counts else np.zeros(0)
-    floors = sorted({int(float(f"{step:.2g}")) for step in steps[1:] if step > steps[0] + 1} | set(steps[:1].round()))
+    floors = _shade_floors(counts)
     return [_heat_map(grid[stage], grid["predictor_range"], floors, link, title) for stage, title in stages.items()]
+
+
+def _shade_floors(counts: Sequence[int]) -> list[int]:
+    """The least count of each shade: evenly spaced on a log scale, and rounded for the legend."""
+    if not counts:
+        return []
+    least = min(counts)
+    steps = np.geomspace(least, max(counts), _SHADES + 1)[1:-1]
+    rounded = {int(float(f"{step:.2g}")) for step in steps if step > least + 1}
+    return sorted({least, *rounded})
 
 
 def _heat_map(

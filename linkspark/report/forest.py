@@ -1,35 +1,32 @@
 """The forest plot: a panel for each term, since terms have their own units, and a labelled line for each method."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from linkspark.methods.table import PLAIN
+from linkspark.report.fitted import Estimates
 from linkspark.report.formats import clip
-from linkspark.report.svg import Canvas, Scale, padded
-
-if TYPE_CHECKING:
-    from linkspark.results.method_result import MethodResult
+from linkspark.report.svg import CHARACTER_WIDTH, Canvas, Scale, Ticks, padded
 
 _WIDTH, _LABELS, _GAP, _TOP, _LINE = 900, 126, 22, 24, 15
 _ACROSS = 4
 _REACH = 1.5
-"""How far other methods may stretch a panel, in widths of the range of the recommended and naive intervals."""
+"""How far other methods may stretch a panel, in widths of the range of the recommended and plain intervals."""
 
 
-def forest(methods: Mapping[str, MethodResult], recommended: str, positions: Sequence[int]) -> list[Canvas]:
+def forest(methods: Mapping[str, Estimates], recommended: str, positions: Sequence[int]) -> list[Canvas]:
     """One canvas for each row of panels, so that a printed page can break between them."""
     drawn = {name: one for name, one in methods.items() if one.converged and np.isfinite(one.params).all()}
     if not drawn:
         return []
     names, terms = list(drawn), next(iter(drawn.values())).params.index
-    styles = ["best" if name == recommended else "naive" if name == "naive" else "other" for name in names]
+    styles = [{PLAIN: "plain", recommended: "best"}.get(name, "other") for name in names]
     values = np.array([one.table()[["ci_low", "estimate", "ci_high"]] for one in drawn.values()])
     values = np.where(np.isfinite(values), values, values[:, :, 1:2])
     across = min(_ACROSS, max(2, len(positions)))
-    width, canvases = (_WIDTH - _LABELS) / across, []
+    width = (_WIDTH - _LABELS) / across
+    canvases = []
     for first in range(0, len(positions), across):
         row = positions[first : first + across]
         description = f"Estimates by method for {', '.join(clip(terms[position], 60) for position in row)}"
@@ -38,7 +35,7 @@ def forest(methods: Mapping[str, MethodResult], recommended: str, positions: Seq
             canvas.text(_LABELS - 8, _height(line) + 4, name, f"end label-{style}")
         for column, position in enumerate(row):
             left = _LABELS + column * width
-            canvas.text(left, _TOP - 8, clip(terms[position], int((width - _GAP) / 7.4)), "title")
+            canvas.text(left, _TOP - 8, clip(terms[position], int((width - _GAP) / CHARACTER_WIDTH)), "title")
             _panel(canvas, values[:, position], styles, left, left + width - _GAP)
         canvases.append(canvas)
     return canvases
@@ -56,6 +53,17 @@ def _limits(values: np.ndarray, styles: Sequence[str]) -> tuple[float, float]:
     return padded(float(near.min()), float(near.max()))
 
 
+def _ticks_that_fit(x: Scale) -> Ticks:
+    def stays_in_panel(value: float, label: str) -> bool:
+        """A label at the very edge would run into the next panel's."""
+        to_edge = min(x(value) - x.start, x.end - x(value))
+        return to_edge + _GAP / 3 > CHARACTER_WIDTH * len(label) / 2
+
+    ticks = [tick for tick in x.ticks(6) if stays_in_panel(*tick)]
+    needed = sum(CHARACTER_WIDTH * (len(label) + 1) for _, label in ticks)
+    return ticks[::2] if needed > x.end - x.start else ticks
+
+
 def _panel(canvas: Canvas, values: np.ndarray, styles: Sequence[str], left: float, right: float) -> None:
     x, bottom = Scale(*_limits(values, styles), left, right), _TOP + _LINE * len(styles)
     canvas.rect(left, _TOP, right - left, bottom - _TOP, "panel")
@@ -64,10 +72,7 @@ def _panel(canvas: Canvas, values: np.ndarray, styles: Sequence[str], left: floa
         canvas.rect(x(low), _TOP, x(high) - x(low), bottom - _TOP, "band")
     if x.low < 0 < x.high:
         canvas.line([(x(0), _TOP), (x(0), bottom)], "guide")
-    # A label at the very edge would run into the next panel's.
-    ticks = [tick for tick in x.ticks(6) if min(x(tick[0]) - left, right - x(tick[0])) > 3.6 * len(tick[1]) - _GAP / 3]
-    crowded = sum(7 * len(label) + 8 for _, label in ticks) > right - left
-    canvas.x_axis(x, bottom, ticks[::2] if crowded else ticks)
+    canvas.x_axis(x, bottom, _ticks_that_fit(x))
     for line, ((low, beta, high), style) in enumerate(zip(values, styles, strict=True)):
         y = _height(line)
         canvas.line([(x(low), y), (x(high), y)], style)
@@ -79,4 +84,4 @@ def _panel(canvas: Canvas, values: np.ndarray, styles: Sequence[str], left: floa
         if style == "best":
             canvas.rect(x(beta) - 3.5, y - 3.5, 7, 7, style)
         else:
-            canvas.dot(x(beta), y, 3.3 if style == "naive" else 2.4, style)
+            canvas.dot(x(beta), y, 3.3 if style == "plain" else 2.4, style)

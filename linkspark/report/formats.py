@@ -1,14 +1,47 @@
-"""Numbers and names as the page shows them. A missing number is None or NaN."""
+"""Numbers and names as the summary and the page show them. A missing number is None or NaN."""
 
 import math
 
-from linkspark.report.text import number
-
 MISSING = "–"
+_SMALLEST_PLAIN, _LARGEST_PLAIN = 1e-5, 1e9
+"""Outside these, a number is easier to read with an exponent."""
+_SMALLEST_ERROR = 1e-9
+"""A standard error below this is rounding, and must not set the number of decimals."""
 
 
 def known(value: float | None) -> bool:
     return value is not None and math.isfinite(value)
+
+
+def _decimals(value: float, digits: int) -> int:
+    """Those that show this many significant digits."""
+    magnitude = math.floor(math.log10(abs(value))) if value else 0
+    return max(0, digits - 1 - magnitude)
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    """To about this many significant digits, with no exponent where it would be unusual."""
+    if value is None or not known(value):
+        return MISSING
+    if value and not _SMALLEST_PLAIN <= abs(value) < _LARGEST_PLAIN:
+        return f"{value:.{digits - 1}e}"
+    return f"{value:,.{_decimals(value, digits)}f}"
+
+
+def to_its_error(value: float, error: float) -> str:
+    """An estimate, to two significant digits of its standard error."""
+    if not (known(value) and _SMALLEST_ERROR < error < _LARGEST_PLAIN):
+        return number(value)
+    return f"{value:,.{_decimals(error, 2)}f}"
+
+
+def estimate(value: float | None, error: float) -> str:
+    return MISSING if value is None else minus(to_its_error(value, error))
+
+
+def roughly(value: float) -> str:
+    """A count, to two significant digits."""
+    return count(round(value, 2 - len(str(int(value)))))
 
 
 def count(value: float | None) -> str:

@@ -1,47 +1,53 @@
 """`report.html`, and its top for notebooks. Both are made from the model file alone, so they hold only aggregates."""
 
-from __future__ import annotations
-
 import base64
 import hashlib
 from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from linkspark.methods.table import PLAIN, REFERENCE
 from linkspark.report import charts, formats
-from linkspark.report.coefficients import coefficient_rows, featured, naive_gap, ratio_name
+from linkspark.report.coefficients import coefficient_rows, featured, plain_gap, ratio_name
+from linkspark.report.fitted import Estimates, Model, led_by
 from linkspark.report.forest import forest
+from linkspark.report.sensitivity import Sensitivity
+from linkspark.report.sensitivity_chart import sensitivity_charts
+from linkspark.report.verdict import Verdict, about, flagging_rule, is_first_release, without_withdrawn_claims
 
-if TYPE_CHECKING:
-    from linkspark.results.method_result import MethodResult
 
-
-def report_page(model: Mapping[str, Any], methods: Mapping[str, MethodResult]) -> str:
+def report_page(model: Model, methods: Mapping[str, Estimates]) -> str:
     style = _style("report.css") + _style("page.css")
     digest = base64.b64encode(hashlib.sha256(style.encode()).digest()).decode()
     context = _estimates(model, methods) | _diagnostics(model)
     return _render("page.html", style=style, style_hash=Markup(digest), **context)
 
 
-def notebook_fragment(model: Mapping[str, Any], methods: Mapping[str, MethodResult]) -> str:
+def notebook_fragment(model: Model, methods: Mapping[str, Estimates]) -> str:
     return _render("notebook.html", style=_style("report.css"), **_estimates(model, methods))
 
 
-def method_fragment(method: MethodResult) -> str:
+def method_fragment(method: Estimates) -> str:
     rows = coefficient_rows(method, {}, with_ratios=False)
     return _render("method.html", style=_style("report.css"), method=method, rows=rows)
 
 
-def _estimates(model: Mapping[str, Any], methods: Mapping[str, MethodResult]) -> dict[str, Any]:
-    best, ratio = methods[model["recommended"]], ratio_name(model)
-    gap, refit = naive_gap(best, methods.get("naive")), model.get("refit")
-    others = {"naive": methods["naive"].params.to_dict()} if gap else {}
-    others |= {"refit": refit["coefficients"]} if refit else {}
-    rows, positions = coefficient_rows(best, others, bool(ratio)), featured(len(best.params), gap)
+def _estimates(model: Model, methods: Mapping[str, Estimates]) -> dict[str, Any]:
+    best, verdict = methods[model["recommended"]], Verdict.of(model)
+    gap = plain_gap(best, methods.get(PLAIN))
+    ratio, refit = ratio_name(model), model.get("refit")
+    others = {}
+    if gap:
+        others["plain"] = methods[PLAIN].params.to_dict()
+    if refit:
+        others["refit"] = refit["coefficients"]
+    rows = coefficient_rows(best, others, bool(ratio))
+    positions = featured(len(rows), gap)
+    sensitivity = None if verdict.nothing_to_correct else Sensitivity.of(model)
     if gap:
         for row, shift, outside in zip(rows, gap.shifts, gap.outside, strict=True):
             row |= {"shift": formats.minus(f"{shift:+z,.1f}"), "outside": outside}
@@ -49,21 +55,40 @@ def _estimates(model: Mapping[str, Any], methods: Mapping[str, MethodResult]) ->
         "model": model,
         "methods": methods,
         "best": best,
-        "rate": model.get("mismatch_rate"),
+        "about": about(best.name),
+        "has_plain": PLAIN in methods,
+        "reference": REFERENCE,
+        "verdict": verdict,
+        "warnings": _warnings(model, methods),
         "links": model.get("links"),
         "refit": refit,
         "gap": gap,
         "ratio": ratio,
         "rows": rows,
         "featured": [rows[position] for position in positions],
-        "forest": forest(methods, best.name, positions),
+        "forest": forest(led_by(methods, best.name, PLAIN), best.name, positions) if len(methods) > 1 else [],
+        "sensitivity": sensitivity,
+        "sensitivity_charts": sensitivity_charts(sensitivity, positions) if sensitivity else [],
+        "stray_rows": sensitivity.stray_rows(positions) if sensitivity else [],
     }
 
 
-def _diagnostics(model: Mapping[str, Any]) -> dict[str, Any]:
+def _warnings(model: Model, methods: Mapping[str, Estimates]) -> list[str]:
+    """Those that bear on the answer. The other methods' own stand with the checks."""
+    best = methods[model["recommended"]]
+    warnings = [*(f"{best.name}: {warning}" for warning in best.warnings), *model["warnings"]]
+    if failed := [name for name, method in methods.items() if not method.converged and name != best.name]:
+        warnings.append(f"These methods failed or did not converge, and are not plotted: {', '.join(failed)}.")
+    return warnings
+
+
+def _diagnostics(model: Model) -> dict[str, Any]:
     links = model.get("links") or {}
     tested = links.get("tested")
     return {
+        "is_first_release": is_first_release(model),
+        "about_method": about,
+        "flagging_rule": flagging_rule(links) if links else None,
         "groups": sorted(links.get("by_group") or [], key=lambda group: -(group["mismatch_rate"] or 0)),
         "by_size": {size["label"]: size for size in links.get("by_block_size", [])},
         "p_chart": charts.p_value_chart(links, model["settings"]["min_cell"]) if tested else None,
@@ -86,8 +111,16 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    filters = (formats.percent, formats.p_value, formats.figure, formats.clip, formats.setting)
-    environment.filters |= {function.__name__: function for function in filters} | {"tally": formats.count}
+    environment.filters |= {
+        "clip": formats.clip,
+        "figure": formats.figure,
+        "p_value": formats.p_value,
+        "percent": formats.percent,
+        "roughly": formats.roughly,
+        "setting": formats.setting,
+        "tally": formats.count,
+        "without_withdrawn_claims": without_withdrawn_claims,
+    }
     return environment
 
 

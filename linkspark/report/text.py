@@ -1,39 +1,34 @@
 """The plain-text summary of a fit, and of `linkspark check`."""
 
-from __future__ import annotations
-
 import io
-import math
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-if TYPE_CHECKING:
-    from linkspark.results.method_result import MethodResult
-
+from linkspark.methods.method import Applicability, Assumes
+from linkspark.methods.table import METHODS, PLAIN
+from linkspark.report.fitted import Estimates, Model, led_by
+from linkspark.report.formats import count, number, percent, to_its_error
+from linkspark.report.sensitivity import Sensitivity
+from linkspark.report.verdict import Verdict, about, flagging_rule, without_withdrawn_claims
 
 WIDTH = 120
+_WIDEST_TERM = 60
+"""A longer term goes on over several lines, which leaves half the width for estimates."""
+_BETWEEN_COLUMNS = 2
+_WHEN_FITTED = {
+    Assumes.LINKAGE: "will be fitted if the rate is given or the file can tell it",
+    Assumes.BOUNDED_RESIDUALS: "will be fitted if the rate is given or the file can tell it, and wrong links stand out",
+}
 
-
-def number(value: float | None, digits: int = 4) -> str:
-    """To about this many significant digits, with no exponent where it would be unusual."""
-    if value is None or not math.isfinite(value):
-        return "–"
-    if value and not 1e-5 <= abs(value) < 1e9:
-        return f"{value:.{digits - 1}e}"
-    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value) or 1)))}f}"
-
-
-def to_its_error(value: float, error: float) -> str:
-    """An estimate, to two significant digits of its standard error."""
-    if not (math.isfinite(value) and 1e-9 < error < 1e9):
-        return number(value)
-    return f"{value:,.{max(0, 1 - math.floor(math.log10(error)))}f}"
+Column = list[str]
+"""A header, and then the cells."""
 
 
 def table_text(headers: Sequence[str], rows: Iterable[Sequence[str]], right: bool = True) -> str:
@@ -42,13 +37,13 @@ def table_text(headers: Sequence[str], rows: Iterable[Sequence[str]], right: boo
         table.add_column(Text(header), justify="right" if position and right else "left")
     for row in rows:
         table.add_row(*map(Text, row))  # As Text, so that brackets in a term are not taken for markup.
-    console = Console(file=(stream := io.StringIO()), width=10_000, color_system=None)
-    console.print(table)
+    stream = io.StringIO()
+    Console(file=stream, width=10_000, color_system=None).print(table)
     return "\n".join(line.rstrip() for line in stream.getvalue().splitlines())
 
 
-def _wrapped(text: str, indent: str = "") -> str:
-    return textwrap.fill(text, WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+def _wrapped(text: str, indent: str = "", width: int = WIDTH) -> str:
+    return textwrap.fill(text, width, subsequent_indent=indent, break_on_hyphens=False)
 
 
 def _data_line(data: Mapping[str, Any]) -> str:
@@ -56,67 +51,148 @@ def _data_line(data: Mapping[str, Any]) -> str:
     return f"{data['rows_used']:,} of {data['rows_read']:,} rows used{blocks}"
 
 
-def _warning_lines(warnings: Sequence[str]) -> list[str]:
-    return ["", "Warnings", *(_wrapped(f"- {warning}", "  ") for warning in warnings)] if warnings else []
+def _bullets(title: str, items: Sequence[str]) -> list[str]:
+    lines = [_wrapped(f"- {without_withdrawn_claims(item)}", "  ") for item in items]
+    return ["", title, *lines] if lines else []
 
 
-def summary_text(model: Mapping[str, Any], methods: Mapping[str, MethodResult]) -> str:
-    uncorrected = "" if model.get("corrected", True) else "NOT CORRECTED for wrong links. "
+def summary_text(model: Model, methods: Mapping[str, Estimates]) -> str:
+    verdict, best = Verdict.of(model), methods[model["recommended"]]
+    findings = [
+        f"Recommended: {best.name}. {verdict.reason if verdict.corrected else about(best.name)}",
+        *_rate_lines(verdict),
+        *([] if verdict.nothing_to_correct else _sensitivity_lines(Sensitivity.of(model))),
+        *_link_lines(model.get("links")),
+    ]
+    # What qualifies the answer stands above the table, which may run to thousands of lines.
+    warnings = [*(f"{best.name}: {warning}" for warning in best.warnings), *model["warnings"]]
+    notes = [f"{name}: {warning}" for name, one in methods.items() if name != best.name for warning in one.warnings]
+    if refit := model.get("refit"):
+        notes.append(f"refit: {refit['note']}")
     lines = [
+        *_opening_lines(verdict, best),
         _wrapped(model["settings"]["formula"], "    "),
         f"{model['family']}, {model['link']} link; {_data_line(model['data'])}",
         "",
-        _wrapped(f"{uncorrected}Recommended: {model['recommended']}. {model['reason']}"),
+        *(_wrapped(finding, "  ") for finding in findings),
+        *_bullets("Warnings", warnings),
+        "",
+        "Estimates, with standard errors below (* recommended)",
+        _estimates_text(model, led_by(methods, best.name, PLAIN)),
+        *_bullets("On the other methods", notes),
     ]
-    if rate := model["mismatch_rate"]:
-        lines.append(f"Estimated mismatch rate: {rate['estimate']:.2%} ± {rate['std_error']:.2%} ({rate['source']})")
-    if links := model.get("links"):
-        lines.append(
-            f"Flagged {links['flagged']:,} links; repair ({links['repair']}) moved {links['moved']:,} responses."
-        )
-        if blocks := links["recovery"]["blocks"]:
-            safe = links["recovery"]["bound_at_most"]["0.05"]
-            lines.append(f"Sorting is right with probability 95% or more in {safe:,} of {blocks:,} blocks.")
-    lines += ["", "Estimates, with standard errors below (* recommended)"]
-    headers = [name + "*" * (name == model["recommended"]) for name in methods]
-    cells = [
-        [f"{to_its_error(b, e)} \n({number(e, 2)})" for b, e in zip(m.params, m.bse, strict=True)]
-        for m in methods.values()
-    ]
-    footers = [["yes " if m.converged else "NO ", f"{m.passes} "] for m in methods.values()]
+    return "\n".join(lines)
+
+
+def _opening_lines(verdict: Verdict, best: Estimates) -> list[str]:
+    lines = [] if best.converged else [f"DO NOT USE these estimates: {best.name} failed or did not converge.", ""]
+    if verdict.corrected:
+        return lines
+    status = "No correction is needed." if verdict.nothing_to_correct else "NOT CORRECTED for wrong links."
+    return [*lines, _wrapped(f"{status} {verdict.reason}"), ""]
+
+
+def _rate_lines(verdict: Verdict) -> list[str]:
+    if verdict.nothing_to_correct:
+        return []
+    if verdict.rate:
+        return [f"Mismatch rate: {percent(verdict.rate.share)} of rows. {verdict.rate.provenance}"]
+    if verdict.stated_rate is not None:
+        return [f"Mismatch rate: given in the settings, as {verdict.stated_rate}."]
+    return []
+
+
+def _sensitivity_lines(sensitivity: Sensitivity | None) -> list[str]:
+    if sensitivity is None:
+        return []
+    over_rate = f"Sensitivity: {sensitivity.bound} {sensitivity.finding}"
+    if sensitivity.changes:
+        over_rate += f" Soonest: {sensitivity.nearest_changes}."
+    if sensitivity.unsolved_rates:
+        over_rate += f" There is no solution at {sensitivity.unsolved}."
+    if (largest := sensitivity.largest_stray_shift()) is None:
+        return [over_rate]
+    term, shift = largest
+    low, high = sensitivity.over_stray_share.stray_shares[[0, -1]]
+    over_strays = f"Over stray_share from {low:.3g} to {high:.3g}, {term} moves most: by {shift:,.1f} standard errors."
+    return [over_rate, over_strays]
+
+
+def _link_lines(links: Mapping[str, Any] | None) -> list[str]:
+    if not links or not links["tested"]:
+        return []
+    rule = flagging_rule(links)
+    flags = f"Flagged {links['flagged']:,} links {rule}" if rule else "No link could be flagged, for want of a rate"
+    repair = f"; repair ({links['repair']}) moved {links['moved']:,} responses" if links["repair"] != "none" else ""
+    lines = [f"{flags}{repair}."]
+    if blocks := links["recovery"]["blocks"]:
+        safe = links["recovery"]["bound_at_most"]["0.05"]
+        lines.append(f"Sorting is right with probability 95% or more in {safe:,} of {blocks:,} blocks.")
+    return lines
+
+
+def _estimates_text(model: Model, methods: Mapping[str, Estimates]) -> str:
+    """As many tables, one below another, as it takes to stay within the width."""
+    terms = ["term", *(_wrapped(term, "  ", _WIDEST_TERM) for term in model["terms"]), "converged", "passes"]
+    columns = [_method_column(method, name == model["recommended"]) for name, method in methods.items()]
     if refit := model.get("refit"):
-        headers.append("refit (descriptive)")
-        cells.append([number(value) for value in refit["coefficients"].values()])
-        footers.append(["yes" if refit["converged"] else "NO", ""])
-    columns = [
-        [*model["terms"], "converged", "passes"],
-        *(a + b for a, b in zip(cells, footers, strict=True)),
-    ]
-    lines.append(table_text(["term", *headers], zip(*columns, strict=True)))
-    own = [f"{name}: {warning}" for name, method in methods.items() for warning in method.warnings]
-    notes = [f"refit: {refit['note']}"] if refit else []
-    return "\n".join([*lines, *_warning_lines([*model["warnings"], *own, *notes])])
+        values = map(number, refit["coefficients"].values())
+        columns.append(["refit (descriptive)", *values, "yes" if refit["converged"] else "NO", ""])
+    tables = []
+    for group in _groups_that_fit(columns, WIDTH - _width(terms)):
+        headers, *rows = zip(terms, *group, strict=True)
+        tables.append(table_text(headers, rows))
+    return "\n\n".join(tables)
+
+
+def _method_column(method: Estimates, is_recommended: bool) -> Column:
+    pairs = zip(method.params, method.bse, strict=True)
+    cells = [f"{to_its_error(beta, error)}\n({number(error, 2)})" for beta, error in pairs]
+    header = f"{method.name}*" if is_recommended else method.name
+    return [header, *cells, "yes" if method.converged else "NO", str(method.passes)]
+
+
+def _width(column: Column) -> int:
+    return max(cell_len(line) for cell in column for line in cell.split("\n"))
+
+
+def _groups_that_fit(columns: Sequence[Column], room: int) -> Iterator[list[Column]]:
+    group: list[Column] = []
+    used = 0
+    for column in columns:
+        needed = _BETWEEN_COLUMNS + _width(column)
+        if group and used + needed > room:
+            yield group
+            group, used = [], 0
+        group.append(column)
+        used += needed
+    yield group
+
+
+def _prospect(name: str, applicability: Applicability, is_chosen: bool) -> str:
+    if is_chosen:
+        return _WHEN_FITTED.get(METHODS[name].assumes, "will be fitted")
+    if applicability.impossible:
+        return f"cannot be fitted: {applicability.impossible}"
+    if applicability.not_by_default:
+        return f"on request: {applicability.not_by_default}"
+    return "applies, but is not in methods"
 
 
 def check_text(found: Mapping[str, Any]) -> str:
-    def count(value: int | None) -> str:
-        return "few" if value is None else f"{value:,}"
-
-    def verdict(name: str) -> str:
-        method = found["methods"][name]
-        if name in found["chosen"]:
-            return "will be fitted"
-        if method.impossible:
-            return f"cannot be fitted: {method.impossible}"
-        return f"on request: {method.not_by_default}" if method.not_by_default else "applies, but is not in methods"
-
     data = found["data"]
-    sizes = ([size["label"], count(size["blocks"]), count(size["rows"])] for size in data["block_sizes"])
+    sizes = [[size["label"], count(size["blocks"]), count(size["rows"])] for size in data["block_sizes"]]
+    room = WIDTH - _BETWEEN_COLUMNS - _width(list(found["methods"]))
+    prospects = [
+        [name, _wrapped(_prospect(name, applicability, name in found["chosen"]), "  ", room)]
+        for name, applicability in found["methods"].items()
+    ]
     lines = [
         f"The settings and the data are usable: {_data_line(data)}; {len(found['terms']):,} columns.",
         "",
         table_text(["block size", "blocks", "rows"], sizes),
         "",
-        table_text(["method", ""], ([name, verdict(name)] for name in found["methods"]), right=False),
+        table_text(["method", ""], prospects, right=False),
+        *_bullets("Warnings", found["warnings"]),
     ]
-    return "\n".join(lines + _warning_lines(found["warnings"]))
+    return "\n".join(lines)

@@ -11,7 +11,8 @@ import pytest
 
 import linkspark
 from linkspark import cli
-from linkspark.report.coefficients import naive_gap
+from linkspark.methods.table import METHODS
+from linkspark.report.coefficients import plain_gap
 from linkspark.report.forest import forest
 from linkspark.report.page import method_fragment, notebook_fragment, report_page
 from linkspark.report.svg import Scale
@@ -156,7 +157,10 @@ def test_each_family_gets_its_own_words(family, link, ratio, discrete):
         ({"block_by": ["id"]}, "No link could be wrong"),
         ({"block_by": ["block"], "records": False, "methods": ["constrained"], "lam": 0.1}, "were not assessed"),
         ({"block_by": ["block"], "repair": "none", "top_k": 20, "methods": ["blue"]}, "No repair was asked for"),
-        ({"block_by": ["block"], "threshold": 0.01, "mismatch_rate": 0.1, "methods": ["chambers"]}, "as 0.1."),
+        (
+            {"block_by": ["block"], "threshold": 0.01, "mismatch_rate": 0.1, "methods": ["chambers"]},
+            "the setting mismatch_rate, and is taken as exact",
+        ),
     ],
 )
 def test_other_kinds_of_run(settings, words):
@@ -172,7 +176,7 @@ def test_optional_parts_may_be_absent_or_null(model, blank):
     assert "north" not in html_of(model)
     for key in ("links", "refit", "mismatch_rate"):
         blank(model, key)
-    assert "Not estimated" in html_of(model)
+    assert "Not known" in html_of(model)
 
 
 @pytest.mark.parametrize("recommended", [False, True])
@@ -217,6 +221,8 @@ def test_user_text_is_escaped_everywhere():
     result = linkspark.fit(frame, "y ~ x0 + x1 + level", block_by=["<b>"], report_by=MARKUP)
     model = result.to_dict()
     model["warnings"].append(MARKUP)
+    model["reason"] = MARKUP
+    model["sensitivity"]["changes"][model["terms"][-1]] = {"rate": 0.01, "from": MARKUP, "to": MARKUP}
     page = report_page(model, result)
     for html in (page, notebook_fragment(model, result), method_fragment(result["naive"])):
         assert "<script" not in html
@@ -239,10 +245,13 @@ def test_the_largest_model_stays_under_two_megabytes(model):
     # Ampersands take the most room once escaped.
     terms, rng = [f"{'&' * 300}{j}" for j in range(2_000)], np.random.default_rng(1)
     covariance = np.eye(len(terms)) * 1e-8
-    model["methods"]["chambers"] = model["methods"]["blue"]
+    for point in (*model["sensitivity"]["over_rate"], *model["sensitivity"]["over_stray_share"]):
+        point |= {"estimates": rng.normal(size=len(terms)).tolist(), "std_errors": [0.1] * len(terms)}
+    change = {"rate": 0.1, "from": "above zero", "to": "not clearly different from zero"}
+    model["sensitivity"]["changes"] = dict.fromkeys(terms, change)
     methods = {
         name: MethodResult(name, pd.Series(rng.normal(size=len(terms)), terms), covariance, True, 5, [], {})
-        for name in model["methods"]
+        for name in METHODS
     }
     model["terms"], model["settings"]["formula"], model["warnings"] = terms, " + ".join(terms), terms
     model["refit"]["coefficients"] = dict.fromkeys(terms, -1.0)
@@ -252,7 +261,9 @@ def test_the_largest_model_stays_under_two_megabytes(model):
     full = rng.integers(10, 10**7, (32, 32)).tolist()
     model["links"]["response_against_fitted"] |= {"before": full, "after": full}
     html = report_page(model, methods)
-    assert len(methods) == 8
+    assert len(methods) == len(METHODS)
+    assert html.count("over the assumed mismatch rate") == 24
+    assert "The other 1,960 are in model.json" in html
     assert len(html.encode()) < 2_000_000
     assert "All 2,000 coefficients" in html
     assert "&amp;1999<td>" in html
@@ -264,7 +275,7 @@ def method_of(name, beta, error=0.1):
 
 
 def test_shrinkage_ignores_the_intercept_and_unclear_effects():
-    gap = naive_gap(method_of("blue", [1, -2, 0.01]), method_of("naive", [9, -1.5, 0.1]))
+    gap = plain_gap(method_of("blue", [1, -2, 0.01]), method_of("naive", [9, -1.5, 0.1]))
     assert (gap.shrinkage, gap.worst, gap.outside.tolist()) == (0.25, 1, [True, True, False])
 
 
