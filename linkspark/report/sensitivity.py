@@ -39,6 +39,11 @@ class Curve:
     def __len__(self) -> int:
         return len(self.rates)
 
+    def moves(self) -> Array:
+        """By term: the range of its estimates, in the standard errors of the first fit."""
+        with np.errstate(all="ignore"):
+            return np.ptp(self.estimates, axis=0) / self.std_errors[0]
+
 
 @dataclass(frozen=True)
 class Change:
@@ -114,18 +119,36 @@ class Sensitivity:
     def unsolved(self) -> str:
         return ", ".join(map(percent, self.unsolved_rates))
 
-    def largest_stray_shift(self) -> tuple[str, float] | None:
-        """The slope that `stray_share` moves most, and how far, in the largest of its standard errors."""
+    @property
+    def largest_move(self) -> str:
+        """An effect may keep its sign and still change much in size."""
+        curve = self.over_rate
+        if (position := self._most_moved(curve)) is None:
+            return ""
+        first, last = (estimate(beta, curve.std_errors[0, position]) for beta in curve.estimates[[0, -1], position])
+        return f"Over those rates, {self._brief_name(position)} moves most: from {first} to {last}."
+
+    @property
+    def largest_stray_move(self) -> str:
         curve = self.over_stray_share
+        if (position := self._most_moved(curve)) is None:
+            return ""
+        low, high = curve.stray_shares[[0, -1]]
+        return (
+            f"Over stray_share from {low:.3g} to {high:.3g}, {self._brief_name(position)} moves most: "
+            f"by {curve.moves()[position]:,.1f} standard errors."
+        )
+
+    def _most_moved(self, curve: Curve) -> int | None:
+        """The position of a slope, if there is one and a curve to move along."""
         if len(curve) < 2:
             return None
-        with np.errstate(all="ignore"):
-            shifts = np.ptp(curve.estimates, axis=0) / curve.std_errors.max(axis=0)
-        counted = np.isfinite(shifts) & (np.array(self.terms) != "Intercept")
-        if not counted.any():
-            return None
-        worst = int(np.argmax(np.where(counted, shifts, -1)))
-        return clip(self.terms[worst], _TERM_IN_BRIEF), float(shifts[worst])
+        moves = curve.moves()
+        counted = np.isfinite(moves) & (np.array(self.terms) != "Intercept")
+        return int(np.argmax(np.where(counted, moves, -1))) if counted.any() else None
+
+    def _brief_name(self, position: int) -> str:
+        return clip(self.terms[position], _TERM_IN_BRIEF)
 
     def stray_rows(self, positions: Sequence[int]) -> list[tuple[str, list[tuple[str, str]]]]:
         """By term: its estimate and interval at each share of strays."""

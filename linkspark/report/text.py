@@ -105,17 +105,15 @@ def _rate_lines(verdict: Verdict) -> list[str]:
 def _sensitivity_lines(sensitivity: Sensitivity | None) -> list[str]:
     if sensitivity is None:
         return []
-    over_rate = f"Sensitivity: {sensitivity.bound} {sensitivity.finding}"
-    if sensitivity.changes:
-        over_rate += f" Soonest: {sensitivity.nearest_changes}."
-    if sensitivity.unsolved_rates:
-        over_rate += f" There is no solution at {sensitivity.unsolved}."
-    if (largest := sensitivity.largest_stray_shift()) is None:
-        return [over_rate]
-    term, shift = largest
-    low, high = sensitivity.over_stray_share.stray_shares[[0, -1]]
-    over_strays = f"Over stray_share from {low:.3g} to {high:.3g}, {term} moves most: by {shift:,.1f} standard errors."
-    return [over_rate, over_strays]
+    sentences = [
+        f"Sensitivity: {sensitivity.bound}",
+        sensitivity.finding,
+        f"Soonest: {sensitivity.nearest_changes}." if sensitivity.changes else "",
+        sensitivity.largest_move,
+        f"There is no solution at {sensitivity.unsolved}." if sensitivity.unsolved_rates else "",
+        sensitivity.largest_stray_move,
+    ]
+    return [" ".join(filter(None, sentences))]
 
 
 def _link_lines(links: Mapping[str, Any] | None) -> list[str]:

@@ -110,10 +110,17 @@ def test_the_summary_fits_its_width_and_loses_no_method(stated, term):
 
 def test_the_stray_table_agrees_with_the_result(stated):
     _, page, _ = views(stated)
-    row = re.search(r" x1 ([^a-zA-Z]*)", page.split("at a stray_share of")[1])
-    shown = re.findall(r"-?[\d.]+", row.string[row.start(1) :].replace("−", "-"))[:9]
+    row = page.split("stray_share 0 (in use)")[1].split(" x1 ")[1]
+    shown = re.findall(r"-?[\d.]+", row.replace("−", "-"))[:9]
     expected = stated.sensitivity("stray_share").query("term == 'x1'")[["estimate", "ci_low", "ci_high"]]
     assert list(map(float, shown)) == pytest.approx(expected.to_numpy().ravel(), abs=0.006)
+
+
+def test_the_largest_move_agrees_with_the_curve(uncorrected):
+    curve = uncorrected.sensitivity().query("term == 'x0'")["estimate"]
+    for view in views(uncorrected):
+        ends = re.search(r"x0 moves most: from ([\d.]+) to ([\d.]+)\.", view).groups()
+        assert list(map(float, ends)) == pytest.approx([curve.iloc[0], curve.iloc[-1]], abs=0.006)
 
 
 def made_up_curve(result, unsolved=()):
