@@ -17,8 +17,8 @@ OFFLINE = ("--disable-quic", "--disable-background-networking", "--disable-compo
 def chromium(page: Path, *flags: str) -> subprocess.CompletedProcess[str]:
     browser = shutil.which("chromium") or sys.exit("chromium is not on the PATH.")
     as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as facts:
-        fixed = ["--headless", "--disable-gpu", "--no-first-run", "--hide-scrollbars", f"--user-data-dir={facts}"]
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
+        fixed = ["--headless", "--disable-gpu", "--no-first-run", "--hide-scrollbars", f"--user-data-dir={profile}"]
         command = [browser, *fixed, *OFFLINE, *as_root, *flags, page.as_uri()]
         return subprocess.run(command, check=True, capture_output=True, text=True, timeout=120)
 
@@ -29,7 +29,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch) / "result"
         linkspark.fit(frame, formula, family="poisson", block_by=["block"], id="id").save(folder)
-        chromium(folder / "report.html", "--window-size=1000,945", f"--screenshot={PICTURE}")
+        chromium(folder / "report.html", "--window-size=1000,1105", f"--screenshot={PICTURE}")
 
 
 if __name__ == "__main__":

@@ -15,6 +15,8 @@ _CLEARLY_ABOVE_ZERO = 2.5
 """Standard errors, below which a count of wrong links would claim more than is known."""
 _SAME_WHEN_SHOWN = 0.0005
 """Rates are shown to a tenth of a point."""
+_DOUBT_LONE_ROWS = ("stray_share", "link_probability", "pairs", "audit", "agree_on")
+"""With one of these settings, a row that is alone in its block may still be wrong, whether or not it was tested."""
 _WITHDRAWN_CLAIMS = re.compile(
     r", (which|and) needs only the mean model( and the linkage information given)?|, which mismatches cannot bias"
 )
@@ -45,6 +47,8 @@ class Rate:
     origin: str
     as_stated: float | None
     """The setting, where it differs from `share` by counting only the rows that can be wrong."""
+    is_own_estimate: bool
+    """Whether a method estimated it along with its coefficients."""
 
     @property
     def is_clearly_above_zero(self) -> bool:
@@ -89,8 +93,10 @@ class Verdict:
 def _no_link_is_wrong(model: Model, rate: Rate | None) -> bool:
     if rate:
         return rate.share == 0 and rate.std_error == 0
-    links = model.get("links") or {}
-    return bool(model["reason"] == NO_LINK_CAN_BE_WRONG or links.get("tested") == 0)
+    if model["reason"] == NO_LINK_CAN_BE_WRONG:
+        return True
+    none_tested = (model.get("links") or {}).get("tested") == 0
+    return none_tested and not any(map(model["settings"].get, _DOUBT_LONE_ROWS))
 
 
 def _rate(model: Model) -> Rate | None:
@@ -103,7 +109,7 @@ def _rate(model: Model) -> Rate | None:
         origin = "how responses follow fitted values within blocks"
     is_stated = source == "mismatch_rate" and isinstance(setting, float)
     differs = is_stated and abs(setting - share) > _SAME_WHEN_SHOWN
-    return Rate(share, stored["std_error"], origin, setting if differs else None)
+    return Rate(share, stored["std_error"], origin, setting if differs else None, source in METHODS)
 
 
 def flagging_rule(links: Mapping[str, Any]) -> str | None:

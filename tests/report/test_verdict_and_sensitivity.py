@@ -82,6 +82,19 @@ def test_no_alarm_where_there_is_nothing_to_correct(frame, settings):
         assert "not corrected" not in view.lower()
 
 
+def test_untested_links_are_not_called_right_if_the_settings_doubt_them(uncorrected):
+    model = uncorrected.to_dict()
+    doubted = changed(
+        uncorrected, links=model["links"] | {"tested": 0}, settings=model["settings"] | {"stray_share": 0.5}
+    )
+    assert doubted.summary().startswith("NOT CORRECTED")
+
+
+def test_a_methods_own_rate_is_told_apart_from_the_curves(stated):
+    _, page, _ = views(changed(stated, mismatch_rate={"estimate": 0.08, "std_error": 0.01, "source": "mixture"}))
+    assert "is that of unmixed, 10.0%. The 8.0% at the top comes from the fit of mixture" in page
+
+
 def test_a_rate_comes_with_its_origin(stated):
     for view in views(stated):
         assert "It comes from the setting mismatch_rate, and is taken as exact." in view
