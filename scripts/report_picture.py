@@ -29,7 +29,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch) / "result"
         linkspark.fit(frame, formula, family="poisson", block_by=["block"], id="id").save(folder)
-        chromium(folder / "report.html", "--window-size=1000,1105", f"--screenshot={PICTURE}")
+        chromium(folder / "report.html", "--window-size=1000,1118", f"--screenshot={PICTURE}")
 
 
 if __name__ == "__main__":
