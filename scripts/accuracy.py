@@ -138,10 +138,13 @@ def simulate(cell, rng):
 def replicate(cell, number):
     frame, beta, settings = simulate(cell, np.random.default_rng([zlib.crc32(repr(cell.labels()).encode()), number]))
     terms = " + ".join(f"x{j}" for j in range(cell.features))
-    oracle = linkspark.fit(frame, f"true_y ~ {terms}", **settings, methods="naive")["naive"]
+    oracle = linkspark.fit(frame, f"true_y ~ {terms}", **settings, methods="naive", records=False, sensitivity=False)[
+        "naive"
+    ]
     blocks = None if cell.blocks == "none" else "block"
     # λ is fixed only to save time: the ℓ1 methods are never recommended when the others are fitted.
-    result = linkspark.fit(frame, f"y ~ {terms}", **settings, block_by=blocks, prefactor=0.2, repair="posterior")
+    options = {"prefactor": 0.2, "repair": "posterior", "sensitivity": False, "records": cell.rows > 1e5}
+    result = linkspark.fit(frame, f"y ~ {terms}", **settings, block_by=blocks, **options)
     best, wrong = result[result.recommended], frame["source"] != frame["id"]
     limits = best.conf_int()
     found = {
@@ -151,7 +154,7 @@ def replicate(cell, number):
         **{name: np.linalg.norm(method.params - beta) for name, method in result.items()},
         "coverage": ((limits[0] <= beta) & (beta <= limits[1])).mean(),
         "from_plain": ((best.params - result["naive"].params) / result["naive"].bse).abs().max(),
-        "converged": best.converged,
+        "corrected": result.corrected,
         "passes": max(result[name].passes for name in ("blue", "mixture", "block_likelihood") if name in result),
         "rate_error": abs(result.mismatch_rate["estimate"] - wrong.mean()) if result.mismatch_rate else np.nan,
     }
@@ -183,7 +186,7 @@ def summarise(cell, runs):
         row[SHORT.get(name, name)] = f"{runs[name].mean() / oracle:.1f}" if name in runs else "–"
     row["passes"] = f"{runs['passes'].median():.0f} / {runs['passes'].max()}"
     row["from plain"] = f"{runs['from_plain'].mean():.2f}" if cell.rate == 0 else "–"
-    row["failed"] = (~runs["converged"]).sum()
+    row["declined"] = f"{(~runs['corrected']).mean():.0%}" if cell.rate else "–"
     if "calibration" in runs:
         excess, rows = runs["calibration"].sum().T
         row |= {

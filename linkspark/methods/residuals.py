@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse, special
 
-from linkspark.arrays import Array
+from linkspark.arrays import Array, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
@@ -33,7 +33,10 @@ _CROSSING_ODDS = 0.2
 """The crossing is found as if there were at most this many wrong links to a right one. At a higher rate it would lie
 in the midst of the right links."""
 _LEAST_KEPT = 1 / 3
+"""The share of right links that must not be fresh draws, for subtracting the decoys to leave more than noise."""
 _LEAST_CERTAIN_ROWS = 200
+_UNLIKE = 0.5
+"""How far, in a band, the certain rows are allowed to differ from the right links among the others."""
 
 
 @dataclass(frozen=True)
@@ -144,9 +147,17 @@ class ResidualTable:
             factor = self.right_links / (self.observed.sum() - self.decoys.sum())
             return factor * (self.observed - self.decoys), factor**2 * np.maximum(self.observed, self.decoys)
         if self.certain.sum() >= _LEAST_CERTAIN_ROWS and self.right_links > 0:
-            factor = self.right_links / self.certain.sum()
-            return factor * self.certain, factor * (1 + factor) * self.certain
+            return self._right_as_certain_rows()
         return None
+
+    def _right_as_certain_rows(self) -> tuple[Array, Array]:
+        """Rows alone in their block are not like the others, so they are trusted only within a stratum."""
+        observed, certain = (counts.sum(axis=(1, 2), keepdims=True) for counts in (self.observed, self.certain))
+        right_share = self.right_links / self.observed.sum()
+        factor = right_share * ratio(observed, certain)
+        enough = certain >= _LEAST_CERTAIN_ROWS / STRATA
+        right = np.where(enough, factor * self.certain, right_share * self.observed)
+        return right, (1 + factor) * right + (_UNLIKE * right) ** 2
 
     def beyond_crossing(self, multiple: float) -> Array:
         """Marks the bands beyond this multiple of the residual at which wrong links begin to outnumber right ones."""
