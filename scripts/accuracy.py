@@ -182,8 +182,10 @@ def summarise(cell, runs):
         "error": f"{runs['error'].mean() / oracle:.2f}",
         "coverage": f"{runs['coverage'].mean():.1%}",
     }
-    for name in ("naive", "constrained", "lahiri_larsen", "mixture"):
-        row[SHORT.get(name, name)] = f"{runs[name].mean() / oracle:.1f}" if name in runs else "–"
+    for name in ("naive", "unmixed", "blue", "mixture"):
+        row[SHORT.get(name, name)] = (
+            f"{runs[name].mean() / oracle:.2f}" if name in runs and runs[name].notna().all() else "–"
+        )
     row["passes"] = f"{runs['passes'].median():.0f} / {runs['passes'].max()}"
     row["from plain"] = f"{runs['from_plain'].mean():.2f}" if cell.rate == 0 else "–"
     row["declined"] = f"{(~runs['corrected']).mean():.0%}" if cell.rate else "–"

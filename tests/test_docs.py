@@ -1,12 +1,16 @@
 """The manual's `python` and `bash` examples run, in order, page by page. Those marked `sh` need a cluster or hours."""
 
+import json
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import statsmodels.api as sm
+from linked import design, linked_file
 
 from linkspark import cli
 from linkspark.settings import Settings
@@ -26,6 +30,25 @@ def test_examples_run(name, tmp_path, monkeypatch):
         for line in code.replace("\\\n", "").splitlines() if language == "bash" else ():
             program, *arguments = shlex.split(line, comments=True)
             assert (program, cli.run(arguments)) == ("linkspark", 0), line
+
+
+def test_a_method_is_added_by_one_file_and_one_line(tmp_path):
+    package = shutil.copytree(ROOT / "linkspark", tmp_path / "linkspark")
+    (package / "methods" / "lone_rows.py").write_text(EXAMPLES["architecture.md"][0][1])
+    line = re.search(r"(?s)```text\n(.*?)```", PAGES["architecture.md"].read_text())[1]
+    table = package / "methods" / "table.py"
+    table.write_text(table.read_text().replace("_LISTED = [\n", f"_LISTED = [\n{line}"))
+    frame, _ = linked_file(rows=900)
+    frame.to_csv(tmp_path / "linked.csv")
+    flags = ["--formula=y ~ x0 + x1", "--family=poisson", "--block-by=block", "--prefactor=0.3", "--output=model"]
+    subprocess.run([sys.executable, "-m", "linkspark", "fit", "linked.csv", *flags], cwd=tmp_path, check=True)
+
+    added = json.loads((tmp_path / "model" / "model.json").read_text())["methods"]["lone_rows"]
+    alone = frame[frame.groupby("block")["id"].transform("size") == 1]
+    expected = sm.GLM(alone["y"], design(alone), sm.families.Poisson()).fit()
+    assert list(added["coefficients"].values()) == pytest.approx(list(expected.params))
+    assert "specification_p_value" in added
+    assert "lone_rows" in (tmp_path / "model" / "report.html").read_text()
 
 
 @pytest.mark.parametrize("name", PAGES)

@@ -3,9 +3,11 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import linkspark
+from linkspark.methods.table import METHODS
 
 PACKAGE = Path(linkspark.__file__).parent
 # Each may import only those before it.
@@ -40,6 +42,26 @@ def test_imports_run_one_way():
     for module, names in IMPORTS.items():
         layers = {name.split(".")[1] for name in names if name.startswith("linkspark.")} - {"__version__"}
         assert layers <= set(LAYERS[: LAYERS.index(module.split(".")[0]) + 1]), module
+
+
+def test_there_is_no_circle_of_imports():
+    def module_of(name):
+        parts = name.split(".")[1:]
+        return next((m for end in (len(parts), len(parts) - 1) if (m := ".".join(parts[:end])) in MODULES), None)
+
+    graph = {module: {module_of(n) for n in names if n.startswith("linkspark.")} for module, names in IMPORTS.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) >= len(MODULES)
+
+
+def test_nothing_outside_the_methods_knows_one_by_name():
+    for module, path in MODULES.items():
+        texts = {node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)}
+        assert module.startswith("methods.") or not texts & METHODS.keys(), module
+
+
+def test_stages_do_not_take_the_whole_settings():
+    stages = [path for module, path in MODULES.items() if module.split(".")[0] in TASK_LAYERS]
+    assert [path.name for path in stages if "linkspark.settings" in path.read_text()] == []
 
 
 def test_only_the_spark_engine_its_readers_and_start_up_import_pyspark():

@@ -1,30 +1,30 @@
 """The one table of methods, in the order in which results show them."""
 
 from collections.abc import Sequence
+from pkgutil import resolve_name
 
 from linkspark.errors import InputError
-from linkspark.methods.l1.method import ConstrainedMethod, PenalizedMethod
-from linkspark.methods.likelihood.method import BlockLikelihoodMethod, MixtureMethod
 from linkspark.methods.method import Applicability, Method
 from linkspark.methods.naive.method import NaiveMethod
-from linkspark.methods.unmixed.method import TrimmedMethod, UnmixedMethod
-from linkspark.methods.weighting.method import BlueMethod, ChambersMethod, LahiriLarsenMethod
+from linkspark.methods.unmixed.method import UnmixedMethod
 from linkspark.methods.workbench import Linkage
 from linkspark.solver.problem import Problem
 
-_LISTED: list[Method] = [
-    NaiveMethod(),
-    UnmixedMethod(),
-    TrimmedMethod(),
-    PenalizedMethod(),
-    ConstrainedMethod(),
-    LahiriLarsenMethod(),
-    ChambersMethod(),
-    BlueMethod(),
-    MixtureMethod(),
-    BlockLikelihoodMethod(),
+_LISTED = [
+    "naive.method:NaiveMethod",
+    "unmixed.method:UnmixedMethod",
+    "unmixed.method:TrimmedMethod",
+    "l1.method:PenalizedMethod",
+    "l1.method:ConstrainedMethod",
+    "weighting.method:LahiriLarsenMethod",
+    "weighting.method:ChambersMethod",
+    "weighting.method:BlueMethod",
+    "likelihood.method:MixtureMethod",
+    "likelihood.method:BlockLikelihoodMethod",
 ]
-METHODS = {method.name: method for method in _LISTED}
+"""Each is a module under `linkspark.methods`, and a class in it."""
+_CLASSES: list[type[Method]] = [resolve_name(f"linkspark.methods.{place}") for place in _LISTED]
+METHODS = {method.name: method() for method in _CLASSES}
 PLAIN = NaiveMethod.name
 """What is given when no correction can be trusted."""
 REFERENCE = UnmixedMethod.name
