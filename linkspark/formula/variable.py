@@ -14,21 +14,21 @@ from linkspark.errors import InputError
 
 
 @dataclass(frozen=True)
-class FewValues:
+class FewNumbers:
     """Distinct values that add up over a file, and become None once there are more than `most`."""
 
     values: Array | None
     most: int
 
     @classmethod
-    def of(cls, values: Array, most: int) -> "FewValues":
+    def of(cls, values: Array, most: int) -> "FewNumbers":
         distinct = np.unique(values)
         return cls(distinct if len(distinct) <= most else None, most)
 
-    def __add__(self, other: "FewValues") -> "FewValues":
+    def __add__(self, other: "FewNumbers") -> "FewNumbers":
         if self.values is None or other.values is None:
-            return FewValues(None, self.most)
-        return FewValues.of(np.concatenate([self.values, other.values]), self.most)
+            return FewNumbers(None, self.most)
+        return FewNumbers.of(np.concatenate([self.values, other.values]), self.most)
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Variable:
 
     def distinct(self, most: int) -> Array | None:
         """The distinct values, unless there are more than `most`."""
-        return self.total(lambda x: FewValues.of(x, most)).values
+        return self.total(lambda x: FewNumbers.of(x, most)).values
 
     def inner_quantiles(self, count: int) -> list[float]:
         """The points that cut the rows into `count` + 1 equal parts."""

@@ -13,7 +13,7 @@ from linkspark.engine.selection import Counts
 from linkspark.engine.shard import Shard, is_nearly_known, joined
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Largest, Stats, total
-from linkspark.formula.variable import FewValues
+from linkspark.formula.variable import FewNumbers
 from linkspark.prepare.aliasing import independent_columns
 from linkspark.prepare.packing import SAMPLED_WHOLE, SHARD_ROWS
 
@@ -148,7 +148,7 @@ def _describe(sample_share: float, shard: Shard) -> Stats:
         successes = shard.y * shard.trials
         found["successes"] = Successes(_count_fractions(successes), successes.max(), shard.trials.max())
     if shard.rate is not None:
-        found["rates"] = FewValues.of(shard.rate[~shard.certain], _MOST_RATES)
+        found["rates"] = FewNumbers.of(shard.rate[~shard.certain], _MOST_RATES)
     if shard.match is not None:
         found["match_gram"] = gram(shard.match, shard.blocks.spread(~shard.certain).astype(float))
     if sample_share:

@@ -13,7 +13,7 @@ from linkspark.formula.categories import Category
 from linkspark.formula.formula import Formula
 from linkspark.formula.learning import near_twins
 from linkspark.formula.response import Response
-from linkspark.prepare.conversion import Conversion, Request, decide
+from linkspark.prepare.conversion import Conversion, Request, decide, reading_warnings
 from linkspark.prepare.typed_source import TypedSource
 from linkspark.read.values import FALSE_WORDS, NA_WORDS, TRUE_WORDS, is_text
 
@@ -49,6 +49,9 @@ def decide_with_response(
     if response.first.is_category:
         return _as_two_levels(formula, linked, _levels(linked, as_label), binary)
 
+    # The category was only a trial, so what was said of its levels does not hold.
+    unmeant = set(reading_warnings(as_label, linked.source, linked.prescan.tallies))
+    linked.source.warnings[:] = [warning for warning in linked.source.warnings if warning not in unmeant]
     as_label = replace(as_label, na_words=linked.source.style.na_values or NA_WORDS)
     try:
         as_number = decide(asked, linked.source, linked.prescan.tallies)

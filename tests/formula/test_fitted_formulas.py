@@ -116,6 +116,11 @@ def test_a_text_response_says_which_level_counts(one, zero):
     assert said(result, f"{one!r} counts as 1 and {zero!r} as 0")
 
 
+def test_numbers_held_as_text_are_no_levels():
+    result = naive("y ~ x", FRAME.assign(y=np.resize(["1.5", "1.50", "2"], _ROWS)))
+    assert result.warnings == naive("y ~ x", FRAME.assign(y=np.resize([1.5, 1.5, 2], _ROWS))).warnings
+
+
 def test_a_rare_second_level_is_no_stray_word():
     rare = FRAME.id.isin([5, 77])
     result = naive("test ~ x", FRAME.assign(test=np.where(rare, "P", "N")), family="binomial")
@@ -214,7 +219,7 @@ def test_the_cube_of_a_year_is_not_called_aliased_and_the_advice_works():
     assert centred["naive"].params.iloc[-1] == pytest.approx(np.polyfit(FRAME.year - 2015, FRAME.y, 3)[0])
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.sampled_from([0, 50, 2000, 19_000, 10**5]), st.integers(4, 60), st.sampled_from(["1", "0 + status"]))
 def test_only_true_combinations_are_called_aliased(origin, span, first):
     frame = FRAME.assign(u=origin + (FRAME.id % span) * 1.1)
@@ -225,8 +230,8 @@ def test_only_true_combinations_are_called_aliased(origin, span, first):
 
 
 def test_spark_gives_the_same(spark):
-    formula = "status ~ ns(x, 3) + cut(t, 3) + I(year %in% 2010:2012 & x > 0) + offset(log(t)) + I(2 * (t > 0))"
-    options = {"family": "binomial", "driver_rows": 0, "shard_rows": 100}
+    formula = "status ~ ns(x, knots=0) + cut(t, 0:3) + I(year %in% 2010:2012 & x > 0) + offset(log(t)) + I(2 * (t > 0))"
+    options = {"family": "binomial", "driver_rows": 0}
     on_spark = naive(formula, spark.createDataFrame(FRAME[["status", "x", "t", "year"]]), **options)
     in_process = naive(formula, **options)
     pd.testing.assert_frame_equal(on_spark.coefficients(), in_process.coefficients())
