@@ -4,6 +4,7 @@ import os
 import tomllib
 import warnings
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
@@ -11,7 +12,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from linkspark.errors import InputError, did_you_mean
 from linkspark.families.glm import family_named
 from linkspark.methods.table import METHODS
-from linkspark.prepare.options import ColumnRoles, PairColumns, PrepareOptions
+from linkspark.prepare.options import ColumnRoles, PairColumns, PrepareOptions, StudyOptions
 
 SETTINGS_FORMAT = 1
 
@@ -22,6 +23,23 @@ def _comma_list(value: Any) -> Any:
     if isinstance(value, list | tuple) and all(isinstance(part, str) for part in value):
         return tuple(dict.fromkeys(value))
     return () if value is None else value
+
+
+def _term_list(value: Any) -> Any:
+    """Commas part the terms, but for those within brackets, as in bs(age, df=4)."""
+    if not isinstance(value, str):
+        return _comma_list(value)
+    terms: list[str] = []
+    for piece in value.split(","):
+        is_open = terms and sum(map(terms[-1].count, "([")) > sum(map(terms[-1].count, ")]"))
+        terms.append(f"{terms.pop()},{piece}" if is_open else piece)
+    return _comma_list([term.strip() for term in terms if term.strip()])
+
+
+def _number_list(value: Any) -> Any:
+    if isinstance(value, str):
+        return value.split(",")
+    return () if value is None else [value] if isinstance(value, int | float) else value
 
 
 def _number_or_name(value: Any) -> Any:
@@ -41,6 +59,8 @@ def _is_column_pair(text: str) -> bool:
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_comma_list)]
+Terms = Annotated[tuple[str, ...], BeforeValidator(_term_list)]
+Scales = Annotated[tuple[Annotated[float, Field(ge=0)], ...], BeforeValidator(_number_list)]
 Location = Annotated[str | None, BeforeValidator(_path_text)]
 NumberOrColumn = Annotated[float | str | None, BeforeValidator(_number_or_name)]
 
@@ -100,6 +120,38 @@ class Settings(BaseModel):
     pairs_register_id: str = _setting("Linkage", "register_id", "Column of pairs with the candidate's id.")
     pairs_probability: str = _setting("Linkage", "probability", "Column of pairs with the probability.")
     register_id: str | None = _setting("Linkage", None, "Id column of register, if not named as id is.")
+
+    reweight_by: Terms = _setting(
+        "Study",
+        (),
+        "Predictors of being linked at all. Rows without a response, or only in register, are the unlinked.",
+    )
+    survey_weights: str | None = _setting("Study", None, "Column of sampling weights. They stay with the covariates.")
+    strata: str | None = _setting("Study", None, "Column of the sample's strata.")
+    cluster: str | None = _setting("Study", None, "Column of primary sampling units, or of any clusters.")
+    nested: bool = _setting("Study", False, "Clusters are numbered anew in each stratum.")
+    lonely_units: Literal["error", "adjust", "average", "certainty"] = _setting(
+        "Study",
+        "error",
+        "For a stratum with one unit: stop, measure it from the overall mean, give it the other strata's mean "
+        "variance, or give it none.",
+    )
+    subpopulation: str | None = _setting(
+        "Study", None, 'The rows to describe, within the whole design: a true/false column, or such as "age >= 65".'
+    )
+    replicate_weights: Names = _setting("Study", (), "Columns of replicate weights, or a pattern such as repwt*.")
+    replicate_method: Literal["bootstrap", "jackknife", "brr"] | None = _setting(
+        "Study", None, "How the replicate weights were made."
+    )
+    fay: float = _setting("Study", 0.0, "Fay's factor, for brr.", ge=0, lt=1)
+    replicate_scale: Scales = _setting(
+        "Study",
+        (),
+        "In place of the method's: what multiplies squared deviations. One number, or one for each replicate.",
+    )
+    replicate_centre: Literal["mean", "estimate"] = _setting(
+        "Study", "mean", "Measure replicates from their own mean, or from the full sample's estimate."
+    )
 
     methods: Names = _setting("Estimation", (), f"Any of {', '.join(METHODS)}. By default, those that apply.")
     lam: float | None = _setting("Estimation", None, "The penalty λ. By default chosen from the data.", gt=0)
@@ -203,10 +255,39 @@ class Settings(BaseModel):
             "refit needs repaired responses: keep records on, and repair other than none.": self.refit
             and (self.repair == "none" or not self.records),
         }
-        for message, broken in conflicts.items():
+        for message, broken in (conflicts | self._study_conflicts()).items():
             if broken:
                 raise InputError(message)
         return self
+
+    def _study_conflicts(self) -> dict[str, Any]:
+        study, replicates = self.for_study(), self.replicate_weights
+        describes_replicates = self.replicate_method or self.replicate_scale
+        return {
+            "replicate_weights needs survey_weights, the full sample's weights.": replicates
+            and not self.survey_weights,
+            "replicate_weights needs replicate_method (bootstrap, jackknife or brr), or replicate_scale.": replicates
+            and not describes_replicates,
+            "replicate_method and replicate_scale need replicate_weights.": describes_replicates and not replicates,
+            "Give replicate_weights, or strata and cluster, not both: each sets the standard errors.": replicates
+            and (self.strata or self.cluster),
+            'fay is for replicate_method = "brr", without replicate_scale.': self.fay
+            and (self.replicate_method != "brr" or self.replicate_scale),
+            "replicate_scale must not be all zero.": self.replicate_scale and not any(self.replicate_scale),
+            "nested needs strata and cluster.": self.nested and not (self.strata and self.cluster),
+            "refit cannot honour a survey design or reweight_by. Leave it out.": self.refit and study,
+            "pairs cannot be used with survey_weights, subpopulation or reweight_by. Give the chosen link's "
+            "probability as link_probability.": self.pairs and study.has_weights,
+            "With survey_weights or subpopulation, a register stands for the whole sample, and needs reweight_by.": (
+                self.register and study.has_weights and not self.reweight_by
+            ),
+            "where would make the rows that it leaves out look unlinked in the register. Use subpopulation.": (
+                self.where and self.register and self.reweight_by
+            ),
+        }
+
+    def for_study(self) -> StudyOptions:
+        return StudyOptions(**{field.name: getattr(self, field.name) for field in fields(StudyOptions)})
 
     def for_preparation(self) -> PrepareOptions:
         trials, rate = self.trials, self.mismatch_rate
@@ -238,6 +319,7 @@ class Settings(BaseModel):
             seed=self.seed,
             shard_rows=self.shard_rows,
             driver_rows=self.driver_rows,
+            study=self.for_study(),
         )
 
 

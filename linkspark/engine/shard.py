@@ -13,6 +13,7 @@ from linkspark.engine.segments import Segments
 
 _BY_ROW = ("x", "y", "weight", "offset", "trials", "match", "safe", "validation", "draw")
 _KNOWN_OF_LINKS = ("link_probability", "audit", "agreement")
+_OF_STUDY = ("survey_weight", "analysis_weight", "stratum", "cluster", "replicates", "link_predictors")
 _BY_BLOCK = ("size", "lost", "unknown", "rate")
 
 
@@ -66,6 +67,18 @@ class Shard:
     """1 where the link was checked and right, 0 where it was wrong, and NaN where it was not checked."""
     agreement: Array | None = None
     """Two columns of codes for each pair of `agree_on`, with −1 for a missing value."""
+    survey_weight: Array | None = None
+    """It stays with the covariates. Like the next two, it is there under any design, and under `reweight_by`."""
+    analysis_weight: Array | None = None
+    """The survey weight over the chance of being linked, and zero outside the subpopulation."""
+    stratum: Array | None = None
+    """Its number."""
+    cluster: Array | None = None
+    """Two 64-bit words that identify it."""
+    replicates: Array | None = None
+    """A column for each replicate: its weight over the survey weight."""
+    link_predictors: Matrix | None = None
+    """Predictors of being linked at all."""
     other_pool: Pool | None = None
     """The pool, where it is not the shard's own rows: those of the register, or each row's candidates."""
     labels: pa.Table | None = None
@@ -91,13 +104,17 @@ class Shard:
     def predictor(self, beta: Array) -> Array:
         return self.x @ beta + self.offset
 
+    def fresh(self) -> "Shard":
+        """A new shell for a pass, so that what kernels cache on it does not outlive the pass."""
+        return replace(self, blocks=replace(self.blocks))
+
     def take(self, chosen: Array) -> "Shard":
         """The chosen rows, without labels. Blocks keep their `size`, so choose whole ones if it matters."""
         rows = np.flatnonzero(chosen)
         counts = np.bincount(self.blocks.index[rows], minlength=len(self.blocks))
         kept = counts > 0
         changes: dict[str, Any] = {}
-        for names, index in ((_BY_ROW + _KNOWN_OF_LINKS, rows), (_BY_BLOCK, np.flatnonzero(kept))):
+        for names, index in ((_BY_ROW + _KNOWN_OF_LINKS + _OF_STUDY, rows), (_BY_BLOCK, np.flatnonzero(kept))):
             changes |= {n: take_rows(getattr(self, n), index) for n in names if getattr(self, n) is not None}
         if pool := self.other_pool:
             members = np.flatnonzero(pool.blocks.spread(kept))
@@ -119,7 +136,7 @@ def is_nearly_known(size: Array, unknown: Array) -> Array:
 def joined(shards: Sequence[Shard]) -> Shard:
     """Shards of whole blocks as one, without labels."""
     first = shards[0]
-    names = [name for name in _BY_ROW + _KNOWN_OF_LINKS + _BY_BLOCK if getattr(first, name) is not None]
+    names = [name for name in _BY_ROW + _KNOWN_OF_LINKS + _OF_STUDY + _BY_BLOCK if getattr(first, name) is not None]
     changes = {name: stacked([getattr(shard, name) for shard in shards]) for name in names}
     if first.other_pool:
         pools = [shard.pool for shard in shards]

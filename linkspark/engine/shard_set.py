@@ -1,7 +1,7 @@
 """The shards of a file, over which kernels are summed."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
 
@@ -20,8 +20,7 @@ PassHook: TypeAlias = Callable[[Sequence[Kernel], Callable[[], list[Stats]]], li
 
 
 def _run_kernels(kernels: Sequence[Kernel], shard: Shard) -> Stats:
-    # Each pass gets a fresh shell, so that what kernels cache on it does not outlive the pass.
-    shard = replace(shard, blocks=replace(shard.blocks))
+    shard = shard.fresh()
     # A trial step may overflow. The driver sees the NaN and shortens the step.
     with np.errstate(all="ignore"):
         return {position: kernel(shard) for position, kernel in enumerate(kernels)}

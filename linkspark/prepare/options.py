@@ -35,6 +35,35 @@ class PairColumns:
 
 
 @dataclass(frozen=True)
+class StudyOptions:
+    """The sample's design, and the model of being linked."""
+
+    survey_weights: str | None = None
+    strata: str | None = None
+    cluster: str | None = None
+    nested: bool = False
+    lonely_units: str = "error"
+    subpopulation: str | None = None
+    replicate_weights: tuple[str, ...] = ()
+    replicate_method: str | None = None
+    fay: float = 0.0
+    replicate_scale: tuple[float, ...] = ()
+    replicate_centre: str = "mean"
+    reweight_by: tuple[str, ...] = ()
+
+    @property
+    def has_design(self) -> bool:
+        return bool(self.survey_weights or self.strata or self.cluster or self.subpopulation)
+
+    @property
+    def has_weights(self) -> bool:
+        return bool(self.survey_weights or self.subpopulation or self.reweight_by)
+
+    def __bool__(self) -> bool:
+        return self.has_design or self.has_weights
+
+
+@dataclass(frozen=True)
 class PrepareOptions:
     formula: str
     match_formula: str | None
@@ -49,6 +78,7 @@ class PrepareOptions:
     seed: int
     shard_rows: int
     driver_rows: int
+    study: StudyOptions = StudyOptions()
 
     @property
     def trials_are_set(self) -> bool:

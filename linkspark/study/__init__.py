@@ -1,0 +1,1 @@
+"""The study behind a linked file: who was linked, and how the sample was drawn."""
