@@ -17,7 +17,7 @@ from linkspark import cli
 from linkspark.engine.scratch import scratch_folder
 from linkspark.publish.folder import output_folder
 
-RESULTS = {"_SUCCESS", "_linkspark", "model.json", "coefficients.csv", "report.html", "records", "rejected"}
+RESULTS = {"sensitivity.csv", "_SUCCESS", "_linkspark", "model.json", "coefficients.csv", "report.html", "records", "rejected"}
 
 
 @pytest.fixture
