@@ -52,6 +52,8 @@ class Knowledge:
     rate: RateEstimate | None = None
     is_given: bool = False
     """Whether `rate` rests on what the user knows of the linkage, and not on the responses alone."""
+    refuted: RateEstimate | None = None
+    """A rate that was given, but that the responses rule out."""
     finding: str | None = None
     """What was learnt, if it was not a rate to correct by."""
     looks_clean: bool = False
@@ -66,7 +68,8 @@ class Knowledge:
         return self.blocks.mates_are_unrelated or bool(in_large_blocks < _MOSTLY * self.at_risk.rows)
 
 
-def gather_knowledge(bench: Workbench) -> Knowledge:
+def gather_knowledge(bench: Workbench, keep_given: bool) -> Knowledge:
+    """With `keep_given`, a rate that was given is never replaced by one from the responses."""
     at_risk = run(bench.prepared.shards, count_at_risk())
     given, warnings = _given_rate(bench, at_risk)
     blocks = examine_blocks(bench, at_risk)
@@ -77,7 +80,9 @@ def gather_knowledge(bench: Workbench) -> Knowledge:
     if given and _stands(given, bench, known, table):
         known.rate, known.is_given = given, True
     else:
-        _infer(bench, known, table)
+        known.refuted = given
+        if not (given and keep_given):
+            _infer(bench, known, table)
     if known.rate and known.rate.rests_on_totals and not known.totals_are_fair and not bench.linkage.has_pairs:
         known.warnings.append(
             "The correction rests on block totals. These blocks are large and their members are alike, so the totals "
@@ -152,7 +157,7 @@ def _stands(given: RateEstimate, bench: Workbench, known: Knowledge, per_unit: R
         "assumed, and the variables used in linking belong in block_by."
     )
     if allowed < _SET_ASIDE_BELOW:
-        known.warnings.append(f"{conflict} That rate was not used.")
+        known.warnings.append(f"{conflict} That rate cannot be trusted.")
         return False
     totals = known.blocks.rate
     if allowed * given.share < _DOUBTED_BELOW * (given.share - 2 * given.std_error):

@@ -70,7 +70,7 @@ class _Choice:
         fair_totals = self.known.blocks.mates_are_unrelated and not self.known.is_given and self.suite.usable(TOTALS)
         if fair_totals and not self.bench.linkage.stray_share:
             return TOTALS
-        return REFERENCE if self.suite.usable(REFERENCE) else None
+        return REFERENCE if self.known.rate and self.suite.usable(REFERENCE) else None
 
     def _assuming(self, *kinds: Assumes) -> list[str]:
         return [name for name in self.corrections if METHODS[name].assumes in kinds]
@@ -171,6 +171,8 @@ class _Choice:
 
     def _passing(self, likelihood: str | None) -> list[str]:
         """The corrections that may be recommended, in the order of preference."""
+        if self.known.rate is None:  # Any unmixing was at a rate that the responses refute.
+            return [likelihood] if likelihood else []
         passing = self._assuming(Assumes.LINKAGE)
         # Where the signal is strong the reference is noisy. A trimmed fit that agrees with it is a sharper judge.
         sharper = [

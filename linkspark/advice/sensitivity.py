@@ -14,11 +14,12 @@ from linkspark.methods.unmixed.method import unmixed_plan
 from linkspark.methods.workbench import Workbench
 from linkspark.solver.fit import Fit
 
-_STEPS, _STEPS_IF_WIDE, _WIDE = 6, 3, 200
+_STEPS, _STEPS_IF_WIDE, _WIDE = 5, 3, 200
 """Each point holds a matrix of columns² in every task."""
 _STRAY_SHARES = (0.0, 0.5, 1.0)
-_TOLERANCE = 1e-8
-"""The last step, which is still taken, leaves an error of a thousandth of a standard error at ten million rows."""
+_ERROR_LEFT = 1e-3
+"""In standard errors, roughly. The last step is still taken, and leaves √n times the tolerance."""
+_LOOSEST_TOLERANCE = 1e-6
 _MOST_PASSES = 12
 _HIGHEST_WITHOUT_TOTALS = 0.8
 """As the rate nears that of ties the fit rests on block totals. Without enough of them it is not identified."""
@@ -81,5 +82,6 @@ def _plan(bench: Workbench, rate: RateEstimate) -> Plan:
     plan = unmixed_plan(bench, rate, bench.prepared.shards)
     assert isinstance(plan.estimator, Unmixed)
     problem = replace(plan.estimator.problem, max_passes=_MOST_PASSES)
-    estimator = replace(plan.estimator, problem=problem, tolerance=_TOLERANCE)
+    tolerance = min(_ERROR_LEFT / np.sqrt(problem.rows), _LOOSEST_TOLERANCE)
+    estimator = replace(plan.estimator, problem=problem, tolerance=tolerance)
     return replace(plan, estimator=estimator, on_sample=estimator)

@@ -48,8 +48,8 @@ def begin(bench: Workbench, wanted: Wanted) -> Begun:
     suite, known = Suite(bench), None
     chosen = chosen_methods(bench.problem, bench.linkage, wanted.methods)
     if chosen != [PLAIN] or wanted.sensitivity or wanted.records:
-        known = gather_knowledge(bench)
-        bench.rate, bench.rate_from_totals = known.rate, known.blocks.rate
+        known = gather_knowledge(bench, keep_given=REFERENCE in wanted.methods)
+        bench.rate, bench.rate_from_totals = known.rate or known.refuted, known.blocks.rate
     has_rivals = len(chosen) > 1 or METHODS[chosen[0]].assumes is Assumes.DISTRIBUTION
     for name in dict.fromkeys([*chosen, PLAIN, *([REFERENCE] if has_rivals else [])]):
         suite.add(name, partial(METHODS[name].plan, bench, name in wanted.methods))

@@ -81,7 +81,7 @@ def why_uncorrected(finding: str | None, likelihood: RateEstimate | None, bound:
     elif finding is None and bound < NEXT_TO_NONE:
         finding = f"The file shows no sign of mismatches: the responses allow a rate of {bound:.1%} at most."
     elif finding is None:
-        finding = f"The responses cannot tell the rate of wrong links, which may be anything from 0 to {bound:.0%}."
+        finding = f"The responses cannot tell the rate of wrong links, which may be anything from 0 to {bound:.1%}."
     return f"{finding} {_what_to_supply(linkage)}"
 
 

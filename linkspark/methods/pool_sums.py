@@ -40,7 +40,7 @@ def from_histogram(sums: Array, ranges: Ranges | None) -> Array:
 
 def within_blocks(blocks: Segments, values: Array, ranges: Ranges | None) -> Array:
     if ranges is None:
-        return blocks.spread(blocks.sum(values))
+        return np.array([blocks.spread(blocks.sum(column)) for column in values.T]).T
     # Ordered by block and then by level, the rows that count are one run.
     origin = blocks.index * ranges.levels
     order = np.argsort(origin + ranges.level, kind="stable")

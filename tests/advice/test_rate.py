@@ -126,11 +126,12 @@ def test_a_match_formula_is_no_knowledge_of_the_rate():
     assert (result.corrected, result.mismatch_rate) == (False, None)
 
 
-def test_a_rate_that_the_corners_refute_is_not_used():
+def test_a_rate_that_the_corners_refute_is_not_recommended():
     frame, settings = linked_file("gaussian", rows=3000, chance=0)
     result = linkspark.fit(frame, **settings | QUICK, mismatch_rate=0.15)
     assert (result.recommended, result.mismatch_rate) == ("naive", None)
-    assert "That rate was not used" in result.warnings[0]
+    assert "That rate cannot be trusted" in result.warnings[0]
+    assert result["unmixed"].params["x0"] > 1.1 * result["naive"].params["x0"]  # It keeps its definition.
 
 
 def test_a_column_named_ties_is_still_the_rate():

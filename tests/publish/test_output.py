@@ -17,7 +17,16 @@ from linkspark import cli
 from linkspark.engine.scratch import scratch_folder
 from linkspark.publish.folder import output_folder
 
-RESULTS = {"sensitivity.csv", "_SUCCESS", "_linkspark", "model.json", "coefficients.csv", "report.html", "records", "rejected"}
+RESULTS = {
+    "sensitivity.csv",
+    "_SUCCESS",
+    "_linkspark",
+    "model.json",
+    "coefficients.csv",
+    "report.html",
+    "records",
+    "rejected",
+}
 
 
 @pytest.fixture

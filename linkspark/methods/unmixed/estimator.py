@@ -110,7 +110,7 @@ class Unmixed(Estimator):
         return family.with_dispersion(np.exp(theta[-1])) if self.fits_dispersion else family
 
     def _unmixing(self, wide: Stats | None, shard: Shard) -> Unmixing:
-        values = np.column_stack([shard.weight, shard.weight * shard.y])
+        values = np.array([shard.weight, shard.weight * shard.y]).T  # NumPy is quicker down long columns.
         return Unmixing(self.rate.mismatch, shard, values, self.window.ranges(shard) if self.window else None, wide)
 
     def _wide_sums(self, shard: Shard) -> Stats:

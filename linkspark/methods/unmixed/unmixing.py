@@ -141,15 +141,15 @@ class Unmixing:
             sums = pool_sums.within_blocks(blocks, self.values * self.block_weight[:, None], self.ranges)
         else:
             sums = pool_sums.from_histogram(whole["values"], self.ranges)
-        return (sums - blocks.spread(whole["strays"])[:, None] * self.file_mean) / blocks.spread(whole["weight"])[
-            :, None
-        ]
+        if self.mismatch.has_strays:
+            sums = sums - blocks.spread(whole["strays"])[:, None] * self.file_mean
+        return sums / blocks.spread(whole["weight"])[:, None]
 
     @cached_property
     def without_strays(self) -> Array:
         """f(y) − σF."""
         own = self.values if self.ranges is None else self.values * self.ranges.holds_own[:, None]
-        return own - self.chances.stray[:, None] * self.file_mean
+        return own - self.chances.stray[:, None] * self.file_mean if self.mismatch.has_strays else own
 
     def rows_at(self, nudge: float) -> Array:
         """`unmixed().at_rows` at a nudged rate, for a shard that is its own pool. The linked means stay as they are."""
