@@ -1,6 +1,6 @@
 """All that is known of the rate before any method is fitted. What the user knows comes first, and the file second."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -71,11 +71,12 @@ class Knowledge:
 def gather_knowledge(bench: Workbench, keep_given: bool) -> Knowledge:
     """With `keep_given`, a rate that was given is never replaced by one from the responses."""
     at_risk = run(bench.prepared.shards, count_at_risk())
+    no_mates = _without_mates(bench) if not at_risk.with_mates else []
     given, warnings = _given_rate(bench, at_risk)
     blocks = examine_blocks(bench, at_risk)
     table = _table_per_unit_rate(bench, at_risk)
     bound = min(corners.upper_bound(table).upper, at_risk.highest_rate(bench.linkage.stray_share))
-    known = Knowledge(at_risk, blocks, bound, warnings=warnings)
+    known = Knowledge(at_risk, blocks, bound, warnings=no_mates + warnings)
     known.warnings += _pairs_warnings(bench)
     if given and _stands(given, bench, known, table):
         known.rate, known.is_given = given, True
@@ -90,6 +91,15 @@ def gather_knowledge(bench: Workbench, keep_given: bool) -> Knowledge:
             "the intervals do not show. Link on more variables, so that most blocks have 1 to 3 rows."
         )
     return known
+
+
+def _without_mates(bench: Workbench) -> list[str]:
+    """Any wrong partner is then a stray."""
+    linkage = bench.linkage
+    if linkage.lone_rows_can_be_wrong and not linkage.ties:
+        bench.linkage = replace(linkage, stray_share=1.0)
+    said_otherwise = 0 < linkage.stray_share < 1
+    return ["Every block has one row, so every wrong partner is taken for a stray."] if said_otherwise else []
 
 
 def _given_rate(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate | None, list[str]]:
@@ -144,6 +154,11 @@ def _table_per_unit_rate(bench: Workbench, at_risk: AtRisk) -> ResidualTable:
 
 def _stands(given: RateEstimate, bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> bool:
     """Whether a rate that was given is to be used. It is, unless the data refute it under no model."""
+    if not given.mismatch.at_most_random and isinstance(given.mismatch.rate, Uniform):
+        known.warnings.append(
+            f"The rate from {given.source} puts more wrong links within blocks than linking at random would. If wrong "
+            "partners also come from outside the block, raise stray_share."
+        )
     if not given.share or bench.linkage.has_pairs:  # Runners-up may be far more alike than the table's decoys.
         return True
     if isinstance(given.mismatch.rate, Uniform) and per_unit.wrong_links:

@@ -97,9 +97,7 @@ class _Choice:
         if self.bench.starts.is_noise_free and len(self.chosen) > 1:
             return self._exact()
         if not self.corrections:
-            if known.rate is None and not (set(self.chosen) - {PLAIN}) & {*self.suite.fits, *self.suite.errors}:
-                return self._plain(self._why_uncorrected(None))
-            return self._plain(wording.ALL_FAILED + ("" if known.rate else f" {self._why_uncorrected(None)}"))
+            return self._plain(self._why_no_correction_was_fitted())
         rate = known.rate
         if not known.is_given and likelihood and self._shows_mismatches(likelihood):
             rate = self._own_rate(likelihood) or rate
@@ -111,6 +109,13 @@ class _Choice:
         if passing := self._passing(likelihood):
             return self._best_of(passing, rate, likelihood)
         return self._best_of_doubtful(rate, likelihood)
+
+    def _why_no_correction_was_fitted(self) -> str:
+        if self.known.rate:
+            return wording.ALL_FAILED
+        # Without a rate, the unmixing methods were never tried.
+        tried = any(name in self.suite.fits for name in self.chosen if name != PLAIN)
+        return f"{wording.ALL_FAILED if tried else ''} {self._why_uncorrected(None)}".strip()
 
     def _exact(self) -> Recommendation:
         """No test can be made without noise. Block totals, if they were fitted, are what fits exactly."""

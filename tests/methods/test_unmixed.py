@@ -54,6 +54,14 @@ def test_at_rate_zero_it_is_the_plain_fit(case):
     assert (result.recommended, result.corrected) == ("naive", False)
 
 
+@pytest.mark.parametrize("excess", [0, 0.1])
+def test_the_negative_binomials_k_is_the_clean_files(excess):
+    frame, settings = linked_file("negative_binomial", rows=6000, sizes=[30], chance=0.15)
+    found = unmixed(frame, settings, mismatch_rate=(frame["true_source"] != frame["id"]).mean() + excess)
+    assert found.converged
+    assert found.details["dispersion"] == pytest.approx(0 if excess else 0.08, abs=0.025)
+
+
 def test_over_all_linkages_it_averages_to_the_clean_fit_under_no_model():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=12), "block": np.arange(12) // 4})

@@ -52,6 +52,8 @@ class AtRisk:
 
     def highest_rate(self, stray_share: float) -> float:
         """That of ties."""
+        if stray_share == 1:
+            return 1.0
         return self.ties(stray_share).share * self.rows / max(self.base(stray_share), 1)
 
     def file_draws(self, stray_share: float) -> float:

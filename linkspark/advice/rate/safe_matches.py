@@ -1,7 +1,8 @@
 """The rate from safe matches: how much flatter the other rows' responses are than theirs.
 
-Safe matches are seldom a random sample, so like is compared with like. Rows are put into classes by their fitted value,
-and with ē the mean residual of a class, n its other rows and z its centred mean η,
+Safe matches are seldom a random sample, so like is compared with like. Rows are put into classes by their fitted value
+and by how much their covariates look like a safe match's. With ē the mean residual of a class, n its other rows
+and z its centred mean η,
 
     gap = Σ n·z·(ē of the safe matches − ē of the others)
 
@@ -23,20 +24,56 @@ from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
 from linkspark.methods.rate_estimate import RateError, RateEstimate, std_error_of
 from linkspark.methods.workbench import Workbench
+from linkspark.prepare.file_facts import FileFacts
 from linkspark.solver.passes import run
 from linkspark.solver.problem import over_rows
 
-_CLASSES = 11
+_FITTED_CLASSES = 11
 """Odd, so that no edge is at the mean."""
+_MOST_LIKENESS_CLASSES, _SAFE_PER_LIKENESS_CLASS = 9, 400
 _LEAST_IN_CLASS = 5
 _PROBE_RATE = 1e-3
 
 
 @dataclass(frozen=True)
+class _Classes:
+    """Of a linear index, about equally large."""
+
+    direction: Array
+    edges: Array
+
+    @classmethod
+    def along(cls, direction: Array, count: int, facts: FileFacts) -> "_Classes":
+        centre = facts.gram[-1, :-2] @ direction / facts.rows
+        spread = np.sqrt(max(direction @ facts.centred_gram @ direction, 0) / facts.rows)
+        return cls(direction, centre + spread * special.ndtri(np.arange(1, count) / count))
+
+    def __len__(self) -> int:
+        return len(self.edges) + 1
+
+    def of(self, shard: Shard) -> Array:
+        return np.searchsorted(self.edges, shard.x @ self.direction)
+
+
+def _likeness_classes(bench: Workbench) -> _Classes:
+    """Along the linear regression of being a safe match on the covariates."""
+    sums = run(bench.prepared.shards, over_rows(_safe_sums))
+    gram = bench.facts.gram[:-2, :-2]
+    scale = np.sqrt(np.diag(gram))
+    direction = np.linalg.solve(gram / np.outer(scale, scale), sums["x"] / scale) / scale
+    count = int(np.clip(sums["rows"] // _SAFE_PER_LIKENESS_CLASS, 1, _MOST_LIKENESS_CLASSES))
+    return _Classes.along(direction, count | 1, bench.facts)
+
+
+def _safe_sums(shard: Shard) -> Stats:
+    return {"rows": int(shard.safe.sum()), "x": shard.x.T @ (1.0 * shard.safe)}
+
+
+@dataclass(frozen=True)
 class _Comparison(RateError):
     family: Family
-    beta: Array
-    edges: Array
+    fitted: _Classes
+    likeness: _Classes
     alone_too: bool
     mean_residual: Array | None = None
     """For the safe matches and for the others, by class."""
@@ -45,9 +82,10 @@ class _Comparison(RateError):
 
     def parts(self, shard: Shard) -> tuple[Array, Array, Array, Array]:
         """η, the class, the residual, and which rows are safe matches and which can be wrong."""
-        eta = shard.predictor(self.beta)
+        eta = shard.predictor(self.fitted.direction)
+        group = self.fitted.of(shard) * len(self.likeness) + self.likeness.of(shard)
         kinds = np.array([shard.safe, can_be_wrong(shard, self.alone_too)])
-        return eta, np.searchsorted(self.edges, eta), shard.y - self.family.mean(eta), kinds
+        return eta, group, shard.y - self.family.mean(eta), kinds
 
     def influence(self, shard: Shard, units: Segments) -> Array:
         assert self.mean_residual is not None and self.leverage is not None
@@ -61,7 +99,7 @@ def _class_sums(comparison: _Comparison, shard: Shard) -> Stats:
     blocks, others = shard.blocks, kinds[1]
 
     def by_class(values: Array) -> Array:
-        return np.bincount(group, values, _CLASSES)
+        return np.bincount(group, values, len(comparison.fitted) * len(comparison.likeness))
 
     sums: Stats = {
         "rows": np.array([by_class(kind) for kind in kinds]),
@@ -77,9 +115,8 @@ def _class_sums(comparison: _Comparison, shard: Shard) -> Stats:
 def rate_from_safe_matches(bench: Workbench, at_risk: AtRisk) -> RateEstimate | None:
     """None if the safe matches are too few, or the model too weak, to show anything."""
     starts, stray_share = bench.starts, bench.linkage.stray_share
-    centre, spread = bench.facts.predictor_moments(starts.naive_beta)
-    edges = centre + spread * special.ndtri(np.arange(1, _CLASSES) / _CLASSES)
-    comparison = _Comparison(starts.first.family, starts.naive_beta, edges, bool(stray_share))
+    fitted = _Classes.along(starts.naive_beta, _FITTED_CLASSES, bench.facts)
+    comparison = _Comparison(starts.first.family, fitted, _likeness_classes(bench), bool(stray_share))
     sums = run(starts.shards, over_rows(partial(_class_sums, comparison)))
     shared = (sums["rows"] >= _LEAST_IN_CLASS).all(axis=0)
     if shared.sum() < 2:

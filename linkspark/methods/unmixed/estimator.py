@@ -70,6 +70,11 @@ class _Points:
         spare_weight = self.data[:, _WEIGHT] - 1
         return family.dispersion_score(self._stand_in, mu, np.ones(1)) + family.dispersion_score(mu, mu, spare_weight)
 
+    def loss(self) -> float:
+        family, eta = self.family, self.family.link.predictor(self.mu)
+        spare_weight = self.data[:, _WEIGHT] - 1
+        return float(np.sum(family.loss(self._stand_in, eta) + spare_weight * family.loss(self.mu, eta)))
+
     def slope_in_y(self) -> Array:
         """h(μ)."""
         return ratio(self.family.information(self.mu), self.family.link.slope(self.mu), otherwise=1.0)
@@ -154,6 +159,13 @@ class Unmixed(Estimator):
             scores[0] += unmixing.kept * (whole - own.family.dispersion_score(shard.y, own.mu, shard.weight))
         return scores
 
+    def _objective(self, points: list[_Points], unmixing: Unmixing) -> float:
+        """Minus the unmixed log-likelihood. The score in log k also vanishes as k does, which only this can tell."""
+        shard, family = unmixing.shard, points[0].family
+        eta = family.link.predictor(points[0].mu)
+        in_y_alone = family.density(shard.y, eta, shard.weight).log + shard.weight * family.loss(shard.y, eta)
+        return sum(some.loss() for some in points) - float(unmixing.kept @ in_y_alone)
+
     def _score(self, points: list[_Points], unmixing: Unmixing) -> Array:
         score = np.sum([some.x.T @ some.score for some in points], axis=0)
         if not self.fits_dispersion:
@@ -170,10 +182,13 @@ class Unmixed(Estimator):
             nudged = self._score([replace(some, family=family) for some in points], unmixing)
             jacobian[-1] = jacobian[:, -1] = (score - nudged) / _NUDGE
         sums = {"score": score, "jacobian": jacobian, "levers": self._wide_levers(points, unmixing)}
+        if self.fits_dispersion:
+            sums["objective"] = self._objective(points, unmixing)
         if self.rate.error and len(shard):
             sums["rate_slope"] = self._rate_slope(points, unmixing)
         if term := self._totals_term(theta, totals, unmixing):
             instrument, residual, slope = term
+            sums["uses_totals"] = 1
             score[:d] += instrument.times(residual).total()
             jacobian[:d, :d] += instrument.cross(slope)
         return sums
@@ -278,9 +293,8 @@ class _Evaluations:
         sums = yield from one_pass(partial(estimator._sums, theta, self.wide, totals))
         state = {"wide": self.wide, "totals": totals, "levers": sums["levers"]}
         unit = problem.rows * problem.family.scale
-        return Evaluation(
-            sums["score"], sums["jacobian"], unit, passes=passes, state=state, stacked_slope=_whole_rate_slope(sums)
-        )
+        found = Evaluation(sums["score"], sums["jacobian"], unit, sums.get("objective"), "uses_totals" in sums, passes)
+        return replace(found, state=state, stacked_slope=_whole_rate_slope(sums))
 
     def _a_split_block_rests_on_its_total(self) -> bool:
         blocks = [sums for name, sums in (self.wide or {}).items() if name != "file"]
