@@ -15,8 +15,9 @@ from linkspark.read.frames import is_arrow_like
 from linkspark.read.options import ReadOptions
 from linkspark.read.readers import open_source
 from linkspark.results.model_file import read_model
-from linkspark.results.result import Assessment, Result
+from linkspark.results.result import Result
 from linkspark.settings import Settings, make_settings
+from linkspark.sources import set_frames_aside
 from linkspark.splink.linking import Linkage, SplinkOptions, link
 from linkspark.storage import storage_for
 
@@ -30,11 +31,8 @@ def fit(df: Any, formula: str | Settings | None = None, **settings: Any) -> Resu
     """
     kind = "pandas" if is_arrow_like(df) else runtime.kind_of(df)
     given = formula.model_dump() if isinstance(formula, Settings) else {"formula": formula} if formula else {}
-    frames = {"input": df}
-    for name in ("register", "pairs", "validation"):
-        if not isinstance(settings.get(name), str | os.PathLike | None):
-            frames[name], settings[name] = settings[name], "(DataFrame)"
-    checked = make_settings(given | settings | {"input": None, "engine": kind})
+    settings, frames = set_frames_aside(df, settings)
+    checked = make_settings(given | settings | {"engine": kind})
     pipeline.precheck(checked)
     session = df.sparkSession if kind == "spark" else None
     with runtime.engine_for(kind, session, checked.storage, checked.scratch) as engine:
@@ -97,18 +95,13 @@ def load(path: str | os.PathLike[str]) -> Result:
     """
     path, session = os.fspath(path), runtime.active_session()
     model = read_model(path, session)
-    try:
-        engine: Engine = LocalEngine()
-        if session and model["settings"]["engine"] == "spark":
-            from linkspark.engine.spark import SparkEngine
+    engine: Engine = LocalEngine()
+    if session and model.settings.get("engine") == "spark":
+        from linkspark.engine.spark import SparkEngine
 
-            engine = SparkEngine(session)
-        rejected = _stored_rows(path, "rejected", engine, session)
-        return Result(model, Assessment(_stored_rows(path, "records", engine, session)), rejected)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError("The model file is damaged: a part of it is missing or of the wrong kind.") from None
+        engine = SparkEngine(session)
+    records, rejected = (_stored_rows(path, name, engine, session) for name in ("records", "rejected"))
+    return Result(model, records, rejected, home=path)
 
 
 def _stored_rows(path: str, name: str, engine: Engine, session: Any) -> Rows | None:

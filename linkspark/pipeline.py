@@ -1,6 +1,5 @@
 """The job from start to end: read → check → shard → estimate → assess links → publish."""
 
-from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import Any
 
@@ -15,30 +14,27 @@ from linkspark.methods.starts import Starts, first_problem
 from linkspark.methods.table import applicability, chosen_methods, refuse_without_blocks
 from linkspark.methods.workbench import Workbench
 from linkspark.prepare import steps as prepare
-from linkspark.prepare.conversion import find_column
 from linkspark.prepare.steps import Prepared, Sources
 from linkspark.progress import Stopwatch, log
 from linkspark.publish.folder import output_folder
 from linkspark.publish.journal import Journal, pass_hook
-from linkspark.read.readers import open_source
 from linkspark.results import describe
+from linkspark.results.designs import fitted_terms
 from linkspark.results.result import Result
 from linkspark.results.row_outputs import assess, rejected_rows
 from linkspark.settings import Settings
 from linkspark.solver.problem import USUAL_PASSES
-
-Frames = Mapping[str, Any]
-"""DataFrames that stand in for the settings `input`, `register`, `pairs` and `validation`."""
+from linkspark.sources import Frames, open_sources, with_ties_column
 
 
 def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
     clock, session = Stopwatch(settings.quiet), getattr(engine, "session", None)
     settings = settings.model_copy(update={"engine": "spark" if engine.distributed else "pandas"})
     with clock.stage("read"):
-        sources = _open(settings, engine, frames)
-    settings = _with_ties_column(settings, sources)
+        sources = open_sources(settings, engine, frames)
+    settings = with_ties_column(settings, sources)
     inputs = describe.identities(sources)
-    paths = [source["path"] for source in inputs.values() if "bytes" in source]
+    paths = describe.input_paths(inputs)
     claim = output_folder(settings.output, settings.overwrite, session, paths) if settings.output else nullcontext()
     with claim as folder:
         journal = Journal(folder, describe.stored_settings(settings), inputs, __version__) if folder else None
@@ -48,13 +44,11 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
         with clock.stage("start"):
             begun = advise.begin(_workbench(prepared, family, settings, sources), options.wanted_of(settings))
         with clock.stage("estimate"):
-            advice = advise.finish(begun, describe.fitted_terms(prepared))
-        links = None
-        if settings.records:
-            links = assess(advice, options.link_options_of(settings), clock)
+            advice = advise.finish(begun, fitted_terms(prepared))
+        links = assess(advice, options.link_options_of(settings) if settings.records else None, clock)
 
-        model = describe.describe(advice, settings, sources, clock.seconds)
-        result = Result(model, links, rejected_rows(prepared, bool(settings.id)), session)
+        model = describe.describe(advice, links, settings, sources, clock.seconds)
+        result = Result(model, links.records, rejected_rows(prepared, bool(settings.id)), session, settings.output)
         if folder:
             with clock.stage("publish"):
                 result._write_rows(folder)
@@ -64,12 +58,12 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
 
 def check(settings: Settings, engine: Engine) -> dict[str, Any]:
     """Everything up to the fit."""
-    sources = _open(settings, engine, {})
+    sources = open_sources(settings, engine, {})
     prepared, family = _prepare(sources, settings, engine, Stopwatch(settings.quiet))
     bench = _workbench(prepared, family, settings, sources)
     return {
         "data": describe.data_summary(prepared, settings.min_cell),
-        "terms": describe.fitted_terms(prepared),
+        "terms": fitted_terms(prepared),
         "chosen": chosen_methods(bench.problem, bench.linkage, settings.methods),
         "methods": applicability(bench.problem, bench.linkage),
         "warnings": describe.data_warnings(prepared, sources, settings),
@@ -82,26 +76,6 @@ def precheck(settings: Settings) -> None:
     if settings.match_formula and () not in Formula.parse(settings.match_formula, with_response=False).terms:
         raise InputError("match_formula must keep its intercept.")
     refuse_without_blocks(options.linkage_of(settings, bool(settings.validation)), settings.methods)
-
-
-def _open(settings: Settings, engine: Engine, frames: Frames) -> Sources:
-    linked = open_source(frames.get("input", settings.input), engine, settings)
-    others = {name: frames.get(name, getattr(settings, name)) for name in ("register", "pairs", "validation")}
-    not_a_column = None
-    if isinstance(others["validation"], str):
-        try:
-            find_column(others["validation"], linked, "validation")
-            others["validation"] = None
-        except InputError as error:
-            not_a_column = error
-    opened = {}
-    for name, given in others.items():
-        try:
-            opened[name] = None if given is None else open_source(given, engine, settings, is_input=False)
-        except InputError as error:
-            also = f" {not_a_column}" if name == "validation" and not_a_column else ""
-            raise InputError(f"{name}: {error}{also}") from None
-    return Sources(linked, **opened)
 
 
 def _prepare(sources: Sources, settings: Settings, engine: Engine, clock: Stopwatch) -> tuple[Prepared, Family]:
@@ -123,11 +97,3 @@ def _workbench(prepared: Prepared, family: Family, settings: Settings, sources: 
     problem = first_problem(family, prepared.facts, settings.max_passes or USUAL_PASSES)
     linkage = options.linkage_of(settings, has_validation_column=bool(settings.validation) and not sources.validation)
     return Workbench(prepared, Starts(problem, prepared.shards, prepared.sample), linkage, options.tuning_of(settings))
-
-
-def _with_ties_column(settings: Settings, sources: Sources) -> Settings:
-    """A column named ties could be the rate before the word had a meaning. Another spelling still finds it."""
-    is_column = settings.mismatch_rate == "ties" and "ties" in sources.linked.schema.names
-    if is_column:
-        sources.linked.warnings.append("mismatch_rate is read from the column named ties. Rename it to mean ties.")
-    return settings.model_copy(update={"mismatch_rate": "ties "}) if is_column else settings

@@ -13,8 +13,9 @@ PACKAGE = Path(linkspark.__file__).parent
 # Each may import only those before it.
 TASK_LAYERS = ["errors", "arrays", "progress", "storage", "engine", "families", "formula", "read", "prepare", "solver"]
 TASK_LAYERS += ["methods", "advice", "links", "publish", "splink", "simulate"]
-LAYERS = [*TASK_LAYERS, "settings", "options", "report", "results", "pipeline", "api", "cli", "__main__"]
+LAYERS = [*TASK_LAYERS, "settings", "options", "sources", "report", "results", "pipeline", "api", "cli", "__main__"]
 SPARK_USERS = {"engine.spark", "engine.session", "read.spark_sources", "read.spark_files", "read.spark_filter"}
+SPARK_USERS |= {"results.scalar_udfs"}
 DRIVER_ONLY = {*SPARK_USERS, "engine.runtime"}
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from linked import assert_same_records
 
 import linkspark
 from linkspark import cli
@@ -48,3 +49,26 @@ def test_a_newer_or_damaged_model_is_refused(stored):
         Path("model/model.json").write_text(json.dumps(stored | change))
         with pytest.raises(linkspark.InputError, match=message):
             linkspark.load("model")
+
+
+def test_the_model_assesses_its_own_file_as_it_did(stored):
+    result = linkspark.load("model")
+    found, expected = result.assess(pd.read_csv("linked.csv")), result.records()
+    if stored["format_version"] == 1:
+        assert "format 1, which lacks" in " ".join(found.attrs["assessment"]["warnings"])
+        assert found["mismatch_offset"].isna().all()
+        found, expected = (records.sort_values("id", ignore_index=True) for records in (found, expected))
+        assert (found["mismatch_probability"] - expected["mismatch_probability"]).abs().mean() < 0.05
+        same = ["id", "block", "block_size", "response", "fitted", "p_value", "flagged", "recovery_bound"]
+        pd.testing.assert_frame_equal(found[same], expected[same])
+    else:
+        assert_same_records(found, expected)
+        assert_same_records(result.assess(pd.read_csv("next.csv")), pd.read_csv("assessed.csv"))
+
+
+def test_a_format_1_model_without_records_says_what_it_lacks(tmp_path):
+    model = json.loads((Path(__file__).parent / "stored/v1/model/model.json").read_text())
+    del model["links"]
+    (tmp_path / "model.json").write_text(json.dumps(model))
+    with pytest.raises(linkspark.InputError, match="lacks the dispersion"):
+        linkspark.load(tmp_path).assess(pd.DataFrame({"y": [1]}))

@@ -32,6 +32,7 @@ from linkspark.publish.folder import output_folder
 from linkspark.publish.writers import Rows, write_rows
 from linkspark.read.readers import could_name_table
 from linkspark.report.text import check_text
+from linkspark.results.assessing import CHOICES
 from linkspark.settings import Settings, make_settings, settings_in_toml
 from linkspark.simulate import Simulation
 from linkspark.splink.linking import SplinkOptions
@@ -166,6 +167,32 @@ def predict(model_dir: str, method: str | None, alpha: float, **flags: Any) -> i
             rows, counts = result._predictions(settings.input, engine, method, alpha, settings)
             write_rows(folder, "", rows)
     click.echo(f"Predicted {counts['predicted']:,} of {counts['rows']:,} rows with {method or result.recommended}.")
+    return DONE
+
+
+@linkspark.command(cls=GroupedCommand)
+@click.argument("model_dir")
+@click.argument("input")
+@setting_options(*CHOICES)
+@with_status_file
+def assess(model_dir: str, **flags: Any) -> int:
+    """Flag and repair the links of another file under a stored model, with no refit.
+
+    A setting that is not given keeps the value that it had in the fit, whatever default is shown below. Those that
+    name a file, describe its layout or set up the job are not taken over.
+
+    \b
+    Example:
+      linkspark assess out/model march.parquet --output out/march
+    """
+    with ExitStack() as stack:
+        job = {name: flags[name] for name in (*_JOB_FLAGS, "input", "register", "pairs", "where")}
+        # The flags are checked with the model's settings, which name the id that pairs needs.
+        settings = _settings(stack, None, job | {"formula": "unused", "id": "unused"}, ["output"])
+        engine = _engine(stack, settings)
+        chosen = given_flags(flags) | {"engine": "spark" if engine.distributed else "pandas"}
+        assessed = load(model_dir)._assess(chosen, engine, {})
+    click.echo(assessed.outcome())
     return DONE
 
 

@@ -59,6 +59,10 @@ class Bag(ABC, Generic[T]):
     def flat_map(self, function: Callable[[T], Iterable[U]]) -> "Bag[U]":
         return self.transform(lambda items: (made for item in items for made in function(item)))
 
+    def map_in_pandas(self, function: Callable[[T], Iterable[U]]) -> "Bag[U]":
+        """`flat_map`, which on Spark runs in a pandas UDF that has the function's name."""
+        return self.flat_map(function)
+
 
 class Engine(ABC):
     distributed: bool

@@ -1,7 +1,7 @@
 """The Spark engine. A bag is a DataFrame of parcels, and the Python steps that follow it.
 
 Only the DataFrame API is used, so that Spark Connect works. Steps that follow each other run in one
-`mapInArrow`, and each call gets many whole blocks.
+`mapInArrow`, or in one `mapInPandas` if any of them asks for it, and each call gets many whole blocks.
 """
 
 import math
@@ -23,6 +23,7 @@ from pyspark.sql.pandas.types import from_arrow_schema
 
 from linkspark.engine import fragments, parcels, tasks
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine, T, U
+from linkspark.engine.pandas_udf import as_pandas_udf
 from linkspark.engine.sizing import FEW_TASKS, partitions_for
 from linkspark.engine.spark_failures import explain
 from linkspark.engine.stats import Stats, total
@@ -46,11 +47,15 @@ class _Plan:
     partitions: int | None
     folder: str | None = None
     """Holds mapped files that nothing else points to."""
+    udf_names: tuple[str, ...] = ()
+    """Of the steps that asked for a pandas UDF."""
 
     def then(self, step: tasks.Step) -> "_Plan":
         return replace(self, steps=(*self.steps, step))
 
     def run(self, schema: Any) -> DataFrame:
+        if self.udf_names:
+            return self.frame.mapInPandas(as_pandas_udf("_and_".join(self.udf_names), self.steps), schema)
         return self.frame.mapInArrow(partial(tasks.run, self.steps), schema)
 
     def written(self, writer: fragments.Writer) -> DataFrame:
@@ -76,6 +81,19 @@ class SparkBag(Bag[T]):
 
     def transform(self, function: Callable[[Iterator[T]], Iterable[U]]) -> Bag[U]:
         return SparkBag(self._engine, lambda: self._plan().then(function))
+
+    def map_in_pandas(self, function: Callable[[T], Iterable[U]]) -> Bag[U]:
+        mapped = self.flat_map(function)
+        assert isinstance(mapped, SparkBag)
+
+        def plan() -> _Plan:
+            found = mapped._plan()
+            if found.steps[0] not in (fragments.read_items, fragments.read_groups):
+                # A user's own columns would lose their types on the way through pandas.
+                found = self._plan().stored(self._engine.new_writer()).then(found.steps[-1])
+            return replace(found, udf_names=(*found.udf_names, function.__name__))
+
+        return SparkBag(self._engine, plan)
 
     def union(self, other: Bag[T]) -> Bag[T]:
         assert isinstance(other, SparkBag)

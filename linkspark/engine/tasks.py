@@ -20,7 +20,7 @@ _ROWS_TO_JVM = 65_536
 """Rows in a batch of output. The JVM holds a whole batch outside its heap."""
 
 
-def run(steps: tuple[Step, ...], batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def run(steps: tuple[Step, ...], batches: Iterator[Any]) -> Iterator[Any]:
     """Chain the steps. Errors are marked so that the driver can find them inside Spark's own."""
     try:
         stream: Iterator[Any] = batches

@@ -46,7 +46,8 @@ def sort_across_tasks(movable: Bag[pa.Table], rows: int, rows_per_task: int) -> 
     mu_starts, y_starts = (np.cumsum(sizes[key.__name__]) - sizes[key.__name__] for key in cuts)
     ranked = movable.flat_map(lambda table: cut(table, range_of(_by_mu, table))).shuffle(ranges)
     by_y = ranked.map(partial(_ranked_by_mu, mu_starts)).flat_map(lambda table: cut(table, range_of(_by_y, table)))
-    return by_y.shuffle(ranges).flat_map(partial(_depart, mu_starts, y_starts)).shuffle(ranges).map(_arrive)
+    departed = by_y.shuffle(ranges).flat_map(partial(_depart, mu_starts, y_starts))
+    return departed.shuffle(ranges).map_in_pandas(recover_by_rank)
 
 
 def _sample(share: float, table: pa.Table) -> Stats:
@@ -83,7 +84,8 @@ def _depart(mu_starts: Array, y_starts: Array, group: Group) -> Iterator[tuple[i
     yield from cut(responses.append_column("rank", pa.array(free)), home(free))
 
 
-def _arrive(group: Group) -> pa.Table:
+def recover_by_rank(group: Group) -> list[pa.Table]:
+    """In one range of μ, the rows that move take the responses that have arrived."""
     table = pa.concat_tables([piece for piece in group[1] if "moves" in piece.column_names])
     offered = [table.select(TRAVELLING)]
     source, moving = np.arange(len(table)), np.flatnonzero(column(table, "moves"))
@@ -92,4 +94,4 @@ def _arrive(group: Group) -> pa.Table:
         takers = moving[np.lexsort((tiebreak(table)[moving], column(table, "mu_first")[moving]))]
         source[takers] = len(table) + np.argsort(column(arrived, "rank"))
         offered.append(arrived.select(TRAVELLING))
-    return received(table.drop_columns([*_SPANS, "moves"]), pa.concat_tables(offered).take(source))
+    return [received(table.drop_columns([*_SPANS, "moves"]), pa.concat_tables(offered).take(source))]

@@ -1,15 +1,15 @@
 """From the advice to what the assessment of links needs: a dispersion, a rate, and whether the tails hold."""
 
 from dataclasses import replace
-from functools import partial
-from typing import Any
+
+import numpy as np
 
 from linkspark.advice.steps import Advice
 from linkspark.advice.whole_model import is_binary
 from linkspark.arrays import Array
-from linkspark.engine.shard import Shard
 from linkspark.families.family import Family
-from linkspark.links.link_model import Distribution, LinkModel, Offsets
+from linkspark.links.link_model import Distribution, LinkModel
+from linkspark.links.offsets import L1Offsets
 from linkspark.methods import dispersion
 from linkspark.methods.l1.penalized import Penalized
 from linkspark.methods.likelihood.estimator import Likelihood, grid_at
@@ -23,12 +23,15 @@ _CLEARLY_OVERDISPERSED = 1.5
 """With small counts the median deviance is off by up to a quarter even under the right model."""
 
 
-def link_model(advice: Advice) -> LinkModel:
+def link_model(advice: Advice, from_sample: bool = False) -> LinkModel | None:
+    """None if the recommended method has no estimate. `from_sample` spares a large file the dispersion's passes."""
     suite, recommendation = advice.suite, advice.recommendation
-    bench, fit, rate = suite.bench, suite.fits[recommendation.method], recommendation.rate
+    bench, fit, rate = suite.bench, suite.fits.get(recommendation.method), recommendation.rate
+    if fit is None or not np.isfinite(fit.beta).all():
+        return None
     model = LinkModel(bench.problem.family, fit.beta, plane_at(bench, fit.beta))
     if not fit.is_usable:
-        return replace(model, family=bench.starts.naive_problem.family)
+        return replace(model, family=bench.starts.naive_problem.family, may_repair=False)
     trusted = suite.usable(recommendation.trusted_likelihood)
     likelihood = trusted or fit
     distribution = None
@@ -37,7 +40,7 @@ def link_model(advice: Advice) -> LinkModel:
             estimator.family_at(likelihood.solution.theta), grid_at(estimator.problem, fit.beta)
         )
     fitted_family = distribution.family if distribution else None
-    family = fitted_family if trusted and fitted_family else _family(bench, fit.beta, fitted_family)
+    family = fitted_family if trusted and fitted_family else _family(bench, fit.beta, fitted_family, from_sample)
     model = replace(model, family=family, tails_hold=trusted is not None, offsets=_offsets(advice))
     if rate is None:
         return model
@@ -60,9 +63,11 @@ def _with_scores(advice: Advice, mismatch: Mismatch) -> Mismatch:
     return next((own for own in found if own and isinstance(own.rate, Scored)), mismatch)
 
 
-def _family(bench: Workbench, beta: Array, fitted: Family | None) -> Family:
+def _family(bench: Workbench, beta: Array, fitted: Family | None, from_sample: bool) -> Family:
     """Block totals give the dispersion where they can. Otherwise it errs on the side of small p-values being few."""
     problem, family, shards = bench.starts.problem, bench.problem.family, bench.prepared.shards
+    if from_sample:
+        problem, shards = bench.starts.on_sample(problem), bench.starts.rough_shards
     if dispersion.totals_usable(problem):
         return dispersion.from_block_totals(shards, problem, beta).applied_to(family)
     if family.free_dispersion:
@@ -71,14 +76,11 @@ def _family(bench: Workbench, beta: Array, fitted: Family | None) -> Family:
     return family.with_dispersion(robust) if robust > _CLEARLY_OVERDISPERSED and not is_binary(bench) else family
 
 
-def _offsets(advice: Advice) -> Offsets | None:
+def _offsets(advice: Advice) -> L1Offsets | None:
     names = [advice.recommendation.method, *sorted(advice.shown, key=lambda name: METHODS[name].preference)]
     fits: list[Fit] = [fit for name in names if (fit := advice.suite.usable(name))]
     for fit in fits:
         if isinstance(fit.estimator, Penalized):
-            return partial(_offsets_of, fit.estimator, fit.solution.theta, fit.solution.evaluation.state)
+            multipliers = fit.solution.evaluation.state.get("multipliers", {})
+            return L1Offsets(fit.estimator, fit.solution.theta, multipliers)
     return None
-
-
-def _offsets_of(estimator: Penalized, theta: Array, state: Any, shard: Shard) -> Array:
-    return estimator.offsets(theta, state, shard).offset

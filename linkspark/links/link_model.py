@@ -1,18 +1,13 @@
 """What the assessment of links needs to know of a fit."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 from linkspark.arrays import Array
-from linkspark.engine.shard import Shard
 from linkspark.families.family import Family
+from linkspark.links.offsets import L1Offsets
 from linkspark.methods.likelihood.binned import Grid
 from linkspark.methods.mismatch import Mismatch
 from linkspark.methods.residuals import Plane
-
-
-class Offsets(Protocol):
-    def __call__(self, shard: Shard) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -25,6 +20,8 @@ class Distribution:
 
 @dataclass(frozen=True)
 class LinkModel:
+    """`results.stored_links` puts it in the model file, so a new field needs a line there too."""
+
     family: Family
     """For the p-values: with a dispersion that mismatches do not inflate."""
     beta: Array
@@ -38,5 +35,7 @@ class LinkModel:
     """If absent, probabilities come from the decoys."""
     tails_hold: bool = False
     """Whether the family's tails passed their checks, so that its p-values mean what they say."""
-    offsets: Offsets | None = None
+    offsets: L1Offsets | None = None
     """The mismatch offsets o = √n·ξ of an ℓ1 fit, where there is one."""
+    may_repair: bool = True
+    """False for a fit that failed or did not converge."""

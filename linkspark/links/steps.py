@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from linkspark.arrays import Array
 from linkspark.engine.bags import Bag
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
-from linkspark.links.assessment import TRAVELLING, assess, column, received, tested_log_p
+from linkspark.links import udfs
+from linkspark.links.assessment import column, tested_log_p
 from linkspark.links.distributed_sort import sort_across_tasks
 from linkspark.links.flagging import Rule
 from linkspark.links.link_model import LinkModel
@@ -21,6 +23,7 @@ from linkspark.links.summary import MOST_GROUPS, Summariser
 from linkspark.read.values import plain
 
 _LEAST_UNFLAGGED = 0.1
+"""However many links are flagged, at least this share of the wrong ones is taken to have fitted by luck."""
 
 
 @dataclass(frozen=True)
@@ -40,29 +43,37 @@ class Links:
 
 
 def assess_links(shards: ShardSet, model: LinkModel, has_split_blocks: bool, options: LinkOptions) -> Links:
-    judge, rule = LinkJudge.on(shards, model, options.rule.fdr, has_split_blocks), options.rule
-    assessed = shards.bag.flat_map(lambda s: [assess(judge, options.with_covariates, s)] if len(s) else []).keep()
+    options = options if model.may_repair else replace(options, repair="none")
+    judge = LinkJudge.on(shards, model, options.rule.fdr, has_split_blocks)
+    assessed = udfs.with_p_values(shards.bag, judge, options.with_covariates).keep()
     counts = assessed.sum(_count)
-    by_p_value = model.tails_hold or not rule.is_by_fdr
-    cutoff = rule.log_cutoff(assessed.sum, tested_log_p, counts["tested"]) if by_p_value else None
-    repair = Repair(model.family, options.repair, cutoff, rule.is_by_fdr)
-    if options.repair == "cautious" and counts["expected"] > 0:
-        flagged = assessed.sum(lambda table: {"rows": int(repair.is_flagged(table).sum())})["rows"]
-        repair = replace(repair, unflagged_share=max(1 - flagged / counts["expected"], _LEAST_UNFLAGGED))
+    repair = _repair_for(assessed, counts, model, options)
     repaired = _repaired(assessed.map(repair.flag), repair, bool(counts["split"]), options.rows_per_task)
 
-    summariser = Summariser.around(
-        model.family, model.plane.centre, model.plane.spread, counts["weight"] / counts["rows"]
-    )
+    mean_weight = counts["weight"] / counts["rows"]
+    summariser = Summariser.around(model.family, model.plane.centre, model.plane.spread, mean_weight)
     sums = repaired.sum(summariser)
+    without_p_values = "decoys" if model.mismatch else None
     summary = {
         "flagging": options.rule.describe(),
-        "flagged_by": "p_value" if by_p_value else "decoys" if model.mismatch else None,
+        "flagged_by": without_p_values if repair.log_cutoff is None else "p_value",
         "repair": options.repair,
         "dispersion": model.family.dispersion,
     }
     summary |= summariser.published(sums, options.min_cell)
     return Links(repaired, summary, _warnings(sums, model, options))
+
+
+def _repair_for(assessed: Bag[pa.Table], counts: Stats, model: LinkModel, options: LinkOptions) -> Repair:
+    """What flagging and repair need to know of the whole file."""
+    rule = options.rule
+    by_p_value = model.tails_hold or not rule.is_by_fdr
+    cutoff = rule.log_cutoff(assessed.sum, tested_log_p, counts["tested"]) if by_p_value else None
+    repair = Repair(model.family, options.repair, cutoff, rule.is_by_fdr)
+    if options.repair != "cautious" or not counts["expected"] > 0:
+        return repair
+    flagged = assessed.sum(lambda table: {"rows": int(repair.is_flagged(table).sum())})["rows"]
+    return replace(repair, unflagged_share=max(1 - flagged / counts["expected"], _LEAST_UNFLAGGED))
 
 
 def _count(table: pa.Table) -> Stats:
@@ -76,26 +87,27 @@ def _count(table: pa.Table) -> Stats:
 
 
 def _repaired(flagged: Bag[pa.Table], repair: Repair, any_split: bool, rows_per_task: int) -> Bag[pa.Table]:
-    def travels(table: pa.Table) -> np.ndarray:
-        return column(table, "movable") & (column(table, "split") >= 0)
-
-    travelling = flagged.sum(lambda table: {"rows": int(travels(table).sum())})["rows"] if any_split else 0
+    """Whole blocks are recovered where they lie. The movable rows of split blocks travel, to meet each other."""
+    travelling = flagged.sum(lambda table: {"rows": int(_travels(table).sum())})["rows"] if any_split else 0
     if not travelling:
-        return flagged.map(repair.within_blocks)
-
-    def in_place(table: pa.Table) -> list[pa.Table]:
-        if column(table, "split")[0] < 0:
-            return [repair.within_blocks(table)]
-        rest = table.filter(~travels(table))
-        return [received(rest, rest.select(TRAVELLING))] if len(rest) else []
-
-    movable = flagged.flat_map(lambda table: [table.filter(rows)] if (rows := travels(table)).any() else [])
+        return udfs.with_blocks_recovered(flagged, repair)
+    staying = flagged.flat_map(lambda table: _if_any(table, ~_travels(table)))
+    movable = flagged.flat_map(lambda table: _if_any(table, _travels(table)))
     if travelling > rows_per_task:
         moved = sort_across_tasks(movable, travelling, rows_per_task)
     else:
-        gathered = movable.map(lambda table: (0, table)).shuffle(1)
-        moved = gathered.map(lambda group: repair.within_blocks(pa.concat_tables(group[1]).sort_by("split"), "split"))
-    return flagged.flat_map(in_place).union(moved).keep()
+        moved = udfs.with_split_blocks_recovered(movable, repair)
+    return udfs.with_blocks_recovered(staying, repair).union(moved).keep()
+
+
+def _travels(table: pa.Table) -> Array:
+    return column(table, "movable") & (column(table, "split") >= 0)
+
+
+def _if_any(table: pa.Table, rows: Array) -> list[pa.Table]:
+    if rows.all():
+        return [table]
+    return [table.filter(rows)] if rows.any() else []
 
 
 def _warnings(sums: Stats, model: LinkModel, options: LinkOptions) -> list[str]:
@@ -111,6 +123,7 @@ def _warnings(sums: Stats, model: LinkModel, options: LinkOptions) -> list[str]:
         "That only approximates the most likely assignment.": sums["sorted_despite_weights"],
         f"report_by has more than {MOST_GROUPS:,} values, so the breakdown is left out.": "groups" in sums
         and not sums["groups"].sums,
+        "The records come from a fit that failed or did not converge, so nothing was repaired.": not model.may_repair,
     }
     return [message for message, holds in conditions.items() if holds]
 

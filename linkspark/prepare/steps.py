@@ -11,6 +11,7 @@ import pyarrow as pa
 from linkspark.arrays import Array, dense
 from linkspark.engine.bags import Bag, Engine
 from linkspark.engine.local import LocalEngine
+from linkspark.engine.selection import Scan
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import PassHook, ShardSet
 from linkspark.engine.stats import Stats
@@ -23,6 +24,7 @@ from linkspark.prepare import roles
 from linkspark.prepare.aliasing import DroppedColumns, explain_dropped, independent_columns
 from linkspark.prepare.bucket import Bucket, Grouping
 from linkspark.prepare.file_facts import FileFacts, gather_facts, sample_rows
+from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.grouping import group_rows, plan_layout
 from linkspark.prepare.model_checks import model_warnings, refuse_overflow, refuse_unfittable
 from linkspark.prepare.options import PrepareOptions
@@ -31,7 +33,7 @@ from linkspark.prepare.pairs import MatchedPairs, candidate_shards, match_pairs,
 from linkspark.prepare.prescan import CommonKeys
 from linkspark.prepare.routing import Layout
 from linkspark.prepare.row_counts import Groups, RowCounts, count_rows
-from linkspark.prepare.text_response import decide_with_response
+from linkspark.prepare.text_response import TypedResponse, decide_with_response
 from linkspark.prepare.typed_source import TypedSource, decide_types, differing_keys
 from linkspark.read.source import CollectedSource, Source
 
@@ -61,6 +63,7 @@ class Checked:
     options: PrepareOptions
     engine: Engine
     warnings: tuple[str, ...]
+    fitted: FittedDesign | None = None
 
     @property
     def formulas(self) -> list[Formula]:
@@ -102,12 +105,18 @@ class Prepared:
         self.candidates = self.candidates and replace(self.candidates, hook=hook)
 
 
-def check(sources: Sources, options: PrepareOptions, engine: Engine) -> Checked:
+def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: FittedDesign | None = None) -> Checked:
+    """With `fitted`, the file is read as the one that was fitted was, and nothing is learned from it."""
     named = replace(options.columns, validation=None) if sources.validation else options.columns
-    formula = roles.with_offset_setting(Formula.parse(options.formula), named.offset, sources.linked)
+    if fitted:
+        formula = fitted.design.formula
+    else:
+        formula = roles.with_offset_setting(Formula.parse(options.formula), named.offset, sources.linked)
     assert formula.response
     formula.response.refuse_conflicts(options.family, options.trials_are_set)
-    match = Formula.parse(options.match_formula, with_response=False) if options.match_formula else None
+    match = None
+    if options.match_formula:
+        match = Formula.parse(options.match_formula, with_response=False, grammar=formula.grammar)
     wanted = roles.linked_requests(sources.linked, formula, match, named)
     files = [(sources.linked, wanted)]
     if sources.register:
@@ -118,9 +127,12 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine) -> Checked:
         roles.validation_requests(sources.validation, formula, named)
 
     text_keys = differing_keys(*files)
-    decide_linked = partial(decide_types, sources.linked, what="input", text_keys=text_keys, learns_levels=True)
-    binary = options.family == "binomial" and not options.trials_are_set
-    typed = decide_with_response(decide_linked, wanted, sources.linked.schema, formula, binary)
+    decide_linked = partial(decide_types, sources.linked, what="input", text_keys=text_keys, learns_levels=not fitted)
+    if fitted:
+        typed = TypedResponse(formula, fitted.with_missing_responses(decide_linked(fitted.as_fitted(wanted))))
+    else:
+        binary = options.family == "binomial" and not options.trials_are_set
+        typed = decide_with_response(decide_linked, wanted, sources.linked.schema, formula, binary)
     formula, linked = typed.formula, typed.linked
     register = decide_types(*files[1], "register", text_keys, like=linked) if sources.register else None
     if engine.distributed and sources == Sources(sources.linked) and linked.prescan.rows <= options.driver_rows:
@@ -131,18 +143,14 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine) -> Checked:
             linked, source=CollectedSource(sources.linked, columns, None if options.columns.id else roles.ID)
         )
     warnings = (*typed.warnings, *(match.warnings if match else ()))
-    return Checked(formula, match, linked, register, sources, options, engine, warnings)
+    return Checked(formula, match, linked, register, sources, options, engine, warnings, fitted)
 
 
 def shard(checked: Checked, family: Family) -> Prepared:
     options = checked.options
     groups, row_counts, pairs = _shuffled(checked, family)
-    linked, grouping = checked.linked, row_counts.grouping
-    scan = partial(_scan, groups, grouping)
-    ordered = linked.ordered_levels
-    design, level_rows = learn_design(checked.formula, scan, row_counts.sample, ordered)
-    match = learn_design(checked.match, scan, row_counts.sample, ordered)[0] if checked.match else None
-    misspelled = named_level_warnings(checked.formulas, scan, row_counts.sample.schema)
+    linked, grouping, fitted = checked.linked, row_counts.grouping, checked.fitted
+    design, match, level_rows, misspelled = _designs(checked, partial(_scan, groups, grouping), row_counts.sample)
     labels = [roles.ID, *grouping.keys, *([roles.GROUP] if options.columns.report_by else [])]
     packer = Packer(
         grouping,
@@ -157,11 +165,15 @@ def shard(checked: Checked, family: Family) -> Prepared:
     shards = groups.flat_map(packer).keep()
     width = len(design.terms) * (_SPARSE_COST if design.is_sparse else 1)
     width *= 1 + (checked.register.prescan.rows / row_counts.rows_used if checked.register else 0)
-    facts, sample = gather_facts(ShardSet(shards), row_counts.rows_used, sample_rows(row_counts.rows_used, width))
+    sample_size = 0 if fitted else sample_rows(row_counts.rows_used, width)
+    facts, sample = gather_facts(ShardSet(shards), row_counts.rows_used, sample_size)
     refuse_overflow(facts, design)
-    columns = independent_columns(facts.gram[:-2, :-2])
-    refuse_unfittable(facts, columns, design)
-    dropped = explain_dropped(ShardSet(shards), facts.gram[:-2, :-2], columns, packer.shift, facts.rows)
+    if fitted:
+        columns, dropped = fitted.columns, DroppedColumns()
+    else:
+        columns = independent_columns(facts.gram[:-2, :-2])
+        refuse_unfittable(facts, columns, design)
+        dropped = explain_dropped(ShardSet(shards), facts.gram[:-2, :-2], columns, packer.shift, facts.rows)
 
     def narrowed(bag: Bag[Shard]) -> ShardSet:
         return ShardSet(bag.map(lambda s: s.with_columns(columns)) if len(columns) < len(design.terms) else bag)
@@ -199,6 +211,18 @@ def shard(checked: Checked, family: Family) -> Prepared:
     if not (row_counts.drops or checked.sources.pairs):
         groups.release()
     return prepared
+
+
+def _designs(
+    checked: Checked, scan: Scan, sample: pa.Table
+) -> tuple[Design, Design | None, dict[str, list[int]], list[str]]:
+    """Of the formula and of `match_formula`; the rows in each level; and warnings of levels that no row has."""
+    if checked.fitted:
+        return checked.fitted.design, checked.fitted.match, {}, []
+    ordered = checked.linked.ordered_levels
+    design, level_rows = learn_design(checked.formula, scan, sample, ordered)
+    match = learn_design(checked.match, scan, sample, ordered)[0] if checked.match else None
+    return design, match, level_rows, list(named_level_warnings(checked.formulas, scan, sample.schema))
 
 
 def _covariates_of(checked: Checked) -> TypedSource:

@@ -27,6 +27,7 @@ _RESULTS = (
     "records",
     "rejected",
     "predictions",
+    "assessment.json",
     "_truth.json",
 )
 

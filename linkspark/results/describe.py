@@ -10,13 +10,16 @@ import numpy as np
 from linkspark import __version__
 from linkspark.advice.sensitivity import Point
 from linkspark.advice.steps import Advice
-from linkspark.arrays import Array
 from linkspark.links.summary import SIZE_EDGES, size_labels
 from linkspark.methods.suite import Suite
 from linkspark.prepare.model_checks import disclosure_warnings
 from linkspark.prepare.steps import Prepared, Sources
-from linkspark.results.model_file import FORMAT_VERSION, plain_json
+from linkspark.results.designs import design_json, fitted_terms, uncentred
+from linkspark.results.model_file import plain_json
+from linkspark.results.model_records import FORMAT_VERSION, Model
+from linkspark.results.row_outputs import Assessment
 from linkspark.results.sensitivity import conclusion_changes, curve_point
+from linkspark.results.stored_links import link_model_record
 from linkspark.settings import Settings
 from linkspark.solver.fit import Fit
 from linkspark.solver.leverage import FEW_ROWS
@@ -29,17 +32,6 @@ _ROUGH_ERRORS = (
 _LIBRARIES = ("pyspark", "numpy", "scipy", "pandas", "pyarrow", "formulaic")
 
 
-def fitted_terms(prepared: Prepared) -> list[str]:
-    return [prepared.design.terms[column] for column in prepared.columns]
-
-
-def uncentred(prepared: Prepared) -> Array:
-    """Takes coefficients of the centred columns to those of the user's."""
-    transform = np.eye(len(prepared.columns))
-    transform[0] -= prepared.shift
-    return transform
-
-
 def stored_settings(settings: Settings) -> dict[str, Any]:
     values = settings.model_dump(mode="json")
     paths = ("input", "output", "register", "pairs", "validation")
@@ -48,6 +40,11 @@ def stored_settings(settings: Settings) -> dict[str, Any]:
 
 def identities(sources: Sources) -> dict[str, Any]:
     return {name: source.identity for name, source in vars(sources).items() if source}
+
+
+def input_paths(inputs: dict[str, Any]) -> list[str]:
+    """From `identities`: those that are files, which an output must not overwrite."""
+    return [source["path"] for source in inputs.values() if "bytes" in source]
 
 
 def data_summary(prepared: Prepared, min_cell: int) -> dict[str, Any]:
@@ -75,7 +72,8 @@ def data_summary(prepared: Prepared, min_cell: int) -> dict[str, Any]:
     }
 
 
-def data_warnings(prepared: Prepared, sources: Sources, settings: Settings) -> list[str]:
+def reading_warnings(prepared: Prepared, sources: Sources) -> list[str]:
+    """About the files, whatever the model."""
     warnings = [warning for source in vars(sources).values() if source for warning in source.warnings]
     read, used = prepared.linked.prescan.rows, prepared.facts.rows
     if used < read:
@@ -95,7 +93,11 @@ def data_warnings(prepared: Prepared, sources: Sources, settings: Settings) -> l
         warnings.append(
             f"There are {surplus:,} more links than register rows. Some rows are taken to be linked more than once."
         )
-    warnings += prepared.warnings
+    return warnings
+
+
+def data_warnings(prepared: Prepared, sources: Sources, settings: Settings) -> list[str]:
+    warnings = reading_warnings(prepared, sources) + prepared.warnings
     if prepared.facts.fractions and settings.family == "poisson":
         warnings.append("Some responses (times their weights) are not whole numbers, so the family is quasipoisson.")
     return warnings + list(disclosure_warnings(prepared.design, prepared.level_rows, settings.min_cell))
@@ -154,16 +156,20 @@ def _sensitivity(advice: Advice) -> dict[str, Any] | None:
     }
 
 
-def describe(advice: Advice, settings: Settings, sources: Sources, timings: dict[str, float]) -> dict[str, Any]:
+def describe(
+    advice: Advice, links: Assessment, settings: Settings, sources: Sources, timings: dict[str, float]
+) -> Model:
     suite, recommendation = advice.suite, advice.recommendation
     prepared, family, rate = suite.bench.prepared, suite.bench.problem.family, recommendation.rate
-    formula_columns = prepared.design.formula.column_kinds()
-    kinds = {
-        n: "number" if c.is_number else "category" for n, c in prepared.linked.targets.items() if n in formula_columns
-    }
+    link_model = link_model_record(links.link_model, prepared) if links.link_model else None
+    warnings = recommendation.warnings + data_warnings(prepared, sources, settings)
+    if link_model and link_model.match_design and prepared.match:
+        warnings += [
+            text for text in disclosure_warnings(prepared.match, {}, settings.min_cell) if text not in warnings
+        ]
     rough = [_ROUGH_ERRORS] if suite.has_rare_levels else []
     loaded = {name: getattr(sys.modules[name], "__version__", None) for name in _LIBRARIES if name in sys.modules}
-    return {
+    content = {
         "format_version": FORMAT_VERSION,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "recommended": recommendation.method,
@@ -171,7 +177,7 @@ def describe(advice: Advice, settings: Settings, sources: Sources, timings: dict
         "reason": recommendation.reason,
         "mismatch_rate": rate
         and {"estimate": min(max(rate.share, 0.0), 1.0), "std_error": rate.std_error, "source": rate.source},
-        "warnings": recommendation.warnings + data_warnings(prepared, sources, settings) + rough,
+        "warnings": warnings + rough + links.warnings,
         "family": family.name,
         "link": family.link.name,
         "terms": fitted_terms(prepared),
@@ -180,9 +186,12 @@ def describe(advice: Advice, settings: Settings, sources: Sources, timings: dict
         "methods": {name: _method(suite, name) for name in advice.shown},
         "sensitivity": _sensitivity(advice),
         "data": data_summary(prepared, settings.min_cell),
-        "design": prepared.design.to_json() | {"column_kinds": kinds},
+        "design": design_json(prepared.design, prepared),
         "settings": stored_settings(settings),
         "inputs": identities(sources),
         "versions": {"linkspark": __version__, "python": platform.python_version(), **loaded},
         "timings": timings,
+        **links.summaries,
+        "link_model": link_model and link_model.to_json(),
     }
+    return Model.model_validate(plain_json(content))

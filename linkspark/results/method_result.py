@@ -1,6 +1,7 @@
 """One method's estimates, with the attributes that statsmodels users expect."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from scipy import special
 
 from linkspark.errors import InputError
 from linkspark.formula.hypotheses import restrictions
+from linkspark.results.model_records import MethodRecord
 
 _NORMAL_FROM = 100
 
@@ -104,24 +106,11 @@ class MethodResult:
             return matrix, target
         return restrictions(hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis), terms)
 
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "coefficients": self.params.to_dict(),
-            "std_errors": self.bse.to_dict(),
-            "covariance": self._covariance,
-            "converged": self.converged,
-            "passes": self.passes,
-            "warnings": self.warnings,
-            **self.details,
-        }
-
     @classmethod
-    def from_json(cls, name: str, stored: Mapping[str, Any], terms: Sequence[str]) -> "MethodResult":
-        own = ("coefficients", "std_errors", "covariance", "converged", "passes", "warnings")
-        params = pd.Series([stored["coefficients"][term] for term in terms], list(terms), float)
-        covariance = np.array(stored["covariance"], float).reshape(len(terms), len(terms))
-        details = {key: value for key, value in stored.items() if key not in own}
-        return cls(name, params, covariance, stored["converged"], stored["passes"], list(stored["warnings"]), details)
+    def of(cls, name: str, record: MethodRecord, terms: Sequence[str]) -> "MethodResult":
+        params = pd.Series([record.coefficients[term] for term in terms], list(terms), float)
+        covariance, details = np.array(record.covariance, float), deepcopy(record.model_extra or {})
+        return cls(name, params, covariance, record.converged, record.passes, list(record.warnings), details)
 
     def _repr_html_(self) -> str:
         from linkspark.report.page import method_fragment

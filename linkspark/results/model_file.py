@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic import ValidationError
 
 from linkspark.errors import InputError
 from linkspark.publish.folder import SUCCESS
+from linkspark.results.model_records import FORMAT_VERSION, Model, Record
 from linkspark.storage import storage_for, without_credentials
 
-FORMAT_VERSION = 1
 MODEL_FILE = "model.json"
 
 
@@ -46,7 +47,7 @@ def model_text(model: Mapping[str, Any]) -> str:
     return indented(plain_json(model), 0) + "\n"
 
 
-def read_model(path: str, session: Any = None) -> dict[str, Any]:
+def read_model(path: str, session: Any = None) -> Model:
     storage, root = storage_for(path, session)
     shown, file = without_credentials(path), root if root.endswith(".json") else f"{root}/{MODEL_FILE}"
     if not storage.exists(file):
@@ -58,9 +59,24 @@ def read_model(path: str, session: Any = None) -> dict[str, Any]:
         version = model["format_version"]
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(f"The {MODEL_FILE} in {shown} is damaged, or is not linkspark's.") from None
-    if version != FORMAT_VERSION:
-        raise InputError(f"The model in {shown} has format_version {version!r}, which needs a newer linkspark.")
-    return dict(model)
+    if type(version) is not int or version < 1:
+        raise InputError(f"The {MODEL_FILE} in {shown} is damaged: format_version is not a version.")
+    if version > FORMAT_VERSION:
+        raise InputError(f"The model in {shown} has format_version {version}, which needs a newer linkspark.")
+    try:
+        return Model.model_validate(model)
+    except ValidationError as invalid:
+        raise InputError(f"The {MODEL_FILE} in {shown} is damaged: {_first_fault(invalid)}.") from None
+
+
+def _first_fault(invalid: ValidationError) -> str:
+    """Its place and its kind. Nothing is quoted from the file, not even a key, since a key may be a level's name."""
+    problem = invalid.errors()[0]
+    if not problem["loc"]:
+        return str(problem["ctx"]["error"])
+    declared = {name for record in Record.__subclasses__() for name in record.model_fields}
+    place = ".".join(str(part) if part in declared else "*" for part in problem["loc"])
+    return f"{place} is {'missing' if problem['type'] == 'missing' else 'of the wrong kind'}"
 
 
 def coefficients_text(table: pd.DataFrame) -> str:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,26 +10,35 @@ import pandas as pd
 from linkspark.engine import runtime
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError, did_you_mean
-from linkspark.methods.table import PLAIN
+from linkspark.families.family import Family
+from linkspark.families.glm import family_named
+from linkspark.progress import log
 from linkspark.publish.folder import OutputFolder, output_folder
 from linkspark.publish.writers import Rows, write_rows
+from linkspark.read.frames import is_arrow_like
 from linkspark.read.readers import open_source
 from linkspark.report.text import summary_text
+from linkspark.results.assessing import AssessedFile, assess_file, usable_link_model
+from linkspark.results.designs import fitted_design
 from linkspark.results.method_result import MethodResult
-from linkspark.results.model_file import MODEL_FILE, coefficients_text, model_text, plain_json
+from linkspark.results.migrations import in_current_format
+from linkspark.results.model_file import MODEL_FILE, coefficients_text, model_text
+from linkspark.results.model_records import Model
 from linkspark.results.prediction import predictions
+from linkspark.results.scalar_udfs import RowModel, scalar_udf
 from linkspark.results.sensitivity import OVER, curve_table
+from linkspark.results.stored_links import family_of
 from linkspark.settings import Settings, make_settings
+from linkspark.sources import set_frames_aside
 
 
-@dataclass
-class Assessment:
-    """The part of a result that concerns single links."""
+def _frame_of(rows: Rows, session: Any) -> Any:
+    """With a session, a Spark DataFrame, even of rows that the driver holds."""
+    if session is None or rows.engine.distributed:
+        return rows.frame()
+    from linkspark.engine.spark import small_frame
 
-    records: Rows | None = None
-    additions: dict[str, Any] = field(default_factory=dict)
-    """To the model: `links`, and `refit`."""
-    warnings: list[str] = field(default_factory=list)
+    return small_frame(session, rows.tables, rows.schema)
 
 
 class Summary(str):
@@ -45,18 +53,19 @@ class Result(Mapping[str, MethodResult]):
 
     def __init__(
         self,
-        model: dict[str, Any],
-        assessment: Assessment | None = None,
+        model: Model,
+        records: Rows | None = None,
         rejected: Rows | None = None,
         session: Any = None,
+        home: str | None = None,
     ) -> None:
-        self._model, self._rejected, self._session = model, rejected, session
-        self._assessment = assessment or Assessment()
-        terms = model["terms"]
-        self._methods = {name: MethodResult.from_json(name, one, terms) for name, one in model["methods"].items()}
-        self.recommended: str = model["recommended"]
-        self.reason: str = model["reason"]
-        self.corrected: bool = model.get("corrected", self.recommended != PLAIN)
+        self._home = home
+        """The folder that it was loaded from or written to by the fit, which an assessment must not replace."""
+        self._model, self._records, self._rejected, self._session = model, records, rejected, session
+        self._methods = {name: MethodResult.of(name, record, model.terms) for name, record in model.methods.items()}
+        self.recommended: str = model.recommended
+        self.reason: str = model.reason
+        self.corrected: bool = bool(in_current_format(model).corrected)
         """False when the plain fit is given, because no correction can be trusted or none is needed."""
 
     def __getitem__(self, method: str) -> MethodResult:
@@ -75,30 +84,26 @@ class Result(Mapping[str, MethodResult]):
     def __repr__(self) -> str:
         return f"<linkspark.Result: {', '.join(self)}; recommended: {self.recommended}>"
 
-    def _whole(self) -> dict[str, Any]:
-        found = self._assessment
-        return self._model | found.additions | {"warnings": [*self._model["warnings"], *found.warnings]}
-
     def to_dict(self) -> dict[str, Any]:
         """The content of `model.json`."""
-        return dict(plain_json(self._whole()))
+        return self._model.to_json()
 
     @property
     def warnings(self) -> list[str]:
         """About the run as a whole. Each method has its own as well."""
-        return list(self._whole()["warnings"])
+        return list(self._model.warnings)
 
     @property
     def mismatch_rate(self) -> dict[str, Any] | None:
         """The estimated share of wrong links: `estimate`, `std_error`, and its `source`."""
-        rate = self._model["mismatch_rate"]
-        return dict(rate) if rate else None
+        rate = self._model.mismatch_rate
+        return rate.to_json() if rate else None
 
     @property
     def refit(self) -> pd.Series | None:
         """Coefficients from the repaired responses. They overstate effects, and have no standard errors."""
-        refit = self._whole().get("refit")
-        return pd.Series(refit["coefficients"], dtype=float) if refit else None
+        refit = self._model.refit
+        return pd.Series(refit.coefficients, dtype=float) if refit else None
 
     def coefficients(self) -> pd.DataFrame:
         """The content of `coefficients.csv`."""
@@ -108,12 +113,12 @@ class Result(Mapping[str, MethodResult]):
         """The content of `sensitivity.csv`: `unmixed` at assumed rates. Or, with "stray_share", at shares of strays."""
         if over not in OVER:
             raise InputError(f"over must be {' or '.join(map(repr, OVER))}.")
-        if not self._model.get("sensitivity"):
+        if not self._model.sensitivity:
             raise InputError("This result has no sensitivity curve: it was turned off, or the model is of format 1.")
-        return curve_table(self._model["sensitivity"], self._model["terms"], over)
+        return curve_table(self._model.sensitivity.to_json(), self._model.terms, over)
 
     def summary(self) -> str:
-        return Summary(summary_text(self._whole(), self))
+        return Summary(summary_text(self.to_dict(), self))
 
     def _repr_html_(self) -> str:
         from linkspark.report.page import notebook_fragment
@@ -122,7 +127,7 @@ class Result(Mapping[str, MethodResult]):
 
     def records(self) -> Any:
         """A row for each row used, as the kind of DataFrame that was fitted."""
-        return self._frame(self._assessment.records, "records")
+        return self._frame(self._records, "records")
 
     def rejected(self) -> Any:
         """The rows not used, each with its reason."""
@@ -131,11 +136,7 @@ class Result(Mapping[str, MethodResult]):
     def _frame(self, rows: Rows | None, what: str) -> Any:
         if rows is None:
             raise InputError(f"This result has no {what}: they were turned off or not stored, or no fit succeeded.")
-        if self._session is None or rows.engine.distributed:
-            return rows.frame()
-        from linkspark.engine.spark import small_frame
-
-        return small_frame(self._session, rows.tables, rows.schema)
+        return _frame_of(rows, self._session)
 
     def predict(self, df: Any, method: str | None = None, alpha: float = 0.05) -> Any:
         """The mean response for each row of a Spark or pandas DataFrame, with a confidence interval."""
@@ -147,14 +148,62 @@ class Result(Mapping[str, MethodResult]):
     def _predictions(
         self, data: Any, engine: Engine, method: str | None, alpha: float, settings: Settings | None = None
     ) -> tuple[Rows, dict[str, int]]:
+        fitted = self._converged(method)
+        source = open_source(data, engine, settings or make_settings({"formula": self._model.design.formula}))
+        beta, covariance = fitted.params.to_numpy(), np.asarray(fitted.cov_params())
+        return predictions(self.to_dict(), beta, covariance, fitted.critical_value(alpha), source, engine)
+
+    def _converged(self, method: str | None) -> MethodResult:
         fitted = self[method or self.recommended]
         if not fitted.converged:
             raise InputError(f"{fitted.name} did not converge, so it cannot predict. Choose another method.")
-        source = open_source(data, engine, settings or make_settings({"formula": self._model["design"]["formula"]}))
-        covariance = np.asarray(fitted.cov_params())
-        return predictions(
-            self._model, fitted.params.to_numpy(), covariance, fitted.critical_value(alpha), source, engine
-        )
+        return fitted
+
+    def assess(self, df: Any, *, return_rejected: bool = False, **settings: Any) -> Any:
+        """Flag and repair the links of another file under this model, with no refit, and give its records.
+
+        A Spark DataFrame gives a Spark one, and any other a pandas one, with a summary in `attrs["assessment"]`.
+        Keywords are the settings of `linkspark assess`; `register` and `pairs` may be DataFrames. With `output`, the
+        records and the rejected rows are written there as well. With `return_rejected`, both are returned.
+        """
+        kind = "pandas" if is_arrow_like(df) else runtime.kind_of(df)
+        chosen, frames = set_frames_aside(df, settings)
+        session = df.sparkSession if kind == "spark" else None
+        with runtime.engine_for(kind, session, chosen.get("storage", "auto"), chosen.get("scratch")) as engine:
+            assessed = self._assess(chosen | {"engine": kind}, engine, frames)
+        # Made once the engine has closed, a Spark DataFrame does not depend on its scratch files.
+        records = assessed.records.frame()
+        if kind == "pandas":
+            records.attrs["assessment"] = assessed.summary
+        if not return_rejected:
+            return records
+        return records, _frame_of(assessed.rejected, session)
+
+    def _assess(self, chosen: Mapping[str, Any], engine: Engine, frames: Mapping[str, Any]) -> AssessedFile:
+        assessed = assess_file(self._model, chosen, engine, frames, self._home)
+        for warning in assessed.summary["warnings"]:
+            log.warning("%s", warning)
+        return assessed
+
+    def mean_udf(self, method: str | None = None) -> Any:
+        """A scalar pandas UDF that gives the mean of `predict`, and null for a row without one.
+
+        Give it `struct("*")`, or the columns that its attribute `columns` names, in that order.
+        """
+        model = self._row_model(self._converged(method), family_named(self._model.family, self._model.link))
+        return scalar_udf("fitted_mean", model.means, model.columns(with_response=False))
+
+    def p_value_udf(self) -> Any:
+        """A scalar pandas UDF that gives the `p_value` of the records. It is called as `mean_udf` is."""
+        model = self._row_model(self[self.recommended], family_of(usable_link_model(self._model).family))
+        return scalar_udf("mismatch_p_value", model.p_values, model.columns(with_response=True))
+
+    def _row_model(self, method: MethodResult, family: Family) -> RowModel:
+        settings = self._model.settings
+        offset, trials, weights = (settings.get(name) for name in ("offset", "trials", "weights"))
+        na_values = tuple(settings.get("na_values") or ())
+        beta = method.params.to_numpy()
+        return RowModel(fitted_design(self._model), family, beta, offset, trials, weights, na_values)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the folder that `linkspark fit` writes."""
@@ -163,7 +212,7 @@ class Result(Mapping[str, MethodResult]):
             self._write_model(folder)
 
     def _write_rows(self, folder: OutputFolder) -> None:
-        for name, rows in (("records", self._assessment.records), ("rejected", self._rejected)):
+        for name, rows in (("records", self._records), ("rejected", self._rejected)):
             if rows:
                 write_rows(folder, name, rows)
 
@@ -173,6 +222,6 @@ class Result(Mapping[str, MethodResult]):
         model = self.to_dict()
         folder.write(MODEL_FILE, model_text(model))
         folder.write("coefficients.csv", coefficients_text(self.coefficients()))
-        if model.get("sensitivity"):
+        if self._model.sensitivity:
             folder.write("sensitivity.csv", coefficients_text(self.sensitivity()))
         folder.write("report.html", report_page(model, self))

@@ -1,6 +1,6 @@
 """The outputs that go row by row: records with their summary, the refit, and the rejected rows."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from linkspark.advice.steps import Advice
 from linkspark.engine.local import LocalEngine
 from linkspark.errors import EstimationError
 from linkspark.links.from_fit import link_model
+from linkspark.links.link_model import LinkModel
 from linkspark.links.records import Labels, RecordTable, RejectedTable
 from linkspark.links.steps import LinkOptions, Links, assess_links, repaired_shards
 from linkspark.methods.naive.estimator import naive_estimator
@@ -17,31 +18,43 @@ from linkspark.prepare import roles
 from linkspark.prepare.steps import Prepared
 from linkspark.progress import Stopwatch
 from linkspark.publish.writers import Rows
-from linkspark.results import describe
-from linkspark.results.result import Assessment
+from linkspark.results.designs import fitted_terms, uncentred
 from linkspark.solver.fit import solve_exactly
 from linkspark.solver.passes import run
 from linkspark.solver.problem import Guess
 
 
-def assess(advice: Advice, options: LinkOptions, clock: Stopwatch) -> Assessment:
-    prepared, fit = advice.suite.bench.prepared, advice.suite.fits.get(advice.recommendation.method)
-    if fit is None or not np.isfinite(fit.beta).all():
-        return Assessment(warnings=["There are no records, because the recommended method has no estimate."])
-    warnings = []
-    if not fit.is_usable:
-        options = replace(options, repair="none")
-        warnings.append("The records come from a fit that failed or did not converge, so nothing was repaired.")
+@dataclass(frozen=True)
+class Assessment:
+    """The part of a fit that concerns single links."""
+
+    link_model: LinkModel | None
+    records: Rows | None = None
+    summaries: dict[str, Any] = field(default_factory=dict)
+    """For the model file: `links`, and `refit`."""
+    warnings: list[str] = field(default_factory=list)
+
+
+def assess(advice: Advice, options: LinkOptions | None, clock: Stopwatch) -> Assessment:
+    """Without options, no link is assessed. The link model is made all the same, for other files."""
+    if options is None:
+        return Assessment(link_model(advice, from_sample=True))
+    prepared = advice.suite.bench.prepared
     with clock.stage("assess links"):
-        links = assess_links(prepared.shards, link_model(advice), bool(prepared.facts.split_blocks), options)
-    additions: dict[str, Any] = {"links": links.summary}
+        model = link_model(advice)
+        if model is None:
+            return Assessment(None, warnings=["There are no records, because the recommended method has no estimate."])
+        links = assess_links(prepared.shards, model, bool(prepared.facts.split_blocks), options)
+    summaries = {"links": links.summary}
     if options.with_covariates:
         with clock.stage("refit"):
-            additions["refit"] = _refit(advice.suite.bench, links, Guess(fit.beta, np.zeros(0)))
+            summaries["refit"] = _refit(advice.suite.bench, links, Guess(model.beta, np.zeros(0)))
+    return Assessment(model, record_rows(prepared, links), summaries, links.warnings)
+
+
+def record_rows(prepared: Prepared, links: Links) -> Rows:
     table = RecordTable.of(prepared.linked.conversions, prepared.has_trials)
-    return Assessment(
-        Rows(prepared.engine, links.repaired.map(table), table.schema), additions, links.warnings + warnings
-    )
+    return Rows(prepared.engine, links.repaired.map(table), table.schema)
 
 
 def _refit(bench: Workbench, links: Links, guess: Guess) -> dict[str, Any]:
@@ -51,11 +64,11 @@ def _refit(bench: Workbench, links: Links, guess: Guess) -> dict[str, Any]:
         theta, converged = solution.theta, solution.converged
     except EstimationError:
         theta, converged = np.full(len(guess.beta), np.nan), False
-    beta = describe.uncentred(bench.prepared) @ theta[: len(guess.beta)]
+    beta = uncentred(bench.prepared) @ theta[: len(guess.beta)]
     return {
         "note": "Descriptive only. Repair moves responses toward the fit, so this overstates effects, "
         "and it has no standard errors.",
-        "coefficients": dict(zip(describe.fitted_terms(bench.prepared), beta, strict=True)),
+        "coefficients": dict(zip(fitted_terms(bench.prepared), beta, strict=True)),
         "converged": converged,
     }
 

@@ -1,0 +1,52 @@
+"""Opening the files that the settings name, or the DataFrames that stand in for them."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from linkspark.engine.bags import Engine
+from linkspark.errors import InputError
+from linkspark.prepare.conversion import find_column
+from linkspark.prepare.steps import Sources
+from linkspark.read.readers import open_source
+from linkspark.settings import Settings
+
+Frames = Mapping[str, Any]
+"""DataFrames that stand in for the settings `input`, `register`, `pairs` and `validation`."""
+
+
+def set_frames_aside(linked: Any, keywords: Mapping[str, Any]) -> tuple[dict[str, Any], Frames]:
+    """The keywords as settings, and the DataFrames that were among them."""
+    settings, frames = dict(keywords), {"input": linked}
+    for name in ("register", "pairs", "validation"):
+        if not isinstance(settings.get(name), str | os.PathLike | None):
+            frames[name], settings[name] = settings[name], "(DataFrame)"
+    return settings | {"input": None}, frames
+
+
+def open_sources(settings: Settings, engine: Engine, frames: Frames) -> Sources:
+    linked = open_source(frames.get("input", settings.input), engine, settings)
+    others = {name: frames.get(name, getattr(settings, name)) for name in ("register", "pairs", "validation")}
+    not_a_column = None
+    if isinstance(others["validation"], str):
+        try:
+            find_column(others["validation"], linked, "validation")
+            others["validation"] = None
+        except InputError as error:
+            not_a_column = error
+    opened = {}
+    for name, given in others.items():
+        try:
+            opened[name] = None if given is None else open_source(given, engine, settings, is_input=False)
+        except InputError as error:
+            also = f" {not_a_column}" if name == "validation" and not_a_column else ""
+            raise InputError(f"{name}: {error}{also}") from None
+    return Sources(linked, **opened)
+
+
+def with_ties_column(settings: Settings, sources: Sources) -> Settings:
+    """A column named ties could be the rate before the word had a meaning. Another spelling still finds it."""
+    is_column = settings.mismatch_rate == "ties" and "ties" in sources.linked.schema.names
+    if is_column:
+        sources.linked.warnings.append("mismatch_rate is read from the column named ties. Rename it to mean ties.")
+    return settings.model_copy(update={"mismatch_rate": "ties "}) if is_column else settings

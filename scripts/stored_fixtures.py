@@ -1,0 +1,74 @@
+"""Writes tests/stored/v<format>: what a user of this release has on disk, which later releases must open.
+
+Run it once, when the model's format is released. The fixtures of a released format are never made again.
+"""
+
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import linkspark
+from linkspark.results.model_records import FORMAT_VERSION
+from linkspark.settings import settings_in_toml
+from linkspark.simulate import shuffle_within
+
+FOLDER = Path(__file__).resolve().parents[1] / "tests" / "stored" / f"v{FORMAT_VERSION}"
+ROWS, PREDICTED_ROWS = 400, 12
+SETTINGS = """\
+format_version = 1
+
+input = "linked.csv"
+formula = "y ~ poly(x0, 2) + x1 * year + relevel(factor(region), ref = 'west') + offset(log(exposure))"
+family = "poisson"
+block_by = ["block"]
+id = "id"
+audit = "checked"
+match_formula = "scale(score)"
+methods = ["naive", "unmixed", "constrained", "lahiri_larsen", "mixture"]
+penalty = "per-row"
+prefactor = 0.5
+refit = true
+fdr = 0.1
+repair = "cautious"
+report_by = "region"
+engine = "pandas"
+quiet = true
+"""
+
+
+def linked_file(seed: int) -> pd.DataFrame:
+    """With a column far from zero, an audit, a score, and a row that is rejected."""
+    rng = np.random.default_rng(seed)
+    block = np.repeat(np.arange(ROWS), np.resize([1, 2, 3, 4, 6], ROWS))[:ROWS]
+    frame = pd.DataFrame(rng.uniform(-1.7, 1.7, (ROWS, 2)).round(3), columns=["x0", "x1"])
+    frame = frame.assign(id=range(ROWS), block=block, year=rng.integers(2015, 2021, ROWS))
+    frame = frame.assign(region=rng.choice(["north", "south", "west"], ROWS), exposure=rng.integers(1, 4, ROWS))
+    y = rng.poisson(frame["exposure"] * np.exp(2 + 0.8 * frame["x0"] - 0.5 * frame["x1"]))
+    source = shuffle_within(rng, block, 0.4)
+    right = source == frame["id"]
+    frame = frame.assign(y=y[source], score=rng.normal(right * 1.5).round(2))
+    frame["checked"] = right.astype("Int64").where(rng.random(ROWS) < 0.5)
+    return frame.assign(x1=frame["x1"].mask(frame["id"] == 7))
+
+
+def main() -> None:
+    shutil.rmtree(FOLDER, ignore_errors=True)
+    FOLDER.mkdir()
+    os.chdir(FOLDER)
+    linked_file(seed=1).to_csv("linked.csv", index=False)
+    linked_file(seed=2).drop(columns="checked").to_csv("next.csv", index=False)
+    Path("settings.toml").write_text(SETTINGS)
+    # Fitted from a DataFrame, the model holds no path of this machine.
+    settings = settings_in_toml(SETTINGS.encode())
+    linkspark.fit(pd.read_csv(settings.pop("input")), **settings).save("model")
+    model = linkspark.load("model")
+    predictions = model.predict(pd.read_csv("linked.csv")[:PREDICTED_ROWS])
+    predictions[["prediction", "std_error", "ci_low", "ci_high"]].to_csv("predictions.csv", index=False)
+    model.assess(pd.read_csv("next.csv")).sort_values("id").to_csv("assessed.csv", index=False)
+
+
+if __name__ == "__main__":
+    main()
