@@ -5,7 +5,9 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from linkspark.engine.bags import TABLE_ROWS
@@ -14,6 +16,7 @@ from linkspark.read.layout import Footer
 NAME = "Parquet"
 _SPARK = b"org.apache.spark."
 _BUFFER_BYTES = 1 << 20
+_WRAP_MICROSECONDS = 2**64 // 1000
 
 
 def _open(content: IO[bytes]) -> pq.ParquetFile:
@@ -62,7 +65,25 @@ def _julian_columns(schema: pa.Schema, int96: frozenset[str], notes: dict[bytes,
 
 
 def batches(content: IO[bytes], names: Sequence[str], groups: Sequence[int]) -> Iterator[pa.RecordBatch]:
-    return iter(_open(content).iter_batches(TABLE_ROWS, list(groups), list(names), use_threads=False))
+    file = _open(content)
+    by_arrow = (file.metadata.created_by or "").startswith("parquet-cpp")
+    suspect = {leaf.path for leaf in file.schema if leaf.physical_type == "INT96"} if by_arrow else set()
+    for batch in file.iter_batches(TABLE_ROWS, list(groups), list(names), use_threads=False):
+        for position, field in enumerate(batch.schema):
+            if field.name in suspect:
+                batch = batch.set_column(position, field, _unwrapped(batch.column(position)))
+        yield batch
+
+
+def _unwrapped(moments: pa.Array) -> pa.Array:
+    """Older PyArrow writes an INT96 before 1970 with a negative time of day, and reads it 2⁶⁴ nanoseconds late.
+
+    That is between the years 2262 and 2554. A date truly there is a stand-in for never, and has round microseconds.
+    """
+    counts = np.asarray(moments.cast(pa.int64()).fill_null(0))
+    is_round = np.isin(counts % 1000, (0, 999))
+    wrapped = (counts > _WRAP_MICROSECONDS // 2 + 1) & (counts < _WRAP_MICROSECONDS) & ~is_round
+    return pc.subtract(moments.cast(pa.int64()), wrapped * _WRAP_MICROSECONDS).cast(moments.type)
 
 
 def categorical_names(schema: pa.Schema) -> set[str]:

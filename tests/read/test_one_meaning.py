@@ -23,7 +23,12 @@ from linkspark.engine.local import LocalEngine
 from linkspark.read.options import ReadOptions
 from linkspark.read.readers import open_source
 
-_FAR = [datetime.datetime(1, 1, 1), datetime.datetime(1500, 3, 1, 12), datetime.datetime(9999, 12, 31)]
+_FAR = [
+    datetime.datetime(1, 1, 1),
+    datetime.datetime(1500, 3, 1),
+    datetime.datetime(2400, 1, 1, 12),
+    datetime.datetime(9999, 12, 31),
+]
 _NEAR = [datetime.datetime(1899, 12, 31, 23, 59, 59), datetime.datetime(2024, 3, 31, 2, 30)]
 _WORDS = pa.dictionary(pa.int8(), pa.string())
 # For each column: values, and the types in which a file may hold them.
@@ -239,6 +244,13 @@ def test_keys_of_unusual_types_stay_distinct(tmp_path):
     assert typed(tmp_path / "uuid.parquet", "key") == [str(key)]
     pd.DataFrame({"c": pd.period_range("2020-12", periods=2, freq="M")}).to_parquet(tmp_path / "months.parquet")
     assert typed(tmp_path / "months.parquet", "auto") == ["2020-12", "2021-01"]
+
+
+def test_an_old_timestamp_that_pyarrow_reads_centuries_late(tmp_path):
+    noon_before_1970 = -43_200 * 10**6
+    table = pa.table({"c": pa.array([noon_before_1970 + 2**64 // 1000, None], pa.timestamp("us"))})
+    pq.write_table(table, tmp_path / "a.parquet", use_deprecated_int96_timestamps=True)
+    assert typed(tmp_path / "a.parquet", "number") == [-0.5, None]
 
 
 def test_an_infinite_date_is_not_a_very_late_one(tmp_path):
