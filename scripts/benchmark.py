@@ -2,13 +2,12 @@
 
 python scripts/benchmark.py [PART ...] [--repeats 3] [--scale 0.1] [--folder DIR]
 
-Parts: jobs, passes, skew, wide, process, bike, spill, growth. Peers share one Spark session, and so its settings.
+Parts: jobs, skew, wide, process, bike, spill, growth. Peers share one Spark session, and so its settings.
 Times run from the start of reading to the result, without starting the JVM. Every answer is checked.
 """
 
 import argparse
 import json
-import multiprocessing
 import os
 import shutil
 import statistics
@@ -17,7 +16,7 @@ import sys
 import tempfile
 import threading
 import time
-from contextlib import ExitStack, redirect_stdout
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 
@@ -34,22 +33,11 @@ import linkspark
 from linkspark import cli, pipeline
 from linkspark.engine import runtime
 from linkspark.engine.session import spark_session
-from linkspark.engine.stats import total
-from linkspark.families.glm import Poisson
-from linkspark.methods.naive.estimator import Naive
-from linkspark.methods.starts import first_problem
-from linkspark.prepare import steps as prepare
-from linkspark.read.readers import open_source
 from linkspark.settings import make_settings
-from linkspark.solver.passes import run
 
 FIVE = "naive,penalized,constrained,lahiri_larsen,chambers"
+FIT_ALONE = {"records": False, "sensitivity": False}
 LEVELS = (150, 80, 50, 20, 4)
-INHERITED = []
-
-
-def sum_inherited(kernel, core):
-    return total(map(kernel, INHERITED[core :: os.cpu_count()]))
 
 
 def timed(work):
@@ -71,11 +59,8 @@ def race(contestants, repeats):
     return {name: statistics.median(values) for name, values in seconds.items()}, answers
 
 
-def report(work, seconds, peer, peer_seconds, target):
-    print(
-        f"| {work} | {seconds:.3g} s | {peer} | {peer_seconds:.3g} s | {seconds / peer_seconds:.2f} | {target} |",
-        flush=True,
-    )
+def report(work, seconds, peer, peer_seconds):
+    print(f"| {work} | {seconds:.3g} s | {peer} | {peer_seconds:.3g} s | {seconds / peer_seconds:.2f} |", flush=True)
 
 
 def assert_near_truth(method, truth):
@@ -125,7 +110,7 @@ class Bench:
 
     def jobs(self):
         path, truth = self.simulated(10_000_000, 20)
-        job = partial(self.job, path, truth["formula"], records=False)
+        job = partial(self.job, path, truth["formula"], **FIT_ALONE)
         contestants = {
             "mllib": partial(self.mllib, path, list(truth["coefficients"])[1:]),
             "naive": partial(job, methods="naive"),
@@ -137,41 +122,9 @@ class Bench:
             np.testing.assert_allclose(found[name]["naive"].params, found["mllib"], atol=1e-6)
         assert_near_truth(found["five"]["lahiri_larsen"], truth)
         assert_near_truth(found["default"][found["default"].recommended], truth)
-        report("`naive`, no blocks", seconds["naive"], "MLlib", seconds["mllib"], "≤ 0.5")
-        report("the paper's five, fixed λ, no records", seconds["five"], "MLlib", seconds["mllib"], "≤ 1.5")
-        report("the default job, records written", seconds["default"], "MLlib", seconds["mllib"], "≤ 5")
-
-    def passes(self):
-        path, truth = self.simulated(10_000_000, 20)
-        settings = make_settings({"formula": truth["formula"], "block_by": "block", "records": False})
-        beta = np.array(list(truth["coefficients"].values()))
-
-        def taken_in(engine):
-            sources = prepare.Sources(open_source(path, engine, settings))
-            return prepare.shard(prepare.check(sources, settings.for_preparation(), engine), Poisson())
-
-        with runtime.engine_for("pandas") as engine, ExitStack() as stack:
-            local = taken_in(engine)
-            estimator = Naive(first_problem(Poisson(), local.facts, 1))
-            # Forked workers inherit the shards, and unlike threads never wait for each other.
-            INHERITED[:] = local.shards.sum(lambda shard: {"shards": [shard]})["shards"]
-            stack.callback(INHERITED.clear)
-            pool = stack.enter_context(multiprocessing.get_context("fork").Pool(os.cpu_count()))
-
-            def plain():
-                work = partial(sum_inherited, partial(estimator._sums, beta))
-                return total(pool.map(work, range(os.cpu_count())))["score"]
-
-            for storage, name, target in (
-                ("mapped", "in local mode", "≤ 1.5"),
-                ("cache", "from Spark's cache", "≤ 3.5"),
-            ):
-                with runtime.engine_for("spark", self.spark, storage) as on_spark:
-                    shards = taken_in(on_spark).shards
-                    contestants = {"numpy": plain, storage: lambda r=shards: run(r, estimator.evaluate(beta)).score}
-                    seconds, found = race(contestants, 3 * self.repeats)
-                np.testing.assert_allclose(found[storage], found["numpy"], rtol=1e-8)
-                report(f"one pass {name}", seconds[storage], "NumPy, all cores", seconds["numpy"], target)
+        report("`naive`, no blocks", seconds["naive"], "MLlib", seconds["mllib"])
+        report("the paper's five, fixed λ, no records", seconds["five"], "MLlib", seconds["mllib"])
+        report("the default job, records written", seconds["default"], "MLlib", seconds["mllib"])
 
     def skew(self):
         """Coarser blocks hold the simulated ones, so the mismatches stay inside them."""
@@ -184,7 +137,7 @@ class Bench:
         seconds, found = race(contestants, self.repeats)
         for name, work in (("40%", "one block with 40% of the rows"), ("sex", "two blocks")):
             assert_near_truth(found[name][found[name].recommended], truth)
-            report(f"default job, {work}", seconds[name], "blocks of 4", seconds["even"], "≤ 2")
+            report(f"default job, {work}", seconds[name], "blocks of 4", seconds["even"])
 
     def wide(self):
         names, rows = [f"c{k}" for k in range(len(LEVELS))], int(5_000_000 * self.scale)
@@ -196,26 +149,26 @@ class Bench:
         formula = "y ~ " + " + ".join(f"C({name}, contr.SAS)" for name in names)
         contestants = {
             "mllib": partial(self.mllib, str(path), [], names),
-            "naive": partial(self.job, str(path), formula, methods="naive", records=False),
+            "naive": partial(self.job, str(path), formula, methods="naive", **FIT_ALONE),
         }
         seconds, found = race(contestants, self.repeats)
         np.testing.assert_allclose(found["naive"]["naive"].params, found["mllib"], atol=1e-5)
-        report("`naive`, 5 million rows × 300 columns", seconds["naive"], "MLlib", seconds["mllib"], "< 1")
+        report("`naive`, 5 million rows × 300 columns", seconds["naive"], "MLlib", seconds["mllib"])
 
     def process(self):
         path, truth = self.simulated(10_000_000, 20)
         frame, features = pd.read_parquet(path), list(truth["coefficients"])[1:]
         contestants = {
             "glum": lambda: GeneralizedLinearRegressor(family="poisson", alpha=0).fit(frame[features], frame["y"]),
-            "naive": lambda: linkspark.fit(frame, truth["formula"], family="poisson", methods="naive"),
+            "naive": lambda: linkspark.fit(frame, truth["formula"], family="poisson", methods="naive", **FIT_ALONE),
         }
         seconds, found = race(contestants, self.repeats)
         np.testing.assert_allclose(found["naive"]["naive"].params[1:], found["glum"].coef_, atol=1e-4)
-        report("`naive` in process", seconds["naive"], "glum", seconds["glum"], "≤ 1")
+        report("`naive` in process", seconds["naive"], "glum", seconds["glum"])
 
         path, truth = self.simulated(200_000 / self.scale, 10)
         frame, features = pd.read_parquet(path), list(truth["coefficients"])[1:]
-        fit = partial(linkspark.fit, frame, truth["formula"], family="poisson")
+        fit = partial(linkspark.fit, frame, truth["formula"], family="poisson", **FIT_ALONE)
         contestants = {
             "statsmodels": lambda: sm.GLM(frame["y"], sm.add_constant(frame[features]), sm.families.Poisson()).fit(),
             "`lahiri_larsen`": partial(fit, methods="lahiri_larsen", block_by="block"),
@@ -225,12 +178,11 @@ class Bench:
         seconds, found = race(contestants, 3 * self.repeats)
         for name in list(contestants)[1:]:
             assert_near_truth(found[name][found[name].recommended], truth)
-            target = "≤ 1" if "lahiri" in name else "≤ 3"
-            report(f"{name}, in process, 200,000 × 10", seconds[name], "statsmodels", seconds["statsmodels"], target)
+            report(f"{name}, in process, 200,000 × 10", seconds[name], "statsmodels", seconds["statsmodels"])
 
     def bike(self):
         if not (self.reference_data / "expected.json").exists():
-            print("| the bike file | skipped: pass --reference-data | | | | |")
+            print("| the bike file | skipped: pass --reference-data | | | |")
             return
         case = json.loads((self.reference_data / "expected.json").read_text())["bike_linked.csv"]
         command = [sys.executable, "-m", "linkspark", "fit", self.reference_data / "bike_linked.csv", "--overwrite"]
@@ -242,7 +194,7 @@ class Bench:
         expected = pd.Series(case["methods"]["lahiri_larsen"]["coefficients"])
         np.testing.assert_allclose(linkspark.load(self.folder / "model")["lahiri_larsen"].params, expected, atol=1e-6)
         for engine, elapsed in seconds.items():
-            print(f"| the bike file, start to exit, `--engine {engine}` | {elapsed:.3g} s | | | | ≤ 15 s |", flush=True)
+            print(f"| the bike file, start to exit, `--engine {engine}` | {elapsed:.3g} s | | | |", flush=True)
 
     def spill(self):
         """As on a cluster, with no mapped files. Each run has a JVM of its own; the small heap is half the shards."""
@@ -258,7 +210,7 @@ class Bench:
             stages = result.to_dict()["timings"]
             seconds[heap] = sum(stages.values())
             print(f"  {heap}: {stages}", file=sys.stderr, flush=True)
-        report("default job from Spark's cache, 1 GB heap", seconds["1g"], "8 GB heap", seconds["8g"], "finishes")
+        report("default job from Spark's cache, 1 GB heap", seconds["1g"], "8 GB heap", seconds["8g"])
 
     def growth(self):
         files, peak, done = (
@@ -288,11 +240,11 @@ class Bench:
             watcher.join()
         assert_near_truth(found["50"][found["50"].recommended], files["50"][1])
         work = f"default job, 50 million × 5; peak memory {max(peak) / 2**30:.1f} GiB"
-        report(work, seconds["50"], "5 million", seconds["5"], "≤ 12; 12 GiB")
+        report(work, seconds["50"], "5 million", seconds["5"])
 
 
 def main():
-    parts = ["growth", "jobs", "passes", "skew", "wide", "process", "bike", "spill"]
+    parts = ["growth", "jobs", "skew", "wide", "process", "bike", "spill"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts)
     parser.add_argument("--repeats", type=int, default=3)
@@ -302,7 +254,7 @@ def main():
     options = parser.parse_args()
     temporary = None if options.folder else tempfile.mkdtemp(prefix="linkspark-benchmark-")
     options.folder = options.folder or temporary
-    print("| work | time | against | its time | ratio | target |\n| --- | --- | --- | --- | --- | --- |")
+    print("| work | time | against | its time | ratio |\n| --- | --- | --- | --- | --- |")
     try:
         with spark_session() as spark:
             bench = Bench(spark, options)

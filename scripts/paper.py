@@ -78,6 +78,8 @@ def estimation_run(job):
             "trials": trials if trials > 1 else None,
             "methods": method,
             "max_passes": 200,
+            "records": False,
+            "sensitivity": False,
         }
         fit = linkspark.fit(frame, f"{response} ~ {terms}", **settings, **options)[method]
         if not fit.converged:
@@ -208,6 +210,7 @@ def bike_run(job):
     x = formulaic.model_matrix(BIKE_TERMS, days)
 
     def deviances(methods, response="y", **options):
+        options |= {"records": False, "sensitivity": False}
         result = linkspark.fit(days, f"{response} ~ {BIKE_TERMS}", family="poisson", methods=methods, **options)
         means = {name: np.exp(x[fit.params.index] @ fit.params) for name, fit in result.items()}
         failed = {name for name, fit in result.items() if not fit.converged}
