@@ -1,6 +1,6 @@
 """All that is known of the rate before any method is fitted. What the user knows comes first, and the file second."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -52,6 +52,8 @@ class Knowledge:
     rate: RateEstimate | None = None
     is_given: bool = False
     """Whether `rate` rests on what the user knows of the linkage, and not on the responses alone."""
+    refuted: RateEstimate | None = None
+    """A rate that was given, but that the responses rule out."""
     finding: str | None = None
     """What was learnt, if it was not a rate to correct by."""
     looks_clean: bool = False
@@ -66,18 +68,22 @@ class Knowledge:
         return self.blocks.mates_are_unrelated or bool(in_large_blocks < _MOSTLY * self.at_risk.rows)
 
 
-def gather_knowledge(bench: Workbench) -> Knowledge:
+def gather_knowledge(bench: Workbench, keep_given: bool) -> Knowledge:
+    """With `keep_given`, a rate that was given is never replaced by one from the responses."""
     at_risk = run(bench.prepared.shards, count_at_risk())
+    no_mates = _without_mates(bench) if not at_risk.with_mates else []
     given, warnings = _given_rate(bench, at_risk)
     blocks = examine_blocks(bench, at_risk)
     table = _table_per_unit_rate(bench, at_risk)
     bound = min(corners.upper_bound(table).upper, at_risk.highest_rate(bench.linkage.stray_share))
-    known = Knowledge(at_risk, blocks, bound, warnings=warnings)
+    known = Knowledge(at_risk, blocks, bound, warnings=no_mates + warnings)
     known.warnings += _pairs_warnings(bench)
     if given and _stands(given, bench, known, table):
         known.rate, known.is_given = given, True
     else:
-        _infer(bench, known, table)
+        known.refuted = given
+        if not (given and keep_given):
+            _infer(bench, known, table)
     if known.rate and known.rate.rests_on_totals and not known.totals_are_fair and not bench.linkage.has_pairs:
         known.warnings.append(
             "The correction rests on block totals. These blocks are large and their members are alike, so the totals "
@@ -85,6 +91,15 @@ def gather_knowledge(bench: Workbench) -> Knowledge:
             "the intervals do not show. Link on more variables, so that most blocks have 1 to 3 rows."
         )
     return known
+
+
+def _without_mates(bench: Workbench) -> list[str]:
+    """Any wrong partner is then a stray."""
+    linkage = bench.linkage
+    if linkage.lone_rows_can_be_wrong and not linkage.ties:
+        bench.linkage = replace(linkage, stray_share=1.0)
+    said_otherwise = 0 < linkage.stray_share < 1
+    return ["Every block has one row, so every wrong partner is taken for a stray."] if said_otherwise else []
 
 
 def _given_rate(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate | None, list[str]]:
@@ -139,6 +154,11 @@ def _table_per_unit_rate(bench: Workbench, at_risk: AtRisk) -> ResidualTable:
 
 def _stands(given: RateEstimate, bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> bool:
     """Whether a rate that was given is to be used. It is, unless the data refute it under no model."""
+    if not given.mismatch.at_most_random and isinstance(given.mismatch.rate, Uniform):
+        known.warnings.append(
+            f"The rate from {given.source} puts more wrong links within blocks than linking at random would. If wrong "
+            "partners also come from outside the block, raise stray_share."
+        )
     if not given.share or bench.linkage.has_pairs:  # Runners-up may be far more alike than the table's decoys.
         return True
     if isinstance(given.mismatch.rate, Uniform) and per_unit.wrong_links:
@@ -152,7 +172,7 @@ def _stands(given: RateEstimate, bench: Workbench, known: Knowledge, per_unit: R
         "assumed, and the variables used in linking belong in block_by."
     )
     if allowed < _SET_ASIDE_BELOW:
-        known.warnings.append(f"{conflict} That rate was not used.")
+        known.warnings.append(f"{conflict} That rate cannot be trusted.")
         return False
     totals = known.blocks.rate
     if allowed * given.share < _DOUBTED_BELOW * (given.share - 2 * given.std_error):
