@@ -22,6 +22,8 @@ def linkage_of(settings: Settings, has_validation_column: bool) -> Linkage:
         agree_on=settings.agree_on,
         has_safe_matches=bool(settings.safe_match) or has_validation_column,
         has_pairs=bool(settings.pairs),
+        has_study=bool(settings.for_study()),
+        has_subpopulation=bool(settings.subpopulation),
     )
 
 

@@ -25,6 +25,7 @@ from linkspark.results.row_outputs import assess, rejected_rows
 from linkspark.settings import Settings
 from linkspark.solver.problem import USUAL_PASSES
 from linkspark.sources import Frames, open_sources, with_ties_column
+from linkspark.study.steps import weigh
 
 
 def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
@@ -66,7 +67,7 @@ def check(settings: Settings, engine: Engine) -> dict[str, Any]:
         "terms": fitted_terms(prepared),
         "chosen": chosen_methods(bench.problem, bench.linkage, settings.methods),
         "methods": applicability(bench.problem, bench.linkage),
-        "warnings": describe.data_warnings(prepared, sources, settings),
+        "warnings": describe.data_warnings(prepared, sources, settings) + (bench.study.warnings if bench.study else []),
     }
 
 
@@ -94,6 +95,9 @@ def _prepare(sources: Sources, settings: Settings, engine: Engine, clock: Stopwa
 
 
 def _workbench(prepared: Prepared, family: Family, settings: Settings, sources: Sources) -> Workbench:
-    problem = first_problem(family, prepared.facts, settings.max_passes or USUAL_PASSES)
+    study = weigh(prepared, settings.min_cell)
+    mean_weight = study.mean_weight if study else None
+    problem = first_problem(family, prepared.facts, settings.max_passes or USUAL_PASSES, mean_weight)
     linkage = options.linkage_of(settings, has_validation_column=bool(settings.validation) and not sources.validation)
-    return Workbench(prepared, Starts(problem, prepared.shards, prepared.sample), linkage, options.tuning_of(settings))
+    starts = Starts(problem, prepared.shards, prepared.sample)
+    return Workbench(prepared, starts, linkage, options.tuning_of(settings), study=study)

@@ -12,7 +12,7 @@ from linkspark.methods.table import METHODS
 PACKAGE = Path(linkspark.__file__).parent
 # Each may import only those before it.
 TASK_LAYERS = ["errors", "arrays", "progress", "storage", "engine", "families", "formula", "read", "prepare", "solver"]
-TASK_LAYERS += ["methods", "advice", "links", "publish", "splink", "simulate"]
+TASK_LAYERS += ["study", "methods", "advice", "links", "publish", "splink", "simulate"]
 LAYERS = [*TASK_LAYERS, "settings", "options", "sources", "report", "results", "pipeline", "api", "cli", "__main__"]
 SPARK_USERS = {"engine.spark", "engine.session", "read.spark_sources", "read.spark_files", "read.spark_filter"}
 SPARK_USERS |= {"results.scalar_udfs"}

@@ -62,6 +62,8 @@ def begin(bench: Workbench, wanted: Wanted) -> Begun:
 
 def _needs_totals(bench: Workbench, known: Knowledge, chosen: list[str]) -> bool:
     """To judge all methods if block-mates are unrelated, and else to check a likelihood between blocks."""
+    if bench.study:  # A total cannot give its rows their own weights, and no likelihood is fitted.
+        return False
     if known.is_given or not (known.at_risk.with_mates and has_enough_blocks(bench.problem)):
         return False
     has_likelihood = any(METHODS[name].assumes is Assumes.DISTRIBUTION for name in chosen)

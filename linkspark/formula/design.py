@@ -181,6 +181,26 @@ class Design:
             return sparse.hstack([sparse.csr_array(piece) for piece in pieces], format="csr")
         return _side_by_side(pieces)
 
+    def plain_columns(self, table: pa.Table) -> list[Matrix]:
+        """Each factor by itself: its numbers, or a dummy for every one of its levels."""
+        return [
+            sparse.csr_array(sparse.identity(len(self.levels[name])))[self._level_numbers(factor, table)]
+            if name in self.levels
+            else self._numeric_columns(factor, table)
+            for name, factor in self.formula.factors.items()
+        ]
+
+    @cached_property
+    def plain_names(self) -> list[tuple[str, str | None]]:
+        """For each of the plain columns: its factor, and its level if it has one."""
+        names: list[tuple[str, str | None]] = []
+        for name, factor in self.formula.factors.items():
+            if name in self.levels:
+                names += [(name, str(level)) for level in Category.of(factor).names(self.levels[name])]
+            else:
+                names += [(column, None) for column in self._coded(name, reduced=False).names]
+        return names
+
     def _numeric_columns(self, factor: Factor, table: pa.Table) -> Array:
         columns = factor.numeric_columns(table, self.states)[1]
         if factor.column is None and not np.isfinite(columns).all():

@@ -13,7 +13,7 @@ from linkspark.families.family import Family
 from linkspark.methods.blend import Blend
 from linkspark.solver.problem import Problem
 
-_TOTALS = ("count", "mu", "mu_squared", "variance", "x", "slope_x", "y", "inverse_weight")
+_TOTALS = ("count", "mu", "mu_squared", "variance", "x", "slope_x", "y", "inverse_weight", "analysis_weight")
 _LEAST_SHARE_LEFT = 0.25
 
 
@@ -97,6 +97,8 @@ class BlockMeans:
                 return over_pool(pool.x, pool.weight)
             case "slope_x":
                 return over_pool(pool.x, pool.weight * self.family.link.slope(mu))
+            case "analysis_weight":
+                return shard.blocks.sum(np.ones(len(shard)), shard.analysis_weight)
         return shard.blocks.sum(shard.y if name == "y" else 1 / shard.weight)
 
     def total(self, name: str) -> Matrix:
@@ -116,6 +118,11 @@ class BlockMeans:
         """Weights travel with the responses, and so betray where they came from. A complete block's mean does not."""
         own = self.shard.complete & (self.shard.safe[self.shard.blocks.starts] if self.by_pairs else True)
         return np.where(own, self.shard.size / self.total("inverse_weight"), self.usual_weight)
+
+    @property
+    def analysis_weight(self) -> Array:
+        """By block: its rows' mean. A total cannot tell the rows apart, so they share it."""
+        return self.total("analysis_weight") / np.maximum(self.shard.size, 1)
 
     @cached_property
     def reach(self) -> Array:

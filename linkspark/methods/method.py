@@ -62,6 +62,8 @@ class Method(ABC):
     assumes: ClassVar[Assumes]
     preference: ClassVar[int] = 50
     """Among methods that are about as precise, the lowest is recommended."""
+    honours_design: ClassVar[bool] = False
+    """Whether it uses the analysis weights, and has a score for each row. If not, it is left out under a design."""
 
     def needs_blocks(self, linkage: Linkage) -> bool:
         """Whether it can be refused, when there are none, before any row is read."""
@@ -79,6 +81,8 @@ class Method(ABC):
 
     def objection(self, fit: Fit, bench: Workbench) -> str | None:
         """Why it must not be recommended here, even if it agrees with the reference."""
+        if bench.study and self.assumes is Assumes.MEAN_MODEL and bench.rate:
+            return "under a design the tests that would show its model to be wrong are weak"
         allows_strays = self.assumes in (Assumes.LINKAGE, Assumes.BOUNDED_RESIDUALS)
         has_strays = bench.rate and bench.rate.mismatch.has_strays and bench.linkage.stray_share
         return "it takes every wrong partner for a block-mate" if has_strays and not allows_strays else None
@@ -90,6 +94,12 @@ class Method(ABC):
 
 def why_all_certain(problem: Problem) -> str | None:
     return None if len(problem.facts.open_sizes.values) else ALL_CERTAIN
+
+
+def shared_weights_warning(bench: Workbench) -> list[str]:
+    """For a fit to block totals."""
+    warning = "It rests on block totals, so the rows of a block share their mean weight. Its intervals are cautious."
+    return [warning] if bench.prepared.study and bench.prepared.study.options.has_weights else []
 
 
 def refuse_noise_free(bench: Workbench) -> None:

@@ -29,10 +29,10 @@ from linkspark.solver.problem import SIZE_CLASSES, Estimator, Guess, Problem, ov
 _USUAL_RATES = np.full(len(SIZE_CLASSES), 0.1)
 
 
-def first_problem(family: Family, facts: FileFacts, max_passes: int) -> Problem:
+def first_problem(family: Family, facts: FileFacts, max_passes: int, mean_weight: float | None = None) -> Problem:
     """With the information of a model that has only an intercept."""
     weight = facts.weight * float(family.information(np.array(facts.mean)))
-    return Problem(family, facts, weight * facts.gram[:-2, :-2], max_passes)
+    return Problem(family, facts, weight * facts.gram[:-2, :-2], max_passes, mean_weight=mean_weight)
 
 
 @dataclass

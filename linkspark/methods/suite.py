@@ -12,6 +12,7 @@ from linkspark.solver.fit import Fit, fit_from, solve_exactly, succeeded
 from linkspark.solver.leverage import has_rare_levels, hidden_variance
 from linkspark.solver.passes import run, together
 from linkspark.solver.sandwich import add_covariances, add_hidden_variance
+from linkspark.study.sandwich import add_design_covariances
 
 
 @dataclass
@@ -66,10 +67,13 @@ class Suite:
             earlier = {
                 name: fit for name, fit in self.fits.items() if name in compared and self._shards[name] is shards
             }
-            run(shards, add_covariances(earlier | new, references, compared))
+            if study := self.bench.study:
+                add_design_covariances(study, shards, earlier | new, references, compared)
+            else:
+                run(shards, add_covariances(earlier | new, references, compared))
             for name, fit in new.items():
                 fit.details |= waiting[name].details
-                if self.has_rare_levels:
+                if self.has_rare_levels and not study:
                     add_hidden_variance(fit, self._variance_hidden_by_leverage())
             self.fits |= new
 

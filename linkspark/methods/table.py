@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pkgutil import resolve_name
 
 from linkspark.errors import InputError
-from linkspark.methods.method import Applicability, Method
+from linkspark.methods.method import Applicability, Assumes, Method
 from linkspark.methods.naive.method import NaiveMethod
 from linkspark.methods.unmixed.method import UnmixedMethod
 from linkspark.methods.workbench import Linkage
@@ -32,11 +32,24 @@ REFERENCE = UnmixedMethod.name
 
 
 def applicability(problem: Problem, linkage: Linkage) -> dict[str, Applicability]:
-    return {name: method.applicability(problem, linkage) for name, method in METHODS.items()}
+    found = {name: method.applicability(problem, linkage) for name, method in METHODS.items()}
+    return found | {name: Applicability(reason) for name, reason in left_out_by_design(linkage).items()}
+
+
+def left_out_by_design(linkage: Linkage) -> dict[str, str]:
+    """With the reason."""
+    reasons = {}
+    for name, method in METHODS.items():
+        if linkage.has_study and not method.honours_design:
+            reasons[name] = "it cannot honour a survey design or reweight_by"
+        elif linkage.has_subpopulation and method.assumes is Assumes.MEAN_MODEL:
+            reasons[name] = "it would need the model to hold outside the subpopulation too"
+    return reasons
 
 
 def chosen_methods(problem: Problem, linkage: Linkage, asked_for: Sequence[str]) -> list[str]:
-    found = applicability(problem, linkage)
+    found, left_out = applicability(problem, linkage), left_out_by_design(linkage)
+    asked_for = [name for name in asked_for if name not in left_out] or asked_for
     for name in asked_for:
         if found[name].impossible:
             raise InputError(f"The method {name} cannot be fitted: {found[name].impossible}.")

@@ -8,6 +8,7 @@ from linkspark.methods.starts import Starts
 from linkspark.prepare.file_facts import FileFacts
 from linkspark.prepare.steps import Prepared
 from linkspark.solver.problem import Problem
+from linkspark.study.study import Study
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,9 @@ class Linkage:
     agree_on: tuple[str, ...] = ()
     has_safe_matches: bool = False
     has_pairs: bool = False
+    has_study: bool = False
+    """Whether there is a survey design, or `reweight_by`."""
+    has_subpopulation: bool = False
 
     @property
     def rate_is_stated(self) -> bool:
@@ -66,6 +70,7 @@ class Workbench:
     """The rate that the unmixing methods use. The advice sets it before any method is planned."""
     rate_from_totals: RateEstimate | None = None
     """What block totals say of the rate, whether or not they are a fair judge."""
+    study: Study | None = None
 
     @property
     def facts(self) -> FileFacts:

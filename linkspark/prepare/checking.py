@@ -19,6 +19,7 @@ from linkspark.read.values import FOOTER, is_null
 
 IMPOSSIBLE = "impossible: "
 """Starts the faults that stop the job instead of rejecting a row."""
+FOOTER_FAULT = "a note or a total below the data"
 _LEVEL_SAMPLE = 20_000
 """Rows in which an id that is used as a category shows, before any expensive work."""
 
@@ -61,7 +62,7 @@ class RowChecks:
         columns, faults = {}, []
         if (first := raw[self.columns[0]]).type == pa.string():
             footer = np.asarray(pc.equal(first, FOOTER).fill_null(False))
-            faults += [("a note or a total below the data", footer)] if footer.any() else []
+            faults += [(FOOTER_FAULT, footer)] if footer.any() else []
         for conversion in self.conversions:
             column, found = conversion(raw)
             if conversion.request.if_safe is not None and conversion.is_number:

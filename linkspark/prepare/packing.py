@@ -18,6 +18,7 @@ from linkspark.prepare.bucket import Bucket, Grouping, surplus_links
 from linkspark.prepare.checking import flag
 from linkspark.prepare.hashing import uniform
 from linkspark.prepare.own_candidate import IS_LINKED
+from linkspark.prepare.study_packing import StudyPacker
 
 SHARD_ROWS = 16_384
 """Small enough that a kernel's temporaries stay in the processor's cache."""
@@ -52,6 +53,7 @@ class Packer:
     pool: str | None = None
     """What the register's rows are: "register" for members of the block, "pairs" for a row's candidates."""
     labels: Sequence[str] = ()
+    study: StudyPacker | None = None
 
     def __call__(self, group: tuple[int, list[pa.Table]]) -> Iterator[Shard]:
         bucket = Bucket(self.grouping, group[1])
@@ -158,6 +160,7 @@ class Packer:
             safe=safe,
             other_pool=pool,
             labels=table.select(self.labels) if self.labels and len(table) else None,
+            **(self.study.of_linked(table) if self.study else {}),
         )
 
     def _pool_matrix(self, members: pa.Table) -> Matrix:

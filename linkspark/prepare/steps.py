@@ -26,6 +26,7 @@ from linkspark.prepare.bucket import Bucket, Grouping
 from linkspark.prepare.file_facts import FileFacts, gather_facts, sample_rows
 from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.grouping import group_rows, plan_layout
+from linkspark.prepare.missing_responses import selective_loss_warnings
 from linkspark.prepare.model_checks import model_warnings, refuse_overflow, refuse_unfittable
 from linkspark.prepare.options import PrepareOptions
 from linkspark.prepare.packing import Packer
@@ -33,8 +34,17 @@ from linkspark.prepare.pairs import MatchedPairs, candidate_shards, match_pairs,
 from linkspark.prepare.prescan import CommonKeys
 from linkspark.prepare.routing import Layout
 from linkspark.prepare.row_counts import Groups, RowCounts, count_rows
+from linkspark.prepare.study_columns import StudyColumns
+from linkspark.prepare.study_steps import (
+    CheckedStudy,
+    PreparedStudy,
+    prepare_study,
+    rows_with_weight,
+    set_aside_unlinked,
+)
 from linkspark.prepare.text_response import TypedResponse, decide_with_response
 from linkspark.prepare.typed_source import TypedSource, decide_types, differing_keys
+from linkspark.prepare.unlinked import WholeSample
 from linkspark.read.source import CollectedSource, Source
 
 _SPARSE_COST = 0.2
@@ -64,6 +74,7 @@ class Checked:
     engine: Engine
     warnings: tuple[str, ...]
     fitted: FittedDesign | None = None
+    study: CheckedStudy | None = None
 
     @property
     def formulas(self) -> list[Formula]:
@@ -93,6 +104,12 @@ class Prepared:
     candidates: ShardSet | None = None
     counts: dict[str, Any] = field(default_factory=dict)
     """Of the other files."""
+    study: PreparedStudy | None = None
+
+    @property
+    def unlinked_rows(self) -> int:
+        """Those of the input that `reweight_by` set aside. They are neither used nor rejected."""
+        return self.study.sample.without_response if self.study and self.study.sample else 0
 
     @property
     def has_trials(self) -> bool:
@@ -118,8 +135,13 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
     if options.match_formula:
         match = Formula.parse(options.match_formula, with_response=False, grammar=formula.grammar)
     wanted = roles.linked_requests(sources.linked, formula, match, named)
+    study = StudyColumns.of(options.study, sources.linked)
+    wanted += study.linked_requests(sources.linked)
     files = [(sources.linked, wanted)]
-    if sources.register:
+    if sources.register and study.linkage:
+        sampled = study.sample_requests(sources.register, ", in the register")
+        files.append((sources.register, sampled or roles.covariate_requests(sources.register, formula, None)))
+    elif sources.register:
         files.append((sources.register, roles.register_requests(sources.register, formula, named)))
     if sources.pairs:
         pair_requests(sources.pairs, options.pairs)
@@ -143,15 +165,21 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
             linked, source=CollectedSource(sources.linked, columns, None if options.columns.id else roles.ID)
         )
     warnings = (*typed.warnings, *(match.warnings if match else ()))
-    return Checked(formula, match, linked, register, sources, options, engine, warnings, fitted)
+    checked = Checked(formula, match, linked, register, sources, options, engine, warnings, fitted)
+    if not options.study:
+        return checked
+    whole, pool = (register, None) if study.linkage else (None, register)
+    targets = [request.target for request in study.sample_requests(sources.linked)]
+    return replace(checked, register=pool, study=CheckedStudy(study, targets, whole, sources.linked.unfiltered))
 
 
 def shard(checked: Checked, family: Family) -> Prepared:
     options = checked.options
-    groups, row_counts, pairs = _shuffled(checked, family)
+    groups, row_counts, pairs, whole_sample = _shuffled(checked, family)
     linked, grouping, fitted = checked.linked, row_counts.grouping, checked.fitted
     design, match, level_rows, misspelled = _designs(checked, partial(_scan, groups, grouping), row_counts.sample)
     labels = [roles.ID, *grouping.keys, *([roles.GROUP] if options.columns.report_by else [])]
+    study = prepare_study(checked.study, linked, whole_sample, row_counts.sample, _shift) if checked.study else None
     packer = Packer(
         grouping,
         design,
@@ -161,6 +189,7 @@ def shard(checked: Checked, family: Family) -> Prepared:
         rate=options.fixed_rate,
         pool="register" if checked.register else None,
         labels=labels if options.records else (),
+        study=study.packer if study else None,
     )
     shards = groups.flat_map(packer).keep()
     width = len(design.terms) * (_SPARSE_COST if design.is_sparse else 1)
@@ -171,9 +200,10 @@ def shard(checked: Checked, family: Family) -> Prepared:
     if fitted:
         columns, dropped = fitted.columns, DroppedColumns()
     else:
-        columns = independent_columns(facts.gram[:-2, :-2])
+        weighted, gram = rows_with_weight(ShardSet(shards), options.study, facts.rows, facts.gram[:-2, :-2])
+        columns = independent_columns(gram)
         refuse_unfittable(facts, columns, design)
-        dropped = explain_dropped(ShardSet(shards), facts.gram[:-2, :-2], columns, packer.shift, facts.rows)
+        dropped = explain_dropped(weighted, gram, columns, packer.shift, facts.rows)
 
     def narrowed(bag: Bag[Shard]) -> ShardSet:
         return ShardSet(bag.map(lambda s: s.with_columns(columns)) if len(columns) < len(design.terms) else bag)
@@ -194,6 +224,8 @@ def shard(checked: Checked, family: Family) -> Prepared:
         dropped,
         [*checked.warnings, *misspelled, *model_warnings(design, facts, dropped)],
     )
+    prepared.study = study
+    prepared.warnings += [] if whole_sample or fitted else _selective_loss(checked, groups, row_counts)
     if sample:
         prepared.sample = ShardSet(narrowed(ShardSet.of(sample).bag).bag.keep())
     if checked.register:
@@ -225,13 +257,20 @@ def _designs(
     return design, match, level_rows, list(named_level_warnings(checked.formulas, scan, sample.schema))
 
 
+def _selective_loss(checked: Checked, groups: Groups, row_counts: RowCounts) -> list[str]:
+    targets, formula = checked.linked.targets, checked.formula
+    response = {name: targets[name].request.column for name in formula.response_columns}
+    covariates = [targets[name] for name in formula.column_kinds() if name not in response]
+    return selective_loss_warnings(groups, row_counts.grouping, row_counts.drops, response, covariates)
+
+
 def _covariates_of(checked: Checked) -> TypedSource:
     """Without a register, the candidates are the linked file's own rows."""
     targets = {roles.ID, roles.OFFSET, *checked.formula.column_kinds()}
     return replace(checked.linked, conversions=[c for t, c in checked.linked.targets.items() if t in targets])
 
 
-def _shuffled(checked: Checked, family: Family) -> tuple[Groups, RowCounts, MatchedPairs | None]:
+def _shuffled(checked: Checked, family: Family) -> tuple[Groups, RowCounts, MatchedPairs | None, WholeSample | None]:
     linked, register, options = checked.linked, checked.register, checked.options
     files = [linked, *([register] if register else [])]
     keys = pa.schema([(name, linked.targets[name].type) for name in roles.key_names(len(options.columns.block_by))])
@@ -244,7 +283,9 @@ def _shuffled(checked: Checked, family: Family) -> tuple[Groups, RowCounts, Matc
         trials=options.fixed_trials,
         generated_id=not options.columns.id and (options.records or layout.split_keys is not None),
     )
-    pairs = None
+    pairs, sample = None, None
+    if checked.study:
+        checked_rows, sample = set_aside_unlinked(checked.study, checked_rows, linked, checked.formula)
     if source := checked.sources.pairs:
         candidates = register or _covariates_of(checked)
         pairs = match_pairs(source, checked_rows, candidates, checked.formula, options, has_register=bool(register))
@@ -252,7 +293,8 @@ def _shuffled(checked: Checked, family: Family) -> tuple[Groups, RowCounts, Matc
     groups = group_rows(layout, checked_rows, [file.checked(formulas=[checked.formula]) for file in files[1:]])
     grouping = Grouping(keys.names, options.missing == "drop-block" and bool(keys.names), {})
     covariates = [name for name in (*checked.formula.column_kinds(), roles.OFFSET) if name in linked.targets]
-    return groups, count_rows(groups, grouping, options.missing, "register" if register else None, covariates), pairs
+    row_counts = count_rows(groups, grouping, options.missing, "register" if register else None, covariates)
+    return groups, row_counts, pairs, sample
 
 
 def _validation_shards(
@@ -265,7 +307,7 @@ def _validation_shards(
     safe = rows.map(lambda table: table.append_column(roles.VALIDATION, pa.array(np.ones(len(table)))))
     groups = group_rows(Layout((), 1, split_all=True), safe)
     row_counts = count_rows(groups, Grouping((), False, {}), options.missing, None)
-    packer = replace(packer, grouping=row_counts.grouping, match=None, rate=None, pool=None, labels=())
+    packer = replace(packer, grouping=row_counts.grouping, match=None, rate=None, pool=None, labels=(), study=None)
     return groups.flat_map(packer), {"rows_used": row_counts.rows_used, "drops": row_counts.drops}
 
 

@@ -30,12 +30,12 @@ def _fingerprints(
     chosen = bucket.sound & (surplus_links(bucket.counts) > 0)[bucket.block]
     if chosen.any():
         table = bucket.table.select([roles.KEY_HASH, *covariates]).filter(chosen)
-        columns = [table[roles.KEY_HASH].to_numpy().view(np.int64), *map(_rounded, table.columns[1:])]
+        columns = [table[roles.KEY_HASH].to_numpy().view(np.int64), *map(rounded, table.columns[1:])]
         hashes = row_hashes(pa.table(columns, table.column_names), table.column_names)
         yield from scatter(pa.table({"hash": hashes, "in_register": bucket.in_register[chosen]}), hashes, buckets)
 
 
-def _rounded(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
+def rounded(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
     """To single precision, which one of the files may have been through. Adding 0 makes −0 into 0."""
     if not pa.types.is_floating(column.type):
         return column

@@ -50,6 +50,8 @@ class Source(ABC):
     """For columns that were stored more narrowly than their type says: the size from which they may be rounded."""
     unusable: Mapping[str, str] = MappingProxyType({})
     """For columns that cannot be read: why not, to follow the column's name in a sentence."""
+    unfiltered: "Source | None" = None
+    """The rows before `where`, if a survey design needs them."""
 
     def describe_as(self, other: "Source") -> None:
         """For a source that holds some of another's rows."""

@@ -16,6 +16,7 @@ from linkspark.methods.table import METHODS, PLAIN
 from linkspark.report.fitted import Estimates, Model, led_by
 from linkspark.report.formats import count, number, percent, to_its_error
 from linkspark.report.sensitivity import Sensitivity
+from linkspark.report.study_text import balance_rows, study_lines
 from linkspark.report.verdict import Verdict, about, flagging_rule, without_withdrawn_claims
 
 WIDTH = 120
@@ -61,6 +62,7 @@ def summary_text(model: Model, methods: Mapping[str, Estimates]) -> str:
     findings = [
         f"Recommended: {best.name}. {verdict.reason if verdict.corrected else about(best.name)}",
         *_rate_lines(verdict),
+        *study_lines(model),
         *([] if verdict.nothing_to_correct else _sensitivity_lines(Sensitivity.of(model))),
         *_link_lines(model.get("links")),
     ]
@@ -79,9 +81,16 @@ def summary_text(model: Model, methods: Mapping[str, Estimates]) -> str:
         "",
         "Estimates, with standard errors below (* recommended)",
         _estimates_text(model, led_by(methods, best.name, PLAIN)),
+        *_balance_lines(model),
         *_bullets("On the other methods", notes),
     ]
     return "\n".join(lines)
+
+
+def _balance_lines(model: Model) -> list[str]:
+    rows = balance_rows(model)
+    title = "Balance: the linked rows against the whole sample, in standard deviations"
+    return ["", title, table_text(["predictor", "before", "after"], rows)] if rows else []
 
 
 def _opening_lines(verdict: Verdict, best: Estimates) -> list[str]:

@@ -15,11 +15,13 @@ from linkspark.methods.suite import Suite
 from linkspark.prepare.model_checks import disclosure_warnings
 from linkspark.prepare.steps import Prepared, Sources
 from linkspark.results.designs import design_json, fitted_terms, uncentred
+from linkspark.results.method_result import student_freedom
 from linkspark.results.model_file import plain_json
 from linkspark.results.model_records import FORMAT_VERSION, Model
 from linkspark.results.row_outputs import Assessment
 from linkspark.results.sensitivity import conclusion_changes, curve_point
 from linkspark.results.stored_links import link_model_record
+from linkspark.results.study import study_keys, study_warnings
 from linkspark.settings import Settings
 from linkspark.solver.fit import Fit
 from linkspark.solver.leverage import FEW_ROWS
@@ -28,6 +30,10 @@ from linkspark.storage import without_credentials
 _ROUGH_ERRORS = (
     f"Some coefficients rest on fewer than {FEW_ROWS} rows. Their standard errors come partly from the model, "
     "and are rough. Merge rare levels."
+)
+_ROUGH_UNDER_DESIGN = (
+    f"Some coefficients rest on fewer than {FEW_ROWS} rows, and their standard errors may be far too small. "
+    "Merge rare levels."
 )
 _LIBRARIES = ("pyspark", "numpy", "scipy", "pandas", "pyarrow", "formulaic")
 
@@ -54,7 +60,8 @@ def data_summary(prepared: Prepared, min_cell: int) -> dict[str, Any]:
     return {
         "rows_read": prepared.linked.prescan.rows,
         "rows_used": facts.rows,
-        "rows_dropped": prepared.linked.prescan.rows - facts.rows,
+        "rows_dropped": prepared.linked.prescan.rows - facts.rows - prepared.unlinked_rows,
+        **({"rows_unlinked": prepared.unlinked_rows} if prepared.unlinked_rows else {}),
         "drops": prepared.row_counts.drops,
         "blocks": facts.blocks,
         "incomplete_blocks": facts.blocks - int(facts.complete_sizes.counts.sum()),
@@ -75,7 +82,7 @@ def data_summary(prepared: Prepared, min_cell: int) -> dict[str, Any]:
 def reading_warnings(prepared: Prepared, sources: Sources) -> list[str]:
     """About the files, whatever the model."""
     warnings = [warning for source in vars(sources).values() if source for warning in source.warnings]
-    read, used = prepared.linked.prescan.rows, prepared.facts.rows
+    read, used = prepared.linked.prescan.rows - prepared.unlinked_rows, prepared.facts.rows
     if used < read:
         reasons = "; ".join(f"{reason} ({rows:,})" for reason, rows in prepared.row_counts.drops.items())
         warnings.append(f"{read - used:,} of {read:,} rows were rejected: {reasons}.")
@@ -139,7 +146,7 @@ def _sensitivity(advice: Advice) -> dict[str, Any] | None:
                 point.stray_share,
                 transform @ fit.beta,
                 transform @ fit.beta_covariance @ transform.T,
-                fit.details.get("degrees_of_freedom"),
+                student_freedom(fit.details),
             )
             for point, fit in found.fitted(points, advice.suite)
         ]
@@ -167,7 +174,7 @@ def describe(
         warnings += [
             text for text in disclosure_warnings(prepared.match, {}, settings.min_cell) if text not in warnings
         ]
-    rough = [_ROUGH_ERRORS] if suite.has_rare_levels else []
+    rough = [_ROUGH_UNDER_DESIGN if suite.bench.study else _ROUGH_ERRORS] if suite.has_rare_levels else []
     loaded = {name: getattr(sys.modules[name], "__version__", None) for name in _LIBRARIES if name in sys.modules}
     content = {
         "format_version": FORMAT_VERSION,
@@ -177,7 +184,7 @@ def describe(
         "reason": recommendation.reason,
         "mismatch_rate": rate
         and {"estimate": min(max(rate.share, 0.0), 1.0), "std_error": rate.std_error, "source": rate.source},
-        "warnings": warnings + rough + links.warnings,
+        "warnings": warnings + study_warnings(advice, settings) + rough + links.warnings,
         "family": family.name,
         "link": family.link.name,
         "terms": fitted_terms(prepared),
@@ -186,6 +193,7 @@ def describe(
         "methods": {name: _method(suite, name) for name in advice.shown},
         "sensitivity": _sensitivity(advice),
         "data": data_summary(prepared, settings.min_cell),
+        **study_keys(suite.bench, settings),
         "design": design_json(prepared.design, prepared),
         "settings": stored_settings(settings),
         "inputs": identities(sources),

@@ -1,6 +1,6 @@
 """One method's estimates, with the attributes that statsmodels users expect."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -13,16 +13,17 @@ from linkspark.errors import InputError
 from linkspark.formula.hypotheses import restrictions
 from linkspark.results.model_records import MethodRecord
 
-_NORMAL_FROM = 100
+_NORMAL_FROM, _NORMAL = 100, 1e18
 
 
-def _student_freedom(freedom: float | None) -> float:
-    """An estimate that rests on few block totals gets Student's distribution."""
-    return float(freedom) if freedom and freedom < _NORMAL_FROM else 1e18
+def student_freedom(details: Mapping[str, Any]) -> float:
+    """An estimate that rests on few block totals gets Student's distribution, as does any under a design."""
+    freedom = details.get("degrees_of_freedom")
+    return float(freedom) if freedom and (freedom < _NORMAL_FROM or details.get("design_based")) else _NORMAL
 
 
 def critical_value(freedom: float | None, alpha: float) -> float:
-    return float(special.stdtrit(_student_freedom(freedom), 1 - alpha / 2))
+    return float(special.stdtrit(freedom or _NORMAL, 1 - alpha / 2))
 
 
 class WaldTest(NamedTuple):
@@ -60,7 +61,7 @@ class MethodResult:
 
     @property
     def _freedom(self) -> float:
-        return _student_freedom(self.details.get("degrees_of_freedom"))
+        return student_freedom(self.details)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -87,12 +88,14 @@ class MethodResult:
         covariance = matrix @ self._covariance @ matrix.T
         if not np.isfinite(covariance).all():
             raise InputError(f"{self.name} has no standard errors, so nothing can be tested.")
+        if self.details.get("design_based") and len(matrix) > self._freedom:
+            raise InputError(f"The design has only {self._freedom:g} degrees of freedom, too few for this test.")
         scale = np.sqrt(np.diag(covariance))
         if not scale.all() or np.linalg.matrix_rank(covariance / np.outer(scale, scale)) < len(matrix):
             raise InputError("The hypotheses repeat or contradict each other.")
         distance = matrix @ self.params.to_numpy() - target
         statistic, df = float(distance @ np.linalg.solve(covariance, distance)), len(matrix)
-        few = self._freedom < _NORMAL_FROM
+        few = self._freedom < _NORMAL
         pvalue = special.fdtrc(df, self._freedom, statistic / df) if few else special.chdtrc(df, statistic)
         return WaldTest(statistic, df, float(pvalue))
 

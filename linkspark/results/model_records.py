@@ -69,6 +69,7 @@ class DataRecord(Record):
     rows_read: int
     rows_used: int
     rows_dropped: int
+    rows_unlinked: int = 0
     drops: dict[str, int]
     blocks: int
     incomplete_blocks: int
@@ -200,6 +201,42 @@ class LinkModelRecord(Record):
     offsets: OffsetsRecord | None = None
 
 
+class SurveyDesignRecord(Record):
+    variance: Literal["linearisation", "replicates"]
+    strata: int | None
+    clusters: int | None
+    lonely_strata: int
+    replicates: int | None
+    degrees_of_freedom: int
+    rows: int
+    sum_of_weights: Number
+    effective_sample_size: Number
+
+
+class BalanceRecord(Record):
+    """Its numbers are also null where they are suppressed."""
+
+    predictor: str
+    level: str | None
+    all: Number
+    linked: Number
+    unlinked: Number
+    reweighted: Number
+    difference_before: Number
+    difference_after: Number
+
+
+class MissedLinksRecord(Record):
+    linked: int
+    unlinked: int
+    linkage_rate: float
+    weighted_linkage_rate: Number
+    effective_sample_size: Number
+    largest_weight: Number
+    balance: list[BalanceRecord]
+    nobody_linked: list[str]
+
+
 class Model(Record):
     """The whole of `model.json`."""
 
@@ -226,6 +263,9 @@ class Model(Record):
     links: LinksRecord | None = None
     refit: RefitRecord | None = None
     link_model: LinkModelRecord | None = None
+    survey_design: SurveyDesignRecord | None = None
+    missed_links: MissedLinksRecord | None = None
+    left_out: dict[str, str] = {}
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:

@@ -13,7 +13,7 @@ OVER = {"rate": "over_rate", "stray_share": "over_stray_share"}
 _CONCLUSIONS = ("below zero", "not clearly different from zero", "above zero")
 
 
-def curve_point(rate: float, stray_share: float, beta: Array, covariance: Array, freedom: int | None) -> dict[str, Any]:
+def curve_point(rate: float, stray_share: float, beta: Array, covariance: Array, freedom: float) -> dict[str, Any]:
     return {
         "rate": rate,
         "stray_share": stray_share,

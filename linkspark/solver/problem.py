@@ -16,6 +16,7 @@ from linkspark.prepare.file_facts import FileFacts
 from linkspark.prepare.packing import SAMPLED_WHOLE
 from linkspark.solver.newton import Evaluate, Evaluation, Search, Solution
 from linkspark.solver.passes import Steps, one_pass
+from linkspark.solver.points import Points
 from linkspark.solver.stacked import Stacked
 from linkspark.solver.units import SmallBlocks, Units
 
@@ -50,6 +51,8 @@ class Problem:
     """Whether that part is the driver's sample, in which no block is split."""
     other_units: Units | None = None
     """In place of the small blocks and the rows of large ones."""
+    mean_weight: float | None = None
+    """Of the analysis weights. None without a design or `reweight_by`."""
 
     @property
     def columns(self) -> int:
@@ -87,6 +90,12 @@ class Problem:
         """The independent pieces of a shard, for sandwich variances."""
         return self.sandwich_units.of(shard)
 
+    def weighted(self, shard: Shard, values: Array) -> Array:
+        """Values by row, times the analysis weights. Those are scaled to a mean of one, so that `rows` still holds."""
+        if self.mean_weight is None or shard.analysis_weight is None:
+            return values
+        return (values.T * (shard.analysis_weight / self.mean_weight)).T
+
     def with_family(self, family: Family) -> "Problem":
         return replace(self, family=family)
 
@@ -98,6 +107,8 @@ class Estimator(ABC):
     problem: Problem
     may_be_flat: ClassVar[bool] = False
     """Whether a minimum that is not unique, as a median need not be, is still a solution."""
+    has_points: ClassVar[bool] = False
+    """Whether it has `points`, and so can be solved again for each set of replicate weights."""
 
     @property
     def stacked(self) -> Stacked | None:
@@ -134,6 +145,14 @@ class Estimator(ABC):
     def scores_and_checks(self, theta: Array, state: Any, shard: Shard) -> tuple[Matrix, Stats]:
         """For an estimator that checks its assumptions in the sandwich's pass."""
         return self.scores(theta, state, shard), {}
+
+    def weighted_scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
+        """The part of each row's score that is proportional to its own analysis weight."""
+        return self.scores(theta, state, shard)
+
+    def points(self, theta: Array, state: Any, shard: Shard) -> Points:
+        """The rows' own terms in the equations for β."""
+        raise NotImplementedError
 
     def why_hopeless(self, solution: Solution) -> str | None:
         """If the iteration has ended up where no useful solution lies."""

@@ -19,7 +19,7 @@ from linkspark.solver.problem import Estimator, over_rows
 
 
 @dataclass(frozen=True)
-class _Point:
+class Point:
     """As much of a fit as a task needs."""
 
     estimator: Estimator
@@ -28,7 +28,7 @@ class _Point:
     stacked_slope: Array | None
 
     @classmethod
-    def of(cls, fit: Fit) -> "_Point":
+    def of(cls, fit: Fit) -> "Point":
         at = fit.solution.evaluation
         return cls(fit.estimator, fit.solution.evaluated_at, at.state, at.stacked_slope)
 
@@ -41,7 +41,7 @@ class _Point:
         return scores, checks
 
 
-def _meat(points: Mapping[str, _Point], references: list[str], compared: list[str], shard: Shard) -> Stats:
+def _meat(points: Mapping[str, Point], references: list[str], compared: list[str], shard: Shard) -> Stats:
     held, sums = {}, {}
     for name, point in points.items():
         scores, checks = point.scores(shard)
@@ -57,7 +57,7 @@ def add_covariances(
     fits: Mapping[str, Fit], references: Collection[str] = (), compared: Collection[str] = ()
 ) -> Steps[None]:
     """Give each fit its covariance, and those `compared` their covariance with each of the `references`."""
-    points = {name: _Point.of(fit) for name, fit in fits.items()}
+    points = {name: Point.of(fit) for name, fit in fits.items()}
     present = [name for name in references if name in fits]
     sums = yield from over_rows(partial(_meat, points, present, list(compared)))
     for name, fit in fits.items():
@@ -71,7 +71,7 @@ def add_covariances(
 
 
 def _covariance(fit: Fit, products: Array) -> Array:
-    meat = products * _small_sample_factor(fit) + _outside_meat(fit, fit)
+    meat = products * _small_sample_factor(fit) + outside_meat(fit, fit)
     if (unseen := fit.solution.evaluation.extra_meat) is not None:
         meat = meat + unseen
     covariance = fit.bread @ meat @ fit.bread.T
@@ -80,11 +80,11 @@ def _covariance(fit: Fit, products: Array) -> Array:
 
 def _shared_covariance(fit: Fit, other: Fit, products: Array) -> Array:
     d = len(fit.beta)
-    meat = products * np.sqrt(_small_sample_factor(fit) * _small_sample_factor(other)) + _outside_meat(fit, other)
+    meat = products * np.sqrt(_small_sample_factor(fit) * _small_sample_factor(other)) + outside_meat(fit, other)
     return fit.bread[:d] @ meat @ other.bread[:d].T
 
 
-def _outside_meat(fit: Fit, other: Fit) -> Array | float:
+def outside_meat(fit: Fit, other: Fit) -> Array | float:
     stacked = fit.estimator.stacked
     slope, other_slope = (one.solution.evaluation.stacked_slope for one in (fit, other))
     if stacked is None or stacked is not other.estimator.stacked or slope is None or other_slope is None:

@@ -25,6 +25,14 @@ class Units(ABC):
 
 
 @dataclass(frozen=True)
+class Rows(Units):
+    """Under a design, which then says how rows make up units."""
+
+    def whole_blocks(self, shard: Shard) -> Array:
+        return np.zeros(len(shard.blocks), bool)
+
+
+@dataclass(frozen=True)
 class SmallBlocks(Units):
     """Wrong links tie a block's rows together. Large blocks are too few to show their variance, and count by row."""
 

@@ -36,12 +36,12 @@ class Propensity:
         return special.expit(shard.link_predictors @ self.coefficients)
 
     def weighted(self, shard: Shard) -> Shard:
-        assert shard.survey_weight is not None
-        # A row outside the subpopulation, or of weight zero, keeps its zero whatever its chance.
+        """A row of weight zero keeps its zero, even if its chance is none."""
         assert shard.analysis_weight is not None
         return replace(shard, analysis_weight=shard.analysis_weight / np.maximum(self.chance(shard), 1e-300))
 
     def scores(self, shard: Shard, linked: Array | float) -> Array:
+        assert shard.survey_weight is not None
         return dense(scale_rows(shard.link_predictors, shard.survey_weight * (linked - self.chance(shard))))
 
     def slope(self, shard: Shard, weighted: Matrix) -> Array:

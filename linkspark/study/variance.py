@@ -12,8 +12,8 @@ some sums, with the analysis weight already in it. They may be sparse, with 100,
 Each takes one pass, and one shuffle if there are clusters. Each allows for strata, clusters or replicates, and for the
 estimation of the chance of being linked. Intervals take `study.degrees_of_freedom`.
 
-With t the totals of the nₕ units of stratum h, the variance is Σₕ nₕ/(nₕ − 1)·(Σ ttᵀ − (Σt)(Σt)ᵀ/nₕ). A unit with no row
-in the shards has t = 0, so rejected rows and rows outside a subpopulation count through nₕ alone.
+With t the totals of the nₕ units of stratum h, the variance is Σₕ nₕ/(nₕ − 1)·(Σ ttᵀ − (Σt)(Σt)ᵀ/nₕ). A unit with no
+row in the shards has t = 0, so rejected rows and rows outside a subpopulation count through nₕ alone.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -25,7 +25,6 @@ import numpy as np
 from scipy import sparse
 
 from linkspark.arrays import Array, Matrix, cross, gram
-from linkspark.engine.bags import Bag
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats, add
@@ -90,7 +89,7 @@ def replicate_shifts(study: Study, shards: ShardSet, kernel: Kernel) -> tuple[Ar
     found = shards.bag.sum(partial(_shifts, kernel, model))
     if model is None:
         return found["scores"], found["sums"]["own"]
-    others: Bag[Shard] | None = study.other_rows
+    others = study.other_rows
     found = add(found, others.sum(partial(_other_shifts, model)) if others else {})
     return found["scores"] + found["linkage"] @ model.leverage(found["sums"]["slope"]).T, found["sums"]["own"]
 
@@ -100,7 +99,8 @@ def _fitted_rows(kernel: Kernel, model: Propensity | None, shard: Shard) -> Iter
         return
     with np.errstate(all="ignore"):  # A fit that failed may overflow. Its variance is then NaN.
         terms = kernel(shard.fresh())
-        sums, linkage = {"own": terms.sums or {}}, None
+        sums: Stats = {"own": terms.sums or {}}
+        linkage = None
         if model:
             linkage = model.scores(shard, linked=1.0)
             sums["slope"] = model.slope(shard, terms.scores if terms.weighted is None else terms.weighted)

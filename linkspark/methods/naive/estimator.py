@@ -13,18 +13,33 @@ from scipy import linalg
 from linkspark.arrays import Array, Matrix, gram, ratio, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
+from linkspark.families.family import Density, Family
 from linkspark.solver.newton import Evaluation, Search, Solution
 from linkspark.solver.passes import Steps
+from linkspark.solver.points import Points
 from linkspark.solver.problem import Estimator, Guess, Problem, over_rows
 
 
 @dataclass(frozen=True)
-class Naive(Estimator):
+class _Plain(Estimator):
+    has_points = True
+
     def corrects_sandwich(self) -> bool:
         return False
 
+    def family_at(self, theta: Array) -> Family:
+        return self.problem.family
+
+    def points(self, theta: Array, state: Any, shard: Shard) -> Points:
+        family, data = self.family_at(theta), np.column_stack([shard.weight, shard.weight * shard.y])
+        mu = family.mean(shard.predictor(theta[: self.problem.columns]))
+        return Points(family, shard.x, mu, self.problem.weighted(shard, data))
+
+
+@dataclass(frozen=True)
+class Naive(_Plain):
     def _sums(self, beta: Array, shard: Shard) -> Stats:
-        family, y, w = self.problem.family, shard.y, shard.weight
+        family, y, w = self.problem.family, shard.y, self.problem.weighted(shard, shard.weight)
         eta = shard.predictor(beta)
         mu = family.mean(eta)
         score, information = family.score(y, mu), family.information(mu)
@@ -46,18 +61,18 @@ class Naive(Estimator):
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         family = self.problem.family
         score = family.score(shard.y, family.mean(shard.predictor(theta)))
-        return self.problem.units(shard).sum(shard.x, shard.weight * score)
+        return self.problem.units(shard).sum(shard.x, self.problem.weighted(shard, shard.weight * score))
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
         return {"dispersion": solution.evaluation.state / max(self.problem.rows - self.problem.columns, 1)}
 
 
 @dataclass(frozen=True)
-class NaiveWithDispersion(Estimator):
+class NaiveWithDispersion(_Plain):
     """For a family whose score depends on the dispersion: maximum likelihood in β and ρ = log(dispersion)."""
 
-    def corrects_sandwich(self) -> bool:
-        return False
+    def family_at(self, theta: Array) -> Family:
+        return self.problem.family.with_dispersion(np.exp(theta[-1]))
 
     def start(self, guess: Guess) -> Array:
         return np.append(guess.beta, np.log(self.problem.family.dispersion))
@@ -69,8 +84,8 @@ class NaiveWithDispersion(Estimator):
         return replace(super().search(), metric=metric, lower=lower, bend=bend_dispersion)
 
     def _density(self, theta: Array, shard: Shard) -> Any:
-        family = self.problem.family.with_dispersion(np.exp(theta[-1]))
-        return family.density(shard.y, shard.predictor(theta[:-1]), shard.weight)
+        density: Any = self.family_at(theta).density(shard.y, shard.predictor(theta[:-1]), shard.weight)
+        return Density(*(self.problem.weighted(shard, part) for part in density))
 
     def _sums(self, theta: Array, shard: Shard) -> Stats:
         f = self._density(theta, shard)

@@ -10,6 +10,7 @@ class NaiveMethod(Method):
     about = "The usual fit, which takes every link as right."
     assumes = Assumes.NO_MISMATCHES
     preference = 99
+    honours_design = True
 
     def plan(self, bench: Workbench, asked_for: bool) -> Plan:
         starts = bench.starts

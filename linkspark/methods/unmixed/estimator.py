@@ -11,13 +11,13 @@ Both are the plain score in a block of one row, so the estimand is the family's.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from linkspark.arrays import Array, Matrix, cross, dense, gram, ratio, side_by_side
+from linkspark.arrays import Array, Matrix, cross, dense, gram, ratio, scale_rows, side_by_side
 from linkspark.engine.shard import Shard, is_nearly_known
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
@@ -29,11 +29,11 @@ from linkspark.methods.residuals import Window
 from linkspark.methods.unmixed.unmixing import Unmixing, weight_at
 from linkspark.solver.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution
 from linkspark.solver.passes import Steps, one_pass
+from linkspark.solver.points import WEIGHT, WEIGHTED_Y, Points
 from linkspark.solver.problem import Estimator, Guess, split_totals
 
 _NUDGE = 1e-5
 """The step of the finite differences in the rate and in log(dispersion)."""
-_WEIGHT, _WEIGHTED_Y = 0, 1
 _SIGNS = np.array([1.0, -1.0])
 """The score rises with the weight that is drawn from a pool, and falls with the weighted response."""
 
@@ -44,48 +44,12 @@ def _drawn(unmixing: Unmixing) -> Array:
 
 
 @dataclass(frozen=True)
-class _Points:
-    """Covariate rows with unmixed data: the shard's own rows, or those of its pool."""
-
-    family: Family
-    x: Matrix
-    mu: Array
-    data: Array
-
-    @cached_property
-    def _stand_in(self) -> Array:
-        """The response of weight one that has the same score. It needs no division by W, which may be zero."""
-        return self.data[:, _WEIGHTED_Y] + (1 - self.data[:, _WEIGHT]) * self.mu
-
-    @cached_property
-    def score(self) -> Array:
-        return self.family.score(self._stand_in, self.mu)
-
-    def curvature(self) -> Array:
-        spare_weight = self.data[:, _WEIGHT] - 1
-        return self.family.curvature(self._stand_in, self.mu) + spare_weight * self.family.information(self.mu)
-
-    def dispersion_score(self) -> Array:
-        family, mu = self.family, self.mu
-        spare_weight = self.data[:, _WEIGHT] - 1
-        return family.dispersion_score(self._stand_in, mu, np.ones(1)) + family.dispersion_score(mu, mu, spare_weight)
-
-    def loss(self) -> float:
-        family, eta = self.family, self.family.link.predictor(self.mu)
-        spare_weight = self.data[:, _WEIGHT] - 1
-        return float(np.sum(family.loss(self._stand_in, eta) + spare_weight * family.loss(self.mu, eta)))
-
-    def slope_in_y(self) -> Array:
-        """h(μ)."""
-        return ratio(self.family.information(self.mu), self.family.link.slope(self.mu), otherwise=1.0)
-
-
-@dataclass(frozen=True)
 class Unmixed(Estimator):
     rate: RateEstimate
     window: Window | None = None
     """Pairs of a row and a response outside it are ignored, the decoys' as well as the links'."""
     tolerance: float = TOLERANCE
+    has_points = True
 
     @property
     def stacked(self) -> RateError | None:
@@ -121,12 +85,12 @@ class Unmixed(Estimator):
     def _wide_sums(self, shard: Shard) -> Stats:
         return self._unmixing(None, shard).wide_sums()
 
-    def _points(self, theta: Array, unmixing: Unmixing) -> list[_Points]:
+    def _points(self, theta: Array, unmixing: Unmixing) -> list[Points]:
         family, beta, shard = self.family_at(theta), theta[: self.problem.columns], unmixing.shard
         at_rows, at_pool = unmixing.unmixed()
-        points = [_Points(family, shard.x, family.mean(shard.predictor(beta)), at_rows)]
+        points = [Points(family, shard.x, family.mean(shard.predictor(beta)), self.problem.weighted(shard, at_rows))]
         if at_pool is not None:
-            points.append(_Points(family, shard.pool.x, family.mean(shard.pool.predictor(beta)), at_pool))
+            points.append(Points(family, shard.pool.x, family.mean(shard.pool.predictor(beta)), at_pool))
         return points
 
     def _block_means(self, theta: Array, totals: Stats, shard: Shard) -> BlockMeans:
@@ -143,30 +107,33 @@ class Unmixed(Estimator):
             return None
         means = self._block_means(theta, totals, shard)
         precision = ratio(share * means.block_weight * means.family.scale, means.mean("variance"))
+        if self.problem.mean_weight:
+            precision *= means.analysis_weight / self.problem.mean_weight
         slope = Blend(shard, None, np.ones(len(shard)), means.mean("slope_x"))
         y = shard.y
         if self.rate.mismatch.has_strays and not self.window:
-            stranger = ratio(unmixing.file_mean[:, _WEIGHTED_Y], unmixing.file_mean[:, _WEIGHT])
+            stranger = ratio(unmixing.file_mean[:, WEIGHTED_Y], unmixing.file_mean[:, WEIGHT])
             y = (y - unmixing.chances.stray * stranger) / unmixing.not_stray
         return slope.times(spread(precision)), y - spread(means.mean("mu")), slope
 
-    def _dispersion_scores(self, points: list[_Points], unmixing: Unmixing) -> list[Array]:
+    def _dispersion_scores(self, points: list[Points], unmixing: Unmixing) -> list[Array]:
         """The likelihood's terms in y alone need no unmixing: a permutation leaves their sum as it is."""
         shard, own = unmixing.shard, points[0]
         scores = [some.dispersion_score() for some in points]
         if len(shard):
             whole = own.family.density(shard.y, own.family.link.predictor(own.mu), shard.weight).rho
-            scores[0] += unmixing.kept * (whole - own.family.dispersion_score(shard.y, own.mu, shard.weight))
+            in_y_alone = whole - own.family.dispersion_score(shard.y, own.mu, shard.weight)
+            scores[0] += self.problem.weighted(shard, unmixing.kept * in_y_alone)
         return scores
 
-    def _objective(self, points: list[_Points], unmixing: Unmixing) -> float:
+    def _objective(self, points: list[Points], unmixing: Unmixing) -> float:
         """Minus the unmixed log-likelihood. The score in log k also vanishes as k does, which only this can tell."""
         shard, family = unmixing.shard, points[0].family
         eta = family.link.predictor(points[0].mu)
         in_y_alone = family.density(shard.y, eta, shard.weight).log + shard.weight * family.loss(shard.y, eta)
         return sum(some.loss() for some in points) - float(unmixing.kept @ in_y_alone)
 
-    def _score(self, points: list[_Points], unmixing: Unmixing) -> Array:
+    def _score(self, points: list[Points], unmixing: Unmixing) -> Array:
         score = np.sum([some.x.T @ some.score for some in points], axis=0)
         if not self.fits_dispersion:
             return score
@@ -193,13 +160,13 @@ class Unmixed(Estimator):
             jacobian[:d, :d] += instrument.cross(slope)
         return sums
 
-    def _rate_slope(self, points: list[_Points], unmixing: Unmixing) -> Stats:
+    def _rate_slope(self, points: list[Points], unmixing: Unmixing) -> Stats:
         """dS/dγ, from the change in each row's term when every rate is nudged."""
         assert self.rate.error
         shard, own, gradient = unmixing.shard, points[0], self.rate.error.gradient(unmixing.shard)
         if not shard.other_pool:
             before, after = (replace(own, data=unmixing.rows_at(nudge)).score for nudge in (0.0, _NUDGE))
-            return {"slope": cross(shard.x, gradient, (after - before) / _NUDGE)}
+            return {"slope": cross(shard.x, gradient, self.problem.weighted(shard, (after - before) / _NUDGE))}
         nudged = replace(unmixing, nudge=_NUDGE)
         moved = replace(own, data=nudged.own[:, None] * nudged.without_strays)
         slope = cross(shard.x, gradient, (moved.score - own.score) / _NUDGE)
@@ -210,7 +177,7 @@ class Unmixed(Estimator):
             slope += cross(lever, shard.blocks.sum(gradient, by_row))
         return {"slope": slope}
 
-    def _block_levers(self, points: list[_Points], unmixing: Unmixing) -> list[Matrix]:
+    def _block_levers(self, points: list[Points], unmixing: Unmixing) -> list[Matrix]:
         """By block: how the score moves with what was drawn from the block, in weight and in weighted response."""
         shard, own = unmixing.shard, points[0]
         if shard.other_pool:
@@ -218,9 +185,10 @@ class Unmixed(Estimator):
             weight = unmixing.pool_shares() * pool.slope_in_y()
             return [shard.pool.blocks.sum(pool.x, factor) for factor in (weight * pool.mu, weight)]
         weight = unmixing.from_block * own.slope_in_y() / shard.blocks.spread(unmixing.by_block["weight"])
+        weight = self.problem.weighted(shard, weight)
         return [shard.blocks.sum(shard.x, factor) for factor in (weight * own.mu, weight)]
 
-    def _wide_levers(self, points: list[_Points], unmixing: Unmixing) -> Stats:
+    def _wide_levers(self, points: list[Points], unmixing: Unmixing) -> Stats:
         """The levers that span shards. A window leaves them next to nothing, as it keeps residuals of both signs."""
         shard, own, levers = unmixing.shard, points[0], {}
         if self.window:
@@ -228,7 +196,7 @@ class Unmixed(Estimator):
         if shard.part_of is not None:
             levers[str(shard.part_of)] = np.array([dense(part) for part in self._block_levers(points, unmixing)])
         if self.rate.mismatch.has_strays:
-            weight = unmixing.kept * unmixing.file_weight * own.slope_in_y()
+            weight = self.problem.weighted(shard, unmixing.kept * unmixing.file_weight * own.slope_in_y())
             levers["file"] = np.array([shard.x.T @ (weight * own.mu), shard.x.T @ weight])
         return levers
 
@@ -246,13 +214,28 @@ class Unmixed(Estimator):
             share = unmixing.file_weight / state["wide"]["file"]["weight"]
             pull = units.sum(unmixing.values - unmixing.file_mean, share)
             scores = dense(scores) + (pull * _SIGNS) @ state["levers"]["file"]
+        return self._with_other_terms(scores, theta, state, points, unmixing)
+
+    def weighted_scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
+        unmixing = self._unmixing(state["wide"], shard)
+        points = self._points(theta, unmixing)
+        return self._with_other_terms(scale_rows(shard.x, points[0].score), theta, state, points, unmixing)
+
+    def points(self, theta: Array, state: Any, shard: Shard) -> Points:
+        return self._points(theta, self._unmixing(state["wide"], shard))[0]
+
+    def _with_other_terms(
+        self, scores: Matrix, theta: Array, state: Any, points: list[Points], unmixing: Unmixing
+    ) -> Matrix:
+        """Those of the block totals, and the dispersion's."""
+        units = self.problem.units(unmixing.shard)
         if term := self._totals_term(theta, state["totals"], unmixing):
             scores = scores + term[0].times(term[1]).unit_sums(units)
         if not self.fits_dispersion:
             return scores
         return side_by_side([scores, units.sum(self._dispersion_scores(points, unmixing)[0])[:, None]])
 
-    def _row_scores(self, points: list[_Points], unmixing: Unmixing, wide_levers: Stats) -> Matrix:
+    def _row_scores(self, points: list[Points], unmixing: Unmixing, wide_levers: Stats) -> Matrix:
         """A row also acts through its block's mean. That sums to nothing over a block, but large ones count by row."""
         shard, units = unmixing.shard, self.problem.units(unmixing.shard)
         if self.window or (units is shard.blocks and not shard.other_pool):
@@ -262,8 +245,8 @@ class Unmixed(Estimator):
         pull = _drawn(unmixing)
         if not shard.other_pool:
             pull -= (unmixing.block_weight * unmixing.not_stray)[:, None] * unmixing.block_mean
-        by_y = Blend(shard, points[0].score, -pull[:, _WEIGHTED_Y], levers[_WEIGHTED_Y]).unit_sums(units)
-        return by_y + Blend(shard, None, pull[:, _WEIGHT], levers[_WEIGHT]).unit_sums(units)
+        by_y = Blend(shard, points[0].score, -pull[:, WEIGHTED_Y], levers[WEIGHTED_Y]).unit_sums(units)
+        return by_y + Blend(shard, None, pull[:, WEIGHT], levers[WEIGHT]).unit_sums(units)
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
         details: dict[str, Any] = {"mismatch_rate": self.rate.share, "mismatch_rate_se": self.rate.std_error}

@@ -13,7 +13,15 @@ from linkspark.arrays import Array
 from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import EstimationError
 from linkspark.methods.block_means import has_enough_blocks, lost_rows_warning
-from linkspark.methods.method import Applicability, Assumes, Method, NothingToAdd, Plan, why_all_certain
+from linkspark.methods.method import (
+    Applicability,
+    Assumes,
+    Method,
+    NothingToAdd,
+    Plan,
+    shared_weights_warning,
+    why_all_certain,
+)
 from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.residuals import Plane, Window, tabulate
 from linkspark.methods.unmixed.estimator import Unmixed
@@ -23,6 +31,10 @@ from linkspark.solver.passes import run
 from linkspark.solver.problem import Guess, Problem
 
 NEEDS_RATE = "It needs the mismatch rate, which was not given, and which this file cannot tell."
+TOTALS_MIX_SUBPOPULATIONS = (
+    "At this rate it rests on block totals, which cannot tell the subpopulation from the rest. If the subpopulation "
+    "is made of whole blocks, choose it with where."
+)
 _MOST_PASSES = 40
 """Its equations have a root nearby or none at all."""
 _WINDOW = 2.5
@@ -75,6 +87,7 @@ class UnmixedMethod(Method):
     about = "Undoes the linkage in expectation, and so aims at the fit with every link right, under no model."
     assumes = Assumes.LINKAGE
     preference = 20
+    honours_design = True
 
     def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
         return Applicability(None, None if linkage.lone_rows_can_be_wrong else why_all_certain(problem))
@@ -85,13 +98,15 @@ class UnmixedMethod(Method):
     def _rate(self, bench: Workbench, asked_for: bool) -> RateEstimate:
         if bench.rate is None:
             raise (EstimationError if asked_for else NothingToAdd)(NEEDS_RATE)
+        if bench.rate.rests_on_totals and bench.linkage.has_subpopulation:
+            raise EstimationError(TOTALS_MIX_SUBPOPULATIONS)
         return bench.rate
 
     def review(self, fit: Fit, bench: Workbench) -> None:
         assert bench.rate
         problem = bench.problem
         if bench.rate.rests_on_totals:
-            fit.warnings += lost_rows_warning(problem)
+            fit.warnings += lost_rows_warning(problem) + shared_weights_warning(bench)
             if not has_enough_blocks(problem):
                 fit.warnings.append(
                     f"It rests on {problem.facts.blocks:,} block totals, which is few for {problem.columns:,} columns."

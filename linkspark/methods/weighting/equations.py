@@ -72,6 +72,10 @@ class Equations(Estimator):
 
     def weights(self, mixed: LinkedMoments) -> Blend:
         shard, g = mixed.means.shard, self.instrument(mixed)
+        if self.problem.mean_weight and self.known_rate:
+            g = g.times(self.problem.weighted(shard, np.ones(len(shard))))
+        elif self.problem.mean_weight:
+            g = g.times(shard.blocks.spread(mixed.means.analysis_weight / self.problem.mean_weight))
         return g.times(shard.blocks.spread(self.included(shard))) if self.leaves_out_blocks else g
 
     def mixed(self, means: BlockMeans) -> LinkedMoments:
@@ -85,14 +89,16 @@ class Equations(Estimator):
         if not problem.facts.spans_constant:
             return sums
         # The equations can have roots that explain less than no covariates do, or more variance than there is.
-        sums["misfit"] = shard.weight @ mixed.residual**2
-        sums["fitted_spread"] = shard.weight @ (mixed.means.mu - problem.facts.mean) ** 2
-        sums["spread"] = shard.weight @ (shard.y - problem.facts.mean) ** 2
+        weight = problem.weighted(shard, shard.weight)
+        sums["misfit"] = weight @ mixed.residual**2
+        sums["fitted_spread"] = weight @ (mixed.means.mu - problem.facts.mean) ** 2
+        sums["spread"] = weight @ (shard.y - problem.facts.mean) ** 2
         return sums
 
     def _by_model(self, shard: Shard) -> Array:
         """Large blocks are too few to show their own variance, and their rows' residuals overstate it."""
-        return ~self.problem.is_small(shard) & (shard.lost == shard.unknown) & self.cancels_mismatches
+        applies = self.cancels_mismatches and self.problem.mean_weight is None  # A design goes by the rows alone.
+        return ~self.problem.is_small(shard) & (shard.lost == shard.unknown) & applies
 
     def _model_variance(self, means: BlockMeans) -> Stats:
         shard, weight = means.shard, means.block_weight

@@ -3,7 +3,15 @@
 import numpy as np
 
 from linkspark.methods.block_means import has_enough_blocks, lost_rows_warning
-from linkspark.methods.method import Applicability, Assumes, Method, Plan, refuse_noise_free, why_all_certain
+from linkspark.methods.method import (
+    Applicability,
+    Assumes,
+    Method,
+    Plan,
+    refuse_noise_free,
+    shared_weights_warning,
+    why_all_certain,
+)
 from linkspark.methods.weighting import equations
 from linkspark.methods.weighting.equations import Equations, Instrument
 from linkspark.methods.weighting.moments import EstimatedRate
@@ -19,6 +27,7 @@ _CONTRADICTED = 3
 
 class _WeightingMethod(Method):
     assumes = Assumes.MEAN_MODEL
+    honours_design = True
 
     def needs_blocks(self, linkage: Linkage) -> bool:
         return not (linkage.gives_q or linkage.has_safe_matches)
@@ -46,6 +55,8 @@ class _WeightingMethod(Method):
             fit.details.pop("rows_left_out", None)
         if not linkage.has_pairs:
             fit.warnings += lost_rows_warning(bench.problem)
+        if not linkage.gives_q:
+            fit.warnings += shared_weights_warning(bench)
         if facts.is_selective and not linkage.gives_q:
             fit.failed = True
             fit.warnings.append(

@@ -70,7 +70,8 @@ class EstimatedRate(Estimator):
         group = np.minimum(np.searchsorted(self._classes, size_class(shard.size)), len(self._classes) - 1)
         rough = LinkedMoments(means, self.weighting_rates[size_class(shard.size)] * means.reach)
         weight = ratio(means.pull, rough.variance) * shard.blocks.spread(self._first.included(shard))
-        return means, group, theta[self._slices[2]][group] * means.reach, weight * self.problem.family.scale
+        weight = self.problem.weighted(shard, weight * self.problem.family.scale)
+        return means, group, theta[self._slices[2]][group] * means.reach, weight
 
     def _sums(self, theta: Array, totals: Any, shard: Shard) -> Stats:
         own, first, rates = self._slices

@@ -1,0 +1,49 @@
+"""A family's score is linear in a row's weight W and weighted response T, so any estimates of those can stand in."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from linkspark.arrays import Array, Matrix, ratio
+from linkspark.families.family import Family
+
+WEIGHT, WEIGHTED_Y = 0, 1
+"""The columns of the data."""
+
+
+@dataclass(frozen=True)
+class Points:
+    """Covariate rows with their data, plain or unmixed: the shard's own rows, or those of its pool."""
+
+    family: Family
+    x: Matrix
+    mu: Array
+    data: Array
+
+    @cached_property
+    def _stand_in(self) -> Array:
+        """The response of weight one that has the same score. It needs no division by W, which may be zero."""
+        return self.data[:, WEIGHTED_Y] + (1 - self.data[:, WEIGHT]) * self.mu
+
+    @cached_property
+    def score(self) -> Array:
+        return self.family.score(self._stand_in, self.mu)
+
+    def curvature(self) -> Array:
+        spare_weight = self.data[:, WEIGHT] - 1
+        return self.family.curvature(self._stand_in, self.mu) + spare_weight * self.family.information(self.mu)
+
+    def dispersion_score(self) -> Array:
+        family, mu = self.family, self.mu
+        spare_weight = self.data[:, WEIGHT] - 1
+        return family.dispersion_score(self._stand_in, mu, np.ones(1)) + family.dispersion_score(mu, mu, spare_weight)
+
+    def loss(self) -> float:
+        family, eta = self.family, self.family.link.predictor(self.mu)
+        spare_weight = self.data[:, WEIGHT] - 1
+        return float(np.sum(family.loss(self._stand_in, eta) + spare_weight * family.loss(self.mu, eta)))
+
+    def slope_in_y(self) -> Array:
+        """h(μ)."""
+        return ratio(self.family.information(self.mu), self.family.link.slope(self.mu), otherwise=1.0)
