@@ -9,19 +9,33 @@ from typing import TYPE_CHECKING, Any
 from linkspark.errors import InputError, LinksparkError
 
 if TYPE_CHECKING:
-    from linkspark.api import fit, from_splink, load
+    from linkspark.api import fit, from_splink, load, table
     from linkspark.results.method_result import MethodResult
     from linkspark.results.result import Result
+    from linkspark.results.table import Table
     from linkspark.settings import Settings
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "LinksparkError", "MethodResult", "Result", "Settings", "fit", "from_splink", "load"]
+__all__ = [
+    "InputError",
+    "LinksparkError",
+    "MethodResult",
+    "Result",
+    "Settings",
+    "Table",
+    "fit",
+    "from_splink",
+    "load",
+    "table",
+]
 
 # Executors import this package too, and need not have the driver's libraries.
 _HOMES = {
     "fit": "api",
     "from_splink": "api",
     "load": "api",
+    "table": "api",
+    "Table": "results.table",
     "MethodResult": "results.method_result",
     "Result": "results.result",
     "Settings": "settings",

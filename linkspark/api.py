@@ -1,10 +1,11 @@
 """The ways in from Python: to a result, and from Splink to a linked file."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from linkspark import pipeline
+from linkspark import pipeline, table_pipeline
 from linkspark.engine import runtime
 from linkspark.engine.bags import Engine
 from linkspark.engine.local import LocalEngine
@@ -16,10 +17,12 @@ from linkspark.read.options import ReadOptions
 from linkspark.read.readers import open_source
 from linkspark.results.model_file import read_model
 from linkspark.results.result import Result
+from linkspark.results.table import Table
 from linkspark.settings import Settings, make_settings
 from linkspark.sources import set_frames_aside
 from linkspark.splink.linking import Linkage, SplinkOptions, link
 from linkspark.storage import storage_for
+from linkspark.tables.layout import TableRequest
 
 
 def fit(df: Any, formula: str | Settings | None = None, **settings: Any) -> Result:
@@ -37,6 +40,30 @@ def fit(df: Any, formula: str | Settings | None = None, **settings: Any) -> Resu
     session = df.sparkSession if kind == "spark" else None
     with runtime.engine_for(kind, session, checked.storage, checked.scratch) as engine:
         return pipeline.run(checked, engine, frames)
+
+
+def table(
+    df: Any,
+    response: str,
+    by: str | Sequence[str],
+    *,
+    statistic: str | None = None,
+    exposure: str | None = None,
+    **settings: Any,
+) -> Table:
+    """Tabulate a linked response by one or more groupings, plain and corrected for wrong links, with all margins.
+
+    `statistic` is "mean" or "total" of a number; "share" or "count" of each level of a category; or "rate", which
+    divides by `exposure` or by `trials`. By default it suits the response. `df` and the other keywords are as for
+    `fit`. Cells of fewer than `min_cell` rows are suppressed, with enough others to protect them.
+    """
+    kind = "pandas" if is_arrow_like(df) else runtime.kind_of(df)
+    settings, frames = set_frames_aside(df, settings)
+    checked = table_pipeline.table_settings(settings | {"engine": kind})
+    request = TableRequest.of(response, by, statistic, exposure, checked.trials is not None)
+    session = df.sparkSession if kind == "spark" else None
+    with runtime.engine_for(kind, session, checked.storage, checked.scratch) as engine:
+        return table_pipeline.run(request, checked, engine, frames)
 
 
 def from_splink(

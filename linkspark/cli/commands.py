@@ -3,7 +3,7 @@
 import json
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, fields
 from functools import partial
@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from linkspark import __version__, pipeline
+from linkspark import __version__, pipeline, table_pipeline
 from linkspark.api import load, splink_linkage
 from linkspark.cli.flags import GroupedCommand, given_flags, setting_options
 from linkspark.cli.outcome import (
@@ -37,6 +37,7 @@ from linkspark.settings import Settings, make_settings, settings_in_toml
 from linkspark.simulate import Simulation
 from linkspark.splink.linking import SplinkOptions
 from linkspark.storage import has_scheme, storage_for, without_credentials
+from linkspark.tables.layout import TableRequest
 
 _JOB_FLAGS = ("output", "overwrite", "engine", "storage", "scratch", "log_format", "quiet")
 _READING_FLAGS = (
@@ -65,7 +66,13 @@ def linkspark() -> None:
     """
 
 
-def _settings(stack: ExitStack, config: str | None, flags: dict[str, Any], needs: Sequence[str]) -> Settings:
+def _settings(
+    stack: ExitStack,
+    config: str | None,
+    flags: dict[str, Any],
+    needs: Sequence[str],
+    validate: Callable[[dict[str, Any]], Settings] = make_settings,
+) -> Settings:
     given, stored = given_flags(flags), {}
     log_to_stderr(given.get("log_format", "text"), given.get("quiet", False))
     if config:
@@ -74,7 +81,7 @@ def _settings(stack: ExitStack, config: str | None, flags: dict[str, Any], needs
     for rivals in (("lam", "prefactor", "validation"), ("fdr", "threshold", "top_k")):
         if given.keys() & set(rivals):
             stored = {name: value for name, value in stored.items() if name not in rivals}
-    settings = make_settings(stored | given)
+    settings = validate(stored | given)
     log_to_stderr(settings.log_format, settings.quiet)
     for name in needs:
         if not getattr(settings, name):
@@ -193,6 +200,34 @@ def assess(model_dir: str, **flags: Any) -> int:
         chosen = given_flags(flags) | {"engine": "spark" if engine.distributed else "pandas"}
         assessed = load(model_dir)._assess(chosen, engine, {})
     click.echo(assessed.outcome())
+    return DONE
+
+
+@linkspark.command(cls=GroupedCommand)
+@click.argument("input", required=False)
+@click.option("--response", required=True, help="The column to tabulate, which came by the links.")
+@click.option("--by", required=True, multiple=True, help="The groupings, separated by commas.")
+@click.option("--statistic", help="mean, total, rate, share or count. By default, the one that suits the response.")
+@click.option("--exposure", help="Column of time at risk, for a rate. It stays with the groupings.")
+@_config_option
+@setting_options(*(name for name in table_pipeline.TABLE_SETTINGS if name != "input"))
+@with_status_file
+def table(
+    response: str, by: Sequence[str], statistic: str | None, exposure: str | None, config: str | None, **flags: Any
+) -> int:
+    """Tabulate a linked response, plain and corrected, with small cells suppressed.
+
+    \b
+    Example:
+      linkspark table linked.parquet --response income --by region,sex --mismatch-rate 0.05 --output out/table
+    """
+    with ExitStack() as stack:
+        settings = _settings(stack, config, flags, ["input"], table_pipeline.table_settings)
+        request = TableRequest.of(response, ",".join(by), statistic, exposure, settings.trials is not None)
+        made = table_pipeline.run(request, settings, _engine(stack, settings), {})
+    click.echo(made.summary())
+    if settings.output:
+        log.info("The table is in %s", without_credentials(settings.output))
     return DONE
 
 

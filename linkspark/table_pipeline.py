@@ -1,0 +1,118 @@
+"""A table from start to end: read → find the cells → check → shard → learn the rate → sum → suppress → publish."""
+
+from contextlib import nullcontext
+from dataclasses import asdict, replace
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from linkspark import __version__, options, pipeline
+from linkspark.engine.bags import Engine
+from linkspark.errors import InputError
+from linkspark.prepare import roles
+from linkspark.prepare.steps import Prepared, Sources
+from linkspark.progress import Stopwatch
+from linkspark.publish.folder import output_folder
+from linkspark.results import describe
+from linkspark.results.table import TABLE_FORMAT, Table
+from linkspark.settings import Settings, make_settings
+from linkspark.study.steps import weigh
+from linkspark.tables.basis import find_basis, for_the_rate, responses_must_tell_rate
+from linkspark.tables.estimates import estimate
+from linkspark.tables.independence import Independence, independence
+from linkspark.tables.layout import CELL, Layout, TableRequest, lay_out
+from linkspark.tables.published import SUPPRESSED, published_table, refuse_reserved_names
+from linkspark.tables.sums import Tabulation
+
+_OF_FITS_ONLY = {"formula", "family", "link", "offset", "weights", "resume", "validation", "report_by", "refit"}
+_OF_FITS_ONLY |= {"methods", "lam", "prefactor", "penalty", "solver", "max_passes", "sensitivity"}
+_OF_FITS_ONLY |= {"records", "fdr", "threshold", "top_k", "repair"}
+TABLE_SETTINGS = tuple(name for name in Settings.model_fields if name not in _OF_FITS_ONLY)
+_P_BANDS = (0.001, 0.01, 0.05, 0.1, 1.0)
+"""An exact statistic would give away a suppressed cell of a small table, so its p-value is rounded up to these."""
+
+
+def table_settings(values: dict[str, Any]) -> Settings:
+    if refused := sorted(values.keys() & _OF_FITS_ONLY):
+        hint = " For sampling weights, give survey_weights." if "weights" in refused else ""
+        raise InputError(f"Tables do not take the setting {refused[0]!r}.{hint}")
+    family = "gaussian" if values.get("trials") is None else "binomial"
+    return make_settings(values | {"formula": "unused", "family": family, "records": False})
+
+
+def run(request: TableRequest, settings: Settings, engine: Engine, frames: pipeline.Frames) -> Table:
+    clock, session = Stopwatch(settings.quiet), getattr(engine, "session", None)
+    settings = settings.model_copy(update={"engine": "spark" if engine.distributed else "pandas"})
+    with clock.stage("read"):
+        sources = pipeline._open(settings, engine, frames)
+    settings = pipeline._with_ties_column(settings, sources)
+    paths = [source["path"] for source in describe.identities(sources).values() if "bytes" in source]
+    claim = output_folder(settings.output, settings.overwrite, session, paths) if settings.output else nullcontext()
+    with claim as folder:
+        table = _tabulate(request, settings, sources, engine, clock)
+        if folder:
+            table._write(folder)
+    return table
+
+
+def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engine: Engine, clock: Stopwatch) -> Table:
+    layout = lay_out(sources, request)
+    refuse_reserved_names(layout)
+    formula = layout.formula(with_groupings=responses_must_tell_rate(options.linkage_of(settings, False)))
+    as_fit = settings.model_copy(update={"formula": formula, "offset": CELL, "weights": request.exposure})
+    pipeline.precheck(as_fit)
+    prepared, family = pipeline._prepare(layout.sources, as_fit, engine, clock)
+    study = weigh(prepared, settings.min_cell)
+    with clock.stage("start"):
+        bench = pipeline._workbench(for_the_rate(prepared), family, as_fit, layout.sources)
+        basis = find_basis(bench, _blocks_lie_in_cells(layout, prepared, settings))
+    shards = prepared.candidates or prepared.shards
+    if request.exposure and basis.rate and (prepared.candidates or ("register" in prepared.counts and not study)):
+        raise InputError("A corrected rate with exposure cannot use register or pairs. Leave them out.")
+
+    grid, parents = layout.cells.with_margins()
+    levels = len(layout.levels.levels) if layout.levels else None
+    tabulation = Tabulation(parents, len(grid.keys), levels, bool(request.exposure))
+    with clock.stage("estimate"):
+        is_total = layout.statistic in ("total", "count")
+        found = estimate(shards, tabulation, is_total, basis.rate, bench.problem.sandwich_units, study)
+    design_df = study.degrees_of_freedom if study else None
+    frame = published_table(layout, grid, found, settings.min_cell, design_df)
+    test = found.shares and independence(found.shares, found.rows, ~grid.is_total.any(axis=1), design_df)
+
+    suppressed, rate = int((frame["note"] == SUPPRESSED).sum()), basis.rate
+    # What concerns the regression that carried the cells is not the user's business.
+    data_warnings = describe.data_warnings(replace(prepared, warnings=[], level_rows={}), sources, settings)
+    stored = describe.stored_settings(settings)
+    facts = {
+        "format_version": TABLE_FORMAT,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "response": layout.response,
+        "by": [axis.name for axis in layout.cells.axes],
+        "statistic": layout.statistic,
+        "exposure": request.exposure,
+        "corrected": rate is not None,
+        "reason": basis.reason,
+        "mismatch_rate": rate and {"estimate": rate.share, "std_error": rate.std_error, "source": rate.source},
+        "independence": test and _published_test(test, is_exact=not suppressed),
+        "suppressed": suppressed,
+        "warnings": basis.warnings + data_warnings + (study.warnings if study else []),
+        **(study.summary if study else {}),
+        "settings": {name: stored[name] for name in TABLE_SETTINGS},
+        "inputs": describe.identities(sources),
+        "versions": {"linkspark": __version__},
+    }
+    return Table(frame, facts)
+
+
+def _blocks_lie_in_cells(layout: Layout, prepared: Prepared, settings: Settings) -> bool:
+    """Weights that differ within a block would make it matter which of its rows has a response."""
+    keys = {prepared.linked.targets[name].request.column for name in roles.key_names(len(settings.block_by))}
+    return {axis.name for axis in layout.cells.axes} <= keys and not settings.for_study().has_weights
+
+
+def _published_test(test: Independence, is_exact: bool) -> dict[str, Any]:
+    if is_exact:
+        return asdict(test)
+    return asdict(test) | {"statistic": None, "p_value": _P_BANDS[np.searchsorted(_P_BANDS, test.p_value)]}

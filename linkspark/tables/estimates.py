@@ -1,0 +1,174 @@
+"""The plain and the corrected figures of every cell, with their variances, in three passes that they share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from linkspark.arrays import Array, dense, ratio, side_by_side
+from linkspark.engine.shard import Shard
+from linkspark.engine.shard_set import ShardSet
+from linkspark.engine.stats import Stats
+from linkspark.methods.rate_estimate import RateError, RateEstimate
+from linkspark.solver.units import Units
+from linkspark.study import variance
+from linkspark.study.study import Study
+from linkspark.tables.sums import Linearised, Tabulation, without_cells
+
+PLAIN, CORRECTED = "plain", "corrected"
+_EMPTIED = 1e-6
+"""A replicate that leaves a cell this share of its weight has left it only rounding error."""
+
+
+@dataclass(frozen=True)
+class Figures:
+    """By cell and function of the response."""
+
+    value: Array
+    variance: Array
+    divisor: Array
+    """By cell."""
+
+
+@dataclass(frozen=True)
+class Estimates:
+    rows: Array
+    """By cell and level of the response, or in one column."""
+    is_binary: bool
+    lowest: float
+    highest: float
+    """Of the responses."""
+    figures: Mapping[str, Figures]
+    """`PLAIN` and, if there is a rate, `CORRECTED`."""
+    shares: Figures | None
+    """Of a categorical response, corrected if they can be, whatever the table shows."""
+
+
+def estimate(
+    shards: ShardSet, plain: Tabulation, is_total: bool, rate: RateEstimate | None, units: Units, study: Study | None
+) -> Estimates:
+    tabulations, error = {PLAIN: plain}, rate and rate.error
+    first = [plain.counts]
+    if rate:
+        # A fit may favour the surer links. A table must describe all of its rows alike.
+        tabulations[CORRECTED] = replace(plain, mismatch=replace(rate.mismatch, usual_chance=None))
+        first += [tabulations[CORRECTED].wide_sums, partial(_gradient, error)]
+    counts, *of_rate = shards.sum_all(first)
+    if rate:
+        tabulations[CORRECTED] = replace(tabulations[CORRECTED], wide=of_rate[0])
+    sums = dict(zip(tabulations, shards.sum_all([one.sums for one in tabulations.values()]), strict=True))
+
+    best = CORRECTED if rate else PLAIN
+    wanted = [(name, is_total) for name in tabulations] + ([(best, False)] if plain.levels and is_total else [])
+    made = [Linearised.of(tabulations[name], sums[name], total, units) for name, total in wanted]
+    stacked = _StackedRate(error, of_rate[1]["sum"] / of_rate[1]["rows"]) if error else None
+    parts = [_Part(made[n][0], stacked if name == CORRECTED else None) for n, (name, _) in enumerate(wanted)]
+    rows = counts["rows"].round().astype(np.int64)
+    variances = _by_design(parts, shards, study) if study else _by_units(parts, shards, rows[:, -1])
+    figures = {
+        key: Figures(value, np.maximum(spread, 0).reshape(value.shape), sums[key[0]]["unmixed"][:, 0])
+        for key, (_, value), spread in zip(wanted, made, variances, strict=True)
+    }
+    below, highest = counts["ends"].value
+    shown = {name: figures[name, is_total] for name in tabulations}
+    shares = figures[best, False] if plain.levels else None
+    return Estimates(rows, not counts["neither_0_nor_1"], -below, highest, shown, shares)
+
+
+def _gradient(error: RateError | None, shard: Shard) -> Stats:
+    if error is None or not len(shard):
+        return {}
+    return {"sum": error.gradient(without_cells(shard)).T @ np.ones(len(shard)), "rows": len(shard)}
+
+
+@dataclass(frozen=True)
+class _StackedRate:
+    error: RateError
+    mean_gradient: Array
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One set of figures, and the error of the rate behind them. That error is taken over blocks and rows always."""
+
+    figures: Linearised
+    rate: _StackedRate | None
+
+    def unit_sums(self, shard: Shard) -> Stats:
+        found: Stats = {}
+        if self.rate:
+            found["slope"] = self.figures.rate_slope(self.rate.error, self.rate.mean_gradient, shard)
+        if not len(shard):
+            return found
+        units = self.figures.units.of(shard)
+        scores, sizes = units.sum(self.figures.scores(shard).whole), 1.0 * units.sizes
+        found["squares"] = np.bincount(scores.indices, scores.data**2, scores.shape[1])
+        if self.figures.size is not None:
+            found["sizes"] = {"rows": sizes.sum(), "squared": sizes @ sizes, "with_scores": scores.T @ sizes}
+            found["total"] = np.bincount(scores.indices, scores.data, scores.shape[1])
+        if self.rate and (influence := self.rate.error.influence(without_cells(shard), units)) is not None:
+            found["with_rate"] = sparse.csr_array(influence.T) @ scores
+            found["rate"] = {"squares": influence.T @ influence}
+        return found
+
+    def rate_variance(self, sums: Stats) -> Array | float:
+        """What the rate's error adds."""
+        if not self.rate:
+            return 0.0
+        slope, outside = sums["slope"], self.rate.error.outside_covariance()
+        spread = sums.get("rate", {}).get("squares", 0.0) + (0.0 if outside is None else outside)
+        shared = sparse.csr_array(np.atleast_2d(spread)) @ slope
+        shared = shared + 2 * sums["with_rate"] if "with_rate" in sums else shared
+        return np.asarray((slope * shared).sum(axis=0))
+
+    def row_terms(self, with_divisors: bool, shard: Shard) -> variance.RowTerms:
+        own, whole = self.figures.scores(shard)
+        if with_divisors:
+            divisors = self.figures.divisors(shard)
+            own, whole = side_by_side([own, divisors]), side_by_side([whole, divisors])
+        return variance.RowTerms(whole, own)
+
+
+def _by_units(parts: list[_Part], shards: ShardSet, rows: Array) -> list[Array]:
+    """With small blocks, and the rows of large ones, as independent draws. A plain mean then has the usual s²/n."""
+    variances = []
+    for part, sums in zip(parts, shards.sum_all([part.unit_sums for part in parts]), strict=True):
+        squares, functions = sums["squares"], part.figures.centre.shape[1]
+        if sizes := sums.get("sizes"):
+            mean = sums["total"] / sizes["rows"]
+            squares = squares - 2 * mean * sizes["with_scores"] + mean**2 * sizes["squared"]
+            factor = sizes["rows"] / (sizes["rows"] - 1)
+        else:
+            factor = np.repeat(ratio(rows, rows - 1, otherwise=np.nan), functions)
+        variances.append(factor * squares + part.rate_variance(sums))
+    return variances
+
+
+def _by_design(parts: list[_Part], shards: ShardSet, study: Study) -> list[Array]:
+    if study.replicates:
+        variances = [_by_replicates(part, shards, study) for part in parts]
+    else:
+        together = variance.variances(study, shards, partial(_joint_terms, parts))
+        variances = np.split(together, len(parts))
+    rated = [position for position, part in enumerate(parts) if part.rate]
+    for position, sums in zip(rated, shards.sum_all([parts[n].unit_sums for n in rated]) if rated else [], strict=True):
+        variances[position] = variances[position] + parts[position].rate_variance(sums)
+    return variances
+
+
+def _joint_terms(parts: list[_Part], shard: Shard) -> variance.RowTerms:
+    terms = [part.row_terms(False, shard) for part in parts]
+    return variance.RowTerms(*(side_by_side([one[side] for one in terms]) for side in (0, 1)))
+
+
+def _by_replicates(part: _Part, shards: ShardSet, study: Study) -> Array:
+    """A mean is taken anew in each replicate, as its divisor moves too. One that empties the cell leaves it be."""
+    assert study.replicates
+    figures, is_mean = part.figures.centre, part.figures.size is None
+    shifts = dense(variance.replicate_shifts(study, shards, partial(part.row_terms, is_mean))[0])
+    if is_mean:
+        divisors = np.repeat(1 + shifts[:, figures.size :], figures.shape[1], axis=1)
+        shifts = ratio(shifts[:, : figures.size], np.where(divisors > _EMPTIED, divisors, 0.0))
+    return np.sum(study.replicates.deviations(shifts) ** 2, axis=0)

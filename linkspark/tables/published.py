@@ -1,0 +1,85 @@
+"""From estimates to the table that may be published: bounded, with intervals, and with small cells suppressed."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from linkspark.arrays import Array, ratio
+from linkspark.errors import InputError
+from linkspark.tables.estimates import CORRECTED, PLAIN, Estimates
+from linkspark.tables.layout import Layout
+from linkspark.tables.suppression import Grid, cells_to_hide
+
+SUPPRESSED, BOUNDED, NOT_ESTIMABLE = "suppressed", "bounded", "not estimable"
+FIGURES = ("rows", "plain", "plain_se", "corrected", "corrected_se", "ci_low", "ci_high", "unbounded")
+_ROUNDING = 1e-9
+_LEVEL = 0.95
+
+
+def published_table(layout: Layout, grid: Grid, found: Estimates, min_cell: int, design_df: int | None) -> pd.DataFrame:
+    """A row for each cell that has rows, and for each level of a categorical response."""
+    rows, plain = found.rows[:, -1], found.figures[PLAIN]
+    best = found.figures.get(CORRECTED, plain)
+    low, high = _limits(layout, found)
+    value = _bounded(best.value, low, high, is_split=bool(layout.levels))
+    # A cell of one row shows no variance, whatever the design.
+    plain_error, error = (np.where(rows[:, None] > 1, np.sqrt(one.variance), np.nan) for one in (plain, best))
+    reach = special.stdtrit(np.clip(rows - 1, 1, design_df), (1 + _LEVEL) / 2)[:, None] * error
+    is_moved = np.abs(value - best.value) > _ROUNDING * np.abs(plain.value).max(axis=1, keepdims=True, initial=1.0)
+    figures = [
+        found.rows,
+        plain.value,
+        plain_error,
+        *(np.where(CORRECTED in found.figures, one + 0 * value, np.nan) for one in (value, error)),
+        np.clip(np.minimum(best.value - reach, value), low, high),
+        np.clip(np.maximum(best.value + reach, value), low, high),
+        np.where(is_moved, best.value, np.nan),
+    ]
+    listed = rows > 0
+    grid = Grid(grid.keys[listed], grid.shape)
+    hidden = _hidden(grid, found.rows[listed], min_cell).ravel()
+    columns = {name: np.where(hidden, np.nan, one[listed].ravel()) for name, one in zip(FIGURES, figures, strict=True)}
+    marks = [hidden, np.isnan(value[listed].ravel()), is_moved[listed].ravel()]
+    note = np.select(marks, [SUPPRESSED, NOT_ESTIMABLE, BOUNDED], "")
+    return pd.DataFrame(_labels(layout, grid) | columns | {"note": note}).astype({"rows": "Int64"})
+
+
+def refuse_reserved_names(layout: Layout) -> None:
+    for axis in (*layout.cells.axes, *filter(None, [layout.levels])):
+        if axis.name in (*FIGURES, "note"):
+            raise InputError(f"Column {axis.name!r} has the name of one of the table's own columns. Rename it.")
+
+
+def _labels(layout: Layout, grid: Grid) -> dict[str, Array]:
+    axes = list(layout.cells.axes)
+    if layout.levels:
+        axes, grid = [*axes, layout.levels], grid.with_axis(len(layout.levels.labels))
+    return {axis.name: axis.labels[codes] for axis, codes in zip(axes, grid.codes.T, strict=True)}
+
+
+def _limits(layout: Layout, found: Estimates) -> tuple[float, Array | float]:
+    """What no true figure can exceed."""
+    plain = found.figures[PLAIN]
+    if layout.levels:
+        return 0.0, found.figures.get(CORRECTED, plain).value[:, -1:] if layout.statistic == "count" else 1.0
+    is_share = found.is_binary and layout.statistic == "mean"
+    return 0.0 if found.lowest >= 0 else -np.inf, 1.0 if is_share else np.inf
+
+
+def _bounded(values: Array, low: float, high: Array | float, is_split: bool) -> Array:
+    """The levels of a categorical response still add up to their total, which is the last column."""
+    if not is_split:
+        return np.clip(values, low, high)
+    parts, whole = np.maximum(values[:, :-1], 0), np.maximum(values[:, -1:], 0)
+    return np.hstack([parts * ratio(whole, parts.sum(axis=1, keepdims=True)), whole])
+
+
+def _hidden(grid: Grid, rows: Array, min_cell: int) -> Array:
+    """By cell and level. A listed cell is known to have a row, though one of its levels may have none."""
+    levels = rows.shape[1]
+    if levels == 1:
+        return cells_to_hide(grid, rows[:, 0], rows[:, 0] < min_cell, least=1)[:, None]
+    counts, least = rows.ravel(), np.tile(np.arange(levels) == levels - 1, len(rows))
+    small = counts < (min_cell if min_cell > 1 else 0)
+    hidden = cells_to_hide(grid.with_axis(levels), counts, small, least).reshape(rows.shape)
+    return hidden | hidden[:, -1:]  # A level's rows over its share would give the total.
