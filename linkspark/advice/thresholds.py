@@ -1,0 +1,86 @@
+"""How the plain fit moves as doubtful links are left out: a higher threshold trades wrong links for missed ones."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from linkspark.arrays import Array, Matrix
+from linkspark.engine.shard import Shard
+from linkspark.engine.stats import Stats
+from linkspark.methods.method import Plan
+from linkspark.methods.naive.estimator import Naive
+from linkspark.methods.suite import Suite
+from linkspark.methods.workbench import Workbench
+from linkspark.solver.passes import run
+from linkspark.solver.problem import over_rows
+
+_THRESHOLDS = np.array([0.0, 0.5, 0.8, 0.9, 0.95, 0.99])
+_MOST_PASSES = 15
+"""Each fit starts near its answer, unless the threshold has removed a level."""
+
+
+@dataclass(frozen=True)
+class Threshold:
+    lowest: float
+    """The least probability that a link may have."""
+    links: int
+    expected_wrong: float
+    """Among those links, by the linker's own probabilities."""
+
+    @property
+    def name(self) -> str:
+        return f"(links from {self.lowest!r})"
+
+
+def _probability(shard: Shard) -> Array:
+    assert shard.link_probability is not None
+    return np.where(shard.safe, 1.0, shard.link_probability)
+
+
+@dataclass(frozen=True)
+class _AboveThreshold(Naive):
+    lowest: float = 0.0
+
+    def _kept(self, shard: Shard) -> Shard:
+        return replace(shard, weight=shard.weight * (_probability(shard) >= self.lowest))
+
+    def _sums(self, beta: Array, shard: Shard) -> Stats:
+        return super()._sums(beta, self._kept(shard))
+
+    def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
+        return super().scores(theta, state, self._kept(shard))
+
+    def points(self, theta: Array, state: Any, shard: Shard) -> Any:
+        return super().points(theta, state, self._kept(shard))
+
+
+def _by_band(shard: Shard) -> Stats:
+    probability = _probability(shard)
+    band = np.searchsorted(_THRESHOLDS, probability, side="right") - 1
+    counts = np.ones(len(shard)) if shard.analysis_weight is None else 1.0 * (shard.analysis_weight > 0)
+    return {"bands": np.array([np.bincount(band, by, len(_THRESHOLDS)) for by in (counts, counts * (1 - probability))])}
+
+
+def plan_thresholds(suite: Suite, min_cell: int) -> list[Threshold]:
+    """Add their fits to the suite, to share the methods' passes. None are planned without `link_probability`."""
+    bench = suite.bench
+    if not bench.linkage.link_probability:
+        return []
+    bands = run(bench.prepared.shards, over_rows(_by_band))["bands"]
+    links, wrong = np.cumsum(bands[:, ::-1], axis=1)[:, ::-1]
+    chosen = [Threshold(0.0, int(links[0]), float(wrong[0]))]
+    for lowest, kept, kept_wrong in zip(_THRESHOLDS[1:], links[1:], wrong[1:], strict=True):
+        # Two fits that differ by a few rows would give those rows away.
+        if min(kept, chosen[-1].links - kept) >= min_cell and kept > bench.problem.columns:
+            chosen.append(Threshold(float(lowest), int(kept), float(kept_wrong)))
+    for threshold in chosen:
+        suite.add(threshold.name, partial(_plan, bench, threshold.lowest))
+    return chosen
+
+
+def _plan(bench: Workbench, lowest: float) -> Plan:
+    starts = bench.starts
+    estimator = _AboveThreshold(replace(starts.naive_problem, max_passes=_MOST_PASSES), lowest)
+    return Plan(estimator, starts.naive_beta, starts.shards, estimator)
