@@ -33,7 +33,7 @@ def tuning_of(settings: Settings) -> Tuning:
 
 
 def wanted_of(settings: Settings) -> Wanted:
-    return Wanted(settings.methods, settings.sensitivity, settings.records)
+    return Wanted(settings.methods, settings.sensitivity, settings.records, settings.min_cell)
 
 
 def link_options_of(settings: Settings) -> LinkOptions:

@@ -1,7 +1,7 @@
 """A table from start to end: read → find the cells → check → shard → learn the rate → sum → suppress → publish."""
 
 from contextlib import nullcontext
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from linkspark import __version__, options, pipeline
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
+from linkspark.methods.workbench import Workbench
 from linkspark.prepare import roles
 from linkspark.prepare.steps import Prepared, Sources
 from linkspark.progress import Stopwatch
@@ -17,8 +18,9 @@ from linkspark.publish.folder import output_folder
 from linkspark.results import describe
 from linkspark.results.table import TABLE_FORMAT, Table
 from linkspark.settings import Settings, make_settings
-from linkspark.study.steps import weigh
-from linkspark.tables.basis import find_basis, for_the_rate, responses_must_tell_rate
+from linkspark.sources import Frames, open_sources, with_ties_column
+from linkspark.study.study import Study
+from linkspark.tables.basis import find_basis, responses_must_tell_rate
 from linkspark.tables.estimates import estimate
 from linkspark.tables.independence import Independence, independence
 from linkspark.tables.layout import CELL, Layout, TableRequest, lay_out
@@ -41,13 +43,13 @@ def table_settings(values: dict[str, Any]) -> Settings:
     return make_settings(values | {"formula": "unused", "family": family, "records": False})
 
 
-def run(request: TableRequest, settings: Settings, engine: Engine, frames: pipeline.Frames) -> Table:
+def run(request: TableRequest, settings: Settings, engine: Engine, frames: Frames) -> Table:
     clock, session = Stopwatch(settings.quiet), getattr(engine, "session", None)
     settings = settings.model_copy(update={"engine": "spark" if engine.distributed else "pandas"})
     with clock.stage("read"):
-        sources = pipeline._open(settings, engine, frames)
-    settings = pipeline._with_ties_column(settings, sources)
-    paths = [source["path"] for source in describe.identities(sources).values() if "bytes" in source]
+        sources = open_sources(settings, engine, frames)
+    settings = with_ties_column(settings, sources)
+    paths = describe.input_paths(describe.identities(sources))
     claim = output_folder(settings.output, settings.overwrite, session, paths) if settings.output else nullcontext()
     with claim as folder:
         table = _tabulate(request, settings, sources, engine, clock)
@@ -57,33 +59,29 @@ def run(request: TableRequest, settings: Settings, engine: Engine, frames: pipel
 
 
 def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engine: Engine, clock: Stopwatch) -> Table:
-    layout = lay_out(sources, request)
+    has_pool = bool(sources.pairs or (sources.register and not settings.reweight_by))
+    if request.exposure and has_pool:
+        raise InputError("exposure cannot be used with pairs, nor with a register unless that is for reweight_by.")
+    layout = lay_out(sources, request, register_is_pool=not settings.reweight_by)
     refuse_reserved_names(layout)
     formula = layout.formula(with_groupings=responses_must_tell_rate(options.linkage_of(settings, False)))
     as_fit = settings.model_copy(update={"formula": formula, "offset": CELL, "weights": request.exposure})
     pipeline.precheck(as_fit)
     prepared, family = pipeline._prepare(layout.sources, as_fit, engine, clock)
-    study = weigh(prepared, settings.min_cell)
-    with clock.stage("start"):
-        bench = pipeline._workbench(for_the_rate(prepared), family, as_fit, layout.sources)
-        basis = find_basis(bench, _blocks_lie_in_cells(layout, prepared, settings))
-    shards = prepared.candidates or prepared.shards
-    if request.exposure and basis.rate and (prepared.candidates or ("register" in prepared.counts and not study)):
-        raise InputError("A corrected rate with exposure cannot use register or pairs. Leave them out.")
-
     grid, parents = layout.cells.with_margins()
     levels = len(layout.levels.levels) if layout.levels else None
     tabulation = Tabulation(parents, len(grid.keys), levels, bool(request.exposure))
+
+    with clock.stage("start"):
+        bench = pipeline._workbench(prepared, family, as_fit, layout.sources)
+        basis = find_basis(bench, tabulation, _blocks_lie_in_cells(layout, prepared, settings))
     with clock.stage("estimate"):
-        is_total = layout.statistic in ("total", "count")
-        found = estimate(shards, tabulation, is_total, basis.rate, bench.problem.sandwich_units, study)
-    design_df = study.degrees_of_freedom if study else None
+        found = estimate(bench, tabulation, basis, is_total=layout.statistic in ("total", "count"))
+    design_df = bench.study.degrees_of_freedom if bench.study else None
     frame = published_table(layout, grid, found, settings.min_cell, design_df)
-    test = found.shares and independence(found.shares, found.rows, ~grid.is_total.any(axis=1), design_df)
+    test = independence(found, ~grid.is_total.any(axis=1), design_df)
 
     suppressed, rate = int((frame["note"] == SUPPRESSED).sum()), basis.rate
-    # What concerns the regression that carried the cells is not the user's business.
-    data_warnings = describe.data_warnings(replace(prepared, warnings=[], level_rows={}), sources, settings)
     stored = describe.stored_settings(settings)
     facts = {
         "format_version": TABLE_FORMAT,
@@ -97,13 +95,31 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
         "mismatch_rate": rate and {"estimate": rate.share, "std_error": rate.std_error, "source": rate.source},
         "independence": test and _published_test(test, is_exact=not suppressed),
         "suppressed": suppressed,
-        "warnings": basis.warnings + data_warnings + (study.warnings if study else []),
-        **(study.summary if study else {}),
+        "warnings": basis.warnings + _data_warnings(bench, layout, sources),
+        **_study_facts(bench.study),
         "settings": {name: stored[name] for name in TABLE_SETTINGS},
         "inputs": describe.identities(sources),
         "versions": {"linkspark": __version__},
     }
     return Table(frame, facts)
+
+
+def _data_warnings(bench: Workbench, layout: Layout, sources: Sources) -> list[str]:
+    warnings = describe.reading_warnings(bench.prepared, sources) + (bench.study.warnings if bench.study else [])
+    if f"missing: {layout.response}" in bench.prepared.row_counts.drops:
+        warnings.append(
+            "The table leaves out the rows without a response. If they are missed links, give the predictors of being "
+            "linked as reweight_by."
+        )
+    return list(dict.fromkeys(warnings))
+
+
+def _study_facts(study: Study | None) -> dict[str, Any]:
+    """Without the balance, which is a table of its own, and could give away a suppressed margin."""
+    if study is None:
+        return {}
+    missed = study.summary["missed_links"]
+    return study.summary | {"missed_links": missed and {key: one for key, one in missed.items() if key != "balance"}}
 
 
 def _blocks_lie_in_cells(layout: Layout, prepared: Prepared, settings: Settings) -> bool:

@@ -9,6 +9,7 @@ from linkspark.advice.knowledge import Knowledge, gather_knowledge
 from linkspark.advice.recommend import TOTALS, Recommendation, recommend
 from linkspark.advice.review import review
 from linkspark.advice.sensitivity import Sensitivity, plan_sensitivity
+from linkspark.advice.thresholds import Threshold, plan_thresholds
 from linkspark.methods.block_means import has_enough_blocks
 from linkspark.methods.method import Assumes
 from linkspark.methods.suite import Suite
@@ -23,6 +24,7 @@ class Wanted:
     """Empty for those that apply."""
     sensitivity: bool
     records: bool
+    min_cell: int = 1
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Begun:
     by_default: bool
     known: Knowledge | None
     sensitivity: Sensitivity | None
+    thresholds: list[Threshold]
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Advice:
     known: Knowledge | None
     recommendation: Recommendation
     sensitivity: Sensitivity | None
+    thresholds: list[Threshold]
 
 
 def begin(bench: Workbench, wanted: Wanted) -> Begun:
@@ -56,8 +60,9 @@ def begin(bench: Workbench, wanted: Wanted) -> Begun:
     if known and _needs_totals(bench, known, chosen):
         suite.add(TOTALS, partial(unmixed_plan, bench, known.at_risk.ties(0.0), bench.prepared.shards))
     sensitivity = plan_sensitivity(suite, known) if known and wanted.sensitivity else None
+    thresholds = plan_thresholds(suite, wanted.min_cell) if wanted.sensitivity else []
     suite.begin()
-    return Begun(suite, chosen, not wanted.methods, known, sensitivity)
+    return Begun(suite, chosen, not wanted.methods, known, sensitivity, thresholds)
 
 
 def _needs_totals(bench: Workbench, known: Knowledge, chosen: list[str]) -> bool:
@@ -84,4 +89,4 @@ def finish(begun: Begun, terms: Sequence[str]) -> Advice:
         recommendation.warnings += [] if is_clean or known.looks_clean else [wording.NONE_WAS_MADE]
     attempted = suite.fits.keys() | suite.errors.keys()
     shown = [name for name in dict.fromkeys([*begun.chosen, recommendation.method]) if name in attempted]
-    return Advice(suite, shown, known, recommendation, begun.sensitivity)
+    return Advice(suite, shown, known, recommendation, begun.sensitivity, begun.thresholds)

@@ -14,6 +14,7 @@ from linkspark.links.assessment import column
 from linkspark.links.recovery import LARGEST_ASSIGNMENT
 from linkspark.prepare import roles
 from linkspark.read.values import plain
+from linkspark.tables.suppression import parts_to_hide
 
 SIZE_EDGES = np.array([1, 2, 3, 4, 5, 6, 7, 8, 9, 17, 65, 1_001, 100_001])
 P_EDGES = np.array([0, 1e-12, 1e-9, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, *np.linspace(0.05, 1, 20)])
@@ -70,27 +71,16 @@ class Summariser:
         return found
 
     def published(self, sums: Stats, min_cell: int) -> dict[str, Any]:
-        def shown(counts: Array) -> list[Any]:
-            return [None if 0 < count < min_cell else int(count) for count in counts]
-
         def blurred(grid: Array) -> list[Any]:
             """Empty cells are hidden too, or a lone outlier would stand out among them."""
             merged = 2 if grid.sum() < 1_000 * min_cell else 1  # A small file would leave most cells hidden.
             cells = grid.reshape(GRID // merged, merged, -1, merged).sum(axis=(1, 3))
             return [[int(count) if count >= min_cell else None for count in row] for row in cells]
 
-        def breakdown(label: str, measures: Array) -> dict[str, Any]:
-            rows, expected = measures[:2]
-            if rows < min_cell:
-                return {"label": label, "rows": None, "mismatch_rate": None, "flagged": None}
-            return {
-                "label": label,
-                "rows": int(rows),
-                "mismatch_rate": expected / rows,
-                "flagged": shown(measures[2:3])[0],
-            }
-
-        _, expected, flagged, moved, _ = sums["by_size"].sum(axis=0)
+        by_size, p_values = sums["by_size"], sums["p_values"]
+        hidden_sizes = sizes_to_hide(by_size[:, 0], min_cell)
+        sizes = _breakdown(size_labels(), by_size, hidden_sizes, min_cell)
+        _, expected, flagged, moved, _ = by_size.sum(axis=0)
         blocks = np.cumsum(sums["bounds"]).round().astype(int)
         summary = {
             "tested": int(sums["tested"]),
@@ -103,22 +93,44 @@ class Summariser:
                 "bound_at_most": dict(zip(map(str, BOUND_EDGES), blocks, strict=False)),
             },
             "by_block_size": [
-                breakdown(label, measures) | {"blocks": round(measures[4]) if measures[0] >= min_cell else None}
-                for label, measures in zip(size_labels(), sums["by_size"], strict=True)
+                size | {"blocks": None if is_hidden else round(measures[4])}
+                for size, measures, is_hidden in zip(sizes, by_size, hidden_sizes, strict=True)
                 if measures[0]
             ],
-            "p_values": {"edges": P_EDGES, "rows": shown(sums["p_values"])},
+            "p_values": {"edges": P_EDGES, "rows": _shown(p_values, parts_to_hide(p_values, min_cell))},
             "response_against_fitted": {
                 "predictor_range": [self.low, self.high],
                 **{name: blurred(sums[name]) for name in ("before", "after")},
             },
         }
         if groups := sums.get("groups", _Groups({})).sums:
+            names = sorted(groups)
+            measures = np.array([groups[name] for name in names])
+            every = _breakdown(names, measures, parts_to_hide(measures[:, 0], min_cell), min_cell)
             # A small group's name may itself identify someone.
-            large = {name: measures for name, measures in sorted(groups.items()) if measures[0] >= min_cell}
-            summary["by_group"] = [breakdown(name, measures) for name, measures in large.items()]
-            summary["groups_suppressed"] = len(groups) - len(large)
+            large = [group for group, rows in zip(every, measures[:, 0], strict=True) if rows >= min_cell]
+            summary |= {"by_group": large, "groups_suppressed": len(groups) - len(large)}
         return summary
+
+
+def sizes_to_hide(rows: Array, min_cell: int) -> Array:
+    """Three classes at least, since the totals of rows and of blocks would give two."""
+    return parts_to_hide(rows, min_cell, fewest=3)
+
+
+def _shown(counts: Array, hidden: Array) -> list[int | None]:
+    return [None if is_hidden else int(count) for count, is_hidden in zip(counts, hidden, strict=True)]
+
+
+def _breakdown(labels: list[str], measures: Array, hidden: Array, min_cell: int) -> list[dict[str, Any]]:
+    rows, expected, flagged = measures.T[:3]
+    few_unflagged = (flagged < rows) & (rows - flagged < min_cell)
+    flags_hidden = parts_to_hide(flagged, min_cell, hidden | few_unflagged) if flagged.any() else hidden
+    figures = zip(labels, _shown(rows, hidden), expected, _shown(flagged, flags_hidden), strict=True)
+    return [
+        {"label": label, "rows": count, "mismatch_rate": wrong / count if count else None, "flagged": flags}
+        for label, count, wrong, flags in figures
+    ]
 
 
 @dataclass(frozen=True)

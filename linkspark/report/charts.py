@@ -36,15 +36,16 @@ def p_value_tails(links: Mapping[str, Any]) -> list[tuple[float, int, int, float
     return [(cut, *_rows_between(links["p_values"], 0, cut), cut * links["tested"]) for cut in _TAILS]
 
 
-def p_value_chart(links: Mapping[str, Any], min_cell: int) -> Canvas:
+def p_value_chart(links: Mapping[str, Any]) -> Canvas:
     bins = [_rows_between(links["p_values"], k * _BIN, (k + 1) * _BIN) for k in range(round(1 / _BIN))]
     expected = links["tested"] * _BIN
     canvas = Canvas(440, 240, "Histogram of the links' p-values, against the level that correct links give")
-    tops = [rows + hidden * (min_cell - 1) for rows, hidden in bins]
+    shown, hidden_cells = np.sum(bins, axis=0)
+    tops = [rows + hidden * (links["tested"] - shown) / max(hidden_cells, 1) for rows, hidden in bins]
     x, y = Scale(0, 1, 80, 430), Scale(0, 1.05 * max(expected, 5, *tops), 196, 8)
     canvas.y_axis(y, x, y.ticks(), "Links")
     for k, ((rows, _), top) in enumerate(zip(bins, tops, strict=True)):
-        # A suppressed count is drawn as the most it could be, or it would read as zero.
+        # A suppressed count is drawn as the mean of those counts, or it would read as zero.
         for low, high, style in ((rows, top, "at-most"), (0, rows, "column")):
             if high > low:
                 canvas.rect(x(k * _BIN) + 1, y(high), x(_BIN) - x(0) - 2, y(low) - y(high), style)

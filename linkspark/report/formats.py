@@ -46,7 +46,7 @@ def roughly(value: float) -> str:
 
 def count(value: float | None) -> str:
     """A count is missing only where it was suppressed."""
-    return "few" if value is None else f"{value:,.0f}"
+    return "suppressed" if value is None else f"{value:,.0f}"
 
 
 def percent(value: float | None) -> str:

@@ -15,6 +15,7 @@ from linkspark.report import charts, formats
 from linkspark.report.coefficients import coefficient_rows, featured, plain_gap, ratio_name
 from linkspark.report.fitted import Estimates, Model, led_by
 from linkspark.report.forest import forest
+from linkspark.report.quality import balance_rows, threshold_rows
 from linkspark.report.sensitivity import Sensitivity
 from linkspark.report.sensitivity_chart import sensitivity_charts
 from linkspark.report.verdict import Verdict, about, flagging_rule, is_first_release, without_withdrawn_claims
@@ -69,6 +70,7 @@ def _estimates(model: Model, methods: Mapping[str, Estimates]) -> dict[str, Any]
         "forest": forest(led_by(methods, best.name, PLAIN), best.name, positions) if len(methods) > 1 else [],
         "sensitivity": sensitivity,
         "sensitivity_charts": sensitivity_charts(sensitivity, positions) if sensitivity else [],
+        "threshold_rows": threshold_rows(model, best, positions),
         "stray_rows": sensitivity.stray_rows(positions) if sensitivity else [],
     }
 
@@ -87,11 +89,12 @@ def _diagnostics(model: Model) -> dict[str, Any]:
     tested = links.get("tested")
     return {
         "is_first_release": is_first_release(model),
+        "balance": balance_rows(model),
         "about_method": about,
         "flagging_rule": flagging_rule(links) if links else None,
         "groups": sorted(links.get("by_group") or [], key=lambda group: -(group["mismatch_rate"] or 0)),
         "by_size": {size["label"]: size for size in links.get("by_block_size", [])},
-        "p_chart": charts.p_value_chart(links, model["settings"]["min_cell"]) if tested else None,
+        "p_chart": charts.p_value_chart(links) if tested else None,
         "p_tails": charts.p_value_tails(links) if tested else [],
         "response_charts": charts.response_charts(links, model["link"]) if links else [],
         "paths": [chart for name, one in model["methods"].items() if (chart := charts.path_chart(name, one))],

@@ -10,7 +10,7 @@ import numpy as np
 from linkspark import __version__
 from linkspark.advice.sensitivity import Point
 from linkspark.advice.steps import Advice
-from linkspark.links.summary import SIZE_EDGES, size_labels
+from linkspark.links.summary import SIZE_EDGES, size_labels, sizes_to_hide
 from linkspark.methods.suite import Suite
 from linkspark.prepare.model_checks import disclosure_warnings
 from linkspark.prepare.steps import Prepared, Sources
@@ -22,6 +22,7 @@ from linkspark.results.row_outputs import Assessment
 from linkspark.results.sensitivity import conclusion_changes, curve_point
 from linkspark.results.stored_links import link_model_record
 from linkspark.results.study import study_keys, study_warnings
+from linkspark.results.thresholds import threshold_keys
 from linkspark.settings import Settings
 from linkspark.solver.fit import Fit
 from linkspark.solver.leverage import FEW_ROWS
@@ -67,12 +68,8 @@ def data_summary(prepared: Prepared, min_cell: int) -> dict[str, Any]:
         "incomplete_blocks": facts.blocks - int(facts.complete_sizes.counts.sum()),
         "split_blocks": facts.split_blocks,
         "block_sizes": [
-            {
-                "label": label,
-                "blocks": int(b) if n >= min_cell else None,
-                "rows": int(n) if n >= min_cell else None,
-            }
-            for label, b, n in zip(size_labels(), blocks, rows, strict=False)
+            {"label": label, "blocks": None if is_hidden else int(b), "rows": None if is_hidden else int(n)}
+            for label, b, n, is_hidden in zip(size_labels(), blocks, rows, sizes_to_hide(rows, min_cell), strict=False)
             if n
         ],
         **prepared.counts,
@@ -192,6 +189,7 @@ def describe(
         "ill_conditioned": [prepared.design.terms[column] for column in prepared.dropped.ill_conditioned],
         "methods": {name: _method(suite, name) for name in advice.shown},
         "sensitivity": _sensitivity(advice),
+        **threshold_keys(advice),
         "data": data_summary(prepared, settings.min_cell),
         **study_keys(suite.bench, settings),
         "design": design_json(prepared.design, prepared),

@@ -14,7 +14,7 @@ FORMAT_VERSION = 2
 Number = float | None
 """Null where it is not finite."""
 Count = int | None
-"""Null where it is suppressed, being under `min_cell`."""
+"""Null where it is suppressed, being under `min_cell` or hiding a count that is."""
 
 
 class Record(BaseModel):
@@ -57,6 +57,14 @@ class SensitivityRecord(Record):
     over_stray_share: list[CurvePoint]
     unsolved_rates: list[float]
     changes: dict[str, dict[str, Any]]
+
+
+class ThresholdPoint(Record):
+    threshold: float
+    links: int
+    expected_wrong: float
+    estimates: list[Number] | None
+    std_errors: list[Number] | None
 
 
 class SizeClass(Record):
@@ -254,6 +262,7 @@ class Model(Record):
     ill_conditioned: list[str] = []
     methods: dict[str, MethodRecord]
     sensitivity: SensitivityRecord | None = None
+    thresholds: list[ThresholdPoint] = []
     data: DataRecord
     design: DesignRecord
     settings: dict[str, Any]
@@ -287,6 +296,9 @@ class Model(Record):
                 fit_the_terms([method.covariance, *method.covariance]) for method in methods
             ),
             "sensitivity does not fit the terms": not all(fit_the_terms([p.estimates, p.std_errors]) for p in points),
+            "thresholds does not fit the terms": not fit_the_terms(
+                figures for p in self.thresholds for figures in (p.estimates, p.std_errors) if figures is not None
+            ),
             "link_model.offsets does not fit the terms": not fit_the_terms(offset_vectors),
         }
         for fault, holds in faults.items():

@@ -23,6 +23,10 @@ _LEAST_INFORMATION = 1e-6
 """Against that of blocks which each lie in one cell."""
 
 
+def row_weight(shard: Shard) -> Array:
+    return np.ones(len(shard)) if shard.analysis_weight is None else shard.analysis_weight
+
+
 def _composition(cells: int, shard: Shard) -> tuple[Matrix, Array]:
     """By block: its rows' shares of the inner cells, and their mean weight."""
     blocks, rows = shard.blocks, len(shard)

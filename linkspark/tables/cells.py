@@ -149,6 +149,7 @@ class DerivedSource(Source):
     def __init__(self, source: Source, derived: Mapping[str, Derived]) -> None:
         self.describe_as(source)
         self._source, self._derived, self.row_count = source, derived, source.row_count
+        self.unfiltered = source.unfiltered
         kept = [field for field in source.schema if field.name not in derived]
         self.schema = pa.schema([*kept, *(pa.field(name, pa.float64()) for name in derived)])
         self.ordered_levels = {name: levels for name, levels in source.ordered_levels.items() if name not in derived}

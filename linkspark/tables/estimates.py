@@ -1,4 +1,4 @@
-"""The plain and the corrected figures of every cell, with their variances, in three passes that they share."""
+"""The plain and the corrected figures of every cell, with their variances, in a few passes that they share."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,13 +11,16 @@ from linkspark.arrays import Array, dense, ratio, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
-from linkspark.methods.rate_estimate import RateError, RateEstimate
-from linkspark.solver.units import Units
+from linkspark.methods.rate_estimate import RateError
+from linkspark.methods.workbench import Workbench
 from linkspark.study import variance
 from linkspark.study.study import Study
+from linkspark.tables.basis import Basis
 from linkspark.tables.sums import Linearised, Tabulation, without_cells
 
 PLAIN, CORRECTED = "plain", "corrected"
+_MOST_IN_COVARIANCE = 1_000
+"""Figures. Their covariance takes 8 MB in each task."""
 _EMPTIED = 1e-6
 """A replicate that leaves a cell this share of its weight has left it only rounding error."""
 
@@ -44,16 +47,17 @@ class Estimates:
     """`PLAIN` and, if there is a rate, `CORRECTED`."""
     shares: Figures | None
     """Of a categorical response, corrected if they can be, whatever the table shows."""
+    share_covariance: Array | None
+    """Under a design, for a small table."""
 
 
-def estimate(
-    shards: ShardSet, plain: Tabulation, is_total: bool, rate: RateEstimate | None, units: Units, study: Study | None
-) -> Estimates:
+def estimate(bench: Workbench, plain: Tabulation, basis: Basis, is_total: bool) -> Estimates:
+    shards, study, rate, units = bench.linkage_shards, bench.study, basis.rate, bench.problem.sandwich_units
     tabulations, error = {PLAIN: plain}, rate and rate.error
     first = [plain.counts]
     if rate:
         # A fit may favour the surer links. A table must describe all of its rows alike.
-        tabulations[CORRECTED] = replace(plain, mismatch=replace(rate.mismatch, usual_chance=None))
+        tabulations[CORRECTED] = replace(plain, mismatch=replace(rate.mismatch, usual_chance=None), totals=basis.totals)
         first += [tabulations[CORRECTED].wide_sums, partial(_gradient, error)]
     counts, *of_rate = shards.sum_all(first)
     if rate:
@@ -74,7 +78,10 @@ def estimate(
     below, highest = counts["ends"].value
     shown = {name: figures[name, is_total] for name in tabulations}
     shares = figures[best, False] if plain.levels else None
-    return Estimates(rows, not counts["neither_0_nor_1"], -below, highest, shown, shares)
+    covariance = None
+    if study and shares and shares.value.size <= _MOST_IN_COVARIANCE:
+        covariance = variance.covariance(study, shards, partial(parts[-1].row_terms, False))
+    return Estimates(rows, not counts["neither_0_nor_1"], -below, highest, shown, shares, covariance)
 
 
 def _gradient(error: RateError | None, shard: Shard) -> Stats:

@@ -86,7 +86,8 @@ def _grouping_requests(source: Source, by: tuple[str, ...], purpose: str) -> lis
     return [Request(_grouping(n), find_column(name, source, purpose), "category") for n, name in enumerate(by)]
 
 
-def lay_out(sources: Sources, request: TableRequest) -> Layout:
+def lay_out(sources: Sources, request: TableRequest, register_is_pool: bool) -> Layout:
+    """A register that holds the wrong partners needs the groupings too."""
     response = find_column(request.response, sources.linked, "the response")
     groupings = _grouping_requests(sources.linked, request.by, "by")
     names, targets = [one.column for one in groupings], [one.target for one in groupings]
@@ -98,7 +99,7 @@ def lay_out(sources: Sources, request: TableRequest) -> Layout:
     found = combinations(linked, {"cells": targets} | ({} if is_number else {_RESPONSE: [_RESPONSE]}))
 
     occurring, register = found["cells"], None
-    if sources.register:
+    if sources.register and register_is_pool:
         in_register = _grouping_requests(sources.register, request.by, "by, in the register")
         register = decide_types(sources.register, in_register, "register", like=linked)
         occurring = pa.concat_tables([occurring, combinations(register, {"cells": targets})["cells"]])
@@ -114,7 +115,7 @@ def lay_out(sources: Sources, request: TableRequest) -> Layout:
     sources = replace(
         sources,
         linked=DerivedSource(sources.linked, derived),
-        register=register and DerivedSource(register.source, _cell_columns(cells, register)),
+        register=DerivedSource(register.source, _cell_columns(cells, register)) if register else sources.register,
     )
     usual = "rate" if request.exposure or request.has_trials else "mean" if is_number else "share"
     return Layout(response, request.statistic or usual, cells, levels, sources)

@@ -24,6 +24,7 @@ from linkspark.methods.mismatch import Mismatch, Uniform
 from linkspark.methods.rate_estimate import RateError
 from linkspark.methods.unmixed.unmixing import Unmixing
 from linkspark.solver.units import Units
+from linkspark.tables.block_totals import BlockTotals, row_weight
 
 NO_MISMATCH = Mismatch(Uniform(0.0))
 _NUDGE = 1e-5
@@ -51,6 +52,7 @@ class Tabulation:
     mismatch: Mismatch = NO_MISMATCH
     wide: Stats | None = None
     """The total of `wide_sums`."""
+    totals: BlockTotals | None = None
 
     def values(self, shard: Shard) -> Array:
         """The divisor, and then the functions. The last of a categorical response is its total."""
@@ -111,7 +113,7 @@ class _View:
 
     @cached_property
     def weight(self) -> Array:
-        return np.ones(len(self.shard)) if self.shard.analysis_weight is None else self.shard.analysis_weight
+        return row_weight(self.shard)
 
     @cached_property
     def kept(self) -> Array:
@@ -127,6 +129,8 @@ class _View:
 
     @cached_property
     def _unmixed(self) -> tuple[Array, Array | None]:
+        if totals := self.tabulation.totals:
+            return totals.means[self.shard.offset.astype(np.int64)], None
         if self.tabulation.mismatch == NO_MISMATCH:
             return self.unmixing.values, None
         return self.unmixing.unmixed()
@@ -231,6 +235,9 @@ class Linearised:
     def scores(self, shard: Shard) -> Scores:
         view = _View(self.tabulation, shard)
         own = whole = self._own(view)
+        if totals := self.tabulation.totals:
+            whole = own + self._spread(*totals.pull(shard, view.unmixing.values))
+            return Scores(whole, whole)
         if shard.part_of is None:
             # Over a block that is one unit, the pulls on its own mean cancel.
             pulled = ~self.units.whole_blocks(shard) | bool(shard.other_pool)

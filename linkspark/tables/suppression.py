@@ -68,11 +68,11 @@ def cells_to_hide(grid: Grid, counts: Array, small: Array, least: Array | int = 
     return hidden
 
 
-def parts_to_hide(counts: Array, min_cell: int) -> Array:
-    """For the parts of a total that is published anyway. Empty parts stay in view."""
-    hidden = (counts > 0) & (counts < min_cell)
+def parts_to_hide(counts: Array, min_cell: int, already: Array | bool = False, fewest: int = 2) -> Array:
+    """For the parts of a total that is published anyway. Empty parts stay in view, unless they are hidden `already`."""
+    hidden = ((counts > 0) & (counts < min_cell)) | already
     # One part is the total less the others, and parts that must each be at least 1 may leave no choice.
-    while hidden.any() and (hidden.sum() == 1 or counts[hidden].max() == 1):
+    while hidden.any() and (hidden.sum() < fewest or counts[hidden].max() <= 1):
         others = np.flatnonzero(~hidden & (counts > 0))
         if not len(others):
             break

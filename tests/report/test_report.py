@@ -209,7 +209,7 @@ def test_small_cells_stay_suppressed(model):
     page = Page(html_of(model))
     assert "a tiny office" not in page.text
     assert "Groups left out for their small size: 1" in page.text
-    assert page.row("3")[1:3] == ["few", "few"]
+    assert page.row("3")[1:3] == ["suppressed", "suppressed"]
     assert page.row("0.000001")[1] == "suppressed"
     assert page.row("0.0001")[1] == "over 25"
 

@@ -149,6 +149,39 @@ def test_ties_within_cells_change_nothing():
     assert table.corrected and table.to_frame()["corrected"].equals(table.to_frame()["plain"])
 
 
+def test_ties_across_cells_are_corrected_from_block_totals():
+    df = linked(block_size=2)
+    df["y"] = df["true_y"].to_numpy()[shuffle_within(np.random.default_rng(0), df["block"].to_numpy(), 1.0)]
+    settings = {"block_by": "block", "mismatch_rate": "ties"}
+    fitted = linkspark.fit(df, "y ~ 0 + g", methods="unmixed", records=False, sensitivity=False, **settings)["unmixed"]
+    found = cells(df, "y", "g", **settings)
+    np.testing.assert_allclose(found["corrected"][:3], fitted.params)
+    np.testing.assert_allclose(found["corrected_se"][:3], fitted.bse, rtol=0.01)
+    assert found["corrected"].iloc[-1] == pytest.approx(df["y"].mean())
+    too_few = linkspark.table(df.assign(block=df["id"] // 500), "y", "g", **settings)
+    assert not too_few.corrected and "not corrected" in too_few.reason
+
+
+@pytest.mark.parametrize("by_register", [False, True])
+def test_a_design_with_missed_links_agrees_with_the_regression(by_register):
+    df, rng = linked(block_size=1_000), np.random.default_rng(2)
+    df = df.assign(w=rng.uniform(1, 4, len(df)), unit=df["id"] % 60, stratum=df["id"] % 3)
+    is_linked = rng.random(len(df)) < 0.6 + 0.3 * df["h"]
+    settings = {"survey_weights": "w", "cluster": "unit", "strata": "stratum", "reweight_by": "h"}
+    settings |= {"block_by": "block", "mismatch_rate": 0.2, "id": "id"}
+    if by_register:
+        settings["register"] = df[["id", "w", "unit", "stratum", "h"]]
+    df = df[is_linked] if by_register else df.assign(y=df["y"].where(is_linked))
+    fitted = linkspark.fit(df, "y ~ 0 + g", methods="unmixed", records=False, sensitivity=False, **settings)["unmixed"]
+    found = cells(df, "y", "g", **settings)[:3]
+    np.testing.assert_allclose(found[["corrected", "corrected_se"]].T, [fitted.params, fitted.bse], rtol=1e-6)
+
+
+def test_a_subpopulation_counts_only_its_own_rows_against_min_cell():
+    df = linked().assign(chosen=lambda df: (df["g"] != "a") | (df["id"] < 12))
+    assert cells(df, "y", "g", subpopulation="chosen")["note"]["a"] == "suppressed"
+
+
 def test_split_blocks_give_the_same_table():
     df, settings = linked(block_size=1_000), {"block_by": "block", "audit": "checked", "stray_share": 0.1}
     whole, split = (linkspark.table(df, "kind", ["g", "h"], shard_rows=n, **settings) for n in (250_000, 300))

@@ -1,0 +1,20 @@
+# Writes survey_figures.csv, which test_survey_tables.py compares with. Run it in this folder.
+library(survey)
+from_r <- function(name) read.csv(file.path("..", "study", "from_r", name))
+figures <- list()
+keep <- function(name, found) {
+  figures[[name]] <<- data.frame(case = name, estimate = coef(found), std_error = unlist(SE(found)))
+}
+schools <- from_r("apiclus1.csv")
+one_stage <- svydesign(~dnum, weights = ~pw, data = schools)
+keep("means", svyby(~api00, ~stype, one_stage, svymean))
+keep("totals", svyby(~enroll, ~stype, one_stage, svytotal))
+keep("rates", svyby(~api00, ~stype, one_stage, svyratio, denominator = ~enroll))
+keep("jackknife", svyby(~api00, ~stype, as.svrepdesign(one_stage, "JK1"), svymean))
+people <- svydesign(~SDMVPSU, strata = ~SDMVSTRA, weights = ~WTMEC2YR, nest = TRUE, data = from_r("nhanes.csv.gz"))
+people <- subset(people, !is.na(HI_CHOL))
+keep("shares", svyby(~factor(HI_CHOL), ~race, people, svymean))
+keep("counts", svyby(~factor(HI_CHOL), ~race, people, svytotal))
+write.csv(do.call(rbind, figures), "survey_figures.csv", row.names = FALSE)
+print(svychisq(~HI_CHOL + race, people, statistic = "Chisq"))
+print(svychisq(~HI_CHOL + race, people))
