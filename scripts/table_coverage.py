@@ -29,16 +29,17 @@ def population(statistic: str) -> pd.DataFrame:
     return frame if statistic == "mean" else frame.assign(true_y=pd.qcut(frame["true_y"], 3, labels=False))
 
 
-def tabulated(frame: pd.DataFrame, statistic: str, **settings: object) -> tuple[pd.DataFrame, linkspark.Table]:
+def tabulated(frame: pd.DataFrame, statistic: str, **settings: object) -> pd.DataFrame:
+    """Without the cells that cannot vary, as the whole file's count."""
     table = linkspark.table(frame, "y", BY, statistic=statistic, min_cell=1, **settings)
     cells = table.to_frame().set_index(BY if statistic == "mean" else [*BY, "y"])
-    return cells[cells["plain_se"] > 1e-6], table
+    return cells[cells["plain_se"] > 1e-4 * cells["plain"].abs()]
 
 
 def study(name: str, repeats: int) -> str:
     statistic, design, links, known = CASES[name]
     file, whole = real_file("cps1988"), population(statistic)
-    target = tabulated(whole.assign(y=whole["true_y"]), statistic)[0]["plain"]
+    target = tabulated(whole.assign(y=whole["true_y"]), statistic)["plain"]
     target *= ROWS / len(whole) if statistic == "count" else 1
     runs = []
     for repeat in range(repeats):
@@ -46,7 +47,7 @@ def study(name: str, repeats: int) -> str:
         sample = whole.sample(ROWS, replace=True, random_state=rng).reset_index(drop=True)
         block = file.blocks(design, rng, sample)
         linked, settings = with_knowledge(rng, linked_file(sample, block, sources(rng, block, links)), known)
-        cells = tabulated(linked, statistic, block_by=None if design == "none" else "block", **settings)[0]
+        cells = tabulated(linked, statistic, block_by=None if design == "none" else "block", **settings)
         runs.append(cells.reindex(target.index).assign(target=target))
     runs = pd.concat(runs)
     runs["corrected"] = runs["unbounded"].fillna(runs["corrected"])
@@ -60,6 +61,20 @@ def study(name: str, repeats: int) -> str:
     return f"| {name} | {bias('plain'):.2f} | {bias('corrected'):.2f} | {plain_covers:.1%} | {covers:.1%} |"
 
 
+def false_alarms(repeats: int) -> float:
+    """How often the corrected test rejects at 5%, when the wages have been dealt out anew."""
+    whole, rejections = population("share"), 0
+    for repeat in range(repeats):
+        rng = generator("independence", repeat)
+        sample = whole.sample(ROWS, random_state=rng).reset_index(drop=True)
+        sample["true_y"] = rng.permutation(sample["true_y"])
+        block = np.arange(ROWS) // 3
+        linked, settings = with_knowledge(rng, linked_file(sample, block, sources(rng, block, "15%")), "rate")
+        table = linkspark.table(linked, "y", BY, statistic="share", min_cell=1, block_by="block", **settings)
+        rejections += table.independence["p_value"] < 0.05
+    return rejections / repeats
+
+
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 150
     print(f"With no bias, {count} repeats would show about {count**-0.5:.2f}.")
@@ -67,3 +82,4 @@ if __name__ == "__main__":
     for case in CASES:
         if not sys.argv[2:] or any(word in case for word in sys.argv[2:]):
             print(study(case, count), flush=True)
+    print(f"The test of independence rejected a true hypothesis in {false_alarms(count):.1%} of runs, at 5%.")

@@ -42,4 +42,8 @@ def threshold_rows(model: Model, best: Estimates, positions: Sequence[int]) -> l
         return estimate(values[position], errors[position]), estimate(errors[position], errors[position])
 
     columns = [(point["estimates"], point["std_errors"]) for point in points] + [(list(best.params), list(best.bse))]
-    return [(model["terms"][n], [cell(*column, n) for column in columns]) for n in positions] if points else []
+    return (
+        [(model["terms"][n], [cell(values, errors, n) for values, errors in columns]) for n in positions]
+        if points
+        else []
+    )

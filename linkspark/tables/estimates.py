@@ -72,7 +72,7 @@ def estimate(bench: Workbench, plain: Tabulation, basis: Basis, is_total: bool) 
     rows = counts["rows"].round().astype(np.int64)
     variances = _by_design(parts, shards, study) if study else _by_units(parts, shards, rows[:, -1])
     figures = {
-        key: Figures(value, np.maximum(spread, 0).reshape(value.shape), sums[key[0]]["unmixed"][:, 0])
+        key: Figures(value, np.maximum(spread, 0).reshape(value.shape), sums[key[0]]["by_cell"][:, 0])
         for key, (_, value), spread in zip(wanted, made, variances, strict=True)
     }
     below, highest = counts["ends"].value

@@ -57,16 +57,13 @@ def _labels(layout: Layout, grid: Grid) -> dict[str, Array]:
     return {axis.name: axis.labels[codes] for axis, codes in zip(axes, grid.codes.T, strict=True)}
 
 
-def _limits(layout: Layout, found: Estimates) -> tuple[float, Array | float]:
+def _limits(layout: Layout, found: Estimates) -> tuple[float, float]:
     """What no true figure can exceed."""
-    plain = found.figures[PLAIN]
-    if layout.levels:
-        return 0.0, found.figures.get(CORRECTED, plain).value[:, -1:] if layout.statistic == "count" else 1.0
-    is_share = found.is_binary and layout.statistic == "mean"
+    is_share = layout.statistic == "share" or (found.is_binary and layout.statistic == "mean")
     return 0.0 if found.lowest >= 0 else -np.inf, 1.0 if is_share else np.inf
 
 
-def _bounded(values: Array, low: float, high: Array | float, is_split: bool) -> Array:
+def _bounded(values: Array, low: float, high: float, is_split: bool) -> Array:
     """The levels of a categorical response still add up to their total, which is the last column."""
     if not is_split:
         return np.clip(values, low, high)

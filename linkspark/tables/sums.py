@@ -77,9 +77,9 @@ class Tabulation:
 
     def sums(self, shard: Shard) -> Stats:
         view = _View(self, shard)
-        sums = {"unmixed": view.members.T @ np.column_stack([view.at_rows, view.weight, view.kept])}
+        sums = {"by_cell": view.members.T @ np.column_stack([view.at_rows, view.weight, view.kept])}
         if view.at_pool is not None:
-            sums["unmixed"][:, :-2] += view.pool_members.T @ view.at_pool
+            sums["by_cell"][:, :-2] += view.pool_members.T @ view.at_pool
         levers = {"file": view.file_lever()} if self.mismatch.has_strays else {}
         if shard.part_of is not None:
             levers[str(shard.part_of)] = view.block_levers(np.ones(1, bool))
@@ -210,7 +210,7 @@ class Linearised:
     @classmethod
     def of(cls, tabulation: Tabulation, sums: Stats, is_total: bool, units: Units) -> tuple["Linearised", Array]:
         """With the figures, by cell and function. They are NaN where unmixing leaves a cell no weight."""
-        found = sums["unmixed"]
+        found = sums["by_cell"]
         divisor, values, weight, kept = found[:, 0], found[:, 1:-2], found[:, -2], found[:, -1]
         levers = {name: main_levers(lever, tabulation.parents.shape[1]) for name, lever in sums["levers"].items()}
         scale = ratio(weight, kept) if is_total else ratio(np.ones(1), divisor)

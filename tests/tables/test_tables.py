@@ -110,6 +110,7 @@ def test_a_contingency_table_adds_up_and_its_plain_test_is_near_pearsons():
 def test_the_errors_of_plain_counts_are_binomial():
     found = cells(linked(), "kind", "h", statistic="count")
     np.testing.assert_allclose(found["plain_se"], np.sqrt(found["plain"] * (3_000 - found["plain"]) / 2_999), atol=1e-4)
+    np.testing.assert_allclose(found["ci_high"] - found["plain"], found["plain"] - found["ci_low"], atol=1e-6)
 
 
 def test_the_test_of_independence_allows_for_the_correction():
