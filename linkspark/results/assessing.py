@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from linkspark import __version__, options
@@ -15,7 +15,6 @@ from linkspark.methods.mismatch import FromRateColumn
 from linkspark.prepare import steps as prepare
 from linkspark.prepare.conversion import find_column
 from linkspark.prepare.fitted_design import FittedDesign
-from linkspark.prepare.options import StudyOptions
 from linkspark.prepare.steps import Sources
 from linkspark.progress import Stopwatch
 from linkspark.publish.folder import output_folder
@@ -101,7 +100,6 @@ def assessment_settings(model: Model, chosen: Mapping[str, Any]) -> Settings:
     dropped = {"input", *_OF_ONE_RUN, *(_FLAG_RULES if chosen.keys() & set(_FLAG_RULES) else ())}
     if "validation" in model.inputs:  # A file, which only served to choose λ.
         dropped.add("validation")
-    dropped |= {field.name for field in fields(StudyOptions)}  # A link is judged whatever its row's weight.
     fitted = {name: value for name, value in model.settings.items() if name in Settings.model_fields.keys() - dropped}
     _check_other_files(model, chosen)
     # With driver_rows at 0, Spark's data stay on Spark. There are too few passes for the driver to gain by them.
@@ -110,7 +108,7 @@ def assessment_settings(model: Model, chosen: Mapping[str, Any]) -> Settings:
 
 
 def _check_other_files(model: Model, chosen: Mapping[str, Any]) -> None:
-    if model.settings.get("register") and not model.settings.get("reweight_by") and not chosen.get("register"):
+    if model.settings.get("register") and not chosen.get("register"):
         raise InputError(
             "The model was fitted with a register, so give this file's as register. If all of that is linked, "
             "give the file itself."
