@@ -1,61 +1,40 @@
 """Another linked file under a fitted model: read → check → shard → assess links → publish. Nothing is refitted."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from linkspark import __version__, options
 from linkspark.engine.bags import Engine
-from linkspark.errors import InputError, did_you_mean
+from linkspark.errors import InputError
 from linkspark.families.glm import family_named
-from linkspark.formula.formula import Formula
 from linkspark.links.steps import assess_links
-from linkspark.methods.mismatch import FromRateColumn
 from linkspark.prepare import steps as prepare
-from linkspark.prepare.conversion import find_column
 from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.steps import Sources
 from linkspark.progress import Stopwatch
 from linkspark.publish.folder import output_folder
 from linkspark.publish.writers import Rows, write_rows
-from linkspark.read.source import Source
 from linkspark.results import describe
+from linkspark.results.assessment_settings import assessment_settings, for_columns_of, needed_by
 from linkspark.results.designs import fitted_design
 from linkspark.results.migrations import in_current_format
 from linkspark.results.model_file import model_text, plain_json
-from linkspark.results.model_records import LinkModelRecord, Model
+from linkspark.results.model_records import LinkModelRecord, LinksRecord, Model
 from linkspark.results.row_outputs import record_rows, rejected_rows
-from linkspark.results.stored_links import link_model_on, mismatch_of
-from linkspark.settings import Settings, make_settings
+from linkspark.results.stored_links import link_model_on
+from linkspark.settings import Settings
 from linkspark.sources import Frames, open_sources
 
 SUMMARY_FILE = "assessment.json"
 
-_FLAG_RULES = ("fdr", "threshold", "top_k")
-_AS_FITTED_UNLESS_GIVEN = (
-    *("id", "audit", *_FLAG_RULES, "repair", "report_by", "min_cell", "missing", "shard_rows"),
-    *("decimal", "thousands", "na_values", "date_format"),
-    *("pairs_linked_id", "pairs_register_id", "pairs_probability", "register_id"),
-)
-_OF_ONE_RUN = (
-    *("register", "pairs", "format", "where", "delimiter", "encoding", "skip_rows", "sheet"),
-    *("output", "overwrite", "engine", "storage", "scratch", "log_format", "quiet"),
-)
-"""They describe the fit's own files and job, and so are not taken over."""
-CHOICES = (*_AS_FITTED_UNLESS_GIVEN, *_OF_ONE_RUN)
-"""The settings that an assessment takes. All others are the model's."""
-
-_WITHOUT = {
-    "id": "The file has no column {!r}, so its rows are identified by row_id.",
-    "safe_match": "The file has no column {!r}, so none of its links is taken as safe.",
-    "validation": "The file has no column {!r}, so none of its rows is taken as known to be right.",
-    "report_by": "The file has no column {!r}, so the summary has no breakdown by it.",
-    "audit": None,
-    "link_probability": None,
-    "mismatch_rate": None,
-}
-"""The settings whose column a file may lack, unless the model's rate needs it, and the warning that it then gets."""
+_SURPRISING = 0.01
+"""A p-value that few right links reach. It is an edge of the stored histogram."""
+_DRIFT, _BEYOND_CHANCE = 1.5, 3.0
+"""The share of such p-values may grow by half from file to file, and their count by three standard deviations more."""
 _FORMAT_1 = (
     "The model is of format 1, which lacks the mismatch offsets, the rates by block or by link, and the check of the "
     "family's tails. So mismatch_offset is empty, mismatch_probability rests on one rate for all blocks, and flags "
@@ -91,34 +70,6 @@ def usable_link_model(stored: Model) -> LinkModelRecord:
     raise InputError(f"The model cannot assess links, because its method, {stored.recommended}, has no estimate.")
 
 
-def assessment_settings(model: Model, chosen: Mapping[str, Any]) -> Settings:
-    """The fit's settings, with the user's choices for this file."""
-    for name in chosen.keys() - {"input", *CHOICES}:
-        if name in Settings.model_fields:
-            raise InputError(f"The setting {name!r} is the model's, and only a new fit can change it.")
-        raise InputError(f"There is no setting {name!r}.{did_you_mean(name, CHOICES)}")
-    dropped = {"input", *_OF_ONE_RUN, *(_FLAG_RULES if chosen.keys() & set(_FLAG_RULES) else ())}
-    if "validation" in model.inputs:  # A file, which only served to choose λ.
-        dropped.add("validation")
-    fitted = {name: value for name, value in model.settings.items() if name in Settings.model_fields.keys() - dropped}
-    _check_other_files(model, chosen)
-    # With driver_rows at 0, Spark's data stay on Spark. There are too few passes for the driver to gain by them.
-    fixed = {"records": True, "refit": False, "resume": False, "driver_rows": 0, "agree_on": (), "methods": ()}
-    return make_settings(fitted | fixed | dict(chosen))
-
-
-def _check_other_files(model: Model, chosen: Mapping[str, Any]) -> None:
-    if model.settings.get("register") and not chosen.get("register"):
-        raise InputError(
-            "The model was fitted with a register, so give this file's as register. If all of that is linked, "
-            "give the file itself."
-        )
-    if model.settings.get("pairs") and not chosen.get("pairs"):
-        raise InputError("The model's rate comes from candidate pairs, so give this file's as pairs.")
-    if chosen.get("pairs") and not model.settings.get("pairs"):
-        raise InputError("The model was fitted without pairs, so its rate cannot use them. Leave out pairs.")
-
-
 def assess_file(
     stored: Model, chosen: Mapping[str, Any], engine: Engine, frames: Frames, model_path: str | None
 ) -> AssessedFile:
@@ -127,8 +78,10 @@ def assess_file(
     settings, fitted = assessment_settings(model, chosen), fitted_design(model)
     clock, session = Stopwatch(settings.quiet), getattr(engine, "session", None)
     with clock.stage("read"):
+        # By now validation can only be a column, which this file may lack.
         sources = open_sources(settings.model_copy(update={"validation": None}), engine, frames)
-    settings, warnings = _for_columns_of(sources.linked, settings, fitted, _needed(link_model, settings) | set(chosen))
+    needed = needed_by(link_model, settings) | set(chosen)
+    settings, warnings = for_columns_of(sources.linked, settings, fitted, needed)
     warnings += [_FORMAT_1] if stored.format_version == 1 else []
     warnings += [_WITHOUT_WHERE] if model.settings.get("where") and not settings.where else []
     inputs = describe.identities(sources)
@@ -139,10 +92,12 @@ def assess_file(
         with clock.stage("assess links"):
             link_options, has_split_blocks = options.link_options_of(settings), bool(prepared.facts.split_blocks)
             links = assess_links(prepared.shards, link_model_on(prepared, model), has_split_blocks, link_options)
+        warnings += describe.reading_warnings(prepared, sources) + links.warnings
+        warnings += _drift_warnings(model, LinksRecord.model_validate(plain_json(links.summary)))
         summary = {
             "model_created": model.created,
             "method": model.recommended,
-            "warnings": [*warnings, *describe.reading_warnings(prepared, sources), *links.warnings],
+            "warnings": warnings,
             "data": describe.data_summary(prepared, settings.min_cell),
             "links": links.summary,
             "settings": describe.stored_settings(settings),
@@ -169,41 +124,22 @@ def _prepare(
         return prepare.shard(checked, family_named(settings.family, settings.link))
 
 
-def _needed(link_model: LinkModelRecord, settings: Settings) -> set[str]:
-    """The settings whose columns give this model's rate."""
-    rate = mismatch_of(link_model.mismatch).rate if link_model.mismatch else None
-    needs = {
-        "mismatch_rate": isinstance(rate, FromRateColumn),
-        "link_probability": rate and rate.by_link,
-        "match_formula": link_model.match_design,
-        "id": settings.pairs,
-    }
-    return {name for name, holds in needs.items() if holds}
+def _drift_warnings(model: Model, links: LinksRecord) -> list[str]:
+    """A change of population or of units makes right links look wrong, and the flags cannot tell."""
+    if not (model.links and model.links.tested and links.tested):
+        return []
+    # Suppressed cells count as full in the fit and as empty here, so that they never cause the warning.
+    usual = _surprising_rows(model.links, suppressed=model.settings.get("min_cell", 0)) / model.links.tested
+    found, most = _surprising_rows(links, suppressed=0), _DRIFT * max(usual, _SURPRISING) * links.tested
+    if found <= most + _BEYOND_CHANCE * np.sqrt(most):
+        return []
+    return [
+        f"At least {found / links.tested:.0%} of the p-values are under {_SURPRISING}, against at most {usual:.0%} in "
+        "the fitted file. Either this file is linked worse, or the model does not hold for it. Its flags and repairs "
+        "cannot be trusted: check its units and its population, or fit it by itself."
+    ]
 
 
-def _for_columns_of(
-    linked: Source, settings: Settings, fitted: FittedDesign, needed: set[str]
-) -> tuple[Settings, list[str]]:
-    """Without the settings whose columns this file lacks and can do without, and with warnings of them."""
-    absent = {name: column for name, column in _optional_columns(settings, fitted) if not _has(linked, column)}
-    absent = {name: column for name, column in absent.items() if name not in needed}
-    warnings = [text.format(column) for name, column in absent.items() if (text := _WITHOUT.get(name))]
-    return settings.model_copy(update=dict.fromkeys(absent)), warnings
-
-
-def _optional_columns(settings: Settings, fitted: FittedDesign) -> Iterator[tuple[str, str]]:
-    for name in _WITHOUT:
-        column = getattr(settings, name)
-        is_keyword = name == "mismatch_rate" and column in ("estimate", "ties")
-        if isinstance(column, str) and not is_keyword:
-            yield name, column
-    if settings.match_formula:
-        match = Formula.parse(settings.match_formula, with_response=False, grammar=fitted.design.formula.grammar)
-        yield from (("match_formula", column) for column in match.column_kinds())
-
-
-def _has(source: Source, column: str) -> bool:
-    try:
-        return bool(find_column(column, source, ""))
-    except InputError:
-        return column in source.schema.names  # It is there but unusable, which the checks will say.
+def _surprising_rows(links: LinksRecord, suppressed: int) -> int:
+    cells = zip(links.p_values.edges[1:], links.p_values.rows, strict=False)
+    return sum(suppressed if rows is None else rows for upper_edge, rows in cells if upper_edge <= _SURPRISING)

@@ -134,6 +134,23 @@ def test_a_file_too_small_to_fit_can_be_assessed(fitted, first, rows):
     np.testing.assert_allclose(result.assess(few).sort_values("id")["fitted"], result.predict(few)["prediction"])
 
 
+def test_a_file_that_the_model_does_not_fit_gets_a_warning():
+    frame, options = linked_file("gaussian", rows=1000)
+    result = linkspark.fit(frame, **options, methods="mixture", sensitivity=False, mismatch_rate=0.2)
+    other = linked_file("gaussian", rows=1000, seed=3)[0]
+    for shift, warned in ((0, False), (2, True)):
+        warnings = result.assess(other.assign(y=other["y"] + shift)).attrs["assessment"]["warnings"]
+        assert any("cannot be trusted" in warning for warning in warnings) == warned
+
+
+def test_the_new_file_may_have_an_audit_of_its_own():
+    frame, options = linked_file()
+    frame = with_knowledge(frame)
+    records = linkspark.fit(frame, **options | QUICK, mismatch_rate=0.2).assess(frame, audit="checked")
+    checked = records.merge(frame.dropna(subset="checked"), on="id")
+    assert (checked["mismatch_probability"] == 1 - checked["checked"]).all()
+
+
 def test_a_model_without_records_can_assess():
     frame, options = linked_file("gaussian")
     without, whole = (linkspark.fit(frame, **options | QUICK, mismatch_rate=0.2, records=on) for on in (False, True))

@@ -3,6 +3,9 @@
 import ast
 import graphlib
 import json
+import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -108,6 +111,18 @@ def test_single_rows_get_the_records_p_values(case):
     for column, message in (("1,234", "is text"), (pd.Timestamp("2020-01-01"), "timestamps")):
         with pytest.raises(InputError, match=message):
             model.means(frame.assign(x0=column))
+
+
+def test_the_scalar_udfs_need_none_of_the_drivers_libraries():
+    model, rows = row_model(linkspark.load(STORED / "v2/model")), pd.read_csv(STORED / "v2/next.csv")
+    code = """
+import pickle, sys
+sys.modules.update(dict.fromkeys(["pydantic", "click", "rich", "jinja2", "threadpoolctl"]))
+model, rows = pickle.load(sys.stdin.buffer)
+print((model.p_values(rows) > 0).sum())
+"""
+    run = subprocess.run([sys.executable, "-c", code], input=pickle.dumps((model, rows)), capture_output=True)
+    assert run.stdout.split() == [b"399"], run.stderr
 
 
 def test_no_modules_import_each_other():
