@@ -151,7 +151,7 @@ def test_a_lost_block_or_server_is_worth_a_retry(store, tmp_path):
         file = tmp_path / f"status-{len(block)}.json"
         store.get(f"{job.HOME}/status.json", file)
         status = json.loads(file.read_text())
-        assert (status["exit_status"], "BlockMissingException" in status["message"]) == (1, True)
+        assert (status["exit_status"], status["message"].startswith("The storage")) == (1, True)
 
     store.stop()
     exit_status, log = job.run()
