@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from linkspark.advice import wording
 from linkspark.advice.rate import corners
 from linkspark.advice.rate.agreement import rate_from_agreement
 from linkspark.advice.rate.at_risk import AtRisk, count_at_risk, varying
@@ -11,7 +12,6 @@ from linkspark.advice.rate.audit import audited_rate
 from linkspark.advice.rate.blocks import BlockEvidence, examine_blocks
 from linkspark.advice.rate.safe_matches import rate_from_safe_matches
 from linkspark.advice.rate.stated import stated_rate
-from linkspark.advice.wording import how_known
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.errors import EstimationError
@@ -28,6 +28,8 @@ _EVIDENT = 3.3
 """Standard errors above zero, for a rate estimated from the responses. A clean file gets there once in 2,000."""
 _EVIDENT_BY_SAFE_MATCHES = 2.5
 """Less, as whoever marks some links as safe has reason to doubt the others."""
+_GROUPS_DIFFER_BY = 0.025
+"""Slopes differ about this much between real groups, such as regions, from which safe matches may have come."""
 _PROBE_RATE = 0.01
 _LEAST_CORNER_RATE = 0.02
 """Real files have gross errors of their own, in up to about 1% of rows, and those look just like wrong links."""
@@ -36,9 +38,10 @@ _WORTH_SHARPENING = 0.03
 _SET_ASIDE_BELOW, _DOUBTED_BELOW = 0.5, 0.8
 """The data's bound, over a rate that was given. Correcting for twice the true rate errs as much as not correcting."""
 _DISAGREES = 4.0
+_FEW_STRAYS = 0.01
 _OFTEN_NO_PARTNER = 0.15
-_TELLS_NOTHING, _FEW = 0.25, 0.05
-"""A standard error of the rate that says nothing of it, and the upper limit under which a file looks clean."""
+_TELLS_NOTHING = 0.25
+"""A standard error of the rate that says nothing of it."""
 _SMALL_BLOCK, _MOSTLY = 4, 0.5
 """Where most rows are in blocks this small, their totals stay close to the row-level regression."""
 
@@ -73,6 +76,8 @@ def gather_knowledge(bench: Workbench, keep_given: bool) -> Knowledge:
     at_risk = run(bench.prepared.shards, count_at_risk())
     no_mates = _without_mates(bench) if not at_risk.with_mates else []
     given, warnings = _given_rate(bench, at_risk)
+    if given and given.stray_share > bench.linkage.stray_share + _FEW_STRAYS:
+        bench.linkage = replace(bench.linkage, stray_share=round(given.stray_share, 3))
     blocks = examine_blocks(bench, at_risk)
     table = _table_per_unit_rate(bench, at_risk)
     bound = min(corners.upper_bound(table).upper, at_risk.highest_rate(bench.linkage.stray_share))
@@ -84,12 +89,6 @@ def gather_knowledge(bench: Workbench, keep_given: bool) -> Knowledge:
         known.refuted = given
         if not (given and keep_given):
             _infer(bench, known, table)
-    if known.rate and known.rate.rests_on_totals and not known.totals_are_fair and not bench.linkage.has_pairs:
-        known.warnings.append(
-            "The correction rests on block totals. These blocks are large and their members are alike, so the totals "
-            "also reflect what members share. On real files that left coefficients 5 to 35 standard errors off, which "
-            "the intervals do not show. Link on more variables, so that most blocks have 1 to 3 rows."
-        )
     return known
 
 
@@ -154,6 +153,7 @@ def _table_per_unit_rate(bench: Workbench, at_risk: AtRisk) -> ResidualTable:
 
 def _stands(given: RateEstimate, bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> bool:
     """Whether a rate that was given is to be used. It is, unless the data refute it under no model."""
+    linkage = bench.linkage
     if not given.mismatch.at_most_random and isinstance(given.mismatch.rate, Uniform):
         known.warnings.append(
             f"The rate from {given.source} puts more wrong links within blocks than linking at random would. If wrong "
@@ -161,7 +161,12 @@ def _stands(given: RateEstimate, bench: Workbench, known: Knowledge, per_unit: R
         )
     if not given.share or bench.linkage.has_pairs:  # Runners-up may be far more alike than the table's decoys.
         return True
-    if isinstance(given.mismatch.rate, Uniform) and per_unit.wrong_links:
+    if (
+        isinstance(given.mismatch.rate, Uniform)
+        and per_unit.wrong_links
+        and given.mismatch.to_mates <= 1
+        and not linkage.ties
+    ):
         table = per_unit.scaled(given.share * known.at_risk.rows / per_unit.wrong_links)
     else:
         table = run(bench.prepared.shards, tabulate(plane_at(bench, bench.starts.naive_beta), given.mismatch))
@@ -215,10 +220,21 @@ def _infer(bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> None:
     if found and found.value >= _LEAST_CORNER_RATE:
         error = IndependentError(found.std_error)
         estimates.append(at_risk.uniform(found.value, linkage.stray_share, "corners", found.std_error, error))
-    best = min(filter(None, estimates), key=lambda estimate: estimate.std_error, default=None)
-    if best and best.share > (_EVIDENT_BY_SAFE_MATCHES if best is by_safe_matches else _EVIDENT) * best.std_error:
+    highest = known.upper_bound * at_risk.base(linkage.stray_share) / at_risk.rows
+    possible = [estimate for estimate in estimates if estimate and _SET_ASIDE_BELOW * estimate.share <= highest]
+    best = min(possible, key=lambda estimate: estimate.std_error, default=None)
+    if (
+        best
+        and best is by_safe_matches
+        and best.share > _EVIDENT_BY_SAFE_MATCHES * np.hypot(best.std_error, _GROUPS_DIFFER_BY)
+    ):
+        known.rate = best
+        known.warnings.append(
+            "The rate takes the effects to be the same among the safe matches as among other rows with the same "
+            "covariates. If safe matches come from particular places or years, that may not hold."
+        )
+    elif best and best is not by_safe_matches and best.share > _EVIDENT * best.std_error:
         known.rate = best
     elif best and best.std_error < _TELLS_NOTHING:
-        known.looks_clean = best.share + 2 * best.std_error < _FEW
-        shows = "shows no sign of mismatches" if known.looks_clean else "cannot show or rule out mismatches"
-        known.finding = f"The file {shows}: {how_known(best.source)} puts the rate at {best}."
+        known.looks_clean = wording.looks_clean(best)
+        known.finding = wording.not_evident(best)

@@ -75,6 +75,9 @@ def finish(begun: Begun, terms: Sequence[str]) -> Advice:
     review(suite, terms)
     recommendation = recommend(suite, begun.chosen, known, begun.by_default)
     recommendation.warnings += known.warnings if known else []
+    on_totals = known and known.rate and known.rate.rests_on_totals and not known.totals_are_fair
+    if recommendation.corrected and on_totals and not linkage.has_pairs:
+        recommendation.warnings.append(wording.UNFAIR_TOTALS)
     if recommendation.corrected and not (linkage.has_blocks or linkage.has_pairs):
         recommendation.warnings.append(wording.STRANGERS)
     if not recommendation.corrected and known and known.upper_bound > wording.NEXT_TO_NONE and len(begun.chosen) > 1:

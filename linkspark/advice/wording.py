@@ -5,6 +5,13 @@ from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.workbench import Linkage
 
 NEXT_TO_NONE = 0.02
+_FEW = 0.05
+"""The upper limit of a rate under which a file looks clean."""
+UNFAIR_TOTALS = (
+    "The correction rests on block totals. These blocks are large and their members are alike, so the totals also "
+    "reflect what members share. On real files that left coefficients 5 to 35 standard errors off, which the "
+    "intervals do not show. Link on more variables, so that most blocks have 1 to 3 rows."
+)
 NONE_WAS_MADE = "No correction could be trusted, and none was made. Any wrong links still weaken the estimates."
 TOTALS_FIT = "the fit to block totals"
 ONLY_ONE = "It is the only method that was asked for, and was not compared with another."
@@ -61,10 +68,14 @@ def why_recommended(assumes: Assumes, reference: str | None, rate: RateEstimate,
     if assumes is Assumes.DISTRIBUTION and not is_given:
         agrees = f"It also agrees with {reference or 'unmixing at its own rate'}, which assumes less."
         return f"Its whole model passed the checks. {agrees} {origin}"
-    return f"It agrees with {reference}, which assumes less, and is clearly more precise. {origin}"
+    return f"It agrees with {reference}, which assumes less, and no method fitted is clearly more precise. {origin}"
 
 
 def rate_is_zero(rate: RateEstimate) -> str:
+    if rate.source == "audit":
+        # Three over the number checked, which the standard error of a rate of zero was made from.
+        limit = min(3 * rate.std_error / 0.5**0.5, 1)
+        return f"The audit found no wrong link, so nothing was corrected. It allows a rate of up to {limit:.1%}."
     return f"No link is wrong, going by {how_known(rate.source)}, so there is nothing to correct."
 
 
@@ -75,9 +86,18 @@ def too_noisy(rate: RateEstimate) -> str:
     )
 
 
+def looks_clean(rate: RateEstimate) -> bool:
+    return rate.share + 2 * rate.std_error < _FEW
+
+
+def not_evident(rate: RateEstimate) -> str:
+    shows = "shows no sign of mismatches" if looks_clean(rate) else "cannot show or rule out mismatches"
+    return f"The file {shows}: {how_known(rate.source)} puts the rate at {rate}."
+
+
 def why_uncorrected(finding: str | None, likelihood: RateEstimate | None, bound: float, linkage: Linkage) -> str:
     if finding is None and likelihood:
-        finding = f"The file shows no sign of mismatches: {likelihood.source} puts the rate at {likelihood}."
+        finding = not_evident(likelihood)
     elif finding is None and bound < NEXT_TO_NONE:
         finding = f"The file shows no sign of mismatches: the responses allow a rate of {bound:.1%} at most."
     elif finding is None:

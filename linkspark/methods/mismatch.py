@@ -96,10 +96,15 @@ class Chances(NamedTuple):
     """That its partner is a block-mate, given that it is no stray."""
     redrawn: Array
     """a: the same, told as a fresh draw from the whole block, which may hit the right partner again."""
+    wrong: Array
+    """That its link is wrong."""
 
-    @property
-    def wrong(self) -> Array:
-        return self.stray + (1 - self.stray) * self.within
+    def redrawn_among_present(self, shard: Shard) -> Array:
+        """a, where the block-mates that are in the fit stand in for those that are not. It is 0 if there are none."""
+        if not shard.lost.any():
+            return self.redrawn
+        reach = shard.blocks.spread(ratio(1.0 * shard.size, shard.size - 1))
+        return np.minimum(self.within * reach, np.maximum(self.redrawn, 1.0))
 
 
 @dataclass(frozen=True)
@@ -128,7 +133,9 @@ class Mismatch:
         redrawn = ratio(rate * self.to_mates, 1 - stray) * reach
         if self.at_most_random:
             redrawn = np.minimum(redrawn, 1.0)
-        return Chances(stray, ratio(redrawn, reach), redrawn)
+        within = ratio(redrawn, reach)
+        # A single link may be far more doubtful than linking at random would make it.
+        return Chances(stray, within, redrawn, rate if self.rate.by_link else stray + (1 - stray) * within)
 
 
 TIES = Mismatch(Uniform(1.0))

@@ -62,6 +62,10 @@ class RateEstimate:
     error: RateError | None = None
     rests_on_totals: bool = False
     """Whether most rows are in blocks that keep next to no information within them."""
+    stray_share: float = 0.0
+    """For a rate by link, under which lone rows have strays whatever the setting says."""
+    weight_lost: float = 0.0
+    """For a rate by link: roughly the share of the file's weight that doubtful links lose."""
 
     def __str__(self) -> str:
         share = f"{min(max(self.share, 0), 1):.1%}"

@@ -198,7 +198,7 @@ def _count(plane: Plane, mismatch: Mismatch, shard: Shard) -> Stats:
     chances, blocks = mismatch.chances(shard), shard.blocks
     fitted, response = plane.fitted_level(shard), plane.response_level(shard.y)
     band, can_be_wrong = plane.bands[fitted, response], chances.wrong > 0
-    from_block = (1 - chances.stray) * chances.redrawn
+    from_block = (1 - chances.stray) * chances.redrawn_among_present(shard)
 
     def margins(draws: Array, members: Array) -> Stats:
         return {"draws": np.bincount(fitted, draws, LEVELS), "responses": np.bincount(response, members, LEVELS)}

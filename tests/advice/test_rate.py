@@ -77,6 +77,18 @@ def test_an_audit_by_score_band_calibrates_the_score(score):
     assert any("strangers" in warning for warning in result.warnings)
 
 
+@pytest.mark.parametrize("band", [0.6, 0.999])
+def test_an_audit_of_one_band_leaves_the_others_to_the_linker(band):
+    frame, settings = weak_file(6000, [6000], chance=0)
+    frame["p"] = np.where(frame["id"] % 4, 0.999, 0.6)
+    source = shuffle_within(np.random.default_rng(3), frame["block"].to_numpy(), 1 - frame["p"])
+    frame["y"], frame["wrong"] = frame["y"].to_numpy()[source], source != frame["id"]
+    frame["checked"] = (~frame["wrong"]).where((frame["p"] == band) & (frame["id"] < 400))
+    result = linkspark.fit(frame, **settings | {"block_by": None}, link_probability="p", audit="checked")
+    assert result.mismatch_rate["estimate"] == pytest.approx(0.1, abs=0.04)
+    assert any("extrapolated" in warning for warning in result.warnings)
+
+
 def test_an_audit_that_finds_nothing_wrong_leaves_the_file_alone():
     frame, settings = weak_file(2000, chance=0)
     result = linkspark.fit(frame.assign(checked=np.where(frame["id"] < 500, 1, np.nan)), **settings, audit="checked")
@@ -96,6 +108,13 @@ def test_a_variable_in_both_files():
     result = linkspark.fit(with_birth_months(frame), **settings, agree_on=["born_a=born_b"])
     assert_corrected(result, frame, "agree_on")
     assert any("recording errors" in warning for warning in result.warnings)
+
+
+def test_a_shared_variable_in_blocks_that_are_partly_seen():
+    register, settings = weak_file(12_000, [4], chance=0.4)
+    linked = with_birth_months(register).sample(frac=0.3, random_state=0)
+    result = linkspark.fit(linked, **settings, register=register, agree_on="born_a=born_b")
+    assert result.mismatch_rate["estimate"] == pytest.approx(linked["wrong"].mean(), abs=0.015)
 
 
 def test_safe_matches_measure_the_recording_errors():

@@ -141,6 +141,24 @@ def test_a_sample_of_a_register():
     assert np.abs(z_scores(found, "poisson")).max() < 3
 
 
+def test_the_rows_that_remain_stand_in_for_lost_ones():
+    frame, settings = linked_file("gaussian", rows=30_000, sizes=(2, 3), chance=0.5)
+    frame["rate"] = (frame["true_source"] != frame["id"]).groupby(frame["block"] % 2).transform("mean")
+    frame["x1"] = frame["x1"].mask(np.random.default_rng(5).random(len(frame)) < 0.3)
+    found = unmixed(frame, settings, mismatch_rate="rate")
+    assert np.abs(z_scores(found, "gaussian")).max() < 3
+    assert "get no weight" in found.warnings[0]
+
+
+def test_moderate_probabilities_keep_the_estimand():
+    frame, settings = linked_file("gaussian", rows=400, sizes=[5])
+    frame["p"] = np.where(frame["block"] % 2, 1.0, 0.6)
+    by_link = unmixed(frame, settings, link_probability="p")
+    np.testing.assert_allclose(
+        by_link.params, unmixed(frame.assign(r=1 - frame["p"]), settings, mismatch_rate="r").params
+    )
+
+
 def test_hopeless_links_lose_their_weight():
     frame, settings = linked_file("gaussian", rows=3000, sizes=[3000], chance=0)
     hopeless = frame["id"] % 10 == 0

@@ -1,7 +1,8 @@
 """The rate from variables that both files hold and the linker did not use.
 
-Let dᵢ count the variables on which link i disagrees, and cᵢ be what a wrong partner would give: exactly, from the
-values of its block-mates or of the file. With e the disagreement of a right link, which is recording error,
+Let dᵢ count the variables on which link i disagrees, and cᵢ be what a wrong partner would give: how often its
+block-mates, or the file's rows, differ from it on the covariates' side. With e the disagreement of a right link
+which is recording error,
 
     E dᵢ = e + rate·(cᵢ − e),   so   rate = Σ(dᵢ − e) / Σ(cᵢ − e).
 
@@ -45,12 +46,18 @@ def _pairs(shard: Shard) -> list[tuple[Array, Ranges]]:
     return [(both, Ranges(b, a, a, CODES)) for both, a, b in zip(present, own, linked, strict=True)]
 
 
+def _has_own_value(shard: Shard) -> Array:
+    assert shard.agreement is not None
+    return (shard.agreement[:, ::2].T >= 0) & ~shard.safe
+
+
 def _code_counts(shard: Shard) -> Stats:
     pairs = _pairs(shard)
-    linked = np.array([np.bincount(codes.level, both & ~shard.safe, CODES) for both, codes in pairs])
+    has_own = _has_own_value(shard)
+    own = np.array([np.bincount(codes.first, has, CODES) for has, (_, codes) in zip(has_own, pairs, strict=True)])
     return {
-        "pools": {"file": linked} | ({} if shard.part_of is None else {str(shard.part_of): linked}),
-        "own": np.array([np.bincount(codes.first, both & ~shard.safe, CODES) for both, codes in pairs]),
+        "pools": {"file": own} | ({} if shard.part_of is None else {str(shard.part_of): own}),
+        "linked": np.array([np.bincount(codes.level, both & ~shard.safe, CODES) for both, codes in pairs]),
         "safe": np.array([np.sum(both & shard.safe) for both, _ in pairs]),
         "safe_errors": np.array([np.sum(both & shard.safe & ~codes.holds_own) for both, codes in pairs]),
     }
@@ -68,29 +75,28 @@ class _Disagreement(RateError):
     per_safe_error: Array | None = None
     """By variable: how the rate moves with one more error among the safe matches."""
 
-    def _chance_to_differ(self, shard: Shard, variable: int, both: Array, codes: Ranges) -> tuple[Array, Array]:
-        """From a draw out of the row's block, and out of the file."""
-
-        def in_pool(name: str) -> Array:
-            counts = self.pools[name][variable]
-            return 1 - ratio(counts[codes.first], counts.sum())
-
-        if shard.part_of is not None:
-            return in_pool(str(shard.part_of)), in_pool("file")
-        agreeing = pool_sums.within_blocks(shard.blocks, 1.0 * both[:, None], codes)[:, 0]
-        return 1 - ratio(agreeing, shard.blocks.spread(shard.blocks.sum(1.0 * both))), in_pool("file")
+    def _chance_to_differ(self, shard: Shard, variable: int, codes: Ranges) -> tuple[Array, Array]:
+        """From a block-mate, and from a stray. A stray stands in where no block-mate has a value."""
+        in_file = self.pools["file"][variable]
+        stray = 1 - ratio(in_file[codes.first] - 1, in_file.sum() - 1)
+        if shard.part_of is None:
+            has_own = 1.0 * _has_own_value(shard)[variable]
+            same = pool_sums.within_blocks(shard.blocks, has_own[:, None], codes._replace(level=codes.first))[:, 0]
+            members = shard.blocks.spread(shard.blocks.sum(has_own))
+        else:
+            in_block = self.pools[str(shard.part_of)][variable]
+            same, members = in_block[codes.first], in_block.sum()
+        return np.where(members > 1, 1 - ratio(same - 1, members - 1), stray), stray
 
     def terms(self, shard: Shard) -> tuple[Array, Array, Array]:
         """By variable and row: whether it is compared, d − e, and c − e."""
         chances, at_risk = self.probe.chances(shard), can_be_wrong(shard, self.probe.has_strays)
         compared, excess, contrast = np.zeros((3, len(self.recording), len(shard)))
         for variable, (both, codes) in enumerate(_pairs(shard)):
-            in_block, in_file = self._chance_to_differ(shard, variable, both, codes)
+            in_block, in_file = self._chance_to_differ(shard, variable, codes)
             error, compared[variable] = self.recording[variable], both & at_risk
             excess[variable] = ~codes.holds_own - error
-            contrast[variable] = (
-                chances.redrawn * (in_block - error) + chances.stray * (in_file - error)
-            ) / _PROBE_RATE
+            contrast[variable] = (chances.within * (in_block - error) + chances.stray * (in_file - error)) / _PROBE_RATE
         return compared, compared * excess, compared * contrast
 
     def influence(self, shard: Shard, units: Segments) -> Array:
@@ -117,7 +123,7 @@ def rate_from_agreement(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate
     disagreement = _Disagreement(probe, counts["pools"], ratio(counts["safe_errors"], counts["safe"]))
     sums = run(shards, over_rows(partial(_sums, disagreement)))
     for variable, pair in enumerate(linkage.agree_on):
-        _refuse_useless(pair, counts["own"][variable], counts["pools"]["file"][variable], sums, variable)
+        _refuse_useless(pair, counts["pools"]["file"][variable], counts["linked"][variable], sums, variable)
 
     contrast = sums["contrast"].sum()
     rate = float(np.clip(sums["excess"].sum() / contrast, 0, at_risk.highest_rate(linkage.stray_share)))

@@ -16,7 +16,7 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.methods.mismatch import TIES, Mismatch, Rate, Uniform, reach_of
 from linkspark.methods.rate_estimate import RateError, RateEstimate
-from linkspark.methods.unmixed.unmixing import weight_at
+from linkspark.methods.unmixed.unmixing import weight_at, weight_of_link
 from linkspark.solver.passes import Steps
 from linkspark.solver.problem import over_rows
 
@@ -131,7 +131,11 @@ def varying(
         to_mates = float(ratio((1 - draws) * wrong, with_mates, otherwise=1.0))
         mismatch = Mismatch(rate, to_mates, draws, draws, at_most_random=False)
     on_totals = sums["kept"] < _MOSTLY_TOTALS * sums["rows_with_mates"]
-    return RateEstimate(mismatch, source, float(wrong / at_risk.rows), 0.0, error, bool(on_totals))
+    estimate = RateEstimate(mismatch, source, float(wrong / at_risk.rows), 0.0, error, bool(on_totals))
+    if not rate.by_link:
+        return estimate
+    strays = float(ratio(alone + mismatch.to_strays * with_mates, wrong))
+    return replace(estimate, stray_share=strays, weight_lost=float(sums["weight_lost"] / at_risk.rows))
 
 
 def _rate_sums(rate: Rate, shard: Shard) -> Stats:
@@ -142,6 +146,7 @@ def _rate_sums(rate: Rate, shard: Shard) -> Stats:
         "alone": chance @ ~has_mates,
         "right": (1 - chance) @ ~shard.safe,
         "right_squared": (1 - chance) ** 2 @ ~shard.safe,
+        "weight_lost": np.sum(1 - weight_of_link(chance, 1.0)),
         "rows_with_mates": int(has_mates.sum()),
         "kept": weight_at(1 - redrawn) @ has_mates,
     }

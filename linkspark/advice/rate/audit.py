@@ -26,9 +26,10 @@ from linkspark.solver.passes import Steps, run
 from linkspark.solver.problem import over_rows
 
 _SOURCE = "audit"
-_SLOPE_PRIOR = 0.05
-"""The precision of each standardised slope. It matters only if the score separates right links from wrong."""
+_PRIOR_PRECISION = 0.25
+"""Of each standardised slope, around what the linker says. It decides only where the audit did not look."""
 _FEW_WRONG = 10
+_FAR_FROM_AUDITED = 2.0
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,10 @@ class _LogisticError(RateError):
     audited: _Audited
     model: Scored
     bread: Array
+    prior: Array
+
+    def outside_covariance(self) -> Array:
+        return self.bread @ self.prior @ self.bread
 
     def gradient(self, shard: Shard) -> Array:
         rate = self.model.of(shard)
@@ -78,7 +83,7 @@ def audited_rate(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate, list[
     if not checked:
         raise InputError(f"Column {linkage.audit!r} (audit) marks no link that could be wrong as true or false.")
     warnings = _warnings(counts, str(linkage.audit))
-    if len(counts["gram"]) > 1 and 0 < wrong < checked:
+    if isinstance(model, Calibrated) or (with_match and 0 < wrong < checked):
         return _by_score(bench, at_risk, audited, model, counts), warnings
     rate = wrong / checked
     std_error = float(audit_error(min(rate, 1 - 0.5 / checked), checked))
@@ -93,11 +98,15 @@ def _count(audited: _Audited, model: Scored, shard: Shard) -> Stats:
         "wrong": int(np.sum(wrong & rows)),
         "wrong_but_certain": int(np.sum(wrong & ~rows)),
         "gram": gram(model.predictors(shard), 1.0 * rows),
+        "file_gram": gram(model.predictors(shard), 1.0 * can_be_wrong(shard, audited.alone_too)),
     }
 
 
 def _warnings(counts: Stats, column: str) -> list[str]:
     conditions = {
+        "The audit leaves out much of the range of the links' scores. The rate there is extrapolated.": (
+            _misses_some_scores(counts)
+        ),
         "The audit found wrong links among safe matches or rows that are alone in their block, which the fit takes "
         "as right. If wrong partners can come from outside the block, set stray_share.": counts["wrong_but_certain"],
         f"The audit found most links wrong. Column {column!r} must be true for a link that is right.": 2
@@ -110,30 +119,58 @@ def _warnings(counts: Stats, column: str) -> list[str]:
     return [message for message, holds in conditions.items() if holds]
 
 
+def _mean_and_variance(products: Array) -> tuple[Array, Array]:
+    mean = products[0] / products[0, 0]
+    return mean, np.maximum(np.diag(products) / products[0, 0] - mean**2, 0)
+
+
+def _misses_some_scores(counts: Stats) -> bool:
+    """Whether the file's mean score lies far from the audited links', by their own spread."""
+    (audited, variance), (in_file, _) = _mean_and_variance(counts["gram"]), _mean_and_variance(counts["file_gram"])
+    return bool(
+        (np.abs(in_file - audited) > _FAR_FROM_AUDITED * np.sqrt(variance) + 1e-6 * (1 + np.abs(in_file))).any()
+    )
+
+
+def _prior(model: Scored, counts: Stats) -> tuple[Array, Array]:
+    """Its centre and precision. The centre is the linker's own probability, or else no slope."""
+    mean, variance = _mean_and_variance(counts["file_gram"])
+    # A predictor that does not vary in the file can have no slope of its own.
+    varies = variance > 1e-12 * (1 + mean**2)
+    precision = np.diag(np.where(varies, _PRIOR_PRECISION * variance, counts["checked"] * (1 + mean**2)))
+    # The level is held as weakly, at the mean of the file, in case the audit found no wrong link or no right one.
+    precision[0, 0] = 0.0
+    precision += _PRIOR_PRECISION * np.outer(mean, mean)
+    centre = np.zeros(len(mean))
+    if isinstance(model, Calibrated):
+        centre[-2] = 1.0
+    else:
+        centre[0] = special.logit(counts["wrong"] / counts["checked"])
+    return centre, precision
+
+
 def _by_score(bench: Workbench, at_risk: AtRisk, audited: _Audited, model: Scored, counts: Stats) -> RateEstimate:
     shards, checked = bench.prepared.shards, counts["checked"]
-    mean = counts["gram"][0] / checked
-    variance = np.maximum(np.diag(counts["gram"]) / checked - mean**2, 0)
-    # A predictor that does not vary among the audited links can have no slope.
-    prior = np.diag(np.where(variance > 1e-12 * (1 + mean**2), _SLOPE_PRIOR * variance, checked * (1 + mean**2)))
-    prior[0, 0] = 0.0
+    centre, prior = _prior(model, counts)
     few = ShardSet(shards.bag.flat_map(partial(_audited_part, audited, model)).keep())
 
     def evaluate(gamma: Array) -> Steps[Evaluation]:
         sums = yield from over_rows(partial(_logistic_sums, gamma))
-        objective = sums["loss"] + gamma @ prior @ gamma / 2
-        return Evaluation(sums["score"] - prior @ gamma, sums["information"] + prior, checked, objective, state=sums)
+        away = gamma - centre
+        objective = sums["loss"] + away @ prior @ away / 2
+        return Evaluation(sums["score"] - prior @ away, sums["information"] + prior, checked, objective, state=sums)
 
-    start = np.append(special.logit(counts["wrong"] / checked), np.zeros(len(mean) - 1))
-    found = run(few, solve(evaluate, start, Search(counts["gram"] / 4 + prior, max_passes=100)))
+    found = run(few, solve(evaluate, centre, Search(counts["gram"] / 4 + prior, max_passes=100)))
     few.bag.release()
     if not found.converged:
         raise InputError(f"The audited links in {bench.linkage.audit!r} could not be modelled on their score.")
     model, bread = replace(model, coefficients=tuple(found.theta)), np.linalg.inv(found.evaluation.jacobian)
-    error = _LogisticError(audited, model, bread)
+    error = _LogisticError(audited, model, bread, prior)
     estimate = run(bench.linkage_shards, varying(model, at_risk, bench.linkage.stray_share, _SOURCE, error))
     slope = run(shards, over_rows(partial(_mean_gradient, error)))["slope"] / at_risk.rows
-    return replace(estimate, std_error=float(np.sqrt(slope @ bread @ found.evaluation.state["meat"] @ bread @ slope)))
+    return replace(
+        estimate, std_error=float(np.sqrt(slope @ bread @ (found.evaluation.state["meat"] + prior) @ bread @ slope))
+    )
 
 
 def _audited_part(audited: _Audited, model: Scored, shard: Shard) -> list[Shard]:

@@ -131,8 +131,11 @@ def rate_from_safe_matches(bench: Workbench, at_risk: AtRisk) -> RateEstimate | 
     whole, within = z @ sums["y"], z @ (sums["y"] - block_mean)
     probe = at_risk.uniform(_PROBE_RATE, stray_share, "").mismatch
     reach = ratio(at_risk.block_rows.counts @ (1 / at_risk.random_rates), np.array(at_risk.with_mates))
-    true_within = within * (whole + gap) / whole if stray_share else within + gap
-    lost_per_rate = float(probe.to_strays * (whole + gap) + probe.to_mates * reach * true_within)
+    # Only the block-mates that are in the fit show the covariance within blocks.
+    sizes = bench.facts.open_sizes
+    seen = float(ratio(np.array(1.0 * at_risk.with_mates), (sizes.values - 1) @ sizes.counts))
+    within_blocks = seen * within * (whole + gap) / whole if stray_share else seen * within + reach * gap
+    lost_per_rate = float(probe.to_strays * (whole + gap) + probe.to_mates * within_blocks * (seen > 0))
     # η falls as the mean rises under the reciprocal link.
     if not lost_per_rate * whole > 0:
         return None

@@ -28,6 +28,7 @@ _MOST_PASSES = 40
 _WINDOW = 2.5
 """In multiples of the residual at which wrong links begin to outnumber right ones. On real files the error is
 flat from 2 to 3; at 1 the right links' own tails are cut."""
+_MUCH_WEIGHT = 0.15
 _WORTH_TRIMMING = 0.05
 """The share of wrong links that must lie outside the window."""
 
@@ -103,8 +104,16 @@ class UnmixedMethod(Method):
                     "their covariates show that they are not. Do not use it."
                 )
         elif problem.facts.unknown_rows:
+            sizes = problem.facts.open_sizes
+            orphans = 0 if "register" in bench.prepared.counts else int(sizes.counts[sizes.values == 1].sum())
+            left_out = f" {orphans:,} rows have none left, and get no weight at a rate above 2%." if orphans else ""
             fit.warnings.append(
-                f"Its blocks lost {problem.facts.unknown_rows:,} rows. Their block-mates stand in for them."
+                f"Its blocks lost {problem.facts.unknown_rows:,} rows. Their block-mates stand in for them.{left_out}"
+            )
+        if bench.rate.weight_lost > _MUCH_WEIGHT:
+            fit.warnings.append(
+                f"Doubtful links lose weight, {bench.rate.weight_lost:.0%} of the file's in all. If effects differ "
+                "between doubtful and sure links, the estimates lean toward the sure ones."
             )
 
 

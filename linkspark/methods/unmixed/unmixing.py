@@ -10,8 +10,8 @@ With one rate and no strays that is ȳ + (y − ȳ)/(1 − a). Where the rate va
 responses weighted by (the row's chance of giving its response away)/(1 − a), which inverts Q exactly; F likewise.
 
 Nothing is divided by a retention ρ = (1 − σ)(1 − a) near zero. Such a row is weighted down, by κ = (3ρ)² ≤ 1.
-A link that is more doubtful than the usual one loses weight too, by the square of the ratio of their probabilities.
-That is about the most precise weight, and a linker's probabilities are least to be trusted where they are middling.
+A link that is far more doubtful than the usual one loses weight sooner, as a linker's probabilities are least to be
+trusted where they are middling. Other links keep theirs, since weights that vary would move the estimand.
 
 With a register or candidate pairs the wrong partners are known by their covariates instead. The draw from the block
 is then subtracted at the pool's rows, each paired with this row's response.
@@ -34,12 +34,20 @@ FULL_WEIGHT_FROM = 1 / 3
 """The retention below which a row loses weight: unmixing would multiply its noise by more than three."""
 _LEAST_DIVISOR = 0.1
 """Keeps one hopeless link from becoming its whole pool."""
-_INDIFFERENT_DRAWS = 4.0
-"""Doubtful rows swap among themselves. In a small block there are too few of them, so all rows give alike."""
+_DOUBTFUL_BELOW = 0.6
+"""Of the usual link's probability. Below it the weight falls as the fourth power."""
+_SWAPS_SHOW_FROM = 100
+"""Doubtful rows swap among themselves. In blocks smaller than this they are too few, so all rows give alike."""
+_NEGLIGIBLE_RATE = 0.02
+"""Up to it, a row whose block-mates are all lost is taken as it is. Above it the row cannot be unmixed, and goes."""
 
 
 def weight_at(retention: Array) -> Array:
     return np.minimum((retention / FULL_WEIGHT_FROM) ** 2, 1.0)
+
+
+def weight_of_link(wrong: Array, usual_chance: float) -> Array:
+    return np.minimum((1 - wrong) / (_DOUBTFUL_BELOW * usual_chance), 1.0) ** 4
 
 
 class UnmixedValues(NamedTuple):
@@ -67,14 +75,23 @@ class Unmixing:
         return self.mismatch.chances(self.shard, self.nudge)
 
     @cached_property
+    def redrawn(self) -> Array:
+        """a."""
+        shard, chances = self.shard, self.chances
+        if shard.other_pool or not shard.lost.any():
+            return chances.redrawn
+        orphaned = shard.blocks.spread(shard.size == 1) & (chances.within > _NEGLIGIBLE_RATE)
+        return np.where(orphaned, 1.0, chances.redrawn_among_present(shard))
+
+    @cached_property
     def _retention(self) -> Array:
-        return (1 - self.chances.stray) * (1 - self.chances.redrawn)
+        return (1 - self.chances.stray) * (1 - self.redrawn)
 
     @cached_property
     def kept(self) -> Array:
         """κ."""
         usual, kept = self.mismatch.usual_chance, weight_at(self._retention)
-        return kept * np.minimum((1 - self.chances.wrong) / usual, 1.0) ** 2 if usual else kept
+        return kept * weight_of_link(self.chances.wrong, usual) if usual else kept
 
     @cached_property
     def own(self) -> Array:
@@ -84,7 +101,7 @@ class Unmixing:
     @cached_property
     def from_block(self) -> Array:
         """The coefficient of −B."""
-        return self.own * (1 - self.chances.stray) * self.chances.redrawn
+        return self.own * (1 - self.chances.stray) * self.redrawn
 
     @cached_property
     def not_stray(self) -> Array:
@@ -95,9 +112,9 @@ class Unmixing:
         """The weight of f(y) − σF in the block's sum."""
         shard, chances = self.shard, self.chances
         if shard.other_pool:
-            return self.own * chances.redrawn
-        gives = chances.within + _INDIFFERENT_DRAWS / shard.blocks.spread(shard.size)
-        return gives / np.maximum(np.abs(1 - chances.redrawn), _LEAST_DIVISOR) / self.not_stray
+            return self.own * self.redrawn
+        gives = chances.within + shard.blocks.spread((_SWAPS_SHOW_FROM / shard.size) ** 2)
+        return gives / np.maximum(np.abs(1 - self.redrawn), _LEAST_DIVISOR) / self.not_stray
 
     @cached_property
     def file_weight(self) -> Array:
@@ -156,7 +173,7 @@ class Unmixing:
         linked_mean = self.not_stray[:, None] * self.block_mean + self.chances.stray[:, None] * self.file_mean
         nudged = replace(self, nudge=nudge)
         from_block = linked_mean - nudged.chances.stray[:, None] * self.file_mean
-        return nudged.own[:, None] * (nudged.without_strays - nudged.chances.redrawn[:, None] * from_block)
+        return nudged.own[:, None] * (nudged.without_strays - nudged.redrawn[:, None] * from_block)
 
     def pool_shares(self) -> Array:
         """The chance that a draw from its block's pool is this row of the register, or this candidate."""
