@@ -9,8 +9,9 @@ _FEW = 0.05
 """The upper limit of a rate under which a file looks clean."""
 UNFAIR_TOTALS = (
     "The correction rests on block totals. These blocks are large and their members are alike, so the totals also "
-    "reflect what members share. On real files that left coefficients 5 to 35 standard errors off, which the "
-    "intervals do not show. Link on more variables, so that most blocks have 1 to 3 rows."
+    "reflect what members share. On real files that often left coefficients 5 to 35 standard errors off, and "
+    "sometimes further than the plain fit. The intervals do not show it. Link on more variables, so that most blocks "
+    "have 1 to 3 rows."
 )
 NONE_WAS_MADE = "No correction could be trusted, and none was made. Any wrong links still weaken the estimates."
 TOTALS_FIT = "the fit to block totals"
