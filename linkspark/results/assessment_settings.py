@@ -1,6 +1,7 @@
 """The settings under which another file is assessed: the fit's, the user's, and what the file's columns allow."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import fields
 from typing import Any
 
 from linkspark.errors import InputError, did_you_mean
@@ -8,6 +9,7 @@ from linkspark.formula.formula import Formula
 from linkspark.methods.mismatch import FromRateColumn
 from linkspark.prepare.conversion import find_column
 from linkspark.prepare.fitted_design import FittedDesign
+from linkspark.prepare.options import StudyOptions
 from linkspark.read.source import Source
 from linkspark.results.model_records import LinkModelRecord, Model
 from linkspark.results.stored_links import mismatch_of
@@ -50,6 +52,7 @@ def assessment_settings(model: Model, chosen: Mapping[str, Any]) -> Settings:
         dropped |= set(_FLAG_RULES)
     if "validation" in model.inputs:  # A file, which only served to choose λ.
         dropped.add("validation")
+    dropped |= {field.name for field in fields(StudyOptions)}  # A link is judged whatever its row's weight.
     fitted = {name: value for name, value in model.settings.items() if name in Settings.model_fields.keys() - dropped}
     _check_other_files(model, chosen)
     # With driver_rows at 0, Spark's data stay on Spark. There are too few passes for the driver to gain by them.
@@ -61,7 +64,7 @@ def assessment_settings(model: Model, chosen: Mapping[str, Any]) -> Settings:
 
 
 def _check_other_files(model: Model, chosen: Mapping[str, Any]) -> None:
-    if model.settings.get("register") and not chosen.get("register"):
+    if model.settings.get("register") and not model.settings.get("reweight_by") and not chosen.get("register"):
         raise InputError(
             "The model was fitted with a register, so give this file's as register. If all of that is linked, "
             "give the file itself."
