@@ -8,11 +8,15 @@ import numpy as np
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
+from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
 from linkspark.methods.mismatch import Mismatch
 from linkspark.solver.passes import Steps
 from linkspark.solver.problem import Problem, over_rows
 from linkspark.solver.stacked import Stacked
+from linkspark.solver.units import Rows
+from linkspark.study.study import Study
+from linkspark.study.variance import RowTerms, variances
 
 
 class RateError(Stacked):
@@ -38,6 +42,16 @@ def std_error_of(error: RateError, problem: Problem) -> Steps[float]:
 def _squared_influence(error: RateError, problem: Problem, shard: Shard) -> Stats:
     influence = error.influence(shard, problem.units(shard))
     return {"variance": 0.0 if influence is None else np.sum(influence**2)}
+
+
+def design_std_error(error: RateError, study: Study, shards: ShardSet) -> float:
+    """The same, allowing for the design's clusters."""
+    return float(np.sqrt(max(variances(study, shards, partial(_row_influence, error))[0], 0.0)))
+
+
+def _row_influence(error: RateError, shard: Shard) -> RowTerms:
+    # No weight enters a rate.
+    return RowTerms(error.influence(shard, Rows().of(shard)), weighted=np.zeros((len(shard), 1)))
 
 
 @dataclass(frozen=True)

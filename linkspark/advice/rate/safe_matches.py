@@ -22,7 +22,7 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
-from linkspark.methods.rate_estimate import RateError, RateEstimate, std_error_of
+from linkspark.methods.rate_estimate import RateError, RateEstimate, design_std_error, std_error_of
 from linkspark.methods.workbench import Workbench
 from linkspark.prepare.file_facts import FileFacts
 from linkspark.solver.passes import run
@@ -143,5 +143,7 @@ def rate_from_safe_matches(bench: Workbench, at_risk: AtRisk) -> RateEstimate | 
     per_gap = np.array([1 - np.clip(rate * reach, 0, 1), -1])[:, None] / lost_per_rate
     error = replace(comparison, mean_residual=mean_residual, leverage=ratio(per_gap * others * z, sums["rows"]))
     std_error = run(starts.shards, std_error_of(error, bench.problem))
+    if bench.study:  # Safe matches may come in clusters, whose other traits would then pass for mismatches.
+        std_error = max(std_error, design_std_error(error, bench.study, starts.shards))
     rate = float(np.clip(rate, 0, at_risk.highest_rate(stray_share)))
     return at_risk.uniform(rate, stray_share, "safe_match", std_error, error)

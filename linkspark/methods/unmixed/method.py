@@ -31,7 +31,7 @@ from linkspark.solver.passes import run
 from linkspark.solver.problem import Guess, Problem
 
 NEEDS_RATE = "It needs the mismatch rate, which was not given, and which this file cannot tell."
-TOTALS_MIX_SUBPOPULATIONS = (
+_TOTALS_MIX_SUBPOPULATIONS = (
     "At this rate it rests on block totals, which cannot tell the subpopulation from the rest. If the subpopulation "
     "is made of whole blocks, choose it with where."
 )
@@ -51,6 +51,8 @@ def plane_at(bench: Workbench, beta: Array) -> Plane:
 
 
 def unmixed_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan:
+    if rate.rests_on_totals and bench.linkage.has_subpopulation:
+        raise EstimationError(_TOTALS_MIX_SUBPOPULATIONS)
     starts = bench.starts
     # Under ties the plain fit's k is mostly the mismatches' doing.
     inflated = rate.rests_on_totals and starts.first.family.dispersion_shapes_score
@@ -99,8 +101,6 @@ class UnmixedMethod(Method):
     def _rate(self, bench: Workbench, asked_for: bool) -> RateEstimate:
         if bench.rate is None:
             raise (EstimationError if asked_for else NothingToAdd)(NEEDS_RATE)
-        if bench.rate.rests_on_totals and bench.linkage.has_subpopulation:
-            raise EstimationError(TOTALS_MIX_SUBPOPULATIONS)
         return bench.rate
 
     def review(self, fit: Fit, bench: Workbench) -> None:

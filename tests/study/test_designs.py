@@ -1,0 +1,144 @@
+"""Designs: the variance of any sums, what weights mean to each method, and bad input."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from surveyed import DESIGN, FORMULA, assert_same, fit, surveyed
+
+from linkspark import InputError, cli
+from linkspark.engine.local import LocalEngine
+from linkspark.families.glm import family_named
+from linkspark.prepare import steps as prepare
+from linkspark.prepare.strata import distinct_keys
+from linkspark.settings import make_settings
+from linkspark.sources import open_sources
+from linkspark.study import clusters
+from linkspark.study.steps import weigh
+from linkspark.study.variance import RowTerms, covariance, variances
+
+ALL_LINKED = surveyed().assign(y=lambda rows: rows["true_y"])
+
+
+@given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 3)), min_size=1))
+def test_keys_that_share_a_word_are_told_apart(pairs):
+    keys = np.array(pairs, np.uint64)
+    firsts, place = distinct_keys(keys)
+    assert len(firsts) == len(set(pairs))
+    assert (keys[firsts][place] == keys).all()
+
+
+@pytest.mark.parametrize("design", [DESIGN, DESIGN | {"reweight_by": "age"}, {"reweight_by": "age"}])
+def test_sparse_variances_are_the_diagonal_of_the_dense_covariance(design, monkeypatch):
+    settings, engine = make_settings({"formula": "y ~ 1", "block_by": "block", **design}), LocalEngine()
+    sources = open_sources(settings, engine, {"input": surveyed(blocks=9)})
+    prepared = prepare.shard(prepare.check(sources, settings.for_preparation(), engine), family_named("gaussian", None))
+    study = weigh(prepared, min_cell=10)
+
+    def in_cells(shard):
+        cell, rows = (np.abs(shard.y) * 3).astype(int) % 20, len(shard)
+        return sparse.csr_array((shard.analysis_weight * shard.y, cell, np.arange(rows + 1)), (rows, 20))
+
+    whole = covariance(study, prepared.shards, lambda shard: RowTerms(in_cells(shard).toarray()))
+    monkeypatch.setattr(clusters, "_TASK_ROWS", 200)
+    np.testing.assert_allclose(variances(study, prepared.shards, lambda s: RowTerms(in_cells(s))), np.diag(whole))
+
+
+@pytest.mark.parametrize("family", ["gaussian", "negative_binomial"])
+def test_whole_weights_count_as_copies_of_rows(family):
+    frame = ALL_LINKED.assign(y=np.exp(ALL_LINKED["y"] / 2).round(), w=ALL_LINKED["psu"] % 3)
+    settings = {"family": family, "cluster": "psu", "methods": "naive,unmixed", "mismatch_rate": 0}
+    weighted, copied = (
+        fit(frame, survey_weights="w", **settings),
+        fit(frame.loc[frame.index.repeat(frame["w"])], **settings),
+    )
+    for name in ("naive", "unmixed"):
+        np.testing.assert_allclose(weighted[name].params, copied[name].params, rtol=1e-6)
+        # Clusters of weight zero stay in the design, and so change G/(G − 1).
+        np.testing.assert_allclose(weighted[name].bse, copied[name].bse * np.sqrt(60 / 59 * 39 / 40), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "known",
+    [
+        {"mismatch_rate": 0.2},
+        {"mismatch_rate": "ties"},
+        {"mismatch_rate": "estimate"},
+        {"audit": "right", "stray_share": 0.5},
+    ],
+)
+def test_neither_the_scale_of_the_weights_nor_the_shards_matter(known):
+    frame = surveyed(rows=3000, wrong=0.2, blocks=600).assign(right=lambda rows: rows["y"] == rows["true_y"])
+    frame.loc[:800, "block"] = 0
+    settings = DESIGN | known | {"block_by": "block", "reweight_by": "age"}
+    one, other = fit(frame, **settings), fit(frame.assign(w=frame["w"] * 1e4), shard_rows=100, **settings)
+    assert len(one.to_dict()["methods"]) > 1
+    for name in one.to_dict()["methods"]:
+        assert_same(one[name], other[name], rtol=1e-4)
+
+
+def test_a_level_outside_the_subpopulation_is_aliased():
+    result = fit(ALL_LINKED, **DESIGN, subpopulation="sex == 'f'", methods="naive")
+    assert result.to_dict()["aliased"] == ["C(sex)[T.m]"]
+    assert_same(result["naive"], fit(ALL_LINKED.query("sex == 'f'"), "y ~ x", **DESIGN, methods="naive")["naive"])
+
+
+def test_a_method_that_cannot_honour_the_design_is_left_out():
+    result = fit(ALL_LINKED, **DESIGN, methods="naive,mixture")
+    assert list(result.to_dict()["methods"]) == ["naive"]
+    assert any("mixture was left out: it cannot honour" in warning for warning in result.warnings)
+
+
+def test_500_replicates_take_a_few_passes(monkeypatch):
+    rng, passes = np.random.default_rng(0), []
+    factors = rng.poisson(1.0, (len(ALL_LINKED), 500)) * ALL_LINKED[["w"]].to_numpy()
+    frame = ALL_LINKED.assign(y=ALL_LINKED["y"] > 1).join(pd.DataFrame(factors).add_prefix("boot"))
+    monkeypatch.setattr("linkspark.pipeline.pass_hook", lambda *_: lambda kernels, run: passes.append(1) or run())
+    settings = {"survey_weights": "w", "family": "binomial", "methods": "naive"}
+    found = fit(frame, replicate_weights="boot*", replicate_method="bootstrap", **settings)["naive"]
+    assert len(passes) < 20
+    np.testing.assert_allclose(found.bse, fit(frame, **settings)["naive"].bse, rtol=0.1)
+
+
+def changed(column, value, frame=ALL_LINKED):
+    return frame.assign(**{column: frame[column].mask(frame.index == 7, value)})
+
+
+UNLINKED = changed("y", np.nan)
+REPLICATED = ALL_LINKED.assign(r1=ALL_LINKED["w"], r2=ALL_LINKED["w"])
+REPLICATES = {"survey_weights": "w", "replicate_weights": "r1,r2", "replicate_method": "jackknife"}
+BAD = [
+    (changed("w", -1), DESIGN, "'w' .* zero or more, but is not in 1 rows"),
+    (changed("w", np.nan), DESIGN, "'w' .* must be filled in"),
+    (changed("w", np.nan, UNLINKED), DESIGN | {"reweight_by": "age"}, "'w' .* must be filled in"),
+    (ALL_LINKED.assign(w=0), DESIGN, "No usable row has a weight above zero, under survey_weights 'w'"),
+    (changed("psu", np.nan), DESIGN, "'psu' .* must be filled in"),
+    (changed("stratum", 99), DESIGN, "'psu' .* more than one stratum of column 'stratum'.* nested"),
+    (changed("stratum", 99), DESIGN | {"nested": True}, "1 of the 7 strata of column 'stratum' .* lonely_units"),
+    (ALL_LINKED.assign(psu=1), {"cluster": "psu"}, "only one unit of column 'psu'"),
+    (changed("age", np.nan, UNLINKED), {"reweight_by": "age"}, "'age' .* missing in 1 of the 1 unlinked"),
+    (ALL_LINKED, {"reweight_by": "age", "register": ALL_LINKED[["x"]]}, "'age' .*in the register"),
+    (ALL_LINKED, {"reweight_by": "age", "register": ALL_LINKED[1:]}, "1 linked rows have no row in the register"),
+    (ALL_LINKED.assign(y=np.nan), {"reweight_by": "age"}, "'y'"),
+    (ALL_LINKED, {"subpopulation": "age"}, "must be true or false"),
+    (ALL_LINKED, DESIGN | {"methods": "mixture"}, "mixture cannot be fitted: it cannot honour"),
+    (ALL_LINKED, REPLICATES | {"replicate_weights": "rep*"}, "No column matches"),
+    (changed("r2", np.nan, REPLICATED), REPLICATES, "'r2' .* must be filled in"),
+    (REPLICATED.assign(r1=1, r2=1), REPLICATES, "'r1', are on another scale"),
+    (REPLICATED, REPLICATES, "stratified jackknife"),
+    (REPLICATED, REPLICATES | {"replicate_method": None}, "needs replicate_method"),
+]
+
+
+@pytest.mark.parametrize(("frame", "settings", "message"), BAD, ids=[message for *_, message in BAD])
+def test_bad_input_names_the_column(frame, settings, message):
+    with pytest.raises(InputError, match=message):
+        fit(frame, **settings)
+
+
+def test_bad_input_gets_exit_status_2(tmp_path):
+    changed("w", -1).to_csv(tmp_path / "linked.csv")
+    flags = [f"--formula={FORMULA}", "--survey-weights=w", f"--output={tmp_path / 'model'}", "--engine=pandas"]
+    assert cli.run(["fit", str(tmp_path / "linked.csv"), *flags]) == 2
