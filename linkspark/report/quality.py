@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from linkspark.report.fitted import Estimates, Model
-from linkspark.report.formats import MISSING, estimate, figure, percent
+from linkspark.report.formats import MISSING, estimate, figure, minus, percent
 
 _UNBALANCED = 0.1
 """The standardised difference from which two groups are commonly called unbalanced."""
@@ -27,8 +27,7 @@ def _balance_row(row: Mapping[str, Any]) -> dict[str, Any]:
         "name": f"{row['predictor']}: {row['level']}" if is_level else row["predictor"],
         "is_suppressed": row["all"] is None,
         "means": [percent(row[name]) if is_level else figure(row[name]) for name in _MEANS],
-        # An error of 0.1 gives two decimals.
-        "differences": [(estimate(row[name], 0.1), abs(row[name] or 0) > _UNBALANCED) for name in _DIFFERENCES],
+        "differences": [(minus(f"{row[name] or 0:z.2f}"), abs(row[name] or 0) > _UNBALANCED) for name in _DIFFERENCES],
     }
 
 

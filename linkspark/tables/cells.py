@@ -88,7 +88,10 @@ class Axis:
     @cached_property
     def labels(self) -> Array:
         """With the total last."""
-        return np.append(self.levels.cast(pa.string()).fill_null(MISSING).to_numpy(zero_copy_only=False), ALL)
+        labels = self.levels.cast(pa.string())
+        if pa.types.is_timestamp(self.levels.type):
+            labels = pc.replace_substring_regex(labels, r"( 00:00:00)?\.0+$", "")
+        return np.append(labels.fill_null(MISSING).to_numpy(zero_copy_only=False), ALL)
 
     def codes(self, values: pa.Array | pa.ChunkedArray) -> Array:
         """NaN for a value that is no level."""

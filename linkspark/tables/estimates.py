@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,14 +14,19 @@ from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
 from linkspark.methods.rate_estimate import RateError
 from linkspark.methods.workbench import Workbench
+from linkspark.solver.units import Rows, Units
 from linkspark.study import variance
 from linkspark.study.study import Study
 from linkspark.tables.basis import Basis
-from linkspark.tables.sums import Linearised, Tabulation, without_cells
+from linkspark.tables.sums import NO_MISMATCH, Linearised, MixedBlocks, Tabulation, without_cells
 
 PLAIN, CORRECTED = "plain", "corrected"
 _MOST_IN_COVARIANCE = 1_000
 """Figures. Their covariance takes 8 MB in each task."""
+_LARGEST_UNIT = 8
+"""Rows. A cell may hold too few larger blocks to show their variance, and counting those by row loses little."""
+_NO_VARIANCE = 1e-12
+"""Against that of independent rows. It is what a design shows for a cell that lies in one cluster."""
 _EMPTIED = 1e-6
 """A replicate that leaves a cell this share of its weight has left it only rounding error."""
 
@@ -32,7 +38,8 @@ class Figures:
     value: Array
     variance: Array
     divisor: Array
-    """By cell."""
+    units: Array
+    """By cell, as is the divisor: how many equal and independent pieces its rows are worth, but for a design."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +59,7 @@ class Estimates:
 
 
 def estimate(bench: Workbench, plain: Tabulation, basis: Basis, is_total: bool) -> Estimates:
-    shards, study, rate, units = bench.linkage_shards, bench.study, basis.rate, bench.problem.sandwich_units
+    shards, study, rate = bench.linkage_shards, bench.study, basis.rate
     tabulations, error = {PLAIN: plain}, rate and rate.error
     first = [plain.counts]
     if rate:
@@ -66,15 +73,20 @@ def estimate(bench: Workbench, plain: Tabulation, basis: Basis, is_total: bool) 
 
     best = CORRECTED if rate else PLAIN
     wanted = [(name, is_total) for name in tabulations] + ([(best, False)] if plain.levels and is_total else [])
-    made = [Linearised.of(tabulations[name], sums[name], total, units) for name, total in wanted]
+    made = [
+        Linearised.of(tabulations[name], sums[name], total, _units(tabulations[name], bench)) for name, total in wanted
+    ]
     stacked = _StackedRate(error, of_rate[1]["sum"] / of_rate[1]["rows"]) if error else None
     parts = [_Part(made[n][0], stacked if name == CORRECTED else None) for n, (name, _) in enumerate(wanted)]
     rows = counts["rows"].round().astype(np.int64)
-    variances = _by_design(parts, shards, study) if study else _by_units(parts, shards, rows[:, -1])
-    figures = {
-        key: Figures(value, np.maximum(spread, 0).reshape(value.shape), sums[key[0]]["by_cell"][:, 0])
-        for key, (_, value), spread in zip(wanted, made, variances, strict=True)
-    }
+    unit_sums = shards.sum_all([part.unit_sums for part in parts])
+    by_design = _by_design(parts, shards, study) if study else [None] * len(parts)
+    figures = {}
+    for key, (_, value), part, found, designed in zip(wanted, made, parts, unit_sums, by_design, strict=True):
+        units = rows[:, -1] if study else ratio(1.0 * rows[:, -1] ** 2, found["squared_rows"])
+        spread = part.sampling_variance(found, units, designed) + part.rate_variance(found)
+        divisor = sums[key[0]]["by_cell"][:, 0]
+        figures[key] = Figures(value, np.maximum(spread, 0).reshape(value.shape), divisor, units)
     below, highest = counts["ends"].value
     shown = {name: figures[name, is_total] for name in tabulations}
     shares = figures[best, False] if plain.levels else None
@@ -82,6 +94,12 @@ def estimate(bench: Workbench, plain: Tabulation, basis: Basis, is_total: bool) 
     if study and shares and shares.value.size <= _MOST_IN_COVARIANCE:
         covariance = variance.covariance(study, shards, partial(parts[-1].row_terms, False))
     return Estimates(rows, not counts["neither_0_nor_1"], -below, highest, shown, shares, covariance)
+
+
+def _units(tabulation: Tabulation, bench: Workbench) -> Units:
+    if tabulation.totals:
+        return MixedBlocks(bench.problem.largest_small_block)
+    return Rows() if tabulation.mismatch == NO_MISMATCH else MixedBlocks(_LARGEST_UNIT)
 
 
 def _gradient(error: RateError | None, shard: Shard) -> Stats:
@@ -112,6 +130,8 @@ class _Part:
         units = self.figures.units.of(shard)
         scores, sizes = units.sum(self.figures.scores(shard).whole), 1.0 * units.sizes
         found["squares"] = np.bincount(scores.indices, scores.data**2, scores.shape[1])
+        in_cells = units.sum(self.figures.tabulation.members(shard.offset))
+        found["squared_rows"] = np.bincount(in_cells.indices, in_cells.data**2, in_cells.shape[1])
         if self.figures.size is not None:
             found["sizes"] = {"rows": sizes.sum(), "squared": sizes @ sizes, "with_scores": scores.T @ sizes}
             found["total"] = np.bincount(scores.indices, scores.data, scores.shape[1])
@@ -119,6 +139,18 @@ class _Part:
             found["with_rate"] = sparse.csr_array(influence.T) @ scores
             found["rate"] = {"squares": influence.T @ influence}
         return found
+
+    def sampling_variance(self, sums: Stats, units: Array, by_design: Array | None) -> Array:
+        """Without a design the units are independent draws, so that a plain mean has the usual s²/n."""
+        squares, sizes = sums["squares"], sums.get("sizes")
+        if by_design is not None:
+            return by_design if sizes else np.where(by_design < _NO_VARIANCE * squares, np.nan, by_design)
+        if not sizes:
+            factor = ratio(units, units - 1, otherwise=np.nan)
+            return squares * np.repeat(factor, self.figures.centre.shape[1])
+        mean = sums["total"] / sizes["rows"]
+        centred = squares - 2 * mean * sizes["with_scores"] + mean**2 * sizes["squared"]
+        return centred * sizes["rows"] / (sizes["rows"] - 1)
 
     def rate_variance(self, sums: Stats) -> Array | float:
         """What the rate's error adds."""
@@ -138,31 +170,10 @@ class _Part:
         return variance.RowTerms(whole, own)
 
 
-def _by_units(parts: list[_Part], shards: ShardSet, rows: Array) -> list[Array]:
-    """With small blocks, and the rows of large ones, as independent draws. A plain mean then has the usual s²/n."""
-    variances = []
-    for part, sums in zip(parts, shards.sum_all([part.unit_sums for part in parts]), strict=True):
-        squares, functions = sums["squares"], part.figures.centre.shape[1]
-        if sizes := sums.get("sizes"):
-            mean = sums["total"] / sizes["rows"]
-            squares = squares - 2 * mean * sizes["with_scores"] + mean**2 * sizes["squared"]
-            factor = sizes["rows"] / (sizes["rows"] - 1)
-        else:
-            factor = np.repeat(ratio(rows, rows - 1, otherwise=np.nan), functions)
-        variances.append(factor * squares + part.rate_variance(sums))
-    return variances
-
-
-def _by_design(parts: list[_Part], shards: ShardSet, study: Study) -> list[Array]:
+def _by_design(parts: list[_Part], shards: ShardSet, study: Study) -> list[Any]:
     if study.replicates:
-        variances = [_by_replicates(part, shards, study) for part in parts]
-    else:
-        together = variance.variances(study, shards, partial(_joint_terms, parts))
-        variances = np.split(together, len(parts))
-    rated = [position for position, part in enumerate(parts) if part.rate]
-    for position, sums in zip(rated, shards.sum_all([parts[n].unit_sums for n in rated]) if rated else [], strict=True):
-        variances[position] = variances[position] + parts[position].rate_variance(sums)
-    return variances
+        return [_by_replicates(part, shards, study) for part in parts]
+    return np.split(variance.variances(study, shards, partial(_joint_terms, parts)), len(parts))
 
 
 def _joint_terms(parts: list[_Part], shard: Shard) -> variance.RowTerms:

@@ -34,7 +34,7 @@ def independence(table: Estimates, is_inner: Array, design_df: int | None) -> In
     shares, rows = table.shares, table.rows
     if shares is None:
         return None
-    cells = is_inner & (rows[:, -1] > 1) & np.isfinite(shares.value[:, 0])
+    cells = is_inner & (rows[:, -1] > 1) & np.isfinite(shares.value + shares.variance).all(axis=1)
     levels = np.flatnonzero(shares.value[-1, :-1] > 0)
     freedom = int((cells.sum() - 1) * (len(levels) - 1))
     if cells.sum() < 2 or len(levels) < 2:

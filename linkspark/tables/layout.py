@@ -75,7 +75,8 @@ class Layout:
         """For learning the rate. Only a rate that the responses must tell needs a model of them."""
         few = [n for n, axis in enumerate(self.cells.axes) if 1 < len(axis.levels) <= _MOST_LEVELS_IN_MODEL]
         terms = [f"C({_grouping(position)})" for position in few if with_groupings]
-        return f"Q({self.response!r}) ~ {' + '.join(terms) or 1}"
+        response = f"`{self.response}`" if self.response.isidentifier() else f"Q({self.response!r})"
+        return f"{response} ~ {' + '.join(terms) or 1}"
 
 
 def _grouping(position: int) -> str:

@@ -21,10 +21,17 @@ def published_table(layout: Layout, grid: Grid, found: Estimates, min_cell: int,
     rows, plain = found.rows[:, -1], found.figures[PLAIN]
     best = found.figures.get(CORRECTED, plain)
     low, high = _limits(layout, found)
-    value = _bounded(best.value, low, high, is_split=bool(layout.levels))
+    listed = rows > 0
+    grid = Grid(grid.keys[listed], grid.shape)
+    hidden = _hidden(grid, found.rows[listed], min_cell)
+    value = np.clip(best.value, low, high)
+    if layout.levels:
+        # Scaling the others would show how far a suppressed level fell below zero.
+        in_view = np.flatnonzero(listed)[~hidden.any(axis=1)]
+        value[in_view] = _adding_up(best.value[in_view])
     # A cell of one row shows no variance, whatever the design.
     plain_error, error = (np.where(rows[:, None] > 1, np.sqrt(one.variance), np.nan) for one in (plain, best))
-    reach = special.stdtrit(np.clip(rows - 1, 1, design_df), (1 + _LEVEL) / 2)[:, None] * error
+    reach = special.stdtrit(np.clip(best.units - 1, 1, design_df), (1 + _LEVEL) / 2)[:, None] * error
     is_moved = np.abs(value - best.value) > _ROUNDING * np.abs(plain.value).max(axis=1, keepdims=True, initial=1.0)
     figures = [
         found.rows,
@@ -35,9 +42,7 @@ def published_table(layout: Layout, grid: Grid, found: Estimates, min_cell: int,
         np.clip(np.maximum(best.value + reach, value), low, high),
         np.where(is_moved, best.value, np.nan),
     ]
-    listed = rows > 0
-    grid = Grid(grid.keys[listed], grid.shape)
-    hidden = _hidden(grid, found.rows[listed], min_cell).ravel()
+    hidden = hidden.ravel()
     columns = {name: np.where(hidden, np.nan, one[listed].ravel()) for name, one in zip(FIGURES, figures, strict=True)}
     marks = [hidden, np.isnan(value[listed].ravel()), is_moved[listed].ravel()]
     note = np.select(marks, [SUPPRESSED, NOT_ESTIMABLE, BOUNDED], "")
@@ -63,10 +68,8 @@ def _limits(layout: Layout, found: Estimates) -> tuple[float, float]:
     return 0.0 if found.lowest >= 0 else -np.inf, 1.0 if is_share else np.inf
 
 
-def _bounded(values: Array, low: float, high: float, is_split: bool) -> Array:
-    """The levels of a categorical response still add up to their total, which is the last column."""
-    if not is_split:
-        return np.clip(values, low, high)
+def _adding_up(values: Array) -> Array:
+    """Levels of zero or more that add up to their total, which is the last column."""
     parts, whole = np.maximum(values[:, :-1], 0), np.maximum(values[:, -1:], 0)
     return np.hstack([parts * ratio(whole, parts.sum(axis=1, keepdims=True)), whole])
 
@@ -79,4 +82,5 @@ def _hidden(grid: Grid, rows: Array, min_cell: int) -> Array:
     counts, least = rows.ravel(), np.tile(np.arange(levels) == levels - 1, len(rows))
     small = counts < (min_cell if min_cell > 1 else 0)
     hidden = cells_to_hide(grid.with_axis(levels), counts, small, least).reshape(rows.shape)
-    return hidden | hidden[:, -1:]  # A level's rows over its share would give the total.
+    # A level's rows over its share would give its cell's total, and its correction would give the level's own total.
+    return hidden | hidden[:, -1:] | hidden[-1]

@@ -23,7 +23,7 @@ from linkspark.engine.stats import Largest, Stats
 from linkspark.methods.mismatch import Mismatch, Uniform
 from linkspark.methods.rate_estimate import RateError
 from linkspark.methods.unmixed.unmixing import Unmixing
-from linkspark.solver.units import Units
+from linkspark.solver.units import SmallBlocks, Units
 from linkspark.tables.block_totals import BlockTotals, row_weight
 
 NO_MISMATCH = Mismatch(Uniform(0.0))
@@ -38,6 +38,17 @@ def without_cells(shard: Shard) -> Shard:
     """As the fit's own code must see it, since the offset holds the cell's number."""
     pool = shard.other_pool and replace(shard.other_pool, offset=np.zeros_like(shard.other_pool.offset))
     return replace(shard, offset=np.zeros(len(shard)), other_pool=pool)
+
+
+@dataclass(frozen=True)
+class MixedBlocks(SmallBlocks):
+    """A block that lies in one cell counts by row, since it is the same to the table however it was linked."""
+
+    def whole_blocks(self, shard: Shard) -> Array:
+        whole = super().whole_blocks(shard)
+        if shard.other_pool:
+            return whole
+        return whole & (shard.blocks.min(shard.offset) < shard.blocks.max(shard.offset))
 
 
 @dataclass(frozen=True)

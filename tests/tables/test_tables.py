@@ -118,9 +118,9 @@ def test_the_test_of_independence_allows_for_the_correction():
     df = pd.DataFrame({"g": np.tile(["a", "b", "b"], rows // 3), "block": np.arange(rows) // 3})
     truth = rng.random(rows) < 0.3
     df["y"] = np.where(truth[shuffle_within(rng, df["block"].to_numpy(), 0.5)], "yes", "no")
-    plain, corrected = (linkspark.table(df, "y", "g", block_by="block", mismatch_rate=rate) for rate in (0.0, 0.3))
+    slight, strong = (linkspark.table(df, "y", "g", block_by="block", mismatch_rate=rate) for rate in (0.01, 0.3))
     # Unmixing stretches the gap and its error alike, so it must not make the test more significant.
-    assert corrected.independence["statistic"] == pytest.approx(plain.independence["statistic"], rel=1e-3)
+    assert strong.independence["statistic"] == pytest.approx(slight.independence["statistic"], rel=1e-3)
 
 
 def test_rates_keep_exposure_with_the_groupings_and_trials_with_the_response():
@@ -181,6 +181,14 @@ def test_a_design_with_missed_links_agrees_with_the_regression(by_register):
 def test_a_subpopulation_counts_only_its_own_rows_against_min_cell():
     df = linked().assign(chosen=lambda df: (df["g"] != "a") | (df["id"] < 12))
     assert cells(df, "y", "g", subpopulation="chosen")["note"]["a"] == "suppressed"
+
+
+def test_a_cell_within_one_block_has_its_rows_error_and_one_within_one_cluster_has_none():
+    df = linked(block_size=20)
+    found = cells(df, "y", "block", block_by="block", link_probability="p")[:-1]
+    np.testing.assert_allclose(found[["plain_se", "corrected_se"]].T, [df.groupby("block")["y"].sem()] * 2)
+    clustered = cells(df, "y", "block", cluster="block")["plain_se"]
+    assert clustered[:-1].isna().all() and clustered.iloc[-1] > 0
 
 
 def test_split_blocks_give_the_same_table():
