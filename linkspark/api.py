@@ -57,7 +57,7 @@ def table(
     divides by `exposure` or by `trials`. By default it suits the response. `df` and the other keywords are as for
     `fit`. Cells of fewer than `min_cell` rows are suppressed, with enough others to protect them.
     """
-    kind = "pandas" if is_arrow_like(df) else runtime.kind_of(df)
+    kind = runtime.kind_of(df)
     settings, frames = set_frames_aside(df, settings)
     checked = table_pipeline.table_settings(settings | {"engine": kind})
     request = TableRequest.of(response, by, statistic, exposure, checked.trials is not None)

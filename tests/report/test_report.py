@@ -116,8 +116,8 @@ def test_linkage_and_run_details(result):
     page, records = page_of(result), result.records()
     assert f"{records['flagged'].sum()} were flagged" in page.text
     assert page.row("0.05")[1].removeprefix("over ").isdigit()
-    assert page.row("4")[1:3] == ["499", "1,996"]
-    assert page.row("north")[1] == "999"
+    assert page.row("4")[1:3] == ["suppressed"] * 2  # Or the one block of three would be the rest of the total.
+    assert {page.row(office)[1] for office in ("north", "south")} == {"999", "suppressed"}
     assert page.row("Used")[1] == "1,999"
     assert page.row("numpy")[1] == np.__version__
     for words in ("Dropped: ", "After repair", "Held-out deviance", "Specification p", "at least 95%", "assess links"):
