@@ -11,7 +11,6 @@ from linkspark.engine.local import LocalEngine
 from linkspark.errors import InputError
 from linkspark.progress import log
 from linkspark.publish.writers import Rows
-from linkspark.read.frames import is_arrow_like
 from linkspark.read.options import ReadOptions
 from linkspark.read.readers import open_source
 from linkspark.results.model_file import read_model
@@ -29,7 +28,7 @@ def fit(df: Any, formula: str | Settings | None = None, **settings: Any) -> Resu
     JVM. Keywords are the fields of `Settings`, which may also be passed whole in place of the formula. `register`,
     `pairs` and `validation` may be DataFrames too. With `output`, the result is written there as well.
     """
-    kind = "pandas" if is_arrow_like(df) else runtime.kind_of(df)
+    kind = runtime.kind_of(df)
     given = formula.model_dump() if isinstance(formula, Settings) else {"formula": formula} if formula else {}
     settings, frames = set_frames_aside(df, settings)
     checked = make_settings(given | settings | {"engine": kind})

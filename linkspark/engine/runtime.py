@@ -52,11 +52,16 @@ def are_small_and_local(paths: Sequence[str]) -> bool:
 
 
 def kind_of(data: Any) -> str:
-    if isinstance(data, pd.DataFrame):
-        return "pandas"
+    """The engine for a DataFrame. Polars frames and Arrow tables are worked on in this process, as pandas ones are."""
     if hasattr(type(data), "sparkSession"):
         return "spark"
-    raise InputError(f"Expected a Spark or pandas DataFrame, not {type(data).__name__}.")
+    # A lazy Polars frame offers Arrow's stream interface only once it is collected.
+    is_polars = any(kind.__module__.startswith("polars.") for kind in type(data).__mro__)
+    if isinstance(data, pd.DataFrame) or hasattr(type(data), "__arrow_c_stream__") or is_polars:
+        return "pandas"
+    raise InputError(
+        f"Expected a Spark or pandas DataFrame, a Polars frame or an Arrow table, not {type(data).__name__}."
+    )
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """What a text column holds: how many of its values could be read in each way. Each distinct value is tried once."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
@@ -56,8 +56,8 @@ class MarkTally:
 
 
 @dataclass(frozen=True)
-class TextTally(Mapping[str, int]):
-    """Counts of rows. The main ones can also be looked up by name, as in a mapping."""
+class TextTally:
+    """Counts of rows."""
 
     filled: int = 0
     missing_words: int = 0
@@ -100,19 +100,6 @@ class TextTally(Mapping[str, int]):
     @property
     def numbers(self) -> int:
         return max(self.point.numbers, self.comma.numbers)
-
-    def _by_name(self) -> dict[str, int]:
-        counts = {name: getattr(self, name) for name in ("digits", "whole", "true_false")} | {"values": self.filled}
-        return counts | {".": self.point.numbers, ",": self.comma.numbers, "dates": self.plain_dates}
-
-    def __getitem__(self, name: str) -> int:
-        return self._by_name()[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._by_name())
-
-    def __len__(self) -> int:
-        return len(self._by_name())
 
 
 def tally_text(columns: Sequence[str], style: TextStyle, table: pa.Table) -> Stats:

@@ -15,7 +15,6 @@ from linkspark.families.glm import family_named
 from linkspark.progress import log
 from linkspark.publish.folder import OutputFolder, output_folder
 from linkspark.publish.writers import Rows, write_rows
-from linkspark.read.frames import is_arrow_like
 from linkspark.read.readers import open_source
 from linkspark.report.text import summary_text
 from linkspark.results.assessing import AssessedFile, assess_file, usable_link_model
@@ -139,17 +138,19 @@ class Result(Mapping[str, MethodResult]):
         return _frame_of(rows, self._session)
 
     def predict(self, df: Any, method: str | None = None, alpha: float = 0.05) -> Any:
-        """The mean response for each row of a Spark or pandas DataFrame, with a confidence interval."""
+        """The mean response for each row of a DataFrame, with a confidence interval. Only Spark gives Spark."""
         kind = runtime.kind_of(df)
         with runtime.engine_for(kind, df.sparkSession if kind == "spark" else None, "cache") as engine:
             rows, _ = self._predictions(df, engine, method, alpha)
-        return rows.frame() if kind == "spark" else rows.frame().set_axis(df.index)
+        return rows.frame().set_axis(df.index) if isinstance(df, pd.DataFrame) else rows.frame()
 
     def _predictions(
         self, data: Any, engine: Engine, method: str | None, alpha: float, settings: Settings | None = None
     ) -> tuple[Rows, dict[str, int]]:
         fitted = self._converged(method)
-        source = open_source(data, engine, settings or make_settings({"formula": self._model.design.formula}))
+        settings = settings or make_settings({"formula": self._model.design.formula})
+        date_format = settings.date_format or self._model.settings.get("date_format")
+        source = open_source(data, engine, settings.model_copy(update={"date_format": date_format}))
         beta, covariance = fitted.params.to_numpy(), np.asarray(fitted.cov_params())
         return predictions(self.to_dict(), beta, covariance, fitted.critical_value(alpha), source, engine)
 
@@ -166,7 +167,7 @@ class Result(Mapping[str, MethodResult]):
         Keywords are the settings of `linkspark assess`; `register` and `pairs` may be DataFrames. With `output`, the
         records and the rejected rows are written there as well. With `return_rejected`, both are returned.
         """
-        kind = "pandas" if is_arrow_like(df) else runtime.kind_of(df)
+        kind = runtime.kind_of(df)
         chosen, frames = set_frames_aside(df, settings)
         session = df.sparkSession if kind == "spark" else None
         with runtime.engine_for(kind, session, chosen.get("storage", "auto"), chosen.get("scratch")) as engine:

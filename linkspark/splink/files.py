@@ -11,8 +11,9 @@ import pyarrow.compute as pc
 from linkspark.engine.bags import Bag
 from linkspark.errors import InputError
 from linkspark.prepare import roles
-from linkspark.prepare.conversion import Conversion, Request, decide, find_column
+from linkspark.prepare.conversion import Conversion, Request, decide, find_column, spells_a_number_twice
 from linkspark.prepare.prescan import scan_source
+from linkspark.prepare.text_tally import TextTally
 from linkspark.prepare.typed_source import decide_types
 from linkspark.read.source import Source
 from linkspark.read.values import NA_WORDS, is_text, plain, tidy
@@ -97,21 +98,22 @@ def _readers(source: Source) -> dict[str, Reader]:
     return readers
 
 
-def _text_reader(request: Request, source: Source, tallies: dict[str, dict[str, int]]) -> Reader:
+def _text_reader(request: Request, source: Source, tallies: dict[str, TextTally]) -> Reader:
     """A column stays text unless all its values convert, so that nothing is lost here uncounted."""
-    tally = Counter(tallies.get(request.column, {}))
-    values = tally["values"]
+    tally = tallies.get(request.column, TextTally())
     as_text = partial(_as_text, request.column, source.style.na_values or NA_WORDS)
-    if not values or tally["digits"] == values > tally["whole"]:  # Codes with leading zeros, or very long ones.
+    has_leading_zeros = tally.digits == tally.filled > tally.whole  # Or is too long for an integer.
+    would_merge_codes = tally.point.only and tally.figures.values and spells_a_number_twice(tally)
+    if not tally.filled or has_leading_zeros or would_merge_codes:
         return as_text
-    if tally["whole"] == values:
+    if tally.whole == tally.filled:
         return lambda raw: as_text(raw).cast(pa.int64())
-    if values not in (tally["."], tally[","], tally["true_false"], tally["dates"]):
+    if tally.filled not in (tally.point.numbers, tally.comma.numbers, tally.true_false, tally.plain_dates):
         return as_text
     conversion = decide(request, source, tallies)
-    if tally["dates"] == values:
+    if tally.plain_dates == tally.filled:
         return partial(_as_time, conversion)
-    kind = pa.bool_() if tally["true_false"] == values else pa.float64()
+    kind = pa.bool_() if tally.true_false == tally.filled else pa.float64()
     return lambda raw: conversion(raw)[0].cast(kind)
 
 

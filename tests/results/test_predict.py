@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -116,3 +117,12 @@ def test_an_altered_model_file_runs_nothing_and_is_refused(part, value, saved, t
     with pytest.raises(InputError):
         linkspark.load(tmp_path).predict(NEW)
     assert not (tmp_path / "ran").exists()
+
+
+def test_arrow_tables_and_the_models_date_format():
+    days = pd.Series(pd.date_range("2020-01-01", periods=_ROWS))
+    frame = FRAME.assign(day=days.dt.strftime("%d/%m/%Y"))
+    result = linkspark.fit(frame, "y ~ day", methods="naive", date_format="%d/%m/%Y", records=False)
+    ambiguous = pa.table({"day": ["02/01/2020", "03/01/2020"]})
+    expected = result.predict(pd.DataFrame({"day": days[1:3]}))["prediction"]
+    np.testing.assert_allclose(result.predict(ambiguous)["prediction"], expected)

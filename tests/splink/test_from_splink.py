@@ -168,6 +168,7 @@ def test_bad_input(change, message):
 def written(folder):
     predictions, responses, people = linkage()
     people = people.assign(age=range(20, 80), zip="01234", born="2001-02-03", note=["a", None] * 30)
+    people["code"] = ["345.1", "345.10"] * 30
     turned(predictions).to_csv(folder / "predictions.csv", index=False)
     responses.to_parquet(folder / "responses.parquet")
     people.to_csv(folder / "people.csv", index=False, sep=";", decimal=",")
