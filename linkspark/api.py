@@ -80,7 +80,8 @@ def from_splink(
 
 def splink_linkage(inputs: tuple[Any, Any, Any], engine: Engine, reading: Settings, options: SplinkOptions) -> Linkage:
     """`inputs` are the predictions, the responses and the covariates, as paths or DataFrames."""
-    predictions, responses, covariates = (open_source(given, engine, reading, is_input=False) for given in inputs)
+    read_options = ReadOptions.of(reading)
+    predictions, responses, covariates = (open_source(given, engine, read_options, is_input=False) for given in inputs)
     linkage = link(engine, (predictions, responses, covariates), options)
     for warning in (*predictions.warnings, *responses.warnings, *covariates.warnings, *linkage.summary.warnings()):
         log.warning("%s", warning)

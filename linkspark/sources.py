@@ -8,6 +8,7 @@ from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
 from linkspark.prepare.conversion import find_column
 from linkspark.prepare.steps import Sources
+from linkspark.read.options import ReadOptions
 from linkspark.read.readers import open_source
 from linkspark.settings import Settings
 
@@ -25,7 +26,7 @@ def set_frames_aside(linked: Any, keywords: Mapping[str, Any]) -> tuple[dict[str
 
 
 def open_sources(settings: Settings, engine: Engine, frames: Frames) -> Sources:
-    linked = open_source(frames.get("input", settings.input), engine, settings)
+    linked = open_source(frames.get("input", settings.input), engine, ReadOptions.of(settings))
     others = {name: frames.get(name, getattr(settings, name)) for name in ("register", "pairs", "validation")}
     not_a_column = None
     if isinstance(others["validation"], str):
@@ -37,7 +38,9 @@ def open_sources(settings: Settings, engine: Engine, frames: Frames) -> Sources:
     opened = {}
     for name, given in others.items():
         try:
-            opened[name] = None if given is None else open_source(given, engine, settings, is_input=False)
+            opened[name] = (
+                None if given is None else open_source(given, engine, ReadOptions.of(settings), is_input=False)
+            )
         except InputError as error:
             also = f" {not_a_column}" if name == "validation" and not_a_column else ""
             raise InputError(f"{name}: {error}{also}") from None

@@ -7,7 +7,7 @@ import io
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -28,9 +28,6 @@ from linkspark.read.text import TextSource
 from linkspark.read.whole_files import read_whole, refuse_large
 from linkspark.storage import storage_for, without_credentials
 
-if TYPE_CHECKING:
-    from linkspark.settings import Settings
-
 _Item = tuple[InputFile, str | None]
 """A file, and a name inside it if it is a zip archive."""
 _CUTS_BLOCKS = (
@@ -39,9 +36,8 @@ _CUTS_BLOCKS = (
 )
 
 
-def open_source(given: Any, engine: Engine, options: ReadOptions | Settings, is_input: bool = True) -> Source:
+def open_source(given: Any, engine: Engine, options: ReadOptions, is_input: bool = True) -> Source:
     """A path, a table's name or a DataFrame. `format`, `sheet`, `skip_rows` and `where` are the input's alone."""
-    options = ReadOptions.of(options)
     if not is_input:
         options = options.for_other_files()
     if options.where and not engine.distributed:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from linkspark.families.glm import family_named
 from linkspark.progress import log
 from linkspark.publish.folder import OutputFolder, output_folder
 from linkspark.publish.writers import Rows, write_rows
+from linkspark.read.options import ReadOptions
 from linkspark.read.readers import open_source
 from linkspark.report.text import summary_text
 from linkspark.results.assessing import AssessedFile, assess_file, usable_link_model
@@ -27,7 +29,7 @@ from linkspark.results.prediction import predictions
 from linkspark.results.scalar_udfs import RowModel, scalar_udf
 from linkspark.results.sensitivity import OVER, curve_table
 from linkspark.results.stored_links import family_of
-from linkspark.settings import Settings, make_settings
+from linkspark.settings import Settings
 from linkspark.sources import set_frames_aside
 
 
@@ -148,9 +150,9 @@ class Result(Mapping[str, MethodResult]):
         self, data: Any, engine: Engine, method: str | None, alpha: float, settings: Settings | None = None
     ) -> tuple[Rows, dict[str, int]]:
         fitted = self._converged(method)
-        settings = settings or make_settings({"formula": self._model.design.formula})
-        date_format = settings.date_format or self._model.settings.get("date_format")
-        source = open_source(data, engine, settings.model_copy(update={"date_format": date_format}))
+        options = ReadOptions.of(settings) if settings else ReadOptions()
+        options = replace(options, date_format=options.date_format or self._model.settings.get("date_format"))
+        source = open_source(data, engine, options)
         beta, covariance = fitted.params.to_numpy(), np.asarray(fitted.cov_params())
         return predictions(self.to_dict(), beta, covariance, fitted.critical_value(alpha), source, engine)
 

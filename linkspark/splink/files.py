@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -95,6 +96,8 @@ def _readers(source: Source) -> dict[str, Reader]:
         requests = [Request(field.name, field.name, "auto", False) for field in source.schema if is_text(field.type)]
         tallies = scan_source(source, requests, []).tallies
         readers |= {request.column: _text_reader(request, source, tallies) for request in requests}
+    for name, levels in source.ordered_levels.items():
+        readers[name] = partial(_as_category, decide(Request(name, name, "category", False), source, {}), levels)
     return readers
 
 
@@ -119,6 +122,13 @@ def _text_reader(request: Request, source: Source, tallies: dict[str, TextTally]
 
 def _as_given(name: str, raw: pa.Table) -> pa.ChunkedArray:
     return raw[name]
+
+
+def _as_category(to_labels: Conversion, levels: list[Any], raw: pa.Table) -> pa.Array:
+    """So that `fit` still finds its levels in their order, and does not take numbers among them for a slope."""
+    labels = to_labels(raw)[0]
+    ordered = pa.array(levels).cast(labels.type)
+    return pa.DictionaryArray.from_arrays(pc.index_in(labels, ordered), ordered, ordered=True)
 
 
 def _as_text(name: str, na_words: tuple[str, ...], raw: pa.Table) -> pa.Array:

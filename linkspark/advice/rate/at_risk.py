@@ -22,6 +22,8 @@ from linkspark.solver.problem import over_rows
 
 _MOSTLY_TOTALS = 0.5
 """A fit rests on block totals if the rows that have mates keep less than this much weight, on average."""
+_USUALLY_SURE = 0.85
+"""Stands in for the usual link's probability, which is not known until this pass ends. It serves only a warning."""
 _LARGEST_OWN_SHARE = 0.5
 """Where one block is most of the file, a stray cannot be told from a block-mate."""
 
@@ -146,7 +148,7 @@ def _rate_sums(rate: Rate, shard: Shard) -> Stats:
         "alone": chance @ ~has_mates,
         "right": (1 - chance) @ ~shard.safe,
         "right_squared": (1 - chance) ** 2 @ ~shard.safe,
-        "weight_lost": np.sum(1 - weight_of_link(chance, 1.0)),
+        "weight_lost": np.sum(1 - weight_of_link(chance, _USUALLY_SURE)),
         "rows_with_mates": int(has_mates.sum()),
         "kept": weight_at(1 - redrawn) @ has_mates,
     }

@@ -34,7 +34,7 @@ FULL_WEIGHT_FROM = 1 / 3
 """The retention below which a row loses weight: unmixing would multiply its noise by more than three."""
 _LEAST_DIVISOR = 0.1
 """Keeps one hopeless link from becoming its whole pool."""
-_DOUBTFUL_BELOW = 0.6
+_DOUBTFUL_BELOW = 0.7
 """Of the usual link's probability. Below it the weight falls as the fourth power."""
 _SWAPS_SHOW_FROM = 100
 """Doubtful rows swap among themselves. In blocks smaller than this they are too few, so all rows give alike."""
