@@ -47,7 +47,7 @@ class Advice:
 def begin(bench: Workbench, wanted: Wanted) -> Begun:
     suite, known = Suite(bench), None
     chosen = chosen_methods(bench.problem, bench.linkage, wanted.methods)
-    if chosen != [PLAIN] or wanted.sensitivity or wanted.records:
+    if chosen != [PLAIN] or wanted.sensitivity or wanted.records or bench.linkage.tells_rate:
         known = gather_knowledge(bench, keep_given=REFERENCE in wanted.methods)
         bench.rate, bench.rate_from_totals = known.rate or known.refuted, known.blocks.rate
     has_rivals = len(chosen) > 1 or METHODS[chosen[0]].assumes is Assumes.DISTRIBUTION

@@ -16,7 +16,6 @@ from linkspark.methods.likelihood.estimator import Likelihood, grid_at
 from linkspark.methods.mismatch import Mismatch, Scored, Uniform
 from linkspark.methods.table import METHODS
 from linkspark.methods.unmixed.method import plane_at
-from linkspark.methods.workbench import Workbench
 from linkspark.solver.fit import Fit
 
 _CLEARLY_OVERDISPERSED = 1.5
@@ -40,7 +39,7 @@ def link_model(advice: Advice, from_sample: bool = False) -> LinkModel | None:
             estimator.family_at(likelihood.solution.theta), grid_at(estimator.problem, fit.beta)
         )
     fitted_family = distribution.family if distribution else None
-    family = fitted_family if trusted and fitted_family else _family(bench, fit.beta, fitted_family, from_sample)
+    family = fitted_family if trusted and fitted_family else _family(advice, fit.beta, fitted_family, from_sample)
     model = replace(model, family=family, tails_hold=trusted is not None, offsets=_offsets(advice))
     if rate is None:
         return model
@@ -63,15 +62,20 @@ def _with_scores(advice: Advice, mismatch: Mismatch) -> Mismatch:
     return next((own for own in found if own and isinstance(own.rate, Scored)), mismatch)
 
 
-def _family(bench: Workbench, beta: Array, fitted: Family | None, from_sample: bool) -> Family:
-    """Block totals give the dispersion where they can. Otherwise it errs on the side of small p-values being few."""
+def _family(advice: Advice, beta: Array, fitted: Family | None, from_sample: bool) -> Family:
+    """With a dispersion from block totals, unless they also hold what block-mates share, or else from the median."""
+    bench = advice.suite.bench
+    mates_are_related = advice.known and advice.known.at_risk.with_mates and not advice.known.blocks.mates_are_unrelated
     problem, family, shards = bench.starts.problem, bench.problem.family, bench.prepared.shards
     if from_sample:
         problem, shards = bench.starts.on_sample(problem), bench.starts.rough_shards
-    if dispersion.totals_usable(problem):
+    if dispersion.totals_usable(problem) and not mates_are_related:
         return dispersion.from_block_totals(shards, problem, beta).applied_to(family)
+    plain = bench.starts.naive_problem.family
+    if family.free_dispersion and (fitted or family.dispersion_shapes_score):
+        return fitted or plain
     if family.free_dispersion:
-        return fitted or problem.family
+        return dispersion.by_median_within_limits(shards, plain, beta)
     robust = dispersion.from_median(shards, family, beta)
     return family.with_dispersion(robust) if robust > _CLEARLY_OVERDISPERSED and not is_binary(bench) else family
 

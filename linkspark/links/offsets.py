@@ -9,7 +9,7 @@ from linkspark.arrays import Array, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Largest, Stats
-from linkspark.methods.l1.constrained import Constrained, _next_guess
+from linkspark.methods.l1.constrained import Constrained, next_multipliers
 from linkspark.methods.l1.penalized import Penalized
 
 _MOST_PASSES = 60
@@ -46,7 +46,7 @@ class L1Offsets:
             with np.errstate(all="ignore"):
                 settled = np.abs(ratio(excess, slope)) <= _SETTLED * self.estimator.price
                 settled &= np.isfinite(excess)
-                guess, low, high = _next_guess(nu, excess, slope, low, high)
+                guess, low, high = next_multipliers(nu, excess, slope, low, high)
             if settled.all():
                 break
             found = replace(found, multipliers=dict(zip(blocks, np.where(settled, nu, guess), strict=True)))

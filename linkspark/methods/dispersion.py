@@ -16,6 +16,8 @@ from linkspark.solver.passes import run
 from linkspark.solver.problem import Problem, over_rows
 
 _BINS_PER_OCTAVE = 16
+_LEAST_OF_PLAIN = 0.02
+"""Where most responses are tied, the median says little."""
 _MEDIAN_CHI_SQUARE = special.chdtri(1, 0.5)
 
 
@@ -75,3 +77,9 @@ def from_median(shards: ShardSet, family: Family, beta: Array) -> float:
     bins = run(shards, over_rows(partial(_deviance_histogram, family, beta)))["bins"]
     middle = bins.values[np.searchsorted(np.cumsum(bins.counts), bins.counts.sum() / 2)]
     return float(2 ** ((middle + 0.5) / _BINS_PER_OCTAVE) / _MEDIAN_CHI_SQUARE)
+
+
+def by_median_within_limits(shards: ShardSet, plain: Family, beta: Array) -> Family:
+    """`plain` has the plain fit's dispersion, which mismatches can only have raised."""
+    median = from_median(shards, plain, beta)
+    return plain.with_dispersion(np.clip(median, _LEAST_OF_PLAIN * plain.dispersion, plain.dispersion))

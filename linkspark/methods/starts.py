@@ -113,9 +113,7 @@ class Starts:
         if self.lahiri_larsen and dispersion.totals_usable(sampled):
             family = dispersion.from_block_totals(self.rough_shards, sampled, self.beta).applied_to(family)
         elif family.free_dispersion and not family.dispersion_shapes_score:
-            # Where most responses are tied, the median says little.
-            robust = dispersion.from_median(self.rough_shards, family, self.beta)
-            family = family.with_dispersion(np.clip(robust, 0.02 * family.dispersion, family.dispersion))
+            family = dispersion.by_median_within_limits(self.rough_shards, family, self.beta)
         return problem.with_family(family)
 
     @cached_property

@@ -13,7 +13,7 @@ from linkspark.formula.formula import Formula
 from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.steps import Prepared
 from linkspark.results.model_records import Model
-from linkspark.results.prediction import _kinds
+from linkspark.results.prediction import kinds_as_fitted
 
 
 def fitted_terms(prepared: Prepared) -> list[str]:
@@ -38,11 +38,11 @@ def fitted_design(model: Model) -> FittedDesign:
     with _damage_reported():
         design = Design.from_json(model.design.to_json())
         columns = np.array([design.terms.index(term) for term in model.terms])
-        kinds, match = _kinds(design, model.design.column_kinds), None
+        kinds, match = kinds_as_fitted(design, model.design.column_kinds), None
         if stored := model.link_model and model.link_model.match_design:
             formula = Formula.parse(stored.formula, with_response=False, grammar=design.formula.grammar)
             match = Design(formula, stored.levels, stored.fields, stored.states)
-            kinds = _kinds(match, stored.column_kinds) | kinds
+            kinds = kinds_as_fitted(match, stored.column_kinds) | kinds
     return FittedDesign(design, columns, kinds, match)
 
 

@@ -74,7 +74,7 @@ def predictions(
     """The table, and counts of its rows. Every row is tried now, so that an unseen category is raised here."""
     try:
         design, settings = Design.from_json(model["design"]), model["settings"]
-        kinds = _kinds(design, model["design"]["column_kinds"])
+        kinds = kinds_as_fitted(design, model["design"]["column_kinds"])
         offset, id_name = settings["offset"], settings["id"]
         family = family_named(model["family"], model["link"])
         columns = np.array([design.terms.index(term) for term in model["terms"]])
@@ -97,7 +97,7 @@ def predictions(
     return Rows(engine, tables, predictor.schema), counts
 
 
-def _kinds(design: Design, fitted: Mapping[str, Any]) -> dict[str, Any]:
+def kinds_as_fitted(design: Design, fitted: Mapping[str, Any]) -> dict[str, Any]:
     """Columns are read as they were for the fit. Levels that were text stay text, even if these rows have only 1.0."""
     kinds = dict(fitted)
     for name, levels in design.levels.items():

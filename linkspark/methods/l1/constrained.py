@@ -25,7 +25,7 @@ from linkspark.solver.problem import over_rows
 _ROOT_STEPS = 120
 
 
-def _next_guess(nu: Array, excess: Array, slope: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+def next_multipliers(nu: Array, excess: Array, slope: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
     """One Newton step toward Σo = 0 that falls back on bisection, and the narrowed bracket."""
     low, high = np.where(excess > 0, nu, low), np.where(excess < 0, nu, high)
     newton = nu + excess / slope
@@ -53,7 +53,7 @@ def multipliers(family: Family, rows: Rows, blocks: Segments, constrained: Array
             number, nu, low, high = (values[unsolved] for values in (number, nu, low, high))
         found = offsets_at(family, rows, blocks.spread(nu))
         excess, slope = blocks.sum(found.offset), _flexibility(found, blocks)
-        guess, low, high = _next_guess(nu, excess, slope, low, high)
+        guess, low, high = next_multipliers(nu, excess, slope, low, high)
         # A root can lie within rounding of a pole, as next to a zero count: keep the last finite point.
         reach = np.minimum(1 + np.abs(rows.eta[blocks.starts]), rows.price[blocks.starts] * slope)
         finite, settled = (
@@ -147,7 +147,7 @@ class _SplitMultipliers:
             if not np.isfinite(ends).all():
                 break
             low, high = np.maximum(low, -ends[:, 0]), np.minimum(high, ends[:, 1])
-            guess, low, high = _next_guess(current, excess, t, low, high)
+            guess, low, high = next_multipliers(current, excess, t, low, high)
             nu = dict(zip(blocks, guess, strict=True))
         levers = ratio(a, t[:, None])
         if np.isfinite(gap):
