@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,8 +12,9 @@ import pyarrow.compute as pc
 from linkspark.engine.bags import Bag
 from linkspark.errors import InputError
 from linkspark.prepare import roles
-from linkspark.prepare.conversion import Conversion, Request, decide, find_column
+from linkspark.prepare.conversion import Conversion, Request, decide, find_column, spells_a_number_twice
 from linkspark.prepare.prescan import scan_source
+from linkspark.prepare.text_tally import TextTally
 from linkspark.prepare.typed_source import decide_types
 from linkspark.read.source import Source
 from linkspark.read.values import NA_WORDS, is_text, plain, tidy
@@ -94,29 +96,39 @@ def _readers(source: Source) -> dict[str, Reader]:
         requests = [Request(field.name, field.name, "auto", False) for field in source.schema if is_text(field.type)]
         tallies = scan_source(source, requests, []).tallies
         readers |= {request.column: _text_reader(request, source, tallies) for request in requests}
+    for name, levels in source.ordered_levels.items():
+        readers[name] = partial(_as_category, decide(Request(name, name, "category", False), source, {}), levels)
     return readers
 
 
-def _text_reader(request: Request, source: Source, tallies: dict[str, dict[str, int]]) -> Reader:
+def _text_reader(request: Request, source: Source, tallies: dict[str, TextTally]) -> Reader:
     """A column stays text unless all its values convert, so that nothing is lost here uncounted."""
-    tally = Counter(tallies.get(request.column, {}))
-    values = tally["values"]
+    tally = tallies.get(request.column, TextTally())
     as_text = partial(_as_text, request.column, source.style.na_values or NA_WORDS)
-    if not values or tally["digits"] == values > tally["whole"]:  # Codes with leading zeros, or very long ones.
+    has_leading_zeros = tally.digits == tally.filled > tally.whole  # Or is too long for an integer.
+    would_merge_codes = tally.point.only and tally.figures.values and spells_a_number_twice(tally)
+    if not tally.filled or has_leading_zeros or would_merge_codes:
         return as_text
-    if tally["whole"] == values:
+    if tally.whole == tally.filled:
         return lambda raw: as_text(raw).cast(pa.int64())
-    if values not in (tally["."], tally[","], tally["true_false"], tally["dates"]):
+    if tally.filled not in (tally.point.numbers, tally.comma.numbers, tally.true_false, tally.plain_dates):
         return as_text
     conversion = decide(request, source, tallies)
-    if tally["dates"] == values:
+    if tally.plain_dates == tally.filled:
         return partial(_as_time, conversion)
-    kind = pa.bool_() if tally["true_false"] == values else pa.float64()
+    kind = pa.bool_() if tally.true_false == tally.filled else pa.float64()
     return lambda raw: conversion(raw)[0].cast(kind)
 
 
 def _as_given(name: str, raw: pa.Table) -> pa.ChunkedArray:
     return raw[name]
+
+
+def _as_category(to_labels: Conversion, levels: list[Any], raw: pa.Table) -> pa.Array:
+    """So that `fit` still finds its levels in their order, and does not take numbers among them for a slope."""
+    labels = to_labels(raw)[0]
+    ordered = pa.array(levels).cast(labels.type)
+    return pa.DictionaryArray.from_arrays(pc.index_in(labels, ordered), ordered, ordered=True)
 
 
 def _as_text(name: str, na_words: tuple[str, ...], raw: pa.Table) -> pa.Array:
