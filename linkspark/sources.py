@@ -27,6 +27,9 @@ def set_frames_aside(linked: Any, keywords: Mapping[str, Any]) -> tuple[dict[str
 
 def open_sources(settings: Settings, engine: Engine, frames: Frames) -> Sources:
     linked = open_source(frames.get("input", settings.input), engine, ReadOptions.of(settings))
+    if settings.where and settings.for_study().has_design:
+        whole = ReadOptions.of(settings.model_copy(update={"where": None}))
+        linked.unfiltered = open_source(frames.get("input", settings.input), engine, whole)
     others = {name: frames.get(name, getattr(settings, name)) for name in ("register", "pairs", "validation")}
     not_a_column = None
     if isinstance(others["validation"], str):
