@@ -14,6 +14,7 @@ from linkspark.families.glm import family_named
 from linkspark.prepare import steps as prepare
 from linkspark.prepare.strata import distinct_keys
 from linkspark.settings import make_settings
+from linkspark.simulate import shuffle_within
 from linkspark.sources import open_sources
 from linkspark.study import clusters
 from linkspark.study.steps import weigh
@@ -77,6 +78,20 @@ def test_neither_the_scale_of_the_weights_nor_the_shards_matter(known):
     assert len(one.to_dict()["methods"]) > 1
     for name in one.to_dict()["methods"]:
         assert_same(one[name], other[name], rtol=1e-4)
+
+
+@pytest.mark.parametrize("shard_rows", [250_000, 5000])
+def test_a_weighted_negative_binomial_recovers_its_dispersion(shard_rows):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=10_000)
+    y = rng.negative_binomial(2, 2 / (2 + np.exp(1.5 + 0.6 * x)))[shuffle_within(rng, np.zeros(len(x), int), 0.2)]
+    settings = {"family": "negative_binomial", "methods": "unmixed", "mismatch_rate": 0.2, "shard_rows": shard_rows}
+    found = fit(pd.DataFrame({"x": x, "y": y, "w": np.exp(0.7 * x)}), "y ~ x", survey_weights="w", **settings)[
+        "unmixed"
+    ]
+    assert found.converged
+    assert found.details["dispersion"] == pytest.approx(0.5, abs=0.06)
+    assert (np.abs(found.params - [1.5, 0.6]) < 3 * found.bse).all()
 
 
 def test_a_level_outside_the_subpopulation_is_aliased():

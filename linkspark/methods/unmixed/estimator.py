@@ -83,7 +83,20 @@ class Unmixed(Estimator):
         return Unmixing(self.rate.mismatch, shard, values, self.window.ranges(shard) if self.window else None, wide)
 
     def _wide_sums(self, shard: Shard) -> Stats:
-        return self._unmixing(None, shard).wide_sums()
+        sums = self._unmixing(None, shard).wide_sums()
+        if self.fits_dispersion and self.problem.mean_weight:
+            sums["file"]["of_weights"] = self._unmixing_of_weights(None, shard).wide_sums()
+        return sums
+
+    def _unmixing_of_weights(self, wide: Stats | None, shard: Shard) -> Unmixing:
+        weights = self.problem.weighted(shard, np.ones((len(shard), 1)))
+        return Unmixing(self.rate.mismatch, shard, weights, wide=wide and wide["file"]["of_weights"])
+
+    def _weight_of_response(self, unmixing: Unmixing) -> Array:
+        """κ times the analysis weight of the row that each response truly belongs to. Q is symmetric, so it unmixes."""
+        if not self.problem.mean_weight or unmixing.shard.other_pool:
+            return unmixing.kept
+        return self._unmixing_of_weights(unmixing.wide, unmixing.shard).unmixed().at_rows[:, 0]
 
     def _points(self, theta: Array, unmixing: Unmixing) -> list[Points]:
         family, beta, shard = self.family_at(theta), theta[: self.problem.columns], unmixing.shard
@@ -117,13 +130,13 @@ class Unmixed(Estimator):
         return slope.times(spread(precision)), y - spread(means.mean("mu")), slope
 
     def _dispersion_scores(self, points: list[Points], unmixing: Unmixing) -> list[Array]:
-        """The likelihood's terms in y alone need no unmixing: a permutation leaves their sum as it is."""
+        """The likelihood's terms in y alone need no unmixing, but for their weights: a permutation keeps their sum."""
         shard, own = unmixing.shard, points[0]
         scores = [some.dispersion_score() for some in points]
         if len(shard):
             whole = own.family.density(shard.y, own.family.link.predictor(own.mu), shard.weight).rho
             in_y_alone = whole - own.family.dispersion_score(shard.y, own.mu, shard.weight)
-            scores[0] += self.problem.weighted(shard, unmixing.kept * in_y_alone)
+            scores[0] += self._weight_of_response(unmixing) * in_y_alone
         return scores
 
     def _objective(self, points: list[Points], unmixing: Unmixing) -> float:
@@ -131,7 +144,7 @@ class Unmixed(Estimator):
         shard, family = unmixing.shard, points[0].family
         eta = family.link.predictor(points[0].mu)
         in_y_alone = family.density(shard.y, eta, shard.weight).log + shard.weight * family.loss(shard.y, eta)
-        return sum(some.loss() for some in points) - float(unmixing.kept @ in_y_alone)
+        return sum(some.loss() for some in points) - float(self._weight_of_response(unmixing) @ in_y_alone)
 
     def _score(self, points: list[Points], unmixing: Unmixing) -> Array:
         score = np.sum([some.x.T @ some.score for some in points], axis=0)
