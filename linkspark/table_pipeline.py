@@ -79,7 +79,7 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
         found = estimate(bench, tabulation, basis, is_total=layout.statistic in ("total", "count"))
     design_df = bench.study.degrees_of_freedom if bench.study else None
     frame = published_table(layout, grid, found, settings.min_cell, design_df)
-    test = independence(found, ~grid.is_total.any(axis=1), design_df)
+    test = independence(found, grid.is_total.sum(axis=1) == 0, design_df)
 
     suppressed, rate = int((frame["note"] == SUPPRESSED).sum()), basis.rate
     stored = describe.stored_settings(settings)

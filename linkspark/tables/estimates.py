@@ -60,7 +60,7 @@ class Estimates:
 
 def estimate(bench: Workbench, plain: Tabulation, basis: Basis, is_total: bool) -> Estimates:
     shards, study, rate = bench.linkage_shards, bench.study, basis.rate
-    tabulations, error = {PLAIN: plain}, rate and rate.error
+    tabulations, error = {PLAIN: plain}, rate.error if rate else None
     first = [plain.counts]
     if rate:
         # A fit may favour the surer links. A table must describe all of its rows alike.

@@ -17,6 +17,7 @@ from linkspark.report.forest import forest
 from linkspark.report.page import method_fragment, notebook_fragment, report_page
 from linkspark.report.svg import Scale
 from linkspark.results.method_result import MethodResult
+from linkspark.results.model_records import MethodRecord
 from linkspark.simulate import Simulation
 
 MARKUP = "<script>\"'&$x$"
@@ -64,7 +65,8 @@ def page_of(result):
 
 
 def html_of(model):
-    methods = {name: MethodResult.from_json(name, one, model["terms"]) for name, one in model["methods"].items()}
+    records = {name: MethodRecord.model_validate(one) for name, one in model["methods"].items()}
+    methods = {name: MethodResult.of(name, record, model["terms"]) for name, record in records.items()}
     return report_page(model, methods)
 
 

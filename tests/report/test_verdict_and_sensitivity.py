@@ -19,6 +19,8 @@ from linkspark.report.page import report_page
 from linkspark.report.sensitivity import Sensitivity
 from linkspark.report.sensitivity_chart import between_fits, sensitivity_charts
 from linkspark.report.text import WIDTH
+from linkspark.results.model_file import plain_json
+from linkspark.results.model_records import Model
 from linkspark.results.sensitivity import conclusion_changes, curve_point
 from linkspark.simulate import Simulation
 
@@ -37,8 +39,12 @@ def views(result):
     return " ".join(result.summary().split()), words(page), words(result._repr_html_())
 
 
+def result_of(model):
+    return linkspark.Result(Model.model_validate(plain_json(model)))
+
+
 def changed(result, **keys):
-    return linkspark.Result(copy.deepcopy(result.to_dict()) | keys)
+    return result_of(copy.deepcopy(result.to_dict()) | keys)
 
 
 @pytest.fixture(scope="module")
@@ -114,7 +120,7 @@ def test_assumptions_stand_above_the_estimates(frame):
 def test_the_summary_fits_its_width_and_loses_no_method(stated, term):
     model = json.loads(json.dumps(stated.to_dict()).replace('"x1"', json.dumps(term)))
     model["methods"] = {name: model["methods"].get(name, model["methods"]["naive"]) for name in METHODS}
-    lines = linkspark.Result(model).summary().splitlines()
+    lines = result_of(model).summary().splitlines()
     headers = [name for line in lines if line.startswith("term ") for name in line.split()[1:]]
     assert max(map(len, lines)) <= WIDTH
     assert headers[:2] == [f"{stated.recommended}*", "naive"]
@@ -221,7 +227,7 @@ def test_flags_name_their_judge(stated, judge, said):
 def test_a_first_release_model_repeats_no_withdrawn_claim(reason):
     model = json.loads(FIRST_RELEASE.read_text()) | {"reason": reason}
     model["methods"]["mixture"]["warnings"].append(reason)
-    summary, page, _ = views(linkspark.Result(model))
+    summary, page, _ = views(result_of(model))
     assert "compared each method with Lahiri-Larsen" in page
     for view in (summary, page):
         assert reason[:30] in view
