@@ -197,7 +197,9 @@ class _Choice:
         best, *others = passing
         for name in others:
             assumes_less = METHODS[best].assumes in (Assumes.LINKAGE, Assumes.BOUNDED_RESIDUALS)
-            margin = _BEATS_REFERENCE if assumes_less and name != likelihood else _BEATS_EQUAL
+            # Judged by fair block totals, a method that needs the mean model rests on no more than the rate does.
+            is_equal = not assumes_less or name == likelihood or self.reference == TOTALS
+            margin = _BEATS_EQUAL if is_equal else _BEATS_REFERENCE
             if typical_error(self.corrections[name]) < margin * typical_error(self.corrections[best]):
                 best = name
         # A rate that was given is corrected for even at a cost in noise, unless that would rest on doubtful totals.
