@@ -51,9 +51,7 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
         model = describe.describe(advice, links, settings, sources, clock.seconds)
         result = Result(model, links.records, rejected_rows(prepared, bool(settings.id)), session, settings.output)
         if folder:
-            with clock.stage("publish"):
-                result._write_rows(folder)
-            result._write_model(folder)
+            result._publish(folder, clock)
     return result
 
 

@@ -13,7 +13,7 @@ from linkspark.engine.bags import Engine
 from linkspark.errors import InputError, did_you_mean
 from linkspark.families.family import Family
 from linkspark.families.glm import family_named
-from linkspark.progress import log
+from linkspark.progress import Stopwatch, log
 from linkspark.publish.folder import OutputFolder, output_folder
 from linkspark.publish.writers import Rows, write_rows
 from linkspark.read.options import ReadOptions
@@ -213,6 +213,13 @@ class Result(Mapping[str, MethodResult]):
         with output_folder(os.fspath(path), overwrite, self._session or runtime.active_session()) as folder:
             self._write_rows(folder)
             self._write_model(folder)
+
+    def _publish(self, folder: OutputFolder, clock: Stopwatch) -> None:
+        """As part of a run, whose timings then include the writing of the rows."""
+        with clock.stage("publish"):
+            self._write_rows(folder)
+        self._model = self._model.model_copy(update={"timings": dict(clock.seconds)})
+        self._write_model(folder)
 
     def _write_rows(self, folder: OutputFolder) -> None:
         for name, rows in (("records", self._records), ("rejected", self._rejected)):

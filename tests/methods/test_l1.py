@@ -93,7 +93,9 @@ def test_offsets_of_a_block_sum_to_zero(case, seed, price):
     with np.errstate(all="ignore"):
         nu = multipliers(family, rows, blocks, np.ones(20, bool))
         found = offsets_at(family, rows, blocks.spread(nu))
-    np.testing.assert_allclose(blocks.sum(found.offset), 0, atol=1e-6)
+    # Next to a pole the sum is so steep in ν that the last bit of a score shows in it.
+    steepness = np.bincount(blocks.index[found.active], 1 / found.curvature, 20)
+    assert (np.abs(blocks.sum(found.offset)) <= 1e-6 + np.finfo(float).eps * steepness).all()
 
 
 def test_lambda_follows_the_papers_formula():
