@@ -13,6 +13,8 @@ import pandas as pd
 from real_files import RealFile, distance, files_named, generator, real_file, sources_at_rate
 from scipy import special
 
+from linkspark import MethodResult
+
 FALSE_LINKS = 0.1
 FAR_OFF = 3
 """The distance of the plain fit from which a correction is asked to help."""
@@ -46,10 +48,18 @@ def run(file: RealFile, whole: pd.Series, rows: int, number: int) -> dict[str, f
     known = {"mismatch_rate": rate, "block_by": None if blocks == "none" else "block"}
     result = file.fit(sample, reweight_by="related,first", **known, **QUICK)
     best = result[result.recommended]
-    limits = best.conf_int()
-    # A sample that lacks a rare level has other coefficients than the file.
-    covered = (limits[0] < whole) & (whole < limits[1]) if best.params.index.equals(whole.index) else np.nan
-    return {"plain": distance(plain, target), "corrected": distance(best, target), "coverage": np.mean(covered)}
+    found = {"plain": distance(plain, target), "corrected": distance(best, target), "coverage": coverage(best, whole)}
+    return found | {
+        "unmixed": distance(result["unmixed"], target),
+        "unmixed coverage": coverage(result["unmixed"], whole),
+    }
+
+
+def coverage(fitted: MethodResult, whole: pd.Series) -> float:
+    if not fitted.params.index.equals(whole.index):  # The sample lacks a rare level.
+        return np.nan
+    limits = fitted.conf_int()
+    return float(np.mean((limits[0] < whole) & (whole < limits[1])))
 
 
 def main() -> None:
@@ -69,6 +79,7 @@ def main() -> None:
     print(f"The plain fit is over {FAR_OFF} standard errors off in {len(far)} of {len(runs)} runs.")
     print(f"There the median distance is {np.median(far['corrected'] / far['plain']):.2f} of it,")
     print(f"and intervals cover {far['coverage'].mean():.1%}. Over all runs they cover {runs['coverage'].mean():.1%}.")
+    print(f"For unmixed: {np.median(far['unmixed'] / far['plain']):.2f}, and {far['unmixed coverage'].mean():.1%}.")
 
 
 if __name__ == "__main__":

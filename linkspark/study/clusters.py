@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,11 @@ from linkspark.prepare.strata import distinct_keys, key_ranges
 
 _TASK_ROWS = 125_000
 """Rows that a task holds at once. With a hundred columns of scores that is 100 MB."""
+_MANY_CLUSTERS, _SMALL_CLUSTER = 100_000, 100
+"""Dense scores of so many, so small clusters travel in single precision. Their rounding averages out, to about 1e-8."""
+_SAFE_SIZES = (1e-15, 1e20)
+"""Of the first rows' largest score. It leaves the others room within the range of single precision."""
+_FIRST_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -32,14 +37,30 @@ class Totals:
 
 def group_sums(group: Array, groups: int, values: Matrix) -> Matrix:
     rows = len(group)
-    adder = sparse.csc_array((np.ones(rows), group, np.arange(rows + 1)), (groups, rows))
+    adder = sparse.csc_array(
+        (np.ones(rows, np.result_type(values.dtype, np.float32)), group, np.arange(rows + 1)), (groups, rows)
+    )
     return sparse.csr_array(adder) @ values if sparse.issparse(values) else adder @ values
 
 
-def by_cluster(rows: Bag[Totals], count: int) -> Bag[Totals]:
+def by_cluster(rows: Bag[Totals], count: int, clusters: int) -> Bag[Totals]:
     """Each cluster once. There are about `count` rows."""
     buckets = math.ceil(count / _TASK_ROWS)
-    return rows.transform(partial(_routed, buckets)).shuffle(buckets).map(lambda group: _merged(group[1]))
+    if clusters >= _MANY_CLUSTERS and count <= _SMALL_CLUSTER * clusters:
+        rows = rows.map(_in_single_precision)
+    return rows.transform(partial(_routed, buckets)).shuffle(buckets).map(_whole_clusters)
+
+
+def _in_single_precision(rows: Totals) -> Totals:
+    if not isinstance(rows.scores, np.ndarray):
+        return rows
+    is_safe = _SAFE_SIZES[0] < np.abs(rows.scores[:_FIRST_ROWS]).max() < _SAFE_SIZES[1]
+    return replace(rows, scores=rows.scores.astype(np.float32)) if is_safe else rows
+
+
+def _whole_clusters(group: tuple[int, list[Totals]]) -> Totals:
+    whole = _merged(group[1])
+    return whole if whole.scores is None else replace(whole, scores=whole.scores.astype(float, copy=False))
 
 
 def _routed(buckets: int, pieces: Iterator[Totals]) -> Iterator[tuple[int, Totals]]:

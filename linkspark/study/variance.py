@@ -73,7 +73,7 @@ def covariances(
     others = study.other_rows.map(partial(_other_rows, model)) if study.other_rows and model else None
     summed = partial(_unit_sums, products, strata.factors)
     if study.is_clustered:
-        found = by_cluster(rows.union(others) if others else rows, study.rows).sum(summed)
+        found = by_cluster(rows.union(others) if others else rows, study.rows, int(strata.units.sum())).sum(summed)
     else:
         found = add(rows.sum(summed), others.sum(summed) if others else {})
     by_stratum = found["by_stratum"]

@@ -94,6 +94,14 @@ def test_a_weighted_negative_binomial_recovers_its_dispersion(shard_rows):
     assert (np.abs(found.params - [1.5, 0.6]) < 3 * found.bse).all()
 
 
+def test_single_precision_for_many_small_clusters_changes_nothing_that_shows(monkeypatch):
+    settings = DESIGN | {"reweight_by": "age", "methods": "unmixed", "mismatch_rate": 0.1}
+    exact = fit(surveyed(clusters=600), **settings)["unmixed"]
+    monkeypatch.setattr(clusters, "_MANY_CLUSTERS", 100)
+    rounded = fit(surveyed(clusters=600), **settings)["unmixed"]
+    assert 0 < np.abs(rounded.bse / exact.bse - 1).max() < 1e-7
+
+
 def test_a_level_outside_the_subpopulation_is_aliased():
     result = fit(ALL_LINKED, **DESIGN, subpopulation="sex == 'f'", methods="naive")
     assert result.to_dict()["aliased"] == ["C(sex)[T.m]"]

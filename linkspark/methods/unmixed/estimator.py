@@ -34,6 +34,7 @@ from linkspark.solver.problem import Estimator, Guess, split_totals
 
 _NUDGE = 1e-5
 """The step of the finite differences in the rate and in log(dispersion)."""
+_ROUNDING = 1e-12
 _SIGNS = np.array([1.0, -1.0])
 """The score rises with the weight that is drawn from a pool, and falls with the weighted response."""
 
@@ -259,6 +260,8 @@ class Unmixed(Estimator):
         if not shard.other_pool:
             pull -= (unmixing.block_weight * unmixing.not_stray)[:, None] * unmixing.block_mean
         by_y = Blend(shard, points[0].score, -pull[:, WEIGHTED_Y], levers[WEIGHTED_Y]).unit_sums(units)
+        if self.problem.mean_weight and np.abs(pull[:, WEIGHT]).max() < _ROUNDING * _drawn(unmixing)[:, WEIGHT].max():
+            return by_y  # The responses all have one weight. By row, its term is dear.
         return by_y + Blend(shard, None, pull[:, WEIGHT], levers[WEIGHT]).unit_sums(units)
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
