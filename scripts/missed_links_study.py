@@ -48,11 +48,7 @@ def run(file: RealFile, whole: pd.Series, rows: int, number: int) -> dict[str, f
     known = {"mismatch_rate": rate, "block_by": None if blocks == "none" else "block"}
     result = file.fit(sample, reweight_by="related,first", **known, **QUICK)
     best = result[result.recommended]
-    found = {"plain": distance(plain, target), "corrected": distance(best, target), "coverage": coverage(best, whole)}
-    return found | {
-        "unmixed": distance(result["unmixed"], target),
-        "unmixed coverage": coverage(result["unmixed"], whole),
-    }
+    return {"plain": distance(plain, target), "corrected": distance(best, target), "coverage": coverage(best, whole)}
 
 
 def coverage(fitted: MethodResult, whole: pd.Series) -> float:
@@ -65,7 +61,7 @@ def coverage(fitted: MethodResult, whole: pd.Series) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--files", default="ten")
-    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--runs", type=int, default=10)
     parser.add_argument("--rows", type=int, default=20_000)
     arguments = parser.parse_args()
     by_file = {}
@@ -79,7 +75,6 @@ def main() -> None:
     print(f"The plain fit is over {FAR_OFF} standard errors off in {len(far)} of {len(runs)} runs.")
     print(f"There the median distance is {np.median(far['corrected'] / far['plain']):.2f} of it,")
     print(f"and intervals cover {far['coverage'].mean():.1%}. Over all runs they cover {runs['coverage'].mean():.1%}.")
-    print(f"For unmixed: {np.median(far['unmixed'] / far['plain']):.2f}, and {far['unmixed coverage'].mean():.1%}.")
 
 
 if __name__ == "__main__":

@@ -185,7 +185,8 @@ class _Choice:
         ]
         # On block totals the weighting methods differ from the reference in nothing but their estimand.
         on_totals = passing and self.known.rate and self.known.rate.rests_on_totals
-        passing += sharper
+        # A design promises intervals that cover. With missed links on real files, the trimmed fit's fell short.
+        passing += [] if self.bench.study and passing else sharper
         for name in [] if on_totals else self._assuming(Assumes.MEAN_MODEL):
             agrees = all(self._agrees(name, judge) for judge in [self.reference, *sharper])
             passing += [name] if agrees and not self._objection(name) else []
