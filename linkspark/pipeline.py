@@ -39,11 +39,11 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
     claim = output_folder(settings.output, settings.overwrite, session, paths) if settings.output else nullcontext()
     with claim as folder:
         journal = Journal(folder, describe.stored_settings(settings), inputs, __version__) if folder else None
-        prepared, family = _prepare(sources, settings, engine, clock)
+        prepared, family = prepare_shards(sources, settings, engine, clock)
         prepared.watch(pass_hook(journal, prepared.engine.distributed))
 
         with clock.stage("start"):
-            begun = advise.begin(_workbench(prepared, family, settings, sources), options.wanted_of(settings))
+            begun = advise.begin(workbench_for(prepared, family, settings, sources), options.wanted_of(settings))
         with clock.stage("estimate"):
             advice = advise.finish(begun, fitted_terms(prepared))
         links = assess(advice, options.link_options_of(settings) if settings.records else None, clock)
@@ -58,8 +58,8 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
 def check(settings: Settings, engine: Engine) -> dict[str, Any]:
     """Everything up to the fit."""
     sources = open_sources(settings, engine, {})
-    prepared, family = _prepare(sources, settings, engine, Stopwatch(settings.quiet))
-    bench = _workbench(prepared, family, settings, sources)
+    prepared, family = prepare_shards(sources, settings, engine, Stopwatch(settings.quiet))
+    bench = workbench_for(prepared, family, settings, sources)
     return {
         "data": describe.data_summary(prepared, settings.min_cell),
         "terms": fitted_terms(prepared),
@@ -77,7 +77,7 @@ def precheck(settings: Settings) -> None:
     refuse_without_blocks(options.linkage_of(settings, bool(settings.validation)), settings.methods)
 
 
-def _prepare(sources: Sources, settings: Settings, engine: Engine, clock: Stopwatch) -> tuple[Prepared, Family]:
+def prepare_shards(sources: Sources, settings: Settings, engine: Engine, clock: Stopwatch) -> tuple[Prepared, Family]:
     family = family_named(settings.family, settings.link)
     with clock.stage("check"):
         checked = prepare.check(sources, settings.for_preparation(), engine)
@@ -92,7 +92,7 @@ def _prepare(sources: Sources, settings: Settings, engine: Engine, clock: Stopwa
     return prepared, family.for_fractions() if prepared.facts.fractions else family
 
 
-def _workbench(prepared: Prepared, family: Family, settings: Settings, sources: Sources) -> Workbench:
+def workbench_for(prepared: Prepared, family: Family, settings: Settings, sources: Sources) -> Workbench:
     study = weigh(prepared, settings.min_cell)
     mean_weight = study.mean_weight if study else None
     problem = first_problem(family, prepared.facts, settings.max_passes or USUAL_PASSES, mean_weight)

@@ -67,13 +67,13 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
     formula = layout.formula(with_groupings=responses_must_tell_rate(options.linkage_of(settings, False)))
     as_fit = settings.model_copy(update={"formula": formula, "offset": CELL, "weights": request.exposure})
     pipeline.precheck(as_fit)
-    prepared, family = pipeline._prepare(layout.sources, as_fit, engine, clock)
+    prepared, family = pipeline.prepare_shards(layout.sources, as_fit, engine, clock)
     grid, parents = layout.cells.with_margins()
     levels = len(layout.levels.levels) if layout.levels else None
     tabulation = Tabulation(parents, len(grid.keys), levels, bool(request.exposure))
 
     with clock.stage("start"):
-        bench = pipeline._workbench(prepared, family, as_fit, layout.sources)
+        bench = pipeline.workbench_for(prepared, family, as_fit, layout.sources)
         basis = find_basis(bench, tabulation, _blocks_lie_in_cells(layout, prepared, settings))
     with clock.stage("estimate"):
         found = estimate(bench, tabulation, basis, is_total=layout.statistic in ("total", "count"))

@@ -73,7 +73,7 @@ def suite_for(frame, **given):
     family = family_named(settings.family, settings.link)
     sources = prepare.Sources(open_source(frame, engine, settings))
     prepared = prepare.shard(prepare.check(sources, settings.for_preparation(), engine), family)
-    begun = advise.begin(pipeline._workbench(prepared, family, settings, sources), options.wanted_of(settings))
+    begun = advise.begin(pipeline.workbench_for(prepared, family, settings, sources), options.wanted_of(settings))
     return advise.finish(begun, TERMS).suite
 
 

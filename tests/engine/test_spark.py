@@ -1,4 +1,4 @@
-"""The Spark register against the in-process one. `driver_rows=0` keeps these small files off the driver."""
+"""The Spark engine against the in-process one. `driver_rows=0` keeps these small files off the driver."""
 
 import datetime
 import decimal
@@ -46,7 +46,7 @@ def flags(settings):
 
 
 @pytest.mark.parametrize(("storage", "partitions", "batch_rows"), [("auto", 2, 10_000), ("cache", 5, 3)])
-def test_both_registers_agree(spark, storage, partitions, batch_rows):
+def test_both_engines_agree(spark, storage, partitions, batch_rows):
     frame, settings = linked_file(rows=2000, sizes=[1, 2, 3, 4, 9] * 70 + [670])
     frame["region"] = np.where(frame["id"] < 40, "first", np.where(frame["id"] % 2, "odd", "even"))
     frame.loc[frame["id"] % 401 == 400, "x1"] = np.nan
@@ -55,6 +55,7 @@ def test_both_registers_agree(spark, storage, partitions, batch_rows):
         "lam": 0.05,
         "mismatch_rate": "estimate",
         "methods": list(METHODS),
+        "sensitivity": storage == "cache",
     }
     if storage == "cache":
         settings |= {"shard_rows": 300, "repair": "all", "methods": "naive,constrained,blue,block_likelihood"}
@@ -262,7 +263,7 @@ def test_everything_at_a_uri_that_only_hadoop_can_open(classic, tmp_path, monkey
         assert cli.run(["fit", f"--config={root}/job.toml"]) == 2
         assert cli.run(["fit", f"--config={root}/job.toml", "--overwrite", "--no-records"]) == 0
         assert {path.name for path in (tmp_path / "out").glob("[!.]*")} == {
-            *("_SUCCESS", "_linkspark", "model.json", "coefficients.csv", "report.html", "rejected")
+            *("_SUCCESS", "_linkspark", "model.json", "coefficients.csv", "sensitivity.csv", "report.html", "rejected")
         }
 
 
