@@ -36,7 +36,7 @@ def assess(judge: LinkJudge, with_covariates: bool, shard: Shard) -> pa.Table:
         "p_value": p,
         "log_p": log_p,
         "tested": posterior.can_be_wrong,
-        "repairable": spread((shard.size > 1) & (shard.lost <= _MOST_LOST * (shard.size + shard.lost))),
+        "repairable": spread(shard.lost <= _MOST_LOST * (shard.size + shard.lost)),
         "block": shard.blocks.index.astype(np.int32),
         "block_size": spread(shard.size),
         "split": np.full(rows, -1 if shard.part_of is None else shard.part_of, np.int32),
