@@ -30,7 +30,8 @@ from pyspark.ml.regression import GeneralizedLinearRegression
 from pyspark.sql import functions as sql
 
 import linkspark
-from linkspark import cli, pipeline
+from linkspark import pipeline
+from linkspark.cli import commands
 from linkspark.engine import runtime
 from linkspark.engine.session import spark_session
 from linkspark.settings import make_settings
@@ -80,7 +81,7 @@ class Bench:
         if not (path / "_SUCCESS").exists():
             flags = [f"--rows={rows}", f"--features={features}", "--mismatch-rate=0.11", f"--output={path}", "--quiet"]
             with redirect_stdout(sys.stderr):
-                cli.linkspark.main(["simulate", *flags], standalone_mode=False)
+                commands.linkspark.main(["simulate", *flags], standalone_mode=False)
         return str(path), json.loads((path / "_truth.json").read_text())
 
     def job(self, path, formula, **options):
