@@ -15,6 +15,11 @@ from linkspark.methods.table import METHODS
 from linkspark.prepare.options import ColumnRoles, PairColumns, PrepareOptions, StudyOptions
 
 SETTINGS_FORMAT = 1
+_OF_WRONG_PARTNERS = (
+    *("mismatch_rate", "stray_share", "link_probability", "audit", "agree_on"),
+    *("safe_match", "match_formula", "pairs", "validation"),
+)
+_OF_RECORDS = ("threshold", "top_k", "refit", "report_by")
 
 
 def _comma_list(value: Any) -> Any:
@@ -47,6 +52,10 @@ def _number_or_name(value: Any) -> Any:
         return float(value)
     except (TypeError, ValueError):
         return value
+
+
+def _column(setting: float | str | None) -> str | None:
+    return setting if isinstance(setting, str) else None
 
 
 def _path_text(value: Any) -> Any:
@@ -108,7 +117,7 @@ class Settings(BaseModel):
         "Linkage", (), "Variables held in both files and not used for linking, as pairs such as born_a=born_b."
     )
     audit_size: int | None = _setting(
-        "Linkage", None, "Links checked to get each distinct mismatch rate. Widens standard errors.", ge=1
+        "Linkage", None, "Links or events checked to get each distinct rate. Widens standard errors.", ge=1
     )
     safe_match: str | None = _setting("Linkage", None, "Column that is true for links known to be right.")
     match_formula: str | None = _setting(
@@ -120,6 +129,16 @@ class Settings(BaseModel):
     pairs_register_id: str = _setting("Linkage", "register_id", "Column of pairs with the candidate's id.")
     pairs_probability: str = _setting("Linkage", "probability", "Column of pairs with the probability.")
     register_id: str | None = _setting("Linkage", None, "Id column of register, if not named as id is.")
+
+    missed_rate: NumberOrColumn = _setting(
+        "Events", None, "Where a link is the event: the share of true events not linked. A number or a column."
+    )
+    false_link_rate: NumberOrColumn = _setting(
+        "Events", None, "Where a link is the event: the share of linked events that are false. A number or a column."
+    )
+    follow_up_end: NumberOrColumn = _setting(
+        "Events", None, "When follow-up would have ended with no event, on the scale of the time. A number or a column."
+    )
 
     reweight_by: Terms = _setting(
         "Study",
@@ -237,7 +256,8 @@ class Settings(BaseModel):
             and (self.trials < 1 or self.trials % 1),
             "mismatch_rate is a share: at least 0 and below 1.": isinstance(self.mismatch_rate, float)
             and not 0 <= self.mismatch_rate < 1,
-            "audit_size needs the mismatch_rate that the audit found.": self.audit_size and not known_rate,
+            "audit_size needs the mismatch_rate that the audit found.": self.audit_size
+            and not (known_rate or self.link_is_event),
             "pairs needs id, the column that its linked ids refer to.": self.pairs and not self.id,
             "Give pairs or mismatch_rate, not both: each defines Q.": self.pairs and self.mismatch_rate is not None,
             "Give only one of mismatch_rate, agree_on, and link_probability or audit: each sets the rate.": sum(
@@ -255,10 +275,38 @@ class Settings(BaseModel):
             "refit needs repaired responses: keep records on, and repair other than none.": self.refit
             and (self.repair == "none" or not self.records),
         }
-        for message, broken in (conflicts | self._study_conflicts()).items():
+        for message, broken in (self._event_conflicts() | conflicts | self._study_conflicts()).items():
             if broken:
                 raise InputError(message)
         return self
+
+    @property
+    def link_is_event(self) -> bool:
+        return self.missed_rate is not None or self.false_link_rate is not None
+
+    def _event_conflicts(self) -> dict[str, Any]:
+        if not self.link_is_event:
+            return {"follow_up_end needs missed_rate or false_link_rate.": self.follow_up_end is not None}
+        rates = {"missed_rate": self.missed_rate, "false_link_rate": self.false_link_rate}
+        given = {name for name, field in Settings.model_fields.items() if getattr(self, name) != field.default}
+        beside = "cannot be used with missed_rate or false_link_rate"
+        return {
+            **{
+                f"{name} is a share: at least 0 and below 1.": isinstance(rate, float) and not 0 <= rate < 1
+                for name, rate in rates.items()
+            },
+            **{
+                f"{name} {beside}. It is for links that bring another record's response. Where the link is the "
+                "event, a wrong link is a false event: count it in false_link_rate.": name in given
+                for name in _OF_WRONG_PARTNERS
+            },
+            **{
+                f"{name} {beside}: the rates do not say which links are false, so there are no records.": name in given
+                for name in _OF_RECORDS
+            },
+            f"register {beside}, unless it is for reweight_by. The input must have a row for everyone, with or "
+            "without an event.": self.register and not self.reweight_by,
+        }
 
     def _study_conflicts(self) -> dict[str, Any]:
         study, replicates = self.for_study(), self.replicate_weights
@@ -301,6 +349,9 @@ class Settings(BaseModel):
             link_probability=self.link_probability,
             audit=self.audit,
             agree_on=tuple(name.strip() for pair in self.agree_on for name in pair.split("=")),
+            missed_rate=_column(self.missed_rate),
+            false_link_rate=_column(self.false_link_rate),
+            follow_up_end=_column(self.follow_up_end),
             safe_match=self.safe_match,
             validation=self.validation,
             report_by=self.report_by if self.records else None,
@@ -315,7 +366,7 @@ class Settings(BaseModel):
             fixed_trials=trials if isinstance(trials, float) else None,
             fixed_rate=rate if isinstance(rate, float) else None,
             missing=self.missing,
-            records=self.records,
+            records=self.records and not self.link_is_event,
             seed=self.seed,
             shard_rows=self.shard_rows,
             driver_rows=self.driver_rows,

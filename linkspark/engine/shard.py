@@ -12,7 +12,7 @@ from linkspark.arrays import Array, Matrix, stacked, take_rows
 from linkspark.engine.segments import Segments
 
 _BY_ROW = ("x", "y", "weight", "offset", "trials", "match", "safe", "validation", "draw")
-_KNOWN_OF_LINKS = ("link_probability", "audit", "agreement")
+_KNOWN_OF_LINKS = ("link_probability", "audit", "agreement", "missed_rate", "false_link_rate", "follow_up_end")
 _OF_STUDY = ("survey_weight", "analysis_weight", "stratum", "cluster", "replicates", "link_predictors")
 _BY_BLOCK = ("size", "lost", "unknown", "rate")
 
@@ -67,6 +67,11 @@ class Shard:
     """1 where the link was checked and right, 0 where it was wrong, and NaN where it was not checked."""
     agreement: Array | None = None
     """Two columns of codes for each pair of `agree_on`, with −1 for a missing value."""
+    missed_rate: Array | None = None
+    """Where a link is the event. Like the next two, it is there only if its setting names a column."""
+    false_link_rate: Array | None = None
+    follow_up_end: Array | None = None
+    """NaN where it is empty."""
     survey_weight: Array | None = None
     """It stays with the covariates. Like the next two, it is there under any design, and under `reweight_by`."""
     analysis_weight: Array | None = None

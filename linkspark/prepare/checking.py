@@ -144,6 +144,8 @@ _RULES = {
     roles.WEIGHT: ("zero or more, as weights", lambda w: w < 0),
     roles.TRIALS: ("whole numbers of zero or more, as trials", _not_a_count),
     roles.RATE: ("at least 0 and below 1, as a mismatch rate", lambda rate: (rate < 0) | (rate >= 1)),
+    roles.MISSED_RATE: ("at least 0 and below 1, as missed_rate", lambda rate: (rate < 0) | (rate >= 1)),
+    roles.FALSE_LINK_RATE: ("at least 0 and below 1, as false_link_rate", lambda rate: (rate < 0) | (rate >= 1)),
     roles.PROBABILITY: ("from 0 to 1, as probabilities", lambda p: (p < 0) | (p > 1)),
     roles.LINK_PROBABILITY: ("from 0 to 1, as probabilities", lambda p: (p < 0) | (p > 1)),
     roles.AUDIT: ("true, false or empty", _not_a_flag),

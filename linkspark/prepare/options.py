@@ -18,6 +18,9 @@ class ColumnRoles:
     audit: str | None = None
     agree_on: tuple[str, ...] = ()
     """Two for each pair: the covariate file's column, then the response file's."""
+    missed_rate: str | None = None
+    false_link_rate: str | None = None
+    follow_up_end: str | None = None
     safe_match: str | None = None
     validation: str | None = None
     report_by: str | None = None

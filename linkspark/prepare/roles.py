@@ -15,6 +15,7 @@ from linkspark.read.source import Source
 ID, OFFSET, WEIGHT, TRIALS, RATE = "§id", "§offset", "§weight", "§trials", "§rate"
 SAFE, VALIDATION, GROUP, PROBABILITY = "§safe", "§validation", "§group", "§probability"
 LINK_PROBABILITY, AUDIT = "§link_probability", "§audit"
+MISSED_RATE, FALSE_LINK_RATE, FOLLOW_UP_END = "§missed_rate", "§false_link_rate", "§follow_up_end"
 FAULT = "§fault"
 """Why a row is rejected; null for the others."""
 ROW_HASH, KEY_HASH = "§row_hash", "§key_hash"
@@ -93,6 +94,7 @@ def linked_requests(source: Source, formula: Formula, match: Formula | None, col
     requests += response_requests(source, formula, columns)
     requests += covariate_requests(source, formula, columns.offset)
     requests += _doubtful_link_requests(source, match, columns)
+    requests += _event_rate_requests(source, columns)
     requests += _optional_requests(source, columns)
     # A column that is named twice, as in both formulas, is read as it was first asked for.
     first: dict[str, Request] = {}
@@ -114,6 +116,14 @@ def _doubtful_link_requests(source: Source, match: Formula | None, columns: Colu
     return requests
 
 
+def _event_rate_requests(source: Source, columns: ColumnRoles) -> list[Request]:
+    rates = [
+        (MISSED_RATE, columns.missed_rate, "missed_rate"),
+        (FALSE_LINK_RATE, columns.false_link_rate, "false_link_rate"),
+    ]
+    return [_request(source, target, name, "number", setting) for target, name, setting in rates if name]
+
+
 def _optional_requests(source: Source, columns: ColumnRoles) -> list[Request]:
     """Columns that any row may leave empty."""
     compared = zip(agreement_names(len(columns.agree_on) // 2), columns.agree_on, strict=True)
@@ -122,6 +132,7 @@ def _optional_requests(source: Source, columns: ColumnRoles) -> list[Request]:
         (SAFE, columns.safe_match, "number", "safe_match"),
         (AUDIT, columns.audit, "number", "audit"),
         (VALIDATION, columns.validation, "number", "validation"),
+        (FOLLOW_UP_END, columns.follow_up_end, "number", "follow_up_end"),
         (GROUP, columns.report_by, "key", "report_by"),
     ]
     return [_request(source, target, name, kind, setting, False) for target, name, kind, setting in optional if name]
