@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+import pandas as pd
+
 from linkspark import pipeline, table_pipeline
 from linkspark.engine import runtime
 from linkspark.engine.bags import Engine
@@ -38,7 +40,10 @@ def fit(df: Any, formula: str | Settings | None = None, **settings: Any) -> Resu
     pipeline.precheck(checked)
     session = df.sparkSession if kind == "spark" else None
     with runtime.engine_for(kind, session, checked.storage, checked.scratch) as engine:
-        return pipeline.run(checked, engine, frames)
+        result = pipeline.run(checked, engine, frames)
+    # A shallow copy, so that columns assigned to the frame later are not taken for the fitted ones.
+    result._frames = {**frames, "input": df.copy(deep=False) if isinstance(df, pd.DataFrame) else df}
+    return result
 
 
 def table(

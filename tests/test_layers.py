@@ -12,7 +12,7 @@ from linkspark.methods.table import METHODS
 PACKAGE = Path(linkspark.__file__).parent
 # Each may import only those before it.
 TASK_LAYERS = ["errors", "arrays", "progress", "storage", "engine", "families", "formula", "read", "prepare", "solver"]
-TASK_LAYERS += ["study", "methods", "advice", "tables", "links", "publish", "splink", "simulate"]
+TASK_LAYERS += ["study", "methods", "advice", "tables", "links", "imputation", "publish", "splink", "simulate"]
 LAYERS = [*TASK_LAYERS, "settings", "options", "sources", "report", "results", "pipeline", "table_pipeline"]
 LAYERS += ["api", "cli", "__main__"]
 SPARK_USERS = {"engine.spark", "engine.session", "read.spark_sources", "read.spark_files", "read.spark_filter"}
@@ -91,5 +91,5 @@ assert "pyspark" not in sys.modules
 
 def test_the_public_surface():
     classes = {"Result", "Table", "MethodResult", "Settings", "InputError", "LinksparkError"}
-    assert set(linkspark.__all__) == {"fit", "table", "from_splink", "load", *classes}
+    assert set(linkspark.__all__) == {"fit", "table", "from_splink", "load", "pool", *classes}
     assert all(getattr(linkspark, name).__doc__ for name in linkspark.__all__)

@@ -33,6 +33,7 @@ from linkspark.publish.writers import Rows, write_rows
 from linkspark.read.readers import could_name_table
 from linkspark.report.text import check_text
 from linkspark.results.assessment_settings import CHOICES
+from linkspark.results.imputing import IMPUTING_CHOICES, impute_file
 from linkspark.settings import Settings, make_settings, settings_in_toml
 from linkspark.simulate import Simulation
 from linkspark.splink.linking import SplinkOptions
@@ -200,6 +201,39 @@ def assess(model_dir: str, **flags: Any) -> int:
         chosen = given_flags(flags) | {"engine": "spark" if engine.distributed else "pandas"}
         assessed = load(model_dir)._assess(chosen, engine, {})
     click.echo(assessed.outcome())
+    return DONE
+
+
+@linkspark.command(cls=GroupedCommand)
+@click.argument("model_dir")
+@click.argument("input")
+@click.option("-m", "--imputations", "m", default=20, show_default=True, help="How many to draw.")
+@click.option("--seed", type=int, help="The same seed gives the same draws. By default, the fit's.")
+@setting_options(*IMPUTING_CHOICES)
+@with_status_file
+def impute(model_dir: str, m: int, seed: int | None, **flags: Any) -> int:
+    """Write copies of a linked file with plausible true responses, as one Parquet table.
+
+    The column imputation tells them apart. An analysis of them may use only the variables of the model. Settings are
+    taken over from the fit as for assess.
+
+    \b
+    Example:
+      linkspark impute out/model linked.parquet -m 20 --output out/imputations
+    """
+    with ExitStack() as stack:
+        job = {name: flags[name] for name in (*_JOB_FLAGS, "input", "register", "where")}
+        settings = _settings(stack, None, job | {"formula": "unused"}, ["output"])
+        engine = _engine(stack, settings)
+        chosen = given_flags(flags) | {"engine": "spark" if engine.distributed else "pandas"}
+        model, session = load(model_dir)._model, getattr(engine, "session", None)
+        inputs = [model_dir, str(settings.input), *filter(None, [settings.register])]
+        with output_folder(str(settings.output), settings.overwrite, session, inputs) as folder:
+            imputed = impute_file(model, m, seed, chosen, engine, {})
+            for warning in imputed.warnings:
+                log.warning("%s", warning)
+            write_rows(folder, "", imputed.rows(imputed.draws))
+    click.echo(f"Wrote {m:,} imputations of {imputed.prepared.facts.rows:,} rows.")
     return DONE
 
 

@@ -82,6 +82,8 @@ class PrepareOptions:
     shard_rows: int
     driver_rows: int
     study: StudyOptions = StudyOptions()
+    keeps_columns: bool = False
+    """Not a setting: whether the shards' labels hold every column that was read, and the rows' hashes."""
 
     @property
     def trials_are_set(self) -> bool:

@@ -179,6 +179,7 @@ def shard(checked: Checked, family: Family) -> Prepared:
     linked, grouping, fitted = checked.linked, row_counts.grouping, checked.fitted
     design, match, level_rows, misspelled = _designs(checked, partial(_scan, groups, grouping), row_counts.sample)
     labels = [roles.ID, *grouping.keys, *([roles.GROUP] if options.columns.report_by else [])]
+    labels = list(dict.fromkeys([*labels, *linked.targets, roles.ROW_HASH])) if options.keeps_columns else labels
     study = prepare_study(checked.study, linked, whole_sample, row_counts.sample, _shift) if checked.study else None
     packer = Packer(
         grouping,

@@ -20,6 +20,7 @@ from linkspark.results.model_file import plain_json
 from linkspark.results.model_records import FORMAT_VERSION, Model
 from linkspark.results.row_outputs import Assessment
 from linkspark.results.sensitivity import conclusion_changes, curve_point
+from linkspark.results.stored_imputation import imputation_json
 from linkspark.results.stored_links import link_model_record
 from linkspark.results.study import study_keys, study_warnings
 from linkspark.results.thresholds import threshold_keys
@@ -199,5 +200,6 @@ def describe(
         "timings": timings,
         **links.summaries,
         "link_model": link_model and link_model.to_json(),
+        "imputation": imputation_json(advice),
     }
     return Model.model_validate(plain_json(content))

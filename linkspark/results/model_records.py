@@ -209,6 +209,26 @@ class LinkModelRecord(Record):
     offsets: OffsetsRecord | None = None
 
 
+class PosteriorRecord(Record):
+    """`imputation.parameters.ParameterPosterior`, for the user's columns."""
+
+    family: FamilyRecord
+    coefficients: list[FiniteFloat]
+    mismatch: MismatchRecord
+    shifts: list[FiniteFloat]
+    audited_rates: list[FiniteFloat]
+    covariance: list[list[FiniteFloat]]
+    match_design: DesignRecord | None
+
+
+class ImputationRecord(Record):
+    """`imputation.from_fit.Offer`."""
+
+    refusal: str | None
+    method: str | None
+    posterior: PosteriorRecord | None = None
+
+
 class SurveyDesignRecord(Record):
     variance: Literal["linearisation", "replicates"]
     strata: int | None
@@ -272,6 +292,7 @@ class Model(Record):
     links: LinksRecord | None = None
     refit: RefitRecord | None = None
     link_model: LinkModelRecord | None = None
+    imputation: ImputationRecord | None = None
     survey_design: SurveyDesignRecord | None = None
     missed_links: MissedLinksRecord | None = None
     left_out: dict[str, str] = {}

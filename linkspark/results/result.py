@@ -21,6 +21,7 @@ from linkspark.read.readers import open_source
 from linkspark.report.text import summary_text
 from linkspark.results.assessing import AssessedFile, assess_file, usable_link_model
 from linkspark.results.designs import fitted_design
+from linkspark.results.imputations import Imputations, imputations_of
 from linkspark.results.method_result import MethodResult
 from linkspark.results.migrations import in_current_format
 from linkspark.results.model_file import MODEL_FILE, coefficients_text, model_text
@@ -63,6 +64,8 @@ class Result(Mapping[str, MethodResult]):
         self._home = home
         """The folder that it was loaded from or written to by the fit, which an assessment must not replace."""
         self._model, self._records, self._rejected, self._session = model, records, rejected, session
+        self._frames: Mapping[str, Any] = {}
+        """The DataFrames that were fitted, if that was in this process."""
         self._methods = {name: MethodResult.of(name, record, model.terms) for name, record in model.methods.items()}
         self.recommended: str = model.recommended
         self.reason: str = model.reason
@@ -187,6 +190,16 @@ class Result(Mapping[str, MethodResult]):
         for warning in assessed.summary["warnings"]:
             log.warning("%s", warning)
         return assessed
+
+    def imputations(self, m: int = 20, df: Any = None, *, seed: int | None = None, **settings: Any) -> Imputations:
+        """`m` copies of the file, each with plausible true responses. Analyse each, and give the fits to `pool`.
+
+        That analysis may relate the response only to variables that were in this model, so each copy holds only
+        those, the id and the blocking columns. It is a Spark DataFrame for a Spark one, and else a pandas one.
+        A stored model needs the file as `df`, with the settings of `linkspark impute` as keywords. `seed` is by
+        default the fit's. Unless a likelihood passed its checks, an `InputError` says why there are none.
+        """
+        return imputations_of(self._model, self._frames, m, df, seed, settings)
 
     def mean_udf(self, method: str | None = None) -> Any:
         """A scalar pandas UDF that gives the mean of `predict`, and null for a row without one.

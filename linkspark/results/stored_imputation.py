@@ -1,0 +1,66 @@
+"""What imputations are drawn from, as the model file holds it, and back again."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from linkspark.advice.steps import Advice
+from linkspark.errors import InputError
+from linkspark.imputation.from_fit import offer_of
+from linkspark.imputation.parameters import ParameterPosterior, Parameters, rate_parameters
+from linkspark.methods.mismatch import Mismatch, Scored
+from linkspark.prepare.steps import Prepared
+from linkspark.results.designs import design_json, uncentred
+from linkspark.results.model_records import ImputationRecord, Model
+from linkspark.results.stored_links import RATES, family_of, mismatch_of
+
+_TOO_OLD = "The model file is from a release that did not store what they are drawn from. Fit it again."
+
+
+def imputation_json(advice: Advice) -> dict[str, Any]:
+    offer, prepared = offer_of(advice), advice.suite.bench.prepared
+    stored: dict[str, Any] = {"refusal": offer.refusal, "method": offer.method}
+    if offer.posterior is None:
+        return stored
+    at, transform = offer.posterior.estimate, np.eye(len(offer.posterior.covariance))
+    transform[: len(at.beta), : len(at.beta)] = uncentred(prepared)
+    (kind,) = (name for name, kind in RATES.items() if type(at.rate) is kind)
+    match = prepared.match if isinstance(at.rate, Scored) and at.rate.with_match_formula else None
+    stored["posterior"] = {
+        "family": {"name": at.family.name, "link": at.family.link.name, "dispersion": at.family.dispersion},
+        "coefficients": uncentred(prepared) @ at.beta,
+        "mismatch": asdict(Mismatch(at.rate)) | {"kind": kind},
+        "shifts": list(at.shifts),
+        "audited_rates": list(at.audited_rates),
+        "covariance": transform @ offer.posterior.covariance @ transform.T,
+        "match_design": match and design_json(match, prepared),
+    }
+    return stored
+
+
+def offered(model: Model) -> ImputationRecord:
+    record = model.imputation
+    if record is None or record.refusal:
+        raise InputError(f"This result offers no imputations. {record.refusal if record else _TOO_OLD}")
+    return record
+
+
+def posterior_of(model: Model) -> ParameterPosterior | None:
+    """For the user's columns. None for a clean file."""
+    stored = offered(model).posterior
+    if stored is None:
+        return None
+    rate, beta = mismatch_of(stored.mismatch).rate, np.array(stored.coefficients)
+    of_rate = len(stored.shifts) or len(rate_parameters(rate))
+    sizes = {len(stored.covariance), *map(len, stored.covariance), len(beta) + 1 + of_rate}
+    if len(sizes) > 1 or not of_rate or len(beta) != len(model.terms):
+        raise InputError("The model file is damaged: imputation.posterior does not fit the terms.")
+    estimate = Parameters(family_of(stored.family), beta, rate, tuple(stored.shifts), tuple(stored.audited_rates))
+    return ParameterPosterior(estimate, np.array(stored.covariance))
+
+
+def centred_for(prepared: Prepared, parameters: Parameters) -> Parameters:
+    beta = parameters.beta.copy()
+    beta[0] += prepared.shift @ beta
+    return replace(parameters, beta=beta)
