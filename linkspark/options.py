@@ -3,6 +3,7 @@
 from linkspark.advice.steps import Wanted
 from linkspark.links.flagging import Rule
 from linkspark.links.steps import LinkOptions
+from linkspark.methods.events.stated import StatedEvents
 from linkspark.methods.workbench import Linkage, Tuning
 from linkspark.settings import Settings
 
@@ -24,7 +25,12 @@ def linkage_of(settings: Settings, has_validation_column: bool) -> Linkage:
         has_pairs=bool(settings.pairs),
         has_study=bool(settings.for_study()),
         has_subpopulation=bool(settings.subpopulation),
+        events=_events_of(settings) if settings.link_is_event else None,
     )
+
+
+def _events_of(settings: Settings) -> StatedEvents:
+    return StatedEvents(settings.missed_rate, settings.false_link_rate, settings.follow_up_end, settings.audit_size)
 
 
 def tuning_of(settings: Settings) -> Tuning:

@@ -4,6 +4,7 @@ from contextlib import nullcontext
 from typing import Any
 
 from linkspark import __version__, options
+from linkspark.advice import events as advise_on_events
 from linkspark.advice import steps as advise
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
@@ -42,10 +43,11 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
         prepared, family = prepare_shards(sources, settings, engine, clock)
         prepared.watch(pass_hook(journal, prepared.engine.distributed))
 
+        adviser: Any = advise_on_events if settings.link_is_event else advise
         with clock.stage("start"):
-            begun = advise.begin(workbench_for(prepared, family, settings, sources), options.wanted_of(settings))
+            begun = adviser.begin(workbench_for(prepared, family, settings, sources), options.wanted_of(settings))
         with clock.stage("estimate"):
-            advice = advise.finish(begun, fitted_terms(prepared))
+            advice = adviser.finish(begun, fitted_terms(prepared))
         links = assess(advice, options.link_options_of(settings) if settings.records else None, clock)
 
         model = describe.describe(advice, links, settings, sources, clock.seconds)
@@ -60,21 +62,29 @@ def check(settings: Settings, engine: Engine) -> dict[str, Any]:
     sources = open_sources(settings, engine, {})
     prepared, family = prepare_shards(sources, settings, engine, Stopwatch(settings.quiet))
     bench = workbench_for(prepared, family, settings, sources)
+    warnings = describe.data_warnings(prepared, sources, settings) + (bench.study.warnings if bench.study else [])
     return {
         "data": describe.data_summary(prepared, settings.min_cell),
         "terms": fitted_terms(prepared),
         "chosen": chosen_methods(bench.problem, bench.linkage, settings.methods),
         "methods": applicability(bench.problem, bench.linkage),
-        "warnings": describe.data_warnings(prepared, sources, settings) + (bench.study.warnings if bench.study else []),
+        "warnings": warnings + (advise_on_events.event_rates(bench)[1] if settings.link_is_event else []),
     }
 
 
 def precheck(settings: Settings) -> None:
     """What can be refused before Spark starts."""
+    check_formulas(settings)
+    if settings.link_is_event:
+        has_offset = bool(settings.offset or Formula.parse(settings.formula).offsets)
+        advise_on_events.refuse_model(settings.family, has_offset, settings.follow_up_end is not None)
+    refuse_without_blocks(options.linkage_of(settings, bool(settings.validation)), settings.methods)
+
+
+def check_formulas(settings: Settings) -> None:
     Formula.parse(settings.formula)
     if settings.match_formula and () not in Formula.parse(settings.match_formula, with_response=False).terms:
         raise InputError("match_formula must keep its intercept.")
-    refuse_without_blocks(options.linkage_of(settings, bool(settings.validation)), settings.methods)
 
 
 def prepare_shards(sources: Sources, settings: Settings, engine: Engine, clock: Stopwatch) -> tuple[Prepared, Family]:

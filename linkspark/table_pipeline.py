@@ -16,12 +16,14 @@ from linkspark.prepare.steps import Prepared, Sources
 from linkspark.progress import Stopwatch
 from linkspark.publish.folder import output_folder
 from linkspark.results import describe
+from linkspark.results.events import rate_keys
 from linkspark.results.table import TABLE_FORMAT, Table
 from linkspark.settings import Settings, make_settings
 from linkspark.sources import Frames, open_sources, with_ties_column
 from linkspark.study.study import Study
 from linkspark.tables.basis import find_basis, responses_must_tell_rate
 from linkspark.tables.estimates import estimate
+from linkspark.tables.events import event_basis
 from linkspark.tables.independence import Independence, independence
 from linkspark.tables.layout import CELL, Layout, TableRequest, lay_out
 from linkspark.tables.published import SUPPRESSED, published_table, refuse_reserved_names
@@ -66,7 +68,7 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
     refuse_reserved_names(layout)
     formula = layout.formula(with_groupings=responses_must_tell_rate(options.linkage_of(settings, False)))
     as_fit = settings.model_copy(update={"formula": formula, "offset": CELL, "weights": request.exposure})
-    pipeline.precheck(as_fit)
+    pipeline.check_formulas(as_fit)
     prepared, family = pipeline.prepare_shards(layout.sources, as_fit, engine, clock)
     grid, parents = layout.cells.with_margins()
     levels = len(layout.levels.levels) if layout.levels else None
@@ -74,7 +76,10 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
 
     with clock.stage("start"):
         bench = pipeline.workbench_for(prepared, family, as_fit, layout.sources)
-        basis = find_basis(bench, tabulation, _blocks_lie_in_cells(layout, prepared, settings))
+        if settings.link_is_event:
+            basis = event_basis(bench, tabulation, layout)
+        else:
+            basis = find_basis(bench, tabulation, _blocks_lie_in_cells(layout, prepared, settings))
     with clock.stage("estimate"):
         found = estimate(bench, tabulation, basis, is_total=layout.statistic in ("total", "count"))
     design_df = bench.study.degrees_of_freedom if bench.study else None
@@ -90,9 +95,10 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
         "by": [axis.name for axis in layout.cells.axes],
         "statistic": layout.statistic,
         "exposure": request.exposure,
-        "corrected": rate is not None,
+        "corrected": basis.is_corrected,
         "reason": basis.reason,
         "mismatch_rate": rate and {"estimate": rate.share, "std_error": rate.std_error, "source": rate.source},
+        **({"events": rate_keys(basis.events)} if basis.events else {}),
         "independence": test and _published_test(test, is_exact=not suppressed),
         "suppressed": suppressed,
         "warnings": basis.warnings + _data_warnings(bench, layout, sources),
@@ -107,10 +113,9 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
 def _data_warnings(bench: Workbench, layout: Layout, sources: Sources) -> list[str]:
     warnings = describe.reading_warnings(bench.prepared, sources) + (bench.study.warnings if bench.study else [])
     if f"missing: {layout.response}" in bench.prepared.row_counts.drops:
-        warnings.append(
-            "The table leaves out the rows without a response. If they are missed links, give the predictors of being "
-            "linked as reweight_by."
-        )
+        remedy = "If they are missed links, give the predictors of being linked as reweight_by."
+        remedy = "People with no link need 0 as their event." if bench.linkage.events else remedy
+        warnings.append(f"The table leaves out the rows without a response. {remedy}")
     return list(dict.fromkeys(warnings))
 
 

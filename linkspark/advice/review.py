@@ -15,14 +15,11 @@ _MOST_NAMED = 8
 
 def review(suite: Suite, terms: Sequence[str]) -> None:
     """Add warnings to the fits, and mark as failed those that only seem to have converged."""
-    separated = _separated_terms(suite.fits[PLAIN], terms) if PLAIN in suite.fits else []
+    separated = separated_terms(suite.fits[PLAIN], terms) if PLAIN in suite.fits else []
     for name, fit in suite.fits.items():
-        if diverging := separated or _separated_terms(fit, terms):
+        if diverging := separated or separated_terms(fit, terms):
             fit.failed = True
-            fit.warnings.append(
-                f"Separation: {', '.join(diverging[:_MOST_NAMED])} can predict some responses perfectly, so there is "
-                "no finite estimate, and the figures shown for them mean nothing. Merge rare levels, or drop the terms."
-            )
+            fit.warnings.append(separation_warning(diverging))
         elif why := fit.estimator.why_hopeless(fit.solution):
             fit.failed = True
             fit.warnings.append(f"It failed: {why}. Do not use it.")
@@ -32,7 +29,14 @@ def review(suite: Suite, terms: Sequence[str]) -> None:
             METHODS[name].review(fit, suite.bench)
 
 
-def _separated_terms(fit: Fit, terms: Sequence[str]) -> list[str]:
+def separation_warning(terms: Sequence[str]) -> str:
+    return (
+        f"Separation: {', '.join(terms[:_MOST_NAMED])} can predict some responses perfectly, so there is "
+        "no finite estimate, and the figures shown for them mean nothing. Merge rare levels, or drop the terms."
+    )
+
+
+def separated_terms(fit: Fit, terms: Sequence[str]) -> list[str]:
     """Under separation the objective levels off while Newton's steps stay long."""
     problem, solution = fit.estimator.problem, fit.solution
     step = (solution.theta - solution.evaluated_at)[: problem.columns]

@@ -33,6 +33,7 @@ REFERENCE = UnmixedMethod.name
 
 def applicability(problem: Problem, linkage: Linkage) -> dict[str, Applicability]:
     found = {name: method.applicability(problem, linkage) for name, method in METHODS.items()}
+    found |= {REFERENCE: Applicability()} if linkage.events else {}
     return found | {name: Applicability(reason) for name, reason in left_out_by_design(linkage).items()}
 
 
@@ -40,7 +41,9 @@ def left_out_by_design(linkage: Linkage) -> dict[str, str]:
     """With the reason."""
     reasons = {}
     for name, method in METHODS.items():
-        if linkage.has_study and not method.honours_design:
+        if linkage.events and name not in (PLAIN, REFERENCE):
+            reasons[name] = "it corrects for wrong partners, and here the link is the event"
+        elif linkage.has_study and not method.honours_design:
             reasons[name] = "it cannot honour a survey design or reweight_by"
         elif linkage.has_subpopulation and method.assumes is Assumes.MEAN_MODEL:
             reasons[name] = "it would need the model to hold outside the subpopulation too"
@@ -59,5 +62,5 @@ def chosen_methods(problem: Problem, linkage: Linkage, asked_for: Sequence[str])
 def refuse_without_blocks(linkage: Linkage, asked_for: Sequence[str]) -> None:
     """What the settings alone rule out, before any row is read."""
     for name in asked_for:
-        if METHODS[name].needs_blocks(linkage) and not linkage.has_blocks:
+        if METHODS[name].needs_blocks(linkage) and not (linkage.has_blocks or linkage.events):
             raise InputError(f"The method {name} needs blocks, and block_by is not set.")

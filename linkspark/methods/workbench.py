@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from linkspark.engine.shard_set import ShardSet
+from linkspark.methods.events.stated import StatedEvents
 from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.starts import Starts
 from linkspark.prepare.file_facts import FileFacts
@@ -30,6 +31,8 @@ class Linkage:
     has_study: bool = False
     """Whether there is a survey design, or `reweight_by`."""
     has_subpopulation: bool = False
+    events: StatedEvents | None = None
+    """Where the link is the event. There are then no wrong partners."""
 
     @property
     def rate_is_stated(self) -> bool:

@@ -3,7 +3,7 @@
 import base64
 import hashlib
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from typing import Any
 
@@ -13,6 +13,7 @@ from markupsafe import Markup
 from linkspark.methods.table import PLAIN, REFERENCE
 from linkspark.report import charts, formats
 from linkspark.report.coefficients import coefficient_rows, featured, plain_gap, ratio_name
+from linkspark.report.events import Events
 from linkspark.report.fitted import Estimates, Model, led_by
 from linkspark.report.forest import forest
 from linkspark.report.quality import balance_rows, threshold_rows
@@ -56,7 +57,9 @@ def _estimates(model: Model, methods: Mapping[str, Estimates]) -> dict[str, Any]
         "model": model,
         "methods": methods,
         "best": best,
-        "about": about(best.name),
+        "about": about(best.name, model),
+        "events": Events.of(model),
+        "positions": positions,
         "has_plain": PLAIN in methods,
         "reference": REFERENCE,
         "verdict": verdict,
@@ -90,7 +93,7 @@ def _diagnostics(model: Model) -> dict[str, Any]:
     return {
         "is_first_release": is_first_release(model),
         "balance": balance_rows(model),
-        "about_method": about,
+        "about_method": partial(about, model=model),
         "flagging_rule": flagging_rule(links) if links else None,
         "groups": sorted(links.get("by_group") or [], key=lambda group: -(group["mismatch_rate"] or 0)),
         "by_size": {size["label"]: size for size in links.get("by_block_size", [])},

@@ -13,6 +13,7 @@ from rich.text import Text
 
 from linkspark.methods.method import Applicability, Assumes
 from linkspark.methods.table import METHODS, PLAIN
+from linkspark.report.events import Events, Grid
 from linkspark.report.fitted import Estimates, Model, led_by
 from linkspark.report.formats import count, number, percent, to_its_error
 from linkspark.report.sensitivity import Sensitivity
@@ -59,9 +60,10 @@ def _bullets(title: str, items: Sequence[str]) -> list[str]:
 
 def summary_text(model: Model, methods: Mapping[str, Estimates]) -> str:
     verdict, best = Verdict.of(model), methods[model["recommended"]]
+    events = Events.of(model)
     findings = [
-        f"Recommended: {best.name}. {verdict.reason if verdict.corrected else about(best.name)}",
-        *_rate_lines(verdict),
+        f"Recommended: {best.name}. {verdict.reason if verdict.corrected else about(best.name, model)}",
+        *(events.lines() if events else _rate_lines(verdict)),
         *study_lines(model),
         *([] if verdict.nothing_to_correct else _sensitivity_lines(Sensitivity.of(model))),
         *_link_lines(model.get("links")),
@@ -81,10 +83,22 @@ def summary_text(model: Model, methods: Mapping[str, Estimates]) -> str:
         "",
         "Estimates, with standard errors below (* recommended)",
         _estimates_text(model, led_by(methods, best.name, PLAIN)),
+        *_grid_lines(events.grid if events else None),
         *_balance_lines(model),
         *_bullets("On the other methods", notes),
     ]
     return "\n".join(lines)
+
+
+def _grid_lines(grid: Grid | None) -> list[str]:
+    if grid is None or (term := grid.most_moved) is None:
+        return []
+    headers = ["missed", *(f"{percent(rate)} false" for rate in grid.axis("false_link_rate"))]
+    rows = [
+        [percent(rate), *(cell.estimate + ("*" if cell.is_stated else "") for cell in cells)]
+        for rate, cells in grid.rows(term)
+    ]
+    return ["", _wrapped(f"{grid.terms[term]} at other rates (* as stated)"), table_text(headers, rows)]
 
 
 def _balance_lines(model: Model) -> list[str]:

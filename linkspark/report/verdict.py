@@ -8,6 +8,7 @@ from typing import Any
 from linkspark.advice.wording import NO_LINK_CAN_BE_WRONG, how_known
 from linkspark.methods.method import Assumes
 from linkspark.methods.table import METHODS
+from linkspark.report import events
 from linkspark.report.fitted import Model
 from linkspark.report.formats import percent
 
@@ -33,8 +34,10 @@ def without_withdrawn_claims(text: str) -> str:
     return _WITHDRAWN_CLAIMS.sub("", text)
 
 
-def about(method: str) -> str:
+def about(method: str, model: Model) -> str:
     """Empty for a method that was fitted elsewhere and is not in this installation's table."""
+    if model.get("events"):
+        return events.ABOUT.get(method, "")
     return METHODS[method].about if method in METHODS else ""
 
 

@@ -21,6 +21,7 @@ from linkspark.publish.writers import Rows, write_rows
 from linkspark.results import describe
 from linkspark.results.assessment_settings import assessment_settings, for_columns_of, needed_by
 from linkspark.results.designs import fitted_design
+from linkspark.results.events import NO_RECORDS
 from linkspark.results.migrations import in_current_format
 from linkspark.results.model_file import model_text, plain_json
 from linkspark.results.model_records import LinkModelRecord, LinksRecord, Model
@@ -60,6 +61,8 @@ class AssessedFile:
 
 
 def usable_link_model(stored: Model) -> LinkModelRecord:
+    if stored.events:
+        raise InputError(NO_RECORDS)
     if link_model := in_current_format(stored).link_model:
         return link_model
     if stored.format_version == 1 and not stored.links:

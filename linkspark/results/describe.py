@@ -15,6 +15,7 @@ from linkspark.methods.suite import Suite
 from linkspark.prepare.model_checks import disclosure_warnings
 from linkspark.prepare.steps import Prepared, Sources
 from linkspark.results.designs import design_json, fitted_terms, uncentred
+from linkspark.results.events import event_keys
 from linkspark.results.method_result import student_freedom
 from linkspark.results.model_file import plain_json
 from linkspark.results.model_records import FORMAT_VERSION, Model
@@ -190,6 +191,7 @@ def describe(
         "methods": {name: _method(suite, name) for name in advice.shown},
         "sensitivity": _sensitivity(advice),
         **threshold_keys(advice),
+        **event_keys(advice, settings.min_cell),
         "data": data_summary(prepared, settings.min_cell),
         **study_keys(suite.bench, settings),
         "design": design_json(prepared.design, prepared),

@@ -245,6 +245,32 @@ class MissedLinksRecord(Record):
     nobody_linked: list[str]
 
 
+class EventRateRecord(Record):
+    estimate: float
+    std_error: float
+
+
+class GridPointRecord(Record):
+    """Its figures are null where the rates contradict the data, or give no fit."""
+
+    missed_rate: float
+    false_link_rate: float
+    is_stated: bool
+    estimates: list[Number] | None
+    std_errors: list[Number] | None
+    critical_value: Number
+
+
+class EventsRecord(Record):
+    missed_rate: EventRateRecord
+    false_link_rate: EventRateRecord
+    groups: int
+    assumption: str
+    linked_events: Count
+    true_events: Count
+    grid: list[GridPointRecord]
+
+
 class Model(Record):
     """The whole of `model.json`."""
 
@@ -275,11 +301,13 @@ class Model(Record):
     survey_design: SurveyDesignRecord | None = None
     missed_links: MissedLinksRecord | None = None
     left_out: dict[str, str] = {}
+    events: EventsRecord | None = None
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
         terms, methods = set(self.terms), self.methods.values()
         points = [*self.sensitivity.over_rate, *self.sensitivity.over_stray_share] if self.sensitivity else []
+        grid = self.events.grid if self.events else []
         offsets = self.link_model.offsets if self.link_model else None
         offset_vectors = [offsets.coefficients, offsets.price_by or offsets.coefficients] if offsets else []
 
@@ -298,6 +326,9 @@ class Model(Record):
             "sensitivity does not fit the terms": not all(fit_the_terms([p.estimates, p.std_errors]) for p in points),
             "thresholds does not fit the terms": not fit_the_terms(
                 figures for p in self.thresholds for figures in (p.estimates, p.std_errors) if figures is not None
+            ),
+            "events.grid does not fit the terms": not fit_the_terms(
+                figures for p in grid for figures in (p.estimates, p.std_errors) if figures is not None
             ),
             "link_model.offsets does not fit the terms": not fit_the_terms(offset_vectors),
         }

@@ -21,6 +21,7 @@ from linkspark.read.readers import open_source
 from linkspark.report.text import summary_text
 from linkspark.results.assessing import AssessedFile, assess_file, usable_link_model
 from linkspark.results.designs import fitted_design
+from linkspark.results.events import NO_RECORDS, grid_table
 from linkspark.results.method_result import MethodResult
 from linkspark.results.migrations import in_current_format
 from linkspark.results.model_file import MODEL_FILE, coefficients_text, model_text
@@ -111,9 +112,16 @@ class Result(Mapping[str, MethodResult]):
         return pd.concat({name: method.table() for name, method in self.items()}, names=["method"]).reset_index()
 
     def sensitivity(self, over: str = "rate") -> pd.DataFrame:
-        """The content of `sensitivity.csv`: `unmixed` at assumed rates. Or, with "stray_share", at shares of strays."""
+        """The content of `sensitivity.csv`: `unmixed` at assumed rates. Or, with "stray_share", at shares of strays.
+
+        Where the link is the event, it is a grid over `missed_rate` and `false_link_rate`.
+        """
         if over not in OVER:
             raise InputError(f"over must be {' or '.join(map(repr, OVER))}.")
+        if (events := self._model.events) and events.grid:
+            if over != "rate":
+                raise InputError("Where the link is the event there are no strays. Leave out over.")
+            return grid_table(events, self._model.terms)
         if not self._model.sensitivity:
             raise InputError("This result has no sensitivity curve: it was turned off, or the model is of format 1.")
         return curve_table(self._model.sensitivity.to_json(), self._model.terms, over)
@@ -128,6 +136,8 @@ class Result(Mapping[str, MethodResult]):
 
     def records(self) -> Any:
         """A row for each row used, as the kind of DataFrame that was fitted."""
+        if self._model.events:
+            raise InputError(NO_RECORDS)
         return self._frame(self._records, "records")
 
     def rejected(self) -> Any:
@@ -232,6 +242,6 @@ class Result(Mapping[str, MethodResult]):
         model = self.to_dict()
         folder.write(MODEL_FILE, model_text(model))
         folder.write("coefficients.csv", coefficients_text(self.coefficients()))
-        if self._model.sensitivity:
+        if self._model.sensitivity or (self._model.events and self._model.events.grid):
             folder.write("sensitivity.csv", coefficients_text(self.sensitivity()))
         folder.write("report.html", report_page(model, self))

@@ -15,24 +15,26 @@ def _left_out(bench: Workbench, settings: Settings) -> dict[str, str]:
 
 
 def study_keys(bench: Workbench, settings: Settings) -> dict[str, Any]:
-    return plain_json(bench.study.summary) | {"left_out": _left_out(bench, settings)} if bench.study else {}
+    left_out = {"left_out": _left_out(bench, settings)} if bench.study or bench.linkage.events else {}
+    return (plain_json(bench.study.summary) if bench.study else {}) | left_out
 
 
 def study_warnings(advice: Advice, settings: Settings) -> list[str]:
     bench = advice.suite.bench
-    if bench.study is None:
-        return []
     refused = _left_out(bench, settings) if settings.methods else {}
+    left_out = [f"The method {name} was left out: {reason}." for name, reason in refused.items()]
+    if bench.study is None:
+        return left_out
     columns, freedom = bench.problem.columns, bench.study.degrees_of_freedom
     conditions = {
         f"The model has {columns:,} columns, and the design only {freedom:,} degrees of freedom. Each standard error "
         "stands, but no joint test of more coefficients than that can be made.": columns > freedom,
         "The records judge every link by the subpopulation's model, which may not suit the rows outside it.": (
-            settings.subpopulation and settings.records
+            settings.subpopulation and settings.records and not settings.link_is_event
         ),
     }
     return [
         *bench.study.warnings,
-        *(f"The method {name} was left out: {reason}." for name, reason in refused.items()),
+        *left_out,
         *(message for message, holds in conditions.items() if holds),
     ]

@@ -7,6 +7,7 @@ import numpy as np
 from linkspark.advice import wording
 from linkspark.advice.knowledge import Knowledge, gather_knowledge
 from linkspark.engine.shard_set import ShardSet
+from linkspark.methods.events.rates import EventRates
 from linkspark.methods.method import shared_weights_warning
 from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.starts import Starts
@@ -28,11 +29,19 @@ _ONE_MEAN = (
 @dataclass(frozen=True)
 class Basis:
     rate: RateEstimate | None
-    """None if the table is not corrected."""
+    """Of wrong partners, if the table is corrected for them."""
     reason: str
     warnings: list[str] = field(default_factory=list)
     totals: BlockTotals | None = None
     """In place of unmixing."""
+    events: EventRates | None = None
+    """In place of the rate, where the link is the event."""
+    event_level: int | None = None
+    """Of a categorical response."""
+
+    @property
+    def is_corrected(self) -> bool:
+        return bool(self.rate or self.events)
 
 
 def _without_cells(bench: Workbench) -> Workbench:

@@ -18,7 +18,8 @@ from linkspark.solver.units import Rows, Units
 from linkspark.study import variance
 from linkspark.study.study import Study
 from linkspark.tables.basis import Basis
-from linkspark.tables.sums import NO_MISMATCH, Linearised, MixedBlocks, Tabulation, without_cells
+from linkspark.tables.events import EventError
+from linkspark.tables.sums import NO_MISMATCH, Linearised, MixedBlocks, Scores, Tabulation, without_cells
 
 PLAIN, CORRECTED = "plain", "corrected"
 _MOST_IN_COVARIANCE = 1_000
@@ -66,18 +67,21 @@ def estimate(bench: Workbench, plain: Tabulation, basis: Basis, is_total: bool) 
         # A fit may favour the surer links. A table must describe all of its rows alike.
         tabulations[CORRECTED] = replace(plain, mismatch=replace(rate.mismatch, usual_chance=None), totals=basis.totals)
         first += [tabulations[CORRECTED].wide_sums, partial(_gradient, error)]
+    if basis.events:
+        tabulations[CORRECTED] = replace(plain, events=basis.events, event_level=basis.event_level)
     counts, *of_rate = shards.sum_all(first)
     if rate:
         tabulations[CORRECTED] = replace(tabulations[CORRECTED], wide=of_rate[0])
     sums = dict(zip(tabulations, shards.sum_all([one.sums for one in tabulations.values()]), strict=True))
 
-    best = CORRECTED if rate else PLAIN
+    best = CORRECTED if basis.is_corrected else PLAIN
     wanted = [(name, is_total) for name in tabulations] + ([(best, False)] if plain.levels and is_total else [])
     made = [
         Linearised.of(tabulations[name], sums[name], total, _units(tabulations[name], bench)) for name, total in wanted
     ]
     stacked = _StackedRate(error, of_rate[1]["sum"] / of_rate[1]["rows"]) if error else None
     parts = [_Part(made[n][0], stacked if name == CORRECTED else None) for n, (name, _) in enumerate(wanted)]
+    parts = [replace(p, events=EventError.of(p.figures, shards)) if p.figures.tabulation.events else p for p in parts]
     rows = counts["rows"].round().astype(np.int64)
     unit_sums = shards.sum_all([part.unit_sums for part in parts])
     by_design = _by_design(parts, shards, study) if study else [None] * len(parts)
@@ -120,6 +124,11 @@ class _Part:
 
     figures: Linearised
     rate: _StackedRate | None
+    events: EventError | None = None
+
+    def _scores(self, shard: Shard) -> Scores:
+        own, whole = self.figures.scores(shard)
+        return Scores(own, whole + self.events.pull(shard) if self.events else whole)
 
     def unit_sums(self, shard: Shard) -> Stats:
         found: Stats = {}
@@ -128,7 +137,7 @@ class _Part:
         if not len(shard):
             return found
         units = self.figures.units.of(shard)
-        scores, sizes = units.sum(self.figures.scores(shard).whole), 1.0 * units.sizes
+        scores, sizes = units.sum(self._scores(shard).whole), 1.0 * units.sizes
         found["squares"] = np.bincount(scores.indices, scores.data**2, scores.shape[1])
         in_cells = units.sum(self.figures.tabulation.members(shard.offset))
         found["squared_rows"] = np.bincount(in_cells.indices, in_cells.data**2, in_cells.shape[1])
@@ -155,7 +164,7 @@ class _Part:
     def rate_variance(self, sums: Stats) -> Array | float:
         """What the rate's error adds."""
         if not self.rate:
-            return 0.0
+            return self.events.audit_variance if self.events else 0.0
         slope, outside = sums["slope"], self.rate.error.outside_covariance()
         spread = sums.get("rate", {}).get("squares", 0.0) + (0.0 if outside is None else outside)
         shared = sparse.csr_array(np.atleast_2d(spread)) @ slope
@@ -163,7 +172,7 @@ class _Part:
         return np.asarray((slope * shared).sum(axis=0))
 
     def row_terms(self, with_divisors: bool, shard: Shard) -> variance.RowTerms:
-        own, whole = self.figures.scores(shard)
+        own, whole = self._scores(shard)
         if with_divisors:
             divisors = self.figures.divisors(shard)
             own, whole = side_by_side([own, divisors]), side_by_side([whole, divisors])

@@ -20,6 +20,7 @@ from linkspark.arrays import Array, Matrix, ratio, scale_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Largest, Stats
+from linkspark.methods.events.rates import EventRates
 from linkspark.methods.mismatch import Mismatch, Uniform
 from linkspark.methods.rate_estimate import RateError
 from linkspark.methods.unmixed.unmixing import Unmixing
@@ -64,6 +65,9 @@ class Tabulation:
     wide: Stats | None = None
     """The total of `wide_sums`."""
     totals: BlockTotals | None = None
+    events: EventRates | None = None
+    event_level: int | None = None
+    """Where the link is the event: which of a categorical response's two levels that is."""
 
     def values(self, shard: Shard) -> Array:
         """The divisor, and then the functions. The last of a categorical response is its total."""
@@ -72,6 +76,16 @@ class Tabulation:
             return np.column_stack([ones, shard.y[:, None] == np.arange(self.levels), ones])
         weight = ones if self.has_exposure else shard.weight
         return np.column_stack([weight, weight * shard.y])
+
+    def unmixed_events(self, shard: Shard) -> Array:
+        """As `values`, where the link is the event."""
+        assert self.events
+        events, stretch = self.events.unmixed(shard)
+        if self.levels:
+            levels = [1 - events, events] if self.event_level else [events, 1 - events]
+            return np.column_stack([stretch, *levels, stretch])
+        values = np.column_stack([stretch, events])
+        return values if self.has_exposure else values * shard.weight[:, None]
 
     def members(self, inner: Array) -> Matrix:
         """A row for each of these inner cells, with ones in the cells that it counts toward."""
@@ -142,6 +156,8 @@ class _View:
     def _unmixed(self) -> tuple[Array, Array | None]:
         if totals := self.tabulation.totals:
             return totals.means[self.shard.offset.astype(np.int64)], None
+        if self.tabulation.events:
+            return self.tabulation.unmixed_events(self.shard), None
         if self.tabulation.mismatch == NO_MISMATCH:
             return self.unmixing.values, None
         return self.unmixing.unmixed()
