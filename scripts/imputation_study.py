@@ -65,8 +65,8 @@ def cell(name: str, size: int, given: bool, options: argparse.Namespace) -> dict
         "block": size or "none",
         "rate given": given,
         "offered": f"{len(covered)}/{options.runs}",
-        "coverage": round(np.mean(covered), 3),
-        "plain coverage": round(np.mean(plain), 3),
+        "coverage": f"{np.mean(covered):.1%}",
+        "plain coverage": f"{np.mean(plain):.1%}",
         "bias/se": np.mean(errors, axis=0).round(2).tolist(),
     }
 
@@ -103,7 +103,8 @@ def main() -> None:
     options = parser.parse_args()
     logging.getLogger("linkspark").setLevel(logging.ERROR)
     if options.real:
-        return real(options.real, options.m)
+        real(options.real, options.m)
+        return
     for size, name, given in itertools.product(options.blocks.split(","), options.families.split(","), (True, False)):
         print(cell(name, int(size), given, options), flush=True)
 

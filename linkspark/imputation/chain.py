@@ -30,7 +30,9 @@ CountWeight = Callable[[Array], tuple[Array, Array]]
 
 
 class PermutationChain:
-    def __init__(self, pairing: Pairing, blocks: Segments, log_odds: Array, randomness: Randomness, start: Array | None = None) -> None:
+    def __init__(
+        self, pairing: Pairing, blocks: Segments, log_odds: Array, randomness: Randomness, start: Array | None = None
+    ) -> None:
         self._pairing, self._blocks, self._log_odds, self._uniform = pairing, blocks, log_odds, randomness.uniform
         self._rows, self._block = np.arange(len(log_odds)), blocks.index
         self._first, self._size = blocks.spread(blocks.starts), blocks.spread(blocks.sizes)
@@ -92,7 +94,8 @@ class PermutationChain:
         has_guest, beyond = is_guest[source[hosts]], source[source[hosts]]
         full = hosts[has_guest & ~is_guest[beyond] & (beyond != hosts)]
         empty, waiting = (
-            self._sorted(side, self._uniform(side)) for side in (hosts[~has_guest], np.flatnonzero(is_guest & ~is_moved))
+            self._sorted(side, self._uniform(side))
+            for side in (hosts[~has_guest], np.flatnonzero(is_guest & ~is_moved))
         )
         (empty_rank, empties), (waiting_rank, waiters) = self._ranks(empty), self._ranks(waiting)
         left = np.concatenate([full, empty[empty_rank < waiters[self._block[empty]]]])

@@ -86,7 +86,9 @@ def _aligned(analyses: list[_Analysis]) -> tuple[Array, Array]:
         if own.has_duplicates:
             raise InputError(f"Fit {number} names a term twice.")
         if len(own) != len(terms) or ((order := own.get_indexer(terms)) < 0).any():
-            raise InputError(f"Fit {number} does not have the terms of the first. Run one analysis on every imputation.")
+            raise InputError(
+                f"Fit {number} does not have the terms of the first. Run one analysis on every imputation."
+            )
         estimates.append(analysis.estimates.to_numpy()[order])
         variances.append(analysis.variances[order])
         if (unusable := ~(np.isfinite(estimates[-1] + variances[-1]) & (variances[-1] >= 0))).any():

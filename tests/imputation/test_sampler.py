@@ -58,7 +58,9 @@ def test_each_step_of_the_chain_keeps_the_posterior(step):
     pairing, blocks, keys = copies(log_likelihood, count)
     every, start = np.array(list(permutations(range(size)))), None
     if step != "swap":
-        chance = special.softmax(log_likelihood[np.arange(size), every].sum(axis=1) + log_prior(every != np.arange(size)))
+        chance = special.softmax(
+            log_likelihood[np.arange(size), every].sum(axis=1) + log_prior(every != np.arange(size))
+        )
         start = (rng.choice(every, count, p=chance) + blocks.starts[:, None]).ravel()
     chain = PermutationChain(pairing, blocks, np.tile(log_odds, count), Randomness(keys), start)
     before = chain.source.copy()
