@@ -8,7 +8,7 @@ import numpy as np
 
 from linkspark.methods.table import PLAIN, REFERENCE
 from linkspark.report.fitted import Model
-from linkspark.report.formats import MISSING, clip, count, estimate, percent
+from linkspark.report.formats import clip, count, estimate, percent
 
 ABOUT = {
     PLAIN: "The usual fit, which takes a link for an event and no link for none.",
@@ -19,7 +19,7 @@ _NAMED_IN_BRIEF, _TERM_IN_BRIEF = 3, 40
 
 class Cell(NamedTuple):
     estimate: str
-    interval: str
+    error: str
     is_stated: bool
     differs: bool
     """Whether its conclusion is not the one at the stated rates."""
@@ -103,9 +103,8 @@ class Grid:
         error, differs = self.std_errors[self._anchor, term], self.differs[:, term]
         rows: dict[float, list[Cell]] = {}
         for n, point in enumerate(self.points):
-            beta, margin = self.estimates[n, term], self.margins[n, term]
-            interval = f"{estimate(beta - margin, error)} to {estimate(beta + margin, error)}"
-            cell = Cell(estimate(beta, error), interval if self.solved[n] else MISSING, point["is_stated"], differs[n])
+            beta, own_error = (estimate(figures[n, term], error) for figures in (self.estimates, self.std_errors))
+            cell = Cell(beta, own_error, point["is_stated"], differs[n])
             rows.setdefault(point["missed_rate"], []).append(cell)
         return list(rows.items())
 
