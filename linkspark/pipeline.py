@@ -8,7 +8,7 @@ from linkspark.advice import steps as advise
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
 from linkspark.families.family import Family
-from linkspark.families.glm import family_named
+from linkspark.families.table import family_named
 from linkspark.formula.formula import Formula
 from linkspark.methods.starts import Starts, first_problem
 from linkspark.methods.table import applicability, chosen_methods, refuse_without_blocks

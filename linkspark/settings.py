@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from linkspark.errors import InputError, did_you_mean
-from linkspark.families.glm import family_named
+from linkspark.families.table import family_named
 from linkspark.methods.table import METHODS
 from linkspark.prepare.options import ColumnRoles, PairColumns, PrepareOptions, StudyOptions
 
@@ -88,15 +88,22 @@ class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     formula: str = _setting("Model", ..., 'The regression, such as "y ~ x1 + C(region)".')
-    family: Literal["gaussian", "poisson", "quasipoisson", "binomial", "gamma", "negative_binomial"] = _setting(
-        "Model", "gaussian", "Distribution of the response."
-    )
+    family: Literal[
+        "gaussian", "poisson", "quasipoisson", "binomial", "gamma", "negative_binomial", "cox", "weibull"
+    ] = _setting("Model", "gaussian", "Distribution of the response.")
     link: Literal["identity", "log", "logit", "reciprocal"] | None = _setting(
         "Model", None, "Link function. Only gamma has a choice: log (its default) or reciprocal."
     )
     trials: NumberOrColumn = _setting("Model", None, "Binomial trials: a column or a number.")
     offset: str | None = _setting("Model", None, 'Added to the linear predictor: a column, or such as "log(t)".')
-    weights: str | None = _setting("Model", None, "Column of precision weights, which divide the variance.")
+    weights: str | None = _setting(
+        "Model", None, "Column of precision weights, which divide the variance. In survival models, case weights."
+    )
+    entry: str | None = _setting("Model", None, "For survival models: column with the time at which follow-up began.")
+    ties: Literal["efron", "breslow"] = _setting("Model", "efron", "For cox: how events at the same time are treated.")
+    curves_by: Names = _setting(
+        "Model", (), "Columns whose groups get a Kaplan-Meier curve each. By default the strata, or the first category."
+    )
 
     block_by: Names = _setting("Linkage", (), "Columns on which linked records agree, separated by commas.")
     id: str | None = _setting("Linkage", None, "Column that identifies a row.")
@@ -240,7 +247,7 @@ class Settings(BaseModel):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        family_named(self.family, self.link)
+        is_survival = family_named(self.family, self.link).is_survival
         for name in self.methods:
             if name not in METHODS:
                 raise InputError(f"Setting 'methods': there is no method {name!r}.{did_you_mean(name, METHODS)}")
@@ -251,6 +258,11 @@ class Settings(BaseModel):
             "Give lam or prefactor, not both.": self.lam and self.prefactor,
             "validation chooses λ, so leave out lam and prefactor.": self.validation and (self.lam or self.prefactor),
             "Give only one of fdr, threshold and top_k.": sum(rule is not None for rule in flag_rules) > 1,
+            "entry and curves_by are for the cox and weibull families.": (self.entry or self.curves_by)
+            and not is_survival,
+            'ties is for the cox family. For links made at random, set mismatch_rate = "ties".': self.ties != "efron"
+            and self.family != "cox",
+            "refit is not available for survival models.": self.refit and is_survival,
             "trials is for the binomial family only.": self.trials is not None and self.family != "binomial",
             "trials must be a whole number of at least 1, or a column.": isinstance(self.trials, float)
             and (self.trials < 1 or self.trials % 1),
@@ -371,6 +383,8 @@ class Settings(BaseModel):
             shard_rows=self.shard_rows,
             driver_rows=self.driver_rows,
             study=self.for_study(),
+            entry=self.entry,
+            curves_by=self.curves_by,
         )
 
 

@@ -13,7 +13,7 @@ from linkspark.arrays import Array
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine
 from linkspark.engine.sizing import FEW_TASKS
 from linkspark.errors import InputError
-from linkspark.families.glm import family_named
+from linkspark.families.table import family_named
 from linkspark.prepare.hashing import row_hashes
 from linkspark.prepare.routing import scatter
 

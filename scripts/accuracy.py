@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 import linkspark
-from linkspark.families.glm import family_named
+from linkspark.families.table import family_named
 from linkspark.simulate import chance_for_rate, shuffle_within
 
 DISPERSION = {"gaussian": 0.25, "gamma": 0.05, "negative_binomial": 0.1}

@@ -21,7 +21,8 @@ import pandas as pd
 from scipy import stats
 
 import linkspark
-from linkspark.families.glm import Poisson, family_named
+from linkspark.families.glm import Poisson
+from linkspark.families.table import family_named
 from linkspark.links.recovery import by_sorting
 from linkspark.simulate import shuffle_within
 

@@ -6,7 +6,7 @@ import pandas as pd
 from linkspark import options, pipeline
 from linkspark.advice import steps as advise
 from linkspark.engine.local import LocalEngine
-from linkspark.families.glm import family_named
+from linkspark.families.table import family_named
 from linkspark.prepare import steps as prepare
 from linkspark.read.readers import open_source
 from linkspark.settings import make_settings

@@ -14,6 +14,8 @@ from linkspark.engine.segments import Segments
 _BY_ROW = ("x", "y", "weight", "offset", "trials", "match", "safe", "validation", "draw")
 _KNOWN_OF_LINKS = ("link_probability", "audit", "agreement", "missed_rate", "false_link_rate", "follow_up_end")
 _OF_STUDY = ("survey_weight", "analysis_weight", "stratum", "cluster", "replicates", "link_predictors")
+_OF_FOLLOW_UP = ("time", "event", "entry", "exit_knot", "entry_knot", "baseline", "curve")
+_BY_POOL_ROW = ("x", "offset", "weight", "is_linked", "baseline", "curve")
 _BY_BLOCK = ("size", "lost", "unknown", "rate")
 
 
@@ -27,6 +29,9 @@ class Pool:
     blocks: Segments
     is_linked: Array | None = None
     """Among a row's candidates: true for the one that it was linked to, if the pairs hold it."""
+    baseline: Array | None = None
+    curve: Array | None = None
+    """These two are as in a shard."""
 
     def predictor(self, beta: Array) -> Array:
         return self.x @ beta + self.offset
@@ -84,6 +89,17 @@ class Shard:
     """A column for each replicate: its weight over the survey weight."""
     link_predictors: Matrix | None = None
     """Predictors of being linked at all."""
+    time: Array | None = None
+    """For a survival model: when follow-up ended. It travels with the response, as the next four do."""
+    event: Array | None = None
+    entry: Array | None = None
+    exit_knot: Array | None = None
+    entry_knot: Array | None = None
+    """The places of `time` and `entry` in the file's `TimeGrid`."""
+    baseline: Array | None = None
+    """The number of the row's stratum in the formula. It stays with the covariates, as the next does."""
+    curve: Array | None = None
+    """The number of the group in whose survival curve it is."""
     other_pool: Pool | None = None
     """The pool, where it is not the shard's own rows: those of the register, or each row's candidates."""
     labels: pa.Table | None = None
@@ -94,7 +110,9 @@ class Shard:
 
     @cached_property
     def pool(self) -> Pool:
-        return self.other_pool or Pool(self.x, self.offset, np.ones(len(self)), self.blocks)
+        return self.other_pool or Pool(
+            self.x, self.offset, np.ones(len(self)), self.blocks, None, self.baseline, self.curve
+        )
 
     @property
     def complete(self) -> Array:
@@ -119,13 +137,16 @@ class Shard:
         counts = np.bincount(self.blocks.index[rows], minlength=len(self.blocks))
         kept = counts > 0
         changes: dict[str, Any] = {}
-        for names, index in ((_BY_ROW + _KNOWN_OF_LINKS + _OF_STUDY, rows), (_BY_BLOCK, np.flatnonzero(kept))):
+        for names, index in (
+            (_BY_ROW + _KNOWN_OF_LINKS + _OF_STUDY + _OF_FOLLOW_UP, rows),
+            (_BY_BLOCK, np.flatnonzero(kept)),
+        ):
             changes |= {n: take_rows(getattr(self, n), index) for n in names if getattr(self, n) is not None}
         if pool := self.other_pool:
             members = np.flatnonzero(pool.blocks.spread(kept))
             blocks = Segments.of_sizes(pool.blocks.sizes[kept])
-            x, is_linked = take_rows(pool.x, members), None if pool.is_linked is None else pool.is_linked[members]
-            changes["other_pool"] = Pool(x, pool.offset[members], pool.weight[members], blocks, is_linked)
+            taken = {n: take_rows(getattr(pool, n), members) for n in _BY_POOL_ROW if getattr(pool, n) is not None}
+            changes["other_pool"] = Pool(blocks=blocks, **taken)
         return replace(self, blocks=Segments.of_sizes(counts[kept]), labels=None, **changes)
 
     def with_columns(self, columns: Array) -> "Shard":
@@ -141,13 +162,17 @@ def is_nearly_known(size: Array, unknown: Array) -> Array:
 def joined(shards: Sequence[Shard]) -> Shard:
     """Shards of whole blocks as one, without labels."""
     first = shards[0]
-    names = [name for name in _BY_ROW + _KNOWN_OF_LINKS + _OF_STUDY + _BY_BLOCK if getattr(first, name) is not None]
+    names = [
+        name
+        for name in _BY_ROW + _KNOWN_OF_LINKS + _OF_STUDY + _OF_FOLLOW_UP + _BY_BLOCK
+        if getattr(first, name) is not None
+    ]
     changes = {name: stacked([getattr(shard, name) for shard in shards]) for name in names}
     if first.other_pool:
         pools = [shard.pool for shard in shards]
-        x, offset, weight = (stacked([getattr(p, name) for p in pools]) for name in ("x", "offset", "weight"))
-        is_linked = None if first.other_pool.is_linked is None else stacked([pool.is_linked for pool in pools])
-        changes["other_pool"] = Pool(x, offset, weight, _chained([pool.blocks for pool in pools]), is_linked)
+        names = [name for name in _BY_POOL_ROW if getattr(first.other_pool, name) is not None]
+        by_row = {name: stacked([getattr(pool, name) for pool in pools]) for name in names}
+        changes["other_pool"] = Pool(blocks=_chained([pool.blocks for pool in pools]), **by_row)
     return replace(first, blocks=_chained([shard.blocks for shard in shards]), labels=None, **changes)
 
 

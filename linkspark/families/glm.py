@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from linkspark.arrays import Array
-from linkspark.errors import InputError
 from linkspark.families.family import Density, Family
 from linkspark.families.link_functions import Identity, Link, Log, Logit, Reciprocal
 
@@ -294,7 +293,7 @@ class GammaReciprocal(Gamma):
 
 
 # The first class of a name gives its default link.
-FAMILIES: tuple[type[Family], ...] = (
+GLMS: tuple[type[Family], ...] = (
     Gaussian,
     Poisson,
     QuasiPoisson,
@@ -303,12 +302,3 @@ FAMILIES: tuple[type[Family], ...] = (
     Gamma,
     GammaReciprocal,
 )
-
-
-def family_named(name: str, link: str | None = None) -> Family:
-    links = {family.link.name: family for family in FAMILIES if family.name == name}
-    if not links:
-        raise InputError(f"There is no family {name!r}.")
-    if link is not None and link not in links:
-        raise InputError(f"The {name} family takes the {' or '.join(links)} link, not {link}.")
-    return links[link or next(iter(links))]()

@@ -84,14 +84,14 @@ class _Checker:
         name = self._function_name(call)
         if name in functions.OUTERMOST and name not in allowed:
             raise self._refusal(f"{name}() must be outermost")
-        exact = functions.exact_arguments(name)
+        exact = functions.exact_arguments(name, len(call.args))
         data_count = 0 if name in CONTRASTS else exact or 1
         if exact and call.keywords and not call.args:
             raise self._refusal(f"{name} takes no named argument. To compare, write ==")
         if len(call.args) < data_count or (exact and len(call.args) + len(call.keywords) > exact):
             raise self._refusal(f"{name} has the wrong number of arguments")
 
-        inner = functions.CATEGORY_MAKERS if name in functions.CATEGORY_WRAPPERS else ()
+        inner = functions.CATEGORY_MAKERS if name in (*functions.CATEGORY_WRAPPERS, "strata") else ()
         data = [self.checked(node, inner) for node in call.args[:data_count]]
         options = [self._option(node, name) for node in call.args[data_count:]]
         keywords = [self._keyword(keyword, name) for keyword in call.keywords]
@@ -226,4 +226,8 @@ class _AsNames(ast.NodeTransformer):
 
 def state_key(call: ast.Call) -> str:
     """The name under which a model file holds what this call has learned."""
-    return ast.unparse(_AsNames().visit(copy.deepcopy(call)))
+    return source_text(call)
+
+
+def source_text(node: ast.expr) -> str:
+    return ast.unparse(_AsNames().visit(copy.deepcopy(node)))

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from linkspark.arrays import Array
 from linkspark.errors import InputError
+from linkspark.families.family import Family
 from linkspark.formula import expressions
 from linkspark.formula.categories import Category
 from linkspark.formula.expressions import Column, called
@@ -37,6 +38,9 @@ class Formula:
     warnings: tuple[str, ...] = ()
     divided: tuple[str, ...] = ()
     """The factors that stand alone before a /. If one proves to be no category, a ratio was likely meant."""
+    curves: tuple[Factor, ...] = ()
+    """The columns of `curves_by`."""
+    entry_setting: str | None = None
 
     @classmethod
     def parse(cls, text: str, with_response: bool = True, grammar: Grammar = Grammar.R) -> "Formula":
@@ -80,6 +84,34 @@ class Formula:
         zero, one = levels
         return replace(self, response=replace(self.response, levels=(zero, one)))
 
+    def for_survival(self, family: Family, entry: str | None, curves_by: Sequence[str]) -> "Formula":
+        """With the columns of those settings. Under a free baseline, categories are coded as with an intercept."""
+        assert self.response
+        if self.strata and not family.has_free_baseline:
+            raise InputError("strata() gives each stratum a baseline hazard of its own, and needs the cox family.")
+        if not family.is_survival:
+            return self
+        if family.has_free_baseline and not any(self.terms):
+            raise InputError("A Cox model needs at least one covariate outside strata() and offset().")
+        formula = (self._with_intercept() if family.has_free_baseline else self)._with_entry(entry)
+        return replace(formula, curves=tuple(Factor(name, Column(name), self.grammar) for name in curves_by))
+
+    def _with_intercept(self) -> "Formula":
+        return replace(self, terms=((), *filter(None, self.terms)))
+
+    def _with_entry(self, entry: str | None) -> "Formula":
+        response = self.response
+        assert response
+        if entry and "entry" in response.parts:
+            raise InputError(f"{response.name} gives the entry already, so leave out the setting entry.")
+        if entry:
+            response = replace(response, parts={**response.parts, "entry": Factor(entry, Column(entry), self.grammar)})
+        return replace(self, response=response, entry_setting=entry)
+
+    @property
+    def strata(self) -> tuple[Factor, ...]:
+        return self.specials.get("strata", ())
+
     @property
     def offsets(self) -> tuple[Factor, ...]:
         return self.specials.get("offset", ())
@@ -97,7 +129,7 @@ class Formula:
         uses = [factor.column_kinds() for factor in self.factors.values()]
         for special, arguments in self.specials.items():
             uses += [argument.column_kinds(cast(ColumnKind, SPECIAL_TERMS[special])) for argument in arguments]
-        return strictest(uses)
+        return strictest([*uses, *(factor.column_kinds("category") for factor in self.curves)])
 
     def all_factors(self, response: bool = True) -> list[Factor]:
         """With the parts of the response, and the arguments of special terms."""
@@ -116,7 +148,11 @@ class Formula:
             "grammar": int(self.grammar),
             "offset": self.offset_setting,
             "response_levels": self.response and self.response.levels,
+            **({"survival": self._survival_json()} if self.response and self.response.is_survival else {}),
         }
+
+    def _survival_json(self) -> dict[str, Any]:
+        return {"entry": self.entry_setting, "intercept": () in self.terms}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Formula":
@@ -128,6 +164,9 @@ class Formula:
             formula = formula.with_offset(stored["offset"])
         if stored.get("response_levels"):
             formula = formula.with_response_levels(stored["response_levels"])
+        if survival := stored.get("survival"):
+            formula = formula._with_entry(survival["entry"])
+            formula = formula._with_intercept() if survival["intercept"] else formula
         return formula
 
 
@@ -147,8 +186,19 @@ def _specials(written: Sides, factors: Mapping[str, Factor]) -> dict[str, tuple[
                 continue
             if len(term) > 1:
                 raise InputError(f"{factor.name} cannot be part of an interaction. Add it with +.")
-            found[special] = (*found.get(special, ()), _special_argument(factor))
+            found[special] = (*found.get(special, ()), *_special_arguments(factor))
     return found
+
+
+def _special_arguments(term: Factor) -> list[Factor]:
+    assert isinstance(term.tree, ast.Call)
+    if called(term.tree) == "offset":
+        return [_special_argument(term)]
+    strata = [replace(term, name=expressions.source_text(tree), tree=tree) for tree in term.tree.args]
+    strata = [replace(factor, tree=factor.data) for factor in strata]
+    if any(factor.is_stateful for factor in strata):
+        raise InputError(f"{term.name} takes columns, or comparisons such as age > 65, but not cut or the like.")
+    return strata
 
 
 def _special_argument(term: Factor) -> Factor:

@@ -24,6 +24,8 @@ class ResponseForm:
     parts: tuple[str, ...]
     """What each argument is."""
     families: tuple[str, ...]
+    longer: tuple[str, ...] = ()
+    """The same, where there is one argument more."""
 
 
 _AS_IN_NUMPY = "log log2 log10 log1p exp exp2 expm1 sqrt abs square sin cos tan tanh floor ceil round sign"
@@ -51,10 +53,13 @@ CATEGORY_WRAPPERS = ("C", "factor", "relevel")
 """They leave values as they are, and say how to order and code them. One may hold another, or `cut`."""
 CATEGORY_MAKERS = (*CATEGORY_WRAPPERS, "cut")
 
-SPECIAL_TERMS = {"offset": "number"}
+SPECIAL_TERMS = {"offset": "number", "strata": "category"}
 """Terms of the right side that give no column of the design, and how each reads an argument that is a bare column."""
 
-RESPONSE_FORMS = {"cbind": ResponseForm(parts=("successes", "failures"), families=("binomial",))}
+RESPONSE_FORMS = {
+    "cbind": ResponseForm(parts=("successes", "failures"), families=("binomial",)),
+    "Surv": ResponseForm(parts=("time", "event"), families=("cox", "weibull"), longer=("entry", "time", "event")),
+}
 
 OUTERMOST = (
     *CATEGORY_MAKERS,
@@ -67,10 +72,13 @@ OUTERMOST = (
 FUNCTIONS = sorted({"I", "Q", *ELEMENTWISE, *SYNONYMS, *CONTRASTS, *STATEFUL, *OUTERMOST})
 
 
-def exact_arguments(name: str) -> int | None:
+def exact_arguments(name: str, given: int = 0) -> int | None:
     """How many arguments a function takes, if all are data. The others take data first, and then options."""
     if name in ELEMENTWISE:
         return ELEMENTWISE[name].arguments
     if name in RESPONSE_FORMS:
-        return len(RESPONSE_FORMS[name].parts)
+        form = RESPONSE_FORMS[name]
+        return len(form.longer if given == len(form.longer) > 0 else form.parts)
+    if name == "strata":
+        return max(given, 1)
     return 1 if name == "I" or name in SPECIAL_TERMS else None

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from linkspark.arrays import Array
 from linkspark.errors import InputError
-from linkspark.formula.expressions import called
+from linkspark.formula.expressions import called, source_text
 from linkspark.formula.factor import ColumnKind, Factor, strictest
 from linkspark.formula.functions import RESPONSE_FORMS, SPECIAL_TERMS
 
@@ -40,8 +40,10 @@ class Response:
             )
         if not (isinstance(left.tree, ast.Call) and function in RESPONSE_FORMS):
             return cls(left.name, {_ONLY_PART: left})
-        arguments = zip(RESPONSE_FORMS[function].parts, left.tree.args, strict=True)
-        return cls(left.name, {part: Factor(left.name, tree, left.grammar) for part, tree in arguments}, function)
+        form, trees = RESPONSE_FORMS[function], left.tree.args
+        given = dict(zip(form.parts if len(trees) == len(form.parts) else form.longer, trees, strict=True))
+        parts = dict.fromkeys([*form.parts, *given])
+        return cls(left.name, {part: Factor(left.name, given[part], left.grammar) for part in parts}, function)
 
     @property
     def first(self) -> Factor:
@@ -55,6 +57,19 @@ class Response:
     @property
     def has_trials(self) -> bool:
         return "failures" in self.parts
+
+    @property
+    def is_survival(self) -> bool:
+        return "event" in self.parts
+
+    def part(self, name: str, table: pa.Table) -> Array | None:
+        if name not in self.parts:
+            return None
+        return self.parts[name].numbers(table, {}) if len(table) else np.zeros(0)
+
+    def written(self, part: str) -> str:
+        """For messages."""
+        return self.parts[part].column or source_text(self.parts[part].tree)
 
     def column_kinds(self) -> dict[str, ColumnKind]:
         bare: ColumnKind = "category" if self.levels else "number"
@@ -78,5 +93,7 @@ class Response:
                 f"{self.form}({', '.join(self.parts)}) is not a response for the {family} family. "
                 f"Set family to {' or '.join(families)}."
             )
+        if family in RESPONSE_FORMS["Surv"].families and not self.is_survival:
+            raise InputError(f"The {family} family needs a time and an event on the left, as in Surv(time, died) ~ x.")
         if self.has_trials and trials_are_set:
             raise InputError(f"{self.name} gives the trials already, so leave out the setting trials.")

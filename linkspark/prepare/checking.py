@@ -14,6 +14,7 @@ from linkspark.formula.learning import count_levels
 from linkspark.formula.response import Response
 from linkspark.prepare import roles
 from linkspark.prepare.conversion import Conversion
+from linkspark.prepare.follow_up import follow_up_faults
 from linkspark.prepare.hashing import row_hashes
 from linkspark.read.values import FOOTER, is_null
 
@@ -118,6 +119,10 @@ class RowChecks:
 
 
 def _response_faults(response: Response, family: Family, table: pa.Table) -> Iterator[Fault]:
+    if response.is_survival:
+        for fault, stops, rows in follow_up_faults(response, family.allows_time_zero, table):
+            yield f"{IMPOSSIBLE}{fault}" if stops else fault, rows
+        return
     must = f"{IMPOSSIBLE}the response {response.name!r} must"
     values = response.values(table)
     trials = table[roles.TRIALS].to_numpy() if roles.TRIALS in table.column_names else np.ones(len(table))

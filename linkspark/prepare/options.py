@@ -82,6 +82,8 @@ class PrepareOptions:
     shard_rows: int
     driver_rows: int
     study: StudyOptions = StudyOptions()
+    entry: str | None = None
+    curves_by: tuple[str, ...] = ()
 
     @property
     def trials_are_set(self) -> bool:

@@ -1,7 +1,8 @@
 """A bucket of checked rows becomes shards."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +17,7 @@ from linkspark.prepare import roles
 from linkspark.prepare.agreement import agreement_codes
 from linkspark.prepare.bucket import Bucket, Grouping, surplus_links
 from linkspark.prepare.checking import flag
+from linkspark.prepare.follow_up import FollowUp
 from linkspark.prepare.hashing import uniform
 from linkspark.prepare.own_candidate import IS_LINKED
 from linkspark.prepare.study_packing import StudyPacker
@@ -54,6 +56,7 @@ class Packer:
     """What the register's rows are: "register" for members of the block, "pairs" for a row's candidates."""
     labels: Sequence[str] = ()
     study: StudyPacker | None = None
+    follow_up: FollowUp | None = None
 
     def __call__(self, group: tuple[int, list[pa.Table]]) -> Iterator[Shard]:
         bucket = Bucket(self.grouping, group[1])
@@ -139,9 +142,10 @@ class Packer:
             x, offset = self._pool_matrix(members), _numbers(members, roles.OFFSET, 0.0)
             is_linked = flag(members, IS_LINKED) | ~flag(members, roles.IN_REGISTER) if self.pool == "pairs" else None
             pool = Pool(x, offset, blocks.pool_weight[span], Segments(pool_bounds - pool_bounds[0]), is_linked)
+            pool = replace(pool, **self.follow_up.of_covariates(members)) if self.follow_up else pool
         return Shard(
             x=self.design.matrix(table, self.shift),
-            y=self.design.response(table) / trials if len(table) else np.zeros(0),
+            **self._response(table, trials),
             weight=trials * _numbers(table, roles.WEIGHT, 1.0),
             offset=_numbers(table, roles.OFFSET, 0.0),
             draw=uniform(hashes, self.seed),
@@ -165,6 +169,11 @@ class Packer:
             labels=table.select(self.labels) if self.labels and len(table) else None,
             **(self.study.of_linked(table) if self.study else {}),
         )
+
+    def _response(self, table: pa.Table, trials: Array) -> dict[str, Any]:
+        if self.follow_up:
+            return self.follow_up.of_linked(table)
+        return {"y": self.design.response(table) / trials if len(table) else np.zeros(0)}
 
     def _pool_matrix(self, members: pa.Table) -> Matrix:
         try:

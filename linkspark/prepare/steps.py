@@ -16,6 +16,7 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import PassHook, ShardSet
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
+from linkspark.families.table import family_named
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.formula.learning import learn_design
@@ -25,6 +26,7 @@ from linkspark.prepare.aliasing import DroppedColumns, explain_dropped, independ
 from linkspark.prepare.bucket import Bucket, Grouping
 from linkspark.prepare.file_facts import FileFacts, gather_facts, sample_rows
 from linkspark.prepare.fitted_design import FittedDesign
+from linkspark.prepare.follow_up import FollowUp, learn_follow_up
 from linkspark.prepare.grouping import group_rows, plan_layout
 from linkspark.prepare.missing_responses import selective_loss_warnings
 from linkspark.prepare.model_checks import model_warnings, refuse_overflow, refuse_unfittable
@@ -105,6 +107,14 @@ class Prepared:
     counts: dict[str, Any] = field(default_factory=dict)
     """Of the other files."""
     study: PreparedStudy | None = None
+    follow_up: FollowUp | None = None
+    """For a survival model."""
+    family: Family | None = None
+
+    @property
+    def has_free_baseline(self) -> bool:
+        """The first column, the intercept, then has no coefficient."""
+        return bool(self.family and self.family.has_free_baseline)
 
     @property
     def unlinked_rows(self) -> int:
@@ -131,6 +141,8 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
         formula = roles.with_offset_setting(Formula.parse(options.formula), named.offset, sources.linked)
     assert formula.response
     formula.response.refuse_conflicts(options.family, options.trials_are_set)
+    if not fitted:
+        formula = formula.for_survival(family_named(options.family), options.entry, options.curves_by)
     match = None
     if options.match_formula:
         match = Formula.parse(options.match_formula, with_response=False, grammar=formula.grammar)
@@ -180,6 +192,7 @@ def shard(checked: Checked, family: Family) -> Prepared:
     design, match, level_rows, misspelled = _designs(checked, partial(_scan, groups, grouping), row_counts.sample)
     labels = [roles.ID, *grouping.keys, *([roles.GROUP] if options.columns.report_by else [])]
     study = prepare_study(checked.study, linked, whole_sample, row_counts.sample, _shift) if checked.study else None
+    follow_up = learn_follow_up(design, partial(_scan, groups, grouping), not fitted) if family.is_survival else None
     packer = Packer(
         grouping,
         design,
@@ -190,6 +203,7 @@ def shard(checked: Checked, family: Family) -> Prepared:
         pool="register" if checked.register else None,
         labels=labels if options.records else (),
         study=study.packer if study else None,
+        follow_up=follow_up,
     )
     shards = groups.flat_map(packer).keep()
     width = len(design.terms) * (_SPARSE_COST if design.is_sparse else 1)
@@ -224,7 +238,8 @@ def shard(checked: Checked, family: Family) -> Prepared:
         dropped,
         [*checked.warnings, *misspelled, *model_warnings(design, facts, dropped)],
     )
-    prepared.study = study
+    prepared.study, prepared.follow_up, prepared.family = study, follow_up, family
+    prepared.warnings += follow_up.warnings() if follow_up else []
     prepared.warnings += [] if whole_sample or fitted else _selective_loss(checked, groups, row_counts)
     if sample:
         prepared.sample = ShardSet(narrowed(ShardSet.of(sample).bag).bag.keep())

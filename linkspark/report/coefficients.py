@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from linkspark.families.glm import family_named
+from linkspark.families.table import family_named
 from linkspark.report import formats
 from linkspark.report.fitted import Estimates, Model
 

@@ -10,7 +10,7 @@ import numpy as np
 from linkspark import __version__, options
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
-from linkspark.families.glm import family_named
+from linkspark.families.table import family_named
 from linkspark.links.steps import assess_links
 from linkspark.prepare import steps as prepare
 from linkspark.prepare.fitted_design import FittedDesign

@@ -17,14 +17,14 @@ from linkspark.results.prediction import kinds_as_fitted
 
 
 def fitted_terms(prepared: Prepared) -> list[str]:
-    return [prepared.design.terms[column] for column in prepared.columns]
+    return [prepared.design.terms[column] for column in prepared.columns[prepared.has_free_baseline :]]
 
 
 def uncentred(prepared: Prepared) -> Array:
     """Takes coefficients of the centred columns to those of the user's."""
     transform = np.eye(len(prepared.columns))
     transform[0] -= prepared.shift
-    return transform
+    return transform[1:, 1:] if prepared.has_free_baseline else transform
 
 
 def design_json(design: Design, prepared: Prepared) -> dict[str, Any]:

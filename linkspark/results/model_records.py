@@ -90,6 +90,7 @@ class DesignRecord(Record):
     grammar: int | None = None
     offset: str | None = None
     response_levels: list[Any] | None = None
+    survival: dict[str, Any] | None = None
     levels: dict[str, list[Any]]
     fields: dict[str, list[str]]
     states: dict[str, dict[str, Any]]

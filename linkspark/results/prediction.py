@@ -12,7 +12,7 @@ from linkspark.arrays import Array, dense
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
 from linkspark.families.family import Family
-from linkspark.families.glm import family_named
+from linkspark.families.table import family_named
 from linkspark.formula.design import Design
 from linkspark.links.records import Labels
 from linkspark.prepare import roles

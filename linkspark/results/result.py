@@ -12,7 +12,7 @@ from linkspark.engine import runtime
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError, did_you_mean
 from linkspark.families.family import Family
-from linkspark.families.glm import family_named
+from linkspark.families.table import family_named
 from linkspark.progress import Stopwatch, log
 from linkspark.publish.folder import OutputFolder, output_folder
 from linkspark.publish.writers import Rows, write_rows

@@ -11,7 +11,7 @@ from linkspark.advice.rate.at_risk import count_at_risk
 from linkspark.arrays import Array
 from linkspark.errors import InputError
 from linkspark.families.family import Family
-from linkspark.families.glm import family_named
+from linkspark.families.table import family_named
 from linkspark.links.link_model import Distribution, LinkModel
 from linkspark.links.offsets import L1Offsets
 from linkspark.methods import mismatch as rates

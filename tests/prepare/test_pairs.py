@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import linkspark
 from linkspark.engine.local import LocalEngine
-from linkspark.families.glm import family_named
+from linkspark.families.table import family_named
 from linkspark.prepare import steps
 from linkspark.read.readers import open_source
 from linkspark.settings import make_settings

@@ -10,7 +10,7 @@ from surveyed import DESIGN, FORMULA, assert_same, fit, surveyed
 
 from linkspark import InputError, cli
 from linkspark.engine.local import LocalEngine
-from linkspark.families.glm import family_named
+from linkspark.families.table import family_named
 from linkspark.prepare import steps as prepare
 from linkspark.prepare.strata import distinct_keys
 from linkspark.settings import make_settings

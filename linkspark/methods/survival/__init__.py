@@ -1,0 +1,1 @@
+"""Survival models: Cox and Weibull regression, baseline hazards and Kaplan-Meier curves."""

@@ -1,0 +1,156 @@
+"""Covariate rows paired with spells of follow-up, under weights of either sign. Every sum of a risk set is over these.
+
+The linked file is one pairing: each row with its own spell. A correction adds others. A spell is held as marks in
+*slots*, of which each cell of the time grid has two: one for leaving it without an event, and one for leaving it with
+one. A late entry is a negative mark in the first kind. Rows that share all their spells make up one *carrier*.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from linkspark.arrays import Array, Matrix, dense, scale_rows
+from linkspark.engine.segments import Segments
+from linkspark.engine.shard import Pool, Shard
+from linkspark.prepare.time_grid import TimeGrid
+
+
+class Spells(NamedTuple):
+    """From an entry to an exit, each given as a knot of the time grid."""
+
+    weight: Array
+    entry: Array | None
+    exit: Array
+    event: Array
+
+    def take(self, chosen: Array) -> "Spells":
+        entry = None if self.entry is None else self.entry[chosen]
+        return Spells(self.weight[chosen], entry, self.exit[chosen], self.event[chosen])
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A time grid, and which groups of rows have risk sets of their own on it."""
+
+    grid: TimeGrid
+    groups: Literal["baseline", "curve"] = "baseline"
+    is_packed: bool = False
+    """Whether it is the grid whose knots the shards hold."""
+
+    @property
+    def slots(self) -> int:
+        return 2 * len(self.grid)
+
+    def strata(self, rows: Pool) -> Array:
+        return np.asarray(getattr(rows, self.groups))
+
+    def spells(self, shard: Shard) -> Spells:
+        """As they were linked."""
+        assert shard.time is not None and shard.exit_knot is not None and shard.event is not None
+        if self.is_packed:
+            return Spells(shard.weight, shard.entry_knot, shard.exit_knot, shard.event)
+        entry = None if shard.entry is None else self.grid.knots(shard.entry)
+        return Spells(shard.weight, entry, self.grid.knots(shard.time), shard.event)
+
+    def marks(self, spells: Spells, strata: Array, runs: Array | None = None) -> sparse.csr_array:
+        """A row for each run of spells, or for each spell, and a column for each slot."""
+        exit_cell = self.grid.cells(strata, spells.exit)
+        slot, weight = exit_cell + len(self.grid) * spells.event, spells.weight
+        runs = np.arange(len(slot) + 1) if runs is None else runs
+        if spells.entry is not None:
+            # On a sampled grid a short spell may begin in the cell of its own event.
+            entry_cell = np.minimum(self.grid.cells(strata, spells.entry), exit_cell - spells.event)
+            slot, weight = np.column_stack([slot, entry_cell]).ravel(), np.column_stack([weight, -weight]).ravel()
+            runs = 2 * runs
+        return sparse.csr_array((weight, slot, runs), (len(runs) - 1, self.slots))
+
+
+@dataclass(frozen=True)
+class Risk:
+    """Each row's relative hazard r. Without coefficients it is 1, and the only column is a constant."""
+
+    coefficients: Array | None = None
+    """The first, of the constant, only keeps r near 1."""
+
+    def columns(self, rows: Pool) -> Matrix:
+        return np.ones((len(rows.offset), 1)) if self.coefficients is None else rows.x
+
+    def of(self, rows: Pool) -> Array:
+        return np.ones(len(rows.offset)) if self.coefficients is None else np.exp(rows.predictor(self.coefficients))
+
+
+@dataclass(frozen=True)
+class Terms:
+    """By slot: what a row that is marked there adds to some statistics.
+
+    That is `level` + r·`per_risk`, with a column for each statistic. If they are a score, it is also
+    x·(`x_level` + r·`x_per_risk`).
+    """
+
+    level: Array
+    per_risk: Array
+    x_level: Array | None = None
+    x_per_risk: Array | None = None
+
+
+@dataclass(frozen=True)
+class Pairing:
+    rows: Pool
+    """The covariate rows."""
+    weight: Array
+    """By covariate row."""
+    marks: sparse.csr_array
+    """By carrier and slot."""
+    risk: Risk
+    carrier: Array | None = None
+    """By covariate row, unless each is a carrier."""
+    noise: Array | None = None
+    """By covariate row: times r², the variance that the linkage gives to a risk set that it is in."""
+
+    @cached_property
+    def r(self) -> Array:
+        return self.risk.of(self.rows)
+
+    def carried(self, weight: Array) -> Matrix:
+        """By carrier: Σ weight·x. The first column is Σ weight."""
+        x = self.risk.columns(self.rows)
+        if self.carrier is None:
+            return scale_rows(x, weight)
+        adder = sparse.csc_array((weight, self.carrier, np.arange(len(weight) + 1)), (self.marks.shape[0], len(weight)))
+        return adder @ x
+
+    def by_slot(self, weight: Array) -> Array:
+        return dense(self.marks.T @ self.carried(weight))
+
+    def noise_by_slot(self) -> Array | float:
+        if self.noise is None:
+            return 0.0
+        variance = self.noise * self.r**2
+        return self.marks.T @ (variance if self.carrier is None else np.bincount(self.carrier, variance, self.marks.shape[0]))
+
+    def marked(self, table: Array) -> Array:
+        """By covariate row: the sum of a table over its slots."""
+        sums = self.marks @ table
+        return sums if self.carrier is None else sums.take(self.carrier, axis=0)
+
+    def terms_by_row(self, terms: Terms) -> Array:
+        found = self.marked(terms.per_risk)
+        found *= (self.weight * self.r)[:, None]
+        found += self.marked(terms.level) * self.weight[:, None]
+        if terms.x_level is not None and terms.x_per_risk is not None:
+            factor = self.weight * (self.marked(terms.x_level) + self.r * self.marked(terms.x_per_risk))
+            found += dense(scale_rows(self.rows.x, factor))
+        return found
+
+
+def own_rows(shard: Shard) -> Pool:
+    return Pool(shard.x, shard.offset, np.ones(len(shard)), shard.blocks, None, shard.baseline, shard.curve)
+
+
+def each_with_each(block: Array, blocks: Segments) -> tuple[Segments, Array]:
+    """For carriers in these blocks: a run of pairs for each, and each pair's row of the block."""
+    runs = Segments.of_sizes(blocks.sizes[block])
+    return runs, np.arange(runs.bounds[-1]) + runs.spread(blocks.starts[block] - runs.starts)

@@ -1,0 +1,238 @@
+"""A survival model's response: its checks, what one scan learns of it, and its fields of a shard."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from linkspark.arrays import Array
+from linkspark.engine.selection import Counts, Scan
+from linkspark.engine.stats import Largest, Stats
+from linkspark.errors import InputError
+from linkspark.formula.design import Design
+from linkspark.formula.factor import Factor
+from linkspark.formula.learning import count_levels
+from linkspark.formula.response import Response
+from linkspark.prepare.hashing import row_hashes
+from linkspark.prepare.time_grid import EventTimes, TimeGrid, rounded
+
+MOST_NAMED_GROUPS = 100
+"""Baseline strata, or groups, that get a curve each."""
+_MOST_GROUPS_BY_DEFAULT = 8
+_EXACT_CELLS, _SAMPLED_CELLS = 1 << 16, 1 << 13
+"""Distinct event times up to the first number are kept exactly. Of more, the second number are sampled."""
+_CELLS_IN_A_STRATUM, _FEWEST_IN_A_STRATUM, _MOST_CELLS = 1 << 10, 64, 1 << 18
+_MOST_SUMS = 1 << 22
+"""Cells times columns. A task holds a few such tables for each fit."""
+
+
+def follow_up_faults(response: Response, allows_zero: bool, table: pa.Table) -> Iterator[tuple[str, bool, Array]]:
+    """Each fault, whether it stops the job, and the rows that have it."""
+    time, event, entry = (response.part(name, table) for name in ("time", "event", "entry"))
+    assert time is not None and event is not None
+    names = {name: repr(response.written(name)) for name in response.parts}
+    yield f"the time {names['time']} must not be negative", True, time < 0
+    hint = "If it has other codes, write the one that means an event, as in Surv(time, status == 2)"
+    yield f"the event {names['event']} must be 0 or 1, or false or true. {hint}", True, (event != 0) & (event != 1)
+    if entry is not None:
+        yield f"the entry {names['entry']} must not be negative", True, entry < 0
+        with np.errstate(invalid="ignore"):
+            entry, time = rounded(np.abs(entry)), rounded(np.abs(time))
+        yield f"the entry {names['entry']} must not come after the exit {names['time']}", True, entry > time
+        yield f"no time at risk: {response.written('time')} equals {response.written('entry')}", False, entry == time
+    elif not allows_zero:
+        yield f"zero: {response.written('time')}", False, time == 0
+
+
+def _values(factors: Sequence[Factor], design: Design, table: pa.Table) -> pa.Table:
+    columns = [factor.category_values(table, design.states) for factor in factors]
+    return pa.table(columns, names=[str(position) for position in range(len(columns))])
+
+
+def group_hashes(factors: Sequence[Factor], design: Design, table: pa.Table) -> Array:
+    if not factors:
+        return np.zeros(len(table), np.uint64)
+    values = _values(factors, design, table)
+    return row_hashes(values, values.column_names)
+
+
+def group_labels(factors: Sequence[Factor], design: Design, table: pa.Table) -> list[str]:
+    """Such as "sex=F, centre=2". Give it one row of each group."""
+    if not factors:
+        return ["all"] * len(table)
+
+    def text(value: Any) -> str:
+        return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+    names = [factor.column or factor.name for factor in factors]
+    rows = (row.values() for row in _values(factors, design, table).to_pylist())
+    return [", ".join(f"{name}={text(value)}" for name, value in zip(names, row, strict=True)) for row in rows]
+
+
+@dataclass(frozen=True)
+class _Label:
+    text: str
+
+    def __add__(self, other: "_Label") -> "_Label":
+        return self
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The combinations of some factors that the file has. A group's number is its place here."""
+
+    factors: tuple[Factor, ...]
+    hashes: Array
+    rows: Array
+    events: Array
+    labels: list[str] | None
+    """Unless there are very many."""
+
+    def __len__(self) -> int:
+        return len(self.hashes)
+
+    def numbers(self, design: Design, table: pa.Table) -> Array:
+        if not (self.factors and len(table)):
+            return np.zeros(len(table), np.int32)
+        hashes = group_hashes(self.factors, design, table)
+        numbers = np.minimum(np.searchsorted(self.hashes, hashes), len(self) - 1)
+        if (self.hashes[numbers] != hashes).any():
+            names = ", ".join(repr(factor.column or factor.name) for factor in self.factors)
+            raise InputError(f"The register has values of {names} that no linked row has.")
+        return numbers.astype(np.int32)
+
+
+def _group_sums(factors: tuple[Factor, ...], design: Design, table: pa.Table, event: Array) -> Stats:
+    hashes = group_hashes(factors, design, table)
+    distinct, first, counts = np.unique(hashes, return_index=True, return_counts=True)
+    named = first[: MOST_NAMED_GROUPS + 1]
+    labels = map(_Label, group_labels(factors, design, table.take(named)))
+    return {
+        "rows": Counts(distinct, counts),
+        "events": Counts.of(hashes[event]),
+        "labels": dict(zip(hashes[named].tolist(), labels, strict=True)),
+    }
+
+
+def _groups(factors: tuple[Factor, ...], sums: Stats) -> Groups:
+    hashes, events = sums["rows"].values, np.zeros(len(sums["rows"].values), np.int64)
+    events[np.searchsorted(hashes, sums["events"].values)] = sums["events"].counts
+    labels = [sums["labels"][key].text for key in hashes.tolist()] if len(hashes) <= MOST_NAMED_GROUPS else None
+    return Groups(factors, hashes, sums["rows"].counts, events, labels)
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """What is known of the whole file's follow-up."""
+
+    design: Design
+    grid: TimeGrid
+    baselines: Groups
+    """The strata of the formula, each with a baseline hazard of its own."""
+    curves: Groups
+    """Those that get a survival curve each."""
+    events: int
+    time_at_risk: float
+    earliest: float
+    latest: float
+
+    def of_covariates(self, table: pa.Table) -> dict[str, Array]:
+        return {
+            "baseline": self.baselines.numbers(self.design, table),
+            "curve": self.curves.numbers(self.design, table),
+        }
+
+    def of_linked(self, table: pa.Table) -> dict[str, Any]:
+        """`y` is the event, less what a constant hazard would expect. It serves only as evidence on the rate."""
+        time, event, entry = _times(self.design, table)
+        return self.of_covariates(table) | {
+            "y": event - (time if entry is None else time - entry) * (self.events / self.time_at_risk),
+            "time": time,
+            "event": event,
+            "entry": entry,
+            "exit_knot": self.grid.knots(time),
+            "entry_knot": None if entry is None else self.grid.knots(entry),
+        }
+
+    def warnings(self) -> Iterator[str]:
+        if empty := int(np.sum(self.baselines.events == 0)):
+            names = ", ".join(repr(factor.column or factor.name) for factor in self.baselines.factors)
+            yield (
+                f"{empty:,} of the {len(self.baselines):,} strata of {names} have no events. Their "
+                f"{self.baselines.rows[self.baselines.events == 0].sum():,} rows say nothing of the hazard ratios."
+            )
+
+
+def _times(design: Design, table: pa.Table) -> tuple[Array, Array, Array | None]:
+    response = design.formula.response
+    assert response
+    time, event, entry = (response.part(name, table) for name in ("time", "event", "entry"))
+    assert time is not None and event is not None
+    return rounded(time), event == 1, None if entry is None else rounded(entry)
+
+
+def _curve_factors(design: Design) -> tuple[Factor, ...]:
+    """Those that were asked for, or else the strata, or else the first category of few levels."""
+    formula = design.formula
+    few = [name for name, levels in design.levels.items() if len(levels) <= _MOST_GROUPS_BY_DEFAULT]
+    return formula.curves or formula.strata or tuple(formula.factors[name] for name in few[:1])
+
+
+def _describe(design: Design, most_times: int, table: pa.Table) -> Stats:
+    (time, event, entry), strata = _times(design, table), design.formula.strata
+    categories = [design.formula.factors[name] for name in design.levels]
+    return {
+        "times": EventTimes.of(group_hashes(strata, design, table)[event], time[event], most_times),
+        "baselines": _group_sums(strata, design, table, event),
+        "curves": _group_sums(_curve_factors(design), design, table, event),
+        "levels": count_levels(categories, design.states, table.filter(event)) if event.any() else {},
+        "time_at_risk": (time if entry is None else time - entry).sum(),
+        "ends": Largest(np.array([0.0 if entry is None else -entry.min(), time.max()])),
+    }
+
+
+def learn_follow_up(design: Design, scan: Scan, refuse_eventless: bool = True) -> FollowUp:
+    affordable = max(_MOST_SUMS // len(design.terms), _SAMPLED_CELLS // 2)
+    most = min(_MOST_CELLS if design.formula.strata else _EXACT_CELLS, affordable)
+    found = scan(partial(_describe, design, most + 1))
+    baselines = _groups(design.formula.strata, found["baselines"])
+    curves = _groups(_curve_factors(design), found["curves"])
+    if refuse_eventless:
+        _refuse_eventless(design, baselines, found)
+    if curves.labels is None and design.formula.curves:
+        raise InputError(f"curves_by gives {len(curves):,} groups. The limit is {MOST_NAMED_GROUPS}.")
+    if curves.labels is None:
+        curves = Groups((), np.zeros(1, np.uint64), curves.rows.sum()[None], curves.events.sum()[None], ["all"])
+    earliest, latest = np.abs(found["ends"].value)
+    grid, events = _grid(found["times"], baselines, most), int(baselines.events.sum())
+    return FollowUp(design, grid, baselines, curves, events, found["time_at_risk"] or 1.0, earliest, latest)
+
+
+def _grid(times: EventTimes, baselines: Groups, most: int) -> TimeGrid:
+    sampled = min(max(_CELLS_IN_A_STRATUM * len(baselines), _SAMPLED_CELLS), most)
+    is_exact = len(times) <= max(sampled, min(_EXACT_CELLS, most))
+    if not is_exact and sampled < _FEWEST_IN_A_STRATUM * len(baselines):
+        raise InputError(
+            f"strata() gives {len(baselines):,} strata with more than {most:,} distinct event times among them, which "
+            "is too many. Use fewer strata, or round the times."
+        )
+    times = times if is_exact else times.first(sampled)
+    return TimeGrid.of(np.searchsorted(baselines.hashes, times.strata), times.times, len(baselines), is_exact)
+
+
+def _refuse_eventless(design: Design, baselines: Groups, found: Stats) -> None:
+    response = design.formula.response
+    assert response
+    if not baselines.events.any():
+        raise InputError(f"The event {response.written('event')!r} is 0 in every row, so there is nothing to fit.")
+    if not found["time_at_risk"]:
+        raise InputError(f"The time {response.written('time')!r} is 0 in every row.")
+    for name, levels in design.levels.items():
+        if (name,) in design.formula.terms and (empty := len(levels) - len(found["levels"][name])):
+            raise InputError(
+                f"{empty:,} of the {len(levels):,} levels of {name!r} have no events, so their hazard ratios would be "
+                "zero or infinite. Merge them with other levels, or leave their rows out with where."
+            )

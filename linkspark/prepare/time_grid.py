@@ -1,0 +1,125 @@
+"""The cells in which risk sets are summed: one for each distinct event time of each baseline stratum.
+
+Sums by cell are additive, so no pass needs the rows in the order of time. With more distinct times than a task should
+hold, a sample of them bounds the cells, and the events of a cell count as tied.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from linkspark.arrays import Array
+from linkspark.engine.segments import Segments
+from linkspark.prepare.hashing import mixed
+
+_DROPPED_BITS = 17
+"""Of a float's 53. Times that were computed, as age + days/365.25 is, may differ in these and still be the same."""
+_LEADING_CELLS = 2
+"""Each stratum begins with a cell in which no one is at risk yet, and one for the time before its first event."""
+
+
+def rounded(times: Array) -> Array:
+    """Of times that are not negative."""
+    bits = (np.asarray(times, np.float64) + 0.0).view(np.int64)
+    return ((bits + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS << _DROPPED_BITS).view(np.float64)
+
+
+@dataclass(frozen=True)
+class EventTimes:
+    """Distinct pairs of a stratum and a time. Only those with the smallest hashes are kept, in any order of adding."""
+
+    hashes: Array
+    strata: Array
+    times: Array
+    most: int
+
+    @classmethod
+    def of(cls, strata: Array, times: Array, most: int) -> "EventTimes":
+        return cls(mixed(mixed(times.view(np.uint64)) + strata), strata, times, most).first(most)
+
+    def __len__(self) -> int:
+        return len(self.hashes)
+
+    def first(self, count: int) -> "EventTimes":
+        kept = np.unique(self.hashes, return_index=True)[1][:count]
+        return EventTimes(self.hashes[kept], self.strata[kept], self.times[kept], self.most)
+
+    def __add__(self, other: "EventTimes") -> "EventTimes":
+        new = other.hashes < self.hashes[-1] if len(self) == self.most else slice(None)
+        pairs = ((getattr(self, name), getattr(other, name)[new]) for name in ("hashes", "strata", "times"))
+        hashes, strata, times = map(np.concatenate, pairs)
+        return EventTimes(hashes, strata, times, self.most).first(self.most)
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """Cells run by stratum, and then by time. Someone is at risk in cell k if entry cell < k ≤ exit cell."""
+
+    times: Array
+    """At which cells begin, in any stratum."""
+    keys: Array
+    """By cell: its stratum times `_stride`, plus its knot."""
+    is_exact: bool = True
+
+    @classmethod
+    def of(cls, strata: Array, times: Array, count: int, is_exact: bool = True) -> "TimeGrid":
+        """From each cell's stratum, numbered below `count`, and its first time."""
+        distinct, place = np.unique(times, return_inverse=True)
+        stride = len(distinct) + _LEADING_CELLS
+        leading = np.arange(count)[:, None] * stride + np.arange(_LEADING_CELLS)
+        keys = np.union1d(leading, strata.astype(np.int64) * stride + place + _LEADING_CELLS)
+        return cls(distinct, keys, is_exact)
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"times": self.times, "keys": self.keys, "is_exact": self.is_exact}
+
+    @property
+    def _stride(self) -> int:
+        return len(self.times) + _LEADING_CELLS
+
+    @property
+    def knot_count(self) -> int:
+        return self._stride
+
+    @cached_property
+    def strata(self) -> Segments:
+        """Each stratum's run of cells."""
+        return Segments.of_runs(self.keys // self._stride)
+
+    @property
+    def cell_knots(self) -> Array:
+        return self.keys % self._stride
+
+    @property
+    def cell_times(self) -> Array:
+        return np.append(np.zeros(_LEADING_CELLS), self.times)[self.cell_knots]
+
+    def knots(self, times: Array) -> Array:
+        """Each time's place among `times`, whatever the stratum."""
+        return (np.searchsorted(self.times, times, side="right") + _LEADING_CELLS - 1).astype(np.int32)
+
+    def cells(self, strata: Array, knots: Array) -> Array:
+        if len(self.keys) == self._stride:  # There is one stratum.
+            return knots
+        keys = strata.astype(np.int64) * self._stride + knots
+        if len(self.keys) == self._stride * len(self.strata):
+            return keys
+        return np.searchsorted(self.keys, keys, side="right") - 1
+
+    def from_here_on(self, values: Array) -> Array:
+        """By cell: the sum over it and the later cells of its stratum."""
+        sums = np.cumsum(values[::-1], axis=0)[::-1]
+        if len(self.strata) == 1:
+            return sums
+        beyond = np.concatenate([sums[self.strata.starts[1:]], np.zeros_like(sums[:1])])
+        return sums - self.strata.spread(beyond)
+
+    def up_to_here(self, values: Array) -> Array:
+        """By cell: the sum over it and the earlier cells of its stratum."""
+        sums = np.cumsum(values, axis=0)
+        before = np.concatenate([np.zeros_like(sums[:1]), sums[self.strata.starts[1:] - 1]])
+        return sums - self.strata.spread(before)
