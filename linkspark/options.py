@@ -1,6 +1,7 @@
 """From the settings to the few typed values that each stage takes."""
 
 from linkspark.advice.steps import Wanted
+from linkspark.families.table import family_named
 from linkspark.links.flagging import Rule
 from linkspark.links.steps import LinkOptions
 from linkspark.methods.events.stated import StatedEvents
@@ -24,6 +25,7 @@ def linkage_of(settings: Settings, has_validation_column: bool) -> Linkage:
         has_safe_matches=bool(settings.safe_match) or has_validation_column,
         has_pairs=bool(settings.pairs),
         has_study=bool(settings.for_study()),
+        has_follow_up=family_named(settings.family).is_survival,
         has_subpopulation=bool(settings.subpopulation),
         events=_events_of(settings) if settings.link_is_event else None,
     )

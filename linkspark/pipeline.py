@@ -12,6 +12,7 @@ from linkspark.families.family import Family
 from linkspark.families.table import family_named
 from linkspark.formula.formula import Formula
 from linkspark.methods.starts import Starts, first_problem
+from linkspark.methods.survival.models import MODELS
 from linkspark.methods.table import applicability, chosen_methods, refuse_without_blocks
 from linkspark.methods.workbench import Workbench
 from linkspark.prepare import steps as prepare
@@ -105,7 +106,9 @@ def prepare_shards(sources: Sources, settings: Settings, engine: Engine, clock: 
 def workbench_for(prepared: Prepared, family: Family, settings: Settings, sources: Sources) -> Workbench:
     study = weigh(prepared, settings.min_cell)
     mean_weight = study.mean_weight if study else None
-    problem = first_problem(family, prepared.facts, settings.max_passes or USUAL_PASSES, mean_weight)
+    problem = first_problem(family.for_evidence(), prepared.facts, settings.max_passes or USUAL_PASSES, mean_weight)
     linkage = options.linkage_of(settings, has_validation_column=bool(settings.validation) and not sources.validation)
     starts = Starts(problem, prepared.shards, prepared.sample)
-    return Workbench(prepared, starts, linkage, options.tuning_of(settings), study=study)
+    follow_up, efron = prepared.follow_up, settings.ties == "efron"
+    survival = MODELS[family.name](family, follow_up, starts, efron) if follow_up else None
+    return Workbench(prepared, starts, linkage, options.tuning_of(settings), study=study, survival=survival)

@@ -9,7 +9,6 @@ from linkspark.advice.knowledge import Knowledge
 from linkspark.methods.method import Plan
 from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.suite import Suite
-from linkspark.methods.unmixed.estimator import Unmixed
 from linkspark.methods.unmixed.method import unmixed_plan
 from linkspark.methods.workbench import Workbench
 from linkspark.solver.fit import Fit
@@ -80,8 +79,8 @@ def _stray_points(bench: Workbench, known: Knowledge, rate: float) -> list[Point
 
 def _plan(bench: Workbench, rate: RateEstimate) -> Plan:
     plan = unmixed_plan(bench, rate, bench.prepared.shards)
-    assert isinstance(plan.estimator, Unmixed)
+    assert hasattr(plan.estimator, "tolerance")
     problem = replace(plan.estimator.problem, max_passes=_MOST_PASSES)
     tolerance = min(_ERROR_LEFT / np.sqrt(problem.rows), _LOOSEST_TOLERANCE)
-    estimator = replace(plan.estimator, problem=problem, tolerance=tolerance)
-    return replace(plan, estimator=estimator, on_sample=estimator)
+    estimator = replace(plan.estimator, problem=problem, tolerance=tolerance)  # type: ignore[call-arg]
+    return replace(plan, estimator=estimator, on_sample=plan.on_sample and estimator)

@@ -67,7 +67,8 @@ def begin(bench: Workbench, wanted: Wanted) -> Begun:
 
 def _needs_totals(bench: Workbench, known: Knowledge, chosen: list[str]) -> bool:
     """To judge all methods if block-mates are unrelated, and else to check a likelihood between blocks."""
-    if bench.study:  # A total cannot give its rows their own weights, and no likelihood is fitted.
+    # A total cannot give its rows their own weights, and survival times have none.
+    if bench.study or bench.survival:
         return False
     if known.is_given or not (known.at_risk.with_mates and has_enough_blocks(bench.problem)):
         return False

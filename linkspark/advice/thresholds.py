@@ -39,12 +39,16 @@ def _probability(shard: Shard) -> Array:
     return np.where(shard.safe, 1.0, shard.link_probability)
 
 
+def _from(lowest: float, shard: Shard) -> Shard:
+    return replace(shard, weight=shard.weight * (_probability(shard) >= lowest))
+
+
 @dataclass(frozen=True)
 class _AboveThreshold(Naive):
     lowest: float = 0.0
 
     def _kept(self, shard: Shard) -> Shard:
-        return replace(shard, weight=shard.weight * (_probability(shard) >= self.lowest))
+        return _from(self.lowest, shard)
 
     def _sums(self, beta: Array, shard: Shard) -> Stats:
         return super()._sums(beta, self._kept(shard))
@@ -82,5 +86,8 @@ def plan_thresholds(suite: Suite, min_cell: int) -> list[Threshold]:
 
 def _plan(bench: Workbench, lowest: float) -> Plan:
     starts = bench.starts
+    if model := bench.survival:
+        plain = model.plain(partial(_from, lowest))
+        return Plan(plain, model.naive.theta, starts.shards, plain)
     estimator = _AboveThreshold(replace(starts.naive_problem, max_passes=_MOST_PASSES), lowest)
     return Plan(estimator, starts.naive_beta, starts.shards, estimator)

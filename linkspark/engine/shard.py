@@ -15,6 +15,7 @@ _BY_ROW = ("x", "y", "weight", "offset", "trials", "match", "safe", "validation"
 _KNOWN_OF_LINKS = ("link_probability", "audit", "agreement", "missed_rate", "false_link_rate", "follow_up_end")
 _OF_STUDY = ("survey_weight", "analysis_weight", "stratum", "cluster", "replicates", "link_predictors")
 _OF_FOLLOW_UP = ("time", "event", "entry", "exit_knot", "entry_knot", "baseline", "curve")
+_ALL_BY_ROW = _BY_ROW + _KNOWN_OF_LINKS + _OF_STUDY + _OF_FOLLOW_UP
 _BY_POOL_ROW = ("x", "offset", "weight", "is_linked", "baseline", "curve")
 _BY_BLOCK = ("size", "lost", "unknown", "rate")
 
@@ -162,11 +163,7 @@ def is_nearly_known(size: Array, unknown: Array) -> Array:
 def joined(shards: Sequence[Shard]) -> Shard:
     """Shards of whole blocks as one, without labels."""
     first = shards[0]
-    names = [
-        name
-        for name in _BY_ROW + _KNOWN_OF_LINKS + _OF_STUDY + _OF_FOLLOW_UP + _BY_BLOCK
-        if getattr(first, name) is not None
-    ]
+    names = [name for name in _ALL_BY_ROW + _BY_BLOCK if getattr(first, name) is not None]
     changes = {name: stacked([getattr(shard, name) for shard in shards]) for name in names}
     if first.other_pool:
         pools = [shard.pool for shard in shards]

@@ -64,6 +64,8 @@ class Method(ABC):
     """Among methods that are about as precise, the lowest is recommended."""
     honours_design: ClassVar[bool] = False
     """Whether it uses the analysis weights, and has a score for each row. If not, it is left out under a design."""
+    fits_survival: ClassVar[bool] = False
+    """Whether it has a form for a time and an event, which it plans where there is a `bench.survival`."""
 
     def needs_blocks(self, linkage: Linkage) -> bool:
         """Whether it can be refused, when there are none, before any row is read."""

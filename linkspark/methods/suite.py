@@ -73,7 +73,7 @@ class Suite:
                 run(shards, add_covariances(earlier | new, references, compared))
             for name, fit in new.items():
                 fit.details |= waiting[name].details
-                if self.has_rare_levels and not study:
+                if self.has_rare_levels and not (study or self.bench.survival):
                     add_hidden_variance(fit, self._variance_hidden_by_leverage())
             self.fits |= new
 

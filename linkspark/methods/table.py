@@ -29,11 +29,14 @@ PLAIN = NaiveMethod.name
 """What is given when no correction can be trusted."""
 REFERENCE = UnmixedMethod.name
 """What the others must agree with, where the rate is known."""
+_NO_SURVIVAL = "it has no form for survival models"
 
 
 def applicability(problem: Problem, linkage: Linkage) -> dict[str, Applicability]:
     found = {name: method.applicability(problem, linkage) for name, method in METHODS.items()}
     found |= {REFERENCE: Applicability()} if linkage.events else {}
+    if linkage.has_follow_up:
+        found |= {name: Applicability(_NO_SURVIVAL) for name, method in METHODS.items() if not method.fits_survival}
     return found | {name: Applicability(reason) for name, reason in left_out_by_design(linkage).items()}
 
 
@@ -41,6 +44,8 @@ def left_out_by_design(linkage: Linkage) -> dict[str, str]:
     """With the reason."""
     reasons = {}
     for name, method in METHODS.items():
+        if linkage.has_follow_up and not method.fits_survival:
+            continue
         if linkage.events and name not in (PLAIN, REFERENCE):
             reasons[name] = "it corrects for wrong partners, and here the link is the event"
         elif linkage.has_study and not method.honours_design:

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 from linkspark.engine.shard_set import ShardSet
+from linkspark.families.family import Family
 from linkspark.methods.events.stated import StatedEvents
 from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.starts import Starts
+from linkspark.methods.survival.models import SurvivalModel
 from linkspark.prepare.file_facts import FileFacts
 from linkspark.prepare.steps import Prepared
 from linkspark.solver.problem import Problem
@@ -31,6 +33,8 @@ class Linkage:
     has_study: bool = False
     """Whether there is a survey design, or `reweight_by`."""
     has_subpopulation: bool = False
+    has_follow_up: bool = False
+    """Whether the response is a time and an event."""
     events: StatedEvents | None = None
     """Where the link is the event. There are then no wrong partners."""
 
@@ -74,6 +78,12 @@ class Workbench:
     rate_from_totals: RateEstimate | None = None
     """What block totals say of the rate, whether or not they are a fair judge."""
     study: Study | None = None
+    survival: SurvivalModel | None = None
+    """For a survival family. `starts` and `problem` are then of a stand-in, by which the rate is judged."""
+
+    @property
+    def family(self) -> Family:
+        return self.survival.family if self.survival else self.problem.family
 
     @property
     def facts(self) -> FileFacts:

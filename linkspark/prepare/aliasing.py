@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from linkspark.arrays import Array, cross, dense
+from linkspark.arrays import Array, cross, dense, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
@@ -16,6 +16,8 @@ _LEAST_OWN_SHARE = 1e-11
 
 The methods work from XᵀWX, whose sixteen digits leave about five for such a column.
 """
+_LEAST_SHARE_WITHIN = 1e-9
+"""The same within strata, where the subtraction has cost some digits."""
 _GRAM_ROUNDING = 1e-14
 """The relative error of an entry of the Gram matrix, with room to spare."""
 _CLEARLY_OWN = 1e-4
@@ -56,6 +58,19 @@ def independent_columns(gram: Array) -> Array:
         factor[column:, column] = unexplained / np.sqrt(own_share)
         kept.append(column)
     return np.array(kept, dtype=np.int64)
+
+
+def varying_within_strata(shards: ShardSet, gram: Array, kept: Array, strata: int) -> Array:
+    """Those of the kept columns that a baseline for each stratum does not absorb. The first is the intercept."""
+    sums = shards.sum(partial(_stratum_sums, strata))["sums"][:, kept]
+    within = gram[np.ix_(kept, kept)] - cross(sums, sums, ratio(np.ones(1), sums[:, 0]))
+    varies = np.diag(within) > _LEAST_SHARE_WITHIN * np.diag(gram)[kept]
+    return np.append(kept[0], kept[independent_columns(within * np.outer(varies, varies))])
+
+
+def _stratum_sums(strata: int, shard: Shard) -> Stats:
+    adder = sparse.csc_array((np.ones(len(shard)), shard.baseline, np.arange(len(shard) + 1)), (strata, len(shard)))
+    return {"sums": dense(adder @ shard.x)}
 
 
 def _pivot_error(factor: Array, kept: list[int], column: int) -> float:

@@ -139,7 +139,7 @@ class FollowUp:
     earliest: float
     latest: float
 
-    def of_covariates(self, table: pa.Table) -> dict[str, Array]:
+    def of_covariates(self, table: pa.Table) -> dict[str, Any]:
         return {
             "baseline": self.baselines.numbers(self.design, table),
             "curve": self.curves.numbers(self.design, table),

@@ -15,6 +15,7 @@ from linkspark.engine.selection import Scan
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import PassHook, ShardSet
 from linkspark.engine.stats import Stats
+from linkspark.errors import InputError
 from linkspark.families.family import Family
 from linkspark.families.table import family_named
 from linkspark.formula.design import Design
@@ -22,7 +23,7 @@ from linkspark.formula.formula import Formula
 from linkspark.formula.learning import learn_design
 from linkspark.formula.named_levels import named_level_warnings
 from linkspark.prepare import roles
-from linkspark.prepare.aliasing import DroppedColumns, explain_dropped, independent_columns
+from linkspark.prepare.aliasing import DroppedColumns, explain_dropped, independent_columns, varying_within_strata
 from linkspark.prepare.bucket import Bucket, Grouping
 from linkspark.prepare.file_facts import FileFacts, gather_facts, sample_rows
 from linkspark.prepare.fitted_design import FittedDesign
@@ -218,6 +219,8 @@ def shard(checked: Checked, family: Family) -> Prepared:
         columns = independent_columns(gram)
         refuse_unfittable(facts, columns, design)
         dropped = explain_dropped(weighted, gram, columns, packer.shift, facts.rows)
+        if follow_up and family.has_free_baseline:
+            columns, dropped = _beside_baselines(ShardSet(shards), facts, len(follow_up.baselines), columns, dropped)
 
     def narrowed(bag: Bag[Shard]) -> ShardSet:
         return ShardSet(bag.map(lambda s: s.with_columns(columns)) if len(columns) < len(design.terms) else bag)
@@ -258,6 +261,16 @@ def shard(checked: Checked, family: Family) -> Prepared:
     if not (row_counts.drops or checked.sources.pairs):
         groups.release()
     return prepared
+
+
+def _beside_baselines(
+    shards: ShardSet, facts: FileFacts, strata: int, columns: Array, dropped: DroppedColumns
+) -> tuple[Array, DroppedColumns]:
+    kept = varying_within_strata(shards, facts.gram, columns, strata) if strata > 1 else columns
+    if len(kept) == 1:
+        raise InputError("No column of the model varies within a stratum, so no hazard ratio can be estimated.")
+    absorbed = np.setdiff1d(columns, kept).tolist()
+    return kept, replace(dropped, aliased=tuple(sorted([*dropped.aliased, *absorbed])))
 
 
 def _designs(

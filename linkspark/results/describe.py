@@ -165,14 +165,18 @@ def describe(
     advice: Advice, links: Assessment, settings: Settings, sources: Sources, timings: dict[str, float]
 ) -> Model:
     suite, recommendation = advice.suite, advice.recommendation
-    prepared, family, rate = suite.bench.prepared, suite.bench.problem.family, recommendation.rate
+    prepared, family, rate = suite.bench.prepared, suite.bench.family, recommendation.rate
     link_model = link_model_record(links.link_model, prepared) if links.link_model else None
     warnings = recommendation.warnings + data_warnings(prepared, sources, settings)
     if link_model and link_model.match_design and prepared.match:
         warnings += [
             text for text in disclosure_warnings(prepared.match, {}, settings.min_cell) if text not in warnings
         ]
-    rough = [_ROUGH_UNDER_DESIGN if suite.bench.study else _ROUGH_ERRORS] if suite.has_rare_levels else []
+    rough = (
+        [_ROUGH_UNDER_DESIGN if suite.bench.study or suite.bench.survival else _ROUGH_ERRORS]
+        if suite.has_rare_levels
+        else []
+    )
     loaded = {name: getattr(sys.modules[name], "__version__", None) for name in _LIBRARIES if name in sys.modules}
     content = {
         "format_version": FORMAT_VERSION,

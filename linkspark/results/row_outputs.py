@@ -39,6 +39,8 @@ def assess(advice: Advice, options: LinkOptions | None, clock: Stopwatch) -> Ass
     """Without options, no link is assessed. The link model is made all the same, for other files."""
     if advice.suite.bench.linkage.events:
         return Assessment(None)
+    if advice.suite.bench.survival:
+        return Assessment(None)
     if options is None:
         return Assessment(link_model(advice, from_sample=True))
     prepared = advice.suite.bench.prepared

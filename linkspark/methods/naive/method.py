@@ -11,8 +11,13 @@ class NaiveMethod(Method):
     assumes = Assumes.NO_MISMATCHES
     preference = 99
     honours_design = True
+    fits_survival = True
 
     def plan(self, bench: Workbench, asked_for: bool) -> Plan:
         starts = bench.starts
+        if model := bench.survival:
+            return Plan(
+                model.plain(), model.naive.theta, starts.shards, solution=None if starts.sample else model.naive
+            )
         exact = None if starts.sample else starts.naive
         return Plan(naive_estimator(starts.first), starts.naive.theta, starts.shards, solution=exact)

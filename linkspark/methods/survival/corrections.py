@@ -63,7 +63,7 @@ class Correction(ABC):
 
     def linked_events(self, setting: Setting, shard: Shard) -> Array:
         """By row: whether it counts among the tied events of its cell."""
-        return shard.event & (shard.weight * setting.analysis_weight(shard) > 0)
+        return np.logical_and(np.asarray(shard.event), shard.weight * setting.analysis_weight(shard) > 0)
 
     def own_terms(self, setting: Setting, terms: Terms, shard: Shard) -> Array:
         """By row: its part in the statistics, which is proportional to its analysis weight."""
@@ -180,7 +180,11 @@ class ForWrongPartners(Correction):
             straight = -own * unmixing.chances.stray * weight / total
             put_back = -drawn * pool.blocks.spread(by_block["strays"]) / total
             parts = [(rows, straight, weight), (pool, put_back, scale)]
-            wide.append(across(_FILE, unmixing.file_weight, parts if shard.other_pool else [(rows, straight + put_back, weight)]))
+            wide.append(
+                across(
+                    _FILE, unmixing.file_weight, parts if shard.other_pool else [(rows, straight + put_back, weight)]
+                )
+            )
         return _Unmixed(linked, within, wide, unmixing)
 
     def pairings(self, setting: Setting, shard: Shard) -> tuple[list[Pairing], Stats]:

@@ -65,7 +65,7 @@ class WithinBlocks:
 
 
 def histogram(spells: Spells, timeline: Timeline) -> Array:
-    """The marks of some spells by knot, in no stratum: without an event in the first row, and with one in the second."""
+    """The marks of some spells by knot, in no stratum. The second row has those with an event."""
     knots = timeline.grid.knot_count
     marks = np.bincount(spells.exit + knots * spells.event, spells.weight, 2 * knots).reshape(2, knots).astype(float)
     if spells.entry is not None:

@@ -9,12 +9,12 @@ import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
+from linkspark.families.family import Family
 from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.starts import Starts
 from linkspark.methods.survival.corrections import AsLinked, Correction, ForWrongPartners
 from linkspark.methods.survival.cox import Cox
 from linkspark.methods.survival.pairings import Timeline
-from linkspark.families.family import Family
 from linkspark.prepare.follow_up import FollowUp
 from linkspark.solver.newton import Solution
 from linkspark.solver.passes import run

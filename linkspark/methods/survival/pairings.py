@@ -129,7 +129,9 @@ class Pairing:
         if self.noise is None:
             return 0.0
         variance = self.noise * self.r**2
-        return self.marks.T @ (variance if self.carrier is None else np.bincount(self.carrier, variance, self.marks.shape[0]))
+        return self.marks.T @ (
+            variance if self.carrier is None else np.bincount(self.carrier, variance, self.marks.shape[0])
+        )
 
     def marked(self, table: Array) -> Array:
         """By covariate row: the sum of a table over its slots."""

@@ -1,4 +1,4 @@
-"""Sums over the risk set of each cell, and what follows from them: the hazard, Cox's score, and each row's part in both.
+"""Sums over the risk set of each cell, and from them the hazard, Cox's score, and each row's part in that.
 
 In a cell, S is the sum of r·x over those at risk, E the same over those who have the event, and D the sum of x over
 the latter. The first column of x is 1, and gives S₀, E₀ and D₀. With Breslow's ties the cell adds D₀/S₀ to the

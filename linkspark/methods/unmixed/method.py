@@ -35,6 +35,10 @@ _TOTALS_MIX_SUBPOPULATIONS = (
     "At this rate it rests on block totals, which cannot tell the subpopulation from the rest. If the subpopulation "
     "is made of whole blocks, choose it with where."
 )
+_FEW_SURE_TIMES = (
+    "At this rate most blocks keep no information within them, and survival times have no totals to fall back on. It "
+    "rests on the other rows, such as those alone in their block, and holds for the rest only if effects are the same."
+)
 _MOST_PASSES = 40
 """Its equations have a root nearby or none at all."""
 _WINDOW = 2.5
@@ -53,6 +57,17 @@ def plane_at(bench: Workbench, beta: Array) -> Plane:
 def unmixed_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan:
     if rate.rests_on_totals and bench.linkage.has_subpopulation:
         raise EstimationError(_TOTALS_MIX_SUBPOPULATIONS)
+    if not (model := bench.survival):
+        return _glm_plan(bench, rate, shards)
+    estimator = model.unmixed(rate)
+    estimator = replace(
+        estimator, problem=replace(estimator.problem, max_passes=bench.tuning.max_passes or _MOST_PASSES)
+    )
+    on_sample = shards is bench.starts.shards and model.can_unmix_on_sample
+    return Plan(estimator, model.naive.theta, shards, estimator if on_sample else None)
+
+
+def _glm_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan:
     starts = bench.starts
     # Under ties the plain fit's k is mostly the mismatches' doing.
     inflated = rate.rests_on_totals and starts.first.family.dispersion_shapes_score
@@ -72,7 +87,7 @@ def _window(bench: Workbench, rate: RateEstimate, beta: Array, shards: ShardSet)
 
 def sharpened(bench: Workbench, rate: RateEstimate) -> tuple[Unmixed, Array]:
     """A rough trimmed fit. Its coefficients are precise enough to place the window of the exact one."""
-    starts, plan = bench.starts, unmixed_plan(bench, rate, bench.starts.shards)
+    starts, plan = bench.starts, _glm_plan(bench, rate, bench.starts.shards)
     assert isinstance(plan.estimator, Unmixed)
     found = starts.rough_solution(plan.estimator, plan.start)
     if found is None:
@@ -91,6 +106,7 @@ class UnmixedMethod(Method):
     assumes = Assumes.LINKAGE
     preference = 20
     honours_design = True
+    fits_survival = True
 
     def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
         return Applicability(None, None if linkage.lone_rows_can_be_wrong else why_all_certain(problem))
@@ -106,7 +122,9 @@ class UnmixedMethod(Method):
     def review(self, fit: Fit, bench: Workbench) -> None:
         assert bench.rate
         problem = bench.problem
-        if bench.rate.rests_on_totals:
+        if bench.rate.rests_on_totals and bench.survival:
+            fit.warnings.append(_FEW_SURE_TIMES)
+        elif bench.rate.rests_on_totals:
             fit.warnings += lost_rows_warning(problem) + shared_weights_warning(bench)
             if not has_enough_blocks(problem):
                 fit.warnings.append(
@@ -137,6 +155,7 @@ class TrimmedMethod(UnmixedMethod):
     about = "Unmixes the links and ignores residuals beyond any that a right link shows, which removes most noise."
     assumes = Assumes.BOUNDED_RESIDUALS
     preference = 25
+    fits_survival = False
 
     def plan(self, bench: Workbench, asked_for: bool) -> Plan:
         rate, refusal = self._rate(bench, asked_for), EstimationError if asked_for else NothingToAdd
