@@ -138,10 +138,7 @@ class Shard:
         counts = np.bincount(self.blocks.index[rows], minlength=len(self.blocks))
         kept = counts > 0
         changes: dict[str, Any] = {}
-        for names, index in (
-            (_BY_ROW + _KNOWN_OF_LINKS + _OF_STUDY + _OF_FOLLOW_UP, rows),
-            (_BY_BLOCK, np.flatnonzero(kept)),
-        ):
+        for names, index in ((_ALL_BY_ROW, rows), (_BY_BLOCK, np.flatnonzero(kept))):
             changes |= {n: take_rows(getattr(self, n), index) for n in names if getattr(self, n) is not None}
         if pool := self.other_pool:
             members = np.flatnonzero(pool.blocks.spread(kept))
