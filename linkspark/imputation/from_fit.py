@@ -37,7 +37,12 @@ class Offer:
     posterior: ParameterPosterior | None = None
 
 
-def offer_of(advice: Advice) -> Offer:
+def offer_of(advice: Advice, link_is_event: bool) -> Offer:
+    if link_is_event:
+        return Offer(
+            "Where the link is the event, no permutation restores a missed or a false one. Fit the later analysis "
+            "with missed_rate and false_link_rate too."
+        )
     known, name, bench = advice.known, advice.recommendation.trusted_likelihood, advice.suite.bench
     rate = advice.recommendation.rate or (known.rate if known else None)
     if known and known.is_given and rate and not rate.share:
@@ -48,8 +53,10 @@ def offer_of(advice: Advice) -> Offer:
             f"the block can restore it. {_INSTEAD}"
         )
     fit = advice.suite.usable(name)
-    if not (known and fit and isinstance(fit.estimator, Likelihood)):
+    if not (known and fit):
         return Offer(_why_no_likelihood(advice))
+    if not isinstance(fit.estimator, Likelihood):
+        return Offer(f"They cannot be drawn for the {bench.problem.family.name} family. {_INSTEAD}")
     if rate is None:
         share, error = fit.details.get("mismatch_rate", np.nan), fit.details.get("mismatch_rate_se", np.nan)
         if is_binary(bench) or not share > _EVIDENT * error:

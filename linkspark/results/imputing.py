@@ -84,7 +84,7 @@ def impute_file(
 
     def draw(number: int) -> Draw:
         rng = np.random.default_rng([seed, number])
-        return number, posterior and centred_for(prepared, posterior.draw(rng)), int(rng.integers(2**63))
+        return number, centred_for(prepared, posterior.draw(rng)) if posterior else None, int(rng.integers(2**63))
 
     table = _table(prepared)
     grouped = batches(prepared.shards.bag, estimate, prepared.facts.rows, prepared.facts.split_blocks).keep()

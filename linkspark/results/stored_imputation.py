@@ -18,8 +18,8 @@ from linkspark.results.stored_links import RATES, family_of, mismatch_of
 _TOO_OLD = "The model file is from a release that did not store what they are drawn from. Fit it again."
 
 
-def imputation_json(advice: Advice) -> dict[str, Any]:
-    offer, prepared = offer_of(advice), advice.suite.bench.prepared
+def imputation_json(advice: Advice, link_is_event: bool) -> dict[str, Any]:
+    offer, prepared = offer_of(advice, link_is_event), advice.suite.bench.prepared
     stored: dict[str, Any] = {"refusal": offer.refusal, "method": offer.method}
     if offer.posterior is None:
         return stored
