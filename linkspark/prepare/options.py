@@ -82,13 +82,10 @@ class PrepareOptions:
     shard_rows: int
     driver_rows: int
     study: StudyOptions = StudyOptions()
-<<<<<<< HEAD
     keeps_columns: bool = False
     """Not a setting: whether the shards' labels hold every column that was read, and the rows' hashes."""
-=======
     entry: str | None = None
     curves_by: tuple[str, ...] = ()
->>>>>>> main
 
     @property
     def trials_are_set(self) -> bool:
