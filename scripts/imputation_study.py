@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import linkspark
-from linkspark.families.glm import family_named
+from linkspark.families.table import family_named
 from linkspark.simulate import chance_for_rate, shuffle_within
 
 RATE, TRIALS = 0.15, 20

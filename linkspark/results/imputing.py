@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from linkspark.engine.bags import Bag, Engine
 from linkspark.errors import InputError
-from linkspark.families.glm import family_named
+from linkspark.families.table import family_named
 from linkspark.imputation.batches import Batch, batches, beyond_repair
 from linkspark.imputation.parameters import Parameters
 from linkspark.links.records import Labels
