@@ -33,8 +33,15 @@ class Bag(ABC, Generic[T]):
         """Gather the values of each key, in no fixed order. `keys` is about how many there are."""
 
     @abstractmethod
-    def keep(self) -> "Bag[T]":
-        """The same items, computed once and held until `release`, or until the engine closes."""
+    def keep(self, apart: str | None = None) -> "Bag[T]":
+        """The same items, computed once and held until `release`, or until the engine closes.
+
+        `apart` names a field of theirs that most work does not need, and that `lean` can then leave behind.
+        """
+
+    def lean(self) -> "Bag[T]":
+        """The same items, but a field that was kept apart may be None."""
+        return self
 
     @abstractmethod
     def release(self) -> None:

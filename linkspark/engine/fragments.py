@@ -5,7 +5,7 @@ only by its number of rows. Rows of a bounded size bound the batch, however wide
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
@@ -17,6 +17,8 @@ from linkspark.engine import parcels
 
 SCHEMA = "key long, slot int, last boolean, fragment binary"
 """`slot` steers a row to its partition, and `last` marks the end of a parcel."""
+APART_KEY = -1
+"""Of the rows that hold a field which is kept apart from its item."""
 
 LARGEST_FRAGMENT = 128 << 10
 """The JVM copies a cell several times on its way to Python: quickly, if it fits the processor's cache."""
@@ -84,8 +86,24 @@ def _bytes_of(cells: pa.Array) -> pa.Buffer:
     return content[int(offsets[cells.offset]) : int(offsets[-1])]
 
 
+def keyed(apart: str | None, items: Iterable[Any]) -> Iterator[tuple[int, Any]]:
+    """Items as pairs for a `Writer`. The field named `apart` goes just before its item, as a parcel of its own."""
+    for item in items:
+        if apart and (value := getattr(item, apart)) is not None:
+            yield APART_KEY, {apart: value}
+            item = replace(item, **{apart: None})
+        yield 0, item
+
+
 def read_items(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
-    return (item for _, item in read_pairs(batches))
+    """The reverse of `keyed`."""
+    fields = None
+    for key, item in read_pairs(batches):
+        if key == APART_KEY:
+            fields = item
+        else:
+            yield replace(item, **fields) if fields else item
+            fields = None
 
 
 def read_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, list[Any]]]:

@@ -60,7 +60,7 @@ class LocalBag(Bag[T]):
 
         return LocalBag(gather)
 
-    def keep(self) -> Bag[T]:
+    def keep(self, apart: str | None = None) -> Bag[T]:
         @cache
         def computed() -> Partitions:
             return _holding(_in_parallel(list, self._partitions()))

@@ -1,7 +1,8 @@
-"""Python objects as bytes that Spark can shuffle and cache, and that NumPy reads back without a copy.
+"""Python objects as bytes that Spark can shuffle and cache.
 
 A parcel is either the packed object itself or, where all tasks share a disk, a pointer to it in a
-scratch file. Parcels live only as long as a run, and are never read from anywhere else.
+scratch file. Bytes that go through the JVM are narrowed first, while a mapped file is used as it lies. Parcels live
+only as long as a run, and are never read from anywhere else.
 
     inline:   _INLINE, the number of frames, each frame's length | the pickle | its large buffers …
     pointer:  _POINTER, the path of a file that holds an inline parcel
@@ -15,7 +16,10 @@ import struct
 import uuid
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+
+from linkspark.engine.narrowing import narrow_array, narrow_table
 
 ALIGNMENT = 64
 """Each frame starts at a multiple of this, as Arrow and vectorized arithmetic want."""
@@ -36,6 +40,13 @@ class _Pickler(pickle.Pickler):
         return _read_table, (pickle.PickleBuffer(sink.getvalue()),)
 
 
+class _NarrowingPickler(_Pickler):
+    def reducer_override(self, obj: Any) -> Any:
+        if type(obj) is np.ndarray:
+            return narrow_array(obj) or NotImplemented
+        return (isinstance(obj, pa.Table) and narrow_table(obj)) or super().reducer_override(obj)
+
+
 def _read_table(buffer: Any) -> pa.Table:
     return pa.ipc.open_stream(pa.py_buffer(buffer)).read_all()
 
@@ -44,11 +55,11 @@ def _padding(length: int) -> bytes:
     return bytes(-length % ALIGNMENT)
 
 
-def _pieces(item: Any) -> list[Any]:
+def _pieces(item: Any, pickler: type[_Pickler]) -> list[Any]:
     """An inline parcel, not yet joined."""
     buffers: list[pickle.PickleBuffer] = []
     stream = io.BytesIO()
-    _Pickler(stream, protocol=5, buffer_callback=buffers.append).dump(item)
+    pickler(stream, protocol=5, buffer_callback=buffers.append).dump(item)
     frames = [stream.getbuffer(), *(buffer.raw() for buffer in buffers)]
     header = b"".join(map(_NUMBER.pack, [_INLINE, len(frames), *map(len, frames)]))
     pieces: list[Any] = []
@@ -58,7 +69,7 @@ def _pieces(item: Any) -> list[Any]:
 
 
 def pack(item: Any, folder: str | None = None) -> bytes:
-    pieces = _pieces(item)
+    pieces = _pieces(item, _Pickler if folder else _NarrowingPickler)
     if folder is None or sum(map(len, pieces)) < _SMALLEST_MAPPED:
         return b"".join(pieces)
     # A new name on every attempt, so that a retried task never writes where another reads.

@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 from linkspark.engine.bags import Engine
 from linkspark.engine.local import LocalEngine
+from linkspark.engine.process import reuse_freed_memory
 from linkspark.engine.scratch import scratch_folder
 from linkspark.engine.spark_jobs import observed
 from linkspark.errors import InputError
@@ -67,6 +68,7 @@ def kind_of(data: Any) -> str:
 @contextmanager
 def engine_for(kind: str, session: Any = None, storage: str = "auto", scratch: str | None = None) -> Iterator[Engine]:
     """A session that is passed in, or already running, is left as it was found."""
+    reuse_freed_memory()
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())
         if kind == "pandas":

@@ -110,8 +110,8 @@ class Shard:
         return self.x @ beta + self.offset
 
     def fresh(self) -> "Shard":
-        """A new shell for a pass, so that what kernels cache on it does not outlive the pass."""
-        return replace(self, blocks=replace(self.blocks))
+        """A new shell for a pass, so that what kernels cache on it does not outlive the pass. It has no labels."""
+        return replace(self, blocks=replace(self.blocks), labels=None)
 
     def take(self, chosen: Array) -> "Shard":
         """The chosen rows, without labels. Blocks keep their `size`, so choose whole ones if it matters."""

@@ -40,7 +40,7 @@ class ShardSet:
         """One pass, shared by the kernels."""
 
         def run() -> list[Stats]:
-            sums = self.bag.sum(partial(_run_kernels, kernels))
+            sums = self.bag.lean().sum(partial(_run_kernels, kernels))
             return [sums.get(position, {}) for position in range(len(kernels))]
 
         return self.hook(kernels, run) if self.hook else run()

@@ -6,12 +6,12 @@ Only the DataFrame API is used, so that Spark Connect works. Steps that follow e
 
 import math
 import re
-import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -49,6 +49,8 @@ class _Plan:
     """Holds mapped files that nothing else points to."""
     udf_names: tuple[str, ...] = ()
     """Of the steps that asked for a pandas UDF."""
+    has_apart: bool = False
+    """Whether some rows hold a field that was kept apart."""
 
     def then(self, step: tasks.Step) -> "_Plan":
         return replace(self, steps=(*self.steps, step))
@@ -62,10 +64,13 @@ class _Plan:
         """The plan's (key, item) pairs as rows."""
         return self.then(writer).run(fragments.SCHEMA)
 
-    def stored(self, writer: fragments.Writer) -> "_Plan":
+    def stored(self, writer: fragments.Writer, apart: str | None = None) -> "_Plan":
         """The same items, with all steps so far behind the DataFrame."""
-        frame = self.then(tasks.under_one_key).written(writer)
-        return _Plan(frame, (fragments.read_items,), self.partitions, writer.folder)
+        frame = self.then(partial(fragments.keyed, apart)).written(writer)
+        return _Plan(frame, (fragments.read_items,), self.partitions, writer.folder, has_apart=bool(apart))
+
+    def lean(self) -> "_Plan":
+        return replace(self, frame=self.frame.where(f"key != {fragments.APART_KEY}")) if self.has_apart else self
 
 
 def _regrouped(rows: DataFrame, partitions: int) -> DataFrame:
@@ -115,8 +120,11 @@ class SparkBag(Bag[T]):
 
         return SparkBag(self._engine, plan)
 
-    def keep(self) -> Bag[T]:
-        return _KeptBag(self._engine, self._plan)
+    def keep(self, apart: str | None = None) -> Bag[T]:
+        return _KeptBag(self._engine, self._plan, apart)
+
+    def lean(self) -> Bag[T]:
+        return SparkBag(self._engine, lambda: self._plan().lean())
 
     def release(self) -> None:
         """Only a kept bag holds anything."""
@@ -153,9 +161,9 @@ def _collected_items(rows: Iterable[Any]) -> Iterator[Any]:
 
 
 class _KeptBag(SparkBag[T]):
-    def __init__(self, engine: "SparkEngine", origin: Callable[[], _Plan]) -> None:
+    def __init__(self, engine: "SparkEngine", origin: Callable[[], _Plan], apart: str | None) -> None:
         super().__init__(engine, self._current)
-        self._origin = origin
+        self._origin, self._apart = origin, apart
         self._held: _Plan | None = None
         self._released = False
         engine.kept.append(self)
@@ -166,7 +174,7 @@ class _KeptBag(SparkBag[T]):
         if self._held is None:
             plan = self._origin()
             just_shuffled = plan.steps == (fragments.read_groups,)  # Then the rows are parcels already.
-            self._held = plan if just_shuffled else plan.stored(self._engine.new_writer())
+            self._held = plan if just_shuffled else plan.stored(self._engine.new_writer(), self._apart)
             # Serialized, a spilled partition is read back into one buffer, which a small heap cannot give.
             self._held.frame.persist(StorageLevel.MEMORY_AND_DISK_DESER)
         return self._held
@@ -178,8 +186,9 @@ class _KeptBag(SparkBag[T]):
             return
         with suppress(Py4JError, PySparkException, ConnectionError):  # Spark may be gone already.
             held.frame.unpersist()
-        if held.folder:
-            shutil.rmtree(held.folder, ignore_errors=True)
+        # The folder itself stays, since Spark writes there again if it loses what was made from these items.
+        for file in Path(held.folder).glob("*") if held.folder else ():
+            file.unlink(missing_ok=True)
 
 
 class SparkEngine(Engine):

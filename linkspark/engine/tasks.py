@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from linkspark.engine import parcels
 from linkspark.engine.bags import TABLE_ROWS, batched
+from linkspark.engine.process import settle_worker
 from linkspark.errors import InputError, LinksparkError
 
 Step = Callable[[Iterator[Any]], Iterable[Any]]
@@ -22,6 +23,7 @@ _ROWS_TO_JVM = 65_536
 
 def run(steps: tuple[Step, ...], batches: Iterator[Any]) -> Iterator[Any]:
     """Chain the steps. Errors are marked so that the driver can find them inside Spark's own."""
+    settle_worker()
     try:
         stream: Iterator[Any] = batches
         for step in steps:
@@ -65,10 +67,6 @@ def read_numbered(packed: list[bytes], batches: Iterator[pa.RecordBatch]) -> Ite
     for batch in batches:
         for number in batch["id"].to_pylist():
             yield parcels.unpack(packed[number])
-
-
-def under_one_key(items: Iterator[Any]) -> Iterator[tuple[int, Any]]:
-    return ((0, item) for item in items)
 
 
 def write_tables(schema: pa.Schema, tables: Iterator[pa.Table]) -> Iterator[pa.RecordBatch]:

@@ -29,8 +29,9 @@ from linkspark.formula.evaluation import States
 from linkspark.formula.factor import Factor
 from linkspark.formula.formula import Formula
 
-_CACHE_ROWS = 2048
-"""Transposing this many rows at a time keeps the scattered writes inside the processor's cache."""
+_CACHED_CELLS, _LEAST_STEP = 1 << 16, 1024
+"""Filling so many cells at a time keeps the scattered writes in the processor's cache. With fewer rows than the
+second, Python's own cost would take the gain."""
 _MAX_CROSSED = 6
 """Categories in one interaction. formulaic's work doubles with each."""
 _SPARSE_COLUMNS, _SPARSE_SHARE = 40, 0.15
@@ -54,6 +55,13 @@ class _Coded:
     def columns(self, values: Array) -> Matrix:
         """From a numeric factor's columns, or from a category's level numbers."""
         return values if self.coding is None else self.coding[values]
+
+    @cached_property
+    def _dense_coding(self) -> Array:
+        return dense(self.coding)
+
+    def dense_columns(self, values: Array) -> Array:
+        return values if self.coding is None else self._dense_coding.take(values, axis=0)
 
 
 _Run = list[_Coded]
@@ -168,6 +176,8 @@ class Design:
             name: self._level_numbers(factor, table) if name in self.levels else self._numeric_columns(factor, table)
             for name, factor in self.formula.factors.items()
         }
+        if not self.is_sparse:
+            return self._dense_matrix(values, len(table), shift)
         pieces, start = [], 0
         for run in self._runs:
             parts = [coded.columns(values[coded.factor]) for coded in run]
@@ -177,9 +187,20 @@ class Design:
                 piece = piece - shift[start:stop]
             pieces.append(piece)
             start = stop
-        if self.is_sparse:
-            return sparse.hstack([sparse.csr_array(piece) for piece in pieces], format="csr")
-        return _side_by_side(pieces)
+        return sparse.hstack([sparse.csr_array(piece) for piece in pieces], format="csr")
+
+    def _dense_matrix(self, values: Mapping[str, Array], rows: int, shift: Array | None) -> Array:
+        x = np.empty((rows, len(self.terms)))
+        step = max(_CACHED_CELLS // x.shape[1], _LEAST_STEP)
+        for first in range(0, rows, step):
+            some, start = slice(first, first + step), 0
+            for run in self._runs:
+                parts = [coded.dense_columns(values[coded.factor][some]) for coded in run]
+                x[some, start : start + _width(run)] = reduce(_row_products, parts) if parts else 1.0
+                start += _width(run)
+            if shift is not None and shift.any():
+                x[some] -= shift
+        return x
 
     def plain_columns(self, table: pa.Table) -> list[Matrix]:
         """Each factor by itself: its numbers, or a dummy for every one of its levels."""
@@ -236,20 +257,12 @@ class Design:
         return cls(Formula.from_json(stored), stored["levels"], stored["fields"], stored["states"])
 
 
-def _side_by_side(pieces: list[Matrix]) -> Array:
-    """As one dense matrix in row-major order."""
-    by_column = np.concatenate([dense(piece).T for piece in pieces])
-    x = np.empty(by_column.shape[::-1])
-    for first in range(0, len(x), _CACHE_ROWS):
-        x[first : first + _CACHE_ROWS] = by_column[:, first : first + _CACHE_ROWS].T
-    return x
-
-
 def _row_products(left: Matrix, right: Matrix) -> Matrix:
     """In each row, every product of an entry of `left` with one of `right`; `left` varies fastest."""
     rows, width = left.shape[0], left.shape[1] * right.shape[1]
     if not (sparse.issparse(left) or sparse.issparse(right)):
-        return (right[:, :, None] * left[:, None, :]).reshape(rows, width)
+        # Adding 0 makes −0 into 0, which a negative number times a dummy would give.
+        return (right[:, :, None] * left[:, None, :]).reshape(rows, width) + 0.0
     left, right = sparse.csr_array(left), sparse.csr_array(right)
     # One copy of a row of `left` for each entry of that row of `right`.
     copies = left[np.repeat(np.arange(rows), np.diff(right.indptr))]

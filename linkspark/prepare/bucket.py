@@ -64,10 +64,13 @@ class Bucket:
         blocks = Segments.of_runs(hashes[order])
         if not self._same_keys(order, blocks):
             order, blocks = self._by_real_keys()
-        within = self.table[roles.ROW_HASH].to_numpy() >> np.uint64(26)
+        places = np.flatnonzero(blocks.spread(blocks.sizes > 1))  # Rows that are alone are in order already.
+        mates = order[places]
+        within = self.table[roles.ROW_HASH].to_numpy()[mates] >> np.uint64(26)
         if roles.ID in self.table.column_names:  # Identical rows are told apart by their generated ids.
-            within ^= row_hashes(self.table, [roles.ID]) >> np.uint64(54)
-        return order[np.argsort(blocks.index.astype(np.uint64) << np.uint64(38) | within[order])], blocks
+            within ^= row_hashes(self.table.select([roles.ID]).take(mates), [roles.ID]) >> np.uint64(54)
+        order[places] = mates[np.argsort(blocks.index[places].astype(np.uint64) << np.uint64(38) | within)]
+        return order, blocks
 
     def _codes(self, name: str) -> Array:
         column = plain(self.table[name])
@@ -77,8 +80,9 @@ class Bucket:
 
     def _same_keys(self, order: Array, blocks: Segments) -> bool:
         """Whether rows that share a hash share the real key too."""
-        first = blocks.spread(order[blocks.starts])
-        return all((codes[order] == codes[first]).all() for codes in map(self._codes, self.grouping.keys))
+        later = np.flatnonzero(blocks.index[1:] == blocks.index[:-1]) + 1
+        keys = self.table.select(self.grouping.keys).combine_chunks()
+        return not keys.num_columns or keys.take(order[later]).equals(keys.take(order[later - 1]))
 
     def _by_real_keys(self) -> tuple[Array, Segments]:
         keys = self.grouping.keys

@@ -55,15 +55,17 @@ class Conversion:
 
     def __call__(self, table: pa.Table) -> tuple[pa.Array, Iterator[tuple[str, Array]]]:
         """The converted column, and for each fault the rows that have it."""
-        given, places = values.plain(table[self.request.column]), None
+        given = column = values.plain(table[self.request.column])
+        places = None
         if is_text(given.type):
-            spellings, places = values.distinct(given.cast(pa.string()))
+            column = given.cast(pa.string())
+            spellings, places = values.distinct(column)
             given = values.tidy(spellings, self.na_words)
         made = self._numbers(given) if self.is_number else self._exact(given)
         unread = is_null(made) & ~is_null(given) if self.is_number and made.null_count > given.null_count else None
         made = values.without(made, self.na_words)
         if places is not None:
-            made = made.take(places)
+            made = column if made.equals(spellings) else made.take(places)
             unread = None if unread is None else np.asarray(pa.array(unread).take(places).fill_null(False))
         return made, self._faults(made, unread)
 

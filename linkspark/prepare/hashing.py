@@ -11,17 +11,22 @@ from linkspark.read.values import WHOLE_NUMBER, content_bytes, distinct, offsets
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _LOW_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
+_LONGEST_CODE = 64
+"""In bytes. Up to this, a loop over the words of a value is short."""
 
 
 def mixed(bits: Array) -> Array:
     """The finaliser of SplitMix64."""
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
+    bits = bits ^ (bits >> np.uint64(30))
+    bits *= np.uint64(0xBF58476D1CE4E5B9)
+    bits ^= bits >> np.uint64(27)
+    bits *= np.uint64(0x94D049BB133111EB)
+    bits ^= bits >> np.uint64(31)
+    return bits
 
 
 def _text_bits(text: pa.Array) -> Array:
-    words, places = distinct(text.fill_null(""))
+    words, places = distinct(text.fill_null("") if text.null_count else text)
     bits = _byte_bits(words)
     whole = _is_whole_number(words)
     if whole.any():
@@ -31,8 +36,10 @@ def _text_bits(text: pa.Array) -> Array:
 
 def _is_whole_number(text: pa.Array) -> Array:
     """The pattern is tried only on what has nothing but digits after any minus sign."""
-    whole = np.array(pc.ascii_is_decimal(pc.ascii_ltrim(text, "-")))
-    whole[whole] = np.asarray(pc.match_substring_regex(text.filter(whole), WHOLE_NUMBER))
+    unsigned = pc.ascii_ltrim(text, "-") if (content_bytes(text) == ord("-")).any() else text
+    whole = np.array(pc.ascii_is_decimal(unsigned))
+    if whole.any():
+        whole[whole] = np.asarray(pc.match_substring_regex(text.filter(whole), WHOLE_NUMBER))
     return whole
 
 
@@ -41,6 +48,8 @@ def _byte_bits(text: pa.Array) -> Array:
     bounds = offsets(text).astype(np.int64)
     starts, lengths = bounds[:-1] - bounds[0], np.diff(bounds)
     padded = np.concatenate([content_bytes(text), np.zeros(8, np.uint8)])
+    if len(text) and 0 < lengths.min() == lengths.max() <= _LONGEST_CODE:
+        return _code_bits(padded, len(text), int(lengths[0]))
     word_at = np.ndarray(len(padded) - 7, "<u8", padded, strides=(1,))
 
     counts = np.maximum(1, (lengths + 7) // 8)
@@ -51,6 +60,16 @@ def _byte_bits(text: pa.Array) -> Array:
     words[firsts + counts - 1] &= _LOW_BYTES[lengths - 8 * (counts - 1)]
     words += (places + 1).view(np.uint64) * _GOLDEN
     return np.add.reduceat(mixed(words), firsts) + lengths.view(np.uint64)
+
+
+def _code_bits(padded: Array, rows: int, length: int) -> Array:
+    """The same for values of one length, as ids and postcodes are. Their words lie at even steps."""
+    bits = np.full(rows, length, np.uint64)
+    for place, start in enumerate(range(0, length, 8), 1):
+        words = np.ndarray(rows, "<u8", padded, start, (length,)) & _LOW_BYTES[min(length - start, 8)]
+        words += np.uint64(place * int(_GOLDEN) % 2**64)
+        bits += mixed(words)
+    return bits
 
 
 def _bits(column: pa.Array) -> Array:

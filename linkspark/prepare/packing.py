@@ -58,6 +58,8 @@ class Packer:
     def __call__(self, group: tuple[int, list[pa.Table]]) -> Iterator[Shard]:
         bucket = Bucket(self.grouping, group[1])
         blocks, table = self._blocks(bucket), bucket.table.combine_chunks()
+        # Sorting a whole column at a time is quicker than each shard picking its rows from all of them.
+        linked = _rows(table, blocks.rows)
         load = blocks.segments.sizes + blocks.pool_segments.sizes
         split = blocks.split >= 0
         # Blocks that start in the same stretch of rows share a shard, and split ones stand alone.
@@ -70,10 +72,10 @@ class Packer:
             )
             parts = -(-load[first] // SHARD_ROWS) if split[first] else 0
             if not parts:
-                yield self._shard(table, blocks, slice(first, last), rows, pool)
+                yield self._shard(linked, table, blocks, slice(first, last), rows, pool)
             cuts = [np.linspace(ends[0], ends[-1], parts + 1).astype(np.int32) for ends in (rows, pool)]
             for part in range(parts):
-                yield self._shard(table, blocks, slice(first, last), *(cut[part : part + 2] for cut in cuts))
+                yield self._shard(linked, table, blocks, slice(first, last), *(cut[part : part + 2] for cut in cuts))
 
     def _blocks(self, bucket: Bucket) -> _Blocks:
         order, counts, block = bucket.arrangement[0], bucket.counts, bucket.block
@@ -124,8 +126,8 @@ class Packer:
         by_block = np.argsort(block[members], kind="stable")
         return members[by_block], weight[by_block]
 
-    def _shard(self, source: pa.Table, blocks: _Blocks, which: slice, bounds: Array, pool_bounds: Array) -> Shard:
-        table = _rows(source, blocks.rows[bounds[0] : bounds[-1]])
+    def _shard(self, linked: pa.Table, source: pa.Table, blocks: _Blocks, which: slice, bounds: Array, pool_bounds: Array) -> Shard:
+        table = linked.slice(bounds[0], bounds[-1] - bounds[0])
         segments, size, split = Segments(bounds - bounds[0]), blocks.size[which], int(blocks.split[which][0])
         trials = _numbers(table, roles.TRIALS, 1.0)
         hashes, safe = table[roles.ROW_HASH].to_numpy(), flag(table, roles.SAFE) | flag(table, roles.VALIDATION)

@@ -98,18 +98,24 @@ def refuse_duplicate_ids(source: Source, ids: Conversion, prescan: Prescan) -> N
         return
     buckets = -(-prescan.rows // _IDS_PER_TASK)
 
-    def pieces(raw: pa.Table) -> Iterator[tuple[int, pa.Table]]:
-        table = pa.table({"id": ids(raw)[0].drop_null()})
-        return scatter(table, row_hashes(table, ["id"]), buckets)
+    def repeats(by_hash: bool) -> int:
+        pieces = source.rows([ids.request.column]).flat_map(partial(_id_pieces, ids, buckets, by_hash))
+        return int(pieces.shuffle(buckets).sum(partial(_count_repeats, by_hash)).get("repeats", 0))
 
-    def repeats(group: tuple[int, list[pa.Table]]) -> Stats:
-        column = pa.concat_tables(group[1])["id"]
-        hashes = np.sort(row_hashes(pa.table({"id": column}), ["id"]))
-        # Sorting hashes is several times quicker, and ids are compared only if two hashes agree.
-        return {"repeats": len(column) - pc.count_distinct(column).as_py() if (hashes[1:] == hashes[:-1]).any() else 0}
-
-    bag = source.rows([ids.request.column]).flat_map(pieces).shuffle(buckets).keep()
-    found = bag.sum(repeats).get("repeats")
-    bag.release()
-    if found:
+    # Hashes are several times quicker to move and to compare. The ids themselves are needed only if two agree.
+    if repeats(by_hash=True) and (found := repeats(by_hash=False)):
         raise InputError(f"Column {ids.request.column!r} is the id, but has duplicates: {found:,} rows repeat an id.")
+
+
+def _id_pieces(ids: Conversion, buckets: int, by_hash: bool, raw: pa.Table) -> Iterator[tuple[int, pa.Table]]:
+    table = pa.table({"id": ids(raw)[0].drop_null()})
+    hashes = row_hashes(table, ["id"])
+    return scatter(pa.table({"id": hashes}) if by_hash else table, hashes, buckets)
+
+
+def _count_repeats(by_hash: bool, group: tuple[int, list[pa.Table]]) -> Stats:
+    column = pa.concat_tables(group[1])["id"]
+    if not by_hash:
+        return {"repeats": len(column) - pc.count_distinct(column).as_py()}
+    hashes = np.sort(column.to_numpy())
+    return {"repeats": np.count_nonzero(hashes[1:] == hashes[:-1])}

@@ -45,6 +45,7 @@ from linkspark.prepare.study_steps import (
 from linkspark.prepare.text_response import TypedResponse, decide_with_response
 from linkspark.prepare.typed_source import TypedSource, decide_types, differing_keys
 from linkspark.prepare.unlinked import WholeSample
+from linkspark.read.held import HeldSource
 from linkspark.read.source import CollectedSource, Source
 
 _SPARSE_COST = 0.2
@@ -149,7 +150,12 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
         roles.validation_requests(sources.validation, formula, named)
 
     text_keys = differing_keys(*files)
-    decide_linked = partial(decide_types, sources.linked, what="input", text_keys=text_keys, learns_levels=not fitted)
+    columns = list(dict.fromkeys(request.column for request in wanted))
+    generated_id = None if options.columns.id else roles.ID
+    source = sources.linked
+    if source.is_costly:
+        source = HeldSource(source, columns, generated_id if options.records else None)
+    decide_linked = partial(decide_types, source, what="input", text_keys=text_keys, learns_levels=not fitted)
     if fitted:
         typed = TypedResponse(formula, fitted.with_missing_responses(decide_linked(fitted.as_fitted(wanted))))
     else:
@@ -160,10 +166,8 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
     if engine.distributed and sources == Sources(sources.linked) and linked.prescan.rows <= options.driver_rows:
         # Spark's cost per pass would dwarf the work.
         engine = LocalEngine()
-        columns = list(dict.fromkeys(request.column for request in wanted))
-        linked = replace(
-            linked, source=CollectedSource(sources.linked, columns, None if options.columns.id else roles.ID)
-        )
+        linked = replace(linked, source=CollectedSource(source, columns, generated_id))
+        source.release()
     warnings = (*typed.warnings, *(match.warnings if match else ()))
     checked = Checked(formula, match, linked, register, sources, options, engine, warnings, fitted)
     if not options.study:
@@ -191,7 +195,7 @@ def shard(checked: Checked, family: Family) -> Prepared:
         labels=labels if options.records else (),
         study=study.packer if study else None,
     )
-    shards = groups.flat_map(packer).keep()
+    shards = groups.flat_map(packer).keep(apart="labels")
     width = len(design.terms) * (_SPARSE_COST if design.is_sparse else 1)
     width *= 1 + (checked.register.prescan.rows / row_counts.rows_used if checked.register else 0)
     sample_size = 0 if fitted else sample_rows(row_counts.rows_used, width)
@@ -294,6 +298,7 @@ def _shuffled(checked: Checked, family: Family) -> tuple[Groups, RowCounts, Matc
     grouping = Grouping(keys.names, options.missing == "drop-block" and bool(keys.names), {})
     covariates = [name for name in (*checked.formula.column_kinds(), roles.OFFSET) if name in linked.targets]
     row_counts = count_rows(groups, grouping, options.missing, "register" if register else None, covariates)
+    linked.source.release()
     return groups, row_counts, pairs, sample
 
 

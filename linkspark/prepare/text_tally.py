@@ -124,7 +124,8 @@ def _count(found: pa.Array, rows: Array) -> int:
 
 
 def _matches(text: pa.Array, pattern: str) -> Array:
-    return np.asarray(pc.match_substring_regex(text, pattern))
+    """Each call compiles the pattern, which takes milliseconds."""
+    return np.asarray(pc.match_substring_regex(text, pattern)) if len(text) else np.zeros(0, bool)
 
 
 def _quick_tally(text: pa.Array, rows: Array, style: TextStyle) -> TextTally | None:
@@ -159,7 +160,8 @@ def _full_tally(text: pa.Array, rows: Array, style: TextStyle) -> TextTally:
     def among_others(pattern: str) -> int:
         return int(other_rows[_matches(others, pattern)].sum())
 
-    is_date = _matches(others, dates.LOOKS_LIKE_DATE)
+    has_digits = _matches(others, r"\d").any()
+    is_date = _matches(others, dates.LOOKS_LIKE_DATE) if has_digits else np.zeros(len(others), bool)
     return replace(
         _date_tally(others.filter(is_date), other_rows[is_date]),
         point=MarkTally(int(rows[point].sum()), int(rows[point & ~comma].sum()), among_numbers(_EITHER_WAY % ".")),
@@ -167,7 +169,7 @@ def _full_tally(text: pa.Array, rows: Array, style: TextStyle) -> TextTally:
         digits=among_numbers(r"^\d+$"),
         whole=among_numbers(values.WHOLE_NUMBER),
         padded=among_numbers(r"^0\d+$"),
-        amounts=among_others(_AMOUNT),
+        amounts=among_others(_AMOUNT) if has_digits else 0,
         true_false=among_others("^(?i:true|false)$"),
         truth_words=_count(values.truth_values(others), other_rows),
         figures=FewValues.of(numbers) + FewValues.of(others.filter(is_date)),

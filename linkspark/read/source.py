@@ -42,6 +42,8 @@ class Source(ABC):
     warnings: list[str]
     row_count: int | None = None
     """Where it is known without a scan."""
+    is_costly: bool = False
+    """Whether reading it again costs more than keeping what was read."""
     ordered_levels: Mapping[str, list[Any]] = MappingProxyType({})
     """For columns that are categories by type: their levels, in order."""
     labelled: frozenset[str] = frozenset()
@@ -65,6 +67,9 @@ class Source(ABC):
 
         With `generated_id`, one more int64 column of that name, unique and the same on recomputation.
         """
+
+    def release(self) -> None:  # noqa: B027
+        """Free any rows that it holds for a second scan. They can still be read."""
 
 
 def numbered(table: pa.Table, name: str | None, first: int) -> pa.Table:

@@ -36,6 +36,8 @@ def _arrow_type(kind: DataType) -> pa.DataType | None:
 
 
 class FrameSource(Source):
+    is_costly = True
+
     def __init__(self, engine: SparkEngine, frame: DataFrame, encoding: str | None = None) -> None:
         self._engine, self._encoding = engine, encoding
         self._fields, unusable = [], {}

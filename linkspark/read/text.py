@@ -61,6 +61,8 @@ class _Piece:
 
 
 class TextSource(Source):
+    is_costly = True
+
     def __init__(self, engine: Engine, texts: Sequence[TextFile]) -> None:
         self._engine, self._texts = engine, texts
         self.schema = text_schema(texts)
