@@ -95,4 +95,6 @@ def _narrow_column(column: pa.ChunkedArray) -> Recipe | None:
 def _widened_table(schema: pa.Schema, others: pa.Table, recipes: dict[int, Recipe]) -> pa.Table:
     made = {position: make(*arguments) for position, (make, arguments) in recipes.items()}
     rest = iter(others.columns)
-    return pa.table([made[position] if position in made else next(rest) for position in range(len(schema))], schema=schema)
+    return pa.table(
+        [made[position] if position in made else next(rest) for position in range(len(schema))], schema=schema
+    )

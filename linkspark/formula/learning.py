@@ -30,15 +30,18 @@ OwnOrders = Mapping[str, list[Any]]
 
 
 def learn_design(
-    formula: Formula, scan: Scan, sample: pa.Table, ordered: OwnOrders
+    formula: Formula, scan: Scan, sample: pa.Table, ordered: OwnOrders, counted: Stats | None = None
 ) -> tuple[Design, dict[str, list[int]]]:
     """The design, and the rows in each level of its categories.
 
     `scan` runs over tables of usable rows, none of them empty, and `sample` is some of those rows.
+    `counted` is the sum of `count_stateless_levels` over them, if an earlier scan has taken it.
     """
     states = _learn_states(formula, scan)
     categories = [factor for factor in formula.factors.values() if _is_category(factor, sample, ordered)]
-    counts = scan(partial(count_levels, categories, states)) if categories else {}
+    counts = dict(counted or {})
+    if uncounted := [factor for factor in categories if factor.name not in counts]:
+        counts |= scan(partial(count_levels, uncounted, states))
     levels = {factor.name: _levels(factor, counts[factor.name], ordered, states) for factor in categories}
 
     fields = {}
@@ -89,6 +92,12 @@ def count_levels(factors: list[Factor], states: States, table: pa.Table) -> Stat
         counts[factor.name] = level_counts(factor.category_values(table, states))
         _refuse_many(factor.name, len(counts[factor.name]))
     return counts
+
+
+def count_stateless_levels(formula: Formula, ordered: OwnOrders, table: pa.Table) -> Stats:
+    """For the categories that need nothing learned first."""
+    stateless = [factor for factor in formula.factors.values() if not factor.is_stateful]
+    return count_levels([factor for factor in stateless if _is_category(factor, table, ordered)], {}, table)
 
 
 def near_twins(levels: Iterable[Any]) -> int:

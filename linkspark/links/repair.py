@@ -61,12 +61,20 @@ class Repair:
 
     def within_blocks(self, table: pa.Table, block_name: str = "block") -> pa.Table:
         """For a flagged table that holds all the movable rows of its blocks, sorted by block."""
+        responses, block = table.select(TRAVELLING), column(table, block_name)
+        # Most blocks have nothing to exchange.
+        rows = np.flatnonzero(np.bincount(block, column(table, "movable"))[block] > 1)
+        if not len(rows):
+            return received(table, responses)
+        source = np.arange(len(table))
+        source[rows] = rows[self._sources(table.take(rows) if len(rows) < len(table) else table, block_name)]
+        return received(table, responses.take(source))
+
+    def _sources(self, table: pa.Table, block_name: str) -> Array:
+        """For each row, the one whose response it takes."""
         source, rows = np.arange(len(table)), np.flatnonzero(column(table, "movable"))
-        if len(rows):
-            source[rows] = rows[self._recovered(table, rows, block_name)]
-            if self.mode == "cautious":
-                source = np.where(self._pays(table, source), source, np.arange(len(table)))
-        return received(table, table.select(TRAVELLING).take(source))
+        source[rows] = rows[self._recovered(table, rows, block_name)]
+        return np.where(self._pays(table, source), source, np.arange(len(table))) if self.mode == "cautious" else source
 
     def _recovered(self, table: pa.Table, rows: Array, block_name: str) -> Array:
         """For each of these rows, the one among them whose response it takes."""

@@ -1,6 +1,7 @@
 """Assess, flag and repair every link of a file."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from linkspark.read.values import plain
 
 _LEAST_UNFLAGGED = 0.1
 """However many links are flagged, at least this share of the wrong ones is taken to have fitted by luck."""
+_COUNTED = ["log_p", "tested", "beyond_decoy_cut", "known_wrong", "mismatch_probability", "weight", "split"]
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,7 @@ def assess_links(shards: ShardSet, model: LinkModel, has_split_blocks: bool, opt
     options = options if model.may_repair else replace(options, repair="none")
     judge = LinkJudge.on(shards, model, options.rule.fdr, has_split_blocks)
     assessed = udfs.with_p_values(shards.bag, judge, options.with_covariates).keep()
-    counts = assessed.sum(_count)
-    repair = _repair_for(assessed, counts, model, options)
+    repair, counts = _repair_for(assessed, model, options)
     repaired = _repaired(assessed.map(repair.flag), repair, bool(counts["split"]), options.rows_per_task)
 
     mean_weight = counts["weight"] / counts["rows"]
@@ -64,20 +65,28 @@ def assess_links(shards: ShardSet, model: LinkModel, has_split_blocks: bool, opt
     return Links(repaired, summary, _warnings(sums, model, options))
 
 
-def _repair_for(assessed: Bag[pa.Table], counts: Stats, model: LinkModel, options: LinkOptions) -> Repair:
-    """What flagging and repair need to know of the whole file."""
+def _repair_for(assessed: Bag[pa.Table], model: LinkModel, options: LinkOptions) -> tuple[Repair, Stats]:
+    """What flagging and repair need to know of the whole file, and the sums of `_count`."""
     rule = options.rule
-    by_p_value = model.tails_hold or not rule.is_by_fdr
-    cutoff = rule.log_cutoff(assessed.sum, tested_log_p, counts["tested"]) if by_p_value else None
-    repair = Repair(model.family, options.repair, cutoff, rule.is_by_fdr)
-    if options.repair != "cautious" or not counts["expected"] > 0:
-        return repair
-    flagged = assessed.sum(lambda table: {"rows": int(repair.is_flagged(table).sum())})["rows"]
-    return replace(repair, unflagged_share=max(1 - flagged / counts["expected"], _LEAST_UNFLAGGED))
+    repair = Repair(model.family, options.repair, None, rule.is_by_fdr)
+    if rule.is_by_fdr and not model.tails_hold:
+        counts = assessed.sum(partial(_count, repair))
+    else:
+        # The cutoff takes several scans, which need few of the columns.
+        few = assessed.map(lambda table: table.select(_COUNTED)).keep()
+        counts = few.sum(partial(_count, repair))
+        repair = replace(repair, log_cutoff=rule.log_cutoff(few.sum, tested_log_p, counts["tested"]))
+        if options.repair == "cautious":
+            counts = few.sum(partial(_count, repair))
+        few.release()
+    if options.repair == "cautious" and counts["expected"] > 0:
+        repair = replace(repair, unflagged_share=max(1 - counts["flagged"] / counts["expected"], _LEAST_UNFLAGGED))
+    return repair, counts
 
 
-def _count(table: pa.Table) -> Stats:
+def _count(repair: Repair, table: pa.Table) -> Stats:
     return {
+        "flagged": int(repair.is_flagged(table).sum()),
         "rows": len(table),
         "weight": column(table, "weight").sum(),
         "tested": int(column(table, "tested").sum()),

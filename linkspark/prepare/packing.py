@@ -126,7 +126,9 @@ class Packer:
         by_block = np.argsort(block[members], kind="stable")
         return members[by_block], weight[by_block]
 
-    def _shard(self, linked: pa.Table, source: pa.Table, blocks: _Blocks, which: slice, bounds: Array, pool_bounds: Array) -> Shard:
+    def _shard(
+        self, linked: pa.Table, source: pa.Table, blocks: _Blocks, which: slice, bounds: Array, pool_bounds: Array
+    ) -> Shard:
         table = linked.slice(bounds[0], bounds[-1] - bounds[0])
         segments, size, split = Segments(bounds - bounds[0]), blocks.size[which], int(blocks.split[which][0])
         trials = _numbers(table, roles.TRIALS, 1.0)

@@ -1,6 +1,6 @@
 """Counting the shuffled rows, and stopping on what cannot be fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,6 +18,7 @@ from linkspark.prepare.packing import UNEVEN_RATE
 from linkspark.prepare.surplus import rows_not_in_register
 
 Groups = Bag[tuple[int, list[pa.Table]]]
+_LevelCounter = Callable[[pa.Table], Stats]
 _SAMPLE_ROWS = 200
 
 
@@ -52,6 +53,7 @@ class RowCounts:
     """Rows of the register whose block has no linked row."""
     surplus_links: int
     """Links beyond the register's rows, summed over blocks. At least so many share a row with another link."""
+    levels: Stats
 
 
 def count_faults(table: pa.Table) -> dict[str, int]:
@@ -59,7 +61,9 @@ def count_faults(table: pa.Table) -> dict[str, int]:
     return dict(zip(*(part.to_pylist() for part in found.flatten()), strict=True))
 
 
-def _count(grouping: Grouping, pool: bool, group: tuple[int, list[pa.Table]]) -> Stats:
+def _count(
+    grouping: Grouping, pool: bool, count_levels: _LevelCounter | None, group: tuple[int, list[pa.Table]]
+) -> Stats:
     bucket = Bucket(grouping, group[1])
     faults = bucket.table.select([roles.FAULT])
     found: Stats = {
@@ -69,7 +73,8 @@ def _count(grouping: Grouping, pool: bool, group: tuple[int, list[pa.Table]]) ->
         "split": _split_counts(bucket),
     }
     if found["used"]:
-        found["sample"] = _Sample.of(bucket.used_rows())
+        used = bucket.used_rows()
+        found |= {"sample": _Sample.of(used), "levels": count_levels(used) if count_levels else {}}
     if pool:
         whole = bucket.block_split < 0
         found["register"] = _against_register({kind: count[whole] for kind, count in bucket.counts.items()})
@@ -108,13 +113,21 @@ def _against_register(counts: Stats) -> Stats:
 
 
 def count_rows(
-    groups: Groups, grouping: Grouping, missing: str, pool: str | None, covariates: Sequence[str] = ()
+    groups: Groups,
+    grouping: Grouping,
+    missing: str,
+    pool: str | None,
+    covariates: Sequence[str] = (),
+    count_levels: _LevelCounter | None = None,
 ) -> RowCounts:
-    """`covariates` are the columns by which a linked row is recognised in the register."""
-    found = groups.sum(partial(_count, grouping, bool(pool)))
+    """`covariates` are the columns by which a linked row is recognised in the register.
+
+    `count_levels` is summed over the rows that are used, which spares the design a scan of its own.
+    """
+    found = groups.sum(partial(_count, grouping, bool(pool), count_levels))
     grouping = replace(grouping, split_counts=found["split"])
     if grouping.drop_block and any(counts["rejected"] for counts in found["split"].values()):
-        found = groups.sum(partial(_count, grouping, bool(pool)))
+        found = groups.sum(partial(_count, grouping, bool(pool), count_levels))
     drops = {reason: rows for reason, rows in sorted(found["drops"].items()) if rows}
     register_drops = dict(sorted(found["register_drops"].items()))
     refuse_faults(drops, missing)
@@ -149,6 +162,7 @@ def count_rows(
         register["absent_rows"],
         register["unmatched"],
         register["surplus"],
+        found["levels"],
     )
 
 

@@ -18,7 +18,7 @@ from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
-from linkspark.formula.learning import learn_design
+from linkspark.formula.learning import count_stateless_levels, learn_design
 from linkspark.formula.named_levels import named_level_warnings
 from linkspark.prepare import roles
 from linkspark.prepare.aliasing import DroppedColumns, explain_dropped, independent_columns
@@ -181,7 +181,7 @@ def shard(checked: Checked, family: Family) -> Prepared:
     options = checked.options
     groups, row_counts, pairs, whole_sample = _shuffled(checked, family)
     linked, grouping, fitted = checked.linked, row_counts.grouping, checked.fitted
-    design, match, level_rows, misspelled = _designs(checked, partial(_scan, groups, grouping), row_counts.sample)
+    design, match, level_rows, misspelled = _designs(checked, partial(_scan, groups, grouping), row_counts)
     labels = [roles.ID, *grouping.keys, *([roles.GROUP] if options.columns.report_by else [])]
     study = prepare_study(checked.study, linked, whole_sample, row_counts.sample, _shift) if checked.study else None
     packer = Packer(
@@ -250,13 +250,13 @@ def shard(checked: Checked, family: Family) -> Prepared:
 
 
 def _designs(
-    checked: Checked, scan: Scan, sample: pa.Table
+    checked: Checked, scan: Scan, row_counts: RowCounts
 ) -> tuple[Design, Design | None, dict[str, list[int]], list[str]]:
     """Of the formula and of `match_formula`; the rows in each level; and warnings of levels that no row has."""
     if checked.fitted:
         return checked.fitted.design, checked.fitted.match, {}, []
-    ordered = checked.linked.ordered_levels
-    design, level_rows = learn_design(checked.formula, scan, sample, ordered)
+    ordered, sample = checked.linked.ordered_levels, row_counts.sample
+    design, level_rows = learn_design(checked.formula, scan, sample, ordered, row_counts.levels)
     match = learn_design(checked.match, scan, sample, ordered)[0] if checked.match else None
     return design, match, level_rows, list(named_level_warnings(checked.formulas, scan, sample.schema))
 
@@ -297,7 +297,8 @@ def _shuffled(checked: Checked, family: Family) -> tuple[Groups, RowCounts, Matc
     groups = group_rows(layout, checked_rows, [file.checked(formulas=[checked.formula]) for file in files[1:]])
     grouping = Grouping(keys.names, options.missing == "drop-block" and bool(keys.names), {})
     covariates = [name for name in (*checked.formula.column_kinds(), roles.OFFSET) if name in linked.targets]
-    row_counts = count_rows(groups, grouping, options.missing, "register" if register else None, covariates)
+    levels = None if checked.fitted else partial(count_stateless_levels, checked.formula, linked.ordered_levels)
+    row_counts = count_rows(groups, grouping, options.missing, "register" if register else None, covariates, levels)
     linked.source.release()
     return groups, row_counts, pairs, sample
 

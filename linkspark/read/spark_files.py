@@ -95,6 +95,7 @@ class SparkColumnarSource(ColumnarSource):
     """Spark reads only the columns that are wanted, once for each way in which the files store them."""
 
     _engine: SparkEngine
+    is_costly = True
 
     def _tables(self, parts: list[Part], selection: Selection) -> Bag[pa.Table]:
         alike = defaultdict(list)
@@ -205,6 +206,8 @@ def _as_stored(column: pa.Array, field: pa.Field) -> pa.Array:
 
 class RemoteTextSource(Source):
     """Spark fetches the bytes, and the usual parser reads them: a small file whole, a large one line by line."""
+
+    is_costly = True
 
     def __init__(self, engine: SparkEngine, texts: Sequence[TextFile], opener: Opener) -> None:
         self._engine, self.schema = engine, text_schema(texts)

@@ -111,6 +111,8 @@ def _unpacked(table: pa.Table, schema: pa.Schema) -> pa.Table:
 class FilteredSource(Source):
     """A condition on a source that Spark did not read. Text that is all numbers compares as numbers."""
 
+    is_costly = True
+
     def __init__(self, engine: SparkEngine, source: Source, condition: str) -> None:
         self.describe_as(source)
         self._engine, self._source, self._condition = engine, source, condition

@@ -161,6 +161,23 @@ def test_register_pairs_and_validation_files(spark):
     )
 
 
+def test_a_dataframe_is_computed_once_and_narrowed_shards_give_the_same_fit(classic):
+    frame, settings = linked_file(rows=5000)
+    frame = frame.assign(id="P" + frame["id"].astype(str), region=np.resize(["east", "north", "west"], len(frame)))
+    settings |= {"formula": "y ~ x0 + x1 + region", "methods": "lahiri_larsen", "sensitivity": False}
+    rows_read = classic.sparkContext.accumulator(0)
+
+    def counted(batches):
+        for batch in batches:
+            rows_read.add(len(batch))
+            yield batch
+
+    rows = classic.createDataFrame(frame).coalesce(1)
+    found = linkspark.fit(rows.mapInArrow(counted, rows.schema), **settings, storage="cache", driver_rows=0)
+    assert rows_read.value == len(frame)
+    assert_same_fits(linkspark.fit(frame, **settings), found)
+
+
 def test_sums_in_two_levels(spark, monkeypatch):
     monkeypatch.setattr(spark_engine, "FAN_IN", 4)
     with runtime.engine_for("spark", spark) as engine:
