@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,13 +15,17 @@ from linkspark.methods.starts import Starts
 from linkspark.methods.survival.corrections import AsLinked, Correction, ForWrongPartners
 from linkspark.methods.survival.cox import Cox
 from linkspark.methods.survival.pairings import Timeline
+from linkspark.methods.survival.weibull import NOISE_LIMITS, PlainWeibull, UnmixedWeibull, squared_exposure
 from linkspark.prepare.follow_up import FollowUp
+from linkspark.solver.fit import solve_near
 from linkspark.solver.newton import Solution
-from linkspark.solver.passes import run
-from linkspark.solver.problem import Estimator, Problem
+from linkspark.solver.passes import run, together
+from linkspark.solver.problem import Estimator, Problem, over_rows
 
 _MOST_STRATA_ON_SAMPLE = 50
 """The sample holds a large block whole, and pairs each of its responses with each of its strata."""
+_NEARBY = 8
+"""Newton steps. A root that takes more is about to vanish."""
 
 
 @dataclass
@@ -42,6 +46,10 @@ class SurvivalModel(ABC):
     @abstractmethod
     def first_guess(self) -> Array: ...
 
+    @property
+    def event_share(self) -> float:
+        return self.follow_up.events / self.starts.first.facts.rows
+
     @cached_property
     def naive(self) -> Solution:
         """On the sample if there is one, and else exact."""
@@ -54,10 +62,6 @@ class SurvivalModel(ABC):
 
 @dataclass
 class CoxModel(SurvivalModel):
-    @property
-    def event_share(self) -> float:
-        return self.follow_up.events / self.starts.first.facts.rows
-
     @cached_property
     def problem(self) -> Problem:
         """Without the intercept, and with the information at β = 0."""
@@ -84,5 +88,52 @@ class CoxModel(SurvivalModel):
         return self.corrected(ForWrongPartners(rate))
 
 
-MODELS: dict[str, type[SurvivalModel]] = {"cox": CoxModel}
+@dataclass
+class WeibullModel(SurvivalModel):
+    def _problem(self, shape: float) -> Problem:
+        first = self.starts.first
+        information = first.facts.gram[:-2, :-2] * self.event_share * first.facts.weight * shape**2
+        return replace(first, family=self.family, information=information)
+
+    @property
+    def problem(self) -> Problem:
+        """With the information at the plain fit's scale."""
+        return self._problem(np.exp(-self.naive.theta[-1]))
+
+    @property
+    def first_guess(self) -> Array:
+        """The coefficients that come nearest to giving every row the file's own constant hazard."""
+        gram, log_mean = self.starts.first.facts.gram, np.log(self.follow_up.time_at_risk / self.follow_up.events)
+        target, scale = log_mean * gram[:-2, -1] - gram[:-2, -2], np.sqrt(np.diag(gram)[:-2])
+        return np.append(np.linalg.solve(gram[:-2, :-2] / np.outer(scale, scale), target / scale) / scale, 0.0)
+
+    def plain(self, view: Callable[[Shard], Shard] | None = None) -> Estimator:
+        return PlainWeibull(self._problem(1.0), np.log(self.follow_up.latest), self.event_share, AsLinked(view))
+
+    @cached_property
+    def log_unit(self) -> float:
+        """The log of the time whose tᵏ is the root mean square of the spells' changes in tᵏ."""
+        shape, latest = np.exp(-self.naive.theta[-1]), np.log(self.follow_up.latest)
+        sums = run(self.starts.rough_shards, over_rows(partial(squared_exposure, shape, latest)))
+        return float(latest + np.log(sums["squares"] / sums["weight"]) / (2 * shape))
+
+    def unmixed(self, rate: RateEstimate) -> Estimator:
+        """With the loosest limit on a row's noise under which a root lies near."""
+        for limit in NOISE_LIMITS:
+            estimator = UnmixedWeibull(self.problem, self.log_unit, self.event_share, rate, limit)
+            if rate.share <= 0 or self._has_root_nearby(estimator):
+                return estimator
+        return replace(estimator, noise_limit=NOISE_LIMITS[0])
+
+    def _has_root_nearby(self, estimator: UnmixedWeibull) -> bool:
+        problem, start = replace(self.starts.on_sample(self.problem), max_passes=_NEARBY), self.naive.theta
+        steps = solve_near(replace(estimator, problem=problem), start, start)
+        found = run(self.starts.rough_shards, together({0: steps}))[0]
+        if not (isinstance(found, Solution) and found.converged):
+            return False
+        # A root of the clean file's score is a maximum.
+        return bool(np.linalg.eigvals(np.linalg.solve(estimator.search().metric, found.evaluation.jacobian)).real.min() > 0)
+
+
+MODELS: dict[str, type[SurvivalModel]] = {"cox": CoxModel, "weibull": WeibullModel}
 """By family."""
