@@ -13,8 +13,10 @@ from linkspark.advice.recommend import Recommendation
 from linkspark.advice.review import separated_terms, separation_warning
 from linkspark.advice.steps import Advice, Wanted
 from linkspark.errors import InputError
+from linkspark.families.table import family_named
 from linkspark.methods.events.glm import glm_plan, read_response
 from linkspark.methods.events.rates import EventRates
+from linkspark.methods.events.survival import read_follow_up, survival_plan
 from linkspark.methods.suite import Suite
 from linkspark.methods.table import METHODS, PLAIN, REFERENCE, chosen_methods
 from linkspark.methods.workbench import Workbench
@@ -46,12 +48,18 @@ class EventAdvice(Advice):
 
 def refuse_model(family: str, has_offset: bool, has_follow_up_end: bool) -> None:
     """What the settings alone rule out, before any row is read."""
-    if family not in ("binomial", *_OF_RATES):
+    if family_named(family, None).is_survival:
+        if not has_follow_up_end:
+            raise InputError(
+                "A survival model with missed_rate or false_link_rate needs follow_up_end: the time at which each "
+                "person's follow-up would have ended with no event. A missed event stays at risk until then."
+            )
+    elif family not in ("binomial", *_OF_RATES):
         raise InputError(
             f"missed_rate and false_link_rate are for a response that counts events, and not for the {family} family. "
-            "Use binomial, poisson or, for overdispersed counts, quasipoisson."
+            "Use binomial, poisson, cox or, for overdispersed counts, quasipoisson."
         )
-    if has_follow_up_end and not (family in _OF_RATES and has_offset):
+    elif has_follow_up_end and not (family in _OF_RATES and has_offset):
         raise InputError(
             "follow_up_end corrects the time at risk. It needs a survival model, or the poisson family with the "
             "logarithm of that time as its offset."
@@ -60,17 +68,18 @@ def refuse_model(family: str, has_offset: bool, has_follow_up_end: bool) -> None
 
 def event_rates(bench: Workbench) -> tuple[EventRates, list[str]]:
     """With warnings. Raises `InputError` if they contradict the data."""
-    stated, is_rate = bench.linkage.events, bench.problem.family.name in _OF_RATES
+    stated, is_rate = bench.linkage.events, bench.family.name in _OF_RATES
     assert stated
     has_exposure = is_rate and bool(bench.facts.gram[-2, -2])
-    rates, warnings = learn_event_rates(bench.prepared.shards, stated, partial(read_response, is_rate), is_rate)
+    read = read_follow_up if bench.survival else partial(read_response, is_rate)
+    rates, warnings = learn_event_rates(bench.prepared.shards, stated, read, may_be_counts=is_rate)
     return rates, warnings + event_wording.cautions(rates, has_exposure, bench.linkage.has_blocks)
 
 
 def begin(bench: Workbench, wanted: Wanted) -> Begun:
     suite, chosen = Suite(bench), chosen_methods(bench.problem, bench.linkage, wanted.methods)
     rates, warnings = event_rates(bench)
-    plan = partial(glm_plan, bench)
+    plan = partial(survival_plan if bench.survival else glm_plan, bench)
     suite.add(PLAIN, partial(METHODS[PLAIN].plan, bench, True))
     if REFERENCE in chosen:
         suite.add(REFERENCE, partial(plan, rates, bench.tuning.max_passes or _MOST_PASSES))
@@ -96,7 +105,7 @@ def _review(suite: Suite, terms: Sequence[str]) -> None:
         if separated:
             fit.failed = True
             fit.warnings.append(separation_warning(separated))
-        elif diverging := separated_terms(fit, terms) or _runaway_terms(fit, suite.bench, terms):
+        elif diverging := separated_terms(fit, terms) or _runaway_terms(fit, suite.fits.get(PLAIN, fit), terms):
             fit.failed = True
             fit.warnings.append(
                 f"There is no finite estimate of {', '.join(diverging[:_MOST_NAMED])}. At these rates some rows have "
@@ -107,11 +116,11 @@ def _review(suite: Suite, terms: Sequence[str]) -> None:
             fit.warnings.append(f"It did not converge in {fit.passes} passes. Do not use its estimates.")
 
 
-def _runaway_terms(fit: Fit, bench: Workbench, terms: Sequence[str]) -> list[str]:
+def _runaway_terms(fit: Fit, plain: Fit, terms: Sequence[str]) -> list[str]:
     """Where the unmixed events of some rows add up to less than zero, the objective falls without end."""
-    facts = bench.facts
+    facts = fit.estimator.problem.facts
     scale = np.where(facts.indicators, 1.0, np.sqrt(np.diag(facts.gram)[:-2] / facts.rows))
-    moves = np.abs(fit.beta - bench.starts.naive_beta) * scale
+    moves = np.abs(fit.beta - plain.beta) * scale
     if fit.solution.converged or not moves.max() > _RUNAWAY:
         return []
     named = [term for term, move in zip(terms, moves, strict=True) if move > 0.05 * moves.max()]

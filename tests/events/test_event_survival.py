@@ -1,0 +1,91 @@
+"""Survival models where the link is the event."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cohort import RATES, audit_variance, cluster_variance, cohort, false_chances, linearised
+
+import linkspark
+from linkspark import InputError
+
+FRAME = cohort(240, seed=2)
+FRAME = FRAME.assign(time=np.ceil(FRAME["time"]).clip(upper=4), end=np.ceil(FRAME["end"]).clip(upper=4))
+FRAME["start"] = 1.0 * ((FRAME["time"] > 1) & (FRAME["psu"] < 10))
+YEARS = np.arange(1, 5)
+
+
+def fit(formula="Surv(time, died) ~ x", frame=FRAME, **more):
+    usual = {"family": "cox", "follow_up_end": "end", "sensitivity": False, "quiet": True}
+    return linkspark.fit(frame, formula, **(usual | RATES | more))
+
+
+def yearly_stand_ins(copies, m, f, entry=0.0):
+    """By person and year: unbiased stand-ins for having the event then, and for being at risk."""
+    q, m = false_chances(FRAME, copies, m, f)[:, None], m[FRAME["group"], None]
+    died, time, end = (FRAME[[name]].to_numpy() for name in ("died", "time", "end"))
+    entered = entry < YEARS
+    planned = entered & (end >= YEARS)
+    if_false = planned / (end - entry)
+
+    def stand_in(observed, if_none, if_false):
+        unlinked = ((1 - m) * if_none - q * if_false) / (1 - m - q)
+        return np.where(died, (observed - m * unlinked) / (1 - m), unlinked)
+
+    at_risk = stand_in(entered & (time >= YEARS), planned, entered * if_false[:, ::-1].cumsum(axis=1)[:, ::-1])
+    return stand_in(time == YEARS, 0, if_false), at_risk
+
+
+def breslow_by_hand(weight=1.0, entry=0.0, strata=(True,)):
+    x = FRAME["x"].to_numpy()
+
+    def figures(copies, m, f):
+        (events, at_risk), beta = yearly_stand_ins(copies, m, f, entry), 0.6
+        for _ in range(5):
+            score = slope = 0
+            for w in (copies * weight * stratum for stratum in strata):
+                s0, s1, s2 = ((w * np.exp(beta * x) * x**power) @ at_risk for power in range(3))
+                score += np.sum((w * x) @ events - w @ events * s1 / s0)
+                slope += np.sum(w @ events * (s2 / s0 - (s1 / s0) ** 2))
+            beta += score / slope
+        return np.array([beta])
+
+    return figures
+
+
+def test_cox_is_that_of_the_long_way():
+    figures = breslow_by_hand()
+    beta, moves = linearised(figures, len(FRAME))
+    result = fit(ties="breslow", audit_size=100)
+    assert (result.recommended, result.corrected) == ("unmixed", True)
+    assert result["unmixed"].params.to_numpy() == pytest.approx(beta, rel=1e-7)
+    variance = np.sum(moves**2, axis=0) + audit_variance(figures, len(FRAME), 100)
+    assert result["unmixed"].bse.to_numpy() == pytest.approx(np.sqrt(variance), rel=1e-4)
+
+
+def test_cox_with_strata_entry_and_a_design(monkeypatch):
+    monkeypatch.setattr("linkspark.methods.survival.risk_sets.CLEAR_OF_NOISE", 0.0)  # These risk sets are small.
+    strata = [(FRAME["sex"] == sex).to_numpy() for sex in "fm"]
+    beta, moves = linearised(breslow_by_hand(FRAME["w"].to_numpy(), FRAME[["start"]].to_numpy(), strata), len(FRAME))
+    more = {"ties": "breslow", "entry": "start", "survey_weights": "w", "cluster": "psu"}
+    found = fit("Surv(time, died) ~ x + strata(sex)", **more)["unmixed"]
+    assert found.params.to_numpy() == pytest.approx(beta, rel=1e-7)
+    assert found.bse.to_numpy() == pytest.approx(np.sqrt(cluster_variance(moves, FRAME["psu"])), rel=1e-4)
+
+
+def test_rates_of_zero_leave_cox_alone():
+    result = fit(missed_rate=0, false_link_rate=0)
+    pd.testing.assert_frame_equal(result["unmixed"].table(), result["naive"].table(), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"follow_up_end": None}, "needs follow_up_end"),
+        ({"follow_up_end": 3}, "runs past follow_up_end"),
+        ({"missed_rate": 0.9}, "more true events than people"),
+        ({"frame": FRAME[FRAME["died"] == 1]}, "People with no link need a row too"),
+    ],
+)
+def test_refusals(changes, message):
+    with pytest.raises(InputError, match=message):
+        fit(**changes)
