@@ -1,0 +1,79 @@
+"""A fitted survival model in the one form from which all of them predict.
+
+    log H(t | x) = b(t) + (x − centre)ᵀγ + offset_factor·offset,
+
+where H is the cumulative hazard and γ are the log hazard ratios. Each stratum has its own b.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from linkspark.arrays import Array, ratio
+from linkspark.methods.survival.cox import Cox
+from linkspark.methods.survival.published_times import cells_at
+from linkspark.methods.survival.variances import HazardPoints, Variances, counting_variance
+from linkspark.solver.fit import Fit
+
+
+@dataclass(frozen=True)
+class LogHazard:
+    """b at some times. It is not finite where the hazard is not above zero yet."""
+
+    values: Array
+    variances: Array
+    with_ratios: Array
+    """By time: its covariance with γ."""
+
+
+@dataclass(frozen=True)
+class Baseline:
+    centre: Array
+    """In the shards' columns, for each of the fit's coefficients."""
+    log_ratios: Array
+    covariance: Array
+    strata: list[LogHazard]
+    offset_factor: float = 1.0
+
+
+@runtime_checkable
+class HasBaseline(Protocol):
+    """An estimator whose parameters give its baseline."""
+
+    def baseline(self, fit: Fit, times: list[Array]) -> Baseline:
+        """`times` are by stratum, and there may be no strata."""
+
+
+def cox_baseline(fit: Fit, times: list[Array], variances: Variances) -> Baseline:
+    """Breslow's, or its form for Efron's ties. It moves with β by −Σ hazard·(mean x of the risk set − centre)."""
+    cox, sets = fit.estimator, fit.solution.evaluation.state.sets
+    assert isinstance(cox, Cox)
+    centre, covariance, grid = cox.column_means, fit.beta_covariance, cox.timeline.grid
+    if not any(map(len, times)):
+        return Baseline(centre, fit.beta, covariance, [LogHazard(*[np.zeros(0)] * 3) for _ in times])
+    hazard, counting = grid.up_to_here(sets.hazard), counting_variance(sets)
+    mean_x = ratio(sets.at_risk[:, 1:], sets.at_risk[:, :1]) - centre
+    drift = ratio(grid.up_to_here(sets.hazard[:, None] * mean_x * ~sets.is_noisy[:, None]), hazard[:, None])
+    points, effects, with_beta = _at_fixed_beta(fit, times, variances)
+
+    def of_stratum(stratum: int, some: Array) -> LogHazard:
+        cells = cells_at(grid, stratum, some)
+        shared = np.column_stack([points.between(column, stratum, some) for column in with_beta.T])
+        own = points.between(effects, stratum, some) * ratio(counting[cells], hazard[cells] ** 2)
+        moved = drift[cells] @ covariance
+        # Noise can take a corrected hazard down for a while, and no true one falls.
+        with np.errstate(all="ignore"):
+            values = np.fmax.accumulate(np.log(hazard[cells]) - drift[cells] @ (fit.beta - fit.solution.evaluated_at))
+        return LogHazard(values, own + np.sum((moved - 2 * shared) * drift[cells], axis=1), shared - moved)
+
+    return Baseline(centre, fit.beta, covariance, [of_stratum(*one) for one in enumerate(times)])
+
+
+def _at_fixed_beta(fit: Fit, times: list[Array], variances: Variances) -> tuple[HazardPoints, Array, Array]:
+    """With the design effects of the cumulative hazards, and the covariances of their logarithms with β."""
+    state, width = fit.solution.evaluation.state, len(fit.beta) + 1
+    points = HazardPoints.of(variances, state.setting.timeline, state.setting.risk, times)
+    joint = variances.covariance([(state.setting, state.terms), points.statistics])
+    with_beta = ratio(joint[width:, 1:width] @ fit.bread.T, points.hazards[:, None], np.nan)
+    return points, points.design_effects(np.diag(joint)[width:]), with_beta

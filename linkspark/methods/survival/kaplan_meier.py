@@ -1,0 +1,60 @@
+"""Kaplan-Meier curves by group: the product of 1 − D₀/S₀ over the cells, with both sums plain or corrected.
+
+The variance is Greenwood's, times the effect of the weights, the design and the correction on that of the hazard.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from linkspark.arrays import Array, ratio
+from linkspark.methods.survival.corrections import Correction, Setting
+from linkspark.methods.survival.pairings import Risk, Timeline
+from linkspark.methods.survival.published_times import cells_at
+from linkspark.methods.survival.risk_sets import RiskSets, risk_sets
+from linkspark.methods.survival.variances import HazardPoints, Variances, every_stratum, just_after
+from linkspark.prepare.follow_up import FollowUp
+from linkspark.solver.passes import Steps
+from linkspark.solver.problem import Problem
+
+_MOST_CELLS = 1 << 17
+_LEAST_SURVIVAL = 1e-12
+"""Of one cell. Its logarithm must be finite."""
+
+
+@dataclass(frozen=True)
+class Curve:
+    log_survival: Array
+    variances: Array
+    """Of the logarithm."""
+    is_clear: Array
+    """Whether those at risk stand clear of the correction's noise."""
+
+
+def curve_timeline(follow_up: FollowUp, times: Array) -> Timeline:
+    """With cells that end at each of `times`."""
+    knots, groups = follow_up.grid.times, len(follow_up.curves)
+    knots = knots[:: -(-len(knots) * groups // _MOST_CELLS)]
+    return Timeline(every_stratum(np.union1d(knots, just_after(times)), groups), "curve")
+
+
+def counts_at_risk(correction: Correction, problem: Problem, timeline: Timeline) -> Steps[RiskSets]:
+    known = yield from correction.gather(problem, timeline)
+    return (yield from risk_sets(correction, Setting(problem, timeline, known), efron=False))
+
+
+def kaplan_meier(sets: RiskSets, times: list[Array], variances: Variances) -> list[Curve]:
+    timeline = sets.setting.timeline
+    survives = np.maximum(1 - sets.hazard, _LEAST_SURVIVAL)
+    log_survival = timeline.grid.up_to_here(np.log(survives))
+    greenwood = timeline.grid.up_to_here(ratio(1.0 * sets.events.tied, sets.divisor**2 * survives))
+    points = HazardPoints.of(variances, timeline, Risk(), times)
+    effects = points.design_effects(np.diag(variances.covariance([points.statistics])))
+
+    def of_group(group: int, some: Array) -> Curve:
+        cells = cells_at(timeline.grid, group, some)
+        # Noise can take a corrected curve up for a while, and no true one rises.
+        falling = np.minimum.accumulate(np.minimum(log_survival[cells], 0.0))
+        return Curve(falling, points.between(effects, group, some) * greenwood[cells], ~sets.is_noisy[cells])
+
+    return [of_group(*one) for one in enumerate(times)]

@@ -1,0 +1,58 @@
+"""A stored baseline as arrays, and the cumulative hazards that it gives. Tasks use it, so it needs no pydantic."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from linkspark.arrays import Array, ratio
+
+
+@dataclass(frozen=True)
+class Hazards:
+    """`methods/survival/baselines.py` has the symbols."""
+
+    stored: Mapping[str, Any]
+    origin: float
+
+    @property
+    def labels(self) -> list[str]:
+        return [stratum["label"] for stratum in self.stored["strata"]]
+
+    def _of_stratum(self, stratum: int, times: Array) -> tuple[Array, Array, Array]:
+        """b, its variance, and its covariance with γ. Between the stored times the hazard is taken as constant."""
+        stored, terms = self.stored["strata"][stratum], len(self.stored["centre"])
+        if not stored["times"]:
+            return np.full(len(times), np.nan), np.zeros(len(times)), np.zeros((len(times), terms))
+        known, hazard = np.array(stored["times"]), np.exp(stored["log_hazard"])
+        first = [self.origin] if known[0] > self.origin else []
+        hazard = np.interp(times, [*first, *known], np.append(np.zeros(len(first)), hazard), left=0.0, right=np.nan)
+        with_ratios = [np.interp(times, known, column) for column in np.array(stored["with_ratios"], float).T]
+        with np.errstate(divide="ignore"):
+            return np.log(hazard), np.interp(times, known, stored["variance"]), np.column_stack(with_ratios)
+
+    def at(self, x: Array, offset: Array | float, strata: Array, times: Array) -> tuple[Array, Array]:
+        """log H and its standard error, by row and time. It is NaN after the stratum's last stored time."""
+        parts = [self._of_stratum(stratum, times) for stratum in range(len(self.labels))]
+        log_hazard, variance, with_ratios = (np.array(part) for part in zip(*parts, strict=True))
+        away = x - self.stored["centre"]
+        relative = away @ self.stored["log_ratios"] + self.stored["offset_factor"] * offset
+        variance = variance[strata] + np.einsum("ij,ij->i", away @ np.array(self.stored["covariance"]), away)[:, None]
+        for stratum in np.unique(strata):
+            variance[strata == stratum] += 2 * away[strata == stratum] @ with_ratios[stratum].T
+        return log_hazard[strata] + relative[:, None], np.sqrt(np.maximum(variance, 0))
+
+
+def survival_with_limits(log_hazard: Array, error: Array, critical: float) -> Array:
+    """Survival, its standard error, and its limits. Those are taken on the scale of log H, and so lie in 0 to 1."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        middle, low, high = (np.exp(-np.exp(log_hazard + side * critical * error)) for side in (0, 1, -1))
+        return np.array([middle, np.where(middle == 0, 0.0, middle * np.exp(log_hazard) * error), low, high])
+
+
+def limits_of_curve(survival: Array, std_error: Array, critical: float) -> Array:
+    """The same from a Kaplan-Meier curve."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        hazard = -np.log(survival)
+        return survival_with_limits(np.log(hazard), ratio(std_error, survival * hazard), critical)

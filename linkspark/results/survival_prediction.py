@@ -1,0 +1,72 @@
+"""Predicted survival for new rows at chosen times, with intervals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from linkspark.arrays import Array, dense
+from linkspark.errors import InputError
+from linkspark.formula.design import Design
+from linkspark.links.records import Labels
+from linkspark.prepare import roles
+from linkspark.prepare.checking import without_fault
+from linkspark.prepare.follow_up import group_hashes, group_labels
+from linkspark.results.hazards import Hazards, survival_with_limits
+
+SURVIVAL_COLUMNS = ("time", "survival", "std_error", "ci_low", "ci_high")
+
+
+def checked_times(times: Any) -> Array:
+    try:
+        numbers = np.atleast_1d(np.asarray(times.split(",") if isinstance(times, str) else times, float))
+    except (TypeError, ValueError):
+        numbers = np.array([np.nan])
+    if numbers.ndim > 1 or not (len(numbers) and np.isfinite(numbers).all() and (numbers >= 0).all()):
+        raise InputError("times must be one or more numbers of zero or more, on the scale of the model's time.")
+    return numbers
+
+
+@dataclass(frozen=True)
+class SurvivalPredictor:
+    """It gives a row for each row and time."""
+
+    hazards: Hazards
+    times: Array
+    critical: float
+    design: Design
+    columns: Array
+    labels: Labels
+
+    @property
+    def schema(self) -> pa.Schema:
+        numbers = [(name, pa.float64()) for name in SURVIVAL_COLUMNS]
+        return pa.schema([*self.labels.fields, *numbers, ("reason", pa.string())])
+
+    def __call__(self, table: pa.Table) -> pa.Table:
+        usable, count = without_fault(table), len(self.times)
+        values = np.full((len(SURVIVAL_COLUMNS) - 1, len(table), count), np.nan)
+        if usable.any():
+            values[:, usable] = self._survival(table.filter(usable))
+        values, repeated = values.reshape(len(values), -1), table.take(np.repeat(np.arange(len(table)), count))
+        absent = np.isnan(values[0])
+        reasons = pc.if_else(absent & np.repeat(usable, count), "beyond the stored baseline", repeated[roles.FAULT])
+        numbers = [np.tile(self.times, len(table)), *(pa.array(part, mask=absent) for part in values)]
+        return pa.table([*self.labels.columns(repeated), *numbers, reasons], schema=self.schema)
+
+    def _survival(self, rows: pa.Table) -> Array:
+        x = dense(self.design.matrix(rows)[:, self.columns])
+        offset = rows[roles.OFFSET].to_numpy() if roles.OFFSET in rows.column_names else 0.0
+        return survival_with_limits(*self.hazards.at(x, offset, self._strata(rows), self.times), self.critical)
+
+    def _strata(self, rows: pa.Table) -> Array:
+        factors, known = self.design.formula.strata, self.hazards.labels
+        _, first, place = np.unique(group_hashes(factors, self.design, rows), return_index=True, return_inverse=True)
+        labels: Sequence[str] = group_labels(factors, self.design, rows.take(first[: len(known) + 1]))
+        if not set(labels) <= set(known):
+            names = ", ".join(repr(factor.column or factor.name) for factor in factors)
+            raise InputError(f"Some rows are in a stratum of {names} that the model does not know.")
+        return np.array([known.index(label) for label in labels])[place]
