@@ -20,7 +20,7 @@ from linkspark.families.family import Family
 from linkspark.families.table import family_named
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
-from linkspark.formula.learning import learn_design
+from linkspark.formula.learning import count_stateless_levels, learn_design
 from linkspark.formula.named_levels import named_level_warnings
 from linkspark.prepare import roles
 from linkspark.prepare.aliasing import DroppedColumns, explain_dropped, independent_columns, varying_within_strata
@@ -48,6 +48,7 @@ from linkspark.prepare.study_steps import (
 from linkspark.prepare.text_response import TypedResponse, decide_with_response
 from linkspark.prepare.typed_source import TypedSource, decide_types, differing_keys
 from linkspark.prepare.unlinked import WholeSample
+from linkspark.read.held import HeldSource
 from linkspark.read.source import CollectedSource, Source
 
 _SPARSE_COST = 0.2
@@ -162,7 +163,12 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
         roles.validation_requests(sources.validation, formula, named)
 
     text_keys = differing_keys(*files)
-    decide_linked = partial(decide_types, sources.linked, what="input", text_keys=text_keys, learns_levels=not fitted)
+    columns = list(dict.fromkeys(request.column for request in wanted))
+    generated_id = None if options.columns.id else roles.ID
+    source = sources.linked
+    if source.is_costly:
+        source = HeldSource(source, columns, generated_id if options.records else None)
+    decide_linked = partial(decide_types, source, what="input", text_keys=text_keys, learns_levels=not fitted)
     if fitted:
         typed = TypedResponse(formula, fitted.with_missing_responses(decide_linked(fitted.as_fitted(wanted))))
     else:
@@ -173,10 +179,8 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
     if engine.distributed and sources == Sources(sources.linked) and linked.prescan.rows <= options.driver_rows:
         # Spark's cost per pass would dwarf the work.
         engine = LocalEngine()
-        columns = list(dict.fromkeys(request.column for request in wanted))
-        linked = replace(
-            linked, source=CollectedSource(sources.linked, columns, None if options.columns.id else roles.ID)
-        )
+        linked = replace(linked, source=CollectedSource(source, columns, generated_id))
+        source.release()
     warnings = (*typed.warnings, *(match.warnings if match else ()))
     checked = Checked(formula, match, linked, register, sources, options, engine, warnings, fitted)
     if not options.study:
@@ -190,8 +194,9 @@ def shard(checked: Checked, family: Family) -> Prepared:
     options = checked.options
     groups, row_counts, pairs, whole_sample = _shuffled(checked, family)
     linked, grouping, fitted = checked.linked, row_counts.grouping, checked.fitted
-    design, match, level_rows, misspelled = _designs(checked, partial(_scan, groups, grouping), row_counts.sample)
+    design, match, level_rows, misspelled = _designs(checked, partial(_scan, groups, grouping), row_counts)
     labels = [roles.ID, *grouping.keys, *([roles.GROUP] if options.columns.report_by else [])]
+    labels = list(dict.fromkeys([*labels, *linked.targets, roles.ROW_HASH])) if options.keeps_columns else labels
     study = prepare_study(checked.study, linked, whole_sample, row_counts.sample, _shift) if checked.study else None
     follow_up = learn_follow_up(design, partial(_scan, groups, grouping), not fitted) if family.is_survival else None
     packer = Packer(
@@ -206,7 +211,7 @@ def shard(checked: Checked, family: Family) -> Prepared:
         study=study.packer if study else None,
         follow_up=follow_up,
     )
-    shards = groups.flat_map(packer).keep()
+    shards = groups.flat_map(packer).keep(apart="labels")
     width = len(design.terms) * (_SPARSE_COST if design.is_sparse else 1)
     width *= 1 + (checked.register.prescan.rows / row_counts.rows_used if checked.register else 0)
     sample_size = 0 if fitted else sample_rows(row_counts.rows_used, width)
@@ -274,13 +279,13 @@ def _beside_baselines(
 
 
 def _designs(
-    checked: Checked, scan: Scan, sample: pa.Table
+    checked: Checked, scan: Scan, row_counts: RowCounts
 ) -> tuple[Design, Design | None, dict[str, list[int]], list[str]]:
     """Of the formula and of `match_formula`; the rows in each level; and warnings of levels that no row has."""
     if checked.fitted:
         return checked.fitted.design, checked.fitted.match, {}, []
-    ordered = checked.linked.ordered_levels
-    design, level_rows = learn_design(checked.formula, scan, sample, ordered)
+    ordered, sample = checked.linked.ordered_levels, row_counts.sample
+    design, level_rows = learn_design(checked.formula, scan, sample, ordered, row_counts.levels)
     match = learn_design(checked.match, scan, sample, ordered)[0] if checked.match else None
     return design, match, level_rows, list(named_level_warnings(checked.formulas, scan, sample.schema))
 
@@ -321,7 +326,9 @@ def _shuffled(checked: Checked, family: Family) -> tuple[Groups, RowCounts, Matc
     groups = group_rows(layout, checked_rows, [file.checked(formulas=[checked.formula]) for file in files[1:]])
     grouping = Grouping(keys.names, options.missing == "drop-block" and bool(keys.names), {})
     covariates = [name for name in (*checked.formula.column_kinds(), roles.OFFSET) if name in linked.targets]
-    row_counts = count_rows(groups, grouping, options.missing, "register" if register else None, covariates)
+    levels = None if checked.fitted else partial(count_stateless_levels, checked.formula, linked.ordered_levels)
+    row_counts = count_rows(groups, grouping, options.missing, "register" if register else None, covariates, levels)
+    linked.source.release()
     return groups, row_counts, pairs, sample
 
 
