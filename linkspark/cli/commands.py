@@ -155,9 +155,10 @@ def check(config: str | None, **flags: Any) -> int:
 @click.argument("input")
 @click.option("--method", help="The method to predict with. By default, the recommended one.")
 @click.option("--alpha", default=0.05, show_default=True, help="One minus the level of the intervals.")
+@click.option("--times", help="For a survival model: give survival at these times, separated by commas.")
 @setting_options(*_READING_FLAGS, *_JOB_FLAGS)
 @with_status_file
-def predict(model_dir: str, method: str | None, alpha: float, **flags: Any) -> int:
+def predict(model_dir: str, method: str | None, alpha: float, times: str | None, **flags: Any) -> int:
     """Write the mean response for new rows, with intervals, as Parquet.
 
     \b
@@ -171,8 +172,9 @@ def predict(model_dir: str, method: str | None, alpha: float, **flags: Any) -> i
         if method and method not in result:
             raise InputError(f"The model has no method {method!r}. It has: {', '.join(result)}.")
         inputs = [model_dir, str(settings.input)]
+        predictor = result._survival_predictor(times, method, alpha) if times else result._mean_predictor(method, alpha)
         with output_folder(str(settings.output), settings.overwrite, session, inputs) as folder:
-            rows, counts = result._predictions(settings.input, engine, method, alpha, settings)
+            rows, counts = result._predictions(settings.input, engine, predictor, settings)
             write_rows(folder, "", rows)
     click.echo(f"Predicted {counts['predicted']:,} of {counts['rows']:,} rows with {method or result.recommended}.")
     return DONE

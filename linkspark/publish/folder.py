@@ -23,6 +23,8 @@ _RESULTS = (
     "model.json",
     "coefficients.csv",
     "sensitivity.csv",
+    "baseline_hazard.csv",
+    "kaplan_meier.csv",
     "report.html",
     "table.csv",
     "table.json",

@@ -19,6 +19,7 @@ from linkspark.report.forest import forest
 from linkspark.report.quality import balance_rows, threshold_rows
 from linkspark.report.sensitivity import Sensitivity
 from linkspark.report.sensitivity_chart import sensitivity_charts
+from linkspark.report.survival import Survival
 from linkspark.report.verdict import Verdict, about, flagging_rule, is_first_release, without_withdrawn_claims
 
 
@@ -59,6 +60,7 @@ def _estimates(model: Model, methods: Mapping[str, Estimates]) -> dict[str, Any]
         "best": best,
         "about": about(best.name, model),
         "events": Events.of(model),
+        "survival": Survival.of(model),
         "positions": positions,
         "has_plain": PLAIN in methods,
         "reference": REFERENCE,

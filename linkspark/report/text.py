@@ -13,11 +13,13 @@ from rich.text import Text
 
 from linkspark.methods.method import Applicability, Assumes
 from linkspark.methods.table import METHODS, PLAIN
+from linkspark.report.coefficients import coefficient_rows, ratio_name
 from linkspark.report.events import Events, Grid
 from linkspark.report.fitted import Estimates, Model, led_by
-from linkspark.report.formats import count, number, percent, to_its_error
+from linkspark.report.formats import clip, count, number, percent, to_its_error
 from linkspark.report.sensitivity import Sensitivity
 from linkspark.report.study_text import balance_rows, study_lines
+from linkspark.report.survival import Survival
 from linkspark.report.verdict import Verdict, about, flagging_rule, without_withdrawn_claims
 
 WIDTH = 120
@@ -64,6 +66,7 @@ def summary_text(model: Model, methods: Mapping[str, Estimates]) -> str:
     findings = [
         f"Recommended: {best.name}. {verdict.reason if verdict.corrected else about(best.name, model)}",
         *(events.lines() if events else _rate_lines(verdict)),
+        *(survival.lines() if (survival := Survival.of(model)) else []),
         *study_lines(model),
         *([] if verdict.nothing_to_correct else _sensitivity_lines(Sensitivity.of(model))),
         *_link_lines(model.get("links")),
@@ -83,11 +86,22 @@ def summary_text(model: Model, methods: Mapping[str, Estimates]) -> str:
         "",
         "Estimates, with standard errors below (* recommended)",
         _estimates_text(model, led_by(methods, best.name, PLAIN)),
+        *_ratio_lines(model, best),
         *_grid_lines(events.grid if events else None),
         *_balance_lines(model),
         *_bullets("On the other methods", notes),
     ]
     return "\n".join(lines)
+
+
+def _ratio_lines(model: Model, best: Estimates) -> list[str]:
+    """Survival models are read as ratios."""
+    if not (model.get("survival") and best.converged):
+        return []
+    rows = [
+        [clip(row["term"], _WIDEST_TERM), *row["ratio"]] for row in coefficient_rows(best, {}, True) if row["ratio"][0]
+    ]
+    return ["", table_text([f"By {best.name}", str(ratio_name(model)), "95% interval"], rows)]
 
 
 def _grid_lines(grid: Grid | None) -> list[str]:

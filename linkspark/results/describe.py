@@ -24,6 +24,7 @@ from linkspark.results.sensitivity import conclusion_changes, curve_point
 from linkspark.results.stored_imputation import imputation_json
 from linkspark.results.stored_links import link_model_record
 from linkspark.results.study import study_keys, study_warnings
+from linkspark.results.survival_keys import survival_keys
 from linkspark.results.thresholds import threshold_keys
 from linkspark.settings import Settings
 from linkspark.solver.fit import Fit
@@ -178,6 +179,7 @@ def describe(
         if suite.has_rare_levels
         else []
     )
+    survival, of_survival = survival_keys(advice, settings.min_cell)
     loaded = {name: getattr(sys.modules[name], "__version__", None) for name in _LIBRARIES if name in sys.modules}
     content = {
         "format_version": FORMAT_VERSION,
@@ -187,7 +189,7 @@ def describe(
         "reason": recommendation.reason,
         "mismatch_rate": rate
         and {"estimate": min(max(rate.share, 0.0), 1.0), "std_error": rate.std_error, "source": rate.source},
-        "warnings": warnings + study_warnings(advice, settings) + rough + links.warnings,
+        "warnings": warnings + study_warnings(advice, settings) + rough + of_survival + links.warnings,
         "family": family.name,
         "link": family.link.name,
         "terms": fitted_terms(prepared),
@@ -199,6 +201,7 @@ def describe(
         **event_keys(advice, settings.min_cell),
         "data": data_summary(prepared, settings.min_cell),
         **study_keys(suite.bench, settings),
+        **survival,
         "design": design_json(prepared.design, prepared),
         "settings": stored_settings(settings),
         "inputs": identities(sources),

@@ -79,7 +79,8 @@ def _first_fault(invalid: ValidationError) -> str:
     return f"{place} is {'missing' if problem['type'] == 'missing' else 'of the wrong kind'}"
 
 
-def coefficients_text(table: pd.DataFrame) -> str:
+def coefficients_text(table: pd.DataFrame, text_column: str = "term") -> str:
     """A spreadsheet would run a term that begins like a formula, so it gets a leading apostrophe."""
-    terms = table["term"].where(~table["term"].str.match(r"\s*[=+\-@]|[\t\r']"), "'" + table["term"])
-    return str(table.assign(term=terms).to_csv(index=False, quoting=csv.QUOTE_MINIMAL, lineterminator="\n"))
+    text = table[text_column]
+    text = text.where(~text.str.match(r"\s*[=+\-@]|[\t\r']").astype(bool), "'" + text)
+    return str(table.assign(**{text_column: text}).to_csv(index=False, quoting=csv.QUOTE_MINIMAL, lineterminator="\n"))

@@ -7,22 +7,12 @@ here, as those of a later release, are kept as they are. docs/outputs.md says wh
 from collections.abc import Iterable
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, FiniteFloat, model_validator
+from pydantic import Field, FiniteFloat, model_validator
+
+from linkspark.results.record import Count, Number, Record
+from linkspark.results.survival_records import SurvivalRecord
 
 FORMAT_VERSION = 2
-
-Number = float | None
-"""Null where it is not finite."""
-Count = int | None
-"""Null where it is suppressed, being under `min_cell` or hiding a count that is."""
-
-
-class Record(BaseModel):
-    model_config = ConfigDict(extra="allow", strict=True, frozen=True, hide_input_in_errors=True)
-
-    def to_json(self) -> dict[str, Any]:
-        """With the keys that it was given, and no others."""
-        return self.model_dump(exclude_unset=True)
 
 
 class RateRecord(Record):
@@ -306,10 +296,10 @@ class Model(Record):
     link: str
     terms: list[str]
     aliased: list[str]
-    ill_conditioned: list[str] = []
+    ill_conditioned: list[str] = Field(default_factory=list)
     methods: dict[str, MethodRecord]
     sensitivity: SensitivityRecord | None = None
-    thresholds: list[ThresholdPoint] = []
+    thresholds: list[ThresholdPoint] = Field(default_factory=list)
     data: DataRecord
     design: DesignRecord
     settings: dict[str, Any]
@@ -322,7 +312,8 @@ class Model(Record):
     imputation: ImputationRecord | None = None
     survey_design: SurveyDesignRecord | None = None
     missed_links: MissedLinksRecord | None = None
-    left_out: dict[str, str] = {}
+    survival: SurvivalRecord | None = None
+    left_out: dict[str, str] = Field(default_factory=dict)
     events: EventsRecord | None = None
 
     @model_validator(mode="after")
@@ -352,6 +343,7 @@ class Model(Record):
             "events.grid does not fit the terms": not fit_the_terms(
                 figures for p in grid for figures in (p.estimates, p.std_errors) if figures is not None
             ),
+            "survival does not fit the terms": not fit_the_terms(self.survival.by_term() if self.survival else []),
             "link_model.offsets does not fit the terms": not fit_the_terms(offset_vectors),
         }
         for fault, holds in faults.items():

@@ -1,8 +1,8 @@
 """Fitted means for new rows, with intervals."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,6 @@ from linkspark.arrays import Array, dense
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
 from linkspark.families.family import Family
-from linkspark.families.table import family_named
 from linkspark.formula.design import Design
 from linkspark.links.records import Labels
 from linkspark.prepare import roles
@@ -27,14 +26,27 @@ _COLUMNS = ("prediction", "std_error", "ci_low", "ci_high")
 _LABEL = "§label"
 
 
+class Predictor(Protocol):
+    """From checked rows to their predictions."""
+
+    @property
+    def schema(self) -> pa.Schema: ...
+
+    def __call__(self, table: pa.Table) -> pa.Table: ...
+
+
+MakePredictor: TypeAlias = Callable[[Design, Array, Labels], Predictor]
+"""Given the design, those of its columns that have coefficients, and the rows' labels."""
+
+
 @dataclass(frozen=True)
-class _Predictor:
-    design: Design
+class MeanPredictor:
     family: Family
-    columns: Array
     beta: Array
     covariance: Array
     critical: float
+    design: Design
+    columns: Array
     labels: Labels
 
     @property
@@ -69,14 +81,13 @@ class _Predictor:
 
 
 def predictions(
-    model: Mapping[str, Any], beta: Array, covariance: Array, critical: float, source: Source, engine: Engine
+    model: Mapping[str, Any], make: MakePredictor, source: Source, engine: Engine
 ) -> tuple[Rows, dict[str, int]]:
     """The table, and counts of its rows. Every row is tried now, so that an unseen category is raised here."""
     try:
         design, settings = Design.from_json(model["design"]), model["settings"]
         kinds = kinds_as_fitted(design, model["design"]["column_kinds"])
         offset, id_name = settings["offset"], settings["id"]
-        family = family_named(model["family"], model["link"])
         columns = np.array([design.terms.index(term) for term in model["terms"]])
     except InputError:
         raise
@@ -88,8 +99,8 @@ def predictions(
     if not (requests or label):
         requests = [Request(_LABEL, source.schema.names[0], "key", required=False)]
     typed = decide_types(source, [*label, *requests], "input")
-    labels = Labels.of(typed.conversions, [*_COLUMNS, "reason"], generated_id=not label)
-    predictor = _Predictor(design, family, columns, beta, covariance, critical, labels)
+    taken = make(design, columns, Labels.of([], [], generated_id=False)).schema.names
+    predictor = make(design, columns, Labels.of(typed.conversions, taken, generated_id=not label))
     checked = typed.checked(formulas=[design.formula], generated_id=not label)
     tables = checked.flat_map(lambda t: (t.slice(first, SHARD_ROWS) for first in range(0, len(t), SHARD_ROWS)))
     tables = tables.map(predictor).keep()

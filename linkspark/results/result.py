@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,11 @@ from linkspark.results.method_result import MethodResult
 from linkspark.results.migrations import in_current_format
 from linkspark.results.model_file import MODEL_FILE, coefficients_text, model_text
 from linkspark.results.model_records import Model
-from linkspark.results.prediction import predictions
+from linkspark.results.prediction import MakePredictor, MeanPredictor, predictions
 from linkspark.results.scalar_udfs import RowModel, scalar_udf
 from linkspark.results.sensitivity import OVER, curve_table
 from linkspark.results.stored_links import family_of
+from linkspark.results.survival_result import SurvivalResult
 from linkspark.settings import Settings
 from linkspark.sources import set_frames_aside
 
@@ -51,7 +53,7 @@ class Summary(str):
         return str(self)
 
 
-class Result(Mapping[str, MethodResult]):
+class Result(SurvivalResult, Mapping[str, MethodResult]):
     """The fitted methods by name, with the recommendation and the records. Get one from `fit` or `load`."""
 
     def __init__(
@@ -153,21 +155,31 @@ class Result(Mapping[str, MethodResult]):
         return _frame_of(rows, self._session)
 
     def predict(self, df: Any, method: str | None = None, alpha: float = 0.05) -> Any:
-        """The mean response for each row of a DataFrame, with a confidence interval. Only Spark gives Spark."""
+        """The mean response for each row of a DataFrame, with a confidence interval. Only Spark gives Spark.
+
+        For a survival model it is exp(η): the hazard of a Cox model against its baseline, or a Weibull's scale of time.
+        """
+        frame = self._predicted_frame(df, self._mean_predictor(method, alpha))
+        return frame.set_axis(df.index) if isinstance(df, pd.DataFrame) else frame
+
+    def _mean_predictor(self, method: str | None, alpha: float) -> MakePredictor:
+        fitted, family = self._converged(method), family_named(self._model.family, self._model.link)
+        beta, covariance = fitted.params.to_numpy(), np.asarray(fitted.cov_params())
+        return partial(MeanPredictor, family, beta, covariance, fitted.critical_value(alpha))
+
+    def _predicted_frame(self, df: Any, predictor: MakePredictor) -> Any:
         kind = runtime.kind_of(df)
         with runtime.engine_for(kind, df.sparkSession if kind == "spark" else None, "cache") as engine:
-            rows, _ = self._predictions(df, engine, method, alpha)
-        return rows.frame().set_axis(df.index) if isinstance(df, pd.DataFrame) else rows.frame()
+            rows, _ = self._predictions(df, engine, predictor)
+        return rows.frame()
 
     def _predictions(
-        self, data: Any, engine: Engine, method: str | None, alpha: float, settings: Settings | None = None
+        self, data: Any, engine: Engine, predictor: MakePredictor, settings: Settings | None = None
     ) -> tuple[Rows, dict[str, int]]:
-        fitted = self._converged(method)
         options = ReadOptions.of(settings) if settings else ReadOptions()
         options = replace(options, date_format=options.date_format or self._model.settings.get("date_format"))
         source = open_source(data, engine, options)
-        beta, covariance = fitted.params.to_numpy(), np.asarray(fitted.cov_params())
-        return predictions(self.to_dict(), beta, covariance, fitted.critical_value(alpha), source, engine)
+        return predictions(self.to_dict(), predictor, source, engine)
 
     def _converged(self, method: str | None) -> MethodResult:
         fitted = self[method or self.recommended]
@@ -257,4 +269,6 @@ class Result(Mapping[str, MethodResult]):
         folder.write("coefficients.csv", coefficients_text(self.coefficients()))
         if self._model.sensitivity or (self._model.events and self._model.events.grid):
             folder.write("sensitivity.csv", coefficients_text(self.sensitivity()))
+        for name, table in self._survival_tables().items():
+            folder.write(name, coefficients_text(table, table.columns[0]))
         folder.write("report.html", report_page(model, self))

@@ -69,7 +69,7 @@ class _Description:
     def _published(self, sets: RiskSets, stratum: int, times: Array, most: float) -> Array:
         grid = sets.setting.timeline.grid
         events = grid.up_to_here(sets.events.tied)[cells_at(grid, stratum, times)]
-        return times[far_enough_apart(events, max(self.min_cell, events[-1] / most))] if len(times) else times
+        return times[far_enough_apart(times, events, max(self.min_cell, events[-1] / most))]
 
     def _baseline_times(self) -> list[Array]:
         strata, plain = self.follow_up.baselines, self.suite.fits.get(PLAIN)
@@ -120,7 +120,8 @@ class _Description:
         return ForWrongPartners(recommendation.rate) if recommendation.rate else None
 
     def _counts_at_risk(self, corrections: dict[str, Correction]) -> dict[str, RiskSets]:
-        timeline, found = curve_timeline(self.follow_up, self.times), {}
+        timeline = curve_timeline(self.follow_up, self.times)
+        found: dict[str, Any] = {}
         for shards in {id(shards): shards for shards in map(self._shards, corrections.values())}.values():
             sharing = {kind: one for kind, one in corrections.items() if self._shards(one) is shards}
             drivers = {kind: counts_at_risk(one, self.bench.problem, timeline) for kind, one in sharing.items()}
@@ -156,7 +157,9 @@ class _Description:
     def _curve_record(self, curve: Curve, plain: Curve) -> dict[str, Array]:
         """The correction is about proportional to the rate, and so takes on its error."""
         rate = self.advice.recommendation.rate
-        by_rate = (curve.log_survival - plain.log_survival) * (rate.std_error / rate.share if rate and rate.share else 0)
+        by_rate = (curve.log_survival - plain.log_survival) * (
+            rate.std_error / rate.share if rate and rate.share else 0
+        )
         survival = np.where(curve.is_clear, np.exp(curve.log_survival), np.nan)
         return {"survival": survival, "std_error": survival * np.sqrt(curve.variances + by_rate**2)}
 

@@ -48,7 +48,7 @@ class SurvivalPredictor:
 
     def __call__(self, table: pa.Table) -> pa.Table:
         usable, count = without_fault(table), len(self.times)
-        values = np.full((len(SURVIVAL_COLUMNS) - 1, len(table), count), np.nan)
+        values: Array = np.full((len(SURVIVAL_COLUMNS) - 1, len(table), count), np.nan)
         if usable.any():
             values[:, usable] = self._survival(table.filter(usable))
         values, repeated = values.reshape(len(values), -1), table.take(np.repeat(np.arange(len(table)), count))

@@ -1,5 +1,6 @@
 """The part of the model file that only survival models have. `methods/survival/baselines.py` has the symbols."""
 
+from collections.abc import Sized
 from typing import Self
 
 from pydantic import FiniteFloat, model_validator
@@ -24,7 +25,7 @@ class BaselineRecord(Record):
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
-        by_term = [self.centre, self.covariance, *self.covariance]
+        by_term: list[Sized] = [self.centre, self.covariance, *self.covariance]
         by_term += [row for stratum in self.strata for row in stratum.with_ratios]
         by_time = [{len(s.times), len(s.log_hazard), len(s.variance), len(s.with_ratios)} for s in self.strata]
         if any(len(part) != len(self.log_ratios) for part in by_term) or any(len(sizes) > 1 for sizes in by_time):
@@ -48,7 +49,9 @@ class CurveRecord(Record):
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
-        figures = [part for one in (self.plain, self.corrected) if one for part in (one.survival, one.std_error)]
+        figures: list[Sized] = [
+            part for one in (self.plain, self.corrected) if one for part in (one.survival, one.std_error)
+        ]
         if any(len(part) != len(self.times) for part in [self.at_risk, *figures]):
             raise ValueError("the parts of a curve do not fit each other")
         return self

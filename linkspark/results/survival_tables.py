@@ -34,7 +34,12 @@ def hazard_ratios(survival: Stored, method: MethodResult, alpha: float) -> pd.Da
         method.details,
     )
     limits = np.exp(ratios.conf_int(alpha))
-    table = {"hazard_ratio": np.exp(ratios.params), "ci_low": limits[0], "ci_high": limits[1], "p_value": ratios.pvalues}
+    table = {
+        "hazard_ratio": np.exp(ratios.params),
+        "ci_low": limits[0],
+        "ci_high": limits[1],
+        "p_value": ratios.pvalues,
+    }
     return pd.DataFrame(table).drop(index="Intercept", errors="ignore").rename_axis("term")
 
 
@@ -55,7 +60,8 @@ def kaplan_meier(survival: Stored, critical: float) -> pd.DataFrame:
     for curve in survival["curves"]:
         values = [curve["label"], curve["times"], curve["at_risk"]]
         for figures in (curve.get("corrected") or curve["plain"], curve["plain"]):
-            values += list(limits_of_curve(*(np.array(figures[name], float) for name in _FIGURES[:2]), critical))
+            share, error = (np.array(figures[name], float) for name in ("survival", "std_error"))
+            values += list(limits_of_curve(share, error, critical))
         tables.append(pd.DataFrame(dict(zip(columns, values, strict=True))))
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=columns)
 

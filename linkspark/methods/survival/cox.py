@@ -39,6 +39,11 @@ class State:
 
     setting: Setting
     terms: Terms
+    sets: RiskSets
+
+    def __getstate__(self) -> dict[str, object]:
+        """The risk sets stay on the driver."""
+        return {"setting": self.setting, "terms": self.terms}
 
 
 @dataclass(frozen=True)
@@ -139,7 +144,7 @@ class _Evaluations:
         jacobian, slope = self.curvature
         objective = -sets.log_likelihood() if cox.is_plain else None
         found = Evaluation(sets.scores.sum(axis=0)[1:], jacobian, cox.unit, objective, passes=passes)
-        return replace(found, state=State(sets.setting, terms), stacked_slope=slope)
+        return replace(found, state=State(sets.setting, terms, sets), stacked_slope=slope)
 
     def _is_near(self, theta: Array) -> bool:
         if not self.cox.takes_short_cuts or self.curved_at is None:

@@ -54,9 +54,10 @@ def changes_over_time(fit: Fit, variances: Variances) -> Changes | None:
     # From the two scores, each with the constant's column first, to the second one net of what β has taken up.
     zero = np.zeros((len(timed), 1))
     net = np.hstack([zero, -timed / share @ fit.bread, zero, np.eye(len(timed))])
-    more, unseen = None, 0.0
-    if cox.stacked and timed_slope is not None:
-        slope = np.vstack([np.pad(one, [(1, 0), (0, 0)]) for one in (fit.solution.evaluation.stacked_slope, timed_slope / share)])
+    more, own_slope = None, fit.solution.evaluation.stacked_slope
+    unseen: Array | float = 0.0
+    if cox.stacked and timed_slope is not None and own_slope is not None:
+        slope = np.vstack([np.pad(one, [(1, 0), (0, 0)]) for one in (own_slope, timed_slope / share)])
         more, outside = partial(_through_the_rate, cox.stacked, slope), cox.stacked.outside_covariance()
         unseen = 0.0 if outside is None else slope @ outside @ slope.T
     joint = variances.covariance([(rough.setting, one) for one in terms], more) / share + unseen

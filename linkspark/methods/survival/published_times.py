@@ -24,12 +24,16 @@ def cells_at(grid: TimeGrid, stratum: int, times: Array) -> Array:
     return grid.cells(np.full(len(times), stratum), grid.knots(rounded(times)))
 
 
-def far_enough_apart(events: Array, least: float) -> Array:
-    """From the events so far at each time: the places of times with at least so many between them. The last has all."""
-    chosen, reached = [], 0.0
-    while events[-1] - reached >= least:
-        chosen.append(int(np.searchsorted(events, reached + least)))
-        reached = events[chosen[-1]]
-    if chosen:
-        chosen[-1] = int(np.searchsorted(events, events[-1]))
-    return np.array(chosen, dtype=np.int64)
+def far_enough_apart(times: Array, events: Array, least: float) -> Array:
+    """The places of some times with at least so many events between them, the roundest first. The last has all.
+
+    `events` are those up to each time.
+    """
+    if events[-1] < least:
+        return np.zeros(0, np.int64)
+    chosen = [int(np.searchsorted(events, events[-1]))]
+    digits = [len(f"{time:.9e}".partition("e")[0].rstrip("0")) for time in times]
+    for place in np.argsort(digits, kind="stable"):
+        if events[place] >= least and np.abs(events[chosen] - events[place]).min() >= least:
+            chosen.append(place)
+    return np.sort(chosen)

@@ -93,7 +93,10 @@ class HazardPoints:
         """`times` are each stratum's published ones."""
         points = int(np.clip(_MOST_COLUMNS // len(times), 2, _MOST_POINTS))
         chosen = [_evenly(some, points) for some in times]
-        knots = np.union1d(_evenly(np.unique(np.concatenate(times)), max(_MOST_CELLS // len(times), _FEWEST_KNOTS)), np.concatenate(chosen))
+        knots = np.union1d(
+            _evenly(np.unique(np.concatenate(times)), max(_MOST_CELLS // len(times), _FEWEST_KNOTS)),
+            np.concatenate(chosen),
+        )
         timeline = Timeline(every_stratum(just_after(knots), len(times)), like.groups)
         strata = np.repeat(np.arange(len(times)), [len(some) for some in chosen])
         return cls(variances.risk_sets(timeline, risk, efron=False), strata, np.concatenate(chosen))
