@@ -11,6 +11,11 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 """A C-ordered float64 ``ndarray``, or a ``csr_array`` for wide categorical designs."""
 
+_RUN_PRODUCTS, _SHORTEST_RUN = 1 << 19, 512
+"""OpenBLAS has a kernel for small products, which is twice as fast on few columns. A long one goes through it in runs."""
+_FEW_COLUMNS = 24
+"""Up to here that kernel also beats the one for a matrix times its own transpose."""
+
 
 def dense(x: Matrix) -> Array:
     return x.toarray() if sparse.issparse(x) else x
@@ -27,8 +32,22 @@ def cross(left: Matrix, right: Matrix, weight: Array | None = None) -> Array:
     right = right if weight is None else scale_rows(right, weight)
     if sparse.issparse(left) or sparse.issparse(right):
         return dense(left.T @ right)
+    run = _run_rows(left, right)
+    whole = len(left) - len(left) % run if run else 0
     # Unlike `@`, `dot` lets other threads run even when its result is small.
-    return np.dot(left.T, right)
+    product = np.dot(left[whole:].T, right[whole:])
+    if whole:
+        left, right = (side[:whole].reshape(-1, run, side.shape[1]) for side in (left, right))
+        product += np.matmul(left.transpose(0, 2, 1), right).sum(axis=0)
+    return product
+
+
+def _run_rows(left: Array, right: Array) -> int:
+    """Zero if one product is as quick."""
+    if left is right or left.ndim != 2 or right.ndim != 2 or not (left.size and right.size):
+        return 0
+    run = _RUN_PRODUCTS // (left.shape[1] * right.shape[1])
+    return run if run >= _SHORTEST_RUN and left.flags.c_contiguous and right.flags.c_contiguous else 0
 
 
 def gram(x: Matrix, weight: Array | None = None) -> Array:
@@ -36,7 +55,7 @@ def gram(x: Matrix, weight: Array | None = None) -> Array:
     if weight is not None and np.count_nonzero(weight) < 0.6 * len(weight):
         rows = np.flatnonzero(weight)
         x, weight = take_rows(x, rows), weight[rows]
-    if weight is None or sparse.issparse(x) or not (weight >= 0).all():
+    if weight is None or sparse.issparse(x) or x.shape[1] <= _FEW_COLUMNS or not (weight >= 0).all():
         return cross(x, x, weight)
     # BLAS multiplies a matrix by its own transpose in half the time.
     root = scale_rows(x, np.sqrt(weight))

@@ -1,7 +1,7 @@
 """From shards to advice: learn the rate, fit the methods and their judges in shared passes, review, recommend."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from linkspark.advice import wording
@@ -9,13 +9,17 @@ from linkspark.advice.knowledge import Knowledge, gather_knowledge
 from linkspark.advice.recommend import TOTALS, Recommendation, recommend
 from linkspark.advice.review import review
 from linkspark.advice.sensitivity import Sensitivity, plan_sensitivity
+from linkspark.advice.setting_aside import plan_on_pilot
 from linkspark.advice.thresholds import Threshold, plan_thresholds
 from linkspark.methods.block_means import has_enough_blocks
-from linkspark.methods.method import Assumes
+from linkspark.methods.method import Assumes, Plan
 from linkspark.methods.suite import Suite
 from linkspark.methods.table import METHODS, PLAIN, REFERENCE, chosen_methods
 from linkspark.methods.unmixed.method import unmixed_plan
 from linkspark.methods.workbench import Workbench
+
+_ERROR_OF_A_JUDGE = 0.1
+"""In standard errors. The fit to block totals is never shown, and a test does not feel so little."""
 
 
 @dataclass(frozen=True)
@@ -54,15 +58,22 @@ def begin(bench: Workbench, wanted: Wanted) -> Begun:
     if chosen != [PLAIN] or wanted.sensitivity or wanted.records or bench.linkage.tells_rate:
         known = gather_knowledge(bench, keep_given=REFERENCE in wanted.methods)
         bench.rate, bench.rate_from_totals = known.rate or known.refuted, known.blocks.rate
+    if known and not wanted.methods:
+        plan_on_pilot(suite, chosen, known)
     has_rivals = len(chosen) > 1 or METHODS[chosen[0]].assumes is Assumes.DISTRIBUTION
     for name in dict.fromkeys([*chosen, PLAIN, *([REFERENCE] if has_rivals else [])]):
         suite.add(name, partial(METHODS[name].plan, bench, name in wanted.methods))
-    if known and _needs_totals(bench, known, chosen):
-        suite.add(TOTALS, partial(unmixed_plan, bench, known.at_risk.ties(0.0), bench.prepared.shards))
+    if known and _needs_totals(bench, known, [name for name in chosen if name not in suite.set_aside]):
+        suite.add(TOTALS, partial(_totals_plan, bench, known))
     sensitivity = plan_sensitivity(suite, known) if known and wanted.sensitivity else None
     thresholds = plan_thresholds(suite, wanted.min_cell) if wanted.sensitivity else []
     suite.begin()
     return Begun(suite, chosen, not wanted.methods, known, sensitivity, thresholds)
+
+
+def _totals_plan(bench: Workbench, known: Knowledge) -> Plan:
+    plan = unmixed_plan(bench, known.at_risk.ties(0.0), bench.prepared.shards)
+    return replace(plan, allowed_error=_ERROR_OF_A_JUDGE)
 
 
 def _needs_totals(bench: Workbench, known: Knowledge, chosen: list[str]) -> bool:

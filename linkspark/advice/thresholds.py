@@ -46,8 +46,8 @@ class _AboveThreshold(Naive):
     def _kept(self, shard: Shard) -> Shard:
         return replace(shard, weight=shard.weight * (_probability(shard) >= self.lowest))
 
-    def _sums(self, beta: Array, shard: Shard) -> Stats:
-        return super()._sums(beta, self._kept(shard))
+    def sums(self, theta: Array, fixed: None, shard: Shard) -> Stats:
+        return super().sums(theta, fixed, self._kept(shard))
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         return super().scores(theta, state, self._kept(shard))

@@ -10,6 +10,7 @@ from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import EstimationError
 from linkspark.methods.mismatch import Mismatch
 from linkspark.methods.workbench import Linkage, Workbench
+from linkspark.solver.anchored import ALLOWED_ERROR
 from linkspark.solver.fit import Fit
 from linkspark.solver.newton import Solution
 from linkspark.solver.problem import Estimator, Problem
@@ -53,6 +54,8 @@ class Plan:
     solution: Solution | None = None
     """If the start is the exact solution already."""
     details: dict[str, Any] = field(default_factory=dict)
+    allowed_error: float = ALLOWED_ERROR
+    """On a large file, in standard errors."""
 
 
 class Method(ABC):
@@ -64,6 +67,8 @@ class Method(ABC):
     """Among methods that are about as precise, the lowest is recommended."""
     honours_design: ClassVar[bool] = False
     """Whether it uses the analysis weights, and has a score for each row. If not, it is left out under a design."""
+    may_be_set_aside: ClassVar[bool] = False
+    """Whether a large file may fit it to the pilot alone, where it was not named and cannot be recommended."""
 
     def needs_blocks(self, linkage: Linkage) -> bool:
         """Whether it can be refused, when there are none, before any row is read."""
@@ -86,6 +91,10 @@ class Method(ABC):
         allows_strays = self.assumes in (Assumes.LINKAGE, Assumes.BOUNDED_RESIDUALS)
         has_strays = bench.rate and bench.rate.mismatch.has_strays and bench.linkage.stray_share
         return "it takes every wrong partner for a block-mate" if has_strays and not allows_strays else None
+
+    def ruled_out_by(self, on_pilot: Fit) -> str | None:
+        """An objection that the pilot shows so plainly that the whole file is sure to show it too."""
+        return None
 
     def own_mismatch(self, fit: Fit) -> Mismatch | None:
         """The mismatches as the method estimated them, if it did."""

@@ -21,10 +21,12 @@ from linkspark.methods.weighting import equations
 from linkspark.methods.weighting.equations import Equations
 from linkspark.methods.weighting.moments import EstimatedRate
 from linkspark.prepare.file_facts import FileFacts
+from linkspark.solver.anchored import can_anchor
 from linkspark.solver.fit import solve_exactly, solve_near
 from linkspark.solver.newton import Solution
 from linkspark.solver.passes import Steps, run, together
 from linkspark.solver.problem import SIZE_CLASSES, Estimator, Guess, Problem, over_rows
+from linkspark.solver.samples import Sample
 
 _USUAL_RATES = np.full(len(SIZE_CLASSES), 0.1)
 
@@ -53,6 +55,14 @@ class Starts:
     @cached_property
     def _sample_rows(self) -> int:
         return int(self.rough_shards.sum(lambda shard: {"rows": len(shard)})["rows"])
+
+    @cached_property
+    def sample_in_parts(self) -> Sample | None:
+        """For a file that is to be fitted from anchors."""
+        if not (self.sample and can_anchor(self.first, self._sample_rows)):
+            return None
+        found = Sample.in_parts(self.sample)
+        return found if len(found.parts) > 2 else None
 
     def roughly(self, estimator: Estimator, start: Array) -> Steps[Solution]:
         if not self.sample:

@@ -3,16 +3,28 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from linkspark.arrays import Array
 from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import EstimationError
 from linkspark.methods.method import NothingToAdd, Plan
+from linkspark.methods.pilot import fit_to_pilot, mark_as_set_aside
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.fit import Fit, fit_from, solve_exactly, succeeded
+from linkspark.solver.anchored import Anchor, Anchoring
+from linkspark.solver.fit import Fit, fit_from, solve_exactly, solve_near, succeeded
 from linkspark.solver.leverage import has_rare_levels, hidden_variance
-from linkspark.solver.passes import run, together
+from linkspark.solver.newton import Solution
+from linkspark.solver.passes import Steps, run, together
+from linkspark.solver.problem import Anchorable
+from linkspark.solver.samples import Sample
 from linkspark.solver.sandwich import add_covariances, add_hidden_variance
 from linkspark.study.sandwich import add_design_covariances
+
+_ANCHOR_TOLERANCE = 0.1
+"""The last step to an anchor, squared, over the sample's own error. That step leaves about its square."""
+_FEWEST_PASSES = 3
+"""A plan that is allowed fewer is not expected to converge."""
 
 
 @dataclass
@@ -23,6 +35,9 @@ class Suite:
     fits: dict[str, Fit] = field(default_factory=dict)
     errors: dict[str, str] = field(default_factory=dict)
     """Why a plan has no fit."""
+    set_aside: dict[str, Sample] = field(default_factory=dict)
+    """The fits that are to a pilot alone."""
+    _pilot_solutions: dict[str, Array] = field(default_factory=dict)
     _waiting: dict[str, Plan] = field(default_factory=dict)
     _shards: dict[str, ShardSet] = field(default_factory=dict)
     _hidden_variance: Array | None = None
@@ -32,23 +47,61 @@ class Suite:
         return has_rare_levels(self.bench.problem, self.bench.prepared.level_rows.values())
 
     def add(self, name: str, make: Callable[[], Plan]) -> None:
+        if name in self.set_aside:
+            return
         try:
-            self._waiting[name] = make()
-            self._shards[name] = self._waiting[name].shards
+            plan = make()
+            self._waiting[name] = replace(plan, start=self._pilot_solutions.get(name, plan.start))
+            self._shards[name] = plan.shards
         except NothingToAdd:
             pass
         except EstimationError as error:
             self.errors[name] = str(error)
 
+    def try_on_pilot(
+        self, name: str, make: Callable[[], Plan], pilot: Sample, why_set_aside: Callable[[Fit], str | None]
+    ) -> None:
+        """If the fit is not set aside there, it serves as the start when the plan is added."""
+        try:
+            plan = make()
+        except EstimationError:
+            return
+        if plan.shards is not self.bench.starts.shards or not self._is_anchored(plan):
+            return
+        fit = run(pilot.shards, together({name: fit_to_pilot(plan, pilot)}))[name]
+        if not isinstance(fit, Fit):
+            return
+        if why := why_set_aside(fit):
+            mark_as_set_aside(fit, pilot, why)
+            self.fits[name], self.set_aside[name], self._shards[name] = fit, pilot, pilot.shards
+        else:
+            self._pilot_solutions[name] = fit.solution.theta
+
+    def _is_anchored(self, plan: Plan) -> bool:
+        estimator, starts = plan.estimator, self.bench.starts
+        if not (isinstance(estimator, Anchorable) and estimator.may_anchor) or self.bench.study or plan.solution:
+            return False
+        may_converge = estimator.problem.max_passes >= _FEWEST_PASSES
+        return may_converge and plan.shards is starts.shards and starts.sample_in_parts is not None
+
+    def _rough_solutions(self) -> dict[str, Solution]:
+        starts, sample = self.bench.starts, None
+        rough, anchors = {}, {}
+        for name, plan in self._waiting.items():
+            if plan.on_sample and self._is_anchored(plan) and (sample := starts.sample_in_parts):
+                estimator = replace(plan.on_sample, problem=sample.narrow(plan.on_sample.problem))
+                tolerance = _ANCHOR_TOLERANCE * np.sqrt(estimator.problem.columns / sample.rows)
+                anchors[name] = solve_near(estimator, plan.start, plan.start, tolerance)
+            elif plan.on_sample:
+                rough[name] = starts.roughly(plan.on_sample, plan.start)
+        found = run(sample.shards, together(anchors)) if sample else {}
+        return succeeded(found | run(starts.rough_shards, together(rough)))
+
     def begin(self) -> None:
         """Take every waiting plan as far as the sample allows."""
-        starts = self.bench.starts
-        if not starts.sample:
+        if not self.bench.starts.sample:
             return
-        drivers = {
-            name: starts.roughly(plan.on_sample, plan.start) for name, plan in self._waiting.items() if plan.on_sample
-        }
-        for name, rough in succeeded(run(starts.sample, together(drivers))).items():
+        for name, rough in self._rough_solutions().items():
             plan = self._waiting[name]
             if plan.estimator.why_hopeless(rough):
                 # One pass confirms it. Chasing a useless root could take a hundred.
@@ -61,7 +114,8 @@ class Suite:
         """Solve on the whole file. One more pass gives the covariances, and how `compared` vary with `references`."""
         waiting, self._waiting = self._waiting, {}
         for shards in {id(plan.shards): plan.shards for plan in waiting.values()}.values():
-            new = self._solve(shards, {name: plan for name, plan in waiting.items() if plan.shards is shards})
+            plans = {name: plan for name, plan in waiting.items() if plan.shards is shards}
+            new = self._solve(shards, plans, references, compared)
             if not new:
                 continue
             earlier = {
@@ -69,20 +123,43 @@ class Suite:
             }
             if study := self.bench.study:
                 add_design_covariances(study, shards, earlier | new, references, compared)
-            else:
-                run(shards, add_covariances(earlier | new, references, compared))
+            elif lacking := _without_covariances(earlier, new, {*references, *compared}):
+                run(shards, add_covariances(lacking, references, compared))
             for name, fit in new.items():
                 fit.details |= waiting[name].details
                 if self.has_rare_levels and not study:
                     add_hidden_variance(fit, self._variance_hidden_by_leverage())
             self.fits |= new
+            if shards is self.bench.starts.shards:
+                self._compare_on_pilot({name: fit for name, fit in new.items() if name in references}, compared)
 
-    def _solve(self, shards: ShardSet, plans: dict[str, Plan]) -> dict[str, Fit]:
-        drivers = {name: solve_exactly(plan.estimator, plan.start) for name, plan in plans.items() if not plan.solution}
-        outcomes = {name: plan.solution for name, plan in plans.items()} | run(shards, together(drivers))
-        fits = {name: fit_from(plans[name].estimator, solution) for name, solution in succeeded(outcomes).items()}
+    def _solve(
+        self, shards: ShardSet, plans: dict[str, Plan], references: Collection[str], compared: Collection[str]
+    ) -> dict[str, Fit]:
+        anchors = {
+            name: Anchor(plan.estimator, plan.start, plan.allowed_error)
+            for name, plan in plans.items()
+            if isinstance(plan.estimator, Anchorable) and self._is_anchored(plan)
+        }
+        groups = {"exact": together({name: _exact_fit(plan) for name, plan in plans.items() if name not in anchors})}
+        starts = self.bench.starts
+        if anchors and starts.sample_in_parts:
+            anchoring = Anchoring(starts.sample_in_parts, starts.naive_problem, starts.naive_beta)
+            groups["anchored"] = anchoring.fit(anchors, references, compared)
+        found = succeeded(run(shards, together(groups)))
+        if anchors and "anchored" not in found:
+            found["anchored"] = run(shards, together({name: _exact_fit(plans[name]) for name in anchors}))
+        outcomes = found["exact"] | found.get("anchored", {})
+        fits = succeeded({name: outcomes[name] for name in plans})
         self.errors |= {name: str(outcome) for name, outcome in outcomes.items() if name not in fits}
         return fits
+
+    def _compare_on_pilot(self, references: dict[str, Fit], compared: Collection[str]) -> None:
+        """A fit to the pilot shares only the pilot's rows with a fit to the file."""
+        aside = {name: self.fits[name] for name in self.set_aside if name in compared}
+        if aside and references:
+            copies = {name: replace(fit, covariance_with={}) for name, fit in references.items()}
+            run(self._shards[next(iter(aside))], add_covariances(copies | aside, references, aside))
 
     def _variance_hidden_by_leverage(self) -> Array:
         if self._hidden_variance is None:
@@ -93,3 +170,15 @@ class Suite:
     def usable(self, name: str | None) -> Fit | None:
         fit = self.fits.get(name or "")
         return fit if fit and fit.is_usable else None
+
+
+def _exact_fit(plan: Plan) -> Steps[Fit]:
+    return fit_from(plan.estimator, plan.solution or (yield from solve_exactly(plan.estimator, plan.start)))
+
+
+def _without_covariances(earlier: dict[str, Fit], new: dict[str, Fit], related: set[str]) -> dict[str, Fit]:
+    """The fits that the sandwich's pass must take in. Those fitted from anchors need it only to be compared."""
+    lacking = {name for name, fit in new.items() if fit.covariance is None}
+    if earlier or lacking & related:
+        lacking |= related
+    return {name: fit for name, fit in (earlier | new).items() if name in lacking}

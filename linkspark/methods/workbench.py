@@ -9,6 +9,7 @@ from linkspark.methods.starts import Starts
 from linkspark.prepare.file_facts import FileFacts
 from linkspark.prepare.steps import Prepared
 from linkspark.solver.problem import Problem
+from linkspark.solver.samples import Sample
 from linkspark.study.study import Study
 
 
@@ -74,6 +75,8 @@ class Workbench:
     rate_from_totals: RateEstimate | None = None
     """What block totals say of the rate, whether or not they are a fair judge."""
     study: Study | None = None
+    pilot: Sample | None = None
+    """If set, the method being planned will be fitted to these rows alone, and should tune itself on no more."""
 
     @property
     def facts(self) -> FileFacts:
@@ -82,6 +85,11 @@ class Workbench:
     @property
     def problem(self) -> Problem:
         return self.starts.first
+
+    @property
+    def has_safe_rows(self) -> bool:
+        """Or may have."""
+        return bool(self.linkage.has_safe_matches or self.linkage.has_pairs or self.facts.validation_rows)
 
     @property
     def linkage_shards(self) -> ShardSet:

@@ -239,7 +239,7 @@ def _assembled(pieces: list[Shard]) -> list[Shard]:
     sizes = np.array([len(piece) for piece in whole])
     runs = Segments.of_runs(np.cumsum(sizes) // (SHARD_ROWS // 2))
     shards = [joined(whole[first:last]) for first, last in zip(runs.starts, runs.bounds[1:], strict=True)]
-    return [_thinned(shard) for shard in shards]
+    return [thinned(shard) for shard in shards]
 
 
 def _one_block(shard: Shard) -> Shard:
@@ -252,7 +252,8 @@ def _one_block(shard: Shard) -> Shard:
     return replace(shard, blocks=single(shard.blocks), part_of=None, other_pool=pool, **first)  # type: ignore[arg-type]
 
 
-def _thinned(shard: Shard) -> Shard:
+def thinned(shard: Shard) -> Shard:
+    """What is left of each block, as if it were the whole."""
     kept = shard.blocks.sizes / shard.size
     unknown = np.ceil(shard.unknown * kept).astype(np.int64)
     pooled = np.round(shard.pool.blocks.sum(shard.pool.weight)).astype(np.int64)

@@ -20,13 +20,15 @@ from linkspark.solver.problem import Problem, over_rows
 FEW_ROWS = 10
 
 
-def has_rare_levels(problem: Problem, level_rows: Iterable[list[int]]) -> bool:
-    """`level_rows` are each category's rows by level. A dummy that the user made counts too."""
-    if any(min(rows) < FEW_ROWS for rows in level_rows):
-        return True
+def fewest_rows(problem: Problem, level_rows: Iterable[list[int]]) -> float:
+    """In any level. `level_rows` are each category's rows by level. A dummy that the user made counts too."""
     ones = problem.facts.gram[-1, :-2][problem.facts.indicators]
     others = problem.facts.rows - ones
-    return bool(((ones < FEW_ROWS) | ((others > 0) & (others < FEW_ROWS))).any())
+    return float(min([np.inf, *map(min, level_rows), *ones, *others[others > 0]]))
+
+
+def has_rare_levels(problem: Problem, level_rows: Iterable[list[int]]) -> bool:
+    return fewest_rows(problem, level_rows) < FEW_ROWS
 
 
 def _hidden(problem: Problem, inverse: Array, beta: Array, shard: Shard) -> Stats:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize
 
-from linkspark.arrays import Array
+from linkspark.arrays import Array, ratio
 from linkspark.errors import EstimationError
 from linkspark.solver.passes import Steps
 
@@ -15,6 +15,8 @@ TOLERANCE = 1e-13
 """On the squared step in a row's standard deviations. The last step is still taken, which squares the error."""
 _FIRST_REACH = 100.0
 _SINGULAR = 1e-12
+_SHORT_IN_ETA = 0.5
+"""Under separation each step moves some row's η by one or more."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,30 @@ Evaluate = Callable[[Array], Steps[Evaluation]]
 
 
 @dataclass(frozen=True)
+class NearEnough:
+    """A rule for stopping once the error that the next step will leave is a small share of every standard error."""
+
+    errors: Array
+    allowed: float
+    gram: Array | None
+    """XᵀX, for a family in which separation can occur."""
+    step_before: float = 0.0
+    """The size of the step that led to the start."""
+    least_contraction: float = 0.0
+    """The ratio of one step to the last, as far as it is known."""
+
+    def size(self, step: Array) -> float:
+        return float(ratio(np.abs(step), self.errors).max())
+
+    def holds(self, step: Array, last_step: Array | None) -> bool:
+        size, before = self.size(step), self.step_before if last_step is None else self.size(last_step)
+        if size * max(size, self.least_contraction * before) > self.allowed * before:
+            return False
+        in_beta = step[: 0 if self.gram is None else len(self.gram)]
+        return self.gram is None or bool(in_beta @ self.gram @ in_beta < _SHORT_IN_ETA)
+
+
+@dataclass(frozen=True)
 class Search:
     metric: Array
     """Positive definite, such as XᵀWX. Steps are measured in it, and damped toward it."""
@@ -56,6 +82,7 @@ class Search:
     """Also stop once steps shrink so fast that the next would be far within the tolerance."""
     bend: Callable[[Array], Array] | None = None
     """Reshapes a Newton step, leaving small ones as they are."""
+    near_enough: NearEnough | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +95,8 @@ class Solution:
     """Which parameters are not held at a bound."""
     converged: bool
     passes: int
+    stopped_early: bool = False
+    """By `Search.near_enough`, so that the last step was short but need not have been vanishing."""
 
 
 class _Model:
@@ -140,6 +169,21 @@ def _inverse_root(metric: Array) -> Array:
     return linalg.solve_triangular(factor, np.diag(1 / scale), lower=True).T if len(scale) else factor
 
 
+def _moved(theta: Array, change: Array, search: Search) -> Array:
+    return np.clip(theta + (search.bend(change) if search.bend else change), search.lower, search.upper)
+
+
+def newton_step(theta: Array, at: Evaluation, search: Search) -> Array:
+    """Where one full step leads. θ itself if the Jacobian allows none."""
+    if not at.is_finite:
+        return theta
+    try:
+        model = _Model(theta, at, search, {})
+    except (EstimationError, np.linalg.LinAlgError):
+        return theta
+    return theta if model.newton is None else _moved(theta, model.in_parameters(model.newton), search)
+
+
 def solve(evaluate: Evaluate, start: Array, search: Search) -> Steps[Solution]:
     theta = np.clip(start, search.lower, search.upper)
     current = yield from evaluate(theta)
@@ -148,16 +192,19 @@ def solve(evaluate: Evaluate, start: Array, search: Search) -> Steps[Solution]:
         raise EstimationError("The fitted means overflow, or leave the family's range, at the starting values.")
 
     def moved(step: Array) -> Array:
-        change = model.in_parameters(step)
-        return np.clip(theta + (search.bend(change) if search.bend else change), search.lower, search.upper)
+        return _moved(theta, model.in_parameters(step), search)
 
-    model, before = _Model(theta, current, search, roots), 0.0
+    model, before, last_step = _Model(theta, current, search, roots), 0.0, None
     while True:
         remaining, tolerance = model.remaining() / current.unit, search.tolerance
         contracting = search.trust_contraction and remaining < 1e5 * tolerance and remaining**2 < tolerance * before
         if remaining <= tolerance or contracting:
             final = theta if model.newton is None else moved(model.newton)
             return Solution(final, theta, current, model.free, True, passes)
+        if search.near_enough and model.newton is not None:
+            final = moved(model.newton)
+            if search.near_enough.holds(final - theta, last_step):
+                return Solution(final, theta, current, model.free, True, passes, stopped_early=True)
         if radius is None:
             radius = np.inf if current.objective is None else _FIRST_REACH * float(np.linalg.norm(model.score))
         step = model.step(radius)
@@ -173,7 +220,7 @@ def solve(evaluate: Evaluate, start: Array, search: Search) -> Steps[Solution]:
                 radius = max(radius, 3 * length)
             elif gain < 0.1:
                 radius = length / 1.5
-            theta, current, before = candidate, trial, remaining
+            theta, current, before, last_step = candidate, trial, remaining, candidate - theta
             model = _Model(theta, current, search, roots)
         else:
             # The minimum of the parabola through both points, within limits.

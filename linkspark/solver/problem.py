@@ -163,6 +163,38 @@ class Estimator(ABC):
         return {}
 
 
+@dataclass(frozen=True)
+class Anchorable(Estimator):
+    """An estimator that a large file may fit in one pass (see `anchored`), provided that no block is split.
+
+    Its evaluation is a function of sums over the rows, all of which are numbers or arrays.
+    """
+
+    @property
+    def may_anchor(self) -> bool:
+        return True
+
+    def fixed_sums(self) -> Steps[Any]:
+        """Whatever the kernel needs of the whole file. It must not depend on θ."""
+        yield from ()
+
+    @abstractmethod
+    def sums(self, theta: Array, fixed: Any, shard: Shard) -> Stats:
+        """The kernel of `evaluate`."""
+
+    @abstractmethod
+    def evaluation_of(self, theta: Array, fixed: Any, sums: Stats) -> Evaluation:
+        """It may change `sums`."""
+
+    def sums_and_scores(self, theta: Array, fixed: Any, shard: Shard) -> tuple[Stats, Matrix, Stats]:
+        """`sums`, and `scores_and_checks`. By default the scores must need no state."""
+        return self.sums(theta, fixed, shard), *self.scores_and_checks(theta, None, shard)
+
+    def loading(self, at: Evaluation) -> Array:
+        """Turns the columns of `sums_and_scores` into the scores, if some await a factor that only the sums tell."""
+        return np.eye(len(at.score))
+
+
 def over_rows(kernel: Kernel) -> Steps[Stats]:
     """A pass that skips the parts of a split block that hold register rows only."""
     return one_pass(_OverRows(kernel))

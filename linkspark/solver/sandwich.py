@@ -4,7 +4,7 @@ The same pass gives Σ s₁s₂ᵀ for pairs of fits, and so the variance of the
 """
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -41,16 +41,36 @@ class Point:
         return scores, checks
 
 
+@dataclass
+class Meat:
+    """The products of one shard's scores. Only those of fits that will be compared are held."""
+
+    references: list[str]
+    compared: list[str]
+    _held: dict[str, Matrix] = field(default_factory=dict)
+    _sums: Stats = field(default_factory=dict)
+
+    def add(self, name: str, scores: Matrix, checks: Stats) -> None:
+        self._sums[name] = {"meat": gram(scores), "units": scores.shape[0], "checks": checks}
+        if name in self.references or name in self.compared:
+            self._held[name] = scores
+
+    def sums(self) -> Stats:
+        for name, scores in self._held.items():
+            products = self._sums[name]["with"] = {}
+            for other in self.references:
+                if name in self._sums[other].get("with", {}):
+                    products[other] = self._sums[other]["with"][name].T
+                elif other != name:
+                    products[other] = cross(scores, self._held[other])
+        return self._sums
+
+
 def _meat(points: Mapping[str, Point], references: list[str], compared: list[str], shard: Shard) -> Stats:
-    held, sums = {}, {}
+    meat = Meat(references, compared)
     for name, point in points.items():
-        scores, checks = point.scores(shard)
-        sums[name] = {"meat": gram(scores), "units": scores.shape[0], "checks": checks}
-        if name in references or name in compared:
-            held[name] = scores
-    for name, scores in held.items():
-        sums[name]["with"] = {other: cross(scores, held[other]) for other in references if other != name}
-    return sums
+        meat.add(name, *point.scores(shard))
+    return meat.sums()
 
 
 def add_covariances(
@@ -60,8 +80,14 @@ def add_covariances(
     points = {name: Point.of(fit) for name, fit in fits.items()}
     present = [name for name in references if name in fits]
     sums = yield from over_rows(partial(_meat, points, present, list(compared)))
+    set_covariances(fits, sums)
+
+
+def set_covariances(fits: Mapping[str, Fit], sums: Stats) -> None:
+    """From the sums of `Meat`. A fit that has its covariance already keeps it."""
     for name, fit in fits.items():
-        fit.units, fit.checks = sums[name]["units"], sums[name]["checks"]
+        if fit.covariance is None:
+            fit.units, fit.checks = sums[name]["units"], sums[name]["checks"]
     for name, fit in fits.items():
         if fit.covariance is None:
             fit.covariance = _covariance(fit, sums[name]["meat"])

@@ -5,7 +5,7 @@ A block's multiplier ν shifts the clipping: s = clip(r, ν − c, ν + c), with
 cannot find ν in one task, so the driver holds it, and corrects each pass for what ν still lacks.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -81,8 +81,9 @@ class Constrained(Penalized):
         active[found.active] = 1.0
         return shard.blocks.sum(shard.x, active), _flexibility(found, shard.blocks) * shard.complete
 
-    def _block_sums(self, beta: Array, split: dict[int, float], shard: Shard) -> Stats:
-        rows, found, nu = self._solved(beta, split, shard)
+    def sums(self, theta: Array, fixed: dict[int, float] | None, shard: Shard) -> Stats:
+        """`fixed` holds the multipliers of the split blocks."""
+        rows, found, nu = self._solved(theta, fixed or {}, shard)
         sums, excess = self.sums_at(shard, rows, found), shard.blocks.sum(found.offset)
         # The Lagrangian is flat in ν at the root, so a small error in ν does not show in it.
         sums["objective"] += nu @ excess
@@ -94,6 +95,10 @@ class Constrained(Penalized):
             sums["split"] = {shard.part_of: {"excess": excess[0], "a": dense(a)[0], "t": t[0], "ends": ends}}
         return sums
 
+    def evaluation_of(self, theta: Array, fixed: None, sums: Stats) -> Evaluation:
+        found = super().evaluation_of(theta, fixed, sums)
+        return replace(found, state=found.state | {"multipliers": {}, "levers": {}})
+
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
         return self.evaluator()(theta)
 
@@ -101,7 +106,7 @@ class Constrained(Penalized):
         return _SplitMultipliers(self).evaluate
 
     def offsets(self, theta: Array, state: Any, shard: Shard) -> Offsets:
-        return self._solved(theta, state["multipliers"], shard)[1]
+        return self._solved(theta, state["multipliers"] if state else {}, shard)[1]
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         """A row also acts through ν. That sums to nothing over a block, but large blocks count by row."""
@@ -133,10 +138,10 @@ class _SplitMultipliers:
         high: Any = np.inf
         passes = 0
         while (passes := passes + 1) < 40:
-            sums = yield from over_rows(partial(estimator._block_sums, beta, nu))
+            sums = yield from over_rows(partial(estimator.sums, beta, nu))
             blocks = sorted(sums.get("split", {}))
             if not blocks:
-                return estimator.evaluation(sums, state={"active": sums["active"], "multipliers": {}, "levers": {}})
+                return estimator.evaluation_of(beta, None, sums)
             excess, a, t = (np.array([sums["split"][b][name] for b in blocks]) for name in ("excess", "a", "t"))
             ends = np.array([sums["split"][block]["ends"].value for block in blocks])
             current, change = np.array([nu.get(block, 0.0) for block in blocks]), ratio(excess, t)
@@ -157,4 +162,4 @@ class _SplitMultipliers:
         if not estimator.alternating:
             sums["curvature"] = sums["curvature"] + a.T @ levers
         state = {"active": sums["active"], "multipliers": nu, "levers": self.levers}
-        return estimator.evaluation(sums, state=state, passes=passes)
+        return replace(estimator.evaluation_of(beta, None, sums), state=state, passes=passes)

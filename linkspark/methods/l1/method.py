@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import InputError
 from linkspark.methods.dispersion import totals_usable
 from linkspark.methods.l1 import path
@@ -24,6 +25,7 @@ class PenalizedMethod(Method):
     about = "Gives each row an offset, under an ℓ1 penalty, to absorb a wrong link."
     assumes = Assumes.FEW_MISMATCHES
     preference = 81
+    may_be_set_aside = True
     estimator: ClassVar[type[Penalized]] = Penalized
 
     def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
@@ -63,17 +65,19 @@ def _price(estimator: Penalized, bench: Workbench) -> tuple[float, dict[str, Any
         return tuning.lam * np.sqrt(problem.rows), {"lam_chosen_by": "lam"}
     if tuning.prefactor:
         return path.price_of_prefactor(problem, starts.sigma, tuning.prefactor), {"lam_chosen_by": "prefactor"}
-    judged_by, splits = _splits(bench)
+    rough, sampled = starts.rough_shards, starts.on_sample(problem)
+    if bench.pilot:
+        rough, sampled = bench.pilot.shards, bench.pilot.narrow(problem)
+    judged_by, splits = _splits(bench, rough, sampled)
     if not splits:
         return path.price_of_prefactor(problem, starts.sigma, path.DEFAULT_PREFACTOR), {"lam_chosen_by": judged_by}
-    sampled = replace(estimator, problem=starts.on_sample(problem))
-    price, steps = path.choose_price(sampled, starts.naive_beta, starts.rough_shards, splits)
+    tolerance = path.PILOT_TOLERANCE if bench.pilot else path.TOLERANCE
+    price, steps = path.choose_price(replace(estimator, problem=sampled), starts.naive_beta, rough, splits, tolerance)
     return price, {"lam_chosen_by": judged_by, "lam_path": steps}
 
 
-def _splits(bench: Workbench) -> tuple[str, list[path.Split]]:
-    prepared, rough = bench.prepared, bench.starts.rough_shards
-    problem = bench.starts.on_sample(bench.problem)
+def _splits(bench: Workbench, rough: ShardSet, problem: Problem) -> tuple[str, list[path.Split]]:
+    prepared = bench.prepared
     if prepared.validation:
         return "validation file", [path.Split(rough, problem.share, prepared.validation)]
     if column := bench.tuning.validation:
@@ -81,5 +85,7 @@ def _splits(bench: Workbench) -> tuple[str, list[path.Split]]:
             raise InputError(f"Column {column!r} (validation) must mark some rows, not none or all.")
         return "validation column", path.validation_column_split(prepared.shards, rough, problem)
     if totals_usable(problem):
+        if bench.pilot and (sample := bench.starts.sample_in_parts) and bench.pilot is not sample:
+            return "held-out block totals", path.rest_of_sample(bench.pilot, sample, problem)
         return "held-out block totals", path.block_folds(rough, problem)
     return "default prefactor", []

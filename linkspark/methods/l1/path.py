@@ -17,6 +17,7 @@ from linkspark.solver.fit import solve_near
 from linkspark.solver.newton import Solution
 from linkspark.solver.passes import run, together
 from linkspark.solver.problem import Problem, over_rows
+from linkspark.solver.samples import Sample
 
 DEFAULT_PREFACTOR = 0.3
 _PRICES = 4 * 2 ** (-np.arange(13) / 2)
@@ -24,7 +25,7 @@ _PRICES = 4 * 2 ** (-np.arange(13) / 2)
 _PER_PASS = 4
 _FOLDS = 5
 _ALL_FOLDS_BELOW = 5_000
-_TOLERANCE = 1e-7
+TOLERANCE, PILOT_TOLERANCE = 1e-7, 1e-3
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,21 @@ def validation_column_split(shards: ShardSet, sample: ShardSet, problem: Problem
     return [Split(_only(sample, lambda s: ~s.validation), share, _only(shards, lambda s: s.validation))]  # type: ignore[operator, return-value, arg-type]
 
 
+def _is_judged_by_total(problem: Problem, shard: Shard) -> Array:
+    return shard.blocks.spread(shard.complete & problem.is_small(shard))
+
+
+def rest_of_sample(pilot: Sample, sample: Sample, problem: Problem) -> list[Split]:
+    """A fifth of the pilot would be too few blocks to judge by."""
+    rest = Sample(sample.parts[len(pilot.parts) :])
+    return [Split(pilot.shards, problem.share, _only(rest.shards, partial(_is_judged_by_total, problem)))]
+
+
 def block_folds(sample: ShardSet, problem: Problem) -> list[Split]:
     """A small file holds out each fifth of its blocks in turn, and a large one just one fifth."""
 
     def held(fold: int, shard: Shard) -> Array:
-        eligible = shard.blocks.spread(shard.complete & problem.is_small(shard))
+        eligible = _is_judged_by_total(problem, shard)
         first = shard.blocks.spread(shard.draw[shard.blocks.starts]) if len(shard) else shard.draw
         return eligible & ((first * np.float32(1 << 24)).astype(np.int64) % _FOLDS == fold)
 
@@ -76,7 +87,7 @@ def _largest_price(estimator: Penalized, beta: Array, shard: Shard) -> Stats:
 
 
 def choose_price(
-    estimator: Penalized, naive: Array, sample: ShardSet, splits: Sequence[Split]
+    estimator: Penalized, naive: Array, sample: ShardSet, splits: Sequence[Split], tolerance: float
 ) -> tuple[float, list[Any]]:
     """The best c = λ√n, and the path."""
     largest = run(sample, over_rows(partial(_largest_price, estimator, naive)))["price"].value
@@ -86,7 +97,8 @@ def choose_price(
     deviance = np.zeros(len(prices))
     for split in splits:
         problem = replace(estimator.problem, share=split.share, max_passes=40)
-        betas = _fit_path(replace(estimator, problem=problem, alternating=False), prices, naive, split.training)
+        on_training = replace(estimator, problem=problem, alternating=False)
+        betas = _fit_path(on_training, prices, naive, split.training, tolerance)
         deviance += run(split.held_out, over_rows(partial(_deviances, problem.family, betas))).get("deviance", 0.0)
     deviance = np.where(np.isfinite(deviance), deviance, np.inf)
     root_n, unit = (
@@ -98,11 +110,11 @@ def choose_price(
     return float(prices[np.argmax(deviance <= deviance.min() * (1 + 1e-7))]), path
 
 
-def _fit_path(estimator: Penalized, prices: Array, start: Array, training: ShardSet) -> list[Array]:
+def _fit_path(estimator: Penalized, prices: Array, start: Array, training: ShardSet, tolerance: float) -> list[Array]:
     betas, anchor = [], start
     for first in range(0, len(prices), _PER_PASS):
         drivers = {
-            price: solve_near(replace(estimator, price=price), start, anchor, _TOLERANCE)
+            price: solve_near(replace(estimator, price=price), start, anchor, tolerance)
             for price in prices[first : first + _PER_PASS]
         }
         for found in run(training, together(drivers)).values():

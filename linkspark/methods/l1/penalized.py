@@ -17,7 +17,7 @@ from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
 from linkspark.solver.newton import Evaluation, Search, Solution
 from linkspark.solver.passes import Steps
-from linkspark.solver.problem import Estimator, over_rows
+from linkspark.solver.problem import Anchorable, over_rows
 
 
 class Rows(NamedTuple):
@@ -55,7 +55,7 @@ def offsets_at(family: Family, rows: Rows, multiplier: Array | float = 0.0) -> O
 
 
 @dataclass(frozen=True)
-class Penalized(Estimator):
+class Penalized(Anchorable):
     price: float
     """c, for a row whose score has the standard deviation `sigma`."""
     sigma: float
@@ -63,6 +63,10 @@ class Penalized(Estimator):
     """Coefficients that give each row's standard deviation, if prices are to follow it."""
     alternating: bool = False
     may_be_flat = True
+
+    @property
+    def may_anchor(self) -> bool:
+        return not self.alternating
 
     def search(self) -> Search:
         # Algorithm 1 converges linearly, so a small step does not yet mean a small error.
@@ -93,17 +97,16 @@ class Penalized(Estimator):
             "active": len(found.active),
         }
 
-    def _sums(self, beta: Array, shard: Shard) -> Stats:
-        rows = self._free_rows(beta, shard)
+    def sums(self, theta: Array, fixed: None, shard: Shard) -> Stats:
+        rows = self._free_rows(theta, shard)
         return self.sums_at(shard, rows, offsets_at(self.problem.family, rows))
 
-    def evaluation(self, sums: Stats, **more: Any) -> Evaluation:
-        unit = self.problem.rows * self.problem.family.scale
-        return Evaluation(sums["score"], sums["curvature"], unit, sums["objective"], **more)
+    def evaluation_of(self, theta: Array, fixed: None, sums: Stats) -> Evaluation:
+        unit, state = self.problem.rows * self.problem.family.scale, {"active": round(sums["active"])}
+        return Evaluation(sums["score"], sums["curvature"], unit, sums["objective"], state=state)
 
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
-        sums = yield from over_rows(partial(self._sums, theta))
-        return self.evaluation(sums, state={"active": sums["active"]})
+        return self.evaluation_of(theta, None, (yield from over_rows(partial(self.sums, theta, None))))
 
     def finish(self, solution: Solution) -> Steps[Solution]:
         """Standard errors need the profiled curvature, whichever solver found the minimum."""
@@ -119,9 +122,9 @@ class Penalized(Estimator):
         return self.problem.units(shard).sum(shard.x, self.offsets(theta, state, shard).score)
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
-        rows = self.problem.rows
+        rows = self.problem.facts.rows
         return {
             "lam": self.price / np.sqrt(rows),
             "prefactor": self.price / (self.sigma * np.sqrt(np.log(rows + self.problem.columns))),
-            "nonzero_offsets": solution.evaluation.state["active"],
+            "nonzero_offsets": round(solution.evaluation.state["active"] / self.problem.share),
         }

@@ -101,7 +101,7 @@ def add_binned(terms: Terms, chosen: Array, grid: Grid, beta: Array, whole: Stat
         histograms = Histograms(whole["mass"], np.arange(NODES)[None], whole["slope"])
     else:
         eta = shard.other_pool.predictor(beta) if shard.other_pool else terms.eta
-        histograms = Histograms.of(grid, shard.pool, eta, chosen, terms.need is Need.JACOBIAN)
+        histograms = Histograms.of(grid, shard.pool, eta, chosen, Need.JACOBIAN in terms.need)
     mass = np.maximum(histograms.mass, 0) + shard.unknown[chosen, None] * grid.normal_histogram
     rows = np.flatnonzero(shard.blocks.spread(chosen))
     block = (np.cumsum(chosen) - 1)[shard.blocks.index[rows]]
@@ -125,7 +125,7 @@ class _Background:
             values, code = np.unique(y, return_inverse=True)
             _, first, self._same = np.unique(block * len(values) + code, return_index=True, return_inverse=True)
         self._block = block[first]
-        jacobian = terms.need is Need.JACOBIAN
+        jacobian = Need.JACOBIAN in terms.need
         self._table = np.empty((len(first), NODES))
         everyone, rho = np.empty((2, len(first)))
         for start in range(0, len(first), _CHUNK_ROWS):
@@ -183,8 +183,9 @@ def _add_rows(terms: Terms, rows: Array, background: _Background) -> None:
     terms.eta_score[rows], terms.logit_score[rows] = right * f.eta, 1 - right - alpha
     if f.rho is not None:
         terms.rho_score[rows] = right * f.rho
-    if terms.need is Need.SCORES:
+    if Need.SCORES in terms.need:
         terms.mismatch[rows], terms.mean[rows] = 1 - right, mu + right * (y - mu)
+    if Need.JACOBIAN not in terms.need:
         return
 
     # d right/dθ = doubt·(the row's own score − that of f₀).

@@ -25,7 +25,7 @@ from linkspark.methods.mismatch import Mismatch
 from linkspark.methods.naive.estimator import toward_zero
 from linkspark.solver.newton import Evaluation, Search, Solution
 from linkspark.solver.passes import Steps
-from linkspark.solver.problem import Estimator, Guess, Problem, over_rows, split_totals
+from linkspark.solver.problem import Anchorable, Guess, Problem, over_rows, split_totals
 
 LARGEST_PAIRWISE = 64
 """In larger blocks, pairing every row with every response costs more than a histogram."""
@@ -62,7 +62,7 @@ def add_all_blocks(terms: Terms, permuted: Array, grid: Grid, beta: Array, histo
 
 
 @dataclass(frozen=True)
-class Likelihood(Estimator):
+class Likelihood(Anchorable):
     prior: Prior
     fixed_beta: Array | None = None
     """To fit only the rates and the dispersion, around another method's coefficients."""
@@ -100,8 +100,16 @@ class Likelihood(Estimator):
         add_all_blocks(terms, self.prior.permuted(shard), self._grid(theta), theta[:d], histograms)
         return terms
 
-    def _sums(self, theta: Array, histograms: Stats, shard: Shard) -> Stats:
-        terms = self.terms(theta, histograms, shard, Need.JACOBIAN)
+    def sums(self, theta: Array, fixed: Stats | None, shard: Shard) -> Stats:
+        """`fixed` holds the histograms of the split blocks."""
+        return self._sums_of(self.terms(theta, fixed or {}, shard, Need.JACOBIAN))
+
+    def sums_and_scores(self, theta: Array, fixed: None, shard: Shard) -> tuple[Stats, Matrix, Stats]:
+        terms = self.terms(theta, {}, shard, Need.JACOBIAN | Need.SCORES)
+        return self._sums_of(terms), self._unit_scores(terms), goodness_sums(self.problem, theta, terms)
+
+    def _sums_of(self, terms: Terms) -> Stats:
+        shard = terms.shard
         terms.jacobian[terms.beta, terms.beta] += gram(shard.x, terms.eta_eta)
         terms.jacobian[terms.gamma, terms.gamma] += gram(terms.z, terms.logit_logit)
         terms.add_both_ways(terms.beta, terms.rho, shard.x.T @ terms.eta_rho)
@@ -132,8 +140,10 @@ class Likelihood(Estimator):
 
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
         histograms = yield from self.histograms(theta)
-        sums = yield from over_rows(partial(self._sums, theta, histograms))
-        first = self.problem.columns + 1
+        return self.evaluation_of(theta, histograms, (yield from over_rows(partial(self.sums, theta, histograms))))
+
+    def evaluation_of(self, theta: Array, fixed: Stats | None, sums: Stats) -> Evaluation:
+        first, histograms = self.problem.columns + 1, fixed or {}
         penalty, push, stiffness = self.prior.penalty(theta[first:])
         curvature = np.diag(np.append(np.zeros(first), stiffness))
         return Evaluation(

@@ -13,6 +13,8 @@ from linkspark.solver.fit import Fit
 from linkspark.solver.problem import Guess, Problem
 
 _ROWS_PER_PARAMETER = 5
+_PLAIN_MISFIT = 6.0
+"""A z that chance does not give, and that can only grow with the rows."""
 
 
 def _why_too_small(problem: Problem) -> str | None:
@@ -22,6 +24,7 @@ def _why_too_small(problem: Problem) -> str | None:
 
 class _LikelihoodMethod(Method):
     assumes = Assumes.DISTRIBUTION
+    may_be_set_aside = True
 
     @abstractmethod
     def prior(self, bench: Workbench) -> Prior: ...
@@ -45,6 +48,10 @@ class _LikelihoodMethod(Method):
     def objection(self, fit: Fit, bench: Workbench) -> str | None:
         misfit = worst_misfit(fit.checks, bench.facts.rows)
         return misfit.what if misfit else super().objection(fit, bench)
+
+    def ruled_out_by(self, on_pilot: Fit) -> str | None:
+        misfit = worst_misfit(on_pilot.checks, on_pilot.estimator.problem.facts.rows)
+        return misfit.what if misfit and abs(misfit.z) > _PLAIN_MISFIT else None
 
     def own_mismatch(self, fit: Fit) -> Mismatch | None:
         assert isinstance(fit.estimator, Likelihood)

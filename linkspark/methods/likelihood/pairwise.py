@@ -29,10 +29,12 @@ def add_pairwise(terms: Terms, rows: Array) -> None:
     terms.eta_score[rows], terms.logit_score[rows] = weighted.sum(axis=0), 1 - right - alpha
     if f.rho is not None:
         terms.rho_score[rows] = (p * f.rho).sum(axis=1)
-    if terms.need is Need.SCORES:
+    if Need.SCORES in terms.need:
         p[own] = 1e-9  # With no likely donor, the fitted mean is the best guess.
         donated = (p * y[:, None]).sum(axis=0) + 1e-9 * (terms.family.mean(terms.eta[rows]) - y)
         terms.mismatch[rows], terms.mean[rows] = 1 - right, right * y + (1 - right) * donated / p.sum(axis=0)
+        p[own] = right
+    if Need.JACOBIAN not in terms.need:
         return
 
     # Louis's identity: the expected curvature, less the posterior variance of the score.

@@ -128,8 +128,9 @@ def add_permutations(terms: Terms, rows: Array) -> None:
     terms.eta_score[rows], terms.logit_score[rows] = (p * f.eta).sum(axis=1), 1 - p[own] - mean_moved / size
     if f.rho is not None:
         terms.rho_score[rows] = (p * f.rho).sum(axis=1)
-    if terms.need is Need.SCORES:
+    if Need.SCORES in terms.need:
         terms.mismatch[rows], terms.mean[rows] = np.clip(1 - p[own], 0, 1), (p * y[None]).sum(axis=1)
+    if Need.JACOBIAN not in terms.need:
         return
 
     # Louis's identity: the expected curvature, less the posterior variance of the score.

@@ -1,7 +1,7 @@
 """What the rows of a shard contribute to a likelihood in θ = (β, ρ, γ), gathered from its several parts."""
 
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import Flag, auto
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +11,7 @@ from linkspark.engine.shard import Shard
 from linkspark.families.family import Family
 
 
-class Need(Enum):
+class Need(Flag):
     JACOBIAN = auto()
     SCORES = auto()
     """And the posterior."""

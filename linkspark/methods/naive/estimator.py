@@ -17,11 +17,11 @@ from linkspark.families.family import Density, Family
 from linkspark.solver.newton import Evaluation, Search, Solution
 from linkspark.solver.passes import Steps
 from linkspark.solver.points import Points
-from linkspark.solver.problem import Estimator, Guess, Problem, over_rows
+from linkspark.solver.problem import Anchorable, Estimator, Guess, Problem, over_rows
 
 
 @dataclass(frozen=True)
-class _Plain(Estimator):
+class _Plain(Anchorable):
     has_points = True
 
     def corrects_sandwich(self) -> bool:
@@ -29,6 +29,9 @@ class _Plain(Estimator):
 
     def family_at(self, theta: Array) -> Family:
         return self.problem.family
+
+    def evaluate(self, theta: Array) -> Steps[Evaluation]:
+        return self.evaluation_of(theta, None, (yield from over_rows(partial(self.sums, theta, None))))
 
     def points(self, theta: Array, state: Any, shard: Shard) -> Points:
         family, data = self.family_at(theta), np.column_stack([shard.weight, shard.weight * shard.y])
@@ -38,9 +41,9 @@ class _Plain(Estimator):
 
 @dataclass(frozen=True)
 class Naive(_Plain):
-    def _sums(self, beta: Array, shard: Shard) -> Stats:
+    def sums(self, theta: Array, fixed: None, shard: Shard) -> Stats:
         family, y, w = self.problem.family, shard.y, self.problem.weighted(shard, shard.weight)
-        eta = shard.predictor(beta)
+        eta = shard.predictor(theta)
         mu = family.mean(eta)
         score, information = family.score(y, mu), family.information(mu)
         return {
@@ -51,10 +54,9 @@ class Naive(_Plain):
             "signal": w @ (information * eta**2),
         }
 
-    def evaluate(self, theta: Array) -> Steps[Evaluation]:
-        sums = yield from over_rows(partial(self._sums, theta))
+    def evaluation_of(self, theta: Array, fixed: None, sums: Stats) -> Evaluation:
         unit = max(sums["pearson"], 1e-12 * sums["signal"])  # The floor is for a perfect fit.
-        if self.problem.family.edges:  # BlockMeans near an edge make residuals vanish, or explode.
+        if self.problem.family.edges:  # Means near an edge make residuals vanish, or explode.
             unit = max(np.clip(unit / self.problem.rows, 1e-3, 1e3) * self.problem.rows, 1e-12 * sums["signal"])
         return Evaluation(sums["score"], sums["curvature"], unit, sums["loss"], state=sums["pearson"])
 
@@ -87,7 +89,7 @@ class NaiveWithDispersion(_Plain):
         density: Any = self.family_at(theta).density(shard.y, shard.predictor(theta[:-1]), shard.weight)
         return Density(*(self.problem.weighted(shard, part) for part in density))
 
-    def _sums(self, theta: Array, shard: Shard) -> Stats:
+    def sums(self, theta: Array, fixed: None, shard: Shard) -> Stats:
         f = self._density(theta, shard)
         side = (shard.x.T @ f.eta_rho)[:, None]
         return {
@@ -96,8 +98,7 @@ class NaiveWithDispersion(_Plain):
             "hessian": np.block([[gram(shard.x, f.eta_eta), side], [side.T, f.rho_rho.sum()]]),
         }
 
-    def evaluate(self, theta: Array) -> Steps[Evaluation]:
-        sums = yield from over_rows(partial(self._sums, theta))
+    def evaluation_of(self, theta: Array, fixed: None, sums: Stats) -> Evaluation:
         return Evaluation(sums["score"], -sums["hessian"], self.problem.rows, -sums["log"])
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:

@@ -12,7 +12,7 @@ Both are the plain score in a block of one row, so the estimand is the family's.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import linalg
@@ -23,20 +23,24 @@ from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
 from linkspark.methods.blend import Blend
 from linkspark.methods.block_means import BlockMeans, leaves_out_blocks
+from linkspark.methods.mismatch import Uniform
 from linkspark.methods.naive.estimator import bend_dispersion
 from linkspark.methods.rate_estimate import RateError, RateEstimate
 from linkspark.methods.residuals import Window
-from linkspark.methods.unmixed.unmixing import Unmixing, weight_at
+from linkspark.methods.unmixed.unmixing import Unmixing, file_weight_at, weight_at
 from linkspark.solver.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution
 from linkspark.solver.passes import Steps, one_pass
 from linkspark.solver.points import WEIGHT, WEIGHTED_Y, Points
-from linkspark.solver.problem import Estimator, Guess, split_totals
+from linkspark.solver.problem import Anchorable, Guess, split_totals
 
 _NUDGE = 1e-5
 """The step of the finite differences in the rate and in log(dispersion)."""
 _ROUNDING = 1e-12
 _SIGNS = np.array([1.0, -1.0])
 """The score rises with the weight that is drawn from a pool, and falls with the weighted response."""
+
+_TotalsTerm: TypeAlias = tuple[Blend, Array, Blend]
+"""(1 − κ)·G, the residuals, and the slope of their means."""
 
 
 def _drawn(unmixing: Unmixing) -> Array:
@@ -45,11 +49,13 @@ def _drawn(unmixing: Unmixing) -> Array:
 
 
 @dataclass(frozen=True)
-class Unmixed(Estimator):
+class Unmixed(Anchorable):
     rate: RateEstimate
     window: Window | None = None
     """Pairs of a row and a response outside it are ignored, the decoys' as well as the links'."""
     tolerance: float = TOLERANCE
+    has_safe_rows: bool = True
+    """False if it is known that there are none."""
     has_points = True
 
     @property
@@ -83,6 +89,26 @@ class Unmixed(Estimator):
         values = np.array([shard.weight, shard.weight * shard.y]).T  # NumPy is quicker down long columns.
         return Unmixing(self.rate.mismatch, shard, values, self.window.ranges(shard) if self.window else None, wide)
 
+    def fixed_sums(self) -> Steps[Stats | None]:
+        """The sums that span shards. Where all rows have one chance of a stray, the file's means tell them."""
+        problem, mismatch = self.problem, self.rate.mismatch
+        if not (problem.has_split_blocks or mismatch.has_strays):
+            return None
+        if self._wide_sums_take_a_pass:
+            return (yield from one_pass(self._wide_sums))
+        assert isinstance(mismatch.rate, Uniform)
+        facts = problem.facts
+        weight = facts.rows * file_weight_at(np.minimum(mismatch.rate.value * mismatch.to_strays, 1.0))
+        return {"file": {"values": weight * facts.weight * np.array([[1.0, facts.mean]]), "weight": weight}}
+
+    @property
+    def _wide_sums_take_a_pass(self) -> bool:
+        problem, mismatch = self.problem, self.rate.mismatch
+        if problem.has_split_blocks or not mismatch.has_strays:
+            return problem.has_split_blocks
+        is_even = isinstance(mismatch.rate, Uniform) and mismatch.to_strays == mismatch.to_strays_if_alone
+        return bool(not is_even or self.has_safe_rows or self.window or problem.mean_weight or problem.share < 1)
+
     def _wide_sums(self, shard: Shard) -> Stats:
         sums = self._unmixing(None, shard).wide_sums()
         if self.fits_dispersion and self.problem.mean_weight:
@@ -111,8 +137,8 @@ class Unmixed(Estimator):
         beta, facts = theta[: self.problem.columns], self.problem.facts
         return BlockMeans(self.family_at(theta), beta, shard, totals.get(shard.part_of), facts.weight, facts.mean)
 
-    def _totals_term(self, theta: Array, totals: Stats, unmixing: Unmixing) -> tuple[Blend, Array, Blend] | None:
-        """(1 − κ)·G, the residuals, and the slope of their means. None if every block has its full weight."""
+    def _totals_term(self, theta: Array, totals: Stats, unmixing: Unmixing) -> _TotalsTerm | None:
+        """None if every block has its full weight."""
         shard, spread = unmixing.shard, unmixing.shard.blocks.spread
         share = 1 - weight_at(1 - unmixing.by_block["redrawn"] / np.maximum(shard.size, 1))
         if leaves_out_blocks(self.problem):
@@ -153,9 +179,36 @@ class Unmixed(Estimator):
             return score
         return np.append(score, sum(part.sum() for part in self._dispersion_scores(points, unmixing)))
 
+    def sums(self, theta: Array, fixed: Stats | None, shard: Shard) -> Stats:
+        return self._sums(theta, fixed, {}, shard)
+
     def _sums(self, theta: Array, wide: Stats | None, totals: Stats, shard: Shard) -> Stats:
-        d, unmixing = self.problem.columns, self._unmixing(wide, shard)
-        points = self._points(theta, unmixing)
+        unmixing = self._unmixing(wide, shard)
+        return self._sums_of(theta, self._points(theta, unmixing), self._totals_term(theta, totals, unmixing), unmixing)
+
+    def sums_and_scores(self, theta: Array, fixed: Stats | None, shard: Shard) -> tuple[Stats, Matrix, Stats]:
+        unmixing = self._unmixing(fixed, shard)
+        points, term = self._points(theta, unmixing), self._totals_term(theta, {}, unmixing)
+        sums = self._sums_of(theta, points, term, unmixing)
+        scores = self._with_other_terms(self._row_scores(points, unmixing, {}), term, points, unmixing)
+        if self._acts_through_file_mean(fixed, sums["levers"]):
+            scores = side_by_side([scores, self._pull_on_file_mean(unmixing)])
+        return sums, scores, {}
+
+    def loading(self, at: Evaluation) -> Array:
+        loading, state = super().loading(at), at.state
+        if not self._acts_through_file_mean(state["wide"], state["levers"]):
+            return loading
+        return np.hstack([loading, loading[:, : self.problem.columns] @ state["levers"]["file"].T])
+
+    def evaluation_of(self, theta: Array, fixed: Stats | None, sums: Stats) -> Evaluation:
+        unit = self.problem.rows * self.problem.family.scale
+        found = Evaluation(sums["score"], sums["jacobian"], unit, sums.get("objective"), "uses_totals" in sums)
+        state = {"wide": fixed, "totals": {}, "levers": sums["levers"]}
+        return replace(found, state=state, stacked_slope=_whole_rate_slope(sums))
+
+    def _sums_of(self, theta: Array, points: list[Points], term: _TotalsTerm | None, unmixing: Unmixing) -> Stats:
+        d, shard = self.problem.columns, unmixing.shard
         score, jacobian = self._score(points, unmixing), np.zeros((len(theta), len(theta)))
         jacobian[:d, :d] = sum(gram(some.x, some.curvature()) for some in points)
         if self.fits_dispersion:
@@ -167,7 +220,7 @@ class Unmixed(Estimator):
             sums["objective"] = self._objective(points, unmixing)
         if self.rate.error and len(shard):
             sums["rate_slope"] = self._rate_slope(points, unmixing)
-        if term := self._totals_term(theta, totals, unmixing):
+        if term:
             instrument, residual, slope = term
             sums["uses_totals"] = 1
             score[:d] += instrument.times(residual).total()
@@ -221,29 +274,37 @@ class Unmixed(Estimator):
         return _Evaluations(self).evaluate
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
-        unmixing, units = self._unmixing(state["wide"], shard), self.problem.units(shard)
+        unmixing = self._unmixing(state["wide"], shard)
         points = self._points(theta, unmixing)
         scores = self._row_scores(points, unmixing, state["levers"])
-        if "file" in state["levers"] and state["wide"]["file"]["weight"]:
-            share = unmixing.file_weight / state["wide"]["file"]["weight"]
-            pull = units.sum(unmixing.values - unmixing.file_mean, share)
-            scores = dense(scores) + (pull * _SIGNS) @ state["levers"]["file"]
-        return self._with_other_terms(scores, theta, state, points, unmixing)
+        if self._acts_through_file_mean(state["wide"], state["levers"]):
+            scores = dense(scores) + self._pull_on_file_mean(unmixing) @ state["levers"]["file"]
+        return self._with_other_terms(scores, self._totals_term(theta, state["totals"], unmixing), points, unmixing)
+
+    def _acts_through_file_mean(self, wide: Stats | None, levers: Stats) -> bool:
+        return bool("file" in levers and wide and wide["file"]["weight"])
+
+    def _pull_on_file_mean(self, unmixing: Unmixing) -> Array:
+        """By unit."""
+        assert unmixing.wide
+        units, share = self.problem.units(unmixing.shard), unmixing.file_weight / unmixing.wide["file"]["weight"]
+        away = (unmixing.values - unmixing.file_mean).T
+        return np.column_stack([sign * units.sum(column, share) for sign, column in zip(_SIGNS, away, strict=True)])
 
     def weighted_scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         unmixing = self._unmixing(state["wide"], shard)
-        points = self._points(theta, unmixing)
-        return self._with_other_terms(scale_rows(shard.x, points[0].score), theta, state, points, unmixing)
+        points, term = self._points(theta, unmixing), self._totals_term(theta, state["totals"], unmixing)
+        return self._with_other_terms(scale_rows(shard.x, points[0].score), term, points, unmixing)
 
     def points(self, theta: Array, state: Any, shard: Shard) -> Points:
         return self._points(theta, self._unmixing(state["wide"], shard))[0]
 
     def _with_other_terms(
-        self, scores: Matrix, theta: Array, state: Any, points: list[Points], unmixing: Unmixing
+        self, scores: Matrix, term: _TotalsTerm | None, points: list[Points], unmixing: Unmixing
     ) -> Matrix:
         """Those of the block totals, and the dispersion's."""
         units = self.problem.units(unmixing.shard)
-        if term := self._totals_term(theta, state["totals"], unmixing):
+        if term:
             scores = scores + term[0].times(term[1]).unit_sums(units)
         if not self.fits_dispersion:
             return scores
@@ -282,18 +343,16 @@ class _Evaluations:
 
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
         estimator, problem, passes = self.estimator, self.estimator.problem, 1
-        if self.wide is None and (problem.has_split_blocks or estimator.rate.mismatch.has_strays):
-            self.wide = yield from one_pass(estimator._wide_sums)
-            passes += 1
+        if self.wide is None:
+            self.wide = yield from estimator.fixed_sums()
+            passes += estimator._wide_sums_take_a_pass
         totals: Stats = {}
         if self._a_split_block_rests_on_its_total():
             totals = yield from split_totals(problem, partial(_part_totals, estimator, theta))
             passes += 1
         sums = yield from one_pass(partial(estimator._sums, theta, self.wide, totals))
-        state = {"wide": self.wide, "totals": totals, "levers": sums["levers"]}
-        unit = problem.rows * problem.family.scale
-        found = Evaluation(sums["score"], sums["jacobian"], unit, sums.get("objective"), "uses_totals" in sums, passes)
-        return replace(found, state=state, stacked_slope=_whole_rate_slope(sums))
+        found = estimator.evaluation_of(theta, self.wide, sums)
+        return replace(found, passes=passes, state=found.state | {"totals": totals})
 
     def _a_split_block_rests_on_its_total(self) -> bool:
         blocks = [sums for name, sums in (self.wide or {}).items() if name != "file"]

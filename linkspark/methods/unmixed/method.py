@@ -57,7 +57,8 @@ def unmixed_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan
     # Under ties the plain fit's k is mostly the mismatches' doing.
     inflated = rate.rests_on_totals and starts.first.family.dispersion_shapes_score
     problem = starts.problem if inflated else starts.naive_problem
-    estimator = Unmixed(replace(problem, max_passes=bench.tuning.max_passes or _MOST_PASSES), rate)
+    problem = replace(problem, max_passes=bench.tuning.max_passes or _MOST_PASSES)
+    estimator = Unmixed(problem, rate, has_safe_rows=bench.has_safe_rows or shards is not starts.shards)
     start = estimator.start(Guess(starts.naive_beta, np.zeros(0)))
     return Plan(estimator, start, shards, estimator if shards is starts.shards else None)
 

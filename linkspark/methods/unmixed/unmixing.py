@@ -46,6 +46,10 @@ def weight_at(retention: Array) -> Array:
     return np.minimum((retention / FULL_WEIGHT_FROM) ** 2, 1.0)
 
 
+def file_weight_at(stray: Array) -> Array:
+    return stray / np.maximum(1 - stray, _LEAST_DIVISOR)
+
+
 def weight_of_link(wrong: Array, usual_chance: float) -> Array:
     return np.minimum((1 - wrong) / (_DOUBTFUL_BELOW * usual_chance), 1.0) ** 4
 
@@ -118,7 +122,7 @@ class Unmixing:
 
     @cached_property
     def file_weight(self) -> Array:
-        return self.chances.stray / self.not_stray
+        return file_weight_at(self.chances.stray)
 
     def _block_scalars(self) -> dict[str, Array]:
         total, chances = self.shard.blocks.sum, self.chances

@@ -7,7 +7,7 @@ Their Jacobian, GᵀQ·dμ/dβ, is not symmetric, so the sandwich is J⁻¹MJ⁻
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -20,7 +20,7 @@ from linkspark.methods.blend import Blend
 from linkspark.methods.block_means import BlockMeans, LinkedMoments, leaves_out_blocks
 from linkspark.solver.newton import Evaluation, Solution
 from linkspark.solver.passes import Steps
-from linkspark.solver.problem import Estimator, over_rows, split_totals
+from linkspark.solver.problem import Anchorable, over_rows, split_totals
 
 Instrument = Callable[[LinkedMoments], Blend]
 """G, scaled so that the Jacobian is comparable with XᵀWX."""
@@ -40,7 +40,7 @@ def blue(mixed: LinkedMoments) -> Blend:
 
 
 @dataclass(frozen=True)
-class Equations(Estimator):
+class Equations(Anchorable):
     instrument: Instrument
     known_rate: bool = False
     """Use the shards' mismatch rates. Otherwise a = 1: the paper's Q, or the candidates' probabilities."""
@@ -81,7 +81,7 @@ class Equations(Estimator):
     def mixed(self, means: BlockMeans) -> LinkedMoments:
         return LinkedMoments(means, means.shard.rate * means.reach if self.known_rate else None)
 
-    def sums(self, mixed: LinkedMoments, g: Blend) -> Stats:
+    def sums_with(self, mixed: LinkedMoments, g: Blend) -> Stats:
         shard, problem = mixed.means.shard, self.problem
         sums = {"score": g.times(mixed.residual).total(), "jacobian": g.cross(mixed.slope)}
         if self.cancels_mismatches:
@@ -115,10 +115,18 @@ class Equations(Estimator):
             "blocks": here.sum(),
         }
 
-    def _sums(self, beta: Array, totals: Stats, shard: Shard) -> Stats:
-        mixed = self.mixed(self.means(beta, totals, shard))
+    def sums(self, theta: Array, fixed: Stats | None, shard: Shard) -> Stats:
+        """`fixed` holds the totals of the split blocks."""
+        mixed = self.mixed(self.means(theta, fixed or {}, shard))
+        return self._sums_with_audit(mixed, self.weights(mixed))
+
+    def sums_and_scores(self, theta: Array, fixed: None, shard: Shard) -> tuple[Stats, Matrix, Stats]:
+        mixed = self.mixed(self.means(theta, {}, shard))
         g = self.weights(mixed)
-        sums = self.sums(mixed, g)
+        return self._sums_with_audit(mixed, g), self.unit_scores(mixed, g), {}
+
+    def _sums_with_audit(self, mixed: LinkedMoments, g: Blend) -> Stats:
+        shard, sums = mixed.means.shard, self.sums_with(mixed, g)
         if self.audit_size and shard.rate is not None:
             # Each distinct rate is one audit. Past a limit they count as one, which errs on the wide side.
             rates = self.problem.facts.rates
@@ -138,17 +146,18 @@ class Equations(Estimator):
 
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
         totals = yield from self.totals(theta)
-        sums = yield from over_rows(partial(self._sums, theta, totals))
-        unit = self.problem.rows * self.problem.family.scale
-        state = {"totals": totals, "spurious": is_spurious(sums)}
-        return Evaluation(
-            sums["score"], sums["jacobian"], unit, None, False, 1 + bool(totals), state, self.extra_meat(sums)
-        )
+        sums = yield from over_rows(partial(self.sums, theta, totals))
+        return replace(self.evaluation_of(theta, totals, sums), passes=1 + bool(totals))
 
-    def unit_scores(self, mixed: LinkedMoments) -> Matrix:
+    def evaluation_of(self, theta: Array, fixed: Stats | None, sums: Stats) -> Evaluation:
+        unit = self.problem.rows * self.problem.family.scale
+        state = {"totals": fixed or {}, "spurious": is_spurious(sums)}
+        return Evaluation(sums["score"], sums["jacobian"], unit, state=state, extra_meat=self.extra_meat(sums))
+
+    def unit_scores(self, mixed: LinkedMoments, g: Blend | None = None) -> Matrix:
         shard = mixed.means.shard
         residual = mixed.residual * shard.blocks.spread(~self._by_model(shard))
-        return self.weights(mixed).times(residual).unit_sums(self.problem.units(shard))
+        return (g or self.weights(mixed)).times(residual).unit_sums(self.problem.units(shard))
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         return self.unit_scores(self.mixed(self.means(theta, state["totals"], shard)))

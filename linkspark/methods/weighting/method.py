@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from linkspark.errors import EstimationError
 from linkspark.methods.block_means import has_enough_blocks, lost_rows_warning
 from linkspark.methods.method import (
     Applicability,
@@ -67,8 +68,8 @@ class _WeightingMethod(Method):
             fit.warnings.append(
                 f"It rests on {facts.blocks:,} block totals, which is few for {len(fit.beta):,} columns."
             )
-        plain = bench.starts.naive_problem
-        plain_variance = plain.family.scale * np.diag(np.linalg.inv(plain.information))
+        plain, share = bench.starts.naive_problem, fit.estimator.problem.share
+        plain_variance = plain.family.scale * np.diag(np.linalg.inv(plain.information)) / share
         if fit.converged and np.median(np.diag(fit.beta_covariance) / plain_variance) > _WEAK**2:
             fit.warnings.append(f"It is weakly identified: its standard errors are over {_WEAK} times the plain fit's.")
 
@@ -116,6 +117,7 @@ class BlueMethod(_WeightingMethod):
     name = "blue"
     about = "The best linear unbiased estimator, given the chance of a wrong link."
     preference = 40
+    may_be_set_aside = True
 
     def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
         impossible = _why_unidentified(problem, linkage) or _why_no_rate(problem, linkage)
@@ -123,6 +125,8 @@ class BlueMethod(_WeightingMethod):
 
     def plan(self, bench: Workbench, asked_for: bool) -> Plan:
         refuse_noise_free(bench)
+        if bench.pilot and not has_enough_blocks(bench.pilot.narrow(bench.problem)):
+            raise EstimationError("The pilot has too few blocks.")
         if bench.linkage.gives_q or bench.linkage.ties:
             return self._given_q(bench, equations.blue, bench.starts.problem)
         return self._estimating_rate(bench, equations.blue)

@@ -7,7 +7,7 @@ rates), so that one sandwich carries the uncertainty of each step into the next.
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -15,18 +15,38 @@ from scipy import linalg
 from linkspark.arrays import Array, Matrix, ratio, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
+from linkspark.methods.blend import Blend
 from linkspark.methods.block_means import BlockMeans, LinkedMoments
 from linkspark.methods.weighting.equations import Equations, Instrument, is_spurious, lahiri_larsen
 from linkspark.solver.newton import Evaluation, Search, Solution
 from linkspark.solver.passes import Steps, together
-from linkspark.solver.problem import SIZE_CLASSES, Estimator, Guess, over_rows, size_class
+from linkspark.solver.problem import SIZE_CLASSES, Anchorable, Guess, over_rows, size_class
 
 _VAGUE_RATE = 0.1
 """With a prior weight of one, it settles the rate where μ does not vary within blocks, and so Q does nothing."""
 
 
+_NO_TOTALS: Stats = {"first": {}, "second": {}}
+
+
+class _Equation(NamedTuple):
+    mixed: LinkedMoments
+    g: Blend
+
+
+class _Parts(NamedTuple):
+    first: _Equation
+    second: _Equation | None
+    at_rates: LinkedMoments
+    """At Lahiri-Larsen's β."""
+    group: Array
+    """By block: its class."""
+    weight: Array
+    """By row: its weight in its rate's equation."""
+
+
 @dataclass(frozen=True)
-class EstimatedRate(Estimator):
+class EstimatedRate(Anchorable):
     instrument: Instrument | None
     """None for the rate alone, with Lahiri-Larsen's β first."""
     weighting_rates: Array
@@ -64,60 +84,75 @@ class EstimatedRate(Estimator):
         rates = np.diag(self._class_rows[self._classes] * problem.share * problem.family.scale)
         return replace(super().search(), metric=linalg.block_diag(*[problem.metric] * (1 + bool(self._second)), rates))
 
-    def _parts(self, theta: Array, totals: Any, shard: Shard) -> tuple[BlockMeans, Array, Array, Array]:
-        """Lahiri-Larsen's means; each block's class and a; each row's weight in its rate's equation."""
+    def _parts(self, theta: Array, totals: Stats, shard: Shard) -> _Parts:
         means = self._first.means(theta[self._slices[1]], totals["first"], shard)
         group = np.minimum(np.searchsorted(self._classes, size_class(shard.size)), len(self._classes) - 1)
         rough = LinkedMoments(means, self.weighting_rates[size_class(shard.size)] * means.reach)
         weight = ratio(means.pull, rough.variance) * shard.blocks.spread(self._first.included(shard))
         weight = self.problem.weighted(shard, weight * self.problem.family.scale)
-        return means, group, theta[self._slices[2]][group] * means.reach, weight
-
-    def _sums(self, theta: Array, totals: Any, shard: Shard) -> Stats:
-        own, first, rates = self._slices
-        means, group, a, weight = self._parts(theta, totals, shard)
-        averaged, mixed, classes = LinkedMoments(means, None), LinkedMoments(means, a), len(self._classes)
-        score, jacobian = np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
-        sums = {"first": self._first.sums(averaged, self._first.weights(averaged)), "second": {}}
-        score[first], jacobian[first, first] = sums["first"].pop("score"), sums["first"].pop("jacobian")
-        by_row = shard.blocks.spread(group)
-        score[rates] = -np.bincount(by_row, weight * mixed.residual, classes)
-        jacobian[rates, rates] = np.diag(np.bincount(by_row, weight * means.pull, classes))
-        jacobian[rates, first] = -mixed.slope.times(weight).totals_by(group, classes)
+        a, averaged, second = theta[self._slices[2]][group] * means.reach, LinkedMoments(means, None), None
         if self._second:
-            mixed = LinkedMoments(self._second.means(theta[own], totals["second"], shard), a)
-            g = self._second.weights(mixed)
-            sums["second"] = self._second.sums(mixed, g)
+            mixed = LinkedMoments(self._second.means(theta[self._slices[0]], totals["second"], shard), a)
+            second = _Equation(mixed, self._second.weights(mixed))
+        return _Parts(
+            _Equation(averaged, self._first.weights(averaged)), second, LinkedMoments(means, a), group, weight
+        )
+
+    def sums(self, theta: Array, fixed: Stats | None, shard: Shard) -> Stats:
+        """`fixed` holds the totals of the split blocks."""
+        return self._sums_of(self._parts(theta, fixed or _NO_TOTALS, shard), len(theta))
+
+    def sums_and_scores(self, theta: Array, fixed: None, shard: Shard) -> tuple[Stats, Matrix, Stats]:
+        parts = self._parts(theta, _NO_TOTALS, shard)
+        return self._sums_of(parts, len(theta)), self._scores_of(parts), {}
+
+    def _sums_of(self, parts: _Parts, size: int) -> Stats:
+        own, first, rates = self._slices
+        mixed, group, weight, classes = parts.at_rates, parts.group, parts.weight, len(self._classes)
+        score, jacobian = np.zeros(size), np.zeros((size, size))
+        sums = {"first": self._first.sums_with(*parts.first), "second": {}}
+        score[first], jacobian[first, first] = sums["first"].pop("score"), sums["first"].pop("jacobian")
+        by_row = mixed.means.shard.blocks.spread(group)
+        score[rates] = -np.bincount(by_row, weight * mixed.residual, classes)
+        jacobian[rates, rates] = np.diag(np.bincount(by_row, weight * mixed.means.pull, classes))
+        jacobian[rates, first] = -mixed.slope.times(weight).totals_by(group, classes)
+        if self._second and parts.second:
+            sums["second"] = self._second.sums_with(*parts.second)
             score[own], jacobian[own, own] = sums["second"].pop("score"), sums["second"].pop("jacobian")
-            jacobian[own, rates] = -g.times(mixed.means.pull).totals_by(group, classes).T
+            jacobian[own, rates] = -parts.second.g.times(parts.second.mixed.means.pull).totals_by(group, classes).T
         return sums | {"score": score, "jacobian": jacobian}
 
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
-        own, first, rates = self._slices
+        own, first, _ = self._slices
         wanted = {"first": self._first.totals(theta[first])}
         if self._second:
             wanted["second"] = self._second.totals(theta[own])
         totals = yield from together(wanted)
-        sums = yield from over_rows(partial(self._sums, theta, totals))
+        return self.evaluation_of(theta, totals, (yield from over_rows(partial(self.sums, theta, totals))))
+
+    def evaluation_of(self, theta: Array, fixed: Stats | None, sums: Stats) -> Evaluation:
+        _, first, rates = self._slices
         scale, score, jacobian = self.problem.family.scale, sums["score"], sums["jacobian"]
         prior = scale * np.eye(len(self._classes))
         score[rates] += prior @ (_VAGUE_RATE - theta[rates])
         jacobian[rates, rates] += prior
         meat = np.zeros_like(jacobian)
         meat[first, first], meat[rates, rates] = self._first.extra_meat(sums["first"]), scale * prior
-        state = {"totals": totals, "spurious": is_spurious(sums["second"])}
+        state = {"totals": fixed or _NO_TOTALS, "spurious": is_spurious(sums["second"])}
         passes = 1 + self.problem.has_split_blocks
         return Evaluation(score, jacobian, self.problem.rows * scale, None, False, passes, state, meat)
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
-        means, group, a, weight = self._parts(theta, state["totals"], shard)
-        terms = np.zeros((len(shard), len(self._classes)))
-        terms[np.arange(len(shard)), shard.blocks.spread(group)] = -weight * LinkedMoments(means, a).residual
-        parts = [self._first.unit_scores(LinkedMoments(means, None)), self.problem.units(shard).sum(terms)]
-        if self._second:
-            own = self._second.means(theta[self._slices[0]], state["totals"]["second"], shard)
-            parts.insert(0, self._second.unit_scores(LinkedMoments(own, a)))
-        return side_by_side(parts)
+        return self._scores_of(self._parts(theta, state["totals"], shard))
+
+    def _scores_of(self, parts: _Parts) -> Matrix:
+        shard = parts.at_rates.means.shard
+        units = self.problem.units(shard)
+        of_rates = np.zeros((len(units), len(self._classes)))
+        group = parts.group[shard.blocks.index[units.starts]]
+        of_rates[np.arange(len(units)), group] = -units.sum(parts.at_rates.residual, parts.weight)
+        own = [self._second.unit_scores(*parts.second)] if self._second and parts.second else []
+        return side_by_side([*own, self._first.unit_scores(*parts.first), of_rates])
 
     def rates(self, theta: Array) -> Array:
         """By size class, kept where they can serve as weights and starting values."""

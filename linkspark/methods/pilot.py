@@ -1,0 +1,66 @@
+"""A large file's *pilot*: a random sample of blocks, to which the methods that cannot be recommended are fitted."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from linkspark.errors import EstimationError
+from linkspark.methods.method import Plan
+from linkspark.methods.workbench import Workbench
+from linkspark.solver.fit import Fit, fit_from
+from linkspark.solver.leverage import fewest_rows
+from linkspark.solver.newton import solve
+from linkspark.solver.passes import Steps
+from linkspark.solver.samples import Sample
+from linkspark.solver.sandwich import add_covariances
+
+LEAST_ROWS = 500_000
+"""In smaller files every method is fitted to all rows."""
+_ROWS_IN_A_LEVEL = 50
+"""What the pilot must have of the rarest category, and for each column."""
+_LARGEST_USUAL_BLOCK = 50
+"""The mean size of a row's block. Larger ones would be too few in the pilot to give standard errors."""
+_LAST_STEP = 0.2
+"""In the pilot's standard errors. It is still taken, and leaves a small share of itself."""
+_STILL_MOVING = 0.5
+"""The squared change in η that the last step must stay under. Under separation it is one or more."""
+_MOST_PASSES = 25
+
+
+def pilot_for(bench: Workbench) -> Sample | None:
+    """The least of the driver's sample that can stand for the file, if any can."""
+    facts, sizes = bench.facts, bench.facts.sizes
+    usual_block = sizes.values**2.0 @ sizes.counts / facts.rows
+    if facts.rows < LEAST_ROWS or usual_block > _LARGEST_USUAL_BLOCK or bench.study or bench.prepared.validation:
+        return None
+    if bench.tuning.validation or not (sample := bench.starts.sample_in_parts):
+        return None
+    scarcest = min(fewest_rows(bench.problem, bench.prepared.level_rows.values()), facts.rows / bench.problem.columns)
+    large_enough = (s for s in (sample.first_part(), sample) if scarcest * s.rows / facts.rows >= _ROWS_IN_A_LEVEL)
+    return next(large_enough, None)
+
+
+def fit_to_pilot(plan: Plan, pilot: Sample) -> Steps[Fit]:
+    """With the standard errors of a fit to so few rows. Anything amiss raises an error, and is left to the file."""
+    estimator = replace(plan.estimator, problem=pilot.narrow(plan.estimator.problem))
+    problem = estimator.problem
+    search = replace(estimator.search(), tolerance=_LAST_STEP**2 / problem.rows, max_passes=_MOST_PASSES)
+    solution = yield from solve(estimator.evaluator(), plan.start, search)
+    step = (solution.theta - solution.evaluated_at)[: problem.columns]
+    is_moving = problem.family.edges and step @ problem.facts.gram[:-2, :-2] @ step * problem.share > _STILL_MOVING
+    fit = fit_from(estimator, replace(solution, stopped_early=True, passes=-1))  # It takes no pass over the file.
+    if not fit.converged or is_moving or fit.warnings or estimator.why_hopeless(solution):
+        raise EstimationError("The pilot has no solution.")
+    yield from add_covariances({"": fit})
+    if not np.isfinite(fit.beta_covariance).all():
+        raise EstimationError("The pilot gives no standard errors.")
+    fit.details |= plan.details
+    return fit
+
+
+def mark_as_set_aside(fit: Fit, pilot: Sample, why: str) -> None:
+    fit.details["sample_rows"] = pilot.rows
+    fit.warnings.append(
+        f"It was fitted to a random sample of {pilot.rows:,} rows, as it cannot be recommended here: {why}. Its "
+        "standard errors are the sample's. To fit it to the whole file, name it in methods."
+    )

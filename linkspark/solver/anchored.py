@@ -1,0 +1,276 @@
+"""A large file's fits, with their sandwiches, from one pass.
+
+The pass is taken at the *anchor* θ₀, the sample's solution, which is a few standard errors off. It gives the score S
+and the Jacobian J, and so all of S(θ) but a remainder of second order. The sample, with score s and Jacobian j, both
+scaled up to the file, supplies that remainder:
+
+    S(θ) ≈ S(θ₀) − J·(θ − θ₀) + [s(θ) − s(θ₀) + j·(θ − θ₀)].
+
+Every other sum, the sandwich's meat included, moves from θ₀ as the sample's does. The remainder differs between the
+parts of the sample, which shows its error. A fit whose error may be too large goes on with Newton's method on the file.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from linkspark.arrays import Array, dense, ratio, side_by_side
+from linkspark.engine.shard import Shard
+from linkspark.engine.stats import Stats, add, total
+from linkspark.errors import EstimationError
+from linkspark.solver.fit import Fit, fit_from, solve_exactly, succeeded
+from linkspark.solver.newton import Evaluation, NearEnough, Solution, newton_step, solve
+from linkspark.solver.passes import Steps, one_pass, run, together
+from linkspark.solver.problem import Anchorable, Problem, over_rows
+from linkspark.solver.samples import Sample
+from linkspark.solver.sandwich import Meat, set_covariances
+
+LEAST_ROWS = 100_000
+"""Smaller files are solved exactly."""
+ALLOWED_ERROR = 0.01
+"""In standard errors, for any coefficient."""
+_SPREADS = 4.0
+"""The multiple of the remainder's standard error that must lie within what is allowed."""
+_NEWTON_SHARE = 0.2
+"""Of the error allowed, the part that may come from stopping the iteration."""
+_NUISANCE_ALLOWANCE = 3.0
+"""A rate or a dispersion may be off by this many times as much as a coefficient."""
+_LARGEST_MEAT_CHANGE = 0.1
+"""Of a variance. The sample tells a change this small to well within 1% of the standard error."""
+_LARGEST_LATER_MOVE = 0.5
+"""In standard errors. A fit that moves further after its meat was taken needs a new one."""
+_MOST_SAMPLE_PASSES = 4
+_LARGEST_REMAINDER = 0.02
+
+
+def can_anchor(problem: Problem, sample_rows: int) -> bool:
+    """A split block's sums depend on θ and precede each pass. With many columns the remainder is too large to pay."""
+    rows = problem.facts.rows
+    remainder = problem.columns / sample_rows * np.sqrt(rows / sample_rows)
+    return bool(rows >= LEAST_ROWS and not problem.has_split_blocks and remainder < _LARGEST_REMAINDER)
+
+
+@dataclass(frozen=True)
+class Anchor:
+    estimator: Anchorable
+    theta: Array
+    allowed_error: float = ALLOWED_ERROR
+    fixed_sums: Any = None
+
+    def sums(self, shard: Shard) -> Stats:
+        return self.estimator.sums(self.theta, self.fixed_sums, shard)
+
+
+def _sums_and_meat(anchors: Mapping[str, Anchor], references: list[str], compared: list[str], shard: Shard) -> Stats:
+    """The slope of a score in what is stacked under it comes from this very pass, so the two stay apart for now."""
+    meat, own = Meat(references, compared), {}
+    for name, anchor in anchors.items():
+        estimator = anchor.estimator
+        own[name], scores, checks = estimator.sums_and_scores(anchor.theta, anchor.fixed_sums, shard)
+        influence = estimator.stacked and estimator.stacked.influence(shard, estimator.problem.units(shard))
+        meat.add(name, scores if influence is None else side_by_side([scores, influence]), checks)
+    return {"own": own, "meat": meat.sums()}
+
+
+def _extremes(plain: Problem, inverse: Array, beta: Array, shard: Shard) -> Stats:
+    """By coefficient: the sum of squares of the rows' remainders in the plain fit, up to a factor."""
+    family, pull = plain.family, shard.x @ inverse
+    information = shard.weight * family.information(family.mean(shard.predictor(beta)))
+    remainder = information * np.einsum("ij,ij->i", pull, dense(shard.x))
+    return {"squares": remainder**2 @ np.square(pull, out=pull) / np.diag(inverse)}
+
+
+def _scaled(sums: Stats, factor: float) -> Stats:
+    return {key: _scaled(value, factor) if isinstance(value, dict) else factor * value for key, value in sums.items()}
+
+
+def _carried(on_file: Stats, before: list[Stats], after: list[Stats], share: float) -> Stats:
+    """The file's sums, changed as those of the sample's parts were."""
+    return add(on_file, _scaled(add(total(after), _scaled(total(before), -1.0)), 1 / share))
+
+
+def _loading(estimator: Anchorable, at: Evaluation, columns: int) -> Array:
+    """Turns the columns of `_sums_and_meat` into the units' scores."""
+    loading = estimator.loading(at)
+    if loading.shape[1] < columns:
+        assert at.stacked_slope is not None
+        return np.hstack([loading, at.stacked_slope])
+    return loading
+
+
+@dataclass
+class _Model:
+    """One estimator's score near its anchor."""
+
+    anchor: Anchor
+    sample: Sample
+    on_file: Stats
+    on_parts: list[Stats]
+
+    @property
+    def _share(self) -> float:
+        return self.sample.rows / self.anchor.estimator.problem.facts.rows
+
+    def _evaluation(self, theta: Array, sums: Stats, share: float = 1.0) -> Evaluation:
+        return self.anchor.estimator.evaluation_of(theta, self.anchor.fixed_sums, _scaled(sums, 1 / share))
+
+    @cached_property
+    def at_anchor(self) -> Evaluation:
+        return self._evaluation(self.anchor.theta, self.on_file)
+
+    @cached_property
+    def _jacobian_gap(self) -> Array:
+        return self.at_anchor.jacobian - self._evaluation(self.anchor.theta, total(self.on_parts), self._share).jacobian
+
+    def at(self, theta: Array, on_parts: list[Stats]) -> Evaluation:
+        found = self._evaluation(theta, _carried(self.on_file, self.on_parts, on_parts, self._share))
+        return replace(found, score=found.score - self._jacobian_gap @ (theta - self.anchor.theta), objective=None)
+
+    def solved(self, theta: Array, on_parts: list[Stats], enough: NearEnough) -> Solution:
+        """From a point at which the sample has been summed already."""
+
+        def evaluate(point: Array) -> Steps[Evaluation]:
+            if np.array_equal(point, theta):
+                return self.at(theta, on_parts)
+            return self.at(point, [(yield from one_pass(replace(self.anchor, theta=point).sums))])
+
+        search = replace(self.anchor.estimator.search(), near_enough=enough, max_passes=_MOST_SAMPLE_PASSES)
+        return run(self.sample.shards, solve(evaluate, theta, search))
+
+    def remainder_error(self, theta: Array, on_parts: list[Stats], bread: Array) -> Array:
+        """The standard error that the sample's remainder brings to each element of θ."""
+        start, share, moves = self.anchor.theta, self._share / len(on_parts), []
+        for old, new in zip(self.on_parts, on_parts, strict=True):
+            before, after = self._evaluation(start, old, share), self._evaluation(theta, new, share)
+            moves.append(bread @ (after.score - before.score + before.jacobian @ (theta - start)))
+        return np.std(moves, axis=0, ddof=1) / np.sqrt(len(moves))
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    fit: Fit
+    errors: Array
+    """Standard errors of θ."""
+    enough: NearEnough
+    is_near: bool
+    meat_holds: bool
+
+
+@dataclass(frozen=True)
+class Anchoring:
+    sample: Sample
+    plain: Problem
+    plain_beta: Array
+    """The plain fit, roughly. It tells which rows are extreme."""
+
+    def fit(
+        self, anchors: Mapping[str, Anchor], references: Collection[str], compared: Collection[str]
+    ) -> Steps[dict[str, Fit | EstimationError]]:
+        """As solving and `add_covariances` would. A fit whose meat could not be kept is left without a covariance."""
+        fixed = yield from together({name: anchor.estimator.fixed_sums() for name, anchor in anchors.items()})
+        anchors = {name: replace(anchor, fixed_sums=fixed[name]) for name, anchor in anchors.items()}
+        related = ([name for name in references if name in anchors], list(compared))
+        kernel = partial(_sums_and_meat, anchors, *related)
+        extremes = partial(_extremes, self.plain, np.linalg.inv(self.plain.information), self.plain_beta)
+        found: dict[str, Any] = yield from together({"sums": over_rows(kernel), "extremes": over_rows(extremes)})
+        on_file, before = found["sums"], self.sample.sum_by_part(kernel)
+
+        models = {
+            name: _Model(anchor, self.sample, on_file["own"][name], [part["own"][name] for part in before])
+            for name, anchor in anchors.items()
+        }
+        stepped = {name: _first_step(model) for name, model in models.items()}
+        after = self.sample.sum_by_part(partial(_sums_and_meat, stepped, *related))
+        share = self.sample.rows / self.plain.facts.rows
+        meat = _carried(on_file, before, after, share)["meat"]
+        # Extreme rows that the sample happens to lack would add to the remainder, and not show in its spread.
+        unseen = np.sqrt(found["extremes"]["squares"] * share / self.sample.shards.sum(extremes)["squares"].mean())
+
+        finishing = {}
+        for name, model in models.items():
+            meats = on_file["meat"][name]["meat"], meat[name]["meat"]
+            on_parts = [part["own"][name] for part in after]
+            finishing[name] = _finished(model, stepped[name].theta, on_parts, meats, unseen)
+        outcomes = yield from together(finishing)
+        fits = {name: fit for name, (fit, _) in succeeded(outcomes).items()}
+        _add_covariances({name: fit for name, (fit, meat_holds) in succeeded(outcomes).items() if meat_holds}, meat)
+        return {name: fits.get(name, outcome) for name, outcome in outcomes.items()}  # type: ignore[arg-type]
+
+
+def _first_step(model: _Model) -> Anchor:
+    """It stays at the anchor if Newton's method has no step to offer."""
+    anchor = model.anchor
+    return replace(anchor, theta=newton_step(anchor.theta, model.at_anchor, anchor.estimator.search()))
+
+
+def _finished(
+    model: _Model, theta: Array, on_parts: list[Stats], meats: tuple[Array, Array], unseen: Array
+) -> Steps[tuple[Fit, bool]]:
+    """The fit, and whether the meat holds for it."""
+    estimator = model.anchor.estimator
+    try:
+        found = _candidate(model, theta, on_parts, meats, unseen)
+    except (EstimationError, np.linalg.LinAlgError, ArithmeticError):
+        found = None
+    if found is None:
+        solution = yield from solve_exactly(estimator, model.anchor.theta)
+        return fit_from(estimator, replace(solution, passes=solution.passes + 1)), False
+    if found.is_near:
+        return found.fit, found.meat_holds
+    start = found.fit.solution.theta
+    solution = yield from solve(estimator.evaluator(), start, replace(estimator.search(), near_enough=found.enough))
+    stayed = solution.converged and ratio(np.abs(solution.theta - start), found.errors).max() < _LARGEST_LATER_MOVE
+    return fit_from(estimator, replace(solution, passes=solution.passes + 1)), bool(stayed and found.meat_holds)
+
+
+def _candidate(
+    model: _Model, theta: Array, on_parts: list[Stats], meats: tuple[Array, Array], unseen: Array
+) -> _Candidate | None:
+    """None if the anchor was too far off for the sample to be of any help."""
+    anchor, at = model.anchor, model.at(theta, on_parts)
+    estimator, problem = anchor.estimator, anchor.estimator.problem
+    if not at.is_finite or np.array_equal(theta, anchor.theta):
+        return None
+    search, d = estimator.search(), problem.columns
+    free = (theta > search.lower) & (theta < search.upper)
+    bread = fit_from(estimator, Solution(theta, theta, at, free, False, 0)).bread
+    lever = bread @ _loading(estimator, at, len(meats[0]))
+    first_variance, variance = (np.einsum("ij,ij->i", lever @ meat, lever) for meat in meats)
+    if not (variance[free] > 0).all():
+        return None
+    errors = np.sqrt(variance)
+    gram = problem.facts.gram[:d, :d] if problem.family.edges else None
+    enough = NearEnough(errors, _NEWTON_SHARE * anchor.allowed_error, gram)
+    first = enough.size(theta - anchor.theta)
+    solution = model.solved(theta, on_parts, replace(enough, step_before=first))
+    if not solution.converged:
+        return None
+
+    spread = ratio(model.remainder_error(theta, on_parts, bread), errors)
+    of_beta = np.sqrt(np.mean(spread[:d] ** 2)) * max(unseen.max(), 1.0)
+    error = _SPREADS * max(of_beta, spread[d:].max(initial=0.0) / _NUISANCE_ALLOWANCE)
+    moved = enough.size(solution.theta - theta)
+    meat_holds = moved < _LARGEST_LATER_MOVE * first and np.allclose(first_variance, variance, _LARGEST_MEAT_CHANGE, 0)
+    # The pass was the sandwich's too, which `Fit.passes` counts.
+    fit = fit_from(estimator, replace(solution, passes=0))
+    enough = replace(enough, step_before=first, least_contraction=moved / first)
+    return _Candidate(fit, errors, enough, bool(error <= anchor.allowed_error), bool(meat_holds))
+
+
+def _add_covariances(fits: Mapping[str, Fit], meat: Stats) -> None:
+    loadings = {}
+    for name, fit in fits.items():
+        assert isinstance(fit.estimator, Anchorable)
+        loadings[name] = _loading(fit.estimator, fit.solution.evaluation, len(meat[name]["meat"]))
+    sums = {}
+    for name, loading in loadings.items():
+        shared = meat[name].get("with", {})
+        sums[name] = meat[name] | {
+            "units": round(meat[name]["units"]),
+            "meat": loading @ meat[name]["meat"] @ loading.T,
+            "with": {other: loading @ shared[other] @ loadings[other].T for other in shared if other in fits},
+        }
+    set_covariances(fits, sums)
