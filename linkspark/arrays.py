@@ -12,7 +12,7 @@ Matrix: TypeAlias = Any
 """A C-ordered float64 ``ndarray``, or a ``csr_array`` for wide categorical designs."""
 
 _RUN_PRODUCTS, _SHORTEST_RUN = 1 << 19, 512
-"""OpenBLAS has a kernel for small products, which is twice as fast on few columns. A long one goes through it in runs."""
+"""OpenBLAS has a kernel for small products that is twice as fast on few columns. Long ones go through it in runs."""
 _FEW_COLUMNS = 24
 """Up to here that kernel also beats the one for a matrix times its own transpose."""
 

@@ -69,6 +69,8 @@ class Method(ABC):
     """Whether it uses the analysis weights, and has a score for each row. If not, it is left out under a design."""
     may_be_set_aside: ClassVar[bool] = False
     """Whether a large file may fit it to the pilot alone, where it was not named and cannot be recommended."""
+    fits_survival: ClassVar[bool] = False
+    """Whether it has a form for a time and an event, which it plans where there is a `bench.survival`."""
 
     def needs_blocks(self, linkage: Linkage) -> bool:
         """Whether it can be refused, when there are none, before any row is read."""

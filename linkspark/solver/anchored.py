@@ -197,7 +197,7 @@ class Anchoring:
         outcomes = yield from together(finishing)
         fits = {name: fit for name, (fit, _) in succeeded(outcomes).items()}
         _add_covariances({name: fit for name, (fit, meat_holds) in succeeded(outcomes).items() if meat_holds}, meat)
-        return {name: fits.get(name, outcome) for name, outcome in outcomes.items()}  # type: ignore[arg-type]
+        return {name: fits.get(name, outcome) for name, outcome in outcomes.items()}
 
 
 def _first_step(model: _Model) -> Anchor:

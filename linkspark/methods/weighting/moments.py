@@ -16,7 +16,7 @@ from linkspark.arrays import Array, Matrix, ratio, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.methods.blend import Blend
-from linkspark.methods.block_means import BlockMeans, LinkedMoments
+from linkspark.methods.block_means import LinkedMoments
 from linkspark.methods.weighting.equations import Equations, Instrument, is_spurious, lahiri_larsen
 from linkspark.solver.newton import Evaluation, Search, Solution
 from linkspark.solver.passes import Steps, together
