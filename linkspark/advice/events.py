@@ -48,7 +48,7 @@ class EventAdvice(Advice):
 
 def refuse_model(family: str, has_offset: bool, has_follow_up_end: bool) -> None:
     """What the settings alone rule out, before any row is read."""
-    if family_named(family, None).is_survival:
+    if family_named(family, None).has_free_baseline:
         if not has_follow_up_end:
             raise InputError(
                 "A survival model with missed_rate or false_link_rate needs follow_up_end: the time at which each "

@@ -32,8 +32,25 @@ class Hazards:
         with np.errstate(divide="ignore"):
             return np.log(hazard), np.interp(times, known, stored["variance"]), np.column_stack(with_ratios)
 
+    def _by_power_law(self, x: Array, offset: Array | float, times: Array) -> tuple[Array, Array]:
+        law, away = self.stored["power_law"], x - self.stored["centre"]
+        rows, covariance = (
+            np.column_stack([np.ones(len(x)), np.zeros(len(x)) - offset, away]),
+            np.array(law["covariance"]),
+        )
+        log_time, shared = np.log(np.where(times > 0, times, 1.0)), rows @ covariance
+        log_hazard = (rows @ [law["level"], law["shape"], *self.stored["log_ratios"]])[:, None] + law[
+            "shape"
+        ] * log_time
+        variance = np.sum(shared * rows, axis=1)[:, None] + log_time * (
+            2 * shared[:, 1:2] + log_time * covariance[1, 1]
+        )
+        return np.where(times > 0, log_hazard, -np.inf), np.sqrt(np.maximum(variance, 0))
+
     def at(self, x: Array, offset: Array | float, strata: Array, times: Array) -> tuple[Array, Array]:
-        """log H and its standard error, by row and time. It is NaN after the stratum's last stored time."""
+        """log H and its standard error, by row and time. A Cox model's is NaN after the stratum's last stored time."""
+        if self.stored.get("power_law"):
+            return self._by_power_law(x, offset, times)
         parts = [self._of_stratum(stratum, times) for stratum in range(len(self.labels))]
         log_hazard, variance, with_ratios = (np.array(part) for part in zip(*parts, strict=True))
         away = x - self.stored["centre"]

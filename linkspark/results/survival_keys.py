@@ -109,6 +109,7 @@ class _Description:
             "covariance": baseline.covariance,
             "offset_factor": baseline.offset_factor,
             "strata": sorted(strata, key=lambda stratum: stratum["label"]),
+            **({"power_law": vars(baseline.power_law)} if baseline.power_law else {}),
         }
 
     def _correction(self) -> Correction | None:

@@ -16,17 +16,26 @@ class StratumRecord(Record):
     with_ratios: list[list[Number]]
 
 
+class PowerLawRecord(Record):
+    level: FiniteFloat
+    shape: FiniteFloat
+    covariance: list[list[FiniteFloat]]
+
+
 class BaselineRecord(Record):
     centre: list[FiniteFloat]
     log_ratios: list[FiniteFloat]
     covariance: list[list[FiniteFloat]]
     offset_factor: FiniteFloat
     strata: list[StratumRecord]
+    power_law: PowerLawRecord | None = None
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
         by_term: list[Sized] = [self.centre, self.covariance, *self.covariance]
         by_term += [row for stratum in self.strata for row in stratum.with_ratios]
+        if law := self.power_law:
+            by_term += [law.covariance[2:], *(row[2:] for row in law.covariance)]
         by_time = [{len(s.times), len(s.log_hazard), len(s.variance), len(s.with_ratios)} for s in self.strata]
         if any(len(part) != len(self.log_ratios) for part in by_term) or any(len(sizes) > 1 for sizes in by_time):
             raise ValueError("the parts of a baseline do not fit each other")

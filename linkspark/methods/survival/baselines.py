@@ -28,6 +28,16 @@ class LogHazard:
 
 
 @dataclass(frozen=True)
+class PowerLaw:
+    """A Weibull's b(t) = level + shape·log t, which holds at any time. Its offset factor is −shape."""
+
+    level: float
+    shape: float
+    covariance: Array
+    """Of the level, the shape and γ."""
+
+
+@dataclass(frozen=True)
 class Baseline:
     centre: Array
     """In the shards' columns, for each of the fit's coefficients."""
@@ -35,6 +45,7 @@ class Baseline:
     covariance: Array
     strata: list[LogHazard]
     offset_factor: float = 1.0
+    power_law: PowerLaw | None = None
 
 
 @runtime_checkable
@@ -43,6 +54,23 @@ class HasBaseline(Protocol):
 
     def baseline(self, fit: Fit, times: list[Array]) -> Baseline:
         """`times` are by stratum, and there may be no strata."""
+
+
+def weibull_baseline(fit: Fit, times: list[Array]) -> Baseline:
+    """From a θ that begins with β and log σ: log H = (log t − η)/σ."""
+    assert fit.covariance is not None
+    facts, beta, d = fit.estimator.problem.facts, fit.beta, len(fit.beta)
+    centre, shape = facts.gram[-1, :-2] / facts.rows, float(np.exp(-fit.solution.theta[d]))
+    values = shape * np.concatenate([[-centre @ beta, 1.0], -beta])
+    slopes = np.column_stack([-shape * np.vstack([centre, np.zeros(d), np.eye(d)]), -values])
+    covariance = slopes @ fit.covariance[: d + 1, : d + 1] @ slopes.T
+
+    def of_stratum(some: Array) -> LogHazard:
+        at = np.column_stack([np.ones(len(some)), np.log(some, out=np.full(len(some), np.nan), where=some > 0)])
+        return LogHazard(at @ values[:2], np.sum(at @ covariance[:2, :2] * at, axis=1), at @ covariance[:2, 2:])
+
+    law = PowerLaw(values[0], shape, covariance)
+    return Baseline(centre, values[2:], covariance[2:, 2:], [of_stratum(some) for some in times], -shape, law)
 
 
 def cox_baseline(fit: Fit, times: list[Array], variances: Variances) -> Baseline:

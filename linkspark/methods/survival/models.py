@@ -132,7 +132,8 @@ class WeibullModel(SurvivalModel):
         if not (isinstance(found, Solution) and found.converged):
             return False
         # A root of the clean file's score is a maximum.
-        return bool(np.linalg.eigvals(np.linalg.solve(estimator.search().metric, found.evaluation.jacobian)).real.min() > 0)
+        curvatures = np.linalg.eigvals(np.linalg.solve(estimator.search().metric, found.evaluation.jacobian))
+        return bool(curvatures.real.min() > 0)
 
 
 MODELS: dict[str, type[SurvivalModel]] = {"cox": CoxModel, "weibull": WeibullModel}

@@ -24,8 +24,10 @@ from linkspark.arrays import Array, Matrix, cross, dense, gram, scale_rows, side
 from linkspark.engine.shard import Pool, Shard
 from linkspark.engine.stats import Stats, total
 from linkspark.methods.rate_estimate import RateError, RateEstimate
+from linkspark.methods.survival.baselines import Baseline, weibull_baseline
 from linkspark.methods.survival.corrections import AsLinked
 from linkspark.methods.unmixed.unmixing import Unmixing
+from linkspark.solver.fit import Fit
 from linkspark.solver.newton import TOLERANCE, Evaluation, Search, Solution
 from linkspark.solver.passes import Steps, one_pass
 from linkspark.solver.problem import Estimator, over_rows
@@ -117,7 +119,9 @@ class _Rows:
             scale_eta, scale_scale = scale_eta - for_scale * in_eta, scale_scale - for_scale * in_scale
         return {
             "score": np.append(x.T @ for_eta, for_scale.sum()),
-            "jacobian": np.block([[gram(x, eta_eta), (x.T @ eta_scale)[:, None]], [x.T @ scale_eta, scale_scale.sum()]]),
+            "jacobian": np.block(
+                [[gram(x, eta_eta), (x.T @ eta_scale)[:, None]], [x.T @ scale_eta, scale_scale.sum()]]
+            ),
             "log": np.sum(event_z + np.log(k) * events - hazard),
         }
 
@@ -155,6 +159,9 @@ class _Weibull(Estimator):
     def _by_unit(self, terms: Matrix, shard: Shard) -> Matrix:
         units = self.problem.units(shard)
         return terms if len(units) == len(shard) else units.sum(terms)
+
+    def baseline(self, fit: Fit, times: list[Array]) -> Baseline:
+        return weibull_baseline(fit, times)
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
         return scale_details(solution.theta, covariance, self.problem.columns)
