@@ -76,6 +76,10 @@ class EventRates(Stacked):
         return (1 - self.false_share) * self.linked / (1 - self.missed)
 
     @property
+    def has_error(self) -> bool:
+        return bool(self.audit_errors or self.false_share.any())
+
+    @property
     def _without_event(self) -> Array:
         """1 − π, or the whole exposure of a count: what the false links fall on."""
         return np.ones(len(self.groups)) if self.are_counts else 1 - self.true_events / self.exposure

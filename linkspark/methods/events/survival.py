@@ -1,26 +1,38 @@
 """The spells that stand for a person's true follow-up, where the link is the event. `rates` gives their weights.
 
-They are the linked event, no event up to the planned end, and a false event at any time before that end. The last is
-spread over the cells of the time grid by their widths, through cumulative sums, so nothing is drawn at random.
+They are the linked event, no event up to the planned end, and a false event at any time before that end. For hazard
+ratios, all three stop at the person's horizon.
+
+A linked event has a negative weight from its time to its planned end, which makes late risk sets noisy, and
+`risk_sets` gives those less weight. The noise is judged at the plain fit's hazard ratios, so that it stays fixed and
+the Jacobian is exact.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from linkspark.arrays import Array, cross, dense, ratio
+from linkspark.arrays import Array, Matrix, cross, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
-from linkspark.methods.events.rates import NUDGE, EventRates
+from linkspark.methods.events.horizons import CoxHorizons, hazard_limits
+from linkspark.methods.events.nodes import Nodes, WithFalseEvents
+from linkspark.methods.events.rates import NUDGE, EventRates, Shares
 from linkspark.methods.events.stated import Outcomes
 from linkspark.methods.method import Plan
 from linkspark.methods.survival.corrections import Correction, Setting
 from linkspark.methods.survival.models import CoxModel
-from linkspark.methods.survival.pairings import Pairing, Spells, Terms, own_rows
+from linkspark.methods.survival.pairings import Pairing, Spells, Terms, Timeline, own_rows
 from linkspark.methods.workbench import Workbench
-from linkspark.prepare.time_grid import TimeGrid, rounded
+from linkspark.prepare.time_grid import rounded
+from linkspark.solver.passes import Steps
+from linkspark.solver.problem import Problem
+
+_HORIZON_NOTE = (
+    "It leaves out a person's follow-up once their predicted survival is so low that no link more likely means a "
+    "missed event."
+)
 
 
 def read_follow_up(shard: Shard) -> Outcomes:
@@ -28,100 +40,95 @@ def read_follow_up(shard: Shard) -> Outcomes:
     return Outcomes(1.0 * shard.event, shard.weight, shard.time)
 
 
-def _by_row(entries: list[Array], columns: list[Array], width: int) -> sparse.csr_array:
-    """Each row has one entry from each of the arrays."""
-    rows, each = len(entries[0]), len(entries)
-    content = (np.column_stack(entries).ravel(), np.column_stack(columns).ravel(), np.arange(rows + 1) * each)
-    return sparse.csr_array(content, (rows, width))
-
-
-@dataclass(frozen=True, kw_only=True)
-class _WithFalseEvents(Pairing):
-    """Its marks hold each false event in the cell of the planned end. It spreads them from there."""
-
-    grid: TimeGrid
-    false_weight: Array
-    entry_cell: Array
-    exit_cell: Array
-    end_cell: Array
-
-    @cached_property
-    def _widths(self) -> Array:
-        """By cell: the time since the one before. A stratum's first has none."""
-        return np.maximum(np.diff(self.grid.cell_times, prepend=0.0), 0.0)
-
-    @cached_property
-    def _moves(self) -> sparse.csr_array:
-        """By row: a weight on each cell's event, and then on the sum of those up to each cell, by their widths."""
-        times, cells = self.grid.cell_times, len(self.grid)
-        span = times[self.end_cell] - times[self.entry_cell]
-        density = ratio(self.false_weight, span)
-        columns = [self.end_cell, cells + self.end_cell, cells + self.entry_cell]
-        return _by_row([-density * span, density, -density], columns, 2 * cells)
-
-    def by_slot(self, weight: Array) -> Array:
-        found, (at_end, spread) = super().by_slot(weight), np.split(dense(self._moves.T @ self.carried(weight)), 2)
-        found[len(self.grid) :] += at_end + self._widths[:, None] * self.grid.from_here_on(spread)
-        return found
-
-    def marked(self, table: Array) -> Array:
-        of_events = table[len(self.grid) :]
-        cumulative = self.grid.up_to_here((of_events.T * self._widths).T)
-        return super().marked(table) + self._moves @ np.concatenate([of_events, cumulative])
-
-    def noise_by_slot(self) -> Array:
-        """A linked event's negative weight is in the risk sets from its time to the planned end."""
-        assert self.noise is not None
-        variance, slots = self.noise * self.r**2, 2 * len(self.grid)
-        return np.bincount(self.end_cell, variance, slots) - np.bincount(self.exit_cell, variance, slots)
+def _marks(timeline: Timeline, strata: Array, linked: Spells, spells: list[tuple[Array, Array, bool]]) -> Matrix:
+    """Each row has all of `spells`: a share of its weight, an exit, and whether that is an event."""
+    (shares, exits, are_events), each = zip(*spells, strict=True), len(spells)
+    weight = (np.column_stack(shares) * linked.weight[:, None]).ravel()
+    entry = None if linked.entry is None else np.repeat(linked.entry, each)
+    in_runs = Spells(weight, entry, np.column_stack(exits).ravel(), np.tile(are_events, len(strata)))
+    return timeline.marks(in_runs, np.repeat(strata, each), np.arange(len(strata) + 1) * each)
 
 
 @dataclass(frozen=True)
 class ForEvents(Correction):
     rates: EventRates
+    horizons: CoxHorizons
+    stacks_in_hazards = True
 
     @property
-    def stacked(self) -> EventRates:
-        return self.rates
+    def stacked(self) -> EventRates | None:
+        return self.rates if self.rates.has_error else None
 
-    def _pairing(self, setting: Setting, shard: Shard) -> Pairing:
-        timeline, rows, outcomes = setting.timeline, own_rows(shard), read_follow_up(shard)
-        grid, strata, linked = timeline.grid, timeline.strata(rows), timeline.spells(shard)
-        shares, end = self.rates.shares(shard, outcomes), linked.exit.copy()
-        end[linked.event] = grid.knots(rounded(self.rates.stated.planned_ends(shard, outcomes)[linked.event]))
-        spells = Spells(
-            (np.column_stack(shares) * linked.weight[:, None]).ravel(),
-            None if linked.entry is None else np.repeat(linked.entry, len(shares)),
-            np.column_stack([linked.exit, end, end]).ravel(),
-            np.tile([True, False, True], len(shard)),
-        )
-        marks = timeline.marks(spells, np.repeat(strata, len(shares)), np.arange(len(shard) + 1) * len(shares))
-        weight, entry = setting.analysis_weight(shard), 0 * end if linked.entry is None else linked.entry
-        return _WithFalseEvents(
+    def details(self) -> dict[str, Any]:
+        return {"note": _HORIZON_NOTE} if self.rates.missed.any() else {}
+
+    def gather(self, problem: Problem, timeline: Timeline) -> Steps[Any]:
+        yield from ()
+        return Nodes.of(timeline.grid)
+
+    def _ends(self, setting: Setting, shard: Shard, linked: Spells) -> tuple[Array, Array]:
+        """The knots of the planned end, and of where follow-up stops. Curves have no model, and so no horizons."""
+        grid, planned = setting.timeline.grid, linked.exit.copy()
+        times = self.rates.stated.planned_ends(shard, read_follow_up(shard))
+        planned[linked.event] = grid.knots(rounded(times[linked.event]))
+        if setting.risk.coefficients is None:
+            return planned, planned
+        horizons = self.horizons.times(shard, hazard_limits(self.rates)[self.rates.group_of(shard)])
+        stop, is_cut = planned.copy(), horizons < times
+        stop[is_cut] = grid.knots(horizons[is_cut])
+        return planned, stop
+
+    def _pairing(self, setting: Setting, shard: Shard, shares: Shares) -> Pairing:
+        timeline, rows, nodes = setting.timeline, own_rows(shard), setting.known
+        strata, linked = timeline.strata(rows), timeline.spells(shard)
+        planned, stop = self._ends(setting, shard, linked)
+        first, last, final = (nodes.at(strata, knots) for knots in (linked.entry, stop, planned))
+        span, seen = (nodes.times[node] - nodes.times[first] for node in (final, last))
+        # An event after the stop is no event up to it. A follow-up that holds no node has its false event at its end.
+        event = shares.linked_event * (linked.exit <= stop)
+        density, at_end = ratio(shares.false_event, span), shares.false_event * (span == 0)
+        no_event = sum(shares) - event - at_end - density * seen
+        spells = [(event, linked.exit, True), (no_event, stop, False), (at_end, stop, True)]
+        marks = _marks(timeline, strata, linked, spells)
+        if linked.entry is not None:  # The events that are spread enter late too.
+            marks -= _marks(timeline, strata, linked._replace(entry=None), [(density * seen, linked.entry, False)])
+        weight = setting.analysis_weight(shard)
+        size = weight if setting.risk.coefficients is None else weight * self.horizons.risk.of(rows)
+        return WithFalseEvents(
             rows,
             weight,
             marks,
             setting.risk,
-            noise=shares.linked_event * (shares.linked_event - 1) * weight**2 * linked.weight,
-            grid=grid,
-            false_weight=shares.false_event * linked.weight,
-            entry_cell=grid.cells(strata, entry),
-            exit_cell=grid.cells(strata, linked.exit),
-            end_cell=grid.cells(strata, end),
+            noise=event * (event - 1) * size**2 * linked.weight,
+            nodes=nodes,
+            density=density * linked.weight,
+            first=first,
+            last=last,
+            noisy_cells=(timeline.grid.cells(strata, linked.exit), timeline.grid.cells(strata, stop)),
         )
 
     def pairings(self, setting: Setting, shard: Shard) -> tuple[list[Pairing], Stats]:
-        return [self._pairing(setting, shard)] if len(shard) else [], {}
+        if not len(shard):
+            return [], {}
+        return [self._pairing(setting, shard, self.rates.shares(shard, read_follow_up(shard)))], {}
 
     def slope(self, setting: Setting, terms: Terms, shard: Shard) -> Array:
-        own = self.own_terms(setting, terms, shard)
-        changes = [ForEvents(moved).own_terms(setting, terms, shard) - own for moved in self.rates.nudged()]
-        return np.hstack([cross(change / NUDGE, self.rates.by_group(shard)) for change in changes])
+        """The terms are linear in the shares. Without an audit m has no error, and needs no slope."""
+        rates, outcomes = self.rates, read_follow_up(shard)
+        shares, groups = np.array(rates.shares(shard, outcomes)), rates.by_group(shard)
+
+        def toward(nudged: EventRates) -> Array:
+            change = Shares(*(np.array(nudged.shares(shard, outcomes)) - shares) / NUDGE)
+            return cross(self._pairing(setting, shard, change).terms_by_row(terms), groups)
+
+        in_missed, in_false_chance = rates.nudged()
+        slope = toward(in_false_chance)
+        return np.hstack([toward(in_missed) if rates.audit_errors else 0 * slope, slope])
 
 
 def survival_plan(bench: Workbench, rates: EventRates, max_passes: int) -> Plan:
     model = bench.survival
     assert isinstance(model, CoxModel)
-    estimator = model.corrected(ForEvents(rates))
+    estimator = model.corrected(ForEvents(rates, CoxHorizons.of(model.naive.evaluation.state.sets)))
     estimator = replace(estimator, problem=replace(estimator.problem, max_passes=max_passes))
     return Plan(estimator, model.naive.theta, bench.starts.shards, on_sample=estimator)

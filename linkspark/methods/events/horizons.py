@@ -1,0 +1,50 @@
+"""The time after which a person's follow-up is left out of a corrected survival model.
+
+Someone of high risk who is still unlinked late in follow-up has more likely been missed than survived. Unmixing cancels
+such people with negative weights, which leaves noise and next to no information. Where most have the event, the score
+then often has no root. So follow-up stops once the plain fit's survival has fallen to the missed rate, H = log(1/m).
+
+That is censoring by the covariates alone, and brings no bias under the model. Under a wrong model it moves the target
+a little. A large file would show that, and can bear more noise, so the limit grows with the number of events.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from linkspark.arrays import Array
+from linkspark.engine.shard import Shard
+from linkspark.methods.events.nodes import Nodes
+from linkspark.methods.events.rates import EventRates
+from linkspark.methods.survival.pairings import Risk, own_rows
+from linkspark.methods.survival.risk_sets import RiskSets
+
+_SMALL_FILE = 2_000
+"""Events. Beyond them the limit grows as their fourth root, so that the noise still falls."""
+
+
+def hazard_limits(rates: EventRates) -> Array:
+    """By group: the cumulative hazard at which follow-up stops. There is none where no event is missed."""
+    with np.errstate(divide="ignore"):
+        return -np.log(rates.missed) * max(rates.linked.sum() / _SMALL_FILE, 1.0) ** 0.25
+
+
+@dataclass(frozen=True)
+class CoxHorizons:
+    risk: Risk
+    nodes: Nodes
+    cumulative: Array
+    """By node: the baseline hazard, summed over the earlier strata too, so that it can be searched."""
+
+    @classmethod
+    def of(cls, plain: RiskSets) -> "CoxHorizons":
+        nodes = Nodes.of(plain.setting.timeline.grid)
+        return cls(plain.setting.risk, nodes, np.cumsum(plain.hazard)[nodes.cells])
+
+    def times(self, shard: Shard, limits: Array) -> Array:
+        """By row. Infinite for those whose hazard never reaches their limit."""
+        assert shard.baseline is not None
+        at_entry = self.cumulative[self.nodes.at(shard.baseline, shard.entry_knot)]
+        node = np.searchsorted(self.cumulative, at_entry + limits / self.risk.of(own_rows(shard)), side="right")
+        is_reached = node < self.nodes.grid.strata.bounds[1:][shard.baseline]
+        return np.where(is_reached, self.nodes.times.take(node, mode="clip"), np.inf)
