@@ -100,6 +100,23 @@ def table(exposure: str | None, frame: pd.DataFrame, terms: str, **settings: Any
     return figures.assign(estimate=figures[best], std_error=figures[f"{best}_se"])
 
 
+def survival(kind: str, frame: pd.DataFrame, terms: str, **settings: Any) -> pd.DataFrame:
+    """At two times: each group's Kaplan-Meier curve, or its predicted survival."""
+    quick = {"records": False, "sensitivity": False, "quiet": True, "curves_by": "group", "min_cell": 1}
+    result = linkspark.fit(frame, "Surv(time, died) ~ C(group)", family="cox", **quick, **settings)
+    times = np.array([0.4, 0.8]) * frame["end"].max()
+    if kind == "predicted":
+        groups = pd.DataFrame({"group": range(3)})
+        best, plain = (result.predict_survival(groups, times, method) for method in (None, "naive"))
+        return best.assign(estimate=best["survival"], plain=plain["survival"])
+    curves = result.kaplan_meier().rename(columns={"survival": "estimate"})
+    figures = curves.columns.intersection(["estimate", "std_error", "ci_low", "ci_high", "plain"])
+    read_off = [
+        {name: np.interp(times, one["time"], one[name]) for name in figures} for _, one in curves.groupby("group")
+    ]
+    return pd.concat(map(pd.DataFrame, read_off), ignore_index=True)
+
+
 ENDS = {"follow_up_end": "end"}
 MODELS: dict[str, tuple[Callable[..., pd.DataFrame], dict[str, str]]] = {
     "logistic": (partial(regression, "died ~", "binomial"), {}),
@@ -107,6 +124,8 @@ MODELS: dict[str, tuple[Callable[..., pd.DataFrame], dict[str, str]]] = {
     "counts": (partial(regression, "visits ~ offset(log(end)) +", "poisson"), {}),
     "cox": (partial(regression, "Surv(time, died) ~", "cox"), ENDS),
     "weibull": (partial(regression, "Surv(time, died) ~", "weibull"), ENDS),
+    "curves": (partial(survival, "curves"), ENDS),
+    "predicted": (partial(survival, "predicted"), ENDS),
     "shares": (partial(table, None), {}),
     "rates": (partial(table, "time"), ENDS),
 }

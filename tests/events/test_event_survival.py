@@ -14,6 +14,11 @@ FRAME["start"] = 1.0 * ((FRAME["time"] > 1) & (FRAME["psu"] < 10))
 YEARS = np.arange(1, 5)
 
 
+@pytest.fixture
+def no_horizons(monkeypatch):
+    monkeypatch.setattr("linkspark.methods.events.horizons._SMALL_FILE", 1e-9)
+
+
 def fit(formula="Surv(time, died) ~ x", frame=FRAME, **more):
     usual = {"family": "cox", "follow_up_end": "end", "sensitivity": False, "quiet": True}
     return linkspark.fit(frame, formula, **(usual | RATES | more))
@@ -52,7 +57,7 @@ def breslow_by_hand(weight=1.0, entry=0.0, strata=(True,)):
     return figures
 
 
-def test_cox_is_that_of_the_long_way():
+def test_cox_is_that_of_the_long_way(no_horizons):
     figures = breslow_by_hand()
     beta, moves = linearised(figures, len(FRAME))
     result = fit(ties="breslow", audit_size=100)
@@ -62,7 +67,7 @@ def test_cox_is_that_of_the_long_way():
     assert result["unmixed"].bse.to_numpy() == pytest.approx(np.sqrt(variance), rel=1e-4)
 
 
-def test_cox_with_strata_entry_and_a_design(monkeypatch):
+def test_cox_with_strata_entry_and_a_design(monkeypatch, no_horizons):
     monkeypatch.setattr("linkspark.methods.survival.risk_sets.CLEAR_OF_NOISE", 0.0)  # These risk sets are small.
     strata = [(FRAME["sex"] == sex).to_numpy() for sex in "fm"]
     beta, moves = linearised(breslow_by_hand(FRAME["w"].to_numpy(), FRAME[["start"]].to_numpy(), strata), len(FRAME))

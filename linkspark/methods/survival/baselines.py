@@ -55,12 +55,13 @@ def cox_baseline(fit: Fit, times: list[Array], variances: Variances) -> Baseline
     hazard, counting = grid.up_to_here(sets.hazard), counting_variance(sets)
     mean_x = ratio(sets.at_risk[:, 1:], sets.at_risk[:, :1]) - centre
     drift = ratio(grid.up_to_here(sets.hazard[:, None] * mean_x * ~sets.is_noisy[:, None]), hazard[:, None])
-    points, effects, with_beta = _at_fixed_beta(fit, times, variances)
+    points, effects, by_audit, with_beta = _at_fixed_beta(fit, times, variances)
 
     def of_stratum(stratum: int, some: Array) -> LogHazard:
         cells = cells_at(grid, stratum, some)
         shared = np.column_stack([points.between(column, stratum, some) for column in with_beta.T])
         own = points.between(effects, stratum, some) * ratio(counting[cells], hazard[cells] ** 2)
+        own += points.between(by_audit, stratum, some)
         moved = drift[cells] @ covariance
         # Noise can take a corrected hazard down for a while, and no true one falls.
         with np.errstate(all="ignore"):
@@ -70,10 +71,18 @@ def cox_baseline(fit: Fit, times: list[Array], variances: Variances) -> Baseline
     return Baseline(centre, fit.beta, covariance, [of_stratum(*one) for one in enumerate(times)])
 
 
-def _at_fixed_beta(fit: Fit, times: list[Array], variances: Variances) -> tuple[HazardPoints, Array, Array]:
-    """With the design effects of the cumulative hazards, and the covariances of their logarithms with β."""
+def _at_fixed_beta(fit: Fit, times: list[Array], variances: Variances) -> tuple[HazardPoints, Array, Array, Array]:
+    """With the design effects of the cumulative hazards and, of their logarithms, an audit's variance and the
+    covariances with β.
+    """
     state, width = fit.solution.evaluation.state, len(fit.beta) + 1
     points = HazardPoints.of(variances, state.setting.timeline, state.setting.risk, times)
-    joint = variances.covariance([(state.setting, state.terms), points.statistics])
-    with_beta = ratio(joint[width:, 1:width] @ fit.bread.T, points.hazards[:, None], np.nan)
-    return points, points.design_effects(np.diag(joint)[width:]), with_beta
+    joint, audit = variances.with_the_rates([(state.setting, state.terms), points.statistics])
+    shared = (joint + audit / variances.problem.share)[width:, 1:width]
+    with_beta = ratio(shared @ fit.bread.T, points.hazards[:, None], np.nan)
+    return (
+        points,
+        points.design_effects(np.diag(joint)[width:]),
+        ratio(np.diag(audit)[width:], points.hazards**2),
+        with_beta,
+    )

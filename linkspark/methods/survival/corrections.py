@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -49,6 +49,9 @@ class Setting:
 
 
 class Correction(ABC):
+    stacks_in_hazards: ClassVar[bool] = False
+    """Whether the error of `stacked` reaches baselines and curves through `slope`."""
+
     @property
     def stacked(self) -> Stacked | None:
         return None

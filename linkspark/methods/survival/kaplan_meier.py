@@ -49,12 +49,14 @@ def kaplan_meier(sets: RiskSets, times: list[Array], variances: Variances) -> li
     log_survival = timeline.grid.up_to_here(np.log(survives))
     greenwood = timeline.grid.up_to_here(ratio(1.0 * sets.events.tied, sets.divisor**2 * survives))
     points = HazardPoints.of(variances, timeline, Risk(), times)
-    effects = points.design_effects(np.diag(variances.covariance([points.statistics])))
+    sampling, audit = map(np.diag, variances.with_the_rates([points.statistics]))
+    effects, by_audit = points.design_effects(sampling), ratio(audit, points.hazards**2)
 
     def of_group(group: int, some: Array) -> Curve:
         cells = cells_at(timeline.grid, group, some)
         # Noise can take a corrected curve up for a while, and no true one rises.
         falling = np.minimum.accumulate(np.minimum(log_survival[cells], 0.0))
-        return Curve(falling, points.between(effects, group, some) * greenwood[cells], ~sets.is_noisy[cells])
+        spread = points.between(effects, group, some) * greenwood[cells]
+        return Curve(falling, spread + points.between(by_audit, group, some) * falling**2, ~sets.is_noisy[cells])
 
     return [of_group(*one) for one in enumerate(times)]

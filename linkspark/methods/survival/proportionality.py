@@ -11,14 +11,11 @@ from functools import partial
 import numpy as np
 
 from linkspark.arrays import Array
-from linkspark.engine.shard import Shard
 from linkspark.methods.survival.cox import Cox
 from linkspark.methods.survival.risk_sets import RiskSets
-from linkspark.methods.survival.variances import Variances
+from linkspark.methods.survival.variances import Variances, through_the_rate
 from linkspark.solver.fit import Fit
 from linkspark.solver.passes import run
-from linkspark.solver.stacked import Stacked
-from linkspark.solver.units import Rows
 
 
 @dataclass(frozen=True)
@@ -33,11 +30,6 @@ def _ranks(sets: RiskSets) -> Array:
     knots, tied = sets.setting.timeline.grid.cell_knots, sets.events.tied
     share = np.bincount(knots, tied) / tied.sum()
     return (np.cumsum(share) - share / 2 - 0.5)[knots]
-
-
-def _through_the_rate(stacked: Stacked, slope: Array, shard: Shard) -> Array:
-    influence = stacked.influence(shard, Rows().of(shard))
-    return np.zeros((len(shard), len(slope))) if influence is None else influence @ slope.T
 
 
 def changes_over_time(fit: Fit, variances: Variances) -> Changes | None:
@@ -58,7 +50,7 @@ def changes_over_time(fit: Fit, variances: Variances) -> Changes | None:
     unseen: Array | float = 0.0
     if cox.stacked and timed_slope is not None and own_slope is not None:
         slope = np.vstack([np.pad(one, [(1, 0), (0, 0)]) for one in (own_slope, timed_slope / share)])
-        more, outside = partial(_through_the_rate, cox.stacked, slope), cox.stacked.outside_covariance()
+        more, outside = partial(through_the_rate, cox.stacked, slope), cox.stacked.outside_covariance()
         unseen = 0.0 if outside is None else slope @ outside @ slope.T
     joint = variances.covariance([(rough.setting, one) for one in terms], more) / share + unseen
     to_change = fit.bread @ net / spread

@@ -17,6 +17,7 @@ from linkspark.methods.survival.risk_sets import RiskSets, risk_sets
 from linkspark.prepare.time_grid import TimeGrid, rounded
 from linkspark.solver.passes import run
 from linkspark.solver.problem import Problem, over_rows
+from linkspark.solver.stacked import Stacked
 from linkspark.solver.units import Rows
 from linkspark.study.study import Study
 from linkspark.study.variance import RowTerms, covariance
@@ -51,6 +52,22 @@ class Variances:
             return covariance(self.study, self.shards, kernel)
         return np.asarray(run(self.shards, over_rows(partial(self._meat, statistics, more)))["meat"])
 
+    def with_the_rates(self, statistics: list[Statistics]) -> tuple[Array, Array]:
+        """`covariance`, with the rows' pull on the rates. And what an audit of those adds, which no sample scales."""
+        stacked = self.correction.stacked
+        if not (stacked and self.correction.stacks_in_hazards):
+            found = self.covariance(statistics)
+            return found, np.zeros_like(found)
+        slope, outside = (
+            run(self.shards, over_rows(partial(self._slope, statistics)))["slope"],
+            stacked.outside_covariance(),
+        )
+        found = self.covariance(statistics, partial(through_the_rate, stacked, slope / self.problem.share))
+        return found, np.zeros_like(found) if outside is None else slope @ outside @ slope.T
+
+    def _slope(self, statistics: list[Statistics], shard: Shard) -> Stats:
+        return {"slope": np.vstack([self.correction.slope(*one, shard) for one in statistics])}
+
     def _row_terms(
         self, statistics: list[Statistics], more: Callable[[Shard], Array] | None, weighted: bool, shard: Shard
     ) -> RowTerms:
@@ -64,6 +81,11 @@ class Variances:
     def __getstate__(self) -> dict[str, object]:
         """Tasks need neither the shards nor the study."""
         return {"correction": self.correction, "problem": self.problem}
+
+
+def through_the_rate(stacked: Stacked, slope: Array, shard: Shard) -> Array:
+    influence = stacked.influence(shard, Rows().of(shard))
+    return np.zeros((len(shard), len(slope))) if influence is None else influence @ slope.T
 
 
 def every_stratum(times: Array, count: int) -> TimeGrid:
