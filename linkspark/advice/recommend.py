@@ -27,7 +27,7 @@ TOTALS, _AT_OWN_RATE = "(block totals)", "(unmixed at a likelihood's rate)"
 """Fits that are made only to judge others."""
 _LEVEL = 0.01
 _LEVEL_IF_SHARPER = 0.001
-"""Rejecting a trimmed fit by chance can cost a tenfold error, and its own bias is small."""
+"""Rejecting a trimmed fit or a survival mixture by chance can cost a tenfold error, and their own bias is small."""
 _BEATS_REFERENCE, _BEATS_EQUAL = 0.9, 0.97
 """The standard errors that a method needs, against one that assumes less and against one preferred by a hair."""
 _EVIDENT_BY_LIKELIHOOD = 4.0
@@ -131,7 +131,7 @@ class _Choice:
             fit, p_value, assumes = difference.fit, difference.p_value(), METHODS[name].assumes
             fit.details["specification_p_value"] = p_value
             against = wording.TOTALS_FIT if reference == TOTALS else REFERENCE
-            level = _LEVEL_IF_SHARPER if assumes is Assumes.BOUNDED_RESIDUALS else _LEVEL
+            level = _LEVEL_IF_SHARPER if assumes is Assumes.BOUNDED_RESIDUALS or self.bench.survival else _LEVEL
             if assumes is Assumes.FEW_MISMATCHES:
                 fit.details |= {"bias": difference.value, "bias_covariance": difference.covariance}
                 worst = np.max(np.abs(difference.value)[1:] / np.sqrt(np.diag(fit.beta_covariance))[1:], initial=0)
@@ -144,6 +144,10 @@ class _Choice:
             return None
         sound = [name for name in self._assuming(Assumes.DISTRIBUTION) if not self._objection(name)]
         rate = self.known.rate
+        if self.bench.survival and rate and (self.known.is_given or rate.rests_on_totals):
+            # Unmixing survival times is noisy, and under ties may have no rows to go on.
+            judge = self.reference
+            return next((name for name in sound if not judge or self._agrees(name, judge, _LEVEL_IF_SHARPER)), None)
         if self.reference == TOTALS or self.known.is_given or (rate and rate.rests_on_totals):
             return next((name for name in sound if self._agrees(name, self.reference)), None)
         sound = [name for name in sound if self._agrees(name, TOTALS) or not self.suite.usable(TOTALS)]

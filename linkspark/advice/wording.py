@@ -69,6 +69,8 @@ def why_recommended(assumes: Assumes, reference: str | None, rate: RateEstimate,
     if assumes is Assumes.DISTRIBUTION and not is_given:
         agrees = f"It also agrees with {reference or 'unmixing at its own rate'}, which assumes less."
         return f"Its whole model passed the checks. {agrees} {origin}"
+    if assumes is Assumes.DISTRIBUTION and reference is None:
+        return f"Its model passed the checks, though unmixing gave no fit to compare it with. {origin}"
     return f"It agrees with {reference}, which assumes less, and no method fitted is clearly more precise. {origin}"
 
 

@@ -8,6 +8,8 @@ from linkspark.methods.likelihood.permutations import LARGEST
 from linkspark.methods.likelihood.priors import ByPredictors, BySize, Known, Prior
 from linkspark.methods.method import Applicability, Assumes, Method, Plan, refuse_noise_free, why_all_certain
 from linkspark.methods.mismatch import Mismatch
+from linkspark.methods.survival import mixture_method as for_survival
+from linkspark.methods.survival.mixture import SurvivalMixture
 from linkspark.methods.workbench import Linkage, Workbench
 from linkspark.solver.fit import Fit
 from linkspark.solver.problem import Guess, Problem
@@ -62,9 +64,25 @@ class MixtureMethod(_LikelihoodMethod):
     name = "mixture"
     about = "Weights each row by the probability that its link is right."
     preference = 11
+    fits_survival = True
 
     def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
-        return Applicability(why_all_certain(problem), _why_too_small(problem))
+        allows_lone_rows = linkage.has_follow_up and linkage.lone_rows_can_be_wrong
+        return Applicability(None if allows_lone_rows else why_all_certain(problem), _why_too_small(problem))
+
+    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
+        return for_survival.plan(bench, asked_for) if bench.survival else super().plan(bench, asked_for)
+
+    def review(self, fit: Fit, bench: Workbench) -> None:
+        (for_survival if bench.survival else super()).review(fit, bench)
+
+    def objection(self, fit: Fit, bench: Workbench) -> str | None:
+        return for_survival.objection(fit, bench) if bench.survival else super().objection(fit, bench)
+
+    def own_mismatch(self, fit: Fit) -> Mismatch | None:
+        if isinstance(fit.estimator, SurvivalMixture):
+            return None if fit.estimator.rate else fit.estimator.mismatch_at(fit.solution.theta)
+        return super().own_mismatch(fit)
 
     def prior(self, bench: Workbench) -> Prior:
         match, linkage = bench.prepared.match, bench.linkage
