@@ -18,6 +18,9 @@ from linkspark.prepare.hashing import row_hashes
 from linkspark.prepare.routing import scatter
 
 _DISPERSIONS = {"gaussian": 0.25, "gamma": 0.02, "negative_binomial": 0.1, "quasipoisson": 2.0}
+_TIME_SCALE = 0.7
+"""σ of simulated times, which gives a hazard that rises."""
+_PILOT_ROWS = 50_000
 
 
 def shuffle_within(rng: np.random.Generator, block: Array, chance: Array | float) -> Array:
@@ -53,6 +56,8 @@ class Simulation:
     signal: float = 1.0
     dispersion: float | None = None
     trials: int = 1
+    censoring: float = 0.3
+    """For survival: the share of rows whose follow-up ends without an event."""
 
     def __post_init__(self) -> None:
         family_named(self.family, self.link)
@@ -62,6 +67,8 @@ class Simulation:
             raise InputError(f"With blocks of {self.block_size}, the mismatch rate must be from 0 to {most:.4g}.")
         if self.dispersion is not None and not self.dispersion > 0:
             raise InputError("dispersion must be above zero.")
+        if not 0 <= self.censoring < 1:
+            raise InputError("censoring is a share: at least 0 and below 1.")
 
     @cached_property
     def coefficients(self) -> Array:
@@ -77,11 +84,34 @@ class Simulation:
 
     def truth(self) -> dict[str, Any]:
         features = [f"x{j}" for j in range(self.features)]
+        family = family_named(self.family, self.link)
+        coefficients = list(zip(["Intercept", *features], self.coefficients.tolist(), strict=True))
         return {
-            "coefficients": dict(zip(["Intercept", *features], self.coefficients.tolist(), strict=True)),
-            "formula": f"y ~ {' + '.join(features)}",
+            "coefficients": dict(coefficients[family.has_free_baseline :]),
+            "formula": f"{'Surv(time, event)' if family.is_survival else 'y'} ~ {' + '.join(features)}",
             **asdict(self),
         }
+
+    def _features(self, rng: np.random.Generator, rows: int) -> Array:
+        return rng.uniform(-np.sqrt(3), np.sqrt(3), (self.features, rows))
+
+    def _times_to_event(self, rng: np.random.Generator, x: Array) -> Array:
+        """Weibull's, with coefficients that are log hazard ratios for a Cox model and log time ratios otherwise."""
+        scale, eta = self.dispersion or _TIME_SCALE, self.coefficients[1:] @ x
+        eta = -scale * eta if family_named(self.family).has_free_baseline else eta
+        return np.exp(self.coefficients[0] + eta) * rng.exponential(size=len(eta)) ** scale
+
+    @cached_property
+    def _longest_follow_up(self) -> float:
+        """People join at an even pace until the study ends, so that follow-up is uniform up to this."""
+        rng = np.random.default_rng([self.seed, 2])
+        times = self._times_to_event(rng, self._features(rng, _PILOT_ROWS))
+        return float(np.quantile(times / rng.random(_PILOT_ROWS), 1 - self.censoring))
+
+    def _follow_up(self, rng: np.random.Generator, x: Array) -> dict[str, Array]:
+        times, end = self._times_to_event(rng, x), self._longest_follow_up * rng.random(x.shape[1])
+        end = end if self.censoring else np.inf
+        return {"time": np.minimum(times, end), "event": (times <= end).astype(np.int8)}
 
     def chunk(self, number: int) -> pa.Table:
         first = number * self._chunk_rows
@@ -89,21 +119,26 @@ class Simulation:
             np.arange(first, min(first + self._chunk_rows, self.rows)),
             np.random.default_rng([self.seed, 1, number]),
         )
-        x = rng.uniform(-np.sqrt(3), np.sqrt(3), (self.features, len(ids)))
+        x = self._features(rng, len(ids))
+        true = self._follow_up(rng, x) if family_named(self.family).is_survival else {"y": self._responses(rng, x)}
+        block = ids // self.block_size
+        source = shuffle_within(rng, block, chance_for_rate(self.mismatch_rate, self.block_size))
+        columns = {"id": ids, "block": block, **{f"x{j}": column for j, column in enumerate(x)}}
+        columns |= {name: values[source] for name, values in true.items()}
+        columns |= {f"true_{name}": values for name, values in true.items()} | {"true_source": ids[source]}
+        has_trials = self.family == "binomial" and self.trials > 1
+        return pa.table(columns | ({"trials": np.full(len(ids), self.trials, float)} if has_trials else {}))
+
+    def _responses(self, rng: np.random.Generator, x: Array) -> Array:
         family = family_named(self.family, self.link).with_dispersion(
             self.dispersion or _DISPERSIONS.get(self.family, 1.0)
         )
-        trials = np.full(len(ids), self.trials if self.family == "binomial" else 1, float)
+        trials = np.full(x.shape[1], self.trials if self.family == "binomial" else 1, float)
         mu = family.mean(self.coefficients[0] + self.coefficients[1:] @ x)
         if not (np.abs(mu) < 1e15).all():
             raise InputError("With this intercept and signal, some means are out of range.")
         true_y = family.sample(rng, mu, trials) * trials
-        true_y = true_y.round() if self.family == "binomial" else true_y
-        block = ids // self.block_size
-        source = shuffle_within(rng, block, chance_for_rate(self.mismatch_rate, self.block_size))
-        columns = {"id": ids, "block": block, **{f"x{j}": column for j, column in enumerate(x)}}
-        columns |= {"y": true_y[source], "true_y": true_y, "true_source": ids[source]}
-        return pa.table(columns | ({"trials": trials} if trials[0] > 1 else {}))
+        return true_y.round() if self.family == "binomial" else true_y
 
     def tables(self, engine: Engine) -> Bag[pa.Table]:
         """With the rows of each block scattered through the file, as they are in a real one."""

@@ -317,6 +317,7 @@ def from_splink(predictions: str, responses: str, covariates: str, pairs_output:
 @click.option("--signal", default=1.0, show_default=True, help="Length of the other coefficients.")
 @click.option("--dispersion", type=float, help="By default one that suits the family.")
 @click.option("--trials", default=1, show_default=True, help="Binomial trials.")
+@click.option("--censoring", default=0.3, show_default=True, help="For cox and weibull: the share with no event.")
 @setting_options(*_JOB_FLAGS)
 def simulate(**flags: Any) -> int:
     """Write a simulated linked file as Parquet, with the true coefficients in _truth.json.
