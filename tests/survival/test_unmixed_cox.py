@@ -75,7 +75,7 @@ def test_the_estimate_solves_the_dense_equations(case, whole_tail):
 def test_the_sandwich_holds_each_rows_part_in_risk_sets_and_pools(case, whole_tail):
     """Against the infinitesimal jackknife, with the weight of a unit nudged in everything that it touches."""
     block, _, late, linkage = CASES[case]
-    data = coarse(150, block // 4 if block > 5 else block, late)
+    data = coarse(400, min(block, 400), late)
     fitted = linkspark.fit(data, "Surv(start, time, event) ~ x + z + strata(s)", mismatch_rate=RATE, **ONLY, **linkage)
     beta, same = fitted["unmixed"].params.to_numpy(), np.equal.outer(*[data.block.to_numpy()] * 2)
     redrawn = RATE * same[0].sum() / (same[0].sum() - 1)
@@ -134,14 +134,11 @@ def test_every_way_of_knowing_the_rate_finds_the_clean_fit(known):
         "pairs": {"pairs": pairs, "id": "id"},
         "survey": blocked | {"survey_weights": "w", "cluster": "block"},
     }[known]
-    if known == "pairs":
-        data = data[~doubtful | True]
     formula, quick = "Surv(time, event) ~ x + z + strata(s)", {"family": "cox", "sensitivity": False, "records": False}
     target = linkspark.fit(clean, formula, methods="naive", **quick)["naive"]
     result = linkspark.fit(data, formula, methods="naive,unmixed", **quick, **linkage)
     assert abs(result["naive"].params["x"] - target.params["x"]) > 5 * target.bse["x"]
-    if known != "pairs":
-        assert result.recommended == "unmixed"
+    assert result.recommended == "unmixed"
     assert (abs(result["unmixed"].params - target.params) < 2 * result["unmixed"].bse).all()
 
 

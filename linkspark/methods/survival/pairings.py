@@ -59,10 +59,11 @@ class Timeline:
         """A row for each run of spells, or for each spell, and a column for each slot."""
         exit_cell = self.grid.cells(strata, spells.exit)
         slot, weight = exit_cell + len(self.grid) * spells.event, spells.weight
-        runs = np.arange(len(slot) + 1) if runs is None else runs
+        are_own, runs = runs is None, np.arange(len(slot) + 1) if runs is None else runs
         if spells.entry is not None:
-            # On a sampled grid a short spell may begin in the cell of its own event.
-            entry_cell = np.minimum(self.grid.cells(strata, spells.entry), exit_cell - spells.event)
+            # On a sampled grid a short spell may begin in the cell of its own event, and must still be at risk there.
+            entry_cell = self.grid.cells(strata, np.minimum(spells.entry, spells.exit - spells.event))
+            entry_cell = np.minimum(entry_cell, exit_cell - spells.event) if are_own else entry_cell
             slot, weight = np.column_stack([slot, entry_cell]).ravel(), np.column_stack([weight, -weight]).ravel()
             runs = 2 * runs
         return sparse.csr_array((weight, slot, runs), (len(runs) - 1, self.slots))
@@ -132,6 +133,14 @@ class Pairing:
         return self.marks.T @ (
             variance if self.carrier is None else np.bincount(self.carrier, variance, self.marks.shape[0])
         )
+
+    def noise_by_column(self) -> Array | float:
+        """Σ noise·r²·x. Over its first element, it is about the slope in β of the log of the noise's deviation."""
+        if self.noise is None:
+            return 0.0
+        marks = np.add.reduceat(np.append(np.abs(self.marks.data), 0.0), self.marks.indptr[:-1])
+        marks = marks if self.carrier is None else marks[self.carrier]
+        return self.risk.columns(self.rows).T @ (self.noise * self.r**2 * marks)
 
     def marked(self, table: Array) -> Array:
         """By covariate row: the sum of a table over its slots."""

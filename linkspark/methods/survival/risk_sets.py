@@ -47,6 +47,8 @@ class RiskSets:
     divisor: Array
     """M."""
     means: TiedMeans
+    noise_slope: Array
+    """Of log M in β, where M is not S₀."""
 
     @property
     def is_noisy(self) -> Array:
@@ -90,7 +92,8 @@ class RiskSets:
     def between(self, factor: Array) -> Array:
         """What the Jacobian loses to the risk sets' means, with each cell counted `factor` times."""
         of_all, of_dying = (pull * factor[:, None] for pull in self.pulls)
-        return of_all.T @ self.at_risk - of_dying.T @ self.dying
+        in_tail = (factor * self.is_noisy) @ self.scores
+        return of_all.T @ self.at_risk - of_dying.T @ self.dying - np.outer(in_tail, self.noise_slope)
 
     def by_slot(self, met: Array, spared: Array) -> Array:
         """From what each cell does to those at risk, and spares the dying, to the sum up to each slot."""
@@ -120,6 +123,7 @@ def _sums(correction: Correction, setting: Setting, with_events: bool, shard: Sh
     (pairings, carried), timeline = correction.pairings(setting, shard), setting.timeline
     cells = len(timeline.grid)
     sums = total({"risk": p.by_slot(p.weight * p.r), "noise": p.noise_by_slot()} for p in pairings)
+    sums["noise_by_column"] = sum(pairing.noise_by_column() for pairing in pairings)
     if with_events and pairings:
         sums["events"] = sum(pairing.by_slot(pairing.weight)[cells:] for pairing in pairings)
     if with_events and len(shard):
@@ -138,4 +142,6 @@ def risk_sets(correction: Correction, setting: Setting, efron: bool, events: Eve
     spread = np.sqrt(np.maximum(grid.from_here_on(np.add(*np.split(noise, 2))), 0))
     divisor = np.maximum(at_risk[:, 0], CLEAR_OF_NOISE * spread)
     means = tied_means(events.tied if efron else np.ones(len(grid)), np.clip(ratio(dying[:, 0], divisor), 0, 1))
-    return RiskSets(replace(setting, carried=sums["carried"]), events, at_risk, dying, divisor, means)
+    by_column = np.zeros(at_risk.shape[1]) + sums["noise_by_column"]
+    setting = replace(setting, carried=sums["carried"])
+    return RiskSets(setting, events, at_risk, dying, divisor, means, ratio(by_column, by_column[:1]))
