@@ -71,7 +71,9 @@ def simulated(arguments: argparse.Namespace) -> None:
     for censoring in map(float, arguments.censoring.split(",")):
         errors, covered, chosen, failed = {}, {}, [], 0
         for run in range(arguments.runs):
-            design = Simulation(arguments.rows, 4, arguments.family, None, arguments.block, 0.15, run, censoring=censoring)
+            design = Simulation(
+                arguments.rows, 4, arguments.family, None, arguments.block, 0.15, run, censoring=censoring
+            )
             chunks = range(-(-arguments.rows // (TABLE_ROWS // arguments.block * arguments.block)))
             data, truth = pa.concat_tables(map(design.chunk, chunks)).to_pandas(), design.truth()
             settings = {"family": arguments.family, "block_by": "block", **QUICK}
@@ -85,9 +87,14 @@ def simulated(arguments: argparse.Namespace) -> None:
                 errors.setdefault(name, []).append(error)
                 covered.setdefault(name, []).append(error.abs() < fitted.critical_value() * fitted.bse)
         size = {name: np.sqrt(np.mean(np.square(found))) for name, found in errors.items()}
-        print(f"censoring {censoring}: {failed} of {arguments.runs} failed; {pd.Series(chosen).value_counts().to_dict()}")
+        print(
+            f"censoring {censoring}: {failed} of {arguments.runs} failed; {pd.Series(chosen).value_counts().to_dict()}"
+        )
         for name in errors:
-            print(f"  {name:12} error {size[name] / size['clean']:5.2f}  coverage {np.mean(covered[name]):.1%}", flush=True)
+            print(
+                f"  {name:12} error {size[name] / size['clean']:5.2f}  coverage {np.mean(covered[name]):.1%}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

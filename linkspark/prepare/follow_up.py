@@ -139,6 +139,10 @@ class FollowUp:
     earliest: float
     latest: float
 
+    @property
+    def has_entry(self) -> bool:
+        return bool(self.design.formula.response and "entry" in self.design.formula.response.parts)
+
     def of_covariates(self, table: pa.Table) -> dict[str, Any]:
         return {
             "baseline": self.baselines.numbers(self.design, table),

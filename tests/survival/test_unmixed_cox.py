@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import linkspark
-from linkspark.methods.survival import risk_sets
+from linkspark.methods.survival import horizon, risk_sets
 from linkspark.methods.survival.efron import tied_means
 from linkspark.prepare import follow_up
 
@@ -20,6 +20,7 @@ RATE = 0.1
 @pytest.fixture
 def whole_tail(monkeypatch):
     monkeypatch.setattr(risk_sets, "CLEAR_OF_NOISE", 0.0)
+    monkeypatch.setattr(horizon, "_LIMIT", np.inf)
 
 
 def expected_linkage(block, rate, stray_share=0.0):
@@ -92,11 +93,14 @@ def test_the_sandwich_holds_each_rows_part_in_risk_sets_and_pools(case, whole_ta
     np.testing.assert_allclose(fitted["unmixed"].cov_params(), influence @ influence.T, rtol=1e-3)
 
 
-def test_splitting_and_row_order_change_nothing():
-    data, formula = simulated(900, block=300, late=True), "Surv(start, time, event) ~ x + z + strata(s)"
+@pytest.mark.parametrize("late", [False, True])
+def test_splitting_and_row_order_change_nothing(late, monkeypatch):
+    monkeypatch.setattr(horizon, "_LIMIT", 2.0)
+    data, formula = simulated(900, block=300, late=late), f"Surv({'start, ' * late}time, event) ~ x + z + strata(s)"
     known = ONLY | {"ties": "efron", "block_by": "block", "mismatch_rate": RATE, "stray_share": 0.3}
     whole = linkspark.fit(data, formula, **known)
     split = linkspark.fit(data.sample(frac=1, random_state=0), formula, **known, shard_rows=100)
+    assert ("events_past_horizon" in whole["unmixed"].details) != late
     pd.testing.assert_frame_equal(whole.coefficients(), split.coefficients(), rtol=1e-6)
     pd.testing.assert_frame_equal(whole.kaplan_meier(), split.kaplan_meier(), rtol=1e-6)
 

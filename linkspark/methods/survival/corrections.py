@@ -144,15 +144,19 @@ class ForWrongPartners(Correction):
         if not (problem.has_split_blocks or self.rate.mismatch.has_strays):
             return {"wide": None}
         sums = yield from one_pass(partial(self._wide_sums, timeline))
-        marks = {name: decoys.marks_in_every_stratum(marks, timeline) for name, marks in sums["histograms"].items()}
-        return {"wide": sums["wide"], "totals": sums["totals"], "marks": marks}
+        return self.marked(sums, timeline)
+
+    def marked(self, known: Stats, timeline: Timeline) -> Stats:
+        """What was gathered, for a timeline with another horizon."""
+        histograms = known.get("histograms", {})
+        return known | {"marks": {name: decoys.marks_of_every_kind(one, timeline) for name, one in histograms.items()}}
 
     def _unmixed(self, setting: Setting, shard: Shard, nudge: float = 0.0) -> _Unmixed:
         timeline, risk, known = setting.timeline, setting.risk, setting.known
         unmixing, rows = self._unmixing(shard, known["wide"], nudge), own_rows(shard)
         spells, weight, own = timeline.spells(shard), setting.analysis_weight(shard), unmixing.own
         noise = own * (own - unmixing.kept) * weight**2 * shard.weight
-        linked = Pairing(rows, own * weight, timeline.marks(spells, timeline.strata(rows)), risk, noise=noise)
+        linked = Pairing(rows, own * weight, timeline.marks(spells, timeline.kinds(rows)), risk, noise=noise)
 
         pool, by_block = shard.other_pool or rows, unmixing.by_block
         if shard.other_pool:
@@ -163,10 +167,11 @@ class ForWrongPartners(Correction):
         def across(name: str, response_weight: Array, parts: list[tuple[Pool, Array, Array]]) -> AcrossShards:
             marks, unit = known["marks"][name], setting.problem.facts.weight
             pairings = [
-                Pairing(some, factor, marks, risk, timeline.strata(some), np.abs(factor) * size * unit)
+                Pairing(some, factor, marks, risk, timeline.kinds(some), np.abs(factor) * size * unit)
                 for some, factor, size in parts
             ]
-            return AcrossShards(name, pairings, spells._replace(weight=spells.weight * response_weight), timeline)
+            given = spells._replace(weight=spells.weight * response_weight)
+            return AcrossShards(name, pairings, given, known["histograms"][name], timeline)
 
         within, wide = None, []
         if shard.part_of is not None:

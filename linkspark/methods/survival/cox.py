@@ -8,7 +8,7 @@ where Λ is the cumulative hazard over the row's spell, and so takes a second pa
 and co-authors (2024).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -17,10 +17,11 @@ import numpy as np
 from linkspark.arrays import Array, Matrix, gram
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
-from linkspark.methods.survival.corrections import AsLinked, Correction, Setting
+from linkspark.methods.survival.corrections import AsLinked, Correction, ForWrongPartners, Setting
+from linkspark.methods.survival.horizon import average_hazard, horizon_of
 from linkspark.methods.survival.pairings import Risk, Terms, Timeline
 from linkspark.methods.survival.risk_sets import Events, RiskSets, risk_sets
-from linkspark.solver.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution
+from linkspark.solver.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution, solve
 from linkspark.solver.passes import Steps, one_pass
 from linkspark.solver.problem import Estimator
 from linkspark.solver.stacked import Stacked
@@ -29,6 +30,8 @@ _MANY_ROWS = 200_000
 """From this size a corrected fit keeps its Jacobian while that stays close, and stops sooner."""
 _SAME_CURVATURE = 0.03
 """The standard deviation of a change in η under which the Jacobian moves by about 1% at most."""
+_SAME_HORIZON, _MOST_HORIZONS = 0.1, 3
+"""The same for the horizon, and how often it is set again at most."""
 _LAST_STEP = 0.1
 """Squared, in standard errors. It is still taken, with a Jacobian that leaves a hundredth of it."""
 
@@ -40,9 +43,12 @@ class State:
     setting: Setting
     terms: Terms
     sets: RiskSets
+    start: Array
+    average: Array
+    """The cumulative hazard under no model."""
 
     def __getstate__(self) -> dict[str, object]:
-        """The risk sets stay on the driver."""
+        """The rest stays on the driver."""
         return {"setting": self.setting, "terms": self.terms}
 
 
@@ -56,6 +62,7 @@ class Cox(Estimator):
     event_share: float
     """Events over rows."""
     column_means: Array
+    horizon_limit: float = np.inf
     tolerance: float = TOLERANCE
 
     @property
@@ -91,6 +98,25 @@ class Cox(Estimator):
     def evaluator(self) -> Evaluate:
         return _Evaluations(self).evaluate
 
+    def finish(self, solution: Solution) -> Steps[Solution]:
+        """A start that wrong links have weakened sets the horizon too late, so it is set again from the solution."""
+        for _ in range(_MOST_HORIZONS if np.isfinite(self.horizon_limit) else 0):
+            state = solution.evaluation.state
+            if solution.converged and self.moves_less(solution.theta - state.start, _SAME_HORIZON):
+                break
+            if solution.converged and not (
+                state.setting.timeline.horizon or horizon_of(state.sets, state.average, self.horizon_limit)
+            ):
+                break
+            again = yield from solve(_Evaluations(self, state).evaluate, solution.theta, self.search())
+            solution = replace(again, passes=again.passes + solution.passes)
+        return solution
+
+    def moves_less(self, change: Array, deviation: float) -> bool:
+        """Whether a change in β moves η by less than this standard deviation."""
+        facts = self.problem.facts
+        return bool(change @ facts.centred_gram @ change < deviation**2 * facts.rows)
+
     def _second_moments(self, setting: Setting, exposure: Array, terms: Terms | None, shard: Shard) -> Stats:
         by_rows: dict[int, tuple[Matrix, Array]] = {}
         for pairing in self.correction.pairings(setting, shard)[0]:
@@ -115,7 +141,11 @@ class Cox(Estimator):
         return self.correction.own_terms(state.setting, state.terms, shard)[:, 1:]
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
-        return self.correction.details()
+        sets, details = solution.evaluation.state.sets, self.correction.details()
+        if sets.setting.timeline.horizon and not self.problem.mean_weight:
+            within = sets.events.tied.sum() / (self.event_share * self.problem.rows)
+            details["events_past_horizon"] = round(1 - within, 3)
+        return details
 
 
 @dataclass
@@ -123,19 +153,42 @@ class _Evaluations:
     """It remembers what does not change from one evaluation to the next."""
 
     cox: Cox
+    earlier: State | None = None
+    """At the solution under an earlier horizon."""
+    start: Array = field(default_factory=lambda: np.zeros(0))
+    average: Array = field(default_factory=lambda: np.zeros(0))
     setting: Setting | None = None
     events: Events | None = None
     curved_at: Array | None = None
     curvature: tuple[Array, Array | None] | None = None
 
+    def _first_sets(self, theta: Array) -> Steps[RiskSets]:
+        """The horizon is set where the iteration starts."""
+        cox, correction = self.cox, self.cox.correction
+        if self.earlier:
+            sets, self.average = self.earlier.sets, self.earlier.average
+        else:
+            known = yield from correction.gather(cox.problem, cox.timeline)
+            setting = Setting(cox.problem, cox.timeline, known, cox.risk(theta))
+            sets = yield from risk_sets(correction, setting, cox.efron)
+            self.average = average_hazard(sets)
+        horizon = horizon_of(sets, self.average, cox.horizon_limit)
+        if not (isinstance(correction, ForWrongPartners) and (horizon or self.earlier)):
+            return sets
+        timeline = replace(cox.timeline, horizon=horizon)
+        setting = Setting(cox.problem, timeline, correction.marked(sets.setting.known, timeline), cox.risk(theta))
+        return (yield from risk_sets(correction, setting, cox.efron))
+
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
         cox, passes = self.cox, 1
         if self.setting is None:
-            known = yield from cox.correction.gather(cox.problem, cox.timeline)
-            self.setting = Setting(cox.problem, cox.timeline, known)
-        setting = replace(self.setting, risk=cox.risk(theta))
-        sets = yield from risk_sets(cox.correction, setting, cox.efron, self.events)
-        self.events, once = sets.events, np.ones(len(cox.timeline.grid))
+            self.start = theta
+            sets = yield from self._first_sets(theta)
+        else:
+            sets = yield from risk_sets(
+                cox.correction, replace(self.setting, risk=cox.risk(theta)), cox.efron, self.events
+            )
+        self.setting, self.events, once = sets.setting, sets.events, np.ones(len(cox.timeline.grid))
         terms = sets.score_terms(once)
         if self.curvature is None or not self._is_near(theta):
             needs_slope = cox.stacked and not cox.problem.thinned
@@ -144,10 +197,9 @@ class _Evaluations:
         jacobian, slope = self.curvature
         objective = -sets.log_likelihood() if cox.is_plain else None
         found = Evaluation(sets.scores.sum(axis=0)[1:], jacobian, cox.unit, objective, passes=passes)
-        return replace(found, state=State(sets.setting, terms, sets), stacked_slope=slope)
+        return replace(found, state=State(sets.setting, terms, sets, self.start, self.average), stacked_slope=slope)
 
     def _is_near(self, theta: Array) -> bool:
         if not self.cox.takes_short_cuts or self.curved_at is None:
             return False
-        change, facts = theta - self.curved_at, self.cox.problem.facts
-        return bool(change @ facts.centred_gram @ change < _SAME_CURVATURE**2 * facts.rows)
+        return self.cox.moves_less(theta - self.curved_at, _SAME_CURVATURE)

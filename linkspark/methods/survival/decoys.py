@@ -4,6 +4,7 @@ A response acts on all its decoys, so for the sandwich these also give their ter
 """
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ class Carried(NamedTuple):
 
 @dataclass(frozen=True)
 class WithinBlocks:
-    """For blocks that the shard holds whole. A carrier is the rows of one block in one stratum."""
+    """For blocks that the shard holds whole. A carrier is the rows of one kind in one block."""
 
     pairing: Pairing
     runs: Segments
@@ -39,13 +40,13 @@ class WithinBlocks:
     def of(
         cls, rows: Pool, weight: Array, noise: Array, spells: Spells, blocks: Segments, timeline: Timeline, risk: Risk
     ) -> "WithinBlocks":
-        strata = len(timeline.grid.strata)
-        carrier, block, stratum = rows.blocks.index, np.arange(len(blocks)), np.zeros(len(blocks), np.int64)
-        if strata > 1:
-            keys, carrier = np.unique(carrier * strata + timeline.strata(rows), return_inverse=True)
-            block, stratum = np.divmod(keys, strata)
+        kinds = len(timeline.grid.strata) * timeline.classes
+        carrier, block, kind = rows.blocks.index, np.arange(len(blocks)), np.zeros(len(blocks), np.int64)
+        if kinds > 1:
+            keys, carrier = np.unique(carrier * kinds + timeline.kinds(rows), return_inverse=True)
+            block, kind = np.divmod(keys, kinds)
         runs, response = each_with_each(block, blocks)
-        marks = timeline.marks(spells.take(response), runs.spread(stratum), runs.bounds)
+        marks = timeline.marks(spells.take(response), runs.spread(kind), runs.bounds, are_decoys=True)
         return cls(Pairing(rows, weight, marks, risk, carrier, noise), runs, response)
 
     def terms_by_response(self, terms: Terms, responses: int) -> Array:
@@ -73,27 +74,30 @@ def histogram(spells: Spells, timeline: Timeline) -> Array:
     return marks
 
 
-def marks_in_every_stratum(by_knot: Array, timeline: Timeline) -> sparse.csr_array:
-    """A `histogram` as the marks of carriers that are one stratum each."""
+def marks_of_every_kind(by_knot: Array, timeline: Timeline) -> sparse.csr_array:
+    """A `histogram` as the marks of carriers that are one kind each."""
     grid = timeline.grid
     next_knot = np.append(grid.cell_knots[1:], 0)
     next_knot[grid.strata.bounds[1:] - 1] = grid.knot_count
     before = np.pad(np.cumsum(by_knot, axis=1), [(0, 0), (1, 0)])
     by_slot = (before[:, next_knot] - before[:, grid.cell_knots]).ravel()
     slot = np.flatnonzero(by_slot)
-    shape = (len(grid.strata), timeline.slots)
-    return sparse.csr_array((by_slot[slot], (grid.strata.index[slot % len(grid)], slot)), shape)
+    kinds = (grid.strata.index[slot % len(grid)] + len(grid.strata) * np.arange(timeline.classes)[:, None]).ravel()
+    slot, shape = np.tile(slot, timeline.classes), (len(grid.strata) * timeline.classes, timeline.slots)
+    return sparse.csr_array((by_slot[slot], (kinds, timeline.ended(slot, kinds))), shape)
 
 
 @dataclass(frozen=True)
 class AcrossShards:
-    """For a pool that spans shards: a split block, or the whole file. A carrier is the pool's rows in one stratum."""
+    """For a pool that spans shards: a split block, or the whole file. A carrier is the pool's rows of one kind."""
 
     name: str
     pairings: list[Pairing]
     """Of this shard's covariate rows with all of the pool's responses."""
     spells: Spells
     """This shard's responses, with their weights in the pool."""
+    histogram: Array
+    """Of all of the pool's responses."""
     timeline: Timeline
 
     def carried(self) -> Array:
@@ -103,15 +107,23 @@ class AcrossShards:
     def terms_by_response(self, terms: Terms, carried: Carried) -> tuple[Array, Array]:
         """With their sum over all of the pool's responses. `carried` is the whole pool's."""
         grid, spells = self.timeline.grid, self.spells
-        plain, by_risk = (sums[np.tile(grid.strata.index, 2)] for sums in carried)
-        by_slot = terms.level * plain[:, :1] + terms.per_risk * by_risk[:, :1]
-        if terms.x_level is not None and terms.x_per_risk is not None:
-            by_slot += plain * terms.x_level[:, None] + by_risk * terms.x_per_risk[:, None]
+        by_slot = reduce(np.add, (self._of_class(terms, carried, number) for number in range(self.timeline.classes)))
         by_knot = np.concatenate([self._over_strata(half) for half in np.split(by_slot, 2)])
         found = by_knot.take(spells.exit + grid.knot_count * spells.event, axis=0)
         if spells.entry is not None:
             found -= by_knot.take(np.minimum(spells.entry, spells.exit - spells.event), axis=0)
-        return found * spells.weight[:, None], np.ravel(self.pairings[0].marks.sum(axis=0)) @ by_slot
+        return found * spells.weight[:, None], self.histogram.ravel() @ by_knot
+
+    def _of_class(self, terms: Terms, carried: Carried, number: int) -> Array:
+        """By slot: what a response there does through the pool's rows of one class of risk."""
+        grid = self.timeline.grid
+        kinds = np.tile(grid.strata.index, 2) + number * len(grid.strata)
+        slots = self.timeline.ended(np.arange(self.timeline.slots), kinds)
+        plain, by_risk = (sums[kinds] for sums in carried)
+        found = terms.level[slots] * plain[:, :1] + terms.per_risk[slots] * by_risk[:, :1]
+        if terms.x_level is not None and terms.x_per_risk is not None:
+            found += plain * terms.x_level[slots, None] + by_risk * terms.x_per_risk[slots, None]
+        return found
 
     def _over_strata(self, by_cell: Array) -> Array:
         """By knot. Each stratum's values are a step function of the knot, so their sum has all of their steps."""

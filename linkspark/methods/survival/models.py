@@ -14,6 +14,7 @@ from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.starts import Starts
 from linkspark.methods.survival.corrections import AsLinked, Correction, ForWrongPartners
 from linkspark.methods.survival.cox import Cox
+from linkspark.methods.survival.horizon import limit_at
 from linkspark.methods.survival.pairings import Timeline
 from linkspark.prepare.follow_up import FollowUp
 from linkspark.solver.newton import Solution
@@ -81,7 +82,9 @@ class CoxModel(SurvivalModel):
         return self.corrected(AsLinked(view))
 
     def unmixed(self, rate: RateEstimate) -> Estimator:
-        return self.corrected(ForWrongPartners(rate))
+        # After a late entry, having lived long says nothing against a link.
+        limit = np.inf if self.follow_up.has_entry else limit_at(rate.share, self.follow_up.events)
+        return replace(self.corrected(ForWrongPartners(rate)), horizon_limit=limit)
 
 
 MODELS: dict[str, type[SurvivalModel]] = {"cox": CoxModel}

@@ -32,44 +32,6 @@ class Spells(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Timeline:
-    """A time grid, and which groups of rows have risk sets of their own on it."""
-
-    grid: TimeGrid
-    groups: Literal["baseline", "curve"] = "baseline"
-    is_packed: bool = False
-    """Whether it is the grid whose knots the shards hold."""
-
-    @property
-    def slots(self) -> int:
-        return 2 * len(self.grid)
-
-    def strata(self, rows: Pool) -> Array:
-        return np.asarray(getattr(rows, self.groups))
-
-    def spells(self, shard: Shard) -> Spells:
-        """As they were linked."""
-        assert shard.time is not None and shard.exit_knot is not None and shard.event is not None
-        if self.is_packed:
-            return Spells(shard.weight, shard.entry_knot, shard.exit_knot, shard.event)
-        entry = None if shard.entry is None else self.grid.knots(shard.entry)
-        return Spells(shard.weight, entry, self.grid.knots(shard.time), shard.event)
-
-    def marks(self, spells: Spells, strata: Array, runs: Array | None = None) -> sparse.csr_array:
-        """A row for each run of spells, or for each spell, and a column for each slot."""
-        exit_cell = self.grid.cells(strata, spells.exit)
-        slot, weight = exit_cell + len(self.grid) * spells.event, spells.weight
-        are_own, runs = runs is None, np.arange(len(slot) + 1) if runs is None else runs
-        if spells.entry is not None:
-            # On a sampled grid a short spell may begin in the cell of its own event, and must still be at risk there.
-            entry_cell = self.grid.cells(strata, np.minimum(spells.entry, spells.exit - spells.event))
-            entry_cell = np.minimum(entry_cell, exit_cell - spells.event) if are_own else entry_cell
-            slot, weight = np.column_stack([slot, entry_cell]).ravel(), np.column_stack([weight, -weight]).ravel()
-            runs = 2 * runs
-        return sparse.csr_array((weight, slot, runs), (len(runs) - 1, self.slots))
-
-
-@dataclass(frozen=True)
 class Risk:
     """Each row's relative hazard r. Without coefficients it is 1, and the only column is a constant."""
 
@@ -81,6 +43,85 @@ class Risk:
 
     def of(self, rows: Pool) -> Array:
         return np.ones(len(rows.offset)) if self.coefficients is None else np.exp(rows.predictor(self.coefficients))
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """When follow-up is ended, for rows in each class of risk. `horizon.py` says why."""
+
+    risk: Risk
+    edges: Array
+    """The r at which each class but the first begins."""
+    times: Array
+    """By class and stratum. It is infinite for the first class."""
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A time grid, and which groups of rows have risk sets of their own on it."""
+
+    grid: TimeGrid
+    groups: Literal["baseline", "curve"] = "baseline"
+    is_packed: bool = False
+    """Whether it is the grid whose knots the shards hold."""
+    horizon: Horizon | None = None
+
+    @property
+    def slots(self) -> int:
+        return 2 * len(self.grid)
+
+    def strata(self, rows: Pool) -> Array:
+        return np.asarray(getattr(rows, self.groups))
+
+    @property
+    def classes(self) -> int:
+        return len(self.horizon.times) if self.horizon else 1
+
+    def kinds(self, rows: Pool) -> Array:
+        """Rows of one kind are in the same stratum and the same class of risk, and so mark a spell alike."""
+        if not self.horizon:
+            return self.strata(rows)
+        return self.strata(rows) + len(self.grid.strata) * np.searchsorted(
+            self.horizon.edges, self.horizon.risk.of(rows)
+        )
+
+    @cached_property
+    def _last_cells(self) -> Array:
+        """By kind."""
+        assert self.horizon
+        strata = np.tile(np.arange(len(self.grid.strata)), self.classes)
+        return self.grid.cells(strata, self.grid.knots(self.horizon.times.ravel()))
+
+    def ended(self, slots: Array, kinds: Array) -> Array:
+        """What comes after the horizon is a censoring at the horizon."""
+        if not self.horizon:
+            return slots
+        last = self._last_cells[kinds]
+        return np.where(slots % len(self.grid) > last, last, slots)
+
+    def spells(self, shard: Shard) -> Spells:
+        """As they were linked."""
+        assert shard.time is not None and shard.exit_knot is not None and shard.event is not None
+        if self.is_packed:
+            return Spells(shard.weight, shard.entry_knot, shard.exit_knot, shard.event)
+        entry = None if shard.entry is None else self.grid.knots(shard.entry)
+        return Spells(shard.weight, entry, self.grid.knots(shard.time), shard.event)
+
+    def marks(
+        self, spells: Spells, kinds: Array, runs: Array | None = None, are_decoys: bool = False
+    ) -> sparse.csr_array:
+        """A row for each run of spells, or for each spell, and a column for each slot."""
+        strata = kinds % len(self.grid.strata) if self.horizon else kinds
+        exit_cell = self.grid.cells(strata, spells.exit)
+        slot, weight = self.ended(exit_cell + len(self.grid) * spells.event, kinds), spells.weight
+        runs = np.arange(len(slot) + 1) if runs is None else runs
+        if spells.entry is not None:
+            # On a sampled grid a short spell may begin in the cell of its own event, and must still be at risk there.
+            entry_cell = self.grid.cells(strata, np.minimum(spells.entry, spells.exit - spells.event))
+            entry_cell = entry_cell if are_decoys else np.minimum(entry_cell, exit_cell - spells.event)
+            slot = np.column_stack([slot, self.ended(entry_cell, kinds)]).ravel()
+            weight, runs = np.column_stack([weight, -weight]).ravel(), 2 * runs
+        return sparse.csr_array((weight, slot, runs), (len(runs) - 1, self.slots))
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ def changes_over_time(fit: Fit, variances: Variances) -> Changes | None:
     spread = sets.events.tied @ g**2 / sets.events.tied.sum()
     if spread < 1e-12:
         return None
-    rough = variances.risk_sets(cox.timeline, sets.setting.risk, cox.efron) if share < 1 else sets
+    rough = variances.risk_sets(sets.setting.timeline, sets.setting.risk, cox.efron) if share < 1 else sets
     terms = [rough.score_terms(factor) for factor in (np.ones(len(g)), g)]
     timed, timed_slope = run(variances.shards, cox.curvature(rough, g, terms[1] if cox.stacked else None))
     # From the two scores, each with the constant's column first, to the second one net of what β has taken up.

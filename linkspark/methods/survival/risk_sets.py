@@ -16,14 +16,14 @@ import numpy as np
 
 from linkspark.arrays import Array, ratio
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats, total
+from linkspark.engine.stats import Largest, Stats, total
 from linkspark.methods.survival.corrections import Correction, Setting
 from linkspark.methods.survival.efron import TiedMeans, tied_means
 from linkspark.methods.survival.pairings import Terms, own_rows
 from linkspark.solver.passes import Steps, one_pass
 
-CLEAR_OF_NOISE = 5.0
-"""Standard deviations. Dividing by a sum this far from zero biases a ratio by a twenty-fifth of its spread."""
+CLEAR_OF_NOISE = 10.0
+"""Standard deviations. Dividing by a sum this far from zero biases a ratio by a hundredth of its spread."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class Events:
     """D."""
     tied: Array
     """The number of linked events."""
+    at_risk: Array
+    """S₀ with r = 1."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class RiskSets:
     means: TiedMeans
     noise_slope: Array
     """Of log M in β, where M is not S₀."""
+    highest_risk: float
 
     @property
     def is_noisy(self) -> Array:
@@ -125,17 +128,23 @@ def _sums(correction: Correction, setting: Setting, with_events: bool, shard: Sh
     sums = total({"risk": p.by_slot(p.weight * p.r), "noise": p.noise_by_slot()} for p in pairings)
     sums["noise_by_column"] = sum(pairing.noise_by_column() for pairing in pairings)
     if with_events and pairings:
-        sums["events"] = sum(pairing.by_slot(pairing.weight)[cells:] for pairing in pairings)
+        sums["events"] = sum(pairing.by_slot(pairing.weight) for pairing in pairings)
     if with_events and len(shard):
-        exits = timeline.grid.cells(timeline.strata(own_rows(shard)), timeline.spells(shard).exit)
-        sums["tied"] = np.bincount(exits[correction.linked_events(setting, shard)], minlength=cells)
+        rows = own_rows(shard)
+        exits = timeline.grid.cells(timeline.strata(rows), timeline.spells(shard).exit)
+        slots = timeline.ended(exits + cells * correction.linked_events(setting, shard), timeline.kinds(rows))
+        sums["tied"] = np.bincount(slots, minlength=2 * cells)[cells:]
+    sums["highest"] = Largest(max((pairing.r.max(initial=0.0) for pairing in pairings), default=0.0))
     return sums | {"carried": carried}
 
 
 def risk_sets(correction: Correction, setting: Setting, efron: bool, events: Events | None = None) -> Steps[RiskSets]:
     """One pass. `events` spares it their sums."""
     sums = yield from one_pass(partial(_sums, correction, setting, events is None))
-    events, grid = events or Events(sums["events"], sums["tied"]), setting.timeline.grid
+    grid = setting.timeline.grid
+    if events is None:
+        others, dead = np.split(sums["events"], 2)
+        events = Events(dead, sums["tied"], grid.from_here_on(others[:, 0] + dead[:, 0]))
     leaving, dying = np.split(sums["risk"], 2)
     at_risk = grid.from_here_on(leaving + dying)
     noise = np.zeros(2 * len(grid)) + sums["noise"]
@@ -144,4 +153,6 @@ def risk_sets(correction: Correction, setting: Setting, efron: bool, events: Eve
     means = tied_means(events.tied if efron else np.ones(len(grid)), np.clip(ratio(dying[:, 0], divisor), 0, 1))
     by_column = np.zeros(at_risk.shape[1]) + sums["noise_by_column"]
     setting = replace(setting, carried=sums["carried"])
-    return RiskSets(setting, events, at_risk, dying, divisor, means, ratio(by_column, by_column[:1]))
+    return RiskSets(
+        setting, events, at_risk, dying, divisor, means, ratio(by_column, by_column[:1]), sums["highest"].value
+    )

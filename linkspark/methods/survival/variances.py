@@ -97,7 +97,7 @@ class HazardPoints:
             _evenly(np.unique(np.concatenate(times)), max(_MOST_CELLS // len(times), _FEWEST_KNOTS)),
             np.concatenate(chosen),
         )
-        timeline = Timeline(every_stratum(just_after(knots), len(times)), like.groups)
+        timeline = Timeline(every_stratum(just_after(knots), len(times)), like.groups, horizon=like.horizon)
         strata = np.repeat(np.arange(len(times)), [len(some) for some in chosen])
         return cls(variances.risk_sets(timeline, risk, efron=False), strata, np.concatenate(chosen))
 
