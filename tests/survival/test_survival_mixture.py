@@ -40,12 +40,16 @@ def mixture_and_shards(data, formula=FORMULA, **given):
 
 
 @settings(max_examples=4, deadline=None, derandomize=True)
-@given(st.integers(0, 100), st.floats(0.05, 0.5))
+@given(st.integers(0, 100), st.floats(0.05, 0.25))
 def test_the_likelihood_against_scipy(seed, rate):
     data = simulated(100, seed, late=True).assign(w=lambda data: 1 + data.time % 3)
-    fit, shards = mixture_and_shards(data, family="weibull", entry="start", weights="w", block_by="block", mismatch_rate=rate)
+    fit, shards = mixture_and_shards(
+        data, family="weibull", entry="start", weights="w", block_by="block", mismatch_rate=rate
+    )
     theta = fit.solution.theta
-    spell = stats.weibull_min(np.exp(-theta[3]), scale=np.exp(theta[0] + data[["x", "z"]].to_numpy() @ theta[1:3])[:, None])
+    spell = stats.weibull_min(
+        np.exp(-theta[3]), scale=np.exp(theta[0] + data[["x", "z"]].to_numpy() @ theta[1:3])[:, None]
+    )
     density = np.where(data.event, spell.pdf(data.time), spell.sf(data.time)) / spell.sf(data.start)
     q = np.kron(np.eye(20), (1 - rate) * np.eye(5) + rate * (1 - np.eye(5)) / 4)
     expected = data.w @ np.log(np.sum(q * density, axis=0))

@@ -74,7 +74,7 @@ class MixtureMethod(_LikelihoodMethod):
         return for_survival.plan(bench, asked_for) if bench.survival else super().plan(bench, asked_for)
 
     def review(self, fit: Fit, bench: Workbench) -> None:
-        (for_survival if bench.survival else super()).review(fit, bench)
+        return for_survival.review(fit, bench) if bench.survival else super().review(fit, bench)
 
     def objection(self, fit: Fit, bench: Workbench) -> str | None:
         return for_survival.objection(fit, bench) if bench.survival else super().objection(fit, bench)

@@ -138,10 +138,17 @@ class Pooling:
         if shard.part_of is not None:
             return self._from_histogram(BLOCK, wide[str(shard.part_of)])
         pool, weight = shard.pool, self._pool_weights(shard)
-        columns, is_large = hazard_columns(pool) if shard.other_pool else own_columns, pool.blocks.sizes > _LARGEST_EXACT
+        columns, is_large = (
+            hazard_columns(pool) if shard.other_pool else own_columns,
+            pool.blocks.sizes > _LARGEST_EXACT,
+        )
         if len(is_large) == 1 and is_large[0]:
             return self._from_histogram(BLOCK, self._histogram(columns, pool.baseline, weight))
-        share, block, strata = ratio(weight, pool.blocks.spread(pool.blocks.sum(weight))), pool.blocks.index, pool.baseline
+        share, block, strata = (
+            ratio(weight, pool.blocks.spread(pool.blocks.sum(weight))),
+            pool.blocks.index,
+            pool.baseline,
+        )
         assert strata is not None
         if is_large.any():
             place = np.arange(len(block)) - pool.blocks.spread(pool.blocks.starts)

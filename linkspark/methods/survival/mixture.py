@@ -93,7 +93,7 @@ class SurvivalMixture(Estimator):
         chances = prior_chances(mismatch, shard)
         is_exact = self.rate and not self.rate.error
         slopes = 0 * chances if is_exact else (prior_chances(mismatch, shard, _NUDGE) - chances) / _NUDGE
-        donors = self.pooling.donors(shard, wide, chances.any(axis=1) | slopes.any(axis=1))
+        donors = self.pooling.donors(shard, wide, np.sum(chances + np.abs(slopes), axis=1) > 0)
         for first in range(0, len(shard), _CHUNK):
             some = slice(first, min(first + _CHUNK, len(shard)))
             yield MixtureTerms(self.hazards, psi, shard, some, donors, chances[:, some]), slopes[:, some]

@@ -132,7 +132,9 @@ class Checks:
         at_risk = np.cumsum(sums["changes"] - censored, axis=0) + censored
         share = ratio(censored[:, 0], np.round(at_risk[:, 0]))
         excess = (censored.sum(axis=0) - share @ at_risk)[1:]
-        yield Misfit("censoring depends on the covariates", _p_value(excess, covariance * (censored[:, 0] @ (1 - share) + 1)))
+        yield Misfit(
+            "censoring depends on the covariates", _p_value(excess, covariance * (censored[:, 0] @ (1 - share) + 1))
+        )
         if "entry" in sums:
             spread = sums["entry_squares"] * (1 + _NO_VARIATION) - sums["entry"][0] ** 2 / rows
             excess = sums["entry"][1:] - sums["entry"][0] * means

@@ -1,8 +1,8 @@
 """What some responses add to the mixture's likelihood, in the hazard parameters ψ of `smooth_hazards`.
 
 A response's score is the posterior mean of its donors' scores. Its Jacobian follows from Louis's identity: the
-posterior mean of their Jacobians, less the posterior variance of their scores. A donor's score is (d − r·A)·x for b, and
-d·∇a − r·∇A for its stratum, so all of this needs only the posterior means of x, r·x and r²·x in each stratum.
+posterior mean of their Jacobians, less the posterior variance of their scores. A donor's score is (d − r·A)·x for b,
+and d·∇a − r·∇A for its stratum, so all of this needs only the posterior means of x, r·x and r²·x in each stratum.
 """
 
 from dataclasses import dataclass
@@ -35,7 +35,9 @@ class MixtureTerms:
         time, entry = shard.time[responses], None if shard.entry is None else shard.entry[responses]
         self.spells = [hazards.spell_terms(self.psi[hazards.span(s)], time, entry) for s in range(hazards.strata)]
         b = self.psi[: hazards.width]
-        self._pairs = [one.likelihoods(b, responses, self.event, self.spells[one.stratum].exposure) for one in self.donors]
+        self._pairs = [
+            one.likelihoods(b, responses, self.event, self.spells[one.stratum].exposure) for one in self.donors
+        ]
         rates = np.array([self.spells[one.stratum].log_rate for one in self.donors])
         logs = np.array([pairs.log_scale for pairs in self._pairs]) + self.event * rates
         self._kinds = np.array([one.kind for one in self.donors])
@@ -67,7 +69,9 @@ class MixtureTerms:
         hazards, event, scores = self.hazards, self.event[:, None], np.zeros((len(self.event), len(self.psi)))
         for stratum, (spells, (x, rx, _)) in enumerate(zip(self.spells, means, strict=True)):
             scores[:, : hazards.width] += event * x - spells.exposure[:, None] * rx
-            scores[:, hazards.span(stratum)] = event * x[:, :1] * spells.log_rate_slopes - rx[:, :1] * spells.exposure_slopes
+            scores[:, hazards.span(stratum)] = (
+                event * x[:, :1] * spells.log_rate_slopes - rx[:, :1] * spells.exposure_slopes
+            )
         return scores
 
     @cached_property
