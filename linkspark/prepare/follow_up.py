@@ -34,14 +34,14 @@ def follow_up_faults(response: Response, allows_zero: bool, table: pa.Table) -> 
     time, event, entry = (response.part(name, table) for name in ("time", "event", "entry"))
     assert time is not None and event is not None
     names = {name: repr(response.written(name)) for name in response.parts}
-    yield f"the time {names['time']} must not be negative", True, time < 0
-    hint = "If it has other codes, write the one that means an event, as in Surv(time, status == 2)"
-    yield f"the event {names['event']} must be 0 or 1, or false or true. {hint}", True, (event != 0) & (event != 1)
+    yield f"the time {names['time']} must be zero or more", True, time < 0
+    hint = "for other codes, write a comparison such as status == 2"
+    yield f"the event {names['event']} must be 0 or 1 ({hint})", True, (event != 0) & (event != 1)
     if entry is not None:
-        yield f"the entry {names['entry']} must not be negative", True, entry < 0
+        yield f"the entry {names['entry']} must be zero or more", True, entry < 0
         with np.errstate(invalid="ignore"):
             entry, time = rounded(np.abs(entry)), rounded(np.abs(time))
-        yield f"the entry {names['entry']} must not come after the exit {names['time']}", True, entry > time
+        yield f"the entry {names['entry']} must be before the exit {names['time']}", True, entry > time
         yield f"no time at risk: {response.written('time')} equals {response.written('entry')}", False, entry == time
     elif not allows_zero:
         yield f"zero: {response.written('time')}", False, time == 0
