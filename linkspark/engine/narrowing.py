@@ -15,8 +15,8 @@ from linkspark.arrays import Array
 Recipe = tuple[Callable[..., Any], tuple[Any, ...]]
 """A function, and the arguments from which it makes the original."""
 
-_LEAST_ROWS = 2_048
-"""Shorter arrays are not worth a look."""
+_LEAST_ROWS, _LEAST_TABLE_ROWS = 2_048, 8_192
+"""With fewer, the look takes longer than moving the bytes would."""
 _HEAD_ROWS = 64
 """Measurements show as such in so many rows, which spares reading the rest."""
 _WIDE = tuple(map(np.dtype, (np.float64, np.int64, np.int32)))
@@ -73,7 +73,7 @@ def _widened_matrix(narrow: Array, wide: Array, columns: Array) -> Array:
 
 
 def narrow_table(table: pa.Table) -> Recipe | None:
-    if len(table) < _LEAST_ROWS:
+    if len(table) < _LEAST_TABLE_ROWS:
         return None
     recipes = {position: recipe for position, column in enumerate(table.columns) if (recipe := _narrow_column(column))}
     if not recipes:

@@ -192,12 +192,12 @@ class Design:
     def _dense_matrix(self, values: Mapping[str, Array], rows: int, shift: Array | None) -> Array:
         x = np.empty((rows, len(self.terms)))
         step = max(_CACHED_CELLS // x.shape[1], _LEAST_STEP)
+        ends = list(itertools.accumulate(map(_width, self._runs), initial=0))
         for first in range(0, rows, step):
-            some, start = slice(first, first + step), 0
-            for run in self._runs:
+            some = slice(first, first + step)
+            for run, (start, stop) in zip(self._runs, itertools.pairwise(ends), strict=True):
                 parts = [coded.dense_columns(values[coded.factor][some]) for coded in run]
-                x[some, start : start + _width(run)] = reduce(_row_products, parts) if parts else 1.0
-                start += _width(run)
+                x[some, start:stop] = reduce(_row_products, parts) if parts else 1.0
             if shift is not None and shift.any():
                 x[some] -= shift
         return x

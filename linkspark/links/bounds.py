@@ -17,10 +17,13 @@ def recovery_bounds(family: Family, mu: Array, shard: Shard) -> Array:
         return np.full(len(blocks), np.nan)
     if shard.part_of is not None:
         return np.where(shard.complete, 1.0, np.nan)
-    total = np.zeros(len(blocks))
-    for rows in blocks.by_size(shard.size > 1, cells=1 << 40):
-        ordered = np.sort(mu[rows], axis=0)
-        swaps = family.swap_bound(ordered[:-1], ordered[1:], shard.weight[rows[0]])
-        total[blocks.index[rows[0]]] = np.sum(swaps, axis=0)  # type: ignore[arg-type]
-    applies = shard.complete & (blocks.min(shard.weight) == blocks.max(shard.weight))
-    return np.where(applies, np.minimum(total, 1.0), np.nan)
+    rows = np.flatnonzero(blocks.spread(blocks.sizes > 1))
+    rows = rows[np.argsort(mu[rows])]
+    # NumPy sorts 16-bit integers by radix, in linear time.
+    rows = rows[np.argsort(blocks.index[rows].astype(np.min_scalar_type(len(blocks))), kind="stable")]
+    are_mates = blocks.index[rows[:-1]] == blocks.index[rows[1:]]
+    low, high = rows[:-1][are_mates], rows[1:][are_mates]
+    block, weight = blocks.index[low], shard.weight[low]
+    total = np.bincount(block, family.swap_bound(mu[low], mu[high], weight), len(blocks))
+    uneven = np.bincount(block, weight != shard.weight[high], len(blocks)) > 0
+    return np.where(shard.complete & ~uneven, np.minimum(total, 1.0), np.nan)

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine, batched
 from linkspark.publish.folder import OutputFolder
+from linkspark.read.values import has_repeats
 from linkspark.storage import Storage
 
 
@@ -79,8 +80,8 @@ def _write_hidden(target: str, schema: pa.Schema, tables: Iterator[pa.Table]) ->
     row_groups = batched(tables, TABLE_ROWS)
     if (first := next(row_groups, None)) is None:
         return
-    # Dictionaries and statistics cost more than they save on measurements.
-    texts = [field.name for field in schema if pa.types.is_string(field.type)]
+    # Dictionaries cost more than they save on ids and measurements, as statistics do on measurements.
+    texts = [field.name for field in schema if pa.types.is_string(field.type) and has_repeats(first[field.name])]
     labels = [field.name for field in schema if not pa.types.is_floating(field.type)]
     name = f".{uuid.uuid4().hex}"
     with open(f"{target}/{name}", "wb") as file:

@@ -90,10 +90,15 @@ def content_bytes(text: pa.Array) -> Array:
     return np.frombuffer(text.buffers()[2] or b"", np.uint8)[bounds[0] : bounds[-1]]
 
 
+def has_repeats(column: pa.Array | pa.ChunkedArray) -> bool:
+    """Whether enough of its first values repeat for a dictionary to pay."""
+    sample = column.slice(0, _REPEATS_SAMPLE)
+    return len(sample.unique()) <= _MOSTLY_DISTINCT * len(sample)
+
+
 def distinct(text: pa.Array) -> tuple[pa.Array, pa.Array | None]:
     """The distinct values and each row's place among them; or, if few values repeat, the column itself and None."""
-    sample = text.slice(0, _REPEATS_SAMPLE)
-    if len(sample.unique()) > _MOSTLY_DISTINCT * len(sample):
+    if not has_repeats(text):
         return text, None
     encoded = text.dictionary_encode()
     return encoded.dictionary, encoded.indices

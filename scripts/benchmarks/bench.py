@@ -81,7 +81,7 @@ class Bench:
         session, path = self._stack.enter_context(spark_session()), self.register(WARM_UP_ROWS)
         if not self.options.files_only:
             note("warming Spark up")
-            warm_up(session, path, "cache")
+            warm_up(session, path, "cache", self.output)
             mllib(session.read.parquet(path), "visits", register_file.NUMBERS, list(register_file.CATEGORIES))
         return session
 
@@ -110,9 +110,9 @@ class Bench:
         return {name: statistics.median(values) for name, values in seconds.items()}, answers
 
 
-def warm_up(session, path, storage):
-    frame = session.read.parquet(path)
-    linkspark.fit(frame, **register_file.SETTINGS, methods="naive", storage=storage, quiet=True)
+def warm_up(session, path, storage, output):
+    settings = register_file.SETTINGS | {"methods": "naive", "storage": storage, "output": output}
+    linkspark.fit(session.read.parquet(path), **settings, overwrite=True, quiet=True)
 
 
 def mllib(rows, response, numbers, texts=(), codes=()):

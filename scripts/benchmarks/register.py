@@ -32,25 +32,28 @@ def against_mllib(bench):
         return linkspark.fit(bench.spark.read.parquet(path), **SETTINGS, quiet=True, **settings)
 
     default = partial(fit, output=bench.output, overwrite=True)
+    unmixed = {"storage": "mapped", "methods": "unmixed", "mismatch_rate": STATED_RATE, "records": False}
     seconds, found = bench.race(
         {
             "MLlib": lambda: mllib(bench.spark.read.parquet(path), "visits", NUMBERS, list(CATEGORIES)),
             "cache": partial(default, storage="cache"),
             "mapped": partial(default, storage="mapped"),
-            "unmixed": partial(fit, storage="mapped", methods="unmixed", mismatch_rate=STATED_RATE, records=False),
+            "unmixed": partial(fit, **unmixed),
+            "by path": partial(bench.job, path, **SETTINGS, **unmixed),
         }
     )
     for name, work in (
         ("cache", "default job with records, from the cache"),
         ("mapped", "default job with records, mapped"),
         ("unmixed", "`unmixed` with its sensitivity curve, no records, mapped"),
+        ("by path", "the same, given the files' path"),
     ):
         report(f"{work}, {rows:,} register-shaped rows", seconds[name], "MLlib", seconds["MLlib"])
     assert_near(found["cache"]["naive"], pd.Series(found["MLlib"], _terms(reversed)))
     assert_same_advice(found["mapped"], found["cache"])
     assert pyarrow.dataset.dataset(f"{bench.output}/records").count_rows() == rows
     curve = found["unmixed"].sensitivity()
-    assert found["unmixed"]["unmixed"].converged
+    assert_near(found["unmixed"]["unmixed"], found["by path"]["unmixed"].params)
     assert_near(found["cache"]["naive"], curve[curve["rate"] == 0].set_index("term")["estimate"])
 
 

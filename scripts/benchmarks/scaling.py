@@ -166,8 +166,8 @@ def growth(bench):
 
 def _job_after_warming_up(small, path, storage, output):
     with spark_session() as session:
-        warm_up(session, small, storage)
-        linkspark.fit(session.read.parquet(path), **SETTINGS, storage=storage, output=output)
+        warm_up(session, small, storage, output)
+        linkspark.fit(session.read.parquet(path), **SETTINGS, storage=storage, output=output, overwrite=True)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from linkspark.engine import fragments, parcels
 
-ROWS = 2_100
+ROWS = 8_200
 KINDS = {
     "constant": lambda rng: np.full(ROWS, 0.3),
     "missing": lambda rng: np.full(ROWS, np.nan),
