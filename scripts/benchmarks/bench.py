@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import pyarrow.csv
+import pyarrow.parquet
 import register_file
 from pyspark.ml.feature import OneHotEncoder, StringIndexer, VectorAssembler
 from pyspark.ml.regression import GeneralizedLinearRegression
@@ -22,8 +23,8 @@ from linkspark.engine import runtime
 from linkspark.engine.session import spark_session
 from linkspark.settings import make_settings
 
-WARM_UP_ROWS = 60_000
-"""Just too many for the driver, so that Spark's workers start."""
+_WARM_UP_ROWS, _WARM_UP_GROUP_ROWS = 270_000, 30_000
+"""Enough for several tasks in every step, so that every executor and Python worker has started."""
 SAME_FIT = 0.01
 """In standard errors."""
 
@@ -54,6 +55,12 @@ class Bench:
     def register(self, rows):
         return self.kept(f"register-{rows}", lambda path: register_file.write(rows, path))
 
+    def warm_up_file(self):
+        def write(path):
+            pyarrow.parquet.write_table(register_file.part(_WARM_UP_ROWS), path, row_group_size=_WARM_UP_GROUP_ROWS)
+
+        return self.kept("warm-up.parquet", write)
+
     def register_csv(self, rows):
         def write(path):
             plainly = pyarrow.csv.WriteOptions(quoting_style="none")
@@ -78,7 +85,7 @@ class Bench:
     @cached_property
     def spark(self):
         """A session in which both linkspark and MLlib have run once."""
-        session, path = self._stack.enter_context(spark_session()), self.register(WARM_UP_ROWS)
+        session, path = self._stack.enter_context(spark_session()), self.warm_up_file()
         if not self.options.files_only:
             note("warming Spark up")
             warm_up(session, path, "cache", self.output)

@@ -30,29 +30,36 @@ def _default_job(bench, path, formula):
     return bench.job(path, formula=formula, family="poisson", block_by="block", id="id", output=bench.output)
 
 
-def jobs(bench):
-    """10 million × 20, against MLlib: the plain fit, the paper's five methods, and the default job."""
+def _mllib(bench, path, truth):
+    terms = list(truth["coefficients"])
+    return pd.Series(mllib(bench.spark.read.parquet(path), "y", terms[1:]), terms)
+
+
+def default_job(bench):
+    """The default job on 10 million × 20, against MLlib."""
+    path, truth = bench.simulated(bench.scaled(ROWS), FEATURES)
+    job = partial(_default_job, bench, path, truth["formula"])
+    seconds, found = bench.race({"MLlib": partial(_mllib, bench, path, truth), "default": job})
+    report(f"default job with records, {truth['rows']:,} × {FEATURES}", seconds["default"], "MLlib", seconds["MLlib"])
+    assert_near(found["default"]["naive"], found["MLlib"])
+    _assert_near_truth(found["default"], truth)
+
+
+def named_methods(bench):
+    """The plain fit and the paper's five methods on the same file, against MLlib."""
     path, truth = bench.simulated(bench.scaled(ROWS), FEATURES)
     job = partial(bench.job, path, formula=truth["formula"], **FIT_ALONE)
     seconds, found = bench.race(
         {
-            "MLlib": lambda: mllib(bench.spark.read.parquet(path), "y", list(truth["coefficients"])[1:]),
+            "MLlib": partial(_mllib, bench, path, truth),
             "naive": partial(job, methods="naive"),
             "five": partial(job, methods=FIVE, block_by="block", prefactor=0.3),
-            "default": partial(_default_job, bench, path, truth["formula"]),
         }
     )
-    works = {
-        "naive": "`naive`, no blocks",
-        "five": "the paper's five, fixed λ, no records",
-        "default": "default job with records",
-    }
-    for name, work in works.items():
+    for name, work in (("naive", "`naive`, no blocks"), ("five", "the paper's five, fixed λ, no records")):
         report(f"{work}, {truth['rows']:,} × {FEATURES}", seconds[name], "MLlib", seconds["MLlib"])
-    for name in works:
-        assert_near(found[name]["naive"], pd.Series(found["MLlib"], list(truth["coefficients"])))
+        assert_near(found[name]["naive"], found["MLlib"])
     _assert_near_truth(found["five"], truth, "lahiri_larsen")
-    _assert_near_truth(found["default"], truth)
 
 
 def skew(bench):

@@ -19,7 +19,7 @@ import pyspark
 from register_file import SETTINGS
 
 import linkspark
-from benchmarks.bench import WARM_UP_ROWS, assert_near, assert_same_advice, note, report, stage_times, warm_up
+from benchmarks.bench import assert_near, assert_same_advice, note, report, stage_times, warm_up
 from benchmarks.register import ROWS
 from linkspark.engine.session import spark_session
 
@@ -48,7 +48,7 @@ class Run:
 
 
 def _run(bench, path, storage, submit=None):
-    command = [sys.executable, "-m", __name__, bench.register(WARM_UP_ROWS), path, storage, bench.output]
+    command = [sys.executable, "-m", __name__, bench.warm_up_file(), path, storage, bench.output]
     own = {"PYSPARK_SUBMIT_ARGS": f"{submit} pyspark-shell"} if submit else {}
     shutil.rmtree(bench.output, ignore_errors=True)
     memory, disk, used_before = 0, 0, _disk_used()
@@ -95,7 +95,7 @@ def _end(process):
 def _race(bench, contestants):
     """Median seconds, and the last run, of each."""
     runs = {name: [] for name in contestants}
-    bench.register(WARM_UP_ROWS)
+    bench.warm_up_file()
     for _ in bench.turns():
         for name, work in contestants.items():
             runs[name].append(run := work())
