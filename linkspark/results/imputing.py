@@ -34,6 +34,10 @@ IMPUTING_CHOICES = tuple(name for name in CHOICES if name not in _OF_RECORDS and
 _MOST_BEYOND_REPAIR, _WORTH_A_WARNING = 0.02, 0.001
 """Shares of the rows. Slopes stay too weak by about the share whose wrong links no permutation undoes."""
 _CLEAN = "The fit found next to no wrong links, or was told of none, so every imputation is the file as it is."
+_ANOTHER_FILE = (
+    "This file has other rows than the fitted one. It is taken to follow the same model and to be linked as well, "
+    "which was not checked. To check it, fit this file."
+)
 _WITHOUT_WHERE = "The model was fitted on the rows that met a condition, where. It was not applied to this file."
 
 Draw = tuple[int, Parameters | None, int]
@@ -106,6 +110,7 @@ def _prepare(model: Model, chosen: Mapping[str, Any], engine: Engine, frames: Fr
     warnings += [_WITHOUT_WHERE] if model.settings.get("where") and not settings.where else []
     checked = prepare.check(sources, replace(settings.for_preparation(), keeps_columns=True), engine, fitted)
     prepared = prepare.shard(checked, family_named(settings.family, settings.link))
+    warnings += [_ANOTHER_FILE] if prepared.linked.prescan.rows != model.data.rows_read else []
     return prepared, warnings + describe.reading_warnings(prepared, sources)
 
 

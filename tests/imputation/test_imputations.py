@@ -101,6 +101,7 @@ def test_a_stored_model_imputes_a_file_as_the_result_does(tmp_path):
     paths = [str(tmp_path / name) for name in ("model", "linked.parquet", "out")]
     assert cli.run(["impute", *paths[:2], "-m", "3", "--seed", "5", "--engine", "pandas", "--output", paths[2]]) == 0
     pd.testing.assert_frame_equal(by_id(pd.read_parquet(paths[2])), expected)
+    assert "other rows than the fitted one" in stored.imputations(1, frame[:160]).warnings[1]
     with pytest.raises(InputError, match="does not hold the file"):
         stored.imputations(3)
 
