@@ -44,6 +44,8 @@ def offer_of(advice: Advice, link_is_event: bool) -> Offer:
             "with missed_rate and false_link_rate too."
         )
     known, name, bench = advice.known, advice.recommendation.trusted_likelihood, advice.suite.bench
+    if (response := bench.prepared.design.formula.response) and response.is_survival:
+        return Offer(f"They cannot be drawn for survival times. Given the rate, {REFERENCE} fits other Cox models too.")
     rate = advice.recommendation.rate or (known.rate if known else None)
     if known and known.is_given and rate and not rate.share:
         return Offer()
@@ -53,10 +55,8 @@ def offer_of(advice: Advice, link_is_event: bool) -> Offer:
             f"the block can restore it. {_INSTEAD}"
         )
     fit = advice.suite.usable(name)
-    if not (known and fit):
+    if not (known and fit and isinstance(fit.estimator, Likelihood)):
         return Offer(_why_no_likelihood(advice))
-    if not isinstance(fit.estimator, Likelihood):
-        return Offer(f"They cannot be drawn for the {bench.problem.family.name} family. {_INSTEAD}")
     if rate is None:
         share, error = fit.details.get("mismatch_rate", np.nan), fit.details.get("mismatch_rate_se", np.nan)
         if is_binary(bench) or not share > _EVIDENT * error:
