@@ -42,7 +42,7 @@ def mixture_and_shards(data, formula=FORMULA, **given):
 @settings(max_examples=4, deadline=None, derandomize=True)
 @given(st.integers(0, 100), st.floats(0.05, 0.25))
 def test_the_likelihood_against_scipy(seed, rate):
-    data = simulated(100, seed, late=True).assign(w=lambda data: 1 + data.time % 3)
+    data = simulated(100, seed, late=True).eval("w = 1 + time % 3\nz = z - 0.5")  # No column needs centring.
     fit, shards = mixture_and_shards(
         data, family="weibull", entry="start", weights="w", block_by="block", mismatch_rate=rate
     )
