@@ -109,7 +109,7 @@ def survival(kind: str, frame: pd.DataFrame, terms: str, **settings: Any) -> pd.
         groups = pd.DataFrame({"group": range(3)})
         best, plain = (result.predict_survival(groups, times, method) for method in (None, "naive"))
         return best.assign(estimate=best["survival"], plain=plain["survival"])
-    curves = result.kaplan_meier().rename(columns={"survival": "estimate"})
+    curves = result.kaplan_meier().rename(columns={"survival": "estimate", "plain_survival": "plain"})
     figures = curves.columns.intersection(["estimate", "std_error", "ci_low", "ci_high", "plain"])
     read_off = [
         {name: np.interp(times, one["time"], one[name]) for name in figures} for _, one in curves.groupby("group")
