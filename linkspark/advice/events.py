@@ -14,15 +14,13 @@ from linkspark.advice.review import separated_terms, separation_warning
 from linkspark.advice.steps import Advice, Wanted
 from linkspark.errors import InputError
 from linkspark.families.table import family_named
-from linkspark.methods.events.glm import glm_plan, read_response
+from linkspark.methods.events.plans import OF_RATES, event_plan, reader
 from linkspark.methods.events.rates import EventRates
-from linkspark.methods.events.survival import read_follow_up, survival_plan
 from linkspark.methods.suite import Suite
 from linkspark.methods.table import METHODS, PLAIN, REFERENCE, chosen_methods
 from linkspark.methods.workbench import Workbench
 from linkspark.solver.fit import Fit
 
-_OF_RATES = ("poisson", "quasipoisson")
 _MOST_NAMED = 8
 _MOST_PASSES = 30
 """From the plain fit, a finite solution takes about five."""
@@ -48,18 +46,18 @@ class EventAdvice(Advice):
 
 def refuse_model(family: str, has_offset: bool, has_follow_up_end: bool) -> None:
     """What the settings alone rule out, before any row is read."""
-    if family_named(family, None).has_free_baseline:
+    if family_named(family).is_survival:
         if not has_follow_up_end:
             raise InputError(
                 "A survival model with missed_rate or false_link_rate needs follow_up_end: the time at which each "
                 "person's follow-up would have ended with no event. A missed event stays at risk until then."
             )
-    elif family not in ("binomial", *_OF_RATES):
+    elif family not in ("binomial", *OF_RATES):
         raise InputError(
             f"missed_rate and false_link_rate are for a response that counts events, and not for the {family} family. "
-            "Use binomial, poisson, cox or, for overdispersed counts, quasipoisson."
+            "Use binomial, poisson, cox, weibull or, for overdispersed counts, quasipoisson."
         )
-    elif has_follow_up_end and not (family in _OF_RATES and has_offset):
+    elif has_follow_up_end and not (family in OF_RATES and has_offset):
         raise InputError(
             "follow_up_end corrects the time at risk. It needs a survival model, or the poisson family with the "
             "logarithm of that time as its offset."
@@ -68,18 +66,17 @@ def refuse_model(family: str, has_offset: bool, has_follow_up_end: bool) -> None
 
 def event_rates(bench: Workbench) -> tuple[EventRates, list[str]]:
     """With warnings. Raises `InputError` if they contradict the data."""
-    stated, is_rate = bench.linkage.events, bench.family.name in _OF_RATES
+    stated, is_rate = bench.linkage.events, bench.family.name in OF_RATES
     assert stated
     has_exposure = is_rate and bool(bench.facts.gram[-2, -2])
-    read = read_follow_up if bench.survival else partial(read_response, is_rate)
-    rates, warnings = learn_event_rates(bench.prepared.shards, stated, read, may_be_counts=is_rate)
+    rates, warnings = learn_event_rates(bench.prepared.shards, stated, reader(bench), may_be_counts=is_rate)
     return rates, warnings + event_wording.cautions(rates, has_exposure, bench.linkage.has_blocks)
 
 
 def begin(bench: Workbench, wanted: Wanted) -> Begun:
     suite, chosen = Suite(bench), chosen_methods(bench.problem, bench.linkage, wanted.methods)
     rates, warnings = event_rates(bench)
-    plan = partial(survival_plan if bench.survival else glm_plan, bench)
+    plan = partial(event_plan, bench)
     suite.add(PLAIN, partial(METHODS[PLAIN].plan, bench, True))
     if REFERENCE in chosen:
         suite.add(REFERENCE, partial(plan, rates, bench.tuning.max_passes or _MOST_PASSES))

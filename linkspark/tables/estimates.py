@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from linkspark.arrays import Array, dense, ratio, side_by_side
+from linkspark.arrays import Array, dense, gram, ratio, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
@@ -97,6 +97,7 @@ def estimate(bench: Workbench, plain: Tabulation, basis: Basis, is_total: bool) 
     covariance = None
     if study and shares and shares.value.size <= _MOST_IN_COVARIANCE:
         covariance = variance.covariance(study, shards, partial(parts[-1].row_terms, False))
+        covariance += gram(parts[-1].events.by_audit) if parts[-1].events else 0.0
     return Estimates(rows, not counts["neither_0_nor_1"], -below, highest, shown, shares, covariance)
 
 

@@ -69,7 +69,8 @@ class EventError:
     rates: EventRates
     slope_in_false_chance: Matrix
     """By group and figure, without the cells that are a small part of their group."""
-    audit_variance: Array | float
+    by_audit: Matrix
+    """By audit and figure: how far one standard error of the audit moves it."""
 
     @classmethod
     def of(cls, figures: Linearised, shards: ShardSet) -> "EventError":
@@ -79,10 +80,14 @@ class EventError:
         sums = shards.sum(partial(_slopes, figures))
         is_main = main_levers(sums["rows"], figures.tabulation.parents.shape[1]) != 0
         slope = sums["in_false_chance"] * is_main[:, np.repeat(np.arange(cells), functions)]
-        if (moves := rates.audit_moves()) is None:
-            return cls(rates, sparse.csr_array(slope), 0.0)
+        moves = rates.audit_moves()
+        moves = np.zeros((2 * len(rates.groups), 0)) if moves is None else moves
         by_audit = sparse.csr_array(moves.T) @ sparse.vstack([sums["in_missed"], sums["in_false_chance"]], format="csr")
-        return cls(rates, sparse.csr_array(slope), np.asarray((by_audit * by_audit).sum(axis=0)))
+        return cls(rates, sparse.csr_array(slope), by_audit)
+
+    @property
+    def audit_variance(self) -> Array:
+        return np.asarray((self.by_audit * self.by_audit).sum(axis=0))
 
     def pull(self, shard: Shard) -> Matrix:
         """By row and figure: what the row does to it through its group's totals."""

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cohort import RATES, audit_variance, cluster_variance, cohort, false_chances, linearised
+from cohort import FALSE, MISSED, RATES, audit_variance, cluster_variance, cohort, false_chances, linearised
+from scipy import optimize
 
 import linkspark
 from linkspark import InputError
@@ -77,8 +78,55 @@ def test_cox_with_strata_entry_and_a_design(monkeypatch, no_horizons):
     assert found.bse.to_numpy() == pytest.approx(np.sqrt(cluster_variance(moves, FRAME["psu"])), rel=1e-4)
 
 
-def test_rates_of_zero_leave_cox_alone():
-    result = fit(missed_rate=0, false_link_rate=0)
+def test_the_curves_are_those_of_the_long_way():
+    def figures(copies, m, f):
+        events, at_risk = (copies @ one for one in yearly_stand_ins(copies, m, f))
+        return np.cumprod(1 - events / at_risk)
+
+    survival, moves = linearised(figures, len(FRAME))
+    curve = fit(audit_size=30, min_cell=1).kaplan_meier().set_index("time").reindex(1.0 * YEARS, method="ffill")
+    assert curve["survival"].to_numpy() == pytest.approx(survival)
+    variance = np.sum(moves**2, axis=0) + audit_variance(figures, len(FRAME), 30)
+    assert curve["std_error"].to_numpy() == pytest.approx(np.sqrt(variance), rel=0.1)
+
+
+def test_weibull_is_the_maximum_of_the_unmixed_likelihood(no_horizons):
+    x, died, time, start, end = FRAME[["x", "died", "time", "start", "end"]].to_numpy().T
+    q, m = false_chances(FRAME, np.ones(len(FRAME)), MISSED, FALSE), FRAME["m"].to_numpy()
+    false_times = start + (end - start) * (np.arange(2000)[:, None] + 0.5) / 2000
+
+    def minus_log_likelihood(theta):
+        eta, shape = theta[0] + theta[1] * x, np.exp(-theta[2])
+
+        def log_density(t, event):
+            return event * (np.log(shape) + shape * (np.log(t) - eta)) - (t**shape - start**shape) * np.exp(
+                -shape * eta
+            )
+
+        unlinked = ((1 - m) * log_density(end, 0) - q * log_density(false_times, 1).mean(axis=0)) / (1 - m - q)
+        return -np.where(died, (log_density(time, 1) - m * unlinked) / (1 - m), unlinked).sum()
+
+    found = fit(family="weibull", entry="start")["unmixed"]
+    theta = np.append(found.params, np.log(found.details["scale"]))
+    assert optimize.approx_fprime(theta, minus_log_likelihood) == pytest.approx(0, abs=0.005)
+
+
+@pytest.mark.parametrize("family", ["cox", "weibull"])
+def test_horizons_keep_a_fit_in_reach_where_most_have_the_event(family):
+    rng, rows = np.random.default_rng(3), 3000
+    x = rng.normal(size=rows)
+    death = rng.exponential(np.exp(1 - x))
+    died = (death < 8) & (rng.random(rows) > 0.2)
+    frame = pd.DataFrame({"x": x, "died": died, "time": np.where(died, death, 8)})
+    result = fit(frame=frame, family=family, missed_rate=0.2, false_link_rate=None, follow_up_end=8)
+    assert abs(result["naive"].params["x"]) < 0.8
+    assert abs(result["unmixed"].params["x"]) == pytest.approx(1, abs=0.12)
+    assert result["unmixed"].bse["x"] < 0.08
+
+
+@pytest.mark.parametrize("family", ["cox", "weibull"])
+def test_rates_of_zero_leave_the_fit_alone(family):
+    result = fit(family=family, missed_rate=0, false_link_rate=0)
     pd.testing.assert_frame_equal(result["unmixed"].table(), result["naive"].table(), rtol=1e-6)
 
 

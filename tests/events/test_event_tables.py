@@ -55,3 +55,9 @@ def test_a_share_is_the_mean_of_its_level(levels):
 def test_refusals(changes, message):
     with pytest.raises(InputError, match=message):
         table(**changes)
+
+
+def test_an_audit_weakens_the_test_of_independence_under_a_design():
+    frame = cohort(3000).assign(sex=lambda people: people["group"])
+    exact, audited = (table(frame, statistic="share", survey_weights="w", audit_size=size) for size in (None, 30))
+    assert audited.independence["statistic"] < exact.independence["statistic"] / 2

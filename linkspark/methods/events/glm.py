@@ -15,8 +15,6 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.methods.events.rates import NUDGE, EventRates
 from linkspark.methods.events.stated import Outcomes
-from linkspark.methods.method import Plan
-from linkspark.methods.workbench import Workbench
 from linkspark.solver.newton import Evaluation, Solution
 from linkspark.solver.passes import Steps
 from linkspark.solver.points import Points
@@ -72,9 +70,3 @@ class UnmixedEvents(Estimator):
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         return self.problem.units(shard).sum(shard.x, self.points(theta, state, shard).score)
-
-
-def glm_plan(bench: Workbench, rates: EventRates, max_passes: int) -> Plan:
-    starts = bench.starts
-    estimator = UnmixedEvents(replace(starts.naive_problem, max_passes=max_passes), rates)
-    return Plan(estimator, starts.naive_beta, starts.shards, on_sample=estimator)

@@ -23,10 +23,26 @@ _SMALL_FILE = 2_000
 """Events. Beyond them the limit grows as their fourth root, so that the noise still falls."""
 
 
-def hazard_limits(rates: EventRates) -> Array:
-    """By group: the cumulative hazard at which follow-up stops. There is none where no event is missed."""
+def horizon_details(rates: EventRates) -> dict[str, str]:
+    note = (
+        "It leaves out a person's follow-up once their predicted survival is so low that no link more likely means a "
+        "missed event."
+    )
+    return {"note": note} if rates.missed.any() else {}
+
+
+def hazard_limits(rates: EventRates, shard: Shard) -> Array:
+    """By row: the cumulative hazard at which follow-up stops. There is none where no event is missed."""
     with np.errstate(divide="ignore"):
-        return -np.log(rates.missed) * max(rates.linked.sum() / _SMALL_FILE, 1.0) ** 0.25
+        limits = -np.log(rates.missed) * max(rates.linked.sum() / _SMALL_FILE, 1.0) ** 0.25
+    return limits[rates.group_of(shard)]
+
+
+def weibull_horizons(theta: Array, shard: Shard, entry: Array, limits: Array) -> Array:
+    """The t at which (tᵏ − entryᵏ)·exp(−k·η) reaches the limit."""
+    shape = np.exp(-theta[-1])
+    with np.errstate(divide="ignore"):
+        return np.exp(np.logaddexp(shape * np.log(entry), np.log(limits) + shape * shard.predictor(theta[:-1])) / shape)
 
 
 @dataclass(frozen=True)

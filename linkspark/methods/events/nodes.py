@@ -76,3 +76,7 @@ class WithFalseEvents(Pairing):
     def noise_by_slot(self) -> Array:
         begins, ends = (np.bincount(cells, self.noise, self.marks.shape[1]) for cells in self.noisy_cells)
         return ends - begins
+
+    def noise_by_column(self) -> float:
+        """It does not move with the coefficients."""
+        return 0.0

@@ -8,7 +8,7 @@ A linked event has a negative weight from its time to its planned end, which mak
 the Jacobian is exact.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,23 +16,15 @@ import numpy as np
 from linkspark.arrays import Array, Matrix, cross, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
-from linkspark.methods.events.horizons import CoxHorizons, hazard_limits
+from linkspark.methods.events.horizons import CoxHorizons, hazard_limits, horizon_details
 from linkspark.methods.events.nodes import Nodes, WithFalseEvents
 from linkspark.methods.events.rates import NUDGE, EventRates, Shares
 from linkspark.methods.events.stated import Outcomes
-from linkspark.methods.method import Plan
 from linkspark.methods.survival.corrections import Correction, Setting
-from linkspark.methods.survival.models import CoxModel
 from linkspark.methods.survival.pairings import Pairing, Spells, Terms, Timeline, own_rows
-from linkspark.methods.workbench import Workbench
 from linkspark.prepare.time_grid import rounded
 from linkspark.solver.passes import Steps
 from linkspark.solver.problem import Problem
-
-_HORIZON_NOTE = (
-    "It leaves out a person's follow-up once their predicted survival is so low that no link more likely means a "
-    "missed event."
-)
 
 
 def read_follow_up(shard: Shard) -> Outcomes:
@@ -52,7 +44,7 @@ def _marks(timeline: Timeline, strata: Array, linked: Spells, spells: list[tuple
 @dataclass(frozen=True)
 class ForEvents(Correction):
     rates: EventRates
-    horizons: CoxHorizons
+    horizons: CoxHorizons | None = None
     stacks_in_hazards = True
 
     @property
@@ -60,20 +52,24 @@ class ForEvents(Correction):
         return self.rates if self.rates.has_error else None
 
     def details(self) -> dict[str, Any]:
-        return {"note": _HORIZON_NOTE} if self.rates.missed.any() else {}
+        return horizon_details(self.rates)
 
     def gather(self, problem: Problem, timeline: Timeline) -> Steps[Any]:
         yield from ()
         return Nodes.of(timeline.grid)
 
+    def _horizons(self, setting: Setting) -> CoxHorizons | None:
+        """Curves have no model, and so no horizons."""
+        return None if setting.risk.coefficients is None else self.horizons
+
     def _ends(self, setting: Setting, shard: Shard, linked: Spells) -> tuple[Array, Array]:
-        """The knots of the planned end, and of where follow-up stops. Curves have no model, and so no horizons."""
+        """The knots of the planned end, and of where follow-up stops."""
         grid, planned = setting.timeline.grid, linked.exit.copy()
         times = self.rates.stated.planned_ends(shard, read_follow_up(shard))
         planned[linked.event] = grid.knots(rounded(times[linked.event]))
-        if setting.risk.coefficients is None:
+        if not (plain := self._horizons(setting)):
             return planned, planned
-        horizons = self.horizons.times(shard, hazard_limits(self.rates)[self.rates.group_of(shard)])
+        horizons = plain.times(shard, hazard_limits(self.rates, shard))
         stop, is_cut = planned.copy(), horizons < times
         stop[is_cut] = grid.knots(horizons[is_cut])
         return planned, stop
@@ -93,7 +89,7 @@ class ForEvents(Correction):
         if linked.entry is not None:  # The events that are spread enter late too.
             marks -= _marks(timeline, strata, linked._replace(entry=None), [(density * seen, linked.entry, False)])
         weight = setting.analysis_weight(shard)
-        size = weight if setting.risk.coefficients is None else weight * self.horizons.risk.of(rows)
+        size = weight * plain.risk.of(rows) if (plain := self._horizons(setting)) else weight
         return WithFalseEvents(
             rows,
             weight,
@@ -124,11 +120,3 @@ class ForEvents(Correction):
         in_missed, in_false_chance = rates.nudged()
         slope = toward(in_false_chance)
         return np.hstack([toward(in_missed) if rates.audit_errors else 0 * slope, slope])
-
-
-def survival_plan(bench: Workbench, rates: EventRates, max_passes: int) -> Plan:
-    model = bench.survival
-    assert isinstance(model, CoxModel)
-    estimator = model.corrected(ForEvents(rates, CoxHorizons.of(model.naive.evaluation.state.sets)))
-    estimator = replace(estimator, problem=replace(estimator.problem, max_passes=max_passes))
-    return Plan(estimator, model.naive.theta, bench.starts.shards, on_sample=estimator)
