@@ -12,7 +12,18 @@ from linkspark.methods.table import METHODS
 PACKAGE = Path(linkspark.__file__).parent
 # Each may import only those before it.
 TASK_LAYERS = ["errors", "arrays", "progress", "storage", "engine", "families", "formula", "read", "prepare", "solver"]
-TASK_LAYERS += ["study", "methods", "advice", "tables", "links", "imputation", "publish", "splink", "simulate"]
+TASK_LAYERS += [
+    "study",
+    "methods",
+    "advice",
+    "tables",
+    "links",
+    "imputation",
+    "publish",
+    "splink",
+    "simulate",
+    "simulate_events",
+]
 LAYERS = [*TASK_LAYERS, "settings", "options", "sources", "report", "results", "pipeline", "table_pipeline"]
 LAYERS += ["api", "cli", "__main__"]
 SPARK_USERS = {"engine.spark", "engine.session", "read.spark_sources", "read.spark_files", "read.spark_filter"}

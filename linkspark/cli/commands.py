@@ -36,6 +36,7 @@ from linkspark.results.assessment_settings import CHOICES
 from linkspark.results.imputing import IMPUTING_CHOICES, impute_file
 from linkspark.settings import Settings, make_settings, settings_in_toml
 from linkspark.simulate import Simulation
+from linkspark.simulate_events import EventSimulation
 from linkspark.splink.linking import SplinkOptions
 from linkspark.storage import has_scheme, storage_for, without_credentials
 from linkspark.tables.layout import TableRequest
@@ -311,9 +312,11 @@ def from_splink(predictions: str, responses: str, covariates: str, pairs_output:
 @click.option("--family", default="poisson", show_default=True, help="As for fit.")
 @click.option("--link", help="As for fit.")
 @click.option("--block-size", default=4, show_default=True, help="Rows in each block.")
-@click.option("--mismatch-rate", default=0.1, show_default=True, help="Share of wrong links.")
+@click.option("--mismatch-rate", type=float, help="Share of wrong links. By default 0.1.")
+@click.option("--missed-rate", type=float, help="Instead, let the link be the event, and miss this share of events.")
+@click.option("--false-link-rate", type=float, help="Likewise: the share of linked events that are false.")
 @click.option("--seed", default=1, show_default=True, help="The same seed gives the same file.")
-@click.option("--intercept", type=float, help="By default 2.")
+@click.option("--intercept", type=float, help="By default 2, or -1.5 for a binary event.")
 @click.option("--signal", default=1.0, show_default=True, help="Length of the other coefficients.")
 @click.option("--dispersion", type=float, help="By default one that suits the family.")
 @click.option("--trials", default=1, show_default=True, help="Binomial trials.")
@@ -329,7 +332,8 @@ def simulate(**flags: Any) -> int:
     with ExitStack() as stack:
         job = {name: flags.pop(name) for name in _JOB_FLAGS}
         settings = _settings(stack, None, job | {"formula": "unused"}, ["output"])
-        simulation = Simulation(**flags)
+        given = given_flags(flags)
+        simulation = (EventSimulation if given.keys() & {"missed_rate", "false_link_rate"} else Simulation)(**given)
         schema, engine = simulation.schema, _engine(stack, settings, small=simulation.rows <= 50_000)
         with output_folder(str(settings.output), settings.overwrite, getattr(engine, "session", None)) as folder:
             write_rows(folder, "", Rows(engine, simulation.tables(engine), schema))

@@ -142,3 +142,11 @@ def test_rates_of_zero_leave_the_fit_alone(family):
 def test_refusals(changes, message):
     with pytest.raises(InputError, match=message):
         fit(**changes)
+
+
+@pytest.mark.spark
+def test_spark_agrees(spark):
+    more = {"audit_size": 200, "entry": "start", "shard_rows": 100, "driver_rows": 0}
+    on_spark, here = fit(frame=spark.createDataFrame(FRAME), **more), fit(**more)
+    pd.testing.assert_frame_equal(on_spark.coefficients(), here.coefficients(), rtol=1e-5)
+    pd.testing.assert_frame_equal(on_spark.kaplan_meier(), here.kaplan_meier(), rtol=1e-5)
