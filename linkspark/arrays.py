@@ -24,7 +24,7 @@ def dense(x: Matrix) -> Array:
 def scale_rows(x: Matrix, factor: Array) -> Matrix:
     if sparse.issparse(x):
         return sparse.csr_array((x.data * np.repeat(factor, np.diff(x.indptr)), x.indices, x.indptr), x.shape)
-    return x * factor[:, None]
+    return x * factor.astype(np.float32 if x.dtype == np.float32 else factor.dtype, copy=False)[:, None]
 
 
 def cross(left: Matrix, right: Matrix, weight: Array | None = None) -> Array:
@@ -35,26 +35,32 @@ def cross(left: Matrix, right: Matrix, weight: Array | None = None) -> Array:
     run = _run_rows(left, right)
     whole = len(left) - len(left) % run if run else 0
     # Unlike `@`, `dot` lets other threads run even when its result is small.
-    product = np.dot(left[whole:].T, right[whole:])
+    product = np.dot(left[whole:].T, right[whole:]).astype(np.float64, copy=False)
     if whole:
         left, right = (side[:whole].reshape(-1, run, side.shape[1]) for side in (left, right))
-        product += np.matmul(left.transpose(0, 2, 1), right).sum(axis=0)
+        product += np.matmul(left.transpose(0, 2, 1), right).sum(axis=0, dtype=np.float64)
     return product
 
 
 def _run_rows(left: Array, right: Array) -> int:
     """Zero if one product is as quick."""
-    if left is right or left.ndim != 2 or right.ndim != 2 or not (left.size and right.size):
+    if left.ndim != 2 or right.ndim != 2 or not (left.size and right.size):
         return 0
     run = _RUN_PRODUCTS // (left.shape[1] * right.shape[1])
-    return run if run >= _SHORTEST_RUN and left.flags.c_contiguous and right.flags.c_contiguous else 0
+    # Long sums would lose digits in single precision.
+    if left.dtype == np.float32:
+        return int(np.clip(run, _SHORTEST_RUN, 2 * _SHORTEST_RUN))
+    return run if run >= _SHORTEST_RUN and left is not right else 0
 
 
 def gram(x: Matrix, weight: Array | None = None) -> Array:
     """xᵀ·diag(weight)·x. Rows of weight zero are skipped where that saves work."""
-    if weight is not None and np.count_nonzero(weight) < 0.6 * len(weight):
+    is_single = x.dtype == np.float32
+    if weight is not None and np.count_nonzero(weight) < (0.1 if is_single else 0.6) * len(weight):
         rows = np.flatnonzero(weight)
         x, weight = take_rows(x, rows), weight[rows]
+    if weight is None and is_single and x.shape[1] <= _FEW_COLUMNS:
+        return cross(x, x.copy())
     if weight is None or sparse.issparse(x) or x.shape[1] <= _FEW_COLUMNS or not (weight >= 0).all():
         return cross(x, x, weight)
     # BLAS multiplies a matrix by its own transpose in half the time.
@@ -63,13 +69,13 @@ def gram(x: Matrix, weight: Array | None = None) -> Array:
 
 
 def take_rows(x: Matrix, rows: Array) -> Matrix:
-    return x[rows] if sparse.issparse(x) else x.take(rows, axis=0)
+    return x[rows] if sparse.issparse(x) or not x.flags.c_contiguous else x.take(rows, axis=0)
 
 
 def side_by_side(parts: Sequence[Matrix]) -> Matrix:
     if any(sparse.issparse(part) for part in parts):
         return sparse.hstack([sparse.csr_array(part) for part in parts], format="csr")
-    return np.hstack(parts)
+    return np.hstack(parts, dtype=np.float32 if any(part.dtype == np.float32 for part in parts) else None)
 
 
 def stacked(parts: Sequence[Matrix]) -> Matrix:
@@ -80,5 +86,7 @@ def stacked(parts: Sequence[Matrix]) -> Matrix:
 
 def ratio(top: Array, bottom: Array, otherwise: float = 0.0) -> Array:
     """top / bottom, and `otherwise` where bottom is zero."""
+    if np.ndim(bottom) and np.all(bottom):
+        return top / bottom
     out = np.full(np.broadcast(top, bottom).shape, otherwise)
     return np.divide(top, bottom, out=out, where=bottom != 0)

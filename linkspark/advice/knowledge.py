@@ -7,7 +7,7 @@ import numpy as np
 from linkspark.advice import wording
 from linkspark.advice.rate import corners
 from linkspark.advice.rate.agreement import rate_from_agreement
-from linkspark.advice.rate.at_risk import AtRisk, count_at_risk, varying
+from linkspark.advice.rate.at_risk import AtRisk, at_risk_in, count_at_risk, varying
 from linkspark.advice.rate.audit import audited_rate
 from linkspark.advice.rate.blocks import BlockEvidence, examine_blocks
 from linkspark.advice.rate.safe_matches import rate_from_safe_matches
@@ -21,7 +21,7 @@ from linkspark.methods.rate_estimate import IndependentError, RateEstimate
 from linkspark.methods.residuals import ResidualTable, tabulate
 from linkspark.methods.unmixed.method import plane_at, sharpened
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.passes import run
+from linkspark.solver.passes import Steps, both, run
 from linkspark.solver.problem import over_rows
 
 _EVIDENT = 3.3
@@ -73,13 +73,14 @@ class Knowledge:
 
 def gather_knowledge(bench: Workbench, keep_given: bool) -> Knowledge:
     """With `keep_given`, a rate that was given is never replaced by one from the responses."""
-    at_risk = run(bench.prepared.shards, count_at_risk())
+    at_risk = (None if bench.has_safe_rows else at_risk_in(bench.facts)) or run(bench.prepared.shards, count_at_risk())
     no_mates = _without_mates(bench) if not at_risk.with_mates else []
     given, warnings = _given_rate(bench, at_risk)
     if given and given.stray_share > bench.linkage.stray_share + _FEW_STRAYS:
         bench.linkage = replace(bench.linkage, stray_share=round(given.stray_share, 3))
-    blocks = examine_blocks(bench, at_risk)
-    table = _table_per_unit_rate(bench, at_risk)
+    blocks, table = run(
+        bench.prepared.shards, both(examine_blocks(bench, at_risk), _table_per_unit_rate(bench, at_risk))
+    )
     bound = min(corners.upper_bound(table).upper, at_risk.highest_rate(bench.linkage.stray_share))
     known = Knowledge(at_risk, blocks, bound, warnings=no_mates + warnings)
     known.warnings += _pairs_warnings(bench)
@@ -130,25 +131,25 @@ def _chance_of_no_partner(shard: Shard) -> Stats:
     return {"sum": np.maximum(1 - shard.pool.blocks.sum(shard.pool.weight), 0).sum()}
 
 
-def _table_per_unit_rate(bench: Workbench, at_risk: AtRisk) -> ResidualTable:
+def _table_per_unit_rate(bench: Workbench, at_risk: AtRisk) -> Steps[ResidualTable]:
     """Around the plain fit or, if the corners promise a strong signal, around a fit that wrong links have not bent."""
     starts, stray_share = bench.starts, bench.linkage.stray_share
     probe = at_risk.uniform(_PROBE_RATE, stray_share, "").mismatch
 
-    def around(beta: np.ndarray, on_sample: bool) -> ResidualTable:
-        shards = starts.rough_shards if on_sample else starts.shards
-        return run(shards, tabulate(plane_at(bench, beta), probe)).scaled(1 / _PROBE_RATE)
+    def around(beta: np.ndarray) -> Steps[ResidualTable]:
+        return (yield from tabulate(plane_at(bench, beta), probe)).scaled(1 / _PROBE_RATE)
 
-    beta, rough = starts.naive_beta, around(starts.naive_beta, on_sample=True)
+    beta = starts.naive_beta
+    rough = run(starts.sample, around(beta)) if starts.sample else (yield from around(beta))
     guess = at_risk.uniform(min(corners.upper_bound(rough).central, at_risk.highest_rate(stray_share)), stray_share, "")
     rate = guess.share * at_risk.rows / max(at_risk.base(stray_share), 1)
     promising = _LEAST_CORNER_RATE / 2 < rate < _MOSTLY and corners.far_share(rough.scaled(rate)) > _WORTH_SHARPENING
     if promising and not guess.rests_on_totals and "register" not in bench.prepared.counts:
         try:
-            return around(sharpened(bench, guess)[1], on_sample=False)
+            return (yield from around(sharpened(bench, guess)[1]))
         except EstimationError:
             pass  # The plain fit still gives a valid bound.
-    return around(beta, on_sample=False) if starts.sample else rough
+    return (yield from around(beta)) if starts.sample else rough
 
 
 def _stands(given: RateEstimate, bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> bool:

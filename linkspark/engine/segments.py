@@ -1,6 +1,7 @@
 """Operations on many blocks at once, with no Python loop over them."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -56,10 +57,16 @@ class Segments:
         """Sums of a vector, or of a matrix's rows. Both routes beat `reduceat` on short segments."""
         if values.ndim == 1:
             return np.bincount(self.index, values if weight is None else values * weight, len(self))
-        rows = values.shape[0]
-        entries = np.ones(rows) if weight is None else weight
-        adder = sparse.csr_array((entries, np.arange(rows, dtype=np.int32), self.bounds), (len(self), rows))
+        adder = copy(self._adder)  # Making a sparse array checks it, which takes as long as using it.
+        precision = np.float32 if values.dtype == np.float32 else np.float64
+        adder.data = np.ascontiguousarray(adder.data if weight is None else weight, precision)
+        assert len(adder.data) == values.shape[0]
         return adder @ values
+
+    @cached_property
+    def _adder(self) -> sparse.csr_array:
+        rows = int(self.bounds[-1])
+        return sparse.csr_array((np.ones(rows), np.arange(rows, dtype=np.int32), self.bounds), (len(self), rows))
 
     def max(self, values: Array) -> Array:
         """Needs segments that are not empty, as does `min`."""
@@ -70,8 +77,9 @@ class Segments:
 
     def by_size(self, chosen: Array, cells: int = _CACHED_CELLS) -> Iterator[Array]:
         """Row numbers of the chosen segments, in (size, count) arrays with size²·count near `cells`."""
-        for size in np.unique(self.sizes[chosen]):
-            starts = self.starts[chosen & (self.sizes == size)].astype(np.int64)
+        all_sizes, all_starts = self.sizes[chosen], self.starts[chosen].astype(np.int64)
+        for size in np.unique(all_sizes):
+            starts = all_starts[all_sizes == size]
             step = max(1, cells // int(size) ** 2)
             for first in range(0, len(starts), step):
                 yield starts[first : first + step] + np.arange(size)[:, None]

@@ -11,6 +11,7 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
 from linkspark.methods.blend import Blend
+from linkspark.solver.passes import once_a_pass
 from linkspark.solver.problem import Problem
 
 _TOTALS = ("count", "mu", "mu_squared", "variance", "x", "slope_x", "y", "inverse_weight", "analysis_weight")
@@ -43,6 +44,16 @@ def lost_rows_warning(problem: Problem) -> list[str]:
             "Mismatches with those rows stay uncorrected."
         ]
     return []
+
+
+@once_a_pass
+def _share_of_block(shard: Shard) -> Array:
+    return shard.blocks.spread(1 / shard.blocks.sizes)
+
+
+@once_a_pass
+def _mean_x(shard: Shard) -> Matrix:
+    return shard.blocks.sum(shard.x, _share_of_block(shard))
 
 
 @dataclass(frozen=True)
@@ -85,6 +96,8 @@ class BlockMeans:
         over_pool = pool.blocks.sum
         match name:
             case "count":
+                if not shard.other_pool:
+                    return shard.blocks.sizes.astype(float)
                 return over_pool(pool.weight) + self._no_partner
             case "mu":
                 return over_pool(mu, pool.weight) + self._no_partner * self.usual_response
@@ -109,7 +122,21 @@ class BlockMeans:
     def totals(self) -> Stats:
         return {name: dense(self._sum(name)) for name in _TOTALS}
 
+    @cached_property
+    def _means(self) -> dict[str, Matrix]:
+        return {}
+
     def mean(self, name: str) -> Matrix:
+        if name not in self._means:
+            self._means[name] = self._mean(name)
+        return self._means[name]
+
+    def _mean(self, name: str) -> Matrix:
+        shard = self.shard
+        if name in ("x", "slope_x") and not (self.whole or shard.other_pool):
+            if name == "x":
+                return _mean_x(shard)
+            return shard.blocks.sum(shard.x, self.family.link.slope(self.mu) * _share_of_block(shard))
         total, share = self.total(name), 1 / self.total("count")
         return total * share if total.ndim == 1 else scale_rows(total, share)
 

@@ -43,8 +43,9 @@ def within_blocks(blocks: Segments, values: Array, ranges: Ranges | None) -> Arr
         return np.array([blocks.spread(blocks.sum(column)) for column in values.T]).T
     # Ordered by block and then by level, the rows that count are one run.
     origin = blocks.index * ranges.levels
-    order = np.argsort(origin + ranges.level, kind="stable")
-    keys = (origin + ranges.level)[order]
-    below = np.concatenate([np.zeros((1, values.shape[1])), np.cumsum(values[order], axis=0)])
+    keys = origin + ranges.level
+    order = np.argsort(keys, kind="stable")
+    keys, below = keys[order], np.zeros((values.shape[1], len(keys) + 1))
+    np.cumsum(values.T.take(order, axis=1), axis=1, out=below[:, 1:])
     begin, end = np.searchsorted(keys, origin + ranges.first), np.searchsorted(keys, origin + ranges.last, "right")
-    return below[end] - below[begin]
+    return (below.take(end, axis=1) - below.take(begin, axis=1)).T

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse, special
 
 from linkspark.arrays import Array, ratio
+from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
@@ -35,6 +36,8 @@ in the midst of the right links."""
 _LEAST_KEPT = 1 / 3
 """The share of right links that must not be fresh draws, for subtracting the decoys to leave more than noise."""
 _LEAST_CERTAIN_ROWS = 200
+_MANY_MATES = 30
+"""Beyond this many for the usual row, it pays to merge the rows of a level before pairing them."""
 _UNLIKE = 0.5
 """How far, in a band, the certain rows are allowed to differ from the right links among the others."""
 
@@ -61,7 +64,8 @@ class Plane:
         return max(1.3 * float(np.hypot(self.spread, noise)), 1e-9 * abs(self.centre), 1e-150)
 
     def _level(self, eta: Array) -> Array:
-        position = (np.arcsinh(np.nan_to_num((eta - self.centre) / self._unit)) / _REACH + 1) / 2
+        position = (np.arcsinh((eta - self.centre) / self._unit) / _REACH + 1) / 2
+        position = np.where(np.isnan(position), 0.5, position)
         return np.clip(position * LEVELS, 0, LEVELS - 1).astype(np.int64)
 
     def fitted_level(self, shard: Shard) -> Array:
@@ -206,11 +210,15 @@ def _count(plane: Plane, mismatch: Mismatch, shard: Shard) -> Stats:
     pools, decoys = {"file": margins(chances.stray, 1.0 * ~shard.safe)}, np.zeros(SHAPE)
     if shard.part_of is not None:
         pools[str(shard.part_of)] = margins(from_block, np.ones(len(shard)))
-    else:
-        size = (len(blocks), LEVELS)
-        draws = sparse.csr_array((from_block, (blocks.index, fitted)), size)
-        responses = sparse.csr_array((1 / blocks.spread(blocks.sizes), (blocks.index, response)), size)
-        pairs = (draws.T @ responses).tocoo()
+    elif (drawing := blocks.sum(from_block) > 0).any():
+        rows, some = blocks.spread(drawing), Segments.of_sizes(blocks.sizes[drawing])
+        size = (len(some), LEVELS)
+        draws = sparse.csr_array((from_block[rows], fitted[rows], some.bounds.copy()), size)
+        responses = sparse.csr_array((some.spread(1 / some.sizes), response[rows], some.bounds.copy()), size)
+        if some.sizes @ some.sizes.astype(float) > _MANY_MATES * some.bounds[-1]:
+            draws.sum_duplicates()
+            responses.sum_duplicates()
+        pairs = (draws.T.tocsr() @ responses).tocoo()
         decoys = _by_band(plane.bands[pairs.row, pairs.col], pairs.data)
     return {
         "observed": _by_band(band, 1.0 * can_be_wrong),

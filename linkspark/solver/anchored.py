@@ -10,7 +10,7 @@ Every other sum, the sandwich's meat included, moves from θ₀ as the sample's 
 parts of the sample, which shows its error. A fit whose error may be too large goes on with Newton's method on the file.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -24,6 +24,7 @@ from linkspark.errors import EstimationError
 from linkspark.solver.fit import Fit, fit_from, solve_exactly, succeeded
 from linkspark.solver.newton import Evaluation, NearEnough, Solution, newton_step, solve
 from linkspark.solver.passes import Steps, one_pass, run, together
+from linkspark.solver.precision import in_single_precision, single_precision_will_do, x_for_jacobian
 from linkspark.solver.problem import Anchorable, Problem, over_rows
 from linkspark.solver.samples import Sample
 from linkspark.solver.sandwich import Meat, set_covariances
@@ -63,24 +64,39 @@ class Anchor:
     def sums(self, shard: Shard) -> Stats:
         return self.estimator.sums(self.theta, self.fixed_sums, shard)
 
-
-def _sums_and_meat(anchors: Mapping[str, Anchor], references: list[str], compared: list[str], shard: Shard) -> Stats:
-    """The slope of a score in what is stacked under it comes from this very pass, so the two stay apart for now."""
-    meat, own = Meat(references, compared), {}
-    for name, anchor in anchors.items():
-        estimator = anchor.estimator
-        own[name], scores, checks = estimator.sums_and_scores(anchor.theta, anchor.fixed_sums, shard)
-        influence = estimator.stacked and estimator.stacked.influence(shard, estimator.problem.units(shard))
-        meat.add(name, scores if influence is None else side_by_side([scores, influence]), checks)
-    return {"own": own, "meat": meat.sums()}
+    def score(self, shard: Shard) -> Stats:
+        return {"score": self.estimator.score(self.theta, self.fixed_sums, shard)}
 
 
-def _extremes(plain: Problem, inverse: Array, beta: Array, shard: Shard) -> Stats:
+@dataclass(frozen=True)
+class _Pass:
+    """The kernel, for the file and for the sample."""
+
+    anchors: Mapping[str, Anchor]
+    references: list[str]
+    compared: list[str]
+    single_precision: bool
+    extremes: Callable[[Shard], Array] | None
+
+    def __call__(self, shard: Shard) -> Stats:
+        shard = in_single_precision(shard) if self.single_precision else shard
+        meat, own = Meat(self.references, self.compared), {}
+        for name, anchor in self.anchors.items():
+            estimator = anchor.estimator
+            own[name], scores, checks = estimator.sums_and_scores(anchor.theta, anchor.fixed_sums, shard)
+            # The score's slope in what is stacked under it comes from this very pass, so the two stay apart for now.
+            influence = estimator.stacked and estimator.stacked.influence(shard, estimator.problem.units(shard))
+            meat.add(name, scores if influence is None else side_by_side([scores, influence]), checks)
+        return {"own": own, "meat": meat.sums(), "extremes": self.extremes(shard) if self.extremes else 0.0}
+
+
+def _extremes(plain: Problem, inverse: Array, beta: Array, shard: Shard) -> Array:
     """By coefficient: the sum of squares of the rows' remainders in the plain fit, up to a factor."""
-    family, pull = plain.family, shard.x @ inverse
-    information = shard.weight * family.information(family.mean(shard.predictor(beta)))
-    remainder = information * np.einsum("ij,ij->i", pull, dense(shard.x))
-    return {"squares": remainder**2 @ np.square(pull, out=pull) / np.diag(inverse)}
+    family, x = plain.family, x_for_jacobian(shard)
+    pull = (inverse / np.sqrt(np.diag(inverse))[:, None] * np.sqrt(plain.rows)).astype(x.dtype) @ x.T
+    variance = np.sqrt(np.diag(inverse) * plain.rows).astype(x.dtype) @ (pull * dense(x).T)
+    remainder = variance * shard.weight * family.information(family.mean(shard.predictor(beta)))
+    return (np.square(pull, out=pull) @ (remainder**2).astype(x.dtype)).astype(np.float64)
 
 
 def _scaled(sums: Stats, factor: float) -> Stats:
@@ -93,7 +109,7 @@ def _carried(on_file: Stats, before: list[Stats], after: list[Stats], share: flo
 
 
 def _loading(estimator: Anchorable, at: Evaluation, columns: int) -> Array:
-    """Turns the columns of `_sums_and_meat` into the units' scores."""
+    """Turns the columns of `_Pass` into the units' scores."""
     loading = estimator.loading(at)
     if loading.shape[1] < columns:
         assert at.stacked_slope is not None
@@ -140,6 +156,12 @@ class _Model:
         search = replace(self.anchor.estimator.search(), near_enough=enough, max_passes=_MOST_SAMPLE_PASSES)
         return run(self.sample.shards, solve(evaluate, theta, search))
 
+    def with_exact_score(self, theta: Array, on_parts: list[Stats]) -> Steps[Evaluation]:
+        """The rest is as it was where the sample was last summed, which must be close by."""
+        exact = yield from over_rows(replace(self.anchor, theta=theta).score)
+        found = self._evaluation(theta, _carried(self.on_file, self.on_parts, on_parts, self._share) | exact)
+        return replace(found, objective=None)
+
     def remainder_error(self, theta: Array, on_parts: list[Stats], bread: Array) -> Array:
         """The standard error that the sample's remainder brings to each element of θ."""
         start, share, moves = self.anchor.theta, self._share / len(on_parts), []
@@ -152,8 +174,6 @@ class _Model:
 @dataclass(frozen=True)
 class _Candidate:
     fit: Fit
-    errors: Array
-    """Standard errors of θ."""
     enough: NearEnough
     is_near: bool
     meat_holds: bool
@@ -172,22 +192,22 @@ class Anchoring:
         """As solving and `add_covariances` would. A fit whose meat could not be kept is left without a covariance."""
         fixed = yield from together({name: anchor.estimator.fixed_sums() for name, anchor in anchors.items()})
         anchors = {name: replace(anchor, fixed_sums=fixed[name]) for name, anchor in anchors.items()}
-        related = ([name for name in references if name in anchors], list(compared))
-        kernel = partial(_sums_and_meat, anchors, *related)
         extremes = partial(_extremes, self.plain, np.linalg.inv(self.plain.information), self.plain_beta)
-        found: dict[str, Any] = yield from together({"sums": over_rows(kernel), "extremes": over_rows(extremes)})
-        on_file, before = found["sums"], self.sample.sum_by_part(kernel)
+        present = [name for name in references if name in anchors]
+        kernel = _Pass(anchors, present, list(compared), single_precision_will_do(self.plain), extremes)
+        on_file = yield from over_rows(kernel)
+        before = self.sample.sum_by_part(kernel)
 
         models = {
             name: _Model(anchor, self.sample, on_file["own"][name], [part["own"][name] for part in before])
             for name, anchor in anchors.items()
         }
         stepped = {name: _first_step(model) for name, model in models.items()}
-        after = self.sample.sum_by_part(partial(_sums_and_meat, stepped, *related))
+        after = self.sample.sum_by_part(replace(kernel, anchors=stepped, extremes=None))
         share = self.sample.rows / self.plain.facts.rows
         meat = _carried(on_file, before, after, share)["meat"]
         # Extreme rows that the sample happens to lack would add to the remainder, and not show in its spread.
-        unseen = np.sqrt(found["extremes"]["squares"] * share / self.sample.shards.sum(extremes)["squares"].mean())
+        unseen = np.sqrt(on_file["extremes"] * share / total(before)["extremes"].mean())
 
         finishing = {}
         for name, model in models.items():
@@ -220,10 +240,19 @@ def _finished(
         return fit_from(estimator, replace(solution, passes=solution.passes + 1)), False
     if found.is_near:
         return found.fit, found.meat_holds
-    start = found.fit.solution.theta
-    solution = yield from solve(estimator.evaluator(), start, replace(estimator.search(), near_enough=found.enough))
-    stayed = solution.converged and ratio(np.abs(solution.theta - start), found.errors).max() < _LARGEST_LATER_MOVE
-    return fit_from(estimator, replace(solution, passes=solution.passes + 1)), bool(stayed and found.meat_holds)
+    start, search = found.fit.solution.theta, replace(estimator.search(), near_enough=found.enough)
+    if found.meat_holds:
+        checked = yield from solve(
+            partial(model.with_exact_score, on_parts=on_parts), start, replace(search, max_passes=1)
+        )
+        if checked.converged and found.enough.size(checked.theta - start) < _LARGEST_LATER_MOVE:
+            return fit_from(estimator, checked), True
+    solution = yield from solve(estimator.evaluator(), start, search)
+    stayed = solution.converged and found.enough.size(solution.theta - start) < _LARGEST_LATER_MOVE
+    meat_holds = stayed and found.meat_holds
+    # `Fit.passes` adds the sandwich's.
+    passes = solution.passes + found.meat_holds + (not meat_holds)
+    return fit_from(estimator, replace(solution, passes=passes)), meat_holds
 
 
 def _candidate(
@@ -257,7 +286,7 @@ def _candidate(
     # The pass was the sandwich's too, which `Fit.passes` counts.
     fit = fit_from(estimator, replace(solution, passes=0))
     enough = replace(enough, step_before=first, least_contraction=moved / first)
-    return _Candidate(fit, errors, enough, bool(error <= anchor.allowed_error), bool(meat_holds))
+    return _Candidate(fit, enough, bool(error <= anchor.allowed_error), bool(meat_holds))
 
 
 def _add_covariances(fits: Mapping[str, Fit], meat: Stats) -> None:

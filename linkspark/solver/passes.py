@@ -3,22 +3,39 @@
 So any number of them can share passes without knowing of each other.
 """
 
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Mapping
+from functools import wraps
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import Kernel, ShardSet
 from linkspark.engine.stats import Stats
 from linkspark.errors import EstimationError
 
 T = TypeVar("T")
+U = TypeVar("U")
 Steps: TypeAlias = Generator[list[Kernel], list[Stats], T]
 
 
 def one_pass(kernel: Kernel) -> Steps[Stats]:
     (sums,) = yield [kernel]
     return sums
+
+
+def once_a_pass(function: Callable[[Shard], T]) -> Callable[[Shard], T]:
+    """For what many kernels work out alike. It is kept on the pass's own shell of the shard. Do not change it."""
+    key = f"{function.__module__}.{function.__name__}"
+
+    @wraps(function)
+    def remembering(shard: Shard) -> T:
+        known = vars(shard)
+        if key not in known:
+            known[key] = function(shard)
+        return known[key]
+
+    return remembering
 
 
 def together(drivers: Mapping[Any, Steps[T]]) -> Steps[dict[Any, T | EstimationError]]:
@@ -40,6 +57,16 @@ def together(drivers: Mapping[Any, Steps[T]]) -> Steps[dict[Any, T | EstimationE
             return {name: results[name] for name in drivers}
         sums = iter((yield [kernel for kernels in requests.values() for kernel in kernels]))
         replies = {name: [next(sums) for _ in kernels] for name, kernels in requests.items()}
+
+
+def both(first: Steps[T], second: Steps[U]) -> Steps[tuple[T, U]]:
+    """In shared passes. If either fails, so does the whole."""
+    drivers: dict[int, Steps[Any]] = {0: first, 1: second}
+    found: dict[int, Any] = yield from together(drivers)
+    for outcome in found.values():
+        if isinstance(outcome, EstimationError):
+            raise outcome
+    return found[0], found[1]
 
 
 def run(shards: ShardSet, steps: Steps[T]) -> T:

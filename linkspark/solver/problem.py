@@ -167,7 +167,7 @@ class Estimator(ABC):
 class Anchorable(Estimator):
     """An estimator that a large file may fit in one pass (see `anchored`), provided that no block is split.
 
-    Its evaluation is a function of sums over the rows, all of which are numbers or arrays.
+    Its evaluation is a function of sums over the rows, all of which are numbers or arrays. One is "score".
     """
 
     @property
@@ -189,6 +189,10 @@ class Anchorable(Estimator):
     def sums_and_scores(self, theta: Array, fixed: Any, shard: Shard) -> tuple[Stats, Matrix, Stats]:
         """`sums`, and `scores_and_checks`. By default the scores must need no state."""
         return self.sums(theta, fixed, shard), *self.scores_and_checks(theta, None, shard)
+
+    def score(self, theta: Array, fixed: Any, shard: Shard) -> Array:
+        """The entry "score" of `sums`, for an estimator that can get it for less."""
+        return self.sums(theta, fixed, shard)["score"]
 
     def loading(self, at: Evaluation) -> Array:
         """Turns the columns of `sums_and_scores` into the scores, if some await a factor that only the sums tell."""

@@ -17,6 +17,7 @@ from linkspark.engine.stats import Stats
 from linkspark.methods.mismatch import TIES, Mismatch, Rate, Uniform, reach_of
 from linkspark.methods.rate_estimate import RateError, RateEstimate
 from linkspark.methods.unmixed.unmixing import weight_at, weight_of_link
+from linkspark.prepare.file_facts import FileFacts
 from linkspark.solver.passes import Steps
 from linkspark.solver.problem import over_rows
 
@@ -103,6 +104,15 @@ class AtRisk:
             return float(optimize.brentq(excess, 0, 1))
         # A count of the wrong links in a file that was linked at random is a little too high half of the time.
         return 1.0 if -excess(1.0) <= 3 * np.sqrt(self.with_mates) else None
+
+
+def at_risk_in(facts: FileFacts) -> AtRisk | None:
+    """For a file without safe matches. None if a block has lost rows, which takes a pass to count."""
+    if facts.complete_sizes.counts.sum() < facts.blocks:
+        return None
+    sizes = facts.open_sizes
+    block_rows = Counts(sizes.values, sizes.values * sizes.counts)
+    return AtRisk(facts.rows, facts.rows - int(block_rows.counts.sum()), block_rows)
 
 
 def count_at_risk() -> Steps[AtRisk]:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from linkspark.advice.rate.at_risk import AtRisk
-from linkspark.arrays import Array, dense, gram, ratio
+from linkspark.arrays import Array, Matrix, dense, gram, ratio, take_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard, is_nearly_known
 from linkspark.engine.stats import Stats
@@ -25,7 +25,7 @@ from linkspark.methods.blend import Blend
 from linkspark.methods.block_means import BlockMeans, has_enough_blocks, leaves_out_blocks
 from linkspark.methods.rate_estimate import RateError, RateEstimate
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.passes import run
+from linkspark.solver.passes import Steps, once_a_pass
 from linkspark.solver.problem import Problem, over_rows, split_totals
 
 _RELATED_FROM = 1.05
@@ -78,24 +78,37 @@ class _Slopes(RateError):
         z_within = included * (shard.x @ self.beta - z_mean)
         z_between = included * (z_mean - facts.gram[-1, :-2] @ self.beta / facts.rows)
         mu_within = means.mu - spread(means.mean("mu"))
-        within = z_within[:, None] * np.column_stack([self.y_deviation(means), mu_within, means.pull])
+        within = [z_within * part for part in (self.y_deviation(means), mu_within, means.pull)]
         # A row stands for its block's mean, which is the same in sum and lets a large block count by row.
         mu = spread(means.mean("mu")) if shard.other_pool else means.mu
-        return np.hstack([within, z_between[:, None] * (np.column_stack([shard.y, mu]) - facts.mean)])
+        return np.array([*within, z_between * (shard.y - facts.mean), z_between * (mu - facts.mean)]).T
 
     def influence(self, shard: Shard, units: Segments) -> Array:
-        return units.sum(self.products(self.means(shard)) @ self.leverage)[:, None]
+        # Several fits in a pass share one rate.
+        known = _influences(shard)
+        if id(self) not in known:
+            known[id(self)] = self, self.products(self.means(shard)) @ self.leverage
+        return units.sum(known[id(self)][1])[:, None]
+
+
+@once_a_pass
+def _influences(shard: Shard) -> dict[int, tuple[_Slopes, Array]]:
+    return {}
 
 
 def _sums(slopes: _Slopes, shard: Shard) -> Stats:
     means, units = slopes.means(shard), slopes.problem.units(shard)
-    products, deviation = units.sum(slopes.products(means)), slopes.y_deviation(means)
-    association = Blend(shard, deviation, -deviation, means.mean("x"))
+    products = np.column_stack([units.sum(column) for column in slopes.products(means).T])
+    deviation = slopes.y_deviation(means)
+    # In a block that is its own pool the deviations sum to nothing, which takes care of the columns' means.
+    sum_to_nothing = units is shard.blocks and not shard.other_pool
+    association = Blend(shard, deviation, None if sum_to_nothing else -deviation, means.mean("x"))
+    by_unit = association.unit_sums(units)
     return {
         "products": products.sum(axis=0),
         "products_meat": gram(products),
         "association": association.total(),
-        "association_meat": gram(association.unit_sums(units)),
+        "association_meat": gram(take_rows(by_unit, np.flatnonzero(shard.size > 1)) if sum_to_nothing else by_unit),
         "spread": _spread_sums(slopes, means),
     }
 
@@ -105,24 +118,27 @@ def _spread_sums(slopes: _Slopes, means: BlockMeans) -> Stats:
     shard, facts, d = means.shard, slopes.problem.facts, slopes.problem.columns
     columns = np.unique(np.linspace(0, d - 1, _MOST_COLUMNS_TESTED).astype(int))
     centre, x_mean = facts.gram[-1, :-2] / facts.rows, means.mean("x")
-    has_mates, count = shard.size + shard.lost > 1, means.total("count")
+    mates = np.flatnonzero(shard.size + shard.lost > 1)
+    size, count = shard.size[mates], means.total("count")[mates]
 
-    def centred(y: Array, x: Array) -> Array:
-        return np.column_stack(
-            [y - facts.mean, x @ slopes.beta - centre @ slopes.beta, dense(x[:, columns]) - centre[columns]]
-        )
+    def squares_of(y: Array, x: Matrix) -> Array:
+        """A row for each variable."""
+        found = np.empty((2 + len(columns), len(y)))
+        found[0], found[1], found[2:] = y, x @ slopes.beta, dense(x if len(columns) == d else x[:, columns]).T
+        found -= np.concatenate([[facts.mean, centre @ slopes.beta], centre[columns]])[:, None]
+        return np.square(found, out=found)
 
-    squares = centred(means.total("y") / shard.size, x_mean) ** 2 * count[:, None]
-    squares[:, 0] *= shard.size / count
+    squares = squares_of(means.total("y")[mates] / size, take_rows(x_mean, mates)) * count
+    squares[0] *= size / count
     # Each part of a split block brings its share of the block.
-    share, rows = has_mates * shard.blocks.sizes / shard.size, centred(shard.y, shard.x) ** 2
+    share, rows = shard.blocks.sizes[mates] / size, squares_of(shard.y, shard.x)
     return {
         "blocks": share.sum(),
-        "inverse_sizes": share @ (1 / shard.size),
-        "squares": share @ squares,
-        "fourths": share @ squares**2,
-        "row_squares": rows.sum(axis=0),
-        "row_fourths": (rows**2).sum(axis=0),
+        "inverse_sizes": share @ (1 / size),
+        "squares": squares @ share,
+        "fourths": squares**2 @ share,
+        "row_squares": rows.sum(axis=1),
+        "row_fourths": np.einsum("ij,ij->i", rows, rows),
     }
 
 
@@ -147,13 +163,13 @@ def _association_p_value(sums: Stats, problem: Problem) -> float:
     return float(special.chdtrc(varies.sum(), along**2 @ (1 / values[varies]))) if varies.any() else 1.0
 
 
-def examine_blocks(bench: Workbench, at_risk: AtRisk) -> BlockEvidence:
-    problem, shards, beta = bench.problem, bench.prepared.shards, bench.starts.naive_beta
+def examine_blocks(bench: Workbench, at_risk: AtRisk) -> Steps[BlockEvidence]:
+    problem, beta = bench.problem, bench.starts.naive_beta
     if not (bench.linkage.has_blocks and at_risk.with_mates):
         return BlockEvidence(False, False, None)
     slopes = _Slopes(problem, beta, {})
-    slopes = replace(slopes, totals=run(shards, split_totals(problem, partial(_part_totals, slopes))))
-    sums = run(shards, over_rows(partial(_sums, slopes)))
+    slopes = replace(slopes, totals=(yield from split_totals(problem, partial(_part_totals, slopes))))
+    sums = yield from over_rows(partial(_sums, slopes))
     unrelated = has_enough_blocks(problem) and _are_unrelated(sums["spread"], problem.facts.rows)
     shows_within = _association_p_value(sums, problem) < _NO_ASSOCIATION
 

@@ -17,6 +17,7 @@ from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
 from linkspark.solver.newton import Evaluation, Search, Solution
 from linkspark.solver.passes import Steps
+from linkspark.solver.precision import x_for_jacobian, x_for_meat
 from linkspark.solver.problem import Anchorable, over_rows
 
 
@@ -93,7 +94,7 @@ class Penalized(Anchorable):
         return {
             "objective": rows.w @ family.loss(rows.y, rows.eta + found.offset) + rows.price @ np.abs(found.offset),
             "score": shard.x.T @ found.score,
-            "curvature": gram(shard.x, curvature),
+            "curvature": gram(x_for_jacobian(shard), curvature),
             "active": len(found.active),
         }
 
@@ -119,7 +120,7 @@ class Penalized(Anchorable):
         return offsets_at(self.problem.family, self._free_rows(theta, shard))
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
-        return self.problem.units(shard).sum(shard.x, self.offsets(theta, state, shard).score)
+        return self.problem.units(shard).sum(x_for_meat(shard), self.offsets(theta, state, shard).score)
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
         rows = self.problem.facts.rows

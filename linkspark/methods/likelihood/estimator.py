@@ -25,6 +25,7 @@ from linkspark.methods.mismatch import Mismatch
 from linkspark.methods.naive.estimator import toward_zero
 from linkspark.solver.newton import Evaluation, Search, Solution
 from linkspark.solver.passes import Steps
+from linkspark.solver.precision import x_for_jacobian, x_for_meat
 from linkspark.solver.problem import Anchorable, Guess, Problem, over_rows, split_totals
 
 LARGEST_PAIRWISE = 64
@@ -59,6 +60,10 @@ def add_all_blocks(terms: Terms, permuted: Array, grid: Grid, beta: Array, histo
         add_pairwise(terms, rows)
     if binned.any():
         add_binned(terms, binned, grid, beta, histograms.get(shard.part_of))
+
+
+def _total_score(terms: Terms) -> Array:
+    return np.concatenate([terms.shard.x.T @ terms.eta_score, [terms.rho_score.sum()], terms.logit_score @ terms.z])
 
 
 @dataclass(frozen=True)
@@ -96,7 +101,7 @@ class Likelihood(Anchorable):
     def terms(self, theta: Array, histograms: Stats, shard: Shard, need: Need) -> Terms:
         d = self.problem.columns
         offset, z = self.prior.design(shard)
-        terms = Terms(self.family_at(theta), shard, shard.predictor(theta[:d]), offset + z @ theta[d + 1 :], z, need)
+        terms = Terms(self.family_at(theta), shard, shard.predictor(theta[:d]), offset + z.dot(theta[d + 1 :]), z, need)
         add_all_blocks(terms, self.prior.permuted(shard), self._grid(theta), theta[:d], histograms)
         return terms
 
@@ -108,17 +113,18 @@ class Likelihood(Anchorable):
         terms = self.terms(theta, {}, shard, Need.JACOBIAN | Need.SCORES)
         return self._sums_of(terms), self._unit_scores(terms), goodness_sums(self.problem, theta, terms)
 
+    def score(self, theta: Array, fixed: None, shard: Shard) -> Array:
+        return _total_score(self.terms(theta, {}, shard, Need.TOTAL_SCORE))
+
     def _sums_of(self, terms: Terms) -> Stats:
         shard = terms.shard
-        terms.jacobian[terms.beta, terms.beta] += gram(shard.x, terms.eta_eta)
+        terms.jacobian[terms.beta, terms.beta] += gram(x_for_jacobian(shard), terms.eta_eta)
         terms.jacobian[terms.gamma, terms.gamma] += gram(terms.z, terms.logit_logit)
         terms.add_both_ways(terms.beta, terms.rho, shard.x.T @ terms.eta_rho)
         rate, slope = self._prior_rates(terms)
         return {
             "log": terms.log,
-            "score": np.concatenate(
-                [shard.x.T @ terms.eta_score, [terms.rho_score.sum()], terms.logit_score @ terms.z]
-            ),
+            "score": _total_score(terms),
             "jacobian": terms.jacobian,
             "binned": int(_is_binned(shard).sum()),
             "mismatches": rate.sum(),
@@ -128,9 +134,11 @@ class Likelihood(Anchorable):
     def _prior_rates(self, terms: Terms) -> tuple[Array, Array]:
         """Each row's prior chance of a mismatch, and its derivative in the row's logit."""
         shard = terms.shard
-        rate = special.expit(terms.logit) * shard.blocks.spread(~shard.certain)
+        permuted = self.prior.permuted(shard)
+        by_row = shard.blocks.spread(~(shard.certain | permuted))
+        rate = special.expit(terms.logit, out=np.zeros(len(shard)), where=by_row)
         slope = rate * (1 - rate)
-        for rows in shard.blocks.by_size(self.prior.permuted(shard), cells=1 << 30):
+        for rows in shard.blocks.by_size(permuted, cells=1 << 30):
             _, mean, variance = prior_moments(len(rows), terms.logit[rows[0, 0]])
             rate[rows], slope[rows] = mean / len(rows), variance / len(rows)
         return rate, slope
@@ -171,7 +179,7 @@ class Likelihood(Anchorable):
     def _unit_scores(self, terms: Terms) -> Matrix:
         units = self.problem.units(terms.shard)
         rest = [units.sum(terms.rho_score)[:, None], units.sum(terms.z, terms.logit_score)]
-        return side_by_side([units.sum(terms.shard.x, terms.eta_score), *rest])
+        return side_by_side([units.sum(x_for_meat(terms.shard), terms.eta_score), *rest])
 
     def mismatch_at(self, theta: Array) -> Mismatch | None:
         """None if the rates were the user's."""

@@ -49,7 +49,7 @@ def _polynomial_moments(z: Array, skewness: Array, kurtosis: Array) -> list[Arra
     return [
         calm * (square - 1 - skewness * z),
         calm**2 * (z * (square - 3) - skewness),
-        calm**3 * (square * (square - 6) + 3 - kurtosis),
+        calm**2 * calm * (square * (square - 6) + 3 - kurtosis),
     ]
 
 
@@ -76,8 +76,10 @@ def goodness_sums(problem: Problem, theta: Array, terms: Terms) -> Stats:
     moments[4:6] = (1 - terms.mismatch) * z * calm * curves
     by_total *= shard.complete & problem.is_small(shard) & (shard.size > 1)
     moments[6:, blocks.starts] = by_total, by_total * blocks.sum(level) / shard.size
-    by_unit = problem.units(shard).sum(np.nan_to_num(moments.T))
-    return {"sum": by_unit.sum(axis=0), "squares": np.einsum("uk,uk->k", by_unit, by_unit)}
+    units = problem.units(shard)
+    moments = moments if np.isfinite(moments.sum()) else np.nan_to_num(moments)
+    by_unit = np.array([units.sum(moment) for moment in moments])
+    return {"sum": by_unit.sum(axis=1), "squares": np.einsum("ku,ku->k", by_unit, by_unit)}
 
 
 def worst_misfit(sums: Stats, rows: int) -> Misfit | None:

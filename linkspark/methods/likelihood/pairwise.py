@@ -9,6 +9,7 @@ from scipy import special
 
 from linkspark.arrays import Array, cross, gram, take_rows
 from linkspark.methods.likelihood.terms import Need, Terms
+from linkspark.solver.precision import x_for_meat
 
 
 def add_pairwise(terms: Terms, rows: Array) -> None:
@@ -43,12 +44,12 @@ def add_pairwise(terms: Terms, rows: Array) -> None:
     terms.eta_eta[rows] = -(p * f.eta_eta + weighted * f.eta).sum(axis=0)
     terms.logit_logit[rows] = alpha * (1 - alpha) - right * (1 - right)
     terms.jacobian[beta, beta] += gram(expected)
-    z = terms.z[flat] * right.reshape(-1, 1)
-    kept = cross(take_rows(shard.x, flat), z, f.eta[own].ravel())
+    z = (terms.z[flat] * right.reshape(-1, 1)).astype(expected.dtype, copy=False)
+    kept = cross(take_rows(x_for_meat(shard), flat), z, f.eta[own].ravel())
     terms.add_both_ways(beta, gamma, kept - cross(expected, z))
     if f.rho is not None:
         rho_score = terms.rho_score[flat]
         terms.eta_rho[rows] = -(p * f.eta_rho + weighted * f.rho).sum(axis=0)
         terms.jacobian[rho, rho] += rho_score @ rho_score - np.sum(p * (f.rho_rho + f.rho**2))
-        terms.add_both_ways(beta, rho, expected.T @ rho_score)
+        terms.add_both_ways(beta, rho, expected.T @ rho_score.astype(expected.dtype, copy=False))
         terms.add_both_ways(rho, gamma, (f.rho[own].ravel() - rho_score) @ z)

@@ -14,6 +14,7 @@ from scipy import special
 
 from linkspark.arrays import Array, cross, take_rows
 from linkspark.methods.likelihood.terms import Need, Terms
+from linkspark.solver.precision import x_for_meat
 
 LARGEST = 8
 
@@ -100,10 +101,16 @@ def best_permutation(log_weight: Array) -> Array:
     return np.array(taken)
 
 
+@cache
+def _ways_to_move(size: int) -> tuple[Array, Array]:
+    """Each possible number of rows moved, and the permutations that move so many."""
+    moved = np.array([0, *range(2, size + 1)])
+    return moved, special.comb(size, moved) * np.maximum(np.round(special.factorial(moved) / np.e), 1)
+
+
 def prior_moments(size: int, log_theta: Array | float) -> tuple[Array, Array, Array]:
     """Under weights θ^(rows moved): the log of their sum, and the mean and variance of the rows moved."""
-    moved = np.array([0, *range(2, size + 1)])
-    ways = special.comb(size, moved) * np.maximum(np.round(special.factorial(moved) / np.e), 1)
+    moved, ways = _ways_to_move(size)
     weight = ways * np.exp(np.multiply.outer(log_theta, moved))
     total = weight.sum(axis=-1)
     mean = weight @ moved / total
@@ -136,12 +143,14 @@ def add_permutations(terms: Terms, rows: Array) -> None:
     # Louis's identity: the expected curvature, less the posterior variance of the score.
     shared = [np.broadcast_to(moved, p.shape), *([] if f.rho is None else [f.rho])]
     covariance = chain.covariance(f.eta, np.array(shared))
-    x, z = take_rows(shard.x, rows.ravel()), terms.z[rows[0, 0]]
+    x, z = take_rows(x_for_meat(shard), rows.ravel()), terms.z[rows[0, 0]]
     within = covariance[:size, :size].copy()
     within[own] += (p * f.eta_eta).sum(axis=1)
     terms.jacobian[terms.beta, terms.beta] -= cross(x, terms.block_product(rows, within))
     terms.logit_logit[rows[0]] = variance_moved - covariance[size, size]
-    terms.add_both_ways(terms.beta, terms.gamma, -np.outer(x.T @ covariance[:size, size].ravel(), z))
+    terms.add_both_ways(
+        terms.beta, terms.gamma, -np.outer(x.T @ covariance[:size, size].ravel().astype(x.dtype, copy=False), z)
+    )
     if f.rho is not None:
         terms.eta_rho[rows] = -(p * f.eta_rho).sum(axis=1) - covariance[:size, -1]
         terms.jacobian[terms.rho, terms.rho] -= np.sum(p * f.rho_rho) + covariance[-1, -1].sum()

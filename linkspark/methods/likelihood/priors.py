@@ -102,7 +102,7 @@ class BySize(Prior):
     def design(self, shard: Shard) -> tuple[float, Array]:
         # A sample thins large blocks, which can put one in a class that the file lacks.
         column = np.searchsorted(self._codes, self._code(shard.size, self.permuted(shard)))
-        return 0.0, np.eye(len(self._codes))[shard.blocks.spread(np.minimum(column, len(self._codes) - 1))]
+        return 0.0, np.eye(len(self._codes)).take(shard.blocks.spread(column), axis=0, mode="clip")
 
     def start(self, rates: Array) -> Array:
         def for_code(code: int) -> float:

@@ -9,12 +9,14 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Shard
 from linkspark.families.family import Family
+from linkspark.solver.precision import x_for_meat
 
 
 class Need(Flag):
     JACOBIAN = auto()
     SCORES = auto()
     """And the posterior."""
+    TOTAL_SCORE = auto()
 
 
 @dataclass
@@ -50,8 +52,9 @@ class Terms:
         size, count = rows.shape
         columns = np.tile(rows.T.astype(np.int32).ravel(), size)
         bounds = np.arange(0, size * size * count + 1, size, dtype=np.int32)
-        entries = blocks.transpose(0, 2, 1).ravel()
-        return sparse.csr_array((entries, columns, bounds), (size * count, len(self.shard))) @ self.shard.x
+        x = x_for_meat(self.shard)
+        entries = np.ascontiguousarray(blocks.transpose(0, 2, 1), x.dtype).ravel()
+        return sparse.csr_array((entries, columns, bounds), (size * count, len(self.shard))) @ x
 
 
 def add_certain(terms: Terms, rows: Array) -> None:

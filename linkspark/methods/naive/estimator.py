@@ -17,6 +17,7 @@ from linkspark.families.family import Density, Family
 from linkspark.solver.newton import Evaluation, Search, Solution
 from linkspark.solver.passes import Steps
 from linkspark.solver.points import Points
+from linkspark.solver.precision import x_for_jacobian, x_for_meat
 from linkspark.solver.problem import Anchorable, Estimator, Guess, Problem, over_rows
 
 
@@ -49,7 +50,7 @@ class Naive(_Plain):
         return {
             "loss": w @ family.loss(y, eta),
             "score": shard.x.T @ (w * score),
-            "curvature": gram(shard.x, w * family.curvature(y, mu)),
+            "curvature": gram(x_for_jacobian(shard), w * family.curvature(y, mu)),
             "pearson": w @ ratio(score**2, information),
             "signal": w @ (information * eta**2),
         }
@@ -63,7 +64,7 @@ class Naive(_Plain):
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         family = self.problem.family
         score = family.score(shard.y, family.mean(shard.predictor(theta)))
-        return self.problem.units(shard).sum(shard.x, self.problem.weighted(shard, shard.weight * score))
+        return self.problem.units(shard).sum(x_for_meat(shard), self.problem.weighted(shard, shard.weight * score))
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
         return {"dispersion": solution.evaluation.state / max(self.problem.rows - self.problem.columns, 1)}
@@ -95,7 +96,7 @@ class NaiveWithDispersion(_Plain):
         return {
             "log": f.log.sum(),
             "score": np.append(shard.x.T @ f.eta, f.rho.sum()),
-            "hessian": np.block([[gram(shard.x, f.eta_eta), side], [side.T, f.rho_rho.sum()]]),
+            "hessian": np.block([[gram(x_for_jacobian(shard), f.eta_eta), side], [side.T, f.rho_rho.sum()]]),
         }
 
     def evaluation_of(self, theta: Array, fixed: None, sums: Stats) -> Evaluation:
@@ -103,7 +104,7 @@ class NaiveWithDispersion(_Plain):
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         f, units = self._density(theta, shard), self.problem.units(shard)
-        return side_by_side([units.sum(shard.x, f.eta), units.sum(f.rho)[:, None]])
+        return side_by_side([units.sum(x_for_meat(shard), f.eta), units.sum(f.rho)[:, None]])
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
         return {"dispersion": np.exp(solution.theta[-1])}

@@ -27,10 +27,12 @@ from linkspark.methods.mismatch import Uniform
 from linkspark.methods.naive.estimator import bend_dispersion
 from linkspark.methods.rate_estimate import RateError, RateEstimate
 from linkspark.methods.residuals import Window
+from linkspark.methods.unmixed.even import unmixing_of_responses
 from linkspark.methods.unmixed.unmixing import Unmixing, file_weight_at, weight_at
 from linkspark.solver.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution
 from linkspark.solver.passes import Steps, one_pass
 from linkspark.solver.points import WEIGHT, WEIGHTED_Y, Points
+from linkspark.solver.precision import x_for_jacobian, x_for_meat
 from linkspark.solver.problem import Anchorable, Guess, split_totals
 
 _NUDGE = 1e-5
@@ -86,8 +88,9 @@ class Unmixed(Anchorable):
         return family.with_dispersion(np.exp(theta[-1])) if self.fits_dispersion else family
 
     def _unmixing(self, wide: Stats | None, shard: Shard) -> Unmixing:
-        values = np.array([shard.weight, shard.weight * shard.y]).T  # NumPy is quicker down long columns.
-        return Unmixing(self.rate.mismatch, shard, values, self.window.ranges(shard) if self.window else None, wide)
+        return unmixing_of_responses(
+            self.rate.mismatch, shard, self.window.ranges(shard) if self.window else None, wide
+        )
 
     def fixed_sums(self) -> Steps[Stats | None]:
         """The sums that span shards. Where all rows have one chance of a stray, the file's means tell them."""
@@ -140,7 +143,7 @@ class Unmixed(Anchorable):
     def _totals_term(self, theta: Array, totals: Stats, unmixing: Unmixing) -> _TotalsTerm | None:
         """None if every block has its full weight."""
         shard, spread = unmixing.shard, unmixing.shard.blocks.spread
-        share = 1 - weight_at(1 - unmixing.by_block["redrawn"] / np.maximum(shard.size, 1))
+        share = unmixing.totals_share()
         if leaves_out_blocks(self.problem):
             share *= is_nearly_known(shard.size, shard.unknown)
         if not (share.any() and len(shard)):
@@ -195,6 +198,13 @@ class Unmixed(Anchorable):
             scores = side_by_side([scores, self._pull_on_file_mean(unmixing)])
         return sums, scores, {}
 
+    def score(self, theta: Array, fixed: Stats | None, shard: Shard) -> Array:
+        unmixing = self._unmixing(fixed, shard)
+        score = self._score(self._points(theta, unmixing), unmixing)
+        if term := self._totals_term(theta, {}, unmixing):
+            score[: self.problem.columns] += term[0].times(term[1]).total()
+        return score
+
     def loading(self, at: Evaluation) -> Array:
         loading, state = super().loading(at), at.state
         if not self._acts_through_file_mean(state["wide"], state["levers"]):
@@ -210,7 +220,9 @@ class Unmixed(Anchorable):
     def _sums_of(self, theta: Array, points: list[Points], term: _TotalsTerm | None, unmixing: Unmixing) -> Stats:
         d, shard = self.problem.columns, unmixing.shard
         score, jacobian = self._score(points, unmixing), np.zeros((len(theta), len(theta)))
-        jacobian[:d, :d] = sum(gram(some.x, some.curvature()) for some in points)
+        jacobian[:d, :d] = gram(x_for_jacobian(shard), points[0].curvature())
+        for pool in points[1:]:
+            jacobian[:d, :d] += gram(pool.x, pool.curvature())
         if self.fits_dispersion:
             family = self.family_at(theta + _NUDGE)
             nudged = self._score([replace(some, family=family) for some in points], unmixing)
@@ -314,7 +326,7 @@ class Unmixed(Anchorable):
         """A row also acts through its block's mean. That sums to nothing over a block, but large ones count by row."""
         shard, units = unmixing.shard, self.problem.units(unmixing.shard)
         if self.window or (units is shard.blocks and not shard.other_pool):
-            return units.sum(shard.x, points[0].score)
+            return units.sum(x_for_meat(shard), points[0].score)
         levers = self._block_levers(points, unmixing) if shard.part_of is None else wide_levers[str(shard.part_of)]
         # With a pool of its own, the row's response is paired with every row of that pool.
         pull = _drawn(unmixing)

@@ -147,6 +147,10 @@ class Unmixing:
         """`_block_scalars`, over the whole of each block."""
         return self._block_scalars() if self.shard.part_of is None else (self.wide or {})[str(self.shard.part_of)]
 
+    def totals_share(self) -> Array:
+        """By block: 1 − κ, the weight that goes to its total."""
+        return 1 - weight_at(1 - self.by_block["redrawn"] / np.maximum(self.shard.size, 1))
+
     @cached_property
     def file_mean(self) -> Array:
         """F: one row, or one for each row if there are ranges."""

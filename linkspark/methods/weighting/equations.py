@@ -125,6 +125,10 @@ class Equations(Anchorable):
         g = self.weights(mixed)
         return self._sums_with_audit(mixed, g), self.unit_scores(mixed, g), {}
 
+    def score(self, theta: Array, fixed: None, shard: Shard) -> Array:
+        mixed = self.mixed(self.means(theta, {}, shard))
+        return self.weights(mixed).times(mixed.residual).total()
+
     def _sums_with_audit(self, mixed: LinkedMoments, g: Blend) -> Stats:
         shard, sums = mixed.means.shard, self.sums_with(mixed, g)
         if self.audit_size and shard.rate is not None:

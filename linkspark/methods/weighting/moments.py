@@ -106,16 +106,24 @@ class EstimatedRate(Anchorable):
         parts = self._parts(theta, _NO_TOTALS, shard)
         return self._sums_of(parts, len(theta)), self._scores_of(parts), {}
 
+    def score(self, theta: Array, fixed: None, shard: Shard) -> Array:
+        parts = self._parts(theta, _NO_TOTALS, shard)
+        equations = [one.g.times(one.mixed.residual).total() for one in (parts.second, parts.first) if one]
+        return np.concatenate([*equations, -self._by_class(parts, parts.at_rates.residual)])
+
+    def _by_class(self, parts: _Parts, values: Array) -> Array:
+        by_block = parts.at_rates.means.shard.blocks.sum(values, parts.weight)
+        return np.bincount(parts.group, by_block, len(self._classes))
+
     def _sums_of(self, parts: _Parts, size: int) -> Stats:
         own, first, rates = self._slices
-        mixed, group, weight, classes = parts.at_rates, parts.group, parts.weight, len(self._classes)
+        mixed, group, classes = parts.at_rates, parts.group, len(self._classes)
         score, jacobian = np.zeros(size), np.zeros((size, size))
         sums = {"first": self._first.sums_with(*parts.first), "second": {}}
         score[first], jacobian[first, first] = sums["first"].pop("score"), sums["first"].pop("jacobian")
-        by_row = mixed.means.shard.blocks.spread(group)
-        score[rates] = -np.bincount(by_row, weight * mixed.residual, classes)
-        jacobian[rates, rates] = np.diag(np.bincount(by_row, weight * mixed.means.pull, classes))
-        jacobian[rates, first] = -mixed.slope.times(weight).totals_by(group, classes)
+        score[rates] = -self._by_class(parts, mixed.residual)
+        jacobian[rates, rates] = np.diag(self._by_class(parts, mixed.means.pull))
+        jacobian[rates, first] = -mixed.slope.times(parts.weight).totals_by(group, classes)
         if self._second and parts.second:
             sums["second"] = self._second.sums_with(*parts.second)
             score[own], jacobian[own, own] = sums["second"].pop("score"), sums["second"].pop("jacobian")
