@@ -29,9 +29,8 @@ _MOST_PASSES = 25
 
 def pilot_for(bench: Workbench) -> Sample | None:
     """The least of the driver's sample that can stand for the file, if any can."""
-    facts, sizes = bench.facts, bench.facts.sizes
-    usual_block = sizes.values**2.0 @ sizes.counts / facts.rows
-    if facts.rows < LEAST_ROWS or usual_block > _LARGEST_USUAL_BLOCK or bench.study or bench.prepared.validation:
+    facts = bench.facts
+    if facts.rows < LEAST_ROWS or facts.usual_block > _LARGEST_USUAL_BLOCK or bench.study or bench.prepared.validation:
         return None
     if bench.tuning.validation or not (sample := bench.starts.sample_in_parts):
         return None

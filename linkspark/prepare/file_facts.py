@@ -86,6 +86,11 @@ class FileFacts:
         return int(self.sizes.counts.sum())
 
     @property
+    def usual_block(self) -> float:
+        """The mean size of a row's block."""
+        return float(self.sizes.values**2.0 @ self.sizes.counts / self.rows)
+
+    @property
     def indicators(self) -> Array:
         """Which columns look like dummies: their sum is their sum of squares."""
         return np.isclose(np.diag(self.gram), self.gram[-1], rtol=1e-12, atol=0)[:-2]

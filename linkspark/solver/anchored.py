@@ -13,7 +13,7 @@ parts of the sample, which shows its error. A fit whose error may be too large g
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,19 +32,20 @@ from linkspark.solver.sandwich import Meat, set_covariances
 LEAST_ROWS = 100_000
 """Smaller files are solved exactly."""
 ALLOWED_ERROR = 0.01
-"""In standard errors, for any coefficient."""
+"""In standard errors, for any coefficient. A standard error may itself be off by this share."""
 _SPREADS = 4.0
-"""The multiple of the remainder's standard error that must lie within what is allowed."""
+"""The multiple of the sample's own error that must lie within what is allowed."""
 _NEWTON_SHARE = 0.2
 """Of the error allowed, the part that may come from stopping the iteration."""
 _NUISANCE_ALLOWANCE = 3.0
 """A rate or a dispersion may be off by this many times as much as a coefficient."""
-_LARGEST_MEAT_CHANGE = 0.1
-"""Of a variance. The sample tells a change this small to well within 1% of the standard error."""
+_LEAST_BLOCKS = 2_000
+"""Of the usual row's size. A sample of fewer cannot tell how the meat changes."""
 _LARGEST_LATER_MOVE = 0.5
-"""In standard errors. A fit that moves further after its meat was taken needs a new one."""
+"""In standard errors. A fit that moves further from where its meat was taken needs a new one."""
 _MOST_SAMPLE_PASSES = 4
 _LARGEST_REMAINDER = 0.02
+"""Roughly, in standard errors. Beyond it next to every fit would need more passes."""
 
 
 def can_anchor(problem: Problem, sample_rows: int) -> bool:
@@ -162,20 +163,32 @@ class _Model:
         found = self._evaluation(theta, _carried(self.on_file, self.on_parts, on_parts, self._share) | exact)
         return replace(found, objective=None)
 
-    def remainder_error(self, theta: Array, on_parts: list[Stats], bread: Array) -> Array:
-        """The standard error that the sample's remainder brings to each element of θ."""
-        start, share, moves = self.anchor.theta, self._share / len(on_parts), []
+    def changes(self, theta: Array, on_parts: list[Stats]) -> tuple[list[Array], list[Array]]:
+        """As each part of the sample tells them: the remainder, and the change in the Jacobian."""
+        start, share, remainders, jacobians = self.anchor.theta, self._share / len(on_parts), [], []
         for old, new in zip(self.on_parts, on_parts, strict=True):
             before, after = self._evaluation(start, old, share), self._evaluation(theta, new, share)
-            moves.append(bread @ (after.score - before.score + before.jacobian @ (theta - start)))
-        return np.std(moves, axis=0, ddof=1) / np.sqrt(len(moves))
+            remainders.append(after.score - before.score + before.jacobian @ (theta - start))
+            jacobians.append(after.jacobian - before.jacobian)
+        return remainders, jacobians
+
+
+class _Step(NamedTuple):
+    """The first from the anchor, and the sample's sums where it leads."""
+
+    theta: Array
+    on_parts: list[Stats]
+    meat: Array
+    meat_changes: list[Array]
+    """As each part of the sample tells it."""
 
 
 @dataclass(frozen=True)
 class _Candidate:
     fit: Fit
     enough: NearEnough
-    is_near: bool
+    score_holds: bool
+    jacobian_holds: bool
     meat_holds: bool
 
 
@@ -207,13 +220,14 @@ class Anchoring:
         share = self.sample.rows / self.plain.facts.rows
         meat = _carried(on_file, before, after, share)["meat"]
         # Extreme rows that the sample happens to lack would add to the remainder, and not show in its spread.
-        unseen = np.sqrt(on_file["extremes"] * share / total(before)["extremes"].mean())
+        unseen = max(np.sqrt(on_file["extremes"].max() * share / total(before)["extremes"].mean()), 1.0)
 
         finishing = {}
         for name, model in models.items():
-            meats = on_file["meat"][name]["meat"], meat[name]["meat"]
+            changes = [new["meat"][name]["meat"] - old["meat"][name]["meat"] for old, new in zip(before, after, strict=True)]
             on_parts = [part["own"][name] for part in after]
-            finishing[name] = _finished(model, stepped[name].theta, on_parts, meats, unseen)
+            step = _Step(stepped[name].theta, on_parts, meat[name]["meat"], [c * len(after) / share for c in changes])
+            finishing[name] = _finished(model, step, unseen)
         outcomes = yield from together(finishing)
         fits = {name: fit for name, (fit, _) in succeeded(outcomes).items()}
         _add_covariances({name: fit for name, (fit, meat_holds) in succeeded(outcomes).items() if meat_holds}, meat)
@@ -226,67 +240,68 @@ def _first_step(model: _Model) -> Anchor:
     return replace(anchor, theta=newton_step(anchor.theta, model.at_anchor, anchor.estimator.search()))
 
 
-def _finished(
-    model: _Model, theta: Array, on_parts: list[Stats], meats: tuple[Array, Array], unseen: Array
-) -> Steps[tuple[Fit, bool]]:
-    """The fit, and whether the meat holds for it."""
+def _finished(model: _Model, step: _Step, unseen: float) -> Steps[tuple[Fit, bool]]:
+    """The fit, and whether the meat holds for it. If so, the anchor's pass is the one that `Fit.passes` adds."""
     estimator = model.anchor.estimator
     try:
-        found = _candidate(model, theta, on_parts, meats, unseen)
+        found = _candidate(model, step, unseen)
     except (EstimationError, np.linalg.LinAlgError, ArithmeticError):
         found = None
     if found is None:
         solution = yield from solve_exactly(estimator, model.anchor.theta)
         return fit_from(estimator, replace(solution, passes=solution.passes + 1)), False
-    if found.is_near:
-        return found.fit, found.meat_holds
-    start, search = found.fit.solution.theta, replace(estimator.search(), near_enough=found.enough)
-    if found.meat_holds:
-        checked = yield from solve(
-            partial(model.with_exact_score, on_parts=on_parts), start, replace(search, max_passes=1)
-        )
-        if checked.converged and found.enough.size(checked.theta - start) < _LARGEST_LATER_MOVE:
-            return fit_from(estimator, checked), True
-    solution = yield from solve(estimator.evaluator(), start, search)
-    stayed = solution.converged and found.enough.size(solution.theta - start) < _LARGEST_LATER_MOVE
-    meat_holds = stayed and found.meat_holds
-    # `Fit.passes` adds the sandwich's.
-    passes = solution.passes + found.meat_holds + (not meat_holds)
-    return fit_from(estimator, replace(solution, passes=passes)), meat_holds
+
+    solution, passes = found.fit.solution, 0
+    start, search = solution.theta, replace(estimator.search(), near_enough=found.enough)
+    if found.jacobian_holds and not found.score_holds:
+        evaluate = partial(model.with_exact_score, on_parts=step.on_parts)
+        solution, passes = (yield from solve(evaluate, start, replace(search, max_passes=1))), 1
+    if not (found.jacobian_holds and solution.converged):
+        solution = yield from solve(estimator.evaluator(), start, search)
+        passes += solution.passes
+    stayed = solution.converged and found.enough.size(solution.theta - step.theta) < _LARGEST_LATER_MOVE
+    meat_holds = found.meat_holds and stayed
+    return fit_from(estimator, replace(solution, passes=passes + (not meat_holds))), meat_holds
 
 
-def _candidate(
-    model: _Model, theta: Array, on_parts: list[Stats], meats: tuple[Array, Array], unseen: Array
-) -> _Candidate | None:
+def _candidate(model: _Model, step: _Step, unseen: float) -> _Candidate | None:
     """None if the anchor was too far off for the sample to be of any help."""
-    anchor, at = model.anchor, model.at(theta, on_parts)
+    anchor, theta, at = model.anchor, step.theta, model.at(step.theta, step.on_parts)
     estimator, problem = anchor.estimator, anchor.estimator.problem
     if not at.is_finite or np.array_equal(theta, anchor.theta):
         return None
     search, d = estimator.search(), problem.columns
     free = (theta > search.lower) & (theta < search.upper)
     bread = fit_from(estimator, Solution(theta, theta, at, free, False, 0)).bread
-    lever = bread @ _loading(estimator, at, len(meats[0]))
-    first_variance, variance = (np.einsum("ij,ij->i", lever @ meat, lever) for meat in meats)
+    lever = bread @ _loading(estimator, at, len(step.meat))
+    covariance = lever @ step.meat @ lever.T + (0 if at.extra_meat is None else bread @ at.extra_meat @ bread.T)
+    variance = np.diag(covariance)
     if not (variance[free] > 0).all():
         return None
-    errors = np.sqrt(variance)
     gram = problem.facts.gram[:d, :d] if problem.family.edges else None
-    enough = NearEnough(errors, _NEWTON_SHARE * anchor.allowed_error, gram)
-    first = enough.size(theta - anchor.theta)
-    solution = model.solved(theta, on_parts, replace(enough, step_before=first))
+    enough = NearEnough(np.sqrt(variance), _NEWTON_SHARE * anchor.allowed_error, gram)
+    enough = replace(enough, step_before=enough.size(theta - anchor.theta))
+    solution = model.solved(theta, step.on_parts, enough)
     if not solution.converged:
         return None
 
-    spread = ratio(model.remainder_error(theta, on_parts, bread), errors)
-    of_beta = np.sqrt(np.mean(spread[:d] ** 2)) * max(unseen.max(), 1.0)
-    error = _SPREADS * max(of_beta, spread[d:].max(initial=0.0) / _NUISANCE_ALLOWANCE)
-    moved = enough.size(solution.theta - theta)
-    meat_holds = moved < _LARGEST_LATER_MOVE * first and np.allclose(first_variance, variance, _LARGEST_MEAT_CHANGE, 0)
-    # The pass was the sandwich's too, which `Fit.passes` counts.
-    fit = fit_from(estimator, replace(solution, passes=0))
-    enough = replace(enough, step_before=first, least_contraction=moved / first)
-    return _Candidate(fit, enough, bool(error <= anchor.allowed_error), bool(meat_holds))
+    def is_small(by_part: list[Array], unit: Array, unseen: float) -> bool:
+        spread = ratio(np.std(by_part, axis=0, ddof=1) / np.sqrt(len(by_part)), unit)
+        # Four parts tell little of one coefficient's spread, so the coefficients pool theirs.
+        of_beta = np.sqrt(np.mean(spread[:d] ** 2)) * unseen
+        return bool(_SPREADS * max(of_beta, spread[d:].max(initial=0.0) / _NUISANCE_ALLOWANCE) <= anchor.allowed_error)
+
+    remainders, jacobians = model.changes(theta, step.on_parts)
+    by_jacobian = [np.einsum("ij,ij->i", bread @ change, covariance) for change in jacobians]
+    by_meat = [np.einsum("ij,ij->i", lever @ change, lever) / 2 for change in step.meat_changes]
+    has_blocks = model.sample.rows >= _LEAST_BLOCKS * problem.facts.usual_block
+    return _Candidate(
+        fit_from(estimator, solution),
+        replace(enough, least_contraction=enough.size(solution.theta - theta) / enough.step_before),
+        score_holds=is_small([bread @ remainder for remainder in remainders], enough.errors, unseen),
+        jacobian_holds=has_blocks and is_small(by_jacobian, variance, np.sqrt(unseen)),
+        meat_holds=has_blocks and is_small(by_meat, variance, np.sqrt(unseen)),
+    )
 
 
 def _add_covariances(fits: Mapping[str, Fit], meat: Stats) -> None:

@@ -136,7 +136,8 @@ class Likelihood(Anchorable):
         shard = terms.shard
         permuted = self.prior.permuted(shard)
         by_row = shard.blocks.spread(~(shard.certain | permuted))
-        rate = special.expit(terms.logit, out=np.zeros(len(shard)), where=by_row)
+        rate = np.zeros(len(shard))
+        rate[by_row] = special.expit(terms.logit[by_row])
         slope = rate * (1 - rate)
         for rows in shard.blocks.by_size(permuted, cells=1 << 30):
             _, mean, variance = prior_moments(len(rows), terms.logit[rows[0, 0]])
