@@ -8,7 +8,7 @@ from linkspark.methods.suite import Suite
 from linkspark.methods.table import METHODS, PLAIN
 from linkspark.solver.fit import Fit
 
-_STILL_MOVING = 0.1
+STILL_MOVING = 0.1
 """The squared change in η, over all rows, that the last step of a fit with a finite solution stays far below."""
 _MOST_NAMED = 8
 
@@ -41,7 +41,7 @@ def separated_terms(fit: Fit, terms: Sequence[str]) -> list[str]:
     problem, solution = fit.estimator.problem, fit.solution
     step = (solution.theta - solution.evaluated_at)[: problem.columns]
     gram = problem.facts.gram[:-2, :-2]
-    if not problem.family.edges or solution.stopped_early or not step @ gram @ step > _STILL_MOVING:
+    if not problem.family.edges or solution.stopped_early or not step @ gram @ step > STILL_MOVING:
         return []
     effect = np.abs(step) * np.where(problem.facts.indicators, 1.0, np.sqrt(np.diag(gram) / problem.rows))
     named = [term for term, large in zip(terms, effect > 0.05 * effect.max(), strict=True) if large]

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from linkspark.advice.knowledge import Knowledge
+from linkspark.advice.review import STILL_MOVING
 from linkspark.methods.method import Plan
 from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.suite import Suite
@@ -19,6 +20,7 @@ _STRAY_SHARES = (0.0, 0.5, 1.0)
 _ERROR_LEFT = 1e-3
 """In standard errors, roughly. The last step is still taken, and leaves √n times the tolerance."""
 _LOOSEST_TOLERANCE = 1e-6
+_WELL_WITHIN = 0.1
 _MOST_PASSES = 12
 _HIGHEST_WITHOUT_TOTALS = 0.8
 """As the rate nears that of ties the fit rests on block totals. Without enough of them it is not identified."""
@@ -77,10 +79,20 @@ def _stray_points(bench: Workbench, known: Knowledge, rate: float) -> list[Point
     return [p for p in points if p.stray_share == 1 or p.rate <= at_risk.highest_rate(p.stray_share) * (1 + 1e-9)]
 
 
+def _short_of_separation(bench: Workbench) -> float:
+    """Where rows tell little, as binary ones do, a step that is short in standard errors can still be long in η."""
+    plain = bench.starts.naive_problem
+    if not plain.family.edges:
+        return np.inf
+    gram = plain.facts.gram[:-2, :-2]
+    least_information = np.min(np.diag(plain.information) / np.diag(gram)) / plain.family.scale
+    return float(_WELL_WITHIN * STILL_MOVING * least_information / plain.rows)
+
+
 def _plan(bench: Workbench, rate: RateEstimate) -> Plan:
     plan = unmixed_plan(bench, rate, bench.prepared.shards)
     assert hasattr(plan.estimator, "tolerance")
     problem = replace(plan.estimator.problem, max_passes=_MOST_PASSES)
-    tolerance = min(_ERROR_LEFT / np.sqrt(problem.rows), _LOOSEST_TOLERANCE)
+    tolerance = min(_ERROR_LEFT / np.sqrt(problem.rows), _LOOSEST_TOLERANCE, _short_of_separation(bench))
     estimator = replace(plan.estimator, problem=problem, tolerance=tolerance)  # type: ignore[call-arg]
     return replace(plan, estimator=estimator, on_sample=plan.on_sample and estimator)

@@ -35,15 +35,15 @@ ALLOWED_ERROR = 0.01
 """In standard errors, for any coefficient. A standard error may itself be off by this share."""
 _SPREADS = 4.0
 """The multiple of the sample's own error that must lie within what is allowed."""
-_NEWTON_SHARE = 0.2
-"""Of the error allowed, the part that may come from stopping the iteration."""
+_NEWTON_SHARE, _LATER_NEWTON_SHARE = 0.2, 0.4
+"""Of the error allowed, the part that may come from stopping the iteration: on the sample, and on the file."""
 _NUISANCE_ALLOWANCE = 3.0
 """A rate or a dispersion may be off by this many times as much as a coefficient."""
 _LEAST_BLOCKS = 2_000
 """Of the usual row's size. A sample of fewer cannot tell how the meat changes."""
 _LARGEST_LATER_MOVE = 0.5
 """In standard errors. A fit that moves further from where its meat was taken needs a new one."""
-_MOST_SAMPLE_PASSES = 4
+_MOST_SAMPLE_PASSES, _MOST_SCORE_PASSES = 4, 2
 _LARGEST_REMAINDER = 0.02
 """Roughly, in standard errors. Beyond it next to every fit would need more passes."""
 
@@ -224,7 +224,9 @@ class Anchoring:
 
         finishing = {}
         for name, model in models.items():
-            changes = [new["meat"][name]["meat"] - old["meat"][name]["meat"] for old, new in zip(before, after, strict=True)]
+            changes = [
+                new["meat"][name]["meat"] - old["meat"][name]["meat"] for old, new in zip(before, after, strict=True)
+            ]
             on_parts = [part["own"][name] for part in after]
             step = _Step(stepped[name].theta, on_parts, meat[name]["meat"], [c * len(after) / share for c in changes])
             finishing[name] = _finished(model, step, unseen)
@@ -255,7 +257,8 @@ def _finished(model: _Model, step: _Step, unseen: float) -> Steps[tuple[Fit, boo
     start, search = solution.theta, replace(estimator.search(), near_enough=found.enough)
     if found.jacobian_holds and not found.score_holds:
         evaluate = partial(model.with_exact_score, on_parts=step.on_parts)
-        solution, passes = (yield from solve(evaluate, start, replace(search, max_passes=1))), 1
+        solution = yield from solve(evaluate, start, replace(search, max_passes=_MOST_SCORE_PASSES))
+        passes = solution.passes
     if not (found.jacobian_holds and solution.converged):
         solution = yield from solve(estimator.evaluator(), start, search)
         passes += solution.passes
@@ -294,10 +297,11 @@ def _candidate(model: _Model, step: _Step, unseen: float) -> _Candidate | None:
     remainders, jacobians = model.changes(theta, step.on_parts)
     by_jacobian = [np.einsum("ij,ij->i", bread @ change, covariance) for change in jacobians]
     by_meat = [np.einsum("ij,ij->i", lever @ change, lever) / 2 for change in step.meat_changes]
+    contraction = enough.size(solution.theta - theta) / enough.step_before
     has_blocks = model.sample.rows >= _LEAST_BLOCKS * problem.facts.usual_block
     return _Candidate(
         fit_from(estimator, solution),
-        replace(enough, least_contraction=enough.size(solution.theta - theta) / enough.step_before),
+        replace(enough, allowed=_LATER_NEWTON_SHARE * anchor.allowed_error, least_contraction=contraction),
         score_holds=is_small([bread @ remainder for remainder in remainders], enough.errors, unseen),
         jacobian_holds=has_blocks and is_small(by_jacobian, variance, np.sqrt(unseen)),
         meat_holds=has_blocks and is_small(by_meat, variance, np.sqrt(unseen)),

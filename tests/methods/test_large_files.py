@@ -1,0 +1,161 @@
+"""The route that large files take, forced on files of modest size, against the exact one."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from linked import assert_same_fits, linked_file
+
+import linkspark
+from linkspark.arrays import cross, gram
+from linkspark.engine.segments import Segments
+from linkspark.engine.shard import Shard
+from linkspark.methods import pilot
+from linkspark.methods.mismatch import Mismatch, Uniform
+from linkspark.methods.pool_sums import Ranges
+from linkspark.methods.unmixed.even import unmixing_of_responses
+from linkspark.methods.unmixed.unmixing import Unmixing
+from linkspark.read import frames
+from linkspark.solver import anchored
+
+ROWS = 50_000
+
+
+@pytest.fixture
+def as_large(monkeypatch):
+    def fit(frame, sets_aside=False, **options):
+        with monkeypatch.context() as patch:
+            patch.setattr(anchored, "LEAST_ROWS", 0)
+            patch.setattr(pilot, "LEAST_ROWS", 0 if sets_aside else np.inf)
+            return linkspark.fit(frame, **options)
+
+    return fit
+
+
+def passes(result):
+    return {name: method["passes"] for name, method in result.to_dict()["methods"].items()}
+
+
+def assert_near(exact, quick, names=None):
+    assert list(exact) == list(quick)
+    assert exact.recommended == quick.recommended
+    for name in names or exact:
+        assert quick[name].converged, name
+        assert ((quick[name].params - exact[name].params) / exact[name].bse).abs().max() < 0.01, name
+        np.testing.assert_allclose(quick[name].bse, exact[name].bse, rtol=0.01, err_msg=name)
+
+
+def assert_near_curves(exact, quick):
+    for over in ("rate", "stray_share"):
+        left, right = exact.sensitivity(over), quick.sensitivity(over)
+        pd.testing.assert_series_equal(left[over], right[over])
+        assert ((left["estimate"] - right["estimate"]) / left["std_error"]).abs().max() < 0.01
+        np.testing.assert_allclose(right["std_error"], left["std_error"], rtol=0.01)
+
+
+def test_every_method_and_the_curves(as_large):
+    frame, options = linked_file(rows=ROWS)
+    options |= {"records": False, "prefactor": 0.3}
+    exact, quick = linkspark.fit(frame, **options), as_large(frame, **options)
+    assert_near(exact, quick)
+    assert_near_curves(exact, quick)
+    assert passes(quick)["naive"] == passes(quick)["unmixed"] == 1
+    for name, method in exact.to_dict()["methods"].items():
+        found = quick.to_dict()["methods"][name]
+        assert found["specification_p_value"] == pytest.approx(method["specification_p_value"], abs=0.05), name
+        assert len(found["warnings"]) == len(method["warnings"]), name
+
+
+def test_what_is_stacked_and_any_partitioning(as_large, monkeypatch):
+    frame, options = linked_file("gaussian", rows=ROWS, weights=True, offset=True)
+    options |= {"methods": "naive,unmixed", "mismatch_rate": 0.2, "stray_share": 0.3, "audit_size": 500}
+    options |= {"records": False, "sensitivity": False}
+    quick = as_large(frame, **options)
+    assert_near(linkspark.fit(frame, **options), quick)
+    assert set(passes(quick).values()) == {1}
+    monkeypatch.setattr(frames, "TABLE_ROWS", 7_000)
+    assert_same_fits(quick, as_large(frame.sample(frac=1, random_state=0), **options, shard_rows=5_000))
+
+
+@pytest.mark.parametrize("trouble", ["heavy tail", "rare level", "large blocks"])
+def test_what_the_sample_cannot_tell_takes_more_passes(trouble, as_large):
+    frame, options = linked_file("sparse counts", rows=ROWS, **{"sizes": [900] * 60} if "blocks" in trouble else {})
+    rng = np.random.default_rng(0)
+    frame["z"] = 1.0 * (rng.random(ROWS) < 4e-4) if "rare" in trouble else rng.lognormal(0, 0.1, ROWS)
+    frame["z"] **= 20 if "tail" in trouble else 1
+    options |= {"formula": "y ~ x0 + x1 + z", "methods": "naive", "records": False, "sensitivity": False}
+    quick = as_large(frame, **options)
+    assert_near(linkspark.fit(frame, **options), quick)
+    assert passes(quick)["naive"] > 1
+
+
+def test_separation_in_rows_that_the_sample_lacks(as_large):
+    frame, options = linked_file("binary", rows=ROWS)
+    frame["z"] = 1.0 * frame.index.isin(frame.index[frame["y"] == 0][:2])
+    result = as_large(frame, **options | {"formula": "y ~ x0 + z"}, methods="naive", records=False, sensitivity=False)
+    assert not result["naive"].converged
+    assert "Separation: z" in result.to_dict()["methods"]["naive"]["warnings"][0]
+
+
+def test_a_binary_curve_is_not_taken_for_separated():
+    frame, options = linked_file("binary", rows=ROWS)
+    result = linkspark.fit(frame, **options, methods="unmixed", mismatch_rate=0.1, records=False)
+    assert result.to_dict()["sensitivity"]["unsolved_rates"] == []
+
+
+def test_methods_that_cannot_be_recommended_are_set_aside(as_large):
+    frame, options = linked_file(rows=ROWS, sizes=(1, 1, 2, 3))
+    rng = np.random.default_rng(0)
+    frame["y"] = rng.poisson(frame["mu"] * rng.gamma(3, 1 / 3, ROWS))[frame["true_source"]]
+    options |= {"mismatch_rate": 0.25, "sensitivity": False}
+    exact = linkspark.fit(frame, **options, prefactor=0.3, records=False)
+    quick = as_large(frame, sets_aside=True, **options, prefactor=0.3)
+    methods = quick.to_dict()["methods"]
+    aside = [name for name in methods if "sample_rows" in methods[name]]
+    assert aside == ["penalized", "constrained", "mixture", "block_likelihood"]
+    assert_near(exact, quick, [name for name in methods if name not in aside])
+    assert len(quick.records()) == ROWS
+    for name in aside:
+        rows = methods[name]["sample_rows"]
+        assert f"random sample of {rows:,} rows" in methods[name]["warnings"][0]
+        assert 0 <= methods[name]["specification_p_value"] <= 1
+        np.testing.assert_allclose(quick[name].bse / exact[name].bse, np.sqrt(ROWS / rows), rtol=0.2)
+        assert ((quick[name].params - exact[name].params) / quick[name].bse).abs().max() < 3.5
+
+    named = as_large(frame, sets_aside=True, **options, methods="penalized", prefactor=0.3, records=False)
+    assert "sample_rows" not in named.to_dict()["methods"]["penalized"]
+    np.testing.assert_allclose(named["penalized"].bse, exact["penalized"].bse, rtol=0.01)
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(
+    st.lists(st.integers(1, 7), min_size=1, max_size=9), st.floats(0, 1), st.sampled_from([0, 0.4, 1]), st.booleans()
+)
+def test_unmixing_by_size_of_block_is_unmixing_by_row(sizes, rate, strays, trims):
+    blocks, rng = Segments.of_sizes(np.array(sizes)), np.random.default_rng(0)
+    y, weight = rng.uniform(1, 2, (2, sum(sizes)))
+    safe, none = blocks.spread((blocks.sizes == 1) & (rng.random(len(sizes)) < 0.5)), np.zeros(len(sizes), int)
+    shard = Shard(y[:, None], y, weight, 0 * y, 0 * y, safe, blocks, blocks.sizes, none, none)
+    mismatch = Mismatch(Uniform(rate), 1 - strays, strays, strays)
+    ranges = Ranges(*(rng.integers(low, low + 3, len(y)) for low in (1, 0, 2)), 5) if trims else None
+    values = np.column_stack([weight, weight * y])
+    wide = Unmixing(mismatch, shard, values, ranges).wide_sums()
+    by_row, by_size = (
+        Unmixing(mismatch, shard, values, ranges, wide),
+        unmixing_of_responses(mismatch, shard, ranges, wide),
+    )
+    assert type(by_size) is not Unmixing
+    for part in (lambda u: u.unmixed().at_rows, lambda u: u.rows_at(1e-3), lambda u: u.totals_share()):
+        np.testing.assert_allclose(part(by_size), part(by_row), atol=1e-9)
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(st.integers(0, 4_000), st.integers(1, 40), st.sampled_from("CF"), st.sampled_from([np.float32, np.float64]))
+def test_products_in_runs(rows, columns, order, precision):
+    rng = np.random.default_rng(0)
+    x, weight = rng.normal(size=(rows, columns)), rng.normal(size=rows)
+    stored, error = np.array(x, precision, order=order), 1e3 * np.finfo(precision).eps * (1 + rows / 100)
+    np.testing.assert_allclose(gram(stored), x.T @ x, atol=error)
+    np.testing.assert_allclose(gram(stored, weight), x.T * weight @ x, atol=error)
+    np.testing.assert_allclose(cross(stored, stored[:, :1], weight), x.T * weight @ x[:, :1], atol=error)
