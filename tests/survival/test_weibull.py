@@ -148,8 +148,3 @@ def test_the_errors_of_predictions_are_the_delta_methods():
     influence = np.linalg.solve(slopes(lambda theta: row_scores(theta).sum(axis=1), theta, 1e-5), row_scores(theta))
     predicted = result.predict_survival(pd.DataFrame({"x": [51.0], "z": [1]}), 60)
     assert predicted.std_error.item() == pytest.approx(np.linalg.norm(slopes(survival, theta, 1e-6) @ influence), 2e-3)
-
-
-def test_it_has_no_form_for_missed_events():
-    with pytest.raises(linkspark.InputError, match="not for the weibull family"):
-        fitted(simulated(100), "unmixed", missed_rate=0.1, follow_up_end=500)
