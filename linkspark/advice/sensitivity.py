@@ -12,6 +12,7 @@ from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.suite import Suite
 from linkspark.methods.unmixed.method import unmixed_plan
 from linkspark.methods.workbench import Workbench
+from linkspark.solver.anchored import Allowance
 from linkspark.solver.fit import Fit
 
 _STEPS, _STEPS_IF_WIDE, _WIDE = 5, 3, 200
@@ -20,6 +21,8 @@ _STRAY_SHARES = (0.0, 0.5, 1.0)
 _ERROR_LEFT = 1e-3
 """In standard errors, roughly. The last step is still taken, and leaves √n times the tolerance."""
 _LOOSEST_TOLERANCE = 1e-6
+_ALLOWANCE = Allowance(std_errors=0.02)
+"""The curve's band is only drawn, and is not worth a pass of its own."""
 _WELL_WITHIN = 0.1
 _MOST_PASSES = 12
 _HIGHEST_WITHOUT_TOTALS = 0.8
@@ -95,4 +98,4 @@ def _plan(bench: Workbench, rate: RateEstimate) -> Plan:
     problem = replace(plan.estimator.problem, max_passes=_MOST_PASSES)
     tolerance = min(_ERROR_LEFT / np.sqrt(problem.rows), _LOOSEST_TOLERANCE, _short_of_separation(bench))
     estimator = replace(plan.estimator, problem=problem, tolerance=tolerance)  # type: ignore[call-arg]
-    return replace(plan, estimator=estimator, on_sample=plan.on_sample and estimator)
+    return replace(plan, estimator=estimator, on_sample=plan.on_sample and estimator, allowance=_ALLOWANCE)

@@ -1,6 +1,6 @@
 """From shards to advice: learn the rate, fit the methods and their judges in shared passes, review, recommend."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,9 +17,10 @@ from linkspark.methods.suite import Suite
 from linkspark.methods.table import METHODS, PLAIN, REFERENCE, chosen_methods
 from linkspark.methods.unmixed.method import unmixed_plan
 from linkspark.methods.workbench import Workbench
+from linkspark.solver.anchored import Allowance
 
-_ERROR_OF_A_JUDGE = 0.1
-"""In standard errors. The fit to block totals is never shown, and a test does not feel so little."""
+_OF_A_JUDGE = Allowance(estimates=0.1, std_errors=0.03)
+"""A fit that only judges others is never shown, and a test does not feel so little."""
 
 
 @dataclass(frozen=True)
@@ -62,18 +63,20 @@ def begin(bench: Workbench, wanted: Wanted) -> Begun:
         plan_on_pilot(suite, chosen, known)
     has_rivals = len(chosen) > 1 or METHODS[chosen[0]].assumes is Assumes.DISTRIBUTION
     for name in dict.fromkeys([*chosen, PLAIN, *([REFERENCE] if has_rivals else [])]):
-        suite.add(name, partial(METHODS[name].plan, bench, name in wanted.methods))
+        make = partial(METHODS[name].plan, bench, name in wanted.methods)
+        suite.add(name, make if name in (*chosen, PLAIN) else partial(_as_judge, make))
     if known and _needs_totals(bench, known, [name for name in chosen if name not in suite.set_aside]):
-        suite.add(TOTALS, partial(_totals_plan, bench, known))
+        suite.add(
+            TOTALS, partial(_as_judge, partial(unmixed_plan, bench, known.at_risk.ties(0.0), bench.prepared.shards))
+        )
     sensitivity = plan_sensitivity(suite, known) if known and wanted.sensitivity else None
     thresholds = plan_thresholds(suite, wanted.min_cell) if wanted.sensitivity else []
     suite.begin()
     return Begun(suite, chosen, not wanted.methods, known, sensitivity, thresholds)
 
 
-def _totals_plan(bench: Workbench, known: Knowledge) -> Plan:
-    plan = unmixed_plan(bench, known.at_risk.ties(0.0), bench.prepared.shards)
-    return replace(plan, allowed_error=_ERROR_OF_A_JUDGE)
+def _as_judge(make: Callable[[], Plan]) -> Plan:
+    return replace(make(), allowance=_OF_A_JUDGE)
 
 
 def _needs_totals(bench: Workbench, known: Knowledge, chosen: list[str]) -> bool:

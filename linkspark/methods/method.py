@@ -10,7 +10,7 @@ from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import EstimationError
 from linkspark.methods.mismatch import Mismatch
 from linkspark.methods.workbench import Linkage, Workbench
-from linkspark.solver.anchored import ALLOWED_ERROR
+from linkspark.solver.anchored import Allowance
 from linkspark.solver.fit import Fit
 from linkspark.solver.newton import Solution
 from linkspark.solver.problem import Estimator, Problem
@@ -54,8 +54,7 @@ class Plan:
     solution: Solution | None = None
     """If the start is the exact solution already."""
     details: dict[str, Any] = field(default_factory=dict)
-    allowed_error: float = ALLOWED_ERROR
-    """On a large file, in standard errors."""
+    allowance: Allowance = field(default_factory=Allowance)
 
 
 class Method(ABC):

@@ -11,7 +11,7 @@ from linkspark.errors import EstimationError
 from linkspark.methods.method import NothingToAdd, Plan
 from linkspark.methods.pilot import fit_to_pilot, mark_as_set_aside
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.anchored import Anchor, Anchoring
+from linkspark.solver.anchored import Anchor, Anchoring, suits
 from linkspark.solver.fit import Fit, fit_from, solve_exactly, solve_near, succeeded
 from linkspark.solver.leverage import has_rare_levels, hidden_variance
 from linkspark.solver.newton import Solution
@@ -79,10 +79,11 @@ class Suite:
 
     def _is_anchored(self, plan: Plan) -> bool:
         estimator, starts = plan.estimator, self.bench.starts
-        if not (isinstance(estimator, Anchorable) and estimator.may_anchor) or self.bench.study or plan.solution:
+        if not isinstance(estimator, Anchorable) or self.bench.study or plan.solution:
             return False
-        may_converge = estimator.problem.max_passes >= _FEWEST_PASSES
-        return may_converge and plan.shards is starts.shards and starts.sample_in_parts is not None
+        if estimator.problem.max_passes < _FEWEST_PASSES or plan.shards is not starts.shards:
+            return False
+        return starts.sample_in_parts is not None and suits(estimator, starts.sample_in_parts)
 
     def _rough_solutions(self) -> dict[str, Solution]:
         starts, sample = self.bench.starts, None
@@ -137,7 +138,7 @@ class Suite:
         self, shards: ShardSet, plans: dict[str, Plan], references: Collection[str], compared: Collection[str]
     ) -> dict[str, Fit]:
         anchors = {
-            name: Anchor(plan.estimator, plan.start, plan.allowed_error)
+            name: Anchor(plan.estimator, plan.start, plan.allowance)
             for name, plan in plans.items()
             if isinstance(plan.estimator, Anchorable) and self._is_anchored(plan)
         }

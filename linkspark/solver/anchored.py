@@ -26,13 +26,11 @@ from linkspark.solver.newton import Evaluation, NearEnough, Solution, newton_ste
 from linkspark.solver.passes import Steps, one_pass, run, together
 from linkspark.solver.precision import in_single_precision, single_precision_will_do, x_for_jacobian
 from linkspark.solver.problem import Anchorable, Problem, over_rows
-from linkspark.solver.samples import Sample
+from linkspark.solver.samples import PARTS, Sample
 from linkspark.solver.sandwich import Meat, set_covariances
 
 LEAST_ROWS = 100_000
 """Smaller files are solved exactly."""
-ALLOWED_ERROR = 0.01
-"""In standard errors, for any coefficient. A standard error may itself be off by this share."""
 _SPREADS = 4.0
 """The multiple of the sample's own error that must lie within what is allowed."""
 _NEWTON_SHARE, _LATER_NEWTON_SHARE = 0.2, 0.4
@@ -41,6 +39,7 @@ _NUISANCE_ALLOWANCE = 3.0
 """A rate or a dispersion may be off by this many times as much as a coefficient."""
 _LEAST_BLOCKS = 2_000
 """Of the usual row's size. A sample of fewer cannot tell how the meat changes."""
+_CLEARLY = 1.25
 _LARGEST_LATER_MOVE = 0.5
 """In standard errors. A fit that moves further from where its meat was taken needs a new one."""
 _MOST_SAMPLE_PASSES, _MOST_SCORE_PASSES = 4, 2
@@ -48,18 +47,37 @@ _LARGEST_REMAINDER = 0.02
 """Roughly, in standard errors. Beyond it next to every fit would need more passes."""
 
 
+class Allowance(NamedTuple):
+    """How far a large file's fit may be from the exact one."""
+
+    estimates: float = 0.01
+    """In standard errors, for any coefficient."""
+    std_errors: float = 0.01
+    """As a share of themselves."""
+
+
 def can_anchor(problem: Problem, sample_rows: int) -> bool:
-    """A split block's sums depend on θ and precede each pass. With many columns the remainder is too large to pay."""
-    rows = problem.facts.rows
+    """The sample must hold many of the sandwich's units. With many columns the remainder is too large to pay."""
+    rows, sizes = problem.facts.rows, problem.facts.sizes
     remainder = problem.columns / sample_rows * np.sqrt(rows / sample_rows)
-    return bool(rows >= LEAST_ROWS and not problem.has_split_blocks and remainder < _LARGEST_REMAINDER)
+    # A block that is large even in a part of the sample counts by row there, as it does in the file.
+    by_row = sizes.values * (sample_rows / rows / PARTS) > _CLEARLY * problem.largest_small_block
+    usual_unit = np.where(by_row, 1.0, sizes.values) * sizes.values @ sizes.counts / rows
+    return bool(rows >= LEAST_ROWS and remainder < _LARGEST_REMAINDER and sample_rows >= _LEAST_BLOCKS * usual_unit)
+
+
+def suits(estimator: Anchorable, sample: Sample) -> bool:
+    """The sample thins large blocks. And a split block's sums depend on θ, so that they precede each pass."""
+    problem = estimator.problem
+    has_small_blocks = not problem.has_split_blocks and sample.rows >= _LEAST_BLOCKS * problem.facts.usual_block
+    return estimator.may_anchor and (has_small_blocks or not estimator.uses_blocks)
 
 
 @dataclass(frozen=True)
 class Anchor:
     estimator: Anchorable
     theta: Array
-    allowed_error: float = ALLOWED_ERROR
+    allowance: Allowance
     fixed_sums: Any = None
 
     def sums(self, shard: Shard) -> Stats:
@@ -273,7 +291,7 @@ def _candidate(model: _Model, step: _Step, unseen: float) -> _Candidate | None:
     estimator, problem = anchor.estimator, anchor.estimator.problem
     if not at.is_finite or np.array_equal(theta, anchor.theta):
         return None
-    search, d = estimator.search(), problem.columns
+    search, d, allowed = estimator.search(), problem.columns, anchor.allowance
     free = (theta > search.lower) & (theta < search.upper)
     bread = fit_from(estimator, Solution(theta, theta, at, free, False, 0)).bread
     lever = bread @ _loading(estimator, at, len(step.meat))
@@ -282,29 +300,28 @@ def _candidate(model: _Model, step: _Step, unseen: float) -> _Candidate | None:
     if not (variance[free] > 0).all():
         return None
     gram = problem.facts.gram[:d, :d] if problem.family.edges else None
-    enough = NearEnough(np.sqrt(variance), _NEWTON_SHARE * anchor.allowed_error, gram)
+    enough = NearEnough(np.sqrt(variance), _NEWTON_SHARE * allowed.estimates, gram)
     enough = replace(enough, step_before=enough.size(theta - anchor.theta))
     solution = model.solved(theta, step.on_parts, enough)
     if not solution.converged:
         return None
 
-    def is_small(by_part: list[Array], unit: Array, unseen: float) -> bool:
+    def error_of(by_part: list[Array], unit: Array, unseen: float) -> float:
         spread = ratio(np.std(by_part, axis=0, ddof=1) / np.sqrt(len(by_part)), unit)
         # Four parts tell little of one coefficient's spread, so the coefficients pool theirs.
         of_beta = np.sqrt(np.mean(spread[:d] ** 2)) * unseen
-        return bool(_SPREADS * max(of_beta, spread[d:].max(initial=0.0) / _NUISANCE_ALLOWANCE) <= anchor.allowed_error)
+        return float(_SPREADS * max(of_beta, spread[d:].max(initial=0.0) / _NUISANCE_ALLOWANCE))
 
     remainders, jacobians = model.changes(theta, step.on_parts)
     by_jacobian = [np.einsum("ij,ij->i", bread @ change, covariance) for change in jacobians]
     by_meat = [np.einsum("ij,ij->i", lever @ change, lever) / 2 for change in step.meat_changes]
     contraction = enough.size(solution.theta - theta) / enough.step_before
-    has_blocks = model.sample.rows >= _LEAST_BLOCKS * problem.facts.usual_block
     return _Candidate(
         fit_from(estimator, solution),
-        replace(enough, allowed=_LATER_NEWTON_SHARE * anchor.allowed_error, least_contraction=contraction),
-        score_holds=is_small([bread @ remainder for remainder in remainders], enough.errors, unseen),
-        jacobian_holds=has_blocks and is_small(by_jacobian, variance, np.sqrt(unseen)),
-        meat_holds=has_blocks and is_small(by_meat, variance, np.sqrt(unseen)),
+        replace(enough, allowed=_LATER_NEWTON_SHARE * allowed.estimates, least_contraction=contraction),
+        score_holds=error_of([bread @ one for one in remainders], enough.errors, unseen) <= allowed.estimates,
+        jacobian_holds=error_of(by_jacobian, variance, np.sqrt(unseen)) <= allowed.std_errors,
+        meat_holds=error_of(by_meat, variance, np.sqrt(unseen)) <= allowed.std_errors,
     )
 
 

@@ -165,10 +165,13 @@ class Estimator(ABC):
 
 @dataclass(frozen=True)
 class Anchorable(Estimator):
-    """An estimator that a large file may fit in one pass (see `anchored`), provided that no block is split.
+    """An estimator that a large file may fit in one pass (see `anchored`).
 
     Its evaluation is a function of sums over the rows, all of which are numbers or arrays. One is "score".
     """
+
+    uses_blocks: ClassVar[bool] = True
+    """Whether a row's term depends on its block-mates. If so, it is anchored only where blocks are small."""
 
     @property
     def may_anchor(self) -> bool:

@@ -12,7 +12,7 @@ from linkspark.engine.stats import Stats
 from linkspark.prepare.file_facts import thinned
 from linkspark.solver.problem import USUAL_PASSES, Problem
 
-_PARTS = 4
+PARTS = 4
 """Enough for their differences to show the sample's error, and few enough that each is a sample in its own right."""
 
 
@@ -25,10 +25,10 @@ class Sample:
     def in_parts(cls, shards: ShardSet) -> "Sample":
         pieces: list[Shard] = shards.sum(lambda shard: {"pieces": [shard]})["pieces"]
         top = max(piece.draw.max() for piece in pieces)
-        numbers = [np.minimum(piece.draw * (_PARTS / top), _PARTS - 1).astype(int) for piece in pieces]
+        numbers = [np.minimum(piece.draw * (PARTS / top), PARTS - 1).astype(int) for piece in pieces]
         parts = (
             joined([piece.take(number == part) for piece, number in zip(pieces, numbers, strict=True)])
-            for part in range(_PARTS)
+            for part in range(PARTS)
         )
         return cls([thinned(part) for part in parts if len(part)])
 

@@ -78,9 +78,9 @@ def test_what_is_stacked_and_any_partitioning(as_large, monkeypatch):
     assert_same_fits(quick, as_large(frame.sample(frac=1, random_state=0), **options, shard_rows=5_000))
 
 
-@pytest.mark.parametrize("trouble", ["heavy tail", "rare level", "large blocks"])
+@pytest.mark.parametrize("trouble", ["heavy tail", "rare level"])
 def test_what_the_sample_cannot_tell_takes_more_passes(trouble, as_large):
-    frame, options = linked_file("sparse counts", rows=ROWS, **{"sizes": [900] * 60} if "blocks" in trouble else {})
+    frame, options = linked_file("sparse counts", rows=ROWS)
     rng = np.random.default_rng(0)
     frame["z"] = 1.0 * (rng.random(ROWS) < 4e-4) if "rare" in trouble else rng.lognormal(0, 0.1, ROWS)
     frame["z"] **= 20 if "tail" in trouble else 1
@@ -88,6 +88,14 @@ def test_what_the_sample_cannot_tell_takes_more_passes(trouble, as_large):
     quick = as_large(frame, **options)
     assert_near(linkspark.fit(frame, **options), quick)
     assert passes(quick)["naive"] > 1
+
+
+def test_the_plain_fit_without_blocks(as_large):
+    frame, options = linked_file(rows=ROWS)
+    options |= {"block_by": None, "methods": "naive", "records": False, "sensitivity": False}
+    quick = as_large(frame, **options)
+    assert_near(linkspark.fit(frame, **options), quick)
+    assert passes(quick)["naive"] == 1
 
 
 def test_separation_in_rows_that_the_sample_lacks(as_large):

@@ -24,6 +24,7 @@ from linkspark.solver.problem import Anchorable, Estimator, Guess, Problem, over
 @dataclass(frozen=True)
 class _Plain(Anchorable):
     has_points = True
+    uses_blocks = False
 
     def corrects_sandwich(self) -> bool:
         return False

@@ -1,4 +1,4 @@
-"""Unmixing at one rate, in whole blocks that have lost no row.
+"""Unmixing at one rate, in blocks that have lost no row.
 
 A row's chances then follow from the size of its block. So the coefficients are worked out once for each size, and the
 block's mean, which is the same at every rate, once for each pass.
@@ -32,11 +32,14 @@ class _Kinds(NamedTuple):
 @once_a_pass
 def _kinds(shard: Shard) -> _Kinds | None:
     """None if more than a block's size matters."""
-    if shard.part_of is not None or shard.other_pool or shard.lost.any() or not len(shard):
+    if shard.other_pool or shard.lost.any() or not len(shard):
         return None
     code = shard.size * ~shard.safe[shard.blocks.starts]
-    is_used = np.bincount(code) > 0
-    codes, of_block = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[code]
+    if len(code) == 1:  # It may be a part of a huge block.
+        codes, of_block = code, np.zeros(1, int)
+    else:
+        is_used = np.bincount(code) > 0
+        codes, of_block = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[code]
     zeros, blocks = np.zeros(len(codes)), Segments.of_sizes(np.ones(len(codes), int))
     rows = Shard(zeros[:, None], zeros, zeros, zeros, zeros, codes == 0, blocks, np.maximum(codes, 1), zeros, zeros)
     return _Kinds(rows, of_block, shard.blocks.spread(of_block))
@@ -74,13 +77,28 @@ class _EvenUnmixing(Unmixing):
     def _by_kind(self) -> Unmixing:
         return Unmixing(self.mismatch, self._kinds.one_of_each, np.zeros((0, 0)), nudge=self.nudge)
 
+    def _by_row(self, by_kind: Array) -> Array:
+        return by_kind.take(self._kinds.of_row)
+
     @cached_property
     def kept(self) -> Array:
-        return self._by_kind.kept.take(self._kinds.of_row)
+        return self._by_row(self._by_kind.kept)
+
+    @cached_property
+    def from_block(self) -> Array:
+        return self._by_row(self._by_kind.from_block)
+
+    @cached_property
+    def not_stray(self) -> Array:
+        return self._by_row(self._by_kind.not_stray)
+
+    @cached_property
+    def block_weight(self) -> Array:
+        return self._by_row(self._by_kind.block_weight)
 
     @cached_property
     def file_weight(self) -> Array:
-        return self._by_kind.file_weight.take(self._kinds.of_row)
+        return self._by_row(self._by_kind.file_weight)
 
     def totals_share(self) -> Array:
         return (1 - weight_at(1 - self._by_kind.chances.redrawn)).take(self._kinds.of_block)
@@ -88,9 +106,12 @@ class _EvenUnmixing(Unmixing):
     @cached_property
     def _linked(self) -> tuple[Array, Array]:
         """By row: f(y), and its mean over the block."""
-        if self.ranges is None:
-            return self.values, _mean_responses(self.shard)
-        return self.values * self.ranges.holds_own[:, None], _block_means(self.shard, self.ranges)
+        shard, ranges = self.shard, self.ranges
+        values = self.values if ranges is None else self.values * ranges.holds_own[:, None]
+        if shard.part_of is not None:
+            sums = pool_sums.from_histogram(self.by_block["values"], ranges)
+            return values, sums / (self._by_kind.block_weight * shard.size)
+        return values, _mean_responses(shard) if ranges is None else _block_means(shard, ranges)
 
     def _combined(self, own: Array, from_mean: Array, stray: Array) -> Array:
         """own·(f(y) − σF) − from_mean·(its mean − σF), for coefficients by kind."""
