@@ -12,7 +12,7 @@ import tempfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from benchmarks import plain, register, scaling
+from benchmarks import plain, register, scaling, survival
 from benchmarks.bench import Bench, FilesWritten
 
 EXPERIMENTS = {
@@ -23,6 +23,9 @@ EXPERIMENTS = {
     "cluster": scaling.executors,
     "growth": scaling.growth,
     "methods": plain.named_methods,
+    "cox": survival.against_mllib,
+    "cox-default": survival.default_job,
+    "cox-process": survival.in_process,
     "skew": plain.skew,
     "wide": plain.wide,
     "process": plain.in_process,

@@ -70,15 +70,15 @@ class Bench:
 
         return self.kept(f"register-{rows}.csv", write)
 
-    def simulated(self, rows, features):
+    def simulated(self, rows, features, family="poisson"):
         """A file from the fitted model, in blocks of 4, and the truth about it."""
 
         def write(path):
             flags = [f"--rows={rows}", f"--features={features}", "--mismatch-rate=0.11", f"--output={path}", "--quiet"]
             with redirect_stdout(sys.stderr):
-                commands.linkspark.main(["simulate", *flags], standalone_mode=False)
+                commands.linkspark.main(["simulate", f"--family={family}", *flags], standalone_mode=False)
 
-        path = self.kept(f"linked-{rows}-{features}", write)
+        path = self.kept(f"linked-{rows}-{features}{'' if family == 'poisson' else '-' + family}", write)
         with open(f"{path}/_truth.json") as truth:
             return path, json.load(truth)
 
