@@ -86,7 +86,8 @@ class Cox(Estimator):
 
     def search(self) -> Search:
         rough = _LAST_STEP / (self.problem.rows * self.event_share) if self.takes_short_cuts else 0.0
-        return replace(super().search(), tolerance=max(self.tolerance, rough))
+        search = super().search()  # A step takes two passes.
+        return replace(search, tolerance=max(self.tolerance, rough), max_passes=2 * search.max_passes)
 
     def risk(self, beta: Array) -> Risk:
         """Against a row at the columns' means."""
