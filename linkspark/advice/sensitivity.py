@@ -10,6 +10,8 @@ from linkspark.advice.review import STILL_MOVING
 from linkspark.methods.method import Plan
 from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.suite import Suite
+from linkspark.methods.survival.cox import Cox
+from linkspark.methods.survival.one_step import in_one_step, may_take_one_step
 from linkspark.methods.unmixed.method import unmixed_plan
 from linkspark.methods.workbench import Workbench
 from linkspark.solver.fit import Fit
@@ -95,4 +97,6 @@ def _plan(bench: Workbench, rate: RateEstimate) -> Plan:
     problem = replace(plan.estimator.problem, max_passes=_MOST_PASSES)
     tolerance = min(_ERROR_LEFT / np.sqrt(problem.rows), _LOOSEST_TOLERANCE, _short_of_separation(bench))
     estimator = replace(plan.estimator, problem=problem, tolerance=tolerance)  # type: ignore[call-arg]
+    if isinstance(estimator, Cox) and plan.on_sample and may_take_one_step(estimator, bench.starts):
+        return replace(plan, on_sample=None, short_cut=partial(in_one_step, estimator, bench.starts, plan.start))
     return replace(plan, estimator=estimator, on_sample=plan.on_sample and estimator)

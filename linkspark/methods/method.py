@@ -1,6 +1,7 @@
 """What a method declares about itself. Code outside `methods` goes by these declarations, never by a name."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any, ClassVar
@@ -13,6 +14,7 @@ from linkspark.methods.workbench import Linkage, Workbench
 from linkspark.solver.anchored import ALLOWED_ERROR
 from linkspark.solver.fit import Fit
 from linkspark.solver.newton import Solution
+from linkspark.solver.passes import Steps
 from linkspark.solver.problem import Estimator, Problem
 
 ALL_CERTAIN = "no row can be mismatched, as every block has one row"
@@ -56,6 +58,8 @@ class Plan:
     details: dict[str, Any] = field(default_factory=dict)
     allowed_error: float = ALLOWED_ERROR
     """On a large file, in standard errors."""
+    short_cut: Callable[[], Steps[Fit]] | None = None
+    """In place of the solver and the sandwich."""
 
 
 class Method(ABC):

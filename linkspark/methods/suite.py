@@ -173,6 +173,8 @@ class Suite:
 
 
 def _exact_fit(plan: Plan) -> Steps[Fit]:
+    if plan.short_cut:
+        return (yield from plan.short_cut())
     return fit_from(plan.estimator, plan.solution or (yield from solve_exactly(plan.estimator, plan.start)))
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import linkspark
-from linkspark.methods.survival import horizon, risk_sets
+from linkspark.methods.survival import horizon, one_step, risk_sets
 from linkspark.methods.survival.efron import tied_means
 from linkspark.prepare import follow_up
 
@@ -176,3 +176,13 @@ def test_efrons_means_are_those_of_a_loop(count, share):
     expected = [term.mean() for term in (u, f * u, u**2, f * u**2, (f * u) ** 2, np.log(u))]
     found = np.ravel(tied_means(np.array([count]), np.array([share])))
     np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
+
+
+def test_a_large_files_sensitivity_curve_is_near_the_full_fits(monkeypatch):
+    monkeypatch.setattr(one_step, "_FROM_ROWS", 0)
+    known = {"block_by": "block", "mismatch_rate": RATE, "methods": "naive,unmixed", "sensitivity": True}
+    result = linkspark.fit(simulated(50_000), "Surv(time, event) ~ x + z", **ONLY | known)
+    for rate, name in ((0.0, "naive"), (RATE, "unmixed")):
+        point, full = result.sensitivity().query(f"abs(rate - {rate}) < 1e-9").set_index("term"), result[name]
+        assert 0 < (abs(point.estimate - full.params) / full.bse).max() < 0.2
+        np.testing.assert_allclose(point.std_error, full.bse, rtol=0.06)
