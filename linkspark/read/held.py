@@ -15,7 +15,7 @@ class HeldSource(Source):
         self.describe_as(source)
         self.row_count = source.row_count
         self._source, self._columns, self._generated_id = source, list(columns), generated_id
-        self._tables = source.rows(columns, generated_id).keep()
+        self._tables = source.rows(columns, generated_id).map(lambda table: table.combine_chunks()).keep()
 
     def rows(self, columns: Sequence[str], generated_id: str | None = None) -> Bag[pa.Table]:
         # A generated id may depend on which columns are read.

@@ -19,7 +19,7 @@ import pyspark
 from register_file import SETTINGS
 
 import linkspark
-from benchmarks.bench import assert_near, assert_same_advice, note, report, stage_times, warm_up
+from benchmarks.bench import assert_same_advice, note, report, stage_times, warm_up
 from benchmarks.register import ROWS
 from linkspark.engine.session import spark_session
 
@@ -31,8 +31,8 @@ _ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
 }
 _EXECUTOR_MEMORY = "4g"
-_BY_CHANCE = 6
-"""Standard errors between the fits of two files. Those of the plain fit ignore what neighbours share."""
+_BY_CHANCE = 60
+"""Over the root of the rows: how far apart two files' coefficients may be, given all that neighbours share."""
 
 
 @dataclass(frozen=True)
@@ -161,7 +161,9 @@ def growth(bench):
     for measure in ("memory", "disk"):
         large, small = (getattr(runs[rows], measure) / 2**30 for rows in (many, few))
         print(f"| its peak {measure} | {large:.3g} GiB | {few:,} | {small:.3g} GiB | {large / small:.2f} |", flush=True)
-    assert_near(runs[few].result["naive"], runs[many].result["naive"].params, _BY_CHANCE)
+    small, large = (runs[rows].result["naive"] for rows in (few, many))
+    assert large.converged
+    assert (large.params - small.params).abs().max() < _BY_CHANCE / few**0.5
 
 
 def _job_after_warming_up(small, path, storage, output):
