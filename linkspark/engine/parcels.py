@@ -34,10 +34,12 @@ class _Pickler(pickle.Pickler):
         # Arrow's own pickling of a slice takes along the whole of its parent.
         if not isinstance(obj, pa.Table):
             return NotImplemented
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, obj.schema) as writer:
-            writer.write_table(obj)
-        return _read_table, (pickle.PickleBuffer(sink.getvalue()),)
+        # Measuring first spares a growing buffer its copies.
+        counter = pa.MockOutputStream()
+        _write_table(obj, counter)
+        content = np.empty(counter.size(), np.uint8)
+        _write_table(obj, pa.FixedSizeBufferWriter(pa.py_buffer(content)))
+        return _read_table, (pickle.PickleBuffer(content),)
 
 
 class _NarrowingPickler(_Pickler):
@@ -45,6 +47,11 @@ class _NarrowingPickler(_Pickler):
         if type(obj) is np.ndarray:
             return narrow_array(obj) or NotImplemented
         return (isinstance(obj, pa.Table) and narrow_table(obj)) or super().reducer_override(obj)
+
+
+def _write_table(table: pa.Table, sink: pa.NativeFile) -> None:
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
 
 
 def _read_table(buffer: Any) -> pa.Table:
