@@ -10,10 +10,10 @@ Every other sum, the sandwich's meat included, moves from θ₀ as the sample's 
 parts of the sample, which shows its error. A fit whose error may be too large goes on with Newton's method on the file.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from linkspark.errors import EstimationError
 from linkspark.solver.fit import Fit, fit_from, solve_exactly, succeeded
 from linkspark.solver.newton import Evaluation, NearEnough, Solution, newton_step, solve
 from linkspark.solver.passes import Steps, one_pass, run, together
+from linkspark.solver.precision import in_single_precision, single_precision_will_do, x_for_jacobian
 from linkspark.solver.problem import Anchorable, Problem, over_rows
 from linkspark.solver.samples import Sample
 from linkspark.solver.sandwich import Meat, set_covariances
@@ -31,19 +32,20 @@ from linkspark.solver.sandwich import Meat, set_covariances
 LEAST_ROWS = 100_000
 """Smaller files are solved exactly."""
 ALLOWED_ERROR = 0.01
-"""In standard errors, for any coefficient."""
+"""In standard errors, for any coefficient. A standard error may itself be off by this share."""
 _SPREADS = 4.0
-"""The multiple of the remainder's standard error that must lie within what is allowed."""
-_NEWTON_SHARE = 0.2
-"""Of the error allowed, the part that may come from stopping the iteration."""
+"""The multiple of the sample's own error that must lie within what is allowed."""
+_NEWTON_SHARE, _LATER_NEWTON_SHARE = 0.2, 0.4
+"""Of the error allowed, the part that may come from stopping the iteration: on the sample, and on the file."""
 _NUISANCE_ALLOWANCE = 3.0
 """A rate or a dispersion may be off by this many times as much as a coefficient."""
-_LARGEST_MEAT_CHANGE = 0.1
-"""Of a variance. The sample tells a change this small to well within 1% of the standard error."""
+_LEAST_BLOCKS = 2_000
+"""Of the usual row's size. A sample of fewer cannot tell how the meat changes."""
 _LARGEST_LATER_MOVE = 0.5
-"""In standard errors. A fit that moves further after its meat was taken needs a new one."""
-_MOST_SAMPLE_PASSES = 4
+"""In standard errors. A fit that moves further from where its meat was taken needs a new one."""
+_MOST_SAMPLE_PASSES, _MOST_SCORE_PASSES = 4, 2
 _LARGEST_REMAINDER = 0.02
+"""Roughly, in standard errors. Beyond it next to every fit would need more passes."""
 
 
 def can_anchor(problem: Problem, sample_rows: int) -> bool:
@@ -63,24 +65,39 @@ class Anchor:
     def sums(self, shard: Shard) -> Stats:
         return self.estimator.sums(self.theta, self.fixed_sums, shard)
 
-
-def _sums_and_meat(anchors: Mapping[str, Anchor], references: list[str], compared: list[str], shard: Shard) -> Stats:
-    """The slope of a score in what is stacked under it comes from this very pass, so the two stay apart for now."""
-    meat, own = Meat(references, compared), {}
-    for name, anchor in anchors.items():
-        estimator = anchor.estimator
-        own[name], scores, checks = estimator.sums_and_scores(anchor.theta, anchor.fixed_sums, shard)
-        influence = estimator.stacked and estimator.stacked.influence(shard, estimator.problem.units(shard))
-        meat.add(name, scores if influence is None else side_by_side([scores, influence]), checks)
-    return {"own": own, "meat": meat.sums()}
+    def score(self, shard: Shard) -> Stats:
+        return {"score": self.estimator.score(self.theta, self.fixed_sums, shard)}
 
 
-def _extremes(plain: Problem, inverse: Array, beta: Array, shard: Shard) -> Stats:
+@dataclass(frozen=True)
+class _Pass:
+    """The kernel, for the file and for the sample."""
+
+    anchors: Mapping[str, Anchor]
+    references: list[str]
+    compared: list[str]
+    single_precision: bool
+    extremes: Callable[[Shard], Array] | None
+
+    def __call__(self, shard: Shard) -> Stats:
+        shard = in_single_precision(shard) if self.single_precision else shard
+        meat, own = Meat(self.references, self.compared), {}
+        for name, anchor in self.anchors.items():
+            estimator = anchor.estimator
+            own[name], scores, checks = estimator.sums_and_scores(anchor.theta, anchor.fixed_sums, shard)
+            # The score's slope in what is stacked under it comes from this very pass, so the two stay apart for now.
+            influence = estimator.stacked and estimator.stacked.influence(shard, estimator.problem.units(shard))
+            meat.add(name, scores if influence is None else side_by_side([scores, influence]), checks)
+        return {"own": own, "meat": meat.sums(), "extremes": self.extremes(shard) if self.extremes else 0.0}
+
+
+def _extremes(plain: Problem, inverse: Array, beta: Array, shard: Shard) -> Array:
     """By coefficient: the sum of squares of the rows' remainders in the plain fit, up to a factor."""
-    family, pull = plain.family, shard.x @ inverse
-    information = shard.weight * family.information(family.mean(shard.predictor(beta)))
-    remainder = information * np.einsum("ij,ij->i", pull, dense(shard.x))
-    return {"squares": remainder**2 @ np.square(pull, out=pull) / np.diag(inverse)}
+    family, x = plain.family, x_for_jacobian(shard)
+    pull = (inverse / np.sqrt(np.diag(inverse))[:, None] * np.sqrt(plain.rows)).astype(x.dtype) @ x.T
+    variance = np.sqrt(np.diag(inverse) * plain.rows).astype(x.dtype) @ (pull * dense(x).T)
+    remainder = variance * shard.weight * family.information(family.mean(shard.predictor(beta)))
+    return (np.square(pull, out=pull) @ (remainder**2).astype(x.dtype)).astype(np.float64)
 
 
 def _scaled(sums: Stats, factor: float) -> Stats:
@@ -93,7 +110,7 @@ def _carried(on_file: Stats, before: list[Stats], after: list[Stats], share: flo
 
 
 def _loading(estimator: Anchorable, at: Evaluation, columns: int) -> Array:
-    """Turns the columns of `_sums_and_meat` into the units' scores."""
+    """Turns the columns of `_Pass` into the units' scores."""
     loading = estimator.loading(at)
     if loading.shape[1] < columns:
         assert at.stacked_slope is not None
@@ -140,22 +157,38 @@ class _Model:
         search = replace(self.anchor.estimator.search(), near_enough=enough, max_passes=_MOST_SAMPLE_PASSES)
         return run(self.sample.shards, solve(evaluate, theta, search))
 
-    def remainder_error(self, theta: Array, on_parts: list[Stats], bread: Array) -> Array:
-        """The standard error that the sample's remainder brings to each element of θ."""
-        start, share, moves = self.anchor.theta, self._share / len(on_parts), []
+    def with_exact_score(self, theta: Array, on_parts: list[Stats]) -> Steps[Evaluation]:
+        """The rest is as it was where the sample was last summed, which must be close by."""
+        exact = yield from over_rows(replace(self.anchor, theta=theta).score)
+        found = self._evaluation(theta, _carried(self.on_file, self.on_parts, on_parts, self._share) | exact)
+        return replace(found, objective=None)
+
+    def changes(self, theta: Array, on_parts: list[Stats]) -> tuple[list[Array], list[Array]]:
+        """As each part of the sample tells them: the remainder, and the change in the Jacobian."""
+        start, share, remainders, jacobians = self.anchor.theta, self._share / len(on_parts), [], []
         for old, new in zip(self.on_parts, on_parts, strict=True):
             before, after = self._evaluation(start, old, share), self._evaluation(theta, new, share)
-            moves.append(bread @ (after.score - before.score + before.jacobian @ (theta - start)))
-        return np.std(moves, axis=0, ddof=1) / np.sqrt(len(moves))
+            remainders.append(after.score - before.score + before.jacobian @ (theta - start))
+            jacobians.append(after.jacobian - before.jacobian)
+        return remainders, jacobians
+
+
+class _Step(NamedTuple):
+    """The first from the anchor, and the sample's sums where it leads."""
+
+    theta: Array
+    on_parts: list[Stats]
+    meat: Array
+    meat_changes: list[Array]
+    """As each part of the sample tells it."""
 
 
 @dataclass(frozen=True)
 class _Candidate:
     fit: Fit
-    errors: Array
-    """Standard errors of θ."""
     enough: NearEnough
-    is_near: bool
+    score_holds: bool
+    jacobian_holds: bool
     meat_holds: bool
 
 
@@ -172,28 +205,31 @@ class Anchoring:
         """As solving and `add_covariances` would. A fit whose meat could not be kept is left without a covariance."""
         fixed = yield from together({name: anchor.estimator.fixed_sums() for name, anchor in anchors.items()})
         anchors = {name: replace(anchor, fixed_sums=fixed[name]) for name, anchor in anchors.items()}
-        related = ([name for name in references if name in anchors], list(compared))
-        kernel = partial(_sums_and_meat, anchors, *related)
         extremes = partial(_extremes, self.plain, np.linalg.inv(self.plain.information), self.plain_beta)
-        found: dict[str, Any] = yield from together({"sums": over_rows(kernel), "extremes": over_rows(extremes)})
-        on_file, before = found["sums"], self.sample.sum_by_part(kernel)
+        present = [name for name in references if name in anchors]
+        kernel = _Pass(anchors, present, list(compared), single_precision_will_do(self.plain), extremes)
+        on_file = yield from over_rows(kernel)
+        before = self.sample.sum_by_part(kernel)
 
         models = {
             name: _Model(anchor, self.sample, on_file["own"][name], [part["own"][name] for part in before])
             for name, anchor in anchors.items()
         }
         stepped = {name: _first_step(model) for name, model in models.items()}
-        after = self.sample.sum_by_part(partial(_sums_and_meat, stepped, *related))
+        after = self.sample.sum_by_part(replace(kernel, anchors=stepped, extremes=None))
         share = self.sample.rows / self.plain.facts.rows
         meat = _carried(on_file, before, after, share)["meat"]
         # Extreme rows that the sample happens to lack would add to the remainder, and not show in its spread.
-        unseen = np.sqrt(found["extremes"]["squares"] * share / self.sample.shards.sum(extremes)["squares"].mean())
+        unseen = max(np.sqrt(on_file["extremes"].max() * share / total(before)["extremes"].mean()), 1.0)
 
         finishing = {}
         for name, model in models.items():
-            meats = on_file["meat"][name]["meat"], meat[name]["meat"]
+            changes = [
+                new["meat"][name]["meat"] - old["meat"][name]["meat"] for old, new in zip(before, after, strict=True)
+            ]
             on_parts = [part["own"][name] for part in after]
-            finishing[name] = _finished(model, stepped[name].theta, on_parts, meats, unseen)
+            step = _Step(stepped[name].theta, on_parts, meat[name]["meat"], [c * len(after) / share for c in changes])
+            finishing[name] = _finished(model, step, unseen)
         outcomes = yield from together(finishing)
         fits = {name: fit for name, (fit, _) in succeeded(outcomes).items()}
         _add_covariances({name: fit for name, (fit, meat_holds) in succeeded(outcomes).items() if meat_holds}, meat)
@@ -206,58 +242,70 @@ def _first_step(model: _Model) -> Anchor:
     return replace(anchor, theta=newton_step(anchor.theta, model.at_anchor, anchor.estimator.search()))
 
 
-def _finished(
-    model: _Model, theta: Array, on_parts: list[Stats], meats: tuple[Array, Array], unseen: Array
-) -> Steps[tuple[Fit, bool]]:
-    """The fit, and whether the meat holds for it."""
+def _finished(model: _Model, step: _Step, unseen: float) -> Steps[tuple[Fit, bool]]:
+    """The fit, and whether the meat holds for it. If so, the anchor's pass is the one that `Fit.passes` adds."""
     estimator = model.anchor.estimator
     try:
-        found = _candidate(model, theta, on_parts, meats, unseen)
+        found = _candidate(model, step, unseen)
     except (EstimationError, np.linalg.LinAlgError, ArithmeticError):
         found = None
     if found is None:
         solution = yield from solve_exactly(estimator, model.anchor.theta)
         return fit_from(estimator, replace(solution, passes=solution.passes + 1)), False
-    if found.is_near:
-        return found.fit, found.meat_holds
-    start = found.fit.solution.theta
-    solution = yield from solve(estimator.evaluator(), start, replace(estimator.search(), near_enough=found.enough))
-    stayed = solution.converged and ratio(np.abs(solution.theta - start), found.errors).max() < _LARGEST_LATER_MOVE
-    return fit_from(estimator, replace(solution, passes=solution.passes + 1)), bool(stayed and found.meat_holds)
+
+    solution, passes = found.fit.solution, 0
+    start, search = solution.theta, replace(estimator.search(), near_enough=found.enough)
+    if found.jacobian_holds and not found.score_holds:
+        evaluate = partial(model.with_exact_score, on_parts=step.on_parts)
+        solution = yield from solve(evaluate, start, replace(search, max_passes=_MOST_SCORE_PASSES))
+        passes = solution.passes
+    if not (found.jacobian_holds and solution.converged):
+        solution = yield from solve(estimator.evaluator(), start, search)
+        passes += solution.passes
+    stayed = solution.converged and found.enough.size(solution.theta - step.theta) < _LARGEST_LATER_MOVE
+    meat_holds = found.meat_holds and stayed
+    return fit_from(estimator, replace(solution, passes=passes + (not meat_holds))), meat_holds
 
 
-def _candidate(
-    model: _Model, theta: Array, on_parts: list[Stats], meats: tuple[Array, Array], unseen: Array
-) -> _Candidate | None:
+def _candidate(model: _Model, step: _Step, unseen: float) -> _Candidate | None:
     """None if the anchor was too far off for the sample to be of any help."""
-    anchor, at = model.anchor, model.at(theta, on_parts)
+    anchor, theta, at = model.anchor, step.theta, model.at(step.theta, step.on_parts)
     estimator, problem = anchor.estimator, anchor.estimator.problem
     if not at.is_finite or np.array_equal(theta, anchor.theta):
         return None
     search, d = estimator.search(), problem.columns
     free = (theta > search.lower) & (theta < search.upper)
     bread = fit_from(estimator, Solution(theta, theta, at, free, False, 0)).bread
-    lever = bread @ _loading(estimator, at, len(meats[0]))
-    first_variance, variance = (np.einsum("ij,ij->i", lever @ meat, lever) for meat in meats)
+    lever = bread @ _loading(estimator, at, len(step.meat))
+    covariance = lever @ step.meat @ lever.T + (0 if at.extra_meat is None else bread @ at.extra_meat @ bread.T)
+    variance = np.diag(covariance)
     if not (variance[free] > 0).all():
         return None
-    errors = np.sqrt(variance)
     gram = problem.facts.gram[:d, :d] if problem.family.edges else None
-    enough = NearEnough(errors, _NEWTON_SHARE * anchor.allowed_error, gram)
-    first = enough.size(theta - anchor.theta)
-    solution = model.solved(theta, on_parts, replace(enough, step_before=first))
+    enough = NearEnough(np.sqrt(variance), _NEWTON_SHARE * anchor.allowed_error, gram)
+    enough = replace(enough, step_before=enough.size(theta - anchor.theta))
+    solution = model.solved(theta, step.on_parts, enough)
     if not solution.converged:
         return None
 
-    spread = ratio(model.remainder_error(theta, on_parts, bread), errors)
-    of_beta = np.sqrt(np.mean(spread[:d] ** 2)) * max(unseen.max(), 1.0)
-    error = _SPREADS * max(of_beta, spread[d:].max(initial=0.0) / _NUISANCE_ALLOWANCE)
-    moved = enough.size(solution.theta - theta)
-    meat_holds = moved < _LARGEST_LATER_MOVE * first and np.allclose(first_variance, variance, _LARGEST_MEAT_CHANGE, 0)
-    # The pass was the sandwich's too, which `Fit.passes` counts.
-    fit = fit_from(estimator, replace(solution, passes=0))
-    enough = replace(enough, step_before=first, least_contraction=moved / first)
-    return _Candidate(fit, errors, enough, bool(error <= anchor.allowed_error), bool(meat_holds))
+    def is_small(by_part: list[Array], unit: Array, unseen: float) -> bool:
+        spread = ratio(np.std(by_part, axis=0, ddof=1) / np.sqrt(len(by_part)), unit)
+        # Four parts tell little of one coefficient's spread, so the coefficients pool theirs.
+        of_beta = np.sqrt(np.mean(spread[:d] ** 2)) * unseen
+        return bool(_SPREADS * max(of_beta, spread[d:].max(initial=0.0) / _NUISANCE_ALLOWANCE) <= anchor.allowed_error)
+
+    remainders, jacobians = model.changes(theta, step.on_parts)
+    by_jacobian = [np.einsum("ij,ij->i", bread @ change, covariance) for change in jacobians]
+    by_meat = [np.einsum("ij,ij->i", lever @ change, lever) / 2 for change in step.meat_changes]
+    contraction = enough.size(solution.theta - theta) / enough.step_before
+    has_blocks = model.sample.rows >= _LEAST_BLOCKS * problem.facts.usual_block
+    return _Candidate(
+        fit_from(estimator, solution),
+        replace(enough, allowed=_LATER_NEWTON_SHARE * anchor.allowed_error, least_contraction=contraction),
+        score_holds=is_small([bread @ remainder for remainder in remainders], enough.errors, unseen),
+        jacobian_holds=has_blocks and is_small(by_jacobian, variance, np.sqrt(unseen)),
+        meat_holds=has_blocks and is_small(by_meat, variance, np.sqrt(unseen)),
+    )
 
 
 def _add_covariances(fits: Mapping[str, Fit], meat: Stats) -> None:
