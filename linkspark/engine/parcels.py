@@ -39,7 +39,7 @@ class _Pickler(pickle.Pickler):
         _write_table(obj, counter)
         content = np.empty(counter.size(), np.uint8)
         _write_table(obj, pa.FixedSizeBufferWriter(pa.py_buffer(content)))
-        return _read_table, (pickle.PickleBuffer(content),)
+        return _read_table, (pickle.PickleBuffer(content.data),)
 
 
 class _NarrowingPickler(_Pickler):
