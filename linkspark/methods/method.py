@@ -1,6 +1,7 @@
 """What a method declares about itself. Code outside `methods` goes by these declarations, never by a name."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any, ClassVar
@@ -13,6 +14,7 @@ from linkspark.methods.workbench import Linkage, Workbench
 from linkspark.solver.anchored import Allowance
 from linkspark.solver.fit import Fit
 from linkspark.solver.newton import Solution
+from linkspark.solver.passes import Steps
 from linkspark.solver.problem import Estimator, Problem
 
 ALL_CERTAIN = "no row can be mismatched, as every block has one row"
@@ -55,6 +57,8 @@ class Plan:
     """If the start is the exact solution already."""
     details: dict[str, Any] = field(default_factory=dict)
     allowance: Allowance = field(default_factory=Allowance)
+    short_cut: Callable[[], Steps[Fit]] | None = None
+    """In place of the solver and the sandwich."""
 
 
 class Method(ABC):
