@@ -49,7 +49,7 @@ def _run_rows(left: Array, right: Array) -> int:
     run = _RUN_PRODUCTS // (left.shape[1] * right.shape[1])
     # Long sums would lose digits in single precision.
     if left.dtype == np.float32:
-        return int(np.clip(run, _SHORTEST_RUN, 2 * _SHORTEST_RUN))
+        return min(max(run, _SHORTEST_RUN), 2 * _SHORTEST_RUN)
     return run if run >= _SHORTEST_RUN and left is not right else 0
 
 

@@ -26,10 +26,12 @@ def has_enough_blocks(problem: Problem) -> bool:
 def leaves_out_blocks(problem: Problem) -> bool:
     """A block may hold an unknown row's response, so its total is left out if enough others remain."""
     facts, known = problem.facts, problem.facts.known_sizes
+    if not facts.unknown_rows:
+        return False
     plenty = (
         problem.is_enough(int(known.counts.sum())) and known.values @ known.counts >= _LEAST_SHARE_LEFT * facts.rows
     )
-    return bool(facts.unknown_rows and plenty)
+    return bool(plenty)
 
 
 def lost_rows_warning(problem: Problem) -> list[str]:

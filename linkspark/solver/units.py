@@ -8,6 +8,7 @@ import numpy as np
 from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
+from linkspark.solver.passes import once_a_pass
 
 
 class Units(ABC):
@@ -32,11 +33,20 @@ class Rows(Units):
         return np.zeros(len(shard.blocks), bool)
 
 
+@once_a_pass
+def _largest_block(shard: Shard) -> int:
+    return int(shard.size.max(initial=0))
+
+
 @dataclass(frozen=True)
 class SmallBlocks(Units):
     """Wrong links tie a block's rows together. Large blocks are too few to show their variance, and count by row."""
 
     largest: float
+
+    def of(self, shard: Shard) -> Segments:
+        all_small = shard.part_of is None and _largest_block(shard) <= self.largest
+        return shard.blocks if all_small else super().of(shard)
 
     def whole_blocks(self, shard: Shard) -> Array:
         return (shard.size <= self.largest) & (shard.part_of is None)
