@@ -203,7 +203,8 @@ class _Choice:
         for name in others:
             assumes_less = METHODS[best].assumes in (Assumes.LINKAGE, Assumes.BOUNDED_RESIDUALS)
             # Judged by fair block totals, a method that needs the mean model rests on no more than the rate does.
-            is_equal = not assumes_less or name == likelihood or self.reference == TOTALS
+            # A survival likelihood's checks are weak where events are few, so it has to earn more.
+            is_equal = not assumes_less or (name == likelihood and not self.bench.survival) or self.reference == TOTALS
             margin = _BEATS_EQUAL if is_equal else _BEATS_REFERENCE
             if typical_error(self.corrections[name]) < margin * typical_error(self.corrections[best]):
                 best = name

@@ -20,7 +20,7 @@ from linkspark.methods.survival.mixture_terms import MixtureTerms
 from linkspark.methods.survival.smooth_hazards import AtTimes
 
 SIGNIFICANT = 5e-4
-"""Over seven checks, a right model then fails about once in 300 files."""
+"""Over eight checks, a right model then fails about once in 300 files."""
 _NEGLIGIBLE = 0.02
 """Of a moment's variance. One that the fit has all but matched would otherwise show its rounding errors."""
 _FARTHEST = 2.5
@@ -57,6 +57,7 @@ class Checks:
         return {
             "the log hazard curves away from the model's": 2,
             "some column's effect is not linear": len(self._varying),
+            "some column's effect levels off": len(self._varying),
             "the hazards are not proportional": len(self._varying),
             "the baseline hazard does not have the model's shape": 3,
             "people differ in risk by more or less than the covariates say": 2,
@@ -89,6 +90,7 @@ class Checks:
                 residual * (level**2 - 1),
                 residual * level * (level**2 - 2),
                 residual[:, None] * (z**2 - 1),
+                residual[:, None] * np.tanh(2 * z),
                 in_time[0][:, None] * z,
                 *in_time,
                 event * (1 - spared) - (hazard - 1 + spared),
