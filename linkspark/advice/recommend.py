@@ -135,7 +135,10 @@ class _Choice:
             if assumes is Assumes.FEW_MISMATCHES:
                 fit.details |= {"bias": difference.value, "bias_covariance": difference.covariance}
                 worst = np.max(np.abs(difference.value)[1:] / np.sqrt(np.diag(fit.beta_covariance))[1:], initial=0)
-                fit.warnings.append(f"Against {against}, its bias is estimated at up to {worst:.1f} standard errors.")
+                if name not in self.suite.set_aside:  # On the pilot, chance alone would give two or three.
+                    fit.warnings.append(
+                        f"Against {against}, its bias is estimated at up to {worst:.1f} standard errors."
+                    )
             elif p_value < level and assumes not in (Assumes.NO_MISMATCHES, Assumes.LINKAGE):
                 fit.warnings.append(f"It disagrees with {against}, which assumes less (p = {p_value:.2g}).")
 

@@ -197,8 +197,8 @@ class _Step(NamedTuple):
     theta: Array
     on_parts: list[Stats]
     meat: Array
-    meat_changes: list[Array]
-    """As each part of the sample tells it."""
+    meat_by_part: list[Stats]
+    """The meat and the checks, as each part of the sample tells them."""
 
 
 @dataclass(frozen=True)
@@ -240,13 +240,14 @@ class Anchoring:
         # Extreme rows that the sample happens to lack would add to the remainder, and not show in its spread.
         unseen = max(np.sqrt(on_file["extremes"].max() * share / total(before)["extremes"].mean()), 1.0)
 
+        meat_by_part = [
+            _carried(on_file["meat"], [old["meat"]], [new["meat"]], share / len(after))
+            for old, new in zip(before, after, strict=True)
+        ]
         finishing = {}
         for name, model in models.items():
-            changes = [
-                new["meat"][name]["meat"] - old["meat"][name]["meat"] for old, new in zip(before, after, strict=True)
-            ]
             on_parts = [part["own"][name] for part in after]
-            step = _Step(stepped[name].theta, on_parts, meat[name]["meat"], [c * len(after) / share for c in changes])
+            step = _Step(stepped[name].theta, on_parts, meat[name]["meat"], [part[name] for part in meat_by_part])
             finishing[name] = _finished(model, step, unseen)
         outcomes = yield from together(finishing)
         fits = {name: fit for name, (fit, _) in succeeded(outcomes).items()}
@@ -314,14 +315,15 @@ def _candidate(model: _Model, step: _Step, unseen: float) -> _Candidate | None:
 
     remainders, jacobians = model.changes(theta, step.on_parts)
     by_jacobian = [np.einsum("ij,ij->i", bread @ change, covariance) for change in jacobians]
-    by_meat = [np.einsum("ij,ij->i", lever @ change, lever) / 2 for change in step.meat_changes]
+    by_meat = [np.einsum("ij,ij->i", lever @ part["meat"], lever) / 2 for part in step.meat_by_part]
+    is_clear = estimator.checks_are_clear([part["checks"] for part in step.meat_by_part])
     contraction = enough.size(solution.theta - theta) / enough.step_before
     return _Candidate(
         fit_from(estimator, solution),
         replace(enough, allowed=_LATER_NEWTON_SHARE * allowed.estimates, least_contraction=contraction),
         score_holds=error_of([bread @ one for one in remainders], enough.errors, unseen) <= allowed.estimates,
         jacobian_holds=error_of(by_jacobian, variance, np.sqrt(unseen)) <= allowed.std_errors,
-        meat_holds=error_of(by_meat, variance, np.sqrt(unseen)) <= allowed.std_errors,
+        meat_holds=is_clear and error_of(by_meat, variance, np.sqrt(unseen)) <= allowed.std_errors,
     )
 
 

@@ -197,6 +197,10 @@ class Anchorable(Estimator):
         """The entry "score" of `sums`, for an estimator that can get it for less."""
         return self.sums(theta, fixed, shard)["score"]
 
+    def checks_are_clear(self, by_part: list[Stats]) -> bool:
+        """Given its checks as each part of the sample tells them: whether their verdict is beyond doubt."""
+        return True
+
     def loading(self, at: Evaluation) -> Array:
         """Turns the columns of `sums_and_scores` into the scores, if some await a factor that only the sums tell."""
         return np.eye(len(at.score))

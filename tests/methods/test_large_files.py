@@ -12,6 +12,7 @@ from linkspark.arrays import cross, gram
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.methods import pilot
+from linkspark.methods.likelihood.goodness import verdict_is_clear
 from linkspark.methods.mismatch import Mismatch, Uniform
 from linkspark.methods.pool_sums import Ranges
 from linkspark.methods.unmixed.even import unmixing_of_responses
@@ -88,6 +89,13 @@ def test_what_the_sample_cannot_tell_takes_more_passes(trouble, as_large):
     quick = as_large(frame, **options)
     assert_near(linkspark.fit(frame, **options), quick)
     assert passes(quick)["naive"] > 1
+
+
+def test_a_check_near_its_limit_is_not_left_to_the_sample():
+    def guesses(z):
+        return [{"sum": np.array([0.0, z + miss]), "squares": np.ones(2)} for miss in (-0.3, -0.1, 0.1, 0.3)]
+
+    assert [verdict_is_clear(guesses(z), ROWS) for z in (2.0, 3.3, -3.7, -5.0)] == [True, False, False, True]
 
 
 def test_the_plain_fit_without_blocks(as_large):

@@ -16,7 +16,7 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
 from linkspark.methods.likelihood.binned import Grid, add_binned, part_histogram
-from linkspark.methods.likelihood.goodness import goodness_sums
+from linkspark.methods.likelihood.goodness import goodness_sums, verdict_is_clear
 from linkspark.methods.likelihood.pairwise import add_pairwise
 from linkspark.methods.likelihood.permutations import add_permutations, prior_moments
 from linkspark.methods.likelihood.priors import Known, Prior
@@ -115,6 +115,9 @@ class Likelihood(Anchorable):
 
     def score(self, theta: Array, fixed: None, shard: Shard) -> Array:
         return _total_score(self.terms(theta, {}, shard, Need.TOTAL_SCORE))
+
+    def checks_are_clear(self, by_part: list[Stats]) -> bool:
+        return verdict_is_clear(by_part, self.problem.facts.rows)
 
     def _sums_of(self, terms: Terms) -> Stats:
         shard = terms.shard

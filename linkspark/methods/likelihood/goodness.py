@@ -16,6 +16,8 @@ from linkspark.solver.problem import Problem
 
 _SIGNIFICANT = 3.5
 """Over eight moments, a right model then fails about once in 300 files."""
+_SURE = 5.0
+"""Standard errors, as a few guesses give them."""
 _CLIPPED_VARIANCE = special.chdtr(3, 9) + 9 * special.chdtrc(1, 9)
 _CLIPPED_PEAK = special.chdtr(1, 18) / np.sqrt(2) + np.exp(-4.5) * special.chdtrc(1, 9)
 _CHECKS = (
@@ -82,9 +84,21 @@ def goodness_sums(problem: Problem, theta: Array, terms: Terms) -> Stats:
     return {"sum": by_unit.sum(axis=1), "squares": np.einsum("ku,ku->k", by_unit, by_unit)}
 
 
-def worst_misfit(sums: Stats, rows: int) -> Misfit | None:
+def _z_scores(sums: Stats, rows: int) -> Array:
     # A binary response has no freedom beyond its mean, and its moments are zero but for rounding.
-    z = ratio(sums["sum"], np.sqrt(sums["squares"] + 1e-12 * rows))
+    return ratio(sums["sum"], np.sqrt(np.maximum(sums["squares"], 0) + 1e-12 * rows))
+
+
+def verdict_is_clear(guesses: list[Stats], rows: int) -> bool:
+    """Whether the mean of independent guesses at the sums is sure to pass or fail as the sums themselves would."""
+    z = np.array([_z_scores(sums, rows) for sums in guesses])
+    variance = z.var(axis=0, ddof=1) / len(z)
+    size, margin = np.abs(z.mean(axis=0)), _SURE * np.sqrt(np.maximum(variance, variance.mean()))
+    return bool((size + margin < _SIGNIFICANT).all() or (size - margin > _SIGNIFICANT).any())
+
+
+def worst_misfit(sums: Stats, rows: int) -> Misfit | None:
+    z = _z_scores(sums, rows)
     worst = int(np.argmax(np.abs(z)))
     if abs(z[worst]) < _SIGNIFICANT:
         return None
