@@ -263,6 +263,8 @@ class Settings(BaseModel):
             'ties is for the cox family. For links made at random, set mismatch_rate = "ties".': self.ties != "efron"
             and self.family != "cox",
             "refit is not available for survival models.": self.refit and is_survival,
+            "Survival links are flagged but never repaired, since a time next to never shows whose it is. Leave out "
+            "repair.": is_survival and self.repair not in ("cautious", "none"),
             "trials is for the binomial family only.": self.trials is not None and self.family != "binomial",
             "trials must be a whole number of at least 1, or a column.": isinstance(self.trials, float)
             and (self.trials < 1 or self.trials % 1),

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from linkspark.arrays import Array
 from linkspark.engine.selection import Cells, Scan, narrow, order_statistics
+from linkspark.links.assessment import column
 
 
 @dataclass(frozen=True)
@@ -41,3 +43,13 @@ class Rule:
 
         found = narrow(scan, log_p, may_hold_the_last)
         return float(found.low[-1]) if len(found.low) else -np.inf
+
+
+def is_flagged(table: pa.Table, log_cutoff: float | None, by_fdr: bool) -> Array:
+    """For an assessed table. Without a cutoff for the p-value, by the decoys."""
+    flagged = column(table, "beyond_decoy_cut") if log_cutoff is None else column(table, "log_p") <= log_cutoff
+    if by_fdr:
+        # What is known of a link counts too: the linker may be sure of it, or a clerk may have seen it.
+        vouched_for = column(table, "mismatch_probability") < 0.5 if log_cutoff is None else False
+        flagged = (flagged & ~np.asarray(vouched_for)) | column(table, "known_wrong")
+    return flagged & column(table, "tested")

@@ -57,6 +57,14 @@ class Labels:
         return [table[target] for target in self.targets]
 
 
+def record_labels(conversions: Sequence[Conversion], reserved: Sequence[str]) -> Labels:
+    """The id and the blocking columns."""
+    wanted = {roles.ID, *roles.key_names(len(conversions))}
+    kept = [conversion for conversion in conversions if conversion.request.target in wanted]
+    generated = all(conversion.request.target != roles.ID for conversion in kept)
+    return Labels.of(kept, reserved, generated)
+
+
 @dataclass(frozen=True)
 class RecordTable:
     labels: Labels
@@ -64,10 +72,7 @@ class RecordTable:
 
     @classmethod
     def of(cls, conversions: Sequence[Conversion], with_trials: bool) -> "RecordTable":
-        wanted = {roles.ID, *roles.key_names(len(conversions))}
-        kept = [conversion for conversion in conversions if conversion.request.target in wanted]
-        generated = all(conversion.request.target != roles.ID for conversion in kept)
-        return cls(Labels.of(kept, [*_RECORD_TYPES, "repaired_trials"], generated), with_trials)
+        return cls(record_labels(conversions, [*_RECORD_TYPES, "repaired_trials"]), with_trials)
 
     @property
     def schema(self) -> pa.Schema:

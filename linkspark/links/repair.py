@@ -9,6 +9,7 @@ from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
 from linkspark.families.family import Family
 from linkspark.links.assessment import TRAVELLING, column, received, tiebreak
+from linkspark.links.flagging import is_flagged
 from linkspark.links.recovery import LARGEST_ASSIGNMENT, by_assignment, by_sorting
 
 _LARGEST_POSTERIOR = 64
@@ -32,15 +33,7 @@ class Repair:
     """Of the wrong links. It is the chance that one wrong response fits some other row by luck."""
 
     def is_flagged(self, table: pa.Table) -> Array:
-        if self.log_cutoff is None:
-            flagged = column(table, "beyond_decoy_cut")
-        else:
-            flagged = column(table, "log_p") <= self.log_cutoff
-        if self.by_fdr:
-            # What is known of a link counts too: the linker may be sure of it, or a clerk may have seen it.
-            vouched_for = column(table, "mismatch_probability") < 0.5 if self.log_cutoff is None else False
-            flagged = (flagged & ~np.asarray(vouched_for)) | column(table, "known_wrong")
-        return flagged & column(table, "tested")
+        return is_flagged(table, self.log_cutoff, self.by_fdr)
 
     def flag(self, table: pa.Table) -> pa.Table:
         """Adds `flagged`, and `movable` for the rows that take part in the repair."""

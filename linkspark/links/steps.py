@@ -14,7 +14,7 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
 from linkspark.links import udfs
-from linkspark.links.assessment import column, tested_log_p
+from linkspark.links.assessment import assess, column, tested_log_p
 from linkspark.links.distributed_sort import sort_across_tasks
 from linkspark.links.flagging import Rule
 from linkspark.links.link_model import LinkModel
@@ -47,7 +47,7 @@ class Links:
 def assess_links(shards: ShardSet, model: LinkModel, has_split_blocks: bool, options: LinkOptions) -> Links:
     options = options if model.may_repair else replace(options, repair="none")
     judge = LinkJudge.on(shards, model, options.rule.fdr, has_split_blocks)
-    assessed = udfs.with_p_values(shards.bag, judge, options.with_covariates).keep()
+    assessed = udfs.with_p_values(shards.bag, partial(assess, judge, options.with_covariates)).keep()
     repair, counts = _repair_for(assessed, model, options)
     repaired = _repaired(assessed.map(repair.flag), repair, bool(counts["split"]), options.rows_per_task)
 
@@ -119,22 +119,30 @@ def _if_any(table: pa.Table, rows: Array) -> list[pa.Table]:
     return [table.filter(rows)] if rows.any() else []
 
 
-def _warnings(sums: Stats, model: LinkModel, options: LinkOptions) -> list[str]:
-    repairing = options.repair != "none"
-    no_rate = bool(sums["tested"]) and not model.mismatch
+def flag_warnings(sums: Stats, has_rate: bool, needs_rate: bool) -> list[str]:
+    """`sums` are those of `link_counts`. `needs_rate` is whether the flags do."""
+    no_rate = bool(sums["tested"]) and not has_rate
     conditions = {
         "No mismatch rate is known, so mismatch_probability is empty.": no_rate,
         "No link is flagged: without a rate, an outlier cannot be told from a wrong link. To list the least likely "
-        "responses all the same, set threshold or top_k.": no_rate and options.rule.is_by_fdr and not model.tails_hold,
+        "responses all the same, set threshold or top_k.": no_rate and needs_rate,
+        f"report_by has more than {MOST_GROUPS:,} values, so the breakdown is left out.": "groups" in sums
+        and not sums["groups"].sums,
+    }
+    return [message for message, holds in conditions.items() if holds]
+
+
+def _warnings(sums: Stats, model: LinkModel, options: LinkOptions) -> list[str]:
+    repairing = options.repair != "none"
+    conditions = {
         f"{sums['unrepairable']:,} rows were not repaired: too many rows of their blocks are not in the fit.": repairing
         and sums["unrepairable"],
         "In very large blocks, responses were sorted although their trials or weights differ. "
         "That only approximates the most likely assignment.": sums["sorted_despite_weights"],
-        f"report_by has more than {MOST_GROUPS:,} values, so the breakdown is left out.": "groups" in sums
-        and not sums["groups"].sums,
         "The records come from a fit that failed or did not converge, so nothing was repaired.": not model.may_repair,
     }
-    return [message for message, holds in conditions.items() if holds]
+    of_flags = flag_warnings(sums, bool(model.mismatch), options.rule.is_by_fdr and not model.tails_hold)
+    return of_flags + [message for message, holds in conditions.items() if holds]
 
 
 def repaired_shards(links: Links) -> ShardSet:

@@ -43,31 +43,21 @@ class Summariser:
         return np.clip(position * GRID, 0, GRID - 1).astype(np.int64)
 
     def __call__(self, table: pa.Table) -> Stats:
-        y, new_y, flagged, tested = (column(table, name) for name in ("y", "new_y", "flagged", "tested"))
+        y, new_y, tested = (column(table, name) for name in ("y", "new_y", "tested"))
         size, bound = column(table, "block_size"), column(table, "recovery_bound")
         moved = np.asarray(pc.not_equal(table[roles.ID], table[f"new_{roles.ID}"]))
-        measures = np.array([np.ones(len(y)), column(table, "mismatch_probability"), flagged, moved, 1 / size])
         fitted, bounded = self._cell(column(table, "eta")) * GRID, np.isfinite(bound) & (size > 1)
         uneven = column(table, "weight") != column(table, "new_weight")
-        found: Stats = {
-            "by_size": _sums(np.searchsorted(SIZE_EDGES, size, side="right") - 1, measures, len(SIZE_EDGES)),
-            "tested": tested.sum(),
+        found = link_counts(table, moved) | {
             "changed": np.sum(y != new_y),
             "unrepairable": np.sum(tested & ~column(table, "repairable")),
             "sorted_despite_weights": np.sum(uneven & (size > LARGEST_ASSIGNMENT)),
-            "p_values": np.histogram(column(table, "p_value")[tested], P_EDGES)[0],
             "bounds": np.bincount(
                 np.searchsorted(BOUND_EDGES, bound[bounded]), 1 / size[bounded], len(BOUND_EDGES) + 1
             ),
         }
         for name, response in (("before", y), ("after", new_y)):
             found[name] = np.bincount(fitted + self._cell(self.family.link.predictor(response)), minlength=GRID**2)
-        if roles.GROUP in table.column_names:
-            groups = plain(table[roles.GROUP]).cast(pa.string()).fill_null("(missing)").dictionary_encode()
-            found["groups"] = _Groups({})
-            if len(groups.dictionary) <= MOST_GROUPS:
-                sums = _sums(groups.indices.to_numpy(), measures, len(groups.dictionary))
-                found["groups"] = _Groups(dict(zip(groups.dictionary.to_pylist(), sums, strict=True)))
         return found
 
     def published(self, sums: Stats, min_cell: int) -> dict[str, Any]:
@@ -77,40 +67,61 @@ class Summariser:
             cells = grid.reshape(GRID // merged, merged, -1, merged).sum(axis=(1, 3))
             return [[int(count) if count >= min_cell else None for count in row] for row in cells]
 
-        by_size, p_values = sums["by_size"], sums["p_values"]
-        hidden_sizes = sizes_to_hide(by_size[:, 0], min_cell)
-        sizes = _breakdown(size_labels(), by_size, hidden_sizes, min_cell)
-        _, expected, flagged, moved, _ = by_size.sum(axis=0)
-        blocks = np.cumsum(sums["bounds"]).round().astype(int)
-        summary = {
-            "tested": int(sums["tested"]),
-            "flagged": int(flagged),
-            "moved": int(moved),
-            "responses_changed": int(sums["changed"]),
-            "expected_mismatches": expected,
-            "recovery": {
-                "blocks": blocks[-1],
-                "bound_at_most": dict(zip(map(str, BOUND_EDGES), blocks, strict=False)),
-            },
-            "by_block_size": [
-                size | {"blocks": None if is_hidden else round(measures[4])}
-                for size, measures, is_hidden in zip(sizes, by_size, hidden_sizes, strict=True)
-                if measures[0]
-            ],
-            "p_values": {"edges": P_EDGES, "rows": _shown(p_values, parts_to_hide(p_values, min_cell))},
-            "response_against_fitted": {
-                "predictor_range": [self.low, self.high],
-                **{name: blurred(sums[name]) for name in ("before", "after")},
-            },
-        }
-        if groups := sums.get("groups", _Groups({})).sums:
-            names = sorted(groups)
-            measures = np.array([groups[name] for name in names])
-            every = _breakdown(names, measures, parts_to_hide(measures[:, 0], min_cell), min_cell)
-            # A small group's name may itself identify someone.
-            large = [group for group, rows in zip(every, measures[:, 0], strict=True) if rows >= min_cell]
-            summary |= {"by_group": large, "groups_suppressed": len(groups) - len(large)}
-        return summary
+        grids = {name: blurred(sums[name]) for name in ("before", "after")}
+        grid = {"predictor_range": [self.low, self.high], **grids}
+        return published_counts(sums, min_cell) | {"response_against_fitted": grid}
+
+
+def link_counts(table: pa.Table, moved: Array) -> Stats:
+    """What every family's summary has. `moved` is by row."""
+    flagged, tested, size = (column(table, name) for name in ("flagged", "tested", "block_size"))
+    measures = np.array([np.ones(len(size)), column(table, "mismatch_probability"), flagged, moved, 1 / size])
+    found: Stats = {
+        "by_size": _sums(np.searchsorted(SIZE_EDGES, size, side="right") - 1, measures, len(SIZE_EDGES)),
+        "tested": tested.sum(),
+        "p_values": np.histogram(column(table, "p_value")[tested], P_EDGES)[0],
+    }
+    if roles.GROUP in table.column_names:
+        groups = plain(table[roles.GROUP]).cast(pa.string()).fill_null("(missing)").dictionary_encode()
+        found["groups"] = _Groups({})
+        if len(groups.dictionary) <= MOST_GROUPS:
+            sums = _sums(groups.indices.to_numpy(), measures, len(groups.dictionary))
+            found["groups"] = _Groups(dict(zip(groups.dictionary.to_pylist(), sums, strict=True)))
+    return found
+
+
+def published_counts(sums: Stats, min_cell: int) -> dict[str, Any]:
+    """From `link_counts`, and the sums of a repair if there can be one."""
+    by_size, p_values = sums["by_size"], sums["p_values"]
+    hidden_sizes = sizes_to_hide(by_size[:, 0], min_cell)
+    sizes = _breakdown(size_labels(), by_size, hidden_sizes, min_cell)
+    _, expected, flagged, moved, _ = by_size.sum(axis=0)
+    blocks = np.cumsum(sums.get("bounds", np.zeros(len(BOUND_EDGES) + 1))).round().astype(int)
+    summary = {
+        "tested": int(sums["tested"]),
+        "flagged": int(flagged),
+        "moved": int(moved),
+        "responses_changed": int(sums.get("changed", 0)),
+        "expected_mismatches": expected,
+        "recovery": {
+            "blocks": blocks[-1],
+            "bound_at_most": dict(zip(map(str, BOUND_EDGES), blocks, strict=False)),
+        },
+        "by_block_size": [
+            size | {"blocks": None if is_hidden else round(measures[4])}
+            for size, measures, is_hidden in zip(sizes, by_size, hidden_sizes, strict=True)
+            if measures[0]
+        ],
+        "p_values": {"edges": P_EDGES, "rows": _shown(p_values, parts_to_hide(p_values, min_cell))},
+    }
+    if groups := sums.get("groups", _Groups({})).sums:
+        names = sorted(groups)
+        measures = np.array([groups[name] for name in names])
+        every = _breakdown(names, measures, parts_to_hide(measures[:, 0], min_cell), min_cell)
+        # A small group's name may itself identify someone.
+        large = [group for group, rows in zip(every, measures[:, 0], strict=True) if rows >= min_cell]
+        summary |= {"by_group": large, "groups_suppressed": len(groups) - len(large)}
+    return summary
 
 
 def sizes_to_hide(rows: Array, min_cell: int) -> Array:

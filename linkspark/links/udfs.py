@@ -7,21 +7,22 @@ blocks, since a call for each block would cost far more than the arithmetic does
 `results.scalar_udfs` has the fitted mean and the p-value for a user's own queries.
 """
 
+from collections.abc import Callable
+
 import pyarrow as pa
 
 from linkspark.engine.bags import Bag
 from linkspark.engine.shard import Shard
-from linkspark.links.assessment import TRAVELLING, assess, column, received
-from linkspark.links.posterior import LinkJudge
+from linkspark.links.assessment import TRAVELLING, column, received
 from linkspark.links.repair import Repair
 
 
-def with_p_values(shards: Bag[Shard], judge: LinkJudge, with_covariates: bool) -> Bag[pa.Table]:
+def with_p_values(shards: Bag[Shard], assess: Callable[[Shard], pa.Table]) -> Bag[pa.Table]:
     """A row for each link, with its fitted mean, its p-value and its chance of being wrong."""
 
     def mismatch_p_values(shard: Shard) -> list[pa.Table]:
         # A part of a split block may hold the register's rows alone.
-        return [assess(judge, with_covariates, shard)] if len(shard) else []
+        return [assess(shard)] if len(shard) else []
 
     return shards.map_in_pandas(mismatch_p_values)
 

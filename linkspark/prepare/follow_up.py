@@ -151,7 +151,7 @@ class FollowUp:
 
     def of_linked(self, table: pa.Table) -> dict[str, Any]:
         """`y` is the event, less what a constant hazard would expect. It serves only as evidence on the rate."""
-        time, event, entry = _times(self.design, table)
+        time, event, entry = spells_of(self.design, table)
         return self.of_covariates(table) | {
             "y": event - (time if entry is None else time - entry) * (self.events / self.time_at_risk),
             "time": time,
@@ -170,7 +170,7 @@ class FollowUp:
             )
 
 
-def _times(design: Design, table: pa.Table) -> tuple[Array, Array, Array | None]:
+def spells_of(design: Design, table: pa.Table) -> tuple[Array, Array, Array | None]:
     response = design.formula.response
     assert response
     time, event, entry = (response.part(name, table) for name in ("time", "event", "entry"))
@@ -186,7 +186,7 @@ def _curve_factors(design: Design) -> tuple[Factor, ...]:
 
 
 def _describe(design: Design, most_times: int, table: pa.Table) -> Stats:
-    (time, event, entry), strata = _times(design, table), design.formula.strata
+    (time, event, entry), strata = spells_of(design, table), design.formula.strata
     categories = [design.formula.factors[name] for name in design.levels]
     return {
         "times": EventTimes.of(group_hashes(strata, design, table)[event], time[event], most_times),

@@ -84,8 +84,8 @@ def _response_ticks(scale: Scale, link: str) -> Ticks:
 
 def response_charts(links: Mapping[str, Any], link: str) -> list[Canvas]:
     """Before repair and, if it moved anything, after it, with the same shades."""
-    grid = links["response_against_fitted"]
-    if not all(map(known, grid["predictor_range"])):
+    grid = links.get("response_against_fitted")
+    if not grid or not all(map(known, grid["predictor_range"])):
         return []
     stages = {"before": "As linked"}
     if links["moved"]:

@@ -69,7 +69,7 @@ def summary_text(model: Model, methods: Mapping[str, Estimates]) -> str:
         *(survival.lines() if (survival := Survival.of(model)) else []),
         *study_lines(model),
         *([] if verdict.nothing_to_correct else _sensitivity_lines(Sensitivity.of(model))),
-        *_link_lines(model.get("links")),
+        *_link_lines(model.get("links"), bool(model.get("survival"))),
     ]
     # What qualifies the answer stands above the table, which may run to thousands of lines.
     warnings = [*(f"{best.name}: {warning}" for warning in best.warnings), *model["warnings"]]
@@ -153,13 +153,15 @@ def _sensitivity_lines(sensitivity: Sensitivity | None) -> list[str]:
     return [" ".join(filter(None, sentences))]
 
 
-def _link_lines(links: Mapping[str, Any] | None) -> list[str]:
+def _link_lines(links: Mapping[str, Any] | None, is_survival: bool) -> list[str]:
     if not links or not links["tested"]:
         return []
     rule = flagging_rule(links)
     flags = f"Flagged {links['flagged']:,} links {rule}" if rule else "No link could be flagged, for want of a rate"
     repair = f"; repair ({links['repair']}) moved {links['moved']:,} responses" if links["repair"] != "none" else ""
     lines = [f"{flags}{repair}."]
+    if is_survival and rule and not links["flagged"]:
+        lines.append("One survival time says little of its link, so that does not show the links to be right.")
     if blocks := links["recovery"]["blocks"]:
         safe = links["recovery"]["bound_at_most"]["0.05"]
         lines.append(f"Sorting is right with probability 95% or more in {safe:,} of {blocks:,} blocks.")

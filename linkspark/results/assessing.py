@@ -11,7 +11,7 @@ from linkspark import __version__, options
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
 from linkspark.families.table import family_named
-from linkspark.links.steps import assess_links
+from linkspark.links.steps import LinkOptions, Links, assess_links
 from linkspark.prepare import steps as prepare
 from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.steps import Sources
@@ -27,6 +27,7 @@ from linkspark.results.model_file import model_text, plain_json
 from linkspark.results.model_records import LinkModelRecord, LinksRecord, Model
 from linkspark.results.row_outputs import record_rows, rejected_rows
 from linkspark.results.stored_links import link_model_on
+from linkspark.results.survival_links import stored_hazards, survival_records, why_no_records
 from linkspark.settings import Settings
 from linkspark.sources import Frames, open_sources
 
@@ -63,6 +64,8 @@ class AssessedFile:
 def usable_link_model(stored: Model) -> LinkModelRecord:
     if stored.events:
         raise InputError(NO_RECORDS)
+    if stored.survival and (reason := why_no_records(stored.survival.to_json(), stored.recommended)):
+        raise InputError(f"The model cannot assess links, because {reason}.")
     if link_model := in_current_format(stored).link_model:
         return link_model
     if stored.format_version == 1 and not stored.links:
@@ -93,8 +96,7 @@ def assess_file(
     with claim as folder:
         prepared = _prepare(sources, settings, engine, fitted, clock)
         with clock.stage("assess links"):
-            link_options, has_split_blocks = options.link_options_of(settings), bool(prepared.facts.split_blocks)
-            links = assess_links(prepared.shards, link_model_on(prepared, model), has_split_blocks, link_options)
+            links, records = _assessed(prepared, model, options.link_options_of(settings))
         warnings += describe.reading_warnings(prepared, sources) + links.warnings
         warnings += _drift_warnings(model, LinksRecord.model_validate(plain_json(links.summary)))
         summary = {
@@ -109,13 +111,22 @@ def assess_file(
             "timings": clock.seconds,
         }
         rejected = rejected_rows(prepared, bool(settings.id))
-        assessed = AssessedFile(record_rows(prepared, links), rejected, plain_json(summary))
+        assessed = AssessedFile(records, rejected, plain_json(summary))
         if folder:
             with clock.stage("publish"):
                 write_rows(folder, "records", assessed.records)
                 write_rows(folder, "rejected", assessed.rejected)
             folder.write(SUMMARY_FILE, model_text(assessed.summary))
     return assessed
+
+
+def _assessed(prepared: prepare.Prepared, model: Model, link_options: LinkOptions) -> tuple[Links, Rows]:
+    if model.survival and model.link_model:
+        hazards = stored_hazards(model.survival.to_json(), model.recommended)
+        return survival_records(prepared, hazards, model.link_model, link_options)
+    has_split_blocks = bool(prepared.facts.split_blocks)
+    links = assess_links(prepared.shards, link_model_on(prepared, model), has_split_blocks, link_options)
+    return links, record_rows(prepared, links)
 
 
 def _prepare(

@@ -24,7 +24,6 @@ from linkspark.results.sensitivity import conclusion_changes, curve_point
 from linkspark.results.stored_imputation import imputation_json
 from linkspark.results.stored_links import link_model_record
 from linkspark.results.study import study_keys, study_warnings
-from linkspark.results.survival_keys import survival_keys
 from linkspark.results.thresholds import threshold_keys
 from linkspark.settings import Settings
 from linkspark.solver.fit import Fit
@@ -170,7 +169,8 @@ def describe(
     prepared, family, rate = suite.bench.prepared, suite.bench.family, recommendation.rate
     link_model = link_model_record(links.link_model, prepared) if links.link_model else None
     warnings = recommendation.warnings + data_warnings(prepared, sources, settings)
-    if link_model and link_model.match_design and prepared.match:
+    stored_links = link_model.to_json() if link_model else links.summaries.get("link_model")
+    if stored_links and stored_links["match_design"] and prepared.match:
         warnings += [
             text for text in disclosure_warnings(prepared.match, {}, settings.min_cell) if text not in warnings
         ]
@@ -179,7 +179,6 @@ def describe(
         if suite.has_rare_levels
         else []
     )
-    survival, of_survival = survival_keys(advice, settings.min_cell)
     loaded = {name: getattr(sys.modules[name], "__version__", None) for name in _LIBRARIES if name in sys.modules}
     content = {
         "format_version": FORMAT_VERSION,
@@ -189,7 +188,7 @@ def describe(
         "reason": recommendation.reason,
         "mismatch_rate": rate
         and {"estimate": min(max(rate.share, 0.0), 1.0), "std_error": rate.std_error, "source": rate.source},
-        "warnings": warnings + study_warnings(advice, settings) + rough + of_survival + links.warnings,
+        "warnings": warnings + study_warnings(advice, settings) + rough + links.warnings,
         "family": family.name,
         "link": family.link.name,
         "terms": fitted_terms(prepared),
@@ -201,14 +200,13 @@ def describe(
         **event_keys(advice, settings.min_cell),
         "data": data_summary(prepared, settings.min_cell),
         **study_keys(suite.bench, settings),
-        **survival,
         "design": design_json(prepared.design, prepared),
         "settings": stored_settings(settings),
         "inputs": identities(sources),
         "versions": {"linkspark": __version__, "python": platform.python_version(), **loaded},
         "timings": timings,
         **links.summaries,
-        "link_model": link_model and link_model.to_json(),
+        "link_model": stored_links,
         "imputation": imputation_json(advice, settings.link_is_event),
     }
     return Model.model_validate(plain_json(content))

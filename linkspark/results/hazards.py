@@ -20,14 +20,18 @@ class Hazards:
     def labels(self) -> list[str]:
         return [stratum["label"] for stratum in self.stored["strata"]]
 
+    def steps(self, stratum: int) -> tuple[Array, Array]:
+        """The stored times from the origin on, and the cumulative hazards there. The stratum must have some."""
+        stored = self.stored["strata"][stratum]
+        first = [self.origin] if stored["times"][0] > self.origin else []
+        return np.array([*first, *stored["times"]]), np.append(np.zeros(len(first)), np.exp(stored["log_hazard"]))
+
     def _of_stratum(self, stratum: int, times: Array) -> tuple[Array, Array, Array]:
         """b, its variance, and its covariance with γ. Between the stored times the hazard is taken as constant."""
         stored, terms = self.stored["strata"][stratum], len(self.stored["centre"])
         if not stored["times"]:
             return np.full(len(times), np.nan), np.zeros(len(times)), np.zeros((len(times), terms))
-        known, hazard = np.array(stored["times"]), np.exp(stored["log_hazard"])
-        first = [self.origin] if known[0] > self.origin else []
-        hazard = np.interp(times, [*first, *known], np.append(np.zeros(len(first)), hazard), left=0.0, right=np.nan)
+        known, hazard = np.array(stored["times"]), np.interp(times, *self.steps(stratum), left=0.0, right=np.nan)
         with_ratios = [np.interp(times, known, column) for column in np.array(stored["with_ratios"], float).T]
         with np.errstate(divide="ignore"):
             return np.log(hazard), np.interp(times, known, stored["variance"]), np.column_stack(with_ratios)

@@ -123,7 +123,7 @@ class LinksRecord(Record):
     recovery: RecoveryRecord
     by_block_size: list[Breakdown]
     p_values: PValueHistogram
-    response_against_fitted: ResponseGrid
+    response_against_fitted: ResponseGrid | None = None
     by_group: list[Breakdown] | None = None
     groups_suppressed: int | None = None
 
@@ -190,7 +190,7 @@ class LinkModelRecord(Record):
 
     family: FamilyRecord
     plane: PlaneRecord | None
-    """Null only in what a migration makes."""
+    """Null for a survival model, and in what a migration makes."""
     tails_hold: bool
     may_repair: bool
     mismatch: MismatchRecord | None = None

@@ -32,6 +32,7 @@ from linkspark.results.prediction import MakePredictor, MeanPredictor, predictio
 from linkspark.results.scalar_udfs import RowModel, scalar_udf
 from linkspark.results.sensitivity import OVER, curve_table
 from linkspark.results.stored_links import family_of
+from linkspark.results.survival_links import SpellRowModel, stored_hazards
 from linkspark.results.survival_result import SurvivalResult
 from linkspark.settings import Settings
 from linkspark.sources import set_frames_aside
@@ -234,6 +235,8 @@ class Result(SurvivalResult, Mapping[str, MethodResult]):
     def p_value_udf(self) -> Any:
         """A scalar pandas UDF that gives the `p_value` of the records. It is called as `mean_udf` is."""
         model = self._row_model(self[self.recommended], family_of(usable_link_model(self._model).family))
+        if self._model.survival:
+            model = SpellRowModel(**vars(model), hazards=stored_hazards(self._survival(), self.recommended))
         return scalar_udf("mismatch_p_value", model.p_values, model.columns(with_response=True))
 
     def _row_model(self, method: MethodResult, family: Family) -> RowModel:

@@ -19,6 +19,9 @@ from linkspark.prepare.steps import Prepared
 from linkspark.progress import Stopwatch
 from linkspark.publish.writers import Rows
 from linkspark.results.designs import fitted_terms, uncentred
+from linkspark.results.model_file import plain_json
+from linkspark.results.survival_keys import survival_keys
+from linkspark.results.survival_links import stored_hazards, survival_link_record, survival_records, why_no_records
 from linkspark.solver.fit import solve_exactly
 from linkspark.solver.passes import run
 from linkspark.solver.problem import Guess
@@ -31,15 +34,15 @@ class Assessment:
     link_model: LinkModel | None
     records: Rows | None = None
     summaries: dict[str, Any] = field(default_factory=dict)
-    """For the model file: `links`, and `refit`."""
+    """For the model file: `links` and `refit`, and for a survival model `survival` and `link_model`."""
     warnings: list[str] = field(default_factory=list)
 
 
-def assess(advice: Advice, options: LinkOptions | None, clock: Stopwatch) -> Assessment:
+def assess(advice: Advice, options: LinkOptions | None, min_cell: int, clock: Stopwatch) -> Assessment:
     """Without options, no link is assessed. The link model is made all the same, for other files."""
-    if advice.suite.bench.linkage.events:
-        return Assessment(None)
     if advice.suite.bench.survival:
+        return _assess_survival(advice, options, min_cell, clock)
+    if advice.suite.bench.linkage.events:
         return Assessment(None)
     if options is None:
         return Assessment(link_model(advice, from_sample=True))
@@ -54,6 +57,24 @@ def assess(advice: Advice, options: LinkOptions | None, clock: Stopwatch) -> Ass
         with clock.stage("refit"):
             summaries["refit"] = _refit(advice.suite.bench, links, Guess(model.beta, np.zeros(0)))
     return Assessment(model, record_rows(prepared, links), summaries, links.warnings)
+
+
+def _assess_survival(advice: Advice, options: LinkOptions | None, min_cell: int, clock: Stopwatch) -> Assessment:
+    bench, method = advice.suite.bench, advice.recommendation.method
+    keys, warnings = survival_keys(advice, min_cell)
+    keys = plain_json(keys)
+    if bench.linkage.events:
+        return Assessment(None, None, keys, warnings)
+    reason, record = why_no_records(keys["survival"], method), survival_link_record(advice)
+    if reason or not record:
+        absent = f"There are no records, because {reason or 'the mismatch rate is not finite'}."
+        return Assessment(None, None, keys, warnings + ([absent] if options else []))
+    keys["link_model"] = record.to_json()
+    if options is None:
+        return Assessment(None, None, keys, warnings)
+    with clock.stage("assess links"):
+        links, records = survival_records(bench.prepared, stored_hazards(keys["survival"], method), record, options)
+    return Assessment(None, records, keys | {"links": links.summary}, warnings + links.warnings)
 
 
 def record_rows(prepared: Prepared, links: Links) -> Rows:

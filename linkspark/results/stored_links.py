@@ -44,20 +44,38 @@ _LEAST_SPREAD = 1e-3
 def link_model_record(model: LinkModel, prepared: Prepared) -> LinkModelRecord | None:
     """None if one of its numbers is not finite, as after a fit that broke down."""
     plane, distribution = model.plane, model.distribution
-    rate = model.mismatch.rate if model.mismatch else None
-    match = prepared.match if isinstance(rate, Scored) and rate.with_match_formula else None
     moments = {"centre": plane.centre, "spread": plane.spread, "weight": plane.weight}
     stored = {
         "family": _family_json(model.family),
         "plane": {"family": _family_json(plane.family), **moments},
         "tails_hold": bool(model.tails_hold),
         "may_repair": bool(model.may_repair),
-        "mismatch": model.mismatch and _mismatch_json(model.mismatch),
-        "rate_error": model.rate_error,
-        "match_design": match and design_json(match, prepared),
+        **_rate_json(model.mismatch, model.rate_error, prepared),
         "distribution": distribution and {"family": _family_json(distribution.family), **_fields(distribution.grid)},
         "offsets": model.offsets and _offsets_json(model.offsets, uncentred(prepared)),
     }
+    return _record_if_finite(stored)
+
+
+def rate_only_record(
+    family: Family, mismatch: Mismatch | None, rate_error: float, prepared: Prepared
+) -> LinkModelRecord | None:
+    """For a survival model, whose baseline holds the rest."""
+    stored = {"family": _family_json(family), "plane": None, "tails_hold": False, "may_repair": False}
+    return _record_if_finite(stored | _rate_json(mismatch, rate_error, prepared))
+
+
+def _rate_json(mismatch: Mismatch | None, rate_error: float, prepared: Prepared) -> dict[str, Any]:
+    rate = mismatch.rate if mismatch else None
+    match = prepared.match if isinstance(rate, Scored) and rate.with_match_formula else None
+    return {
+        "mismatch": mismatch and _mismatch_json(mismatch),
+        "rate_error": rate_error,
+        "match_design": match and design_json(match, prepared),
+    }
+
+
+def _record_if_finite(stored: dict[str, Any]) -> LinkModelRecord | None:
     try:
         return LinkModelRecord.model_validate(plain_json(stored))
     except ValidationError as invalid:
@@ -126,20 +144,24 @@ def link_model_on(prepared: Prepared, model: Model) -> LinkModel:
     distribution = None
     if stored := record.distribution:
         distribution = Distribution(family_of(stored.family), Grid(stored.centre, stored.spread, stored.mean_weight))
-    mismatch = mismatch_of(record.mismatch) if record.mismatch else None
-    if mismatch and not _fits_its_columns(mismatch.rate, prepared):
-        raise InputError(_DAMAGED_RATE)
     return LinkModel(
         family,
         beta,
         plane,
-        mismatch=mismatch,
+        mismatch=rate_on(prepared, record),
         rate_error=record.rate_error,
         distribution=distribution,
         tails_hold=record.tails_hold,
         offsets=_offsets_on(prepared, record.offsets, centred) if record.offsets else None,
         may_repair=record.may_repair,
     )
+
+
+def rate_on(prepared: Prepared, record: LinkModelRecord) -> Mismatch | None:
+    mismatch = mismatch_of(record.mismatch) if record.mismatch else None
+    if mismatch and not _fits_its_columns(mismatch.rate, prepared):
+        raise InputError(_DAMAGED_RATE)
+    return mismatch
 
 
 def _fits_its_columns(rate: Rate, prepared: Prepared) -> bool:

@@ -60,13 +60,20 @@ class SurvivalPredictor:
     def _survival(self, rows: pa.Table) -> Array:
         x = dense(self.design.matrix(rows)[:, self.columns])
         offset = rows[roles.OFFSET].to_numpy() if roles.OFFSET in rows.column_names else 0.0
-        return survival_with_limits(*self.hazards.at(x, offset, self._strata(rows), self.times), self.critical)
+        strata = stored_strata(self.hazards, self.design, rows)
+        return survival_with_limits(*self.hazards.at(x, offset, strata, self.times), self.critical)
 
-    def _strata(self, rows: pa.Table) -> Array:
-        factors, known = self.design.formula.strata, self.hazards.labels
-        _, first, place = np.unique(group_hashes(factors, self.design, rows), return_index=True, return_inverse=True)
-        labels: Sequence[str] = group_labels(factors, self.design, rows.take(first[: len(known) + 1]))
-        if not set(labels) <= set(known):
-            names = ", ".join(repr(factor.column or factor.name) for factor in factors)
-            raise InputError(f"Some rows are in a stratum of {names} that the model does not know.")
-        return np.array([known.index(label) for label in labels])[place]
+
+def stored_strata(hazards: Hazards, design: Design, rows: pa.Table) -> Array:
+    """By row: the place of its stratum among the stored ones."""
+    factors, known = design.formula.strata, hazards.labels
+    _, first, place = np.unique(group_hashes(factors, design, rows), return_index=True, return_inverse=True)
+    labels: Sequence[str] = group_labels(factors, design, rows.take(first[: len(known) + 1]))
+    if not set(labels) <= set(known):
+        raise unknown_stratum(design)
+    return np.array([known.index(label) for label in labels])[place]
+
+
+def unknown_stratum(design: Design) -> InputError:
+    names = ", ".join(repr(factor.column or factor.name) for factor in design.formula.strata)
+    return InputError(f"Some rows are in a stratum of {names} that the model does not know.")
