@@ -49,7 +49,9 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
             begun = adviser.begin(workbench_for(prepared, family, settings, sources), options.wanted_of(settings))
         with clock.stage("estimate"):
             advice = adviser.finish(begun, fitted_terms(prepared))
-        links = assess(advice, options.link_options_of(settings) if settings.records else None, settings.min_cell, clock)
+        links = assess(
+            advice, options.link_options_of(settings) if settings.records else None, settings.min_cell, clock
+        )
 
         model = describe.describe(advice, links, settings, sources, clock.seconds)
         result = Result(model, links.records, rejected_rows(prepared, bool(settings.id)), session, settings.output)

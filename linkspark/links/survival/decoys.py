@@ -16,8 +16,9 @@ from linkspark.methods.residuals import outward_sums
 
 _STEP, _CUTS = 0.25, 64
 """Cuts lie at even odds, and at these steps of the log-odds above."""
-_SAFETY = 1.0
-"""Standard errors by which the right links beyond a cut must fall short of the false discovery rate."""
+_SAFETY = 1.5
+"""Standard errors by which the right links beyond a cut must fall short of the false discovery rate. The lowest
+safe cut is taken, which favours a lucky one, and the two links of a swap tend to stand out together."""
 _LEAST_KEPT = 1 / 3
 """The share of right links that must not be fresh draws, for subtracting the decoys to leave more than noise."""
 _BOUND_LEVEL = 0.001
@@ -73,7 +74,8 @@ class Beyond:
     def log_odds_to_flag(self, fdr: float, rate_error: float) -> float:
         """Infinite if no cut is safe. `rate_error` is the rate's standard error, as a share of it."""
         multiple, rate_error = self._multiple_of_rate(rate_error)
-        decoys, kept, right_links = multiple * self.decoys, self.rows - multiple * self.drawn, self._right(multiple)
+        decoys = multiple * self.decoys
+        kept, right_links = self.rows - multiple * self.drawn, self.rows - multiple * self.wrong
         if not kept > _LEAST_KEPT * right_links > 0:
             return np.inf
         # A fresh draw may hit the right partner, so a small block has more right links than rows not redrawn.
@@ -81,6 +83,3 @@ class Beyond:
         most_right = factor * (np.maximum(self.observed - decoys, 0) + _SAFETY * error)
         is_safe = (np.maximum(most_right, self.right_by_model) <= fdr * self.observed) & (self.observed > 0)
         return float(_STEP * is_safe.argmax()) if is_safe.any() else np.inf
-
-    def _right(self, multiple: float) -> float:
-        return self.rows - multiple * self.wrong

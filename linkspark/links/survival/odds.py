@@ -56,7 +56,7 @@ class Partners:
             return
         shard = self._by_risk(shard)
         chances, prior = prior_chances(self.mismatch, shard), self.mismatch.chances(shard).wrong
-        donors = self._pooling.donors(shard, self.wide, chances.any(axis=1))
+        donors = self._pooling.donors(shard, self.wide, chances.max(axis=1) > 0)
         donors = [one for one in donors if one.kind != OWN and self.spells.curves[one.stratum]]
         own_share = shard.blocks.spread(1 / shard.size)
         for first in range(0, len(shard), _CHUNK):
@@ -140,7 +140,7 @@ class Odds:
             yield self._log_odds(log_likelihood, rows), self.chances[donors.kind][rows] * share
 
     def _below(self, donors: Donors, pairs: Likelihoods, limit: Array) -> tuple[Array, Array, Array]:
-        """The pairs whose likelihood is under their response's limit: the response, the donor's share, and the entry."""
+        """The response, the share and `relative` of each pair whose likelihood is under its response's limit."""
         if not sparse.issparse(pairs.relative):
             by_donor = np.asarray(pairs.relative).T
             donor, rows = np.nonzero(by_donor < np.outer(donors.share, limit))
