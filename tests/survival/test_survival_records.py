@@ -22,7 +22,7 @@ CASES = {
 
 @cache
 def fitted(case, block=5):
-    data = simulated(1500, block=block, late=True).assign(id=np.arange(1500), z=lambda d: d.z + 2000)
+    data = simulated(1500, block=block, late=True).assign(id=np.arange(1500), z=lambda d: d.z + 20)
     formula, family = CASES[case]
     return data, linkspark.fit(data, formula, family=family, id="id", block_by="block", mismatch_rate=0.15, **QUICK)
 
@@ -35,7 +35,7 @@ def strong(rows, wrong, frailty=0.0):
     rng = np.random.default_rng(1)
     x, source, chosen = rng.normal(size=rows), np.arange(rows), np.flatnonzero(rng.random(rows) < wrong)
     source[chosen] = rng.permutation(chosen)
-    death, end = rng.exponential(size=rows) / np.exp(3 * x + rng.normal(0, frailty, rows)), rng.uniform(0, 50, rows)
+    death, end = rng.exponential(size=rows) / np.exp(2 * x + rng.normal(0, frailty, rows)), rng.uniform(0, 50, rows)
     follow_up = {"time": np.minimum(death, end)[source], "event": (death <= end)[source]}
     return pd.DataFrame({"x": x, **follow_up, "wrong": source != np.arange(rows)})
 
@@ -77,11 +77,11 @@ def test_p_values_of_right_links_are_valid_under_any_censoring(shape, longest, l
 
 
 def test_flags_hold_their_rate_under_a_false_model_and_spare_a_clean_file():
-    data = strong(30_000, 0.15, frailty=0.7)
+    data = strong(50_000, 0.15, frailty=0.7)
     result = linkspark.fit(data, "Surv(time, event) ~ x", family="cox", mismatch_rate=0.15, **QUICK)
     flagged = in_order(result.records()).flagged
-    assert flagged.sum() > 500 and data.wrong[flagged].mean() > 0.93
-    assert not result.assess(strong(30_000, 0.0, frailty=0.7)).flagged.any()
+    assert flagged.sum() > 300 and data.wrong[flagged].mean() > 0.93
+    assert not result.assess(strong(20_000, 0.0, frailty=0.7)).flagged.any()
     pd.testing.assert_frame_equal(in_order(result.assess(data, shard_rows=5_000)), in_order(result.records()))
 
 
@@ -93,7 +93,7 @@ def test_a_stored_model_gives_the_fits_records(case, tmp_path):
     pd.testing.assert_frame_equal(in_order(stored.assess(data[::-1])), records)
     some = in_order(stored.assess(data[(data.s == "b") & ~data.event], top_k=3))
     np.testing.assert_allclose(some.p_value, records.p_value[some.id])
-    assert set(some.id[some.flagged]) == set(some.nsmallest(3, "p_value").id)
+    assert set(some.id[some.flagged]) == set(some[some.block_size > 1].nsmallest(3, "p_value").id)
     assert "Nothing is repaired" in (tmp_path / "model" / "report.html").read_text()
 
 

@@ -80,6 +80,7 @@ class Beyond:
             return np.inf
         # A fresh draw may hit the right partner, so a small block has more right links than rows not redrawn.
         factor, error = right_links / kept, np.sqrt(np.maximum(self.observed, decoys) + (rate_error * decoys) ** 2)
-        most_right = factor * (np.maximum(self.observed - decoys, 0) + _SAFETY * error)
+        # Fewer rows than decoys may mean too high a rate, so that never takes the bound under one standard error.
+        most_right = factor * np.maximum(self.observed - decoys + _SAFETY * error, error)
         is_safe = (np.maximum(most_right, self.right_by_model) <= fdr * self.observed) & (self.observed > 0)
         return float(_STEP * is_safe.argmax()) if is_safe.any() else np.inf

@@ -22,6 +22,7 @@ from linkspark.methods.survival.efron import TiedMeans, tied_means
 from linkspark.methods.survival.pairings import Terms, own_rows
 from linkspark.solver.passes import Steps, one_pass
 
+_ROUNDING = 1e-12
 CLEAR_OF_NOISE = 10.0
 """Standard deviations. Dividing by a sum this far from zero biases a ratio by a hundredth of its spread."""
 
@@ -150,6 +151,8 @@ def risk_sets(correction: Correction, setting: Setting, efron: bool, events: Eve
     noise = np.zeros(2 * len(grid)) + sums["noise"]
     spread = np.sqrt(np.maximum(grid.from_here_on(np.add(*np.split(noise, 2))), 0))
     divisor = np.maximum(at_risk[:, 0], CLEAR_OF_NOISE * spread)
+    # Before a stratum's first entry only rounding is at risk, and yet a decoy's event can fall there.
+    divisor[(events.tied == 0) & (np.abs(at_risk[:, 0]) <= _ROUNDING * np.abs(at_risk[:, 0]).max())] = 0.0
     means = tied_means(events.tied if efron else np.ones(len(grid)), np.clip(ratio(dying[:, 0], divisor), 0, 1))
     by_column = np.zeros(at_risk.shape[1]) + sums["noise_by_column"]
     setting = replace(setting, carried=sums["carried"])
