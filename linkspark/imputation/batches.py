@@ -46,7 +46,7 @@ class Batch:
         if estimate is None:
             return cls(shard, labels, rows, Segments.of_runs(rows), rows.astype(np.uint64))
         with np.errstate(all="ignore"):
-            level = np.round(np.arcsinh(estimate.family.mean(shard.predictor(estimate.beta))) * _LEVELS)
+            level = np.round(np.arcsinh(estimate.level(shard)) * _LEVELS)
         block = shard.blocks.index if shard.part_of is None else np.zeros(len(shard), np.int64)
         # A link that is known to be right is a group of its own.
         part = np.where(estimate.chances(shard) > 0, _parts(shard), -1 - rows)

@@ -9,10 +9,13 @@ from linkspark.advice import wording
 from linkspark.advice.steps import Advice
 from linkspark.advice.whole_model import is_binary
 from linkspark.imputation.parameters import ParameterPosterior, Parameters, rate_parameters
+from linkspark.imputation.survival import SurvivalParameters
 from linkspark.methods.likelihood.estimator import Likelihood
 from linkspark.methods.likelihood.priors import Known
 from linkspark.methods.method import Assumes
 from linkspark.methods.mismatch import FromRateColumn, Uniform
+from linkspark.methods.rate_estimate import RateEstimate
+from linkspark.methods.survival.mixture import SurvivalMixture
 from linkspark.methods.table import METHODS, REFERENCE
 from linkspark.solver.fit import Fit
 
@@ -44,8 +47,6 @@ def offer_of(advice: Advice, link_is_event: bool) -> Offer:
             "with missed_rate and false_link_rate too."
         )
     known, name, bench = advice.known, advice.recommendation.trusted_likelihood, advice.suite.bench
-    if (response := bench.prepared.design.formula.response) and response.is_survival:
-        return Offer(f"They cannot be drawn for survival times. Given the rate, {REFERENCE} fits other Cox models too.")
     rate = advice.recommendation.rate or (known.rate if known else None)
     if known and known.is_given and rate and not rate.share:
         return Offer()
@@ -55,7 +56,7 @@ def offer_of(advice: Advice, link_is_event: bool) -> Offer:
             f"the block can restore it. {_INSTEAD}"
         )
     fit = advice.suite.usable(name)
-    if not (known and fit and isinstance(fit.estimator, Likelihood)):
+    if not (known and fit and isinstance(fit.estimator, Likelihood | SurvivalMixture)):
         return Offer(_why_no_likelihood(advice))
     if rate is None:
         share, error = fit.details.get("mismatch_rate", np.nan), fit.details.get("mismatch_rate_se", np.nan)
@@ -64,7 +65,11 @@ def offer_of(advice: Advice, link_is_event: bool) -> Offer:
             if is_clean or share + _BEYOND_CHANCE * error < _NEXT_TO_NONE:
                 return Offer(method=name)
             return Offer(f"The responses show no wrong links clearly, but cannot rule them out. {_GIVE_THE_RATE}")
-    posterior = _posterior(advice, fit, fit.estimator)
+    posterior = (
+        _survival_posterior(advice, fit, fit.estimator)
+        if isinstance(fit.estimator, SurvivalMixture)
+        else _posterior(advice, fit, fit.estimator)
+    )
     if posterior is None:
         return Offer("A column of rates cannot be combined with match_formula here. Fit again with one of them.")
     if not np.isfinite(posterior.covariance).all():
@@ -78,7 +83,7 @@ def _posterior(advice: Advice, fit: Fit, likelihood: Likelihood) -> ParameterPos
     family, gamma = likelihood.family_at(fit.solution.theta), fit.solution.theta[first:]
     without_rate = fit.covariance[:first, :first]
     if rate and rate.mismatch.rate.by_link:  # It says more of each link than the likelihood's own rate does.
-        shift_error = rate.std_error / max(rate.share * (1 - rate.share), 1e-9)
+        shift_error = _log_odds_error(rate)
         estimate = Parameters(family, fit.beta, rate.mismatch.rate, (0.0,))
         return ParameterPosterior(estimate, linalg.block_diag(without_rate, shift_error**2))
     if isinstance(prior, Known):
@@ -94,9 +99,26 @@ def _posterior(advice: Advice, fit: Fit, likelihood: Likelihood) -> ParameterPos
     return ParameterPosterior(Parameters(family, fit.beta, own), slopes @ fit.covariance @ slopes.T)
 
 
+def _log_odds_error(rate: RateEstimate) -> float:
+    return rate.std_error / max(rate.share * (1 - rate.share), 1e-9)
+
+
+def _survival_posterior(advice: Advice, fit: Fit, mixture: SurvivalMixture) -> ParameterPosterior:
+    bench, theta, size = advice.suite.bench, fit.solution.theta, mixture.hazards.size
+    assert fit.covariance is not None and bench.survival
+    covariance = fit.covariance[: len(theta), : len(theta)]
+    if mixture.rate:
+        covariance = linalg.block_diag(covariance, _log_odds_error(mixture.rate) ** 2)
+    without_dispersion = np.insert(np.insert(covariance, size, 0.0, axis=0), size, 0.0, axis=1)
+    rate, strata = mixture.mismatch_at(theta).rate, tuple(bench.survival.follow_up.baselines.labels or ())
+    estimate = SurvivalParameters(bench.family, theta[:size], rate, (0.0,), hazards=mixture.hazards, strata=strata)
+    return ParameterPosterior(estimate, without_dispersion)
+
+
 def _why_no_likelihood(advice: Advice) -> str:
     suite, known, bench = advice.suite, advice.known, advice.suite.bench
     likelihoods = [name for name, method in METHODS.items() if method.assumes is Assumes.DISTRIBUTION]
+    likelihoods = [name for name in likelihoods if METHODS[name].fits_survival or not bench.survival]
     tried = [name for name in likelihoods if name in advice.shown]
     if known and not known.at_risk.with_mates:
         return "No row has a block-mate, so no link can be wrong. Analyse the file as it is."
@@ -114,7 +136,5 @@ def _why_no_likelihood(advice: Advice) -> str:
         )
     name, fit = min(usable.items(), key=lambda entry: METHODS[entry[0]].preference)
     why = METHODS[name].objection(fit, bench) or "its coefficients differ from those of a fit that assumes less"
-    return (
-        f"The checks rejected {name}: {why}. Draws from it would be wrong. Try another family, a transformed response "
-        f"or a richer formula. {_INSTEAD}"
-    )
+    remedy = "" if bench.survival else "Try another family, a transformed response or a richer formula. "
+    return f"The checks rejected {name}: {why}. Draws from it would be wrong. {remedy}{_INSTEAD}"

@@ -10,8 +10,9 @@ from linkspark.engine.shard import Shard
 from linkspark.families.family import Family
 from linkspark.imputation.pairing import Pairing
 from linkspark.methods.mismatch import ByBlockSize, FromRateColumn, Rate, Scored
+from linkspark.prepare.steps import Prepared
 
-_IMPOSSIBLE = -1e12
+IMPOSSIBLE = -1e12
 """Stands for a log-likelihood that is not finite, as where a drawn η leaves the link function's range."""
 _WIDEST_BETA = 0.5
 """The largest variance that a rate is drawn with, over the most that its mean allows."""
@@ -27,6 +28,16 @@ class Parameters:
     """Added to the log-odds of a rate that was given: one for each of `audited_rates`, or else one for all."""
     audited_rates: tuple[float, ...] = ()
 
+    def for_file(self, prepared: Prepared) -> "Parameters":
+        """From the user's columns to those of a file's shards, which are centred."""
+        beta = self.beta.copy()
+        beta[0] += prepared.shift @ beta
+        return replace(self, beta=beta)
+
+    def level(self, shard: Shard) -> Array:
+        """By row: what the samplers order a block by."""
+        return self.family.mean(shard.predictor(self.beta))
+
     def chances(self, shard: Shard) -> Array:
         """By row: that its link is wrong, before its response is seen."""
         rate = self.rate.of(shard)
@@ -40,7 +51,7 @@ class Parameters:
 
         def log_likelihood(rows: Array, responses: Array) -> Array:
             density = self.family.density(shard.y[responses], eta[rows], shard.weight[responses])
-            return np.fmax(density.log, _IMPOSSIBLE)
+            return np.fmax(density.log, IMPOSSIBLE)
 
         return Pairing(log_likelihood, shard.y)
 

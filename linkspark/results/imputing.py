@@ -12,6 +12,7 @@ import pyarrow as pa
 from linkspark.engine.bags import Bag, Engine
 from linkspark.errors import InputError
 from linkspark.families.table import family_named
+from linkspark.formula.formula import Formula
 from linkspark.imputation.batches import Batch, batches, beyond_repair
 from linkspark.imputation.parameters import Parameters
 from linkspark.links.records import Labels
@@ -23,7 +24,7 @@ from linkspark.results import describe
 from linkspark.results.assessment_settings import CHOICES, assessment_settings, for_columns_of, needed_by
 from linkspark.results.designs import fitted_design
 from linkspark.results.model_records import Model
-from linkspark.results.stored_imputation import centred_for, offered, posterior_of
+from linkspark.results.stored_imputation import offered, posterior_of
 from linkspark.sources import Frames, open_sources
 
 NUMBER, SOURCE = "imputation", "source_id"
@@ -83,12 +84,12 @@ def impute_file(
         if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
             raise InputError(f"{name} must be a whole number of at least {least}.")
     prepared, warnings = _prepare(model, chosen, engine, frames)
-    estimate = centred_for(prepared, posterior.estimate) if posterior else None
+    estimate = posterior.estimate.for_file(prepared) if posterior else None
     warnings += _incomplete_block_warnings(prepared, estimate) if estimate else [_CLEAN]
 
     def draw(number: int) -> Draw:
         rng = np.random.default_rng([seed, number])
-        return number, centred_for(prepared, posterior.draw(rng)) if posterior else None, int(rng.integers(2**63))
+        return number, posterior.draw(rng).for_file(prepared) if posterior else None, int(rng.integers(2**63))
 
     table = _table(prepared)
     grouped = batches(prepared.shards.bag, estimate, prepared.facts.rows, prepared.facts.split_blocks).keep()
@@ -114,8 +115,13 @@ def _prepare(model: Model, chosen: Mapping[str, Any], engine: Engine, frames: Fr
     return prepared, warnings + describe.reading_warnings(prepared, sources)
 
 
+def _modelled(prepared: Prepared) -> Formula:
+    """Without the columns that only group survival curves, of which the draws know nothing."""
+    return replace(prepared.design.formula, curves=())
+
+
 def _table(prepared: Prepared) -> ImputedTable:
-    formula, targets = prepared.design.formula, prepared.linked.targets
+    formula, targets = _modelled(prepared), prepared.linked.targets
     assert formula.response
     travelling = {*formula.response.column_kinds(), roles.TRIALS, roles.WEIGHT} & targets.keys()
     staying = {*formula.column_kinds(), roles.OFFSET, roles.ID, *prepared.row_counts.grouping.keys} & targets.keys()
@@ -131,7 +137,7 @@ def _table(prepared: Prepared) -> ImputedTable:
 
 
 def _rule(prepared: Prepared) -> str:
-    formula, targets = prepared.design.formula, prepared.linked.targets
+    formula, targets = _modelled(prepared), prepared.linked.targets
     covariates = ", ".join(targets[name].request.column for name in formula.column_kinds())
     return (
         f"An analysis of these imputations may relate the response only to the variables of the model ({covariates}). "

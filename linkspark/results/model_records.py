@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, FiniteFloat, model_validator
 
 from linkspark.results.record import Count, Number, Record
-from linkspark.results.survival_records import SurvivalRecord
+from linkspark.results.survival_records import SmoothHazardsRecord, SurvivalRecord
 
 FORMAT_VERSION = 2
 
@@ -210,6 +210,8 @@ class PosteriorRecord(Record):
     audited_rates: list[FiniteFloat]
     covariance: list[list[FiniteFloat]]
     match_design: DesignRecord | None
+    hazards: SmoothHazardsRecord | None = None
+    """Of a survival model. The coefficients then go on with those of its baseline."""
 
 
 class ImputationRecord(Record):

@@ -42,6 +42,16 @@ class BaselineRecord(Record):
         return self
 
 
+class SmoothHazardsRecord(Record):
+    """`methods.survival.smooth_hazards.SmoothHazards`, for the user's columns."""
+
+    means: list[FiniteFloat]
+    strata: list[str]
+    log_unit: FiniteFloat
+    knots: list[FiniteFloat]
+    least_time: FiniteFloat
+
+
 class SurvivalFigures(Record):
     """Null where too few are at risk to correct the curve."""
 

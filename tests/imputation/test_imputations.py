@@ -135,7 +135,7 @@ def test_a_clean_file_is_left_alone():
     ("change", "settings", "message"),
     [
         (lambda frame: frame.assign(y=np.exp(frame["y"])), {}, "The checks rejected block_likelihood: the"),
-        (lambda frame: frame, {"family": "cox", "formula": "Surv(exp(y), w) ~ x0", "methods": "naive"}, "survival"),
+        (lambda frame: frame, {"family": "cox", "formula": "Surv(exp(y), w) ~ x0", "methods": "naive"}, "with mixture"),
         (lambda frame: frame, {"methods": "naive"}, "No likelihood was fitted"),
         (lambda frame: frame, {"mismatch_rate": 0.2, "stray_share": 0.5}, "With strays"),
         (lambda frame: frame, {"survey_weights": "w", "mismatch_rate": 0.2, "methods": "unmixed"}, "survey design"),

@@ -14,8 +14,10 @@ from linkspark.methods.survival.donors import Pooling
 from linkspark.methods.survival.mixture import SurvivalMixture
 from linkspark.methods.survival.mixture_checks import Checks, Misfit
 from linkspark.methods.survival.models import CoxModel, SurvivalModel, WeibullModel
+from linkspark.methods.survival.published_times import round_times
 from linkspark.methods.survival.smooth_hazards import SmoothHazards, SplineHazards, WeibullHazards
 from linkspark.methods.workbench import Workbench
+from linkspark.prepare.follow_up import FollowUp
 from linkspark.solver.fit import Fit, solve_near
 from linkspark.solver.newton import Solution
 from linkspark.solver.passes import run, together
@@ -89,16 +91,24 @@ def _hazards_and_start(model: SurvivalModel) -> tuple[SmoothHazards, Array]:
     times = follow_up.grid.times[follow_up.grid.times > 0]
     log_times, strata = np.log(times if len(times) else [follow_up.latest]), len(follow_up.baselines)
     means = np.append(1.0, facts.gram[-1, :-1] / facts.rows)
-    log_unit, least_time = float(np.median(log_times)), float(np.exp(log_times[0]) / 2)
+    log_unit, log_first = map(float, _nearest_round(np.array([np.median(log_times), log_times[0]]), follow_up))
+    least_time = float(np.exp(log_first) / 2)
     if isinstance(model, WeibullModel):
         return WeibullHazards(means, 1, log_unit, np.zeros(0), least_time), model.naive.theta
     pieces = min(round(np.cbrt(follow_up.events / strata) / 2), len(times) // _TIMES_IN_A_PIECE, _MOST_PIECES)
     # Hazards bend most at the ends of follow-up, so the pieces there have fewer events.
     even = np.arange(1, pieces) / max(pieces, 1)
-    knots = np.quantile(log_times, (even + np.sin(even * np.pi / 2) ** 2) / 2)
+    knots = np.unique(_nearest_round(np.quantile(log_times, (even + np.sin(even * np.pi / 2) ** 2) / 2), follow_up))
     level = log_unit + np.log(follow_up.events / follow_up.time_at_risk) - means[-1]
     constant_hazard = np.tile(np.append(level, np.zeros(len(knots) + 1)), strata)
     return SplineHazards(means, strata, log_unit, knots, least_time), np.append(model.naive.theta, constant_hazard)
+
+
+def _nearest_round(log_times: Array, follow_up: FollowUp) -> Array:
+    """The model file holds these times for imputations, so they must not be any record's."""
+    times = round_times(follow_up)
+    choices = np.log(times[times > 0])
+    return np.asarray(choices[np.abs(log_times[:, None] - choices).argmin(axis=1)])
 
 
 def _pooled_at(estimator: SurvivalMixture, theta: Array) -> SurvivalMixture:
