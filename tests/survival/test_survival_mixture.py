@@ -4,7 +4,7 @@ import pytest
 from cohorts import real, simulated
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from linked import suite_for
+from linked import assert_same_fits, suite_for
 from scipy import stats
 
 import linkspark
@@ -153,3 +153,11 @@ def test_it_says_when_there_are_too_many_strata():
     data = cohort(600, block=20)[0]
     given = {"family": "cox", "mismatch_rate": 0.1, "methods": ["naive", "mixture"]} | QUICK
     assert "at most 10 strata" in linkspark.fit(data, f"{FORMULA} + strata(b)", **given)["mixture"].warnings[0]
+
+
+@pytest.mark.spark
+def test_on_spark(spark):
+    data, given = cohort(600, block=300)[0], {"block_by": "b", "mismatch_rate": 0.2, "stray_share": 0.3} | QUICK
+    local = linkspark.fit(data, FORMULA, family="weibull", **given)
+    spread = linkspark.fit(spark.createDataFrame(data), FORMULA, family="weibull", driver_rows=0, **given)
+    assert_same_fits(local, spread, 1e-6)

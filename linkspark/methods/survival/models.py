@@ -9,6 +9,7 @@ import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
+from linkspark.engine.shard_set import ShardSet
 from linkspark.families.family import Family
 from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.starts import Starts
@@ -41,7 +42,8 @@ class SurvivalModel(ABC):
         """`view` may set some weights to zero."""
 
     @abstractmethod
-    def unmixed(self, rate: RateEstimate) -> Estimator: ...
+    def unmixed(self, rate: RateEstimate, shards: ShardSet) -> Estimator:
+        """`shards` are those to which it will be fitted."""
 
     @property
     @abstractmethod
@@ -85,7 +87,7 @@ class CoxModel(SurvivalModel):
     def plain(self, view: Callable[[Shard], Shard] | None = None) -> Estimator:
         return self.corrected(AsLinked(view))
 
-    def unmixed(self, rate: RateEstimate) -> Estimator:
+    def unmixed(self, rate: RateEstimate, shards: ShardSet) -> Estimator:
         # After a late entry, having lived long says nothing against a link.
         limit = np.inf if self.follow_up.has_entry else limit_at(rate.share, self.follow_up.events)
         return replace(self.corrected(ForWrongPartners(rate)), horizon_limit=limit)
@@ -120,18 +122,20 @@ class WeibullModel(SurvivalModel):
         sums = run(self.starts.rough_shards, over_rows(partial(squared_exposure, shape, latest)))
         return float(latest + np.log(sums["squares"] / sums["weight"]) / (2 * shape))
 
-    def unmixed(self, rate: RateEstimate) -> Estimator:
+    def unmixed(self, rate: RateEstimate, shards: ShardSet) -> Estimator:
         """With the loosest limit on a row's noise under which a root lies near."""
         for limit in NOISE_LIMITS:
             estimator = UnmixedWeibull(self.problem, self.log_unit, self.event_share, rate, limit)
-            if rate.share <= 0 or self._has_root_nearby(estimator):
+            if rate.share <= 0 or self._has_root_nearby(estimator, shards):
                 return estimator
         return replace(estimator, noise_limit=NOISE_LIMITS[0])
 
-    def _has_root_nearby(self, estimator: UnmixedWeibull) -> bool:
-        problem, start = replace(self.starts.on_sample(self.problem), max_passes=_NEARBY), self.naive.theta
-        steps = solve_near(replace(estimator, problem=problem), start, start)
-        found = run(self.starts.rough_shards, together({0: steps}))[0]
+    def _has_root_nearby(self, estimator: UnmixedWeibull, shards: ShardSet) -> bool:
+        problem, start = self.problem, self.naive.theta
+        if shards is self.starts.shards:  # The sample has no candidate pairs.
+            problem, shards = self.starts.on_sample(problem), self.starts.rough_shards
+        steps = solve_near(replace(estimator, problem=replace(problem, max_passes=_NEARBY)), start, start)
+        found = run(shards, together({0: steps}))[0]
         if not (isinstance(found, Solution) and found.converged):
             return False
         # A root of the clean file's score is a maximum.

@@ -59,7 +59,7 @@ def unmixed_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan
         raise EstimationError(_TOTALS_MIX_SUBPOPULATIONS)
     if not (model := bench.survival):
         return _glm_plan(bench, rate, shards)
-    estimator = model.unmixed(rate)
+    estimator = model.unmixed(rate, shards)
     estimator = replace(
         estimator, problem=replace(estimator.problem, max_passes=bench.tuning.max_passes or _MOST_PASSES)
     )
