@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, FiniteFloat, model_validator
 
 from linkspark.results.record import Count, Number, Record
-from linkspark.results.survival_records import SurvivalRecord
+from linkspark.results.survival_records import SmoothHazardsRecord, SurvivalRecord
 
 FORMAT_VERSION = 2
 
@@ -123,7 +123,7 @@ class LinksRecord(Record):
     recovery: RecoveryRecord
     by_block_size: list[Breakdown]
     p_values: PValueHistogram
-    response_against_fitted: ResponseGrid
+    response_against_fitted: ResponseGrid | None = None
     by_group: list[Breakdown] | None = None
     groups_suppressed: int | None = None
 
@@ -190,7 +190,7 @@ class LinkModelRecord(Record):
 
     family: FamilyRecord
     plane: PlaneRecord | None
-    """Null only in what a migration makes."""
+    """Null for a survival model, and in what a migration makes."""
     tails_hold: bool
     may_repair: bool
     mismatch: MismatchRecord | None = None
@@ -210,6 +210,8 @@ class PosteriorRecord(Record):
     audited_rates: list[FiniteFloat]
     covariance: list[list[FiniteFloat]]
     match_design: DesignRecord | None
+    hazards: SmoothHazardsRecord | None = None
+    """Of a survival model. The coefficients then go on with those of its baseline."""
 
 
 class ImputationRecord(Record):
