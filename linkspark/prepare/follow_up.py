@@ -141,7 +141,7 @@ class FollowUp:
 
     @property
     def has_entry(self) -> bool:
-        return bool(self.design.formula.response and "entry" in self.design.formula.response.parts)
+        return _has_entry(self.design)
 
     def of_covariates(self, table: pa.Table) -> dict[str, Any]:
         return {
@@ -178,6 +178,10 @@ def spells_of(design: Design, table: pa.Table) -> tuple[Array, Array, Array | No
     return rounded(time), event == 1, None if entry is None else rounded(entry)
 
 
+def _has_entry(design: Design) -> bool:
+    return bool(design.formula.response and "entry" in design.formula.response.parts)
+
+
 def _curve_factors(design: Design) -> tuple[Factor, ...]:
     """Those that were asked for, or else the strata, or else the first category of few levels."""
     formula = design.formula
@@ -211,12 +215,13 @@ def learn_follow_up(design: Design, scan: Scan, refuse_eventless: bool = True) -
     if curves.labels is None:
         curves = Groups((), np.zeros(1, np.uint64), curves.rows.sum()[None], curves.events.sum()[None], ["all"])
     earliest, latest = np.abs(found["ends"].value)
-    grid, events = _grid(found["times"], baselines, most), int(baselines.events.sum())
+    grid, events = _grid(found["times"], baselines, most, _has_entry(design)), int(baselines.events.sum())
     return FollowUp(design, grid, baselines, curves, events, found["time_at_risk"] or 1.0, earliest, latest)
 
 
-def _grid(times: EventTimes, baselines: Groups, most: int) -> TimeGrid:
-    sampled = min(max(_CELLS_IN_A_STRATUM * len(baselines), _SAMPLED_CELLS), most)
+def _grid(times: EventTimes, baselines: Groups, most: int, has_entry: bool) -> TimeGrid:
+    """After a late entry a spell may cover only a small part of the grid, which must then be finer."""
+    sampled = most if has_entry else min(max(_CELLS_IN_A_STRATUM * len(baselines), _SAMPLED_CELLS), most)
     is_exact = len(times) <= max(sampled, min(_EXACT_CELLS, most))
     if not is_exact and sampled < _FEWEST_IN_A_STRATUM * len(baselines):
         raise InputError(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
@@ -112,14 +113,15 @@ class TimeGrid:
 
     def from_here_on(self, values: Array) -> Array:
         """By cell: the sum over it and the later cells of its stratum."""
-        sums = np.cumsum(values[::-1], axis=0)[::-1]
-        if len(self.strata) == 1:
-            return sums
-        beyond = np.concatenate([sums[self.strata.starts[1:]], np.zeros_like(sums[:1])])
-        return sums - self.strata.spread(beyond)
+        return _sums_within(self.strata.index[::-1], values[::-1])[::-1]
 
     def up_to_here(self, values: Array) -> Array:
         """By cell: the sum over it and the earlier cells of its stratum."""
-        sums = np.cumsum(values, axis=0)
-        before = np.concatenate([np.zeros_like(sums[:1]), sums[self.strata.starts[1:] - 1]])
-        return sums - self.strata.spread(before)
+        return _sums_within(self.strata.index, values)
+
+
+def _sums_within(strata: Array, values: Array) -> Array:
+    """Each stratum starts afresh, as their hazards may differ by more digits than a float has."""
+    if strata[0] == strata[-1]:
+        return np.cumsum(values, axis=0)
+    return np.reshape(pd.DataFrame(values).groupby(strata).cumsum(skipna=False).to_numpy(), values.shape)

@@ -8,6 +8,9 @@ import numpy as np
 
 from linkspark.arrays import Array, ratio
 
+SMALL_STRATA = "(small strata)"
+"""The label of those with fewer than `min_cell` rows. They have no stored baseline, and their names are not stored."""
+
 
 @dataclass(frozen=True)
 class Hazards:
@@ -19,6 +22,10 @@ class Hazards:
     @property
     def labels(self) -> list[str]:
         return [stratum["label"] for stratum in self.stored["strata"]]
+
+    def number(self, label: str) -> int | None:
+        """The place of a stratum, if it may be among those that were fitted."""
+        return next((self.labels.index(known) for known in (label, SMALL_STRATA) if known in self.labels), None)
 
     def steps(self, stratum: int) -> tuple[Array, Array]:
         """The stored times from the origin on, and the cumulative hazards there. The stratum must have some."""
@@ -33,8 +40,16 @@ class Hazards:
             return np.full(len(times), np.nan), np.zeros(len(times)), np.zeros((len(times), terms))
         known, hazard = np.array(stored["times"]), np.interp(times, *self.steps(stratum), left=0.0, right=np.nan)
         with_ratios = [np.interp(times, known, column) for column in np.array(stored["with_ratios"], float).T]
+        variance = np.interp(times, known, stored["variance"]) + ratio(self._error_between(stratum, times), hazard) ** 2
         with np.errstate(divide="ignore"):
-            return np.log(hazard), np.interp(times, known, stored["variance"]), np.column_stack(with_ratios)
+            return np.log(hazard), variance, np.column_stack(with_ratios)
+
+    def _error_between(self, stratum: int, times: Array) -> Array:
+        """Between two stored times the hazard may lie anywhere from one's to the other's."""
+        known, hazards = self.steps(stratum)
+        place = np.interp(times, known, np.arange(len(known)))
+        rise = np.append(np.diff(hazards), 0.0)[place.astype(int)]
+        return rise * np.minimum(place % 1, 1 - place % 1) / 2
 
     def _by_power_law(self, x: Array, offset: Array | float, times: Array) -> tuple[Array, Array]:
         law, away = self.stored["power_law"], x - self.stored["centre"]

@@ -12,22 +12,19 @@ from linkspark.methods.survival.baselines import Baseline, HasBaseline, cox_base
 from linkspark.methods.survival.corrections import AsLinked, Correction, ForWrongPartners
 from linkspark.methods.survival.cox import Cox
 from linkspark.methods.survival.kaplan_meier import Curve, counts_at_risk, curve_timeline, kaplan_meier
-from linkspark.methods.survival.pairings import Timeline
 from linkspark.methods.survival.proportionality import changes_over_time
-from linkspark.methods.survival.published_times import cells_at, far_enough_apart, round_times
-from linkspark.methods.survival.risk_sets import RiskSets
+from linkspark.methods.survival.published_times import RoundTimes, Tally, tallies
 from linkspark.methods.survival.variances import Variances
 from linkspark.methods.table import PLAIN, REFERENCE
-from linkspark.results.designs import fitted_terms
-from linkspark.solver.fit import Fit
+from linkspark.results.hazards import SMALL_STRATA
+from linkspark.results.survival_warnings import survival_warnings
+from linkspark.solver.fit import Fit, succeeded
 from linkspark.solver.passes import run, together
 
 _MOST_TIMES, _FEWEST_TIMES, _MOST_NUMBERS = 150, 12, 50_000
 """On one curve, and in all the covariances of one method's baseline."""
 _EVENTS_FOR_A_VARIANCE = 200
 """That the driver's sample must have in each group, to stand in for the file."""
-_CLEAR_CHANGE, _LARGE_CHANGE = 0.01, 0.2
-"""A warning needs a p-value below the first, and a change above the second, as a share of the coefficient."""
 
 
 def survival_keys(advice: Advice, min_cell: int) -> tuple[dict[str, Any], list[str]]:
@@ -35,17 +32,17 @@ def survival_keys(advice: Advice, min_cell: int) -> tuple[dict[str, Any], list[s
     if not advice.suite.bench.survival:
         return {}, []
     found = _Description(advice, min_cell)
-    check = found.proportional_hazards()
+    events = int(sum(one.events[-1] for one in found.by_curve))
     content = {
-        "events": found.follow_up.events if found.follow_up.events >= min_cell else None,
-        "origin": found.times[0],
+        "events": events if events >= min_cell else None,
+        "origin": found.times.marks[0],
         "exact_times": found.follow_up.grid.is_exact,
         "cells": len(found.follow_up.grid),
         "baselines": found.baselines(),
         "curves": found.curves(),
-        "proportional_hazards": check,
+        "proportional_hazards": found.proportional_hazards(),
     }
-    return {"survival": content}, _proportionality_warnings(check, advice)
+    return {"survival": content}, survival_warnings(advice, content, events)
 
 
 class _Description:
@@ -53,7 +50,14 @@ class _Description:
         self.advice, self.suite, self.bench, self.min_cell = advice, advice.suite, advice.suite.bench, min_cell
         assert self.bench.survival
         self.follow_up = self.bench.survival.follow_up
-        self.times = round_times(self.follow_up)
+        self.times, correction = RoundTimes.of(self.follow_up), self._correction()
+        self.corrections: dict[str, Correction] = {
+            "plain": AsLinked(),
+            **({"corrected": correction} if correction else {}),
+        }
+        self.counted = self._count()
+        self.by_curve: list[Tally] = self.counted["curve"]
+        self.by_stratum: list[Tally] = self.counted.get("baseline", [])
 
     def _shards(self, correction: Correction) -> ShardSet:
         return self.bench.prepared.shards if isinstance(correction, AsLinked) else self.bench.linkage_shards
@@ -66,24 +70,9 @@ class _Description:
             return Variances(correction, sampled, starts.sample, None)
         return Variances(correction, bench.problem, shards, bench.study)
 
-    def _published(self, sets: RiskSets, stratum: int, times: Array, most: float) -> Array:
-        grid = sets.setting.timeline.grid
-        events = grid.up_to_here(sets.events.tied)[cells_at(grid, stratum, times)]
-        return times[far_enough_apart(times, events, max(self.min_cell, events[-1] / most))]
-
     def _baseline_times(self) -> list[Array]:
-        strata, plain = self.follow_up.baselines, self.suite.fits.get(PLAIN)
-        if strata.labels is None:
-            return []
-        if plain and isinstance(plain.estimator, Cox):
-            sets = plain.solution.evaluation.state.sets
-        else:
-            timeline = Timeline(self.follow_up.grid, is_packed=True)
-            sets = run(self.bench.prepared.shards, counts_at_risk(AsLinked(), self.bench.problem, timeline))
-        most = np.clip(_MOST_NUMBERS / (len(strata) * self.bench.problem.columns), _FEWEST_TIMES, _MOST_TIMES)
-        times = [self._published(sets, stratum, self.times, most) for stratum in range(len(strata))]
-        # One stratum's follow-up is the whole file's, so its hazard is known to stay level up to the end.
-        return [np.union1d(times[0], self.times[-1:])] if len(times) == 1 and len(times[0]) else times
+        most = _MOST_NUMBERS / (len(self.follow_up.baselines) * self.bench.problem.columns)
+        return [one.published(self.min_cell, np.clip(most, _FEWEST_TIMES, _MOST_TIMES)) for one in self.by_stratum]
 
     def baselines(self) -> dict[str, Any]:
         times, found = self._baseline_times(), {}
@@ -98,17 +87,18 @@ class _Description:
         return found
 
     def _baseline_record(self, baseline: Baseline, times: list[Array]) -> dict[str, Any]:
-        prepared, strata = self.bench.prepared, []
-        for label, some, hazard in zip(self.follow_up.baselines.labels or [], times, baseline.strata, strict=True):
+        prepared, groups, strata = self.bench.prepared, self.follow_up.baselines, {}
+        for label, rows, some, hazard in zip(groups.labels or [], groups.rows, times, baseline.strata, strict=False):
+            label = SMALL_STRATA if rows < self.min_cell else label
             known = np.isfinite(hazard.values + hazard.variances)
             columns = {"log_hazard": hazard.values, "variance": hazard.variances, "with_ratios": hazard.with_ratios}
-            strata.append({"label": label, "times": some[known]} | {key: v[known] for key, v in columns.items()})
+            strata[label] = {"label": label, "times": some[known]} | {key: v[known] for key, v in columns.items()}
         return {
             "centre": baseline.centre + prepared.shift[prepared.has_free_baseline :],
             "log_ratios": baseline.log_ratios,
             "covariance": baseline.covariance,
             "offset_factor": baseline.offset_factor,
-            "strata": sorted(strata, key=lambda stratum: stratum["label"]),
+            "strata": [strata[label] for label in sorted(strata)],
             **({"power_law": vars(baseline.power_law)} if baseline.power_law else {}),
         }
 
@@ -120,32 +110,32 @@ class _Description:
             return reference.estimator.correction
         return ForWrongPartners(recommendation.rate) if recommendation.rate else None
 
-    def _counts_at_risk(self, corrections: dict[str, Correction]) -> dict[str, RiskSets]:
-        timeline = curve_timeline(self.follow_up, self.times)
-        found: dict[str, Any] = {}
-        for shards in {id(shards): shards for shards in map(self._shards, corrections.values())}.values():
-            sharing = {kind: one for kind, one in corrections.items() if self._shards(one) is shards}
-            drivers = {kind: counts_at_risk(one, self.bench.problem, timeline) for kind, one in sharing.items()}
-            found |= run(shards, together(drivers))
-        return {kind: sets for kind, sets in found.items() if isinstance(sets, RiskSets)}
+    def _count(self) -> dict[str, Any]:
+        """The groups' tallies, and their risk sets as linked and as corrected, in shared passes."""
+        follow_up, problem, shards = self.follow_up, self.bench.problem, self.bench.prepared.shards
+        timeline = curve_timeline(follow_up, self.times.all)
+        drivers: dict[str, Any] = {
+            kind: counts_at_risk(one, problem, timeline) for kind, one in self.corrections.items()
+        }
+        drivers["curve"] = tallies(self.times, "curve", len(follow_up.curves))
+        if follow_up.baselines.labels:
+            drivers["baseline"] = tallies(self.times, "baseline", len(follow_up.baselines))
+        found = {}
+        if (correction := self.corrections.get("corrected")) and self._shards(correction) is not shards:
+            found = run(self._shards(correction), together({"corrected": drivers.pop("corrected")}))
+        return succeeded(found | run(shards, together(drivers)))
 
     def curves(self) -> list[dict[str, Any]]:
-        groups, correction = self.follow_up.curves, self._correction()
-        corrections = {"plain": AsLinked(), **({"corrected": correction} if correction else {})}
-        sets = self._counts_at_risk(corrections)
-        plain, times, at_risk = sets["plain"], [], []
-        for group in range(len(groups)):
-            rows = plain.at_risk[:, 0] / self.bench.facts.weight
-            rows_at = rows[cells_at(plain.setting.timeline.grid, group, self.times)]
-            last = np.flatnonzero(rows_at >= self.min_cell).max(initial=0)
-            times.append(self._published(plain, group, self.times[: last + 1], _MOST_TIMES))
-            at_risk.append(np.round(rows_at[np.searchsorted(self.times, times[-1])] / self.min_cell) * self.min_cell)
+        groups, least = self.follow_up.curves, self.min_cell
+        times = [one.published(least, _MOST_TIMES) for one in self.by_curve]
+        at_risk = [np.round(one.at_risk(some) / least) * least for one, some in zip(self.by_curve, times, strict=True)]
         shown = np.flatnonzero([len(some) for some in times])
         if not len(shown):
             return []
         curves = {
-            kind: kaplan_meier(one, times, self._variances(corrections[kind], groups.events[shown]))
-            for kind, one in sets.items()
+            kind: kaplan_meier(self.counted[kind], times, self._variances(correction, groups.events[shown]))
+            for kind, correction in self.corrections.items()
+            if kind in self.counted
         }
         assert groups.labels
         records = [
@@ -161,13 +151,13 @@ class _Description:
         by_rate = (curve.log_survival - plain.log_survival) * (
             rate.std_error / rate.share if rate and rate.share else 0
         )
-        survival = np.where(curve.is_clear, np.exp(curve.log_survival), np.nan)
+        survival = np.where(curve.is_clear, np.exp(curve.log_survival).round(10), np.nan)
         return {"survival": survival, "std_error": survival * np.sqrt(curve.variances + by_rate**2)}
 
     def proportional_hazards(self) -> dict[str, Any] | None:
         name = REFERENCE if self.advice.recommendation.corrected and self.suite.usable(REFERENCE) else PLAIN
         fit: Fit | None = self.suite.usable(name)
-        if not (fit and isinstance(fit.estimator, Cox)):
+        if not (fit and isinstance(fit.estimator, Cox)) or fit.solution.evaluation.state.sets.are_small:
             return None
         events = self.follow_up.baselines.events
         changes = changes_over_time(fit, self._variances(fit.estimator.correction, events[events > 0]))
@@ -186,16 +176,3 @@ class _Description:
             "chi_square": statistic,
             "p_value": special.fdtrc(count, freedom, statistic / count),
         }
-
-
-def _proportionality_warnings(check: dict[str, Any] | None, advice: Advice) -> list[str]:
-    if not check or check["p_value"] >= _CLEAR_CHANGE:
-        return []
-    beta, terms = advice.suite.fits[check["method"]].beta, np.array(fitted_terms(advice.suite.bench.prepared))
-    changing = (check["p_values"] < _CLEAR_CHANGE) & (np.abs(check["changes"]) > _LARGE_CHANGE * np.abs(beta))
-    if not changing.any():
-        return []
-    return [
-        f"Hazards are not proportional for {', '.join(terms[changing][:8])}: such a hazard ratio is an average over "
-        "follow-up, and predicted survival may be off. Consider strata(). See result.proportional_hazards()."
-    ]

@@ -22,7 +22,7 @@ from linkspark.results.hazards import Hazards
 from linkspark.results.model_records import LinkModelRecord
 from linkspark.results.scalar_udfs import RowModel
 from linkspark.results.stored_links import rate_on, rate_only_record
-from linkspark.results.survival_prediction import stored_strata, unknown_stratum
+from linkspark.results.survival_prediction import stored_strata, strata_named
 
 Stored = Mapping[str, Any]
 """The model file's `survival`."""
@@ -64,11 +64,9 @@ def survival_records(
     prepared: Prepared, hazards: Hazards, record: LinkModelRecord, options: LinkOptions
 ) -> tuple[Links, Rows]:
     assert prepared.follow_up
-    labels = prepared.follow_up.baselines.labels
-    if labels is None or not set(labels) <= set(hazards.labels):
-        raise unknown_stratum(prepared.design)
+    strata = strata_named(hazards, prepared.design, prepared.follow_up.baselines.labels)
     shift = prepared.shift[-len(hazards.stored["centre"]) :]
-    spells = _spell_model(hazards, [hazards.labels.index(label) for label in labels], shift)
+    spells = _spell_model(hazards, strata, shift)
     model = SurvivalLinkModel(spells, rate_on(prepared, record), record.rate_error)
     links = assess_spells(prepared.shards, model, prepared.facts, options)
     table = SpellTable.of(prepared.linked.conversions, prepared.follow_up.has_entry)

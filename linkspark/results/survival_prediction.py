@@ -1,5 +1,6 @@
 """Predicted survival for new rows at chosen times, with intervals."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,11 +19,16 @@ from linkspark.prepare.follow_up import group_hashes, group_labels
 from linkspark.results.hazards import Hazards, survival_with_limits
 
 SURVIVAL_COLUMNS = ("time", "survival", "std_error", "ci_low", "ci_high")
+_SECONDS_IN_A_DAY = 86_400
 
 
 def checked_times(times: Any) -> Array:
+    """Dates become days since 1970, as they do in the input."""
+    given = np.atleast_1d(times.split(",") if isinstance(times, str) else times)
     try:
-        numbers = np.atleast_1d(np.asarray(times.split(",") if isinstance(times, str) else times, float))
+        if given.dtype.kind == "M" or any(re.match(r"\d{4}-\d\d-\d\d", str(one)) for one in given.ravel()):
+            given = np.array(given, "datetime64[s]").astype(np.int64) / _SECONDS_IN_A_DAY
+        numbers = given.astype(float)
     except (TypeError, ValueError):
         numbers = np.array([np.nan])
     if numbers.ndim > 1 or not (len(numbers) and np.isfinite(numbers).all() and (numbers >= 0).all()):
@@ -66,12 +72,16 @@ class SurvivalPredictor:
 
 def stored_strata(hazards: Hazards, design: Design, rows: pa.Table) -> Array:
     """By row: the place of its stratum among the stored ones."""
-    factors, known = design.formula.strata, hazards.labels
+    factors = design.formula.strata
     _, first, place = np.unique(group_hashes(factors, design, rows), return_index=True, return_inverse=True)
-    labels: Sequence[str] = group_labels(factors, design, rows.take(first[: len(known) + 1]))
-    if not set(labels) <= set(known):
+    return np.array(strata_named(hazards, design, group_labels(factors, design, rows.take(first))))[place]
+
+
+def strata_named(hazards: Hazards, design: Design, labels: Sequence[str] | None) -> list[int]:
+    numbers = [number for label in labels or () if (number := hazards.number(label)) is not None]
+    if labels is None or len(numbers) < len(labels):
         raise unknown_stratum(design)
-    return np.array([known.index(label) for label in labels])[place]
+    return numbers
 
 
 def unknown_stratum(design: Design) -> InputError:

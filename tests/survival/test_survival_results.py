@@ -76,7 +76,9 @@ def test_a_clean_cohort_is_left_alone(name):
 
 def test_the_model_file_holds_no_ones_time():
     data = simulated(400, wrong=0).assign(time=lambda data: data.time + 0.123)
+    data.loc[0, ["time", "s"]], data.loc[1, "time"] = [5, "a village"], 999
     result = linkspark.fit(data, "Surv(time, event) ~ x + strata(s)", **PLAIN)
+    assert "village" not in json.dumps(result.to_dict()) and result.baseline_hazard().time.max() < 200
     assert ".123" not in json.dumps([curve["times"] for curve in result.to_dict()["survival"]["curves"]])
     for stratum, rows in result.baseline_hazard().groupby("stratum"):
         events = data.time[data.event & ("s=" + data.s == stratum)]
@@ -124,6 +126,37 @@ def test_missed_links_are_reweighted():
         < 1.5 * weighted.bse["x"]
         < abs(plain.params - target.params)["x"]
     )
+
+
+def test_an_entry_at_zero_changes_no_standard_error():
+    data, people = simulated(1_500, wrong=0), pd.DataFrame({"x": [0.0], "z": 1})
+    without, with_entry = (
+        linkspark.fit(data, "Surv(time, event) ~ x + z", **PLAIN, **entry).predict_survival(people, [2, 10, 100])
+        for entry in ({}, {"entry": "start"})
+    )
+    pd.testing.assert_frame_equal(without, with_entry, rtol=1e-6)
+
+
+def test_numbers_at_risk_count_rows():
+    data = simulated(2_000, wrong=0).assign(w=lambda data: 1 + 49 * data.z)
+    result = linkspark.fit(data, "Surv(time, event) ~ x", **PLAIN, survey_weights="w", subpopulation="s == 'a'")
+    inside, curve = data[data.s == "a"], result.kaplan_meier().set_index("time")
+    assert abs(curve.at_risk[20] - (inside.time > 20).sum()) <= 5
+    assert f"Events: {inside.event.sum()}," in result.summary()
+
+
+def test_matched_sets_are_not_corrected_and_say_why():
+    data = simulated(1_000).assign(pair=np.arange(1_000) // 4)
+    settings = QUICK | {"methods": "naive,unmixed", "mismatch_rate": 0.1}
+    result = linkspark.fit(data, "Surv(time, event) ~ x + strata(pair)", **settings)
+    assert not result.corrected and "strata are so small" in " ".join(result["unmixed"].warnings)
+    assert any("unless cluster is" in warning for warning in result.warnings)
+
+
+def test_strata_may_differ_by_many_digits():
+    data = simulated(600, wrong=0)
+    near, far = (linkspark.fit(data, f"Surv(time, event) ~ I(x + {k} * z) + strata(z)", **PLAIN) for k in (0, 60))
+    assert far["naive"].params.iloc[0] == pytest.approx(near["naive"].params.iloc[0])
 
 
 BAD = {

@@ -8,7 +8,7 @@ from linkspark.advice.rate.stated import audit_error
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Largest, Stats
 from linkspark.errors import InputError
 from linkspark.methods.events.rates import EventRates
 from linkspark.methods.events.stated import Outcomes, Reader, StatedEvents
@@ -23,6 +23,8 @@ _SMALL_GROUP = 30
 """People. A smaller group may contradict true rates by chance."""
 _SAME_TIME = 1e-6
 """As a share. It covers a time held in single precision."""
+_FAR_BEYOND = 2
+"""The mean planned end over the longest time. Someone without an event is followed to the end, so it is below 1."""
 _MANY_LEFT_EARLY = 0.05
 """Of those with no linked event. The bias in a rate is about this, times the missed rate, times the risk."""
 
@@ -81,8 +83,11 @@ def _follow_up_counts(outcomes: Outcomes, ends: Array) -> Stats:
         "beyond": outcomes.time > ends + slack,
         "left_early": ~has_event & (outcomes.time < ends - slack),
         "without_event": ~has_event,
+        "with_event": has_event,
+        "ends_at_event": has_event & (outcomes.time >= ends - slack),
     }
-    return {name: int(chosen.sum()) for name, chosen in rows.items()}
+    longest = {"longest": Largest(outcomes.time.max()), "planned": ends[has_event].sum()}
+    return longest | {name: int(chosen.sum()) for name, chosen in rows.items()}
 
 
 def _check_follow_up(rows: Stats, are_counts: bool) -> list[str]:
@@ -94,6 +99,13 @@ def _check_follow_up(rows: Stats, are_counts: bool) -> list[str]:
         "follow-up would have ended with no event.": rows["empty"],
         f"In {rows['beyond']:,} rows the time at risk runs past follow_up_end. It must be on the scale of the time, "
         "and no earlier than it.": rows["beyond"],
+        "follow_up_end equals the time of every linked event. It must be when follow-up would have ended without it.": (
+            rows["ends_at_event"] == rows["with_event"] > 1
+        ),
+        "follow_up_end lies far beyond the longest follow-up. It must be on the scale of the time: a length if that "
+        "is one, and in the same unit.": (
+            rows["without_event"] and rows["planned"] > _FAR_BEYOND * rows["longest"].value * rows["with_event"]
+        ),
     }
     for message, holds in refusals.items():
         if holds:

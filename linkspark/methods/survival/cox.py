@@ -113,6 +113,12 @@ class Cox(Estimator):
             solution = replace(again, passes=again.passes + solution.passes)
         return solution
 
+    def why_hopeless(self, solution: Solution) -> str | None:
+        sets = solution.evaluation.state.sets
+        if sets.noise_slope.any() and sets.are_small and not sets.setting.problem.thinned:
+            return "the strata are so small that corrected risk sets would bias it, however many there are"
+        return None
+
     def moves_less(self, change: Array, deviation: float) -> bool:
         """Whether a change in β moves η by less than this standard deviation."""
         facts = self.problem.facts

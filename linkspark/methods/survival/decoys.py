@@ -68,9 +68,13 @@ class WithinBlocks:
 def histogram(spells: Spells, timeline: Timeline) -> Array:
     """The marks of some spells by knot, in no stratum. The second row has those with an event."""
     knots = timeline.grid.knot_count
-    marks = np.bincount(spells.exit + knots * spells.event, spells.weight, 2 * knots).reshape(2, knots).astype(float)
+    marks = (
+        np.bincount(spells.exit + knots * spells.counted_event, spells.weight, 2 * knots)
+        .reshape(2, knots)
+        .astype(float)
+    )
     if spells.entry is not None:
-        marks[0] -= np.bincount(np.minimum(spells.entry, spells.exit - spells.event), spells.weight, knots)
+        marks[0] -= np.bincount(spells.entry, spells.weight, knots)
     return marks
 
 
@@ -109,9 +113,9 @@ class AcrossShards:
         grid, spells = self.timeline.grid, self.spells
         by_slot = reduce(np.add, (self._of_class(terms, carried, number) for number in range(self.timeline.classes)))
         by_knot = np.concatenate([self._over_strata(half) for half in np.split(by_slot, 2)])
-        found = by_knot.take(spells.exit + grid.knot_count * spells.event, axis=0)
+        found = by_knot.take(spells.exit + grid.knot_count * spells.counted_event, axis=0)
         if spells.entry is not None:
-            found -= by_knot.take(np.minimum(spells.entry, spells.exit - spells.event), axis=0)
+            found -= by_knot.take(spells.entry, axis=0)
         return found * spells.weight[:, None], self.histogram.ravel() @ by_knot
 
     def _of_class(self, terms: Terms, carried: Carried, number: int) -> Array:

@@ -14,7 +14,7 @@ from linkspark.methods.survival.donors import Pooling
 from linkspark.methods.survival.mixture import SurvivalMixture
 from linkspark.methods.survival.mixture_checks import Checks, Misfit
 from linkspark.methods.survival.models import CoxModel, SurvivalModel, WeibullModel
-from linkspark.methods.survival.published_times import round_times
+from linkspark.methods.survival.published_times import RoundTimes
 from linkspark.methods.survival.smooth_hazards import SmoothHazards, SplineHazards, WeibullHazards
 from linkspark.methods.workbench import Workbench
 from linkspark.prepare.follow_up import FollowUp
@@ -106,7 +106,7 @@ def _hazards_and_start(model: SurvivalModel) -> tuple[SmoothHazards, Array]:
 
 def _nearest_round(log_times: Array, follow_up: FollowUp) -> Array:
     """The model file holds these times for imputations, so they must not be any record's."""
-    times = round_times(follow_up)
+    times = RoundTimes.of(follow_up).marks
     choices = np.log(times[times > 0])
     return np.asarray(choices[np.abs(log_times[:, None] - choices).argmin(axis=1)])
 

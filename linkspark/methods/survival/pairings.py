@@ -26,6 +26,11 @@ class Spells(NamedTuple):
     exit: Array
     event: Array
 
+    @property
+    def counted_event(self) -> Array:
+        """A spell is at risk from the cell after its entry. On a sampled grid a short one may end before that."""
+        return self.event if self.entry is None else self.event & (self.entry < self.exit)
+
     def take(self, chosen: Array) -> "Spells":
         entry = None if self.entry is None else self.entry[chosen]
         return Spells(self.weight[chosen], entry, self.exit[chosen], self.event[chosen])
@@ -113,12 +118,11 @@ class Timeline:
         """A row for each run of spells, or for each spell, and a column for each slot."""
         strata = kinds % len(self.grid.strata) if self.horizon else kinds
         exit_cell = self.grid.cells(strata, spells.exit)
-        slot, weight = self.ended(exit_cell + len(self.grid) * spells.event, kinds), spells.weight
+        entry_cell = None if spells.entry is None else self.grid.cells(strata, spells.entry)
+        placed = spells if are_decoys else spells._replace(entry=entry_cell, exit=exit_cell)
+        slot, weight = self.ended(exit_cell + len(self.grid) * placed.counted_event, kinds), spells.weight
         runs = np.arange(len(slot) + 1) if runs is None else runs
-        if spells.entry is not None:
-            # On a sampled grid a short spell may begin in the cell of its own event, and must still be at risk there.
-            entry_cell = self.grid.cells(strata, np.minimum(spells.entry, spells.exit - spells.event))
-            entry_cell = entry_cell if are_decoys else np.minimum(entry_cell, exit_cell - spells.event)
+        if entry_cell is not None:
             slot = np.column_stack([slot, self.ended(entry_cell, kinds)]).ravel()
             weight, runs = np.column_stack([weight, -weight]).ravel(), 2 * runs
         return sparse.csr_array((weight, slot, runs), (len(runs) - 1, self.slots))

@@ -23,6 +23,8 @@ from linkspark.methods.survival.pairings import Terms, own_rows
 from linkspark.solver.passes import Steps, one_pass
 
 _ROUNDING = 1e-12
+_SMALL_SETS, _MANY_STRATA = 0.07, 10
+"""The first is about that of strata of 50."""
 CLEAR_OF_NOISE = 10.0
 """Standard deviations. Dividing by a sum this far from zero biases a ratio by a hundredth of its spread."""
 
@@ -57,6 +59,18 @@ class RiskSets:
     @property
     def is_noisy(self) -> Array:
         return self.divisor > np.maximum(self.at_risk[:, 0], 0)
+
+    @cached_property
+    def smallness(self) -> float:
+        """The mean over events of one over the number at risk. A correction's relative bias is about half of it."""
+        events = self.events
+        at_risk = np.abs(events.at_risk) * ratio(np.array(events.tied.sum()), np.array(events.sums[:, 0].sum()))
+        return float(events.tied @ (1 / np.maximum(at_risk, 1)) / max(events.tied.sum(), 1))
+
+    @property
+    def are_small(self) -> bool:
+        """As those of matched sets are, and not merely because the file is."""
+        return self.smallness > _SMALL_SETS and len(self.setting.timeline.grid.strata) >= _MANY_STRATA
 
     def _over_divisor(self, values: Array) -> Array:
         return (values.T * ratio(np.ones(1), self.divisor)).T
@@ -132,9 +146,9 @@ def _sums(correction: Correction, setting: Setting, with_events: bool, shard: Sh
         sums["events"] = sum(pairing.by_slot(pairing.weight) for pairing in pairings)
     if with_events and len(shard):
         rows = own_rows(shard)
-        exits = timeline.grid.cells(timeline.strata(rows), timeline.spells(shard).exit)
-        slots = timeline.ended(exits + cells * correction.linked_events(setting, shard), timeline.kinds(rows))
-        sums["tied"] = np.bincount(slots, minlength=2 * cells)[cells:]
+        counted = timeline.spells(shard)._replace(weight=1.0 * correction.linked_events(setting, shard))
+        marks = timeline.marks(counted, timeline.kinds(rows))
+        sums["tied"] = np.bincount(marks.indices, marks.data, 2 * cells)[cells:]
     sums["highest"] = Largest(max((pairing.r.max(initial=0.0) for pairing in pairings), default=0.0))
     return sums | {"carried": carried}
 

@@ -117,7 +117,7 @@ class HazardPoints:
         chosen = [_evenly(some, points) for some in times]
         knots = np.union1d(
             _evenly(np.unique(np.concatenate(times)), max(_MOST_CELLS // len(times), _FEWEST_KNOTS)),
-            np.concatenate(chosen),
+            np.concatenate([[0.0], *chosen]),
         )
         timeline = Timeline(every_stratum(just_after(knots), len(times)), like.groups, horizon=like.horizon)
         strata = np.repeat(np.arange(len(times)), [len(some) for some in chosen])
