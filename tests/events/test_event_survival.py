@@ -135,6 +135,8 @@ def test_rates_of_zero_leave_the_fit_alone(family):
     [
         ({"follow_up_end": None}, "needs follow_up_end"),
         ({"follow_up_end": 3}, "runs past follow_up_end"),
+        ({"follow_up_end": "time"}, "equals the time of every linked event"),
+        ({"follow_up_end": 1461}, "far beyond the longest follow-up"),
         ({"missed_rate": 0.9}, "more true events than people"),
         ({"frame": FRAME[FRAME["died"] == 1]}, "People with no link need a row too"),
     ],

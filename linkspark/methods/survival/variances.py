@@ -116,7 +116,7 @@ class HazardPoints:
         points = int(np.clip(_MOST_COLUMNS // len(times), 2, _MOST_POINTS))
         chosen = [_evenly(some, points) for some in times]
         knots = np.union1d(
-            _evenly(np.unique(np.concatenate(times)), max(_MOST_CELLS // len(times), _FEWEST_KNOTS)),
+            _evenly(like.grid.times, max(_MOST_CELLS // len(times), _FEWEST_KNOTS)),
             np.concatenate([[0.0], *chosen]),
         )
         timeline = Timeline(every_stratum(just_after(knots), len(times)), like.groups, horizon=like.horizon)
