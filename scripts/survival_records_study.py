@@ -65,7 +65,7 @@ def simulated(arguments: argparse.Namespace) -> None:
             is_wrong = source != np.arange(rows)
             follow_up = {"time": np.minimum(death, end)[source], "event": (death <= end)[source]}
             data, rate = pd.DataFrame({"x": x, "block": blocks, **follow_up}), is_wrong.mean() * told / 0.15
-            settings = {"family": arguments.family, "block_by": "block", "sensitivity": False, "methods": "unmixed"}
+            settings = {"family": arguments.family, "block_by": "block", "sensitivity": False}
             runs.append(judged(linkspark.fit(data, "Surv(time, event) ~ x", mismatch_rate=rate, **settings), is_wrong))
         print(f"{truth:8} blocks of {block:6}, told {told}: {flags(pd.concat(runs))}", flush=True)
 
