@@ -30,6 +30,8 @@ _LEVEL_IF_SHARPER = 0.001
 """Rejecting a trimmed fit or a survival mixture by chance can cost a tenfold error, and their own bias is small."""
 _BEATS_REFERENCE, _BEATS_EQUAL = 0.9, 0.97
 """The standard errors that a method needs, against one that assumes less and against one preferred by a hair."""
+_HINT_OF_MISFIT, _BEATS_DESPITE_HINT = 0.05, 0.7
+"""A likelihood that only just passed its checks is worth the risk only if it halves the variance."""
 _EVIDENT_BY_LIKELIHOOD = 4.0
 """Standard errors. More than is asked of other estimates, as misfit too slight to be seen raises this one."""
 _HINTED = 2.0
@@ -206,6 +208,8 @@ class _Choice:
             # A survival likelihood's checks are weak where events are few, so it has to earn more.
             is_equal = not assumes_less or (name == likelihood and not self.bench.survival) or self.reference == TOTALS
             margin = _BEATS_EQUAL if is_equal else _BEATS_REFERENCE
+            if self.corrections[name].details.get("checks_p_value", 1.0) < _HINT_OF_MISFIT:
+                margin = _BEATS_DESPITE_HINT
             if typical_error(self.corrections[name]) < margin * typical_error(self.corrections[best]):
                 best = name
         # A rate that was given is corrected for even at a cost in noise, unless that would rest on doubtful totals.

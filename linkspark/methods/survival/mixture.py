@@ -156,6 +156,10 @@ class SurvivalMixture(Estimator):
 
         return evaluate
 
+    def finish(self, solution: Solution) -> Steps[Solution]:
+        yield from ()
+        return replace(solution, stopped_early=self.problem.rows >= _MANY_ROWS)
+
     def _row_scores(self, theta: Array, terms: MixtureTerms, slopes: Array) -> Array:
         scores = terms.scores @ self.hazards.parameters(theta)[1]
         if not self.rate:

@@ -142,10 +142,18 @@ class Checks:
             excess = sums["entry"][1:] - sums["entry"][0] * means
             yield Misfit("the time of entry depends on the covariates", _p_value(excess, covariance * spread))
 
-    def worst_misfit(self, sums: Stats, level: float = SIGNIFICANT) -> Misfit | None:
+    def _all(self, sums: Stats) -> list[Misfit]:
         if not np.isfinite(sums["squares"]).all():
-            return Misfit("its checks could not be made", 0.0)
-        worst = min([*self._of_the_follow_up(sums), *self._of_the_hazards(sums)], key=lambda misfit: misfit.p_value)
+            return [Misfit("its checks could not be made", 0.0)]
+        return [*self._of_the_follow_up(sums), *self._of_the_hazards(sums)]
+
+    def p_value(self, sums: Stats) -> float:
+        """Of all the checks together, by Bonferroni's rule."""
+        each = [misfit.p_value for misfit in self._all(sums)]
+        return min(len(each) * min(each), 1.0)
+
+    def worst_misfit(self, sums: Stats, level: float = SIGNIFICANT) -> Misfit | None:
+        worst = min(self._all(sums), key=lambda misfit: misfit.p_value)
         return worst if worst.p_value < level else None
 
 

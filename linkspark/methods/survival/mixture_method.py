@@ -28,7 +28,8 @@ _MOST_STRATA = 10
 _MOST_COLUMNS = 60
 """By default. Its scores are dense."""
 _EVENTS_PER_PARAMETER, _EVENTS_IN_A_STRATUM = 10, 10
-_MOST_PIECES, _TIMES_IN_A_PIECE = 10, 4
+_MOST_PIECES, _TIMES_IN_A_PIECE = 20, 4
+"""So many leave a Gompertz baseline a bias of a tenth of a standard error at 200,000 rows. Strata get fewer each."""
 _USUAL_RATE = 0.1
 _MOST_PASSES = 30
 """From the rough solution it takes about three."""
@@ -95,10 +96,11 @@ def _hazards_and_start(model: SurvivalModel) -> tuple[SmoothHazards, Array]:
     least_time = float(np.exp(log_first) / 2)
     if isinstance(model, WeibullModel):
         return WeibullHazards(means, 1, log_unit, np.zeros(0), least_time), model.naive.theta
-    pieces = min(round(np.cbrt(follow_up.events / strata) / 2), len(times) // _TIMES_IN_A_PIECE, _MOST_PIECES)
+    wanted = min(np.cbrt(follow_up.events / strata) / 2, _MOST_PIECES / np.cbrt(strata))
+    pieces = min(round(wanted), len(times) // _TIMES_IN_A_PIECE)
     # Hazards bend most at the ends of follow-up, so the pieces there have fewer events.
     even = np.arange(1, pieces) / max(pieces, 1)
-    knots = np.unique(_nearest_round(np.quantile(log_times, (even + np.sin(even * np.pi / 2) ** 2) / 2), follow_up))
+    knots = np.unique(_nearest_round(np.quantile(log_times, np.sin(even * np.pi / 2) ** 2), follow_up))
     level = log_unit + np.log(follow_up.events / follow_up.time_at_risk) - means[-1]
     constant_hazard = np.tile(np.append(level, np.zeros(len(knots) + 1)), strata)
     return SplineHazards(means, strata, log_unit, knots, least_time), np.append(model.naive.theta, constant_hazard)
@@ -137,6 +139,8 @@ def _is_plainly_wrong(bench: Workbench, estimator: SurvivalMixture, rough: Solut
 
 
 def review(fit: Fit, bench: Workbench) -> None:
+    assert isinstance(fit.estimator, SurvivalMixture)
+    fit.details["checks_p_value"] = fit.estimator.checks.p_value(fit.checks)
     if misfit := _misfit(fit):
         fit.warnings.append(
             f"Its model does not hold: {misfit.what} (p = {misfit.p_value:.2g}). "

@@ -299,6 +299,7 @@ class UnmixedWeibull(_Weibull):
         return {"slope": cross(change, self.rate.error.gradient(shard)) / _NUDGE}
 
     def finish(self, solution: Solution) -> Steps[Solution]:
+        solution = replace(solution, stopped_early=self.tolerance > TOLERANCE)
         if not self.rate.error:
             return solution
         sums = yield from over_rows(partial(self._rate_slope, solution.evaluated_at, solution.evaluation.state))
