@@ -111,7 +111,7 @@ class Cox(Estimator):
                 break
             again = yield from solve(_Evaluations(self, state).evaluate, solution.theta, self.search())
             solution = replace(again, passes=again.passes + solution.passes)
-        return solution
+        return replace(solution, stopped_early=solution.stopped_early or self.takes_short_cuts)
 
     def moves_less(self, change: Array, deviation: float) -> bool:
         """Whether a change in β moves η by less than this standard deviation."""
