@@ -24,8 +24,8 @@ LOG_SECONDS = 30.0
 """Between lines of progress in a log, which keeps them all."""
 _JOIN_SECONDS = 2.0
 """How long a stage waits for its reporter, which may be asking a JVM that no longer answers."""
-_USUAL_PASSES = {"estimate": 6}
-"""Newton's method stops when it has converged, so a stage's passes can only be guessed: this is the default job's."""
+_USUAL_PASSES = {"estimate": 2}
+"""Newton's method stops when it has converged, so a stage's passes can only be guessed: a large file takes few."""
 
 
 class Observer(Protocol):
