@@ -111,7 +111,13 @@ class Cox(Estimator):
                 break
             again = yield from solve(_Evaluations(self, state).evaluate, solution.theta, self.search())
             solution = replace(again, passes=again.passes + solution.passes)
-        return solution
+        return replace(solution, stopped_early=solution.stopped_early or self.takes_short_cuts)
+
+    def why_hopeless(self, solution: Solution) -> str | None:
+        sets = solution.evaluation.state.sets
+        if sets.noise_slope.any() and sets.are_small and not sets.setting.problem.thinned:
+            return "the strata are so small that corrected risk sets would bias it, however many there are"
+        return None
 
     def moves_less(self, change: Array, deviation: float) -> bool:
         """Whether a change in β moves η by less than this standard deviation."""
