@@ -111,7 +111,7 @@ class Cox(Estimator):
                 break
             again = yield from solve(_Evaluations(self, state).evaluate, solution.theta, self.search())
             solution = replace(again, passes=again.passes + solution.passes)
-        return solution
+        return replace(solution, stopped_early=solution.stopped_early or self.takes_short_cuts)
 
     def why_hopeless(self, solution: Solution) -> str | None:
         sets = solution.evaluation.state.sets
