@@ -13,7 +13,7 @@ import pandas as pd
 import linkspark
 from linkspark.results.model_records import FORMAT_VERSION
 from linkspark.settings import settings_in_toml
-from linkspark.simulate import shuffle_within
+from linkspark.simulate import Simulation, shuffle_within
 
 FOLDER = Path(__file__).resolve().parents[1] / "tests" / "stored" / f"v{FORMAT_VERSION}"
 ROWS, PREDICTED_ROWS = 400, 12
@@ -54,10 +54,30 @@ def linked_file(seed: int) -> pd.DataFrame:
     return frame.assign(x1=frame["x1"].mask(frame["id"] == 7))
 
 
+def survival_models() -> None:
+    """In a folder of their own: a Cox model with strata, a Weibull model, and one in which the link is the event."""
+    Path("survival").mkdir()
+    cohort = Simulation(1_000, 2, "cox", mismatch_rate=0.15, seed=3).chunk(0).to_pandas().round(3)
+    cohort = cohort.assign(time=cohort["time"] + 0.001, centre=np.where(cohort["block"] % 2, "east", "west"))
+    cohort = cohort.assign(end=cohort["time"].where(cohort["event"] == 0, cohort["time"].max()))
+    cohort[["id", "block", "centre", "x0", "x1", "time", "event", "end"]].to_csv("survival/cohort.csv", index=False)
+    cohort, formula = pd.read_csv("survival/cohort.csv"), "Surv(time, event) ~ x0 + x1"
+    partners = {"block_by": "block", "id": "id", "mismatch_rate": 0.15}
+    for name, terms, settings in (
+        ("cox", " + strata(centre)", {"family": "cox", **partners}),
+        ("weibull", "", {"family": "weibull", **partners}),
+        ("events", "", {"family": "cox", "missed_rate": 0.05, "false_link_rate": 0.02, "follow_up_end": "end"}),
+    ):
+        linkspark.fit(cohort, formula + terms, **settings, quiet=True).save(f"survival/{name}")
+        predictions = linkspark.load(f"survival/{name}").predict_survival(cohort[:PREDICTED_ROWS], [2, 5.55])
+        predictions[["time", "survival", "std_error", "ci_low", "ci_high"]].to_csv(f"survival/{name}.csv", index=False)
+
+
 def main() -> None:
     shutil.rmtree(FOLDER, ignore_errors=True)
     FOLDER.mkdir()
     os.chdir(FOLDER)
+    survival_models()
     linked_file(seed=1).to_csv("linked.csv", index=False)
     linked_file(seed=2).drop(columns="checked").to_csv("next.csv", index=False)
     Path("settings.toml").write_text(SETTINGS)
