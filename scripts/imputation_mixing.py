@@ -13,7 +13,7 @@ import time
 import numpy as np
 
 from linkspark.engine.segments import Segments
-from linkspark.imputation.pairing import Pairing
+from linkspark.imputation.affinity import Affinity
 from linkspark.imputation.sampler import draw_sources
 from linkspark.simulate import chance_for_rate, shuffle_within
 
@@ -26,11 +26,11 @@ def compare(rows: int, size: int, noise: float, longer: int) -> str:
     true_y = x + noise * rng.normal(size=len(x))
     source = shuffle_within(rng, blocks.index, chance_for_rate(RATE, size))
     y, keys = true_y[source], rng.integers(2**64, size=len(x), dtype=np.uint64)
-    pairing = Pairing(lambda i, j: -0.5 * ((y[j] - x[i]) / noise) ** 2, y)
+    affinity = Affinity(lambda i, j: -0.5 * ((y[j] - x[i]) / noise) ** 2, y)
     line = f"block {size:>6}, noise {noise:<4}: truly moved {np.mean(source != np.arange(len(x))):.3f}"
     for effort in (1, longer):
         began = time.process_time()
-        drawn = draw_sources(pairing, blocks, np.full(len(x), RATE), keys, effort)
+        drawn = draw_sources(affinity, blocks, np.full(len(x), RATE), keys, effort)
         moved, variance = np.mean(drawn != np.arange(len(x))), np.var(y[drawn] - x) / np.var(true_y - x)
         cost = 1e6 * (time.process_time() - began) / len(x)
         line += f" | moved {moved:.3f}, variance {variance:.3f}, {cost:.0f} µs a row"

@@ -74,7 +74,9 @@ def test_a_format_1_model_without_records_says_what_it_lacks(tmp_path):
         linkspark.load(tmp_path).assess(pd.DataFrame({"y": [1]}))
 
 
-@pytest.mark.parametrize("folder", sorted(Path(__file__).parent.glob("stored/*/survival/*/")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "folder", sorted(Path(__file__).parent.glob("stored/*/survival/*/")), ids=lambda path: path.name
+)
 def test_a_survival_model_opens_and_predicts_as_it_did(folder, tmp_path):
     result, cohort = linkspark.load(folder), pd.read_csv(folder.parent / "cohort.csv")
     assert result.to_dict() == json.loads((folder / "model.json").read_text())
@@ -85,5 +87,7 @@ def test_a_survival_model_opens_and_predicts_as_it_did(folder, tmp_path):
     for name in ("baseline_hazard.csv", "kaplan_meier.csv", "sensitivity.csv"):
         pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "again" / name), pd.read_csv(folder / name))
     if (folder / "records").exists():
-        found, stored = (rows.sort_values("id", ignore_index=True) for rows in (result.assess(cohort), result.records()))
+        found, stored = (
+            rows.sort_values("id", ignore_index=True) for rows in (result.assess(cohort), result.records())
+        )
         pd.testing.assert_frame_equal(found, stored)

@@ -61,8 +61,8 @@ class Batch:
         source, order = np.arange(len(self.order)), self.order
         if parameters:
             with np.errstate(all="ignore"):
-                pairing, rate = parameters.pairing(self.shard).among(order), parameters.chances(self.shard)[order]
-                source[order] = order[draw_sources(pairing, self.groups, rate, mixed(self.keys ^ np.uint64(salt)))]
+                affinity, rate = parameters.affinity(self.shard).among(order), parameters.chances(self.shard)[order]
+                source[order] = order[draw_sources(affinity, self.groups, rate, mixed(self.keys ^ np.uint64(salt)))]
         return source
 
 

@@ -19,7 +19,7 @@ from scipy import special
 
 from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
-from linkspark.imputation.pairing import Pairing, Randomness
+from linkspark.imputation.affinity import Affinity, Randomness
 
 _DECOYS = 24
 _ORDER_BITS = 44
@@ -31,9 +31,9 @@ CountWeight = Callable[[Array], tuple[Array, Array]]
 
 class PermutationChain:
     def __init__(
-        self, pairing: Pairing, blocks: Segments, log_odds: Array, randomness: Randomness, start: Array | None = None
+        self, affinity: Affinity, blocks: Segments, log_odds: Array, randomness: Randomness, start: Array | None = None
     ) -> None:
-        self._pairing, self._blocks, self._log_odds, self._uniform = pairing, blocks, log_odds, randomness.uniform
+        self._pairing, self._blocks, self._log_odds, self._uniform = affinity, blocks, log_odds, randomness.uniform
         self._rows, self._block = np.arange(len(log_odds)), blocks.index
         self._first, self._size = blocks.spread(blocks.starts), blocks.spread(blocks.sizes)
         self._turn = blocks.spread((self._uniform(blocks.starts) * blocks.sizes).astype(np.int64))

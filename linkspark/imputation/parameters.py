@@ -8,7 +8,7 @@ from scipy import special
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.families.family import Family
-from linkspark.imputation.pairing import Pairing
+from linkspark.imputation.affinity import Affinity
 from linkspark.methods.mismatch import ByBlockSize, FromRateColumn, Rate, Scored
 from linkspark.prepare.steps import Prepared
 
@@ -46,14 +46,14 @@ class Parameters:
             rate = special.expit(special.logit(rate) + np.array(self.shifts)[audit])
         return rate if shard.audit is None else np.where(np.isnan(shard.audit), rate, 1 - shard.audit)
 
-    def pairing(self, shard: Shard) -> Pairing:
+    def affinity(self, shard: Shard) -> Affinity:
         eta = shard.predictor(self.beta)
 
         def log_likelihood(rows: Array, responses: Array) -> Array:
             density = self.family.density(shard.y[responses], eta[rows], shard.weight[responses])
             return np.fmax(density.log, IMPOSSIBLE)
 
-        return Pairing(log_likelihood, shard.y)
+        return Affinity(log_likelihood, shard.y)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""One draw of every block's permutation, for any model that gives a `Pairing`."""
+"""One draw of every block's permutation, for any model that gives a `Affinity`."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,9 @@ import numpy as np
 from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
 from linkspark.imputation import priors
+from linkspark.imputation.affinity import Affinity, Randomness
 from linkspark.imputation.chain import PermutationChain
 from linkspark.imputation.exact import draw_exactly
-from linkspark.imputation.pairing import Pairing, Randomness
 from linkspark.methods.likelihood.permutations import LARGEST
 
 _SUREST = 1e-12
@@ -31,7 +31,7 @@ _SCHEDULES = (_Schedule(24, 20, 6), _Schedule(200, 30, 6), _Schedule(np.inf, 45,
 """Set by comparing with chains ten times as long: see scripts/imputation_mixing.py."""
 
 
-def draw_sources(pairing: Pairing, blocks: Segments, rate: Array, keys: Array, effort: int = 1) -> Array:
+def draw_sources(affinity: Affinity, blocks: Segments, rate: Array, keys: Array, effort: int = 1) -> Array:
     """By row: the row whose linked response is its true one.
 
     `rate` is each row's chance of a wrong link before the responses are seen, and `keys` are 64 random bits for each
@@ -40,14 +40,16 @@ def draw_sources(pairing: Pairing, blocks: Segments, rate: Array, keys: Array, e
     source, rate, sizes = np.arange(len(rate)), np.clip(rate, _SUREST, 1 - _SUREST), blocks.sizes
     for rows in blocks.by_size((sizes > 1) & (sizes <= LARGEST), cells=1 << 16):
         moving = priors.log_theta(len(rows), rate[rows])[:, None] * (1 - np.eye(len(rows)))[:, :, None]
-        log_weight = pairing.log_likelihood(rows[:, None], rows[None]) + moving
+        log_weight = affinity.log_likelihood(rows[:, None], rows[None]) + moving
         source[rows] = rows[0] + draw_exactly(log_weight, Randomness(keys).uniform(rows))
     smallest: float = LARGEST
     for schedule in _SCHEDULES:
         chosen, smallest = (sizes > smallest) & (sizes <= schedule.largest), schedule.largest
         if chosen.any():
             rows, own = np.flatnonzero(blocks.spread(chosen)), Segments.of_sizes(sizes[chosen])
-            chain = PermutationChain(pairing.among(rows), own, priors.log_odds(own, rate[rows]), Randomness(keys[rows]))
+            chain = PermutationChain(
+                affinity.among(rows), own, priors.log_odds(own, rate[rows]), Randomness(keys[rows])
+            )
             _run(chain, schedule.rounds * effort, schedule.swaps)
             source[rows] = rows[chain.source]
     return source

@@ -7,7 +7,7 @@ import numpy as np
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.errors import InputError
-from linkspark.imputation.pairing import Pairing
+from linkspark.imputation.affinity import Affinity
 from linkspark.imputation.parameters import IMPOSSIBLE, Parameters
 from linkspark.methods.survival.smooth_hazards import SmoothHazards
 from linkspark.prepare.steps import Prepared
@@ -50,7 +50,7 @@ class SurvivalParameters(Parameters):
     def level(self, shard: Shard) -> Array:
         return self._log_risk(shard)
 
-    def pairing(self, shard: Shard) -> Pairing:
+    def affinity(self, shard: Shard) -> Affinity:
         """`SmoothHazards.pair_log_likelihood`, with the work that a chain would repeat done once."""
         assert shard.time is not None and shard.event is not None and shard.baseline is not None
         hazards, event, strata, log_risk = self.hazards, shard.event, shard.baseline, self._log_risk(shard)
@@ -64,4 +64,4 @@ class SurvivalParameters(Parameters):
             return np.fmax(found, IMPOSSIBLE)
 
         # An event less what was expected of the spell is high where the risk is.
-        return Pairing(log_likelihood, event - exposure.mean(axis=0))
+        return Affinity(log_likelihood, event - exposure.mean(axis=0))

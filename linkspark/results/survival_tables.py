@@ -47,9 +47,10 @@ def baseline_hazard(hazards: Hazards, at_means: bool, critical: float) -> pd.Dat
     x, tables = np.array([hazards.stored["centre"]]) * at_means, []
     for number, stratum in enumerate(hazards.stored["strata"]):
         log_hazard, error = (part[0] for part in hazards.at(x, 0.0, np.array([number]), np.array(stratum["times"])))
-        hazard, margin = np.exp(log_hazard), np.exp(critical * error)
+        with np.errstate(over="ignore"):  # Zero may lie very far from the data, as for a year.
+            hazard, low, high = (np.exp(log_hazard + side * critical * error) for side in (0, -1, 1))
         figures = {"cumulative_hazard": hazard, "std_error": hazard * error}
-        limits = {"ci_low": hazard / margin, "ci_high": hazard * margin}
+        limits = {"ci_low": low, "ci_high": high}
         tables.append(pd.DataFrame({"stratum": stratum["label"], "time": stratum["times"]} | figures | limits))
     return pd.concat([table for table in tables if len(table)], ignore_index=True)
 

@@ -10,17 +10,17 @@ from scipy import special, stats
 
 from linkspark.engine.segments import Segments
 from linkspark.imputation import priors
+from linkspark.imputation.affinity import Affinity, Randomness
 from linkspark.imputation.chain import PermutationChain
-from linkspark.imputation.pairing import Pairing, Randomness
 from linkspark.imputation.sampler import draw_sources
 
 
 def copies(log_likelihood, count):
     """Many blocks that are alike, each with random bits of its own."""
     size = len(log_likelihood)
-    pairing = Pairing(lambda i, j: log_likelihood[i % size, j % size], np.tile(np.arange(size), count))
+    affinity = Affinity(lambda i, j: log_likelihood[i % size, j % size], np.tile(np.arange(size), count))
     keys = np.random.default_rng(size).integers(2**64, size=size * count, dtype=np.uint64)
-    return pairing, Segments.of_sizes(np.full(count, size)), keys
+    return affinity, Segments.of_sizes(np.full(count, size)), keys
 
 
 def assert_follows(sources, log_likelihood, log_prior):
@@ -41,8 +41,8 @@ def test_small_blocks_are_drawn_from_the_posterior(size):
     log_theta = priors.log_theta(size, rate)
     moved = (np.array(list(permutations(range(size)))) != np.arange(size)).sum(axis=1)
     assert special.softmax(moved * log_theta) @ moved / size == pytest.approx(rate, rel=1e-3)
-    pairing, blocks, keys = copies(log_likelihood, 8_000)
-    sources = draw_sources(pairing, blocks, np.full(len(keys), rate), keys)
+    affinity, blocks, keys = copies(log_likelihood, 8_000)
+    sources = draw_sources(affinity, blocks, np.full(len(keys), rate), keys)
     assert_follows(sources, log_likelihood, lambda moved: moved.sum(axis=1) * log_theta)
 
 
@@ -55,14 +55,14 @@ def test_each_step_of_the_chain_keeps_the_posterior(step):
     def log_prior(moved):
         return moved @ log_odds - special.gammaln(moved.sum(axis=1) + 1)
 
-    pairing, blocks, keys = copies(log_likelihood, count)
+    affinity, blocks, keys = copies(log_likelihood, count)
     every, start = np.array(list(permutations(range(size)))), None
     if step != "swap":
         chance = special.softmax(
             log_likelihood[np.arange(size), every].sum(axis=1) + log_prior(every != np.arange(size))
         )
         start = (rng.choice(every, count, p=chance) + blocks.starts[:, None]).ravel()
-    chain = PermutationChain(pairing, blocks, np.tile(log_odds, count), Randomness(keys), start)
+    chain = PermutationChain(affinity, blocks, np.tile(log_odds, count), Randomness(keys), start)
     before = chain.source.copy()
     for _ in range(80 if step == "swap" else 30):
         getattr(chain, step)(*([0.5] if step in ("swap_near", "reshuffle") else []))
@@ -72,9 +72,9 @@ def test_each_step_of_the_chain_keeps_the_posterior(step):
 
 @pytest.mark.parametrize(("size", "count", "rate"), [(9, 1500, 0.1), (30, 300, 0.1), (6000, 1, 0.2)])
 def test_without_a_signal_the_chain_moves_the_rate(size, count, rate):
-    pairing = Pairing(lambda i, j: np.zeros(np.broadcast(i, j).shape), np.zeros(size * count))
+    affinity = Affinity(lambda i, j: np.zeros(np.broadcast(i, j).shape), np.zeros(size * count))
     keys = np.random.default_rng(0).integers(2**64, size=size * count, dtype=np.uint64)
-    sources = draw_sources(pairing, Segments.of_sizes(np.full(count, size)), np.full(len(keys), rate), keys)
+    sources = draw_sources(affinity, Segments.of_sizes(np.full(count, size)), np.full(len(keys), rate), keys)
     assert (sources != np.arange(len(keys))).mean() == pytest.approx(rate, rel=0.12)
 
 
@@ -82,9 +82,9 @@ def test_without_a_signal_the_chain_moves_the_rate(size, count, rate):
 def test_a_block_is_permuted_whatever_stands_beside_it(sizes, rate, sharpness):
     rng, blocks = np.random.default_rng(0), Segments.of_sizes(np.array(sizes))
     (x, y), keys = rng.normal(size=(2, sum(sizes))), rng.integers(2**64, size=sum(sizes), dtype=np.uint64)
-    pairing, rates = Pairing(lambda i, j: -sharpness * (x[i] - y[j]) ** 2, y), np.full(len(x), rate)
-    sources, rest = draw_sources(pairing, blocks, rates, keys), np.arange(sizes[0], len(x))
+    affinity, rates = Affinity(lambda i, j: -sharpness * (x[i] - y[j]) ** 2, y), np.full(len(x), rate)
+    sources, rest = draw_sources(affinity, blocks, rates, keys), np.arange(sizes[0], len(x))
     assert sorted(sources) == list(range(len(x)))
     assert (blocks.index[sources] == blocks.index).all()
-    alone = draw_sources(pairing.among(rest), Segments.of_sizes(np.array(sizes[1:])), rates[rest], keys[rest])
+    alone = draw_sources(affinity.among(rest), Segments.of_sizes(np.array(sizes[1:])), rates[rest], keys[rest])
     assert (rest[alone] == sources[rest]).all()

@@ -10,7 +10,7 @@ from linkspark.prepare.hashing import mixed
 
 
 @dataclass(frozen=True)
-class Pairing:
+class Affinity:
     """Rows and responses are both named by position: response j is the one that row j was linked to."""
 
     log_likelihood: Callable[[Array, Array], Array]
@@ -18,8 +18,8 @@ class Pairing:
     response_level: Array
     """By response: higher for those that suit the later rows of a block. It only helps a chain to start."""
 
-    def among(self, chosen: Array) -> "Pairing":
-        return Pairing(
+    def among(self, chosen: Array) -> "Affinity":
+        return Affinity(
             lambda rows, responses: self.log_likelihood(chosen[rows], chosen[responses]), self.response_level[chosen]
         )
 
