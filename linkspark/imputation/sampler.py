@@ -1,4 +1,4 @@
-"""One draw of every block's permutation, for any model that gives a `Affinity`."""
+"""One draw of every block's permutation, for any model that gives an `Affinity`."""
 
 from typing import NamedTuple
 
