@@ -11,7 +11,7 @@ from linkspark.errors import InputError, LinksparkError
 
 _STORAGE_FAILED = re.compile(
     r"FILE_NOT_EXIST|Could not obtain block"
-    r"|\b(BlockMissing|FileNotFound|NoSuchFile|Checksum|Remote|RemoteFileChanged|Standby|SafeMode|AccessControl"
+    r"|\b(BlockMissing|\w*FileNotFound|NoSuchFile|Checksum|Remote|RemoteFileChanged|Standby|SafeMode|AccessControl"
     r"|AccessDenied|Connect|Socket|NoRouteToHost|UnknownHost|SSL|\w*Timeout|(AWS|Amazon|Sdk|Abfs|Google)\w*)Exception"
 )
 _CONTENT_IS_BAD = re.compile(
