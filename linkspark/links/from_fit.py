@@ -46,8 +46,7 @@ def link_model(advice: Advice, from_sample: bool = False) -> LinkModel | None:
     mismatch = _with_scores(advice, rate.mismatch)
     # A likelihood knows no strays.
     distribution = None if mismatch.has_strays else distribution
-    rate_error = rate.std_error / rate.share if rate.share else 0.0
-    return replace(model, mismatch=mismatch, rate_error=rate_error, distribution=distribution)
+    return replace(model, mismatch=mismatch, rate_error=rate.relative_error, distribution=distribution)
 
 
 def _with_scores(advice: Advice, mismatch: Mismatch) -> Mismatch:

@@ -81,6 +81,10 @@ class RateEstimate:
     weight_lost: float = 0.0
     """For a rate by link: roughly the share of the file's weight that doubtful links lose."""
 
+    @property
+    def relative_error(self) -> float:
+        return self.std_error / self.share if self.share else 0.0
+
     def __str__(self) -> str:
         share = f"{min(max(self.share, 0), 1):.1%}"
         return f"{share} ± {self.std_error:.1%}" if self.std_error else share

@@ -60,7 +60,7 @@ class TimeGrid:
     times: Array
     """At which cells begin, in any stratum."""
     keys: Array
-    """By cell: its stratum times `_stride`, plus its knot."""
+    """By cell: its stratum times `knot_count`, plus its knot."""
     is_exact: bool = True
 
     @classmethod
@@ -79,21 +79,17 @@ class TimeGrid:
         return {"times": self.times, "keys": self.keys, "is_exact": self.is_exact}
 
     @property
-    def _stride(self) -> int:
-        return len(self.times) + _LEADING_CELLS
-
-    @property
     def knot_count(self) -> int:
-        return self._stride
+        return len(self.times) + _LEADING_CELLS
 
     @cached_property
     def strata(self) -> Segments:
         """Each stratum's run of cells."""
-        return Segments.of_runs(self.keys // self._stride)
+        return Segments.of_runs(self.keys // self.knot_count)
 
     @property
     def cell_knots(self) -> Array:
-        return self.keys % self._stride
+        return self.keys % self.knot_count
 
     @property
     def cell_times(self) -> Array:
@@ -104,10 +100,10 @@ class TimeGrid:
         return (np.searchsorted(self.times, times, side="right") + _LEADING_CELLS - 1).astype(np.int32)
 
     def cells(self, strata: Array, knots: Array) -> Array:
-        if len(self.keys) == self._stride:  # There is one stratum.
+        if len(self.keys) == self.knot_count:  # There is one stratum.
             return knots
-        keys = strata.astype(np.int64) * self._stride + knots
-        if len(self.keys) == self._stride * len(self.strata):
+        keys = strata.astype(np.int64) * self.knot_count + knots
+        if len(self.keys) == self.knot_count * len(self.strata):
             return keys
         return np.searchsorted(self.keys, keys, side="right") - 1
 

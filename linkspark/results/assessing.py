@@ -22,12 +22,13 @@ from linkspark.results import describe
 from linkspark.results.assessment_settings import assessment_settings, for_columns_of, needed_by
 from linkspark.results.designs import fitted_design
 from linkspark.results.events import NO_RECORDS
+from linkspark.results.hazards import stored_hazards
 from linkspark.results.migrations import in_current_format
 from linkspark.results.model_file import model_text, plain_json
 from linkspark.results.model_records import LinkModelRecord, LinksRecord, Model
 from linkspark.results.row_outputs import record_rows, rejected_rows
 from linkspark.results.stored_links import link_model_on
-from linkspark.results.survival_links import stored_hazards, survival_records, why_no_records
+from linkspark.results.survival_links import survival_records, why_no_records
 from linkspark.settings import Settings
 from linkspark.sources import Frames, open_sources
 

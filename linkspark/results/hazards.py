@@ -80,6 +80,11 @@ class Hazards:
         return log_hazard[strata] + relative[:, None], np.sqrt(np.maximum(variance, 0))
 
 
+def stored_hazards(survival: Mapping[str, Any], method: str) -> Hazards:
+    """From the model file's `survival`."""
+    return Hazards(survival["baselines"][method], survival["origin"])
+
+
 def survival_with_limits(log_hazard: Array, error: Array, critical: float) -> Array:
     """Survival, its standard error, and its limits. Those are taken on the scale of log H, and so lie in 0 to 1."""
     with np.errstate(over="ignore", invalid="ignore"):

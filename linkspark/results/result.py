@@ -23,6 +23,7 @@ from linkspark.report.text import summary_text
 from linkspark.results.assessing import AssessedFile, assess_file, usable_link_model
 from linkspark.results.designs import fitted_design
 from linkspark.results.events import NO_RECORDS, grid_table
+from linkspark.results.hazards import stored_hazards
 from linkspark.results.imputations import Imputations, imputations_of
 from linkspark.results.method_result import MethodResult
 from linkspark.results.migrations import in_current_format
@@ -32,7 +33,7 @@ from linkspark.results.prediction import MakePredictor, MeanPredictor, predictio
 from linkspark.results.scalar_udfs import RowModel, scalar_udf
 from linkspark.results.sensitivity import OVER, curve_table
 from linkspark.results.stored_links import family_of
-from linkspark.results.survival_links import SpellRowModel, stored_hazards
+from linkspark.results.survival_links import SpellRowModel
 from linkspark.results.survival_result import SurvivalResult
 from linkspark.settings import Settings
 from linkspark.sources import set_frames_aside

@@ -19,9 +19,10 @@ from linkspark.prepare.steps import Prepared
 from linkspark.progress import Stopwatch
 from linkspark.publish.writers import Rows
 from linkspark.results.designs import fitted_terms, uncentred
+from linkspark.results.hazards import stored_hazards
 from linkspark.results.model_file import plain_json
 from linkspark.results.survival_keys import survival_keys
-from linkspark.results.survival_links import stored_hazards, survival_link_record, survival_records, why_no_records
+from linkspark.results.survival_links import survival_link_record, survival_records, why_no_records
 from linkspark.solver.fit import solve_exactly
 from linkspark.solver.passes import run
 from linkspark.solver.problem import Guess

@@ -148,9 +148,7 @@ class _Description:
     def _curve_record(self, curve: Curve, plain: Curve) -> dict[str, Array]:
         """The correction is about proportional to the rate, and so takes on its error."""
         rate = self.advice.recommendation.rate
-        by_rate = (curve.log_survival - plain.log_survival) * (
-            rate.std_error / rate.share if rate and rate.share else 0
-        )
+        by_rate = (curve.log_survival - plain.log_survival) * (rate.relative_error if rate else 0.0)
         survival = np.where(curve.is_clear, np.exp(curve.log_survival).round(10), np.nan)
         return {"survival": survival, "std_error": survival * np.sqrt(curve.variances + by_rate**2)}
 

@@ -39,7 +39,7 @@ def why_no_records(survival: Stored, method: str) -> str | None:
 
 def survival_link_record(advice: Advice) -> LinkModelRecord | None:
     rate, bench = advice.recommendation.rate, advice.suite.bench
-    rate_error = rate.std_error / rate.share if rate and rate.share else 0.0
+    rate_error = rate.relative_error if rate else 0.0
     return rate_only_record(bench.family, rate.mismatch if rate else None, rate_error, bench.prepared)
 
 
@@ -54,10 +54,6 @@ def _spell_model(hazards: Hazards, strata: Sequence[int], shift: Array | float) 
 
     constant = float((shift - np.array(stored["centre"])) @ ratios)
     return SpellModel(ratios, constant, stored["offset_factor"], tuple(map(curve, strata)))
-
-
-def stored_hazards(survival: Stored, method: str) -> Hazards:
-    return Hazards(survival["baselines"][method], survival["origin"])
 
 
 def survival_records(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from linkspark.errors import InputError
-from linkspark.results.hazards import Hazards, limits_of_curve
+from linkspark.results.hazards import Hazards, limits_of_curve, stored_hazards
 from linkspark.results.method_result import MethodResult
 
 Stored = Mapping[str, Any]
@@ -16,7 +16,7 @@ _FIGURES = ("survival", "std_error", "ci_low", "ci_high")
 
 
 def hazards_of(survival: Stored, method: str) -> Hazards:
-    hazards = Hazards(survival["baselines"][method], survival["origin"])
+    hazards = stored_hazards(survival, method)
     if not any(stratum["times"] for stratum in hazards.stored["strata"]):
         raise InputError("No baseline hazard was stored: there are over 100 strata, or fewer events than min_cell.")
     return hazards

@@ -20,7 +20,7 @@ from linkspark.engine.stats import Stats
 from linkspark.methods.survival.corrections import AsLinked, Correction, ForWrongPartners, Setting
 from linkspark.methods.survival.horizon import average_hazard, horizon_of
 from linkspark.methods.survival.pairings import Risk, Terms, Timeline
-from linkspark.methods.survival.risk_sets import Events, RiskSets, risk_sets
+from linkspark.methods.survival.risk_sets import Events, RiskSets, first_risk_sets, risk_sets
 from linkspark.solver.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution, solve
 from linkspark.solver.passes import Steps, one_pass
 from linkspark.solver.problem import Estimator
@@ -175,9 +175,7 @@ class _Evaluations:
         if self.earlier:
             sets, self.average = self.earlier.sets, self.earlier.average
         else:
-            known = yield from correction.gather(cox.problem, cox.timeline)
-            setting = Setting(cox.problem, cox.timeline, known, cox.risk(theta))
-            sets = yield from risk_sets(correction, setting, cox.efron)
+            sets = yield from first_risk_sets(correction, cox.problem, cox.timeline, cox.risk(theta), cox.efron)
             self.average = average_hazard(sets)
         horizon = horizon_of(sets, self.average, cox.horizon_limit)
         if not (isinstance(correction, ForWrongPartners) and (horizon or self.earlier)):

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from linkspark.arrays import Array, ratio
-from linkspark.methods.survival.corrections import Correction, Setting
+from linkspark.methods.survival.corrections import Correction
 from linkspark.methods.survival.pairings import Risk, Timeline
 from linkspark.methods.survival.published_times import cells_at
-from linkspark.methods.survival.risk_sets import RiskSets, risk_sets
+from linkspark.methods.survival.risk_sets import RiskSets, first_risk_sets
 from linkspark.methods.survival.variances import HazardPoints, Variances, every_stratum, just_after
 from linkspark.prepare.follow_up import FollowUp
 from linkspark.solver.passes import Steps
@@ -39,8 +39,7 @@ def curve_timeline(follow_up: FollowUp, times: Array) -> Timeline:
 
 
 def counts_at_risk(correction: Correction, problem: Problem, timeline: Timeline) -> Steps[RiskSets]:
-    known = yield from correction.gather(problem, timeline)
-    return (yield from risk_sets(correction, Setting(problem, timeline, known), efron=False))
+    return first_risk_sets(correction, problem, timeline, Risk(), efron=False)
 
 
 def kaplan_meier(sets: RiskSets, times: list[Array], variances: Variances) -> list[Curve]:

@@ -8,9 +8,8 @@ from dataclasses import replace
 from linkspark.arrays import Array
 from linkspark.errors import EstimationError
 from linkspark.methods.starts import Starts
-from linkspark.methods.survival.corrections import Setting
 from linkspark.methods.survival.cox import Cox
-from linkspark.methods.survival.risk_sets import risk_sets
+from linkspark.methods.survival.risk_sets import first_risk_sets
 from linkspark.solver.fit import Fit, fit_from
 from linkspark.solver.passes import Steps, run
 from linkspark.solver.sandwich import add_covariances
@@ -36,8 +35,7 @@ def in_one_step(cox: Cox, starts: Starts, start: Array) -> Steps[Fit]:
     fit = fit_from(sampled, rough)
     run(starts.sample, add_covariances({"": fit}))
     share, timeline = sampled.problem.share, rough.evaluation.state.setting.timeline
-    known = yield from cox.correction.gather(cox.problem, timeline)
-    sets = yield from risk_sets(cox.correction, Setting(cox.problem, timeline, known, cox.risk(rough.theta)), cox.efron)
+    sets = yield from first_risk_sets(cox.correction, cox.problem, timeline, cox.risk(rough.theta), cox.efron)
     theta = rough.theta + share * fit.bread @ sets.scores.sum(axis=0)[1:]
     solution = replace(rough, theta=theta, evaluated_at=theta, passes=1)
     return replace(

@@ -19,8 +19,9 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Largest, Stats, total
 from linkspark.methods.survival.corrections import Correction, Setting
 from linkspark.methods.survival.efron import TiedMeans, tied_means
-from linkspark.methods.survival.pairings import Terms, own_rows
+from linkspark.methods.survival.pairings import Risk, Terms, Timeline, own_rows
 from linkspark.solver.passes import Steps, one_pass
+from linkspark.solver.problem import Problem
 
 _ROUNDING = 1e-12
 _SMALL_SETS, _MANY_STRATA = 0.07, 10
@@ -173,3 +174,11 @@ def risk_sets(correction: Correction, setting: Setting, efron: bool, events: Eve
     return RiskSets(
         setting, events, at_risk, dying, divisor, means, ratio(by_column, by_column[:1]), sums["highest"].value
     )
+
+
+def first_risk_sets(
+    correction: Correction, problem: Problem, timeline: Timeline, risk: Risk, efron: bool
+) -> Steps[RiskSets]:
+    """On a timeline for which the correction has not gathered its sums yet."""
+    known = yield from correction.gather(problem, timeline)
+    return (yield from risk_sets(correction, Setting(problem, timeline, known, risk), efron))

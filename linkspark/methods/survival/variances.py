@@ -13,7 +13,7 @@ from linkspark.engine.stats import Stats
 from linkspark.methods.survival.corrections import Correction, Setting
 from linkspark.methods.survival.pairings import Risk, Terms, Timeline
 from linkspark.methods.survival.published_times import cells_at
-from linkspark.methods.survival.risk_sets import RiskSets, risk_sets
+from linkspark.methods.survival.risk_sets import RiskSets, first_risk_sets
 from linkspark.prepare.time_grid import TimeGrid, rounded
 from linkspark.solver.passes import run
 from linkspark.solver.problem import Problem, over_rows
@@ -40,8 +40,7 @@ class Variances:
     study: Study | None
 
     def risk_sets(self, timeline: Timeline, risk: Risk, efron: bool) -> RiskSets:
-        known = run(self.shards, self.correction.gather(self.problem, timeline))
-        return run(self.shards, risk_sets(self.correction, Setting(self.problem, timeline, known, risk), efron))
+        return run(self.shards, first_risk_sets(self.correction, self.problem, timeline, risk, efron))
 
     def covariance(self, statistics: list[Statistics], more: Callable[[Shard], Array] | None = None) -> Array:
         """Of the statistics side by side, as sums over `shards`. `more` is added to the rows' terms."""
