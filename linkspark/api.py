@@ -12,18 +12,18 @@ from linkspark.engine import runtime
 from linkspark.engine.bags import Engine
 from linkspark.engine.local import LocalEngine
 from linkspark.errors import InputError
+from linkspark.linkage.splink.linking import Linkage, SplinkOptions, link
+from linkspark.models.table.layout import TableRequest
 from linkspark.progress import log
 from linkspark.publish.writers import Rows
 from linkspark.read.options import ReadOptions
 from linkspark.read.readers import open_source
-from linkspark.results.model_file import read_model
 from linkspark.results.result import Result
+from linkspark.results.stored.model_file import read_model
 from linkspark.results.table import Table
 from linkspark.settings import Settings, make_settings
 from linkspark.sources import set_frames_aside
-from linkspark.splink.linking import Linkage, SplinkOptions, link
 from linkspark.storage import storage_for
-from linkspark.tables.layout import TableRequest
 
 
 def fit(df: Any, formula: str | Settings | None = None, **settings: Any) -> Result:

@@ -2,10 +2,10 @@
 
 from linkspark.advice.steps import Wanted
 from linkspark.families.table import family_named
-from linkspark.links.flagging import Rule
-from linkspark.links.steps import LinkOptions
-from linkspark.methods.events.stated import StatedEvents
+from linkspark.linkage.events.stated import StatedEvents
 from linkspark.methods.workbench import Linkage, Tuning
+from linkspark.records.flagging import Rule
+from linkspark.records.steps import LinkOptions
 from linkspark.settings import Settings
 
 

@@ -11,23 +11,23 @@ from linkspark.errors import InputError
 from linkspark.families.family import Family
 from linkspark.families.table import family_named
 from linkspark.formula.formula import Formula
+from linkspark.inference.designs.steps import weigh
+from linkspark.inference.problem import USUAL_PASSES
 from linkspark.methods.starts import Starts, first_problem
-from linkspark.methods.survival.models import MODELS
 from linkspark.methods.table import applicability, chosen_methods, refuse_without_blocks
 from linkspark.methods.workbench import Workbench
+from linkspark.models.survival.models import MODELS
 from linkspark.prepare import steps as prepare
 from linkspark.prepare.steps import Prepared, Sources
 from linkspark.progress import Stopwatch, log
 from linkspark.publish.folder import output_folder
 from linkspark.publish.journal import Journal, pass_hook
-from linkspark.results import describe
-from linkspark.results.designs import fitted_terms
 from linkspark.results.result import Result
 from linkspark.results.row_outputs import assess, rejected_rows
+from linkspark.results.stored import describe
+from linkspark.results.stored.designs import fitted_terms
 from linkspark.settings import Settings
-from linkspark.solver.problem import USUAL_PASSES
 from linkspark.sources import Frames, open_sources, with_ties_column
-from linkspark.study.steps import weigh
 
 
 def run(settings: Settings, engine: Engine, frames: Frames) -> Result:

@@ -14,8 +14,8 @@ from linkspark.engine.bags import TABLE_ROWS, Bag, Engine
 from linkspark.engine.sizing import FEW_TASKS
 from linkspark.errors import InputError
 from linkspark.families.table import family_named
-from linkspark.prepare.hashing import row_hashes
-from linkspark.prepare.routing import scatter
+from linkspark.prepare.blocks.hashing import row_hashes
+from linkspark.prepare.blocks.routing import scatter
 
 _DISPERSIONS = {"gaussian": 0.25, "gamma": 0.02, "negative_binomial": 0.1, "quasipoisson": 2.0}
 _TIME_SCALE = 0.7

@@ -6,7 +6,7 @@ from typing import Any
 
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
-from linkspark.prepare.conversion import find_column
+from linkspark.prepare.columns.conversion import find_column
 from linkspark.prepare.steps import Sources
 from linkspark.read.options import ReadOptions
 from linkspark.read.readers import open_source

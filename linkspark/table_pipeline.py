@@ -10,24 +10,24 @@ import numpy as np
 from linkspark import __version__, options, pipeline
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
+from linkspark.inference.designs.study import Study
 from linkspark.methods.workbench import Workbench
+from linkspark.models.table.basis import find_basis, responses_must_tell_rate
+from linkspark.models.table.estimates import estimate
+from linkspark.models.table.events import event_basis
+from linkspark.models.table.independence import Independence, independence
+from linkspark.models.table.layout import CELL, Layout, TableRequest, lay_out
+from linkspark.models.table.published import SUPPRESSED, published_table, refuse_reserved_names
+from linkspark.models.table.sums import Tabulation
 from linkspark.prepare import roles
 from linkspark.prepare.steps import Prepared, Sources
 from linkspark.progress import Stopwatch
 from linkspark.publish.folder import output_folder
-from linkspark.results import describe
-from linkspark.results.events import rate_keys
+from linkspark.results.stored import describe
+from linkspark.results.stored.events import rate_keys
 from linkspark.results.table import TABLE_FORMAT, Table
 from linkspark.settings import Settings, make_settings
 from linkspark.sources import Frames, open_sources, with_ties_column
-from linkspark.study.study import Study
-from linkspark.tables.basis import find_basis, responses_must_tell_rate
-from linkspark.tables.estimates import estimate
-from linkspark.tables.events import event_basis
-from linkspark.tables.independence import Independence, independence
-from linkspark.tables.layout import CELL, Layout, TableRequest, lay_out
-from linkspark.tables.published import SUPPRESSED, published_table, refuse_reserved_names
-from linkspark.tables.sums import Tabulation
 
 _OF_FITS_ONLY = {"formula", "family", "link", "offset", "weights", "resume", "validation", "report_by", "refit"}
 _OF_FITS_ONLY |= {"methods", "lam", "prefactor", "penalty", "solver", "max_passes", "sensitivity"}

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import linkspark
-from linkspark.results.model_records import FORMAT_VERSION
+from linkspark.results.stored.model_records import FORMAT_VERSION
 from linkspark.settings import settings_in_toml
 from linkspark.simulate import Simulation, shuffle_within
 

@@ -1,4 +1,4 @@
-"""A slice of the real-file study. The whole of it is scripts/real_study.py."""
+"""A slice of the real-file study. The whole of it is scripts/studies/real_study.py."""
 
 import pytest
 from real_files import TEN

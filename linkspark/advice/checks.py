@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from linkspark.arrays import Array
-from linkspark.solver.fit import Fit
+from linkspark.inference.fit import Fit
 
 _NEGLIGIBLE = 0.02
 """Of a method's variance. Differences on that scale matter to no one, and would make the test singular."""

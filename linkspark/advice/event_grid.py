@@ -9,7 +9,7 @@ import numpy as np
 
 from linkspark.advice.rate.events import contradiction
 from linkspark.arrays import Array
-from linkspark.methods.events.rates import EventRates
+from linkspark.linkage.events.rates import EventRates
 from linkspark.methods.method import Plan
 from linkspark.methods.suite import Suite
 

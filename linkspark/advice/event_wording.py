@@ -1,6 +1,6 @@
 """What fits and tables both say where the link is the event."""
 
-from linkspark.methods.events.rates import EventRates
+from linkspark.linkage.events.rates import EventRates
 
 TIME_TAKEN_AS_RIGHT = (
     "The time at risk is taken as right. If it stops at the linked event, a missed event stays at risk too long and a "

@@ -14,12 +14,12 @@ from linkspark.advice.review import separated_terms, separation_warning
 from linkspark.advice.steps import Advice, Wanted
 from linkspark.errors import InputError
 from linkspark.families.table import family_named
+from linkspark.inference.fit import Fit
+from linkspark.linkage.events.rates import EventRates
 from linkspark.methods.events.plans import OF_RATES, event_plan, reader
-from linkspark.methods.events.rates import EventRates
 from linkspark.methods.suite import Suite
 from linkspark.methods.table import METHODS, PLAIN, REFERENCE, chosen_methods
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.fit import Fit
 
 _MOST_NAMED = 8
 _MOST_PASSES = 30

@@ -7,7 +7,6 @@ import numpy as np
 from linkspark.advice import wording
 from linkspark.advice.rate import corners
 from linkspark.advice.rate.agreement import rate_from_agreement
-from linkspark.advice.rate.at_risk import AtRisk, at_risk_in, count_at_risk, varying
 from linkspark.advice.rate.audit import audited_rate
 from linkspark.advice.rate.blocks import BlockEvidence, examine_blocks
 from linkspark.advice.rate.safe_matches import rate_from_safe_matches
@@ -15,14 +14,15 @@ from linkspark.advice.rate.stated import stated_rate
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.errors import EstimationError
+from linkspark.inference.passes import Steps, both, run
+from linkspark.inference.problem import over_rows
+from linkspark.linkage.at_risk import AtRisk, at_risk_in, count_at_risk, varying
+from linkspark.linkage.mismatch import FromLinkProbability, Uniform
+from linkspark.linkage.rate_estimate import IndependentError, RateEstimate
 from linkspark.methods.block_means import has_enough_blocks
-from linkspark.methods.mismatch import FromLinkProbability, Uniform
-from linkspark.methods.rate_estimate import IndependentError, RateEstimate
 from linkspark.methods.residuals import ResidualTable, tabulate
 from linkspark.methods.unmixed.method import plane_at, sharpened
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.passes import Steps, both, run
-from linkspark.solver.problem import over_rows
 
 _EVIDENT = 3.3
 """Standard errors above zero, for a rate estimated from the responses. A clean file gets there once in 2,000."""

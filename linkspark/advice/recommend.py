@@ -15,13 +15,13 @@ from linkspark.advice import wording
 from linkspark.advice.checks import Difference, added_noise, squared_distance, typical_error
 from linkspark.advice.knowledge import Knowledge
 from linkspark.advice.whole_model import is_binary, own_rate_as_uniform
+from linkspark.inference.fit import Fit
+from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.block_means import has_enough_blocks
 from linkspark.methods.method import Assumes
-from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.suite import Suite
 from linkspark.methods.table import METHODS, PLAIN, REFERENCE
 from linkspark.methods.unmixed.method import unmixed_plan
-from linkspark.solver.fit import Fit
 
 TOTALS, _AT_OWN_RATE = "(block totals)", "(unmixed at a likelihood's rate)"
 """Fits that are made only to judge others."""

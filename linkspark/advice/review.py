@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from linkspark.inference.fit import Fit
 from linkspark.methods.suite import Suite
 from linkspark.methods.table import METHODS, PLAIN
-from linkspark.solver.fit import Fit
 
 STILL_MOVING = 0.1
 """The squared change in η, over all rows, that the last step of a fit with a finite solution stays far below."""

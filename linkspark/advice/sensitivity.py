@@ -7,15 +7,15 @@ import numpy as np
 
 from linkspark.advice.knowledge import Knowledge
 from linkspark.advice.review import STILL_MOVING
+from linkspark.inference.anchored import Allowance
+from linkspark.inference.fit import Fit
+from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.method import Plan
-from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.suite import Suite
-from linkspark.methods.survival.cox import Cox
-from linkspark.methods.survival.one_step import in_one_step, may_take_one_step
 from linkspark.methods.unmixed.method import unmixed_plan
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.anchored import Allowance
-from linkspark.solver.fit import Fit
+from linkspark.models.survival.cox.estimator import Cox
+from linkspark.models.survival.cox.one_step import in_one_step, may_take_one_step
 
 _STEPS, _STEPS_IF_WIDE, _WIDE = 5, 3, 200
 """Each point holds a matrix of columns² in every task."""

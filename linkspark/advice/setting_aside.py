@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import partial
 
 from linkspark.advice.knowledge import Knowledge
+from linkspark.inference.fit import Fit
 from linkspark.methods.method import Assumes
 from linkspark.methods.pilot import pilot_for
 from linkspark.methods.suite import Suite
 from linkspark.methods.table import METHODS
-from linkspark.solver.fit import Fit
 
 
 def plan_on_pilot(suite: Suite, chosen: Sequence[str], known: Knowledge) -> None:

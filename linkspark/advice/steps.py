@@ -11,13 +11,13 @@ from linkspark.advice.review import review
 from linkspark.advice.sensitivity import Sensitivity, plan_sensitivity
 from linkspark.advice.setting_aside import plan_on_pilot
 from linkspark.advice.thresholds import Threshold, plan_thresholds
+from linkspark.inference.anchored import Allowance
 from linkspark.methods.block_means import has_enough_blocks
 from linkspark.methods.method import Assumes, Plan
 from linkspark.methods.suite import Suite
 from linkspark.methods.table import METHODS, PLAIN, REFERENCE, chosen_methods
 from linkspark.methods.unmixed.method import unmixed_plan
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.anchored import Allowance
 
 _OF_A_JUDGE = Allowance(estimates=0.1, std_errors=0.03)
 """A fit that only judges others is never shown, and a test does not feel so little."""

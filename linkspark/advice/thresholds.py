@@ -9,12 +9,12 @@ import numpy as np
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
+from linkspark.inference.passes import run
+from linkspark.inference.problem import over_rows
 from linkspark.methods.method import Plan
 from linkspark.methods.naive.estimator import Naive
 from linkspark.methods.suite import Suite
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.passes import run
-from linkspark.solver.problem import over_rows
 
 _THRESHOLDS = np.array([0.0, 0.5, 0.8, 0.9, 0.95, 0.99])
 _MOST_PASSES = 15

@@ -14,10 +14,10 @@ from linkspark.advice.knowledge import Knowledge
 from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
-from linkspark.methods.rate_estimate import RateError, RateEstimate
+from linkspark.inference.fit import Fit
+from linkspark.inference.problem import Estimator
+from linkspark.linkage.rate_estimate import RateError, RateEstimate
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.fit import Fit
-from linkspark.solver.problem import Estimator
 
 _FEW_TRIALS = 5
 

@@ -1,7 +1,7 @@
 """What the result says about the recommendation."""
 
+from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.method import Assumes
-from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.workbench import Linkage
 
 NEXT_TO_NONE = 0.02

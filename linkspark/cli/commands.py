@@ -26,7 +26,9 @@ from linkspark.cli.outcome import (
 from linkspark.engine import runtime
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
+from linkspark.linkage.splink.linking import SplinkOptions
 from linkspark.methods.table import PLAIN
+from linkspark.models.table.layout import TableRequest
 from linkspark.progress import log, log_to_stderr
 from linkspark.publish.folder import output_folder
 from linkspark.publish.writers import Rows, write_rows
@@ -37,9 +39,7 @@ from linkspark.results.imputing import IMPUTING_CHOICES, impute_file
 from linkspark.settings import Settings, make_settings, settings_in_toml
 from linkspark.simulate import Simulation
 from linkspark.simulate_events import EventSimulation
-from linkspark.splink.linking import SplinkOptions
 from linkspark.storage import has_scheme, storage_for, without_credentials
-from linkspark.tables.layout import TableRequest
 
 _JOB_FLAGS = ("output", "overwrite", "engine", "storage", "scratch", "log_format", "quiet")
 _READING_FLAGS = (

@@ -9,7 +9,7 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix, cross, dense, gram, scale_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
-from linkspark.solver.precision import x_for_jacobian, x_for_meat
+from linkspark.inference.precision import x_for_jacobian, x_for_meat
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from linkspark.arrays import Array, Matrix, dense, ratio, scale_rows
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
+from linkspark.inference.passes import once_a_pass
+from linkspark.inference.problem import Problem
 from linkspark.methods.blend import Blend
-from linkspark.solver.passes import once_a_pass
-from linkspark.solver.problem import Problem
 
 _TOTALS = ("count", "mu", "mu_squared", "variance", "x", "slope_x", "y", "inverse_weight", "analysis_weight")
 _LEAST_SHARE_LEFT = 0.25

@@ -12,8 +12,8 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
-from linkspark.solver.passes import run
-from linkspark.solver.problem import Problem, over_rows
+from linkspark.inference.passes import run
+from linkspark.inference.problem import Problem, over_rows
 
 _BINS_PER_OCTAVE = 16
 _LEAST_OF_PLAIN = 0.02

@@ -9,13 +9,13 @@ from typing import Any, ClassVar
 from linkspark.arrays import Array
 from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import EstimationError
-from linkspark.methods.mismatch import Mismatch
+from linkspark.inference.anchored import Allowance
+from linkspark.inference.fit import Fit
+from linkspark.inference.newton import Solution
+from linkspark.inference.passes import Steps
+from linkspark.inference.problem import Estimator, Problem
+from linkspark.linkage.mismatch import Mismatch
 from linkspark.methods.workbench import Linkage, Workbench
-from linkspark.solver.anchored import Allowance
-from linkspark.solver.fit import Fit
-from linkspark.solver.newton import Solution
-from linkspark.solver.passes import Steps
-from linkspark.solver.problem import Estimator, Problem
 
 ALL_CERTAIN = "no row can be mismatched, as every block has one row"
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from linkspark.errors import EstimationError
+from linkspark.inference.fit import Fit, fit_from
+from linkspark.inference.leverage import fewest_rows
+from linkspark.inference.newton import solve
+from linkspark.inference.passes import Steps
+from linkspark.inference.samples import Sample
+from linkspark.inference.sandwich import add_covariances
 from linkspark.methods.method import Plan
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.fit import Fit, fit_from
-from linkspark.solver.leverage import fewest_rows
-from linkspark.solver.newton import solve
-from linkspark.solver.passes import Steps
-from linkspark.solver.samples import Sample
-from linkspark.solver.sandwich import add_covariances
 
 LEAST_ROWS = 500_000
 """In smaller files every method is fitted to all rows."""

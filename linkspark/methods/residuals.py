@@ -16,10 +16,10 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
-from linkspark.methods.mismatch import Mismatch
-from linkspark.methods.pool_sums import Ranges
-from linkspark.solver.passes import Steps
-from linkspark.solver.problem import over_rows
+from linkspark.inference.passes import Steps
+from linkspark.inference.problem import over_rows
+from linkspark.linkage.mismatch import Mismatch
+from linkspark.linkage.pool_sums import Ranges
 
 LEVELS = 255
 """Along each axis. Odd, so that a row at the very centre is not on an edge, where rounding would decide."""

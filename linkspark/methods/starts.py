@@ -14,6 +14,12 @@ from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
 from linkspark.errors import EstimationError
 from linkspark.families.family import Family
+from linkspark.inference.anchored import can_anchor
+from linkspark.inference.fit import solve_exactly, solve_near
+from linkspark.inference.newton import Solution
+from linkspark.inference.passes import Steps, run, together
+from linkspark.inference.problem import SIZE_CLASSES, Estimator, Guess, Problem, over_rows
+from linkspark.inference.samples import Sample
 from linkspark.methods import dispersion
 from linkspark.methods.block_means import has_enough_blocks
 from linkspark.methods.naive.estimator import Naive, NaiveWithDispersion
@@ -21,12 +27,6 @@ from linkspark.methods.weighting import equations
 from linkspark.methods.weighting.equations import Equations
 from linkspark.methods.weighting.moments import EstimatedRate
 from linkspark.prepare.file_facts import FileFacts
-from linkspark.solver.anchored import can_anchor
-from linkspark.solver.fit import solve_exactly, solve_near
-from linkspark.solver.newton import Solution
-from linkspark.solver.passes import Steps, run, together
-from linkspark.solver.problem import SIZE_CLASSES, Estimator, Guess, Problem, over_rows
-from linkspark.solver.samples import Sample
 
 _USUAL_RATES = np.full(len(SIZE_CLASSES), 0.1)
 

@@ -8,18 +8,18 @@ import numpy as np
 from linkspark.arrays import Array
 from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import EstimationError
+from linkspark.inference.anchored import Anchor, Anchoring, suits
+from linkspark.inference.designs.sandwich import add_design_covariances
+from linkspark.inference.fit import Fit, fit_from, solve_exactly, solve_near, succeeded
+from linkspark.inference.leverage import has_rare_levels, hidden_variance
+from linkspark.inference.newton import Solution
+from linkspark.inference.passes import Steps, run, together
+from linkspark.inference.problem import Anchorable
+from linkspark.inference.samples import Sample
+from linkspark.inference.sandwich import add_covariances, add_hidden_variance
 from linkspark.methods.method import NothingToAdd, Plan
 from linkspark.methods.pilot import fit_to_pilot, mark_as_set_aside
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.anchored import Anchor, Anchoring, suits
-from linkspark.solver.fit import Fit, fit_from, solve_exactly, solve_near, succeeded
-from linkspark.solver.leverage import has_rare_levels, hidden_variance
-from linkspark.solver.newton import Solution
-from linkspark.solver.passes import Steps, run, together
-from linkspark.solver.problem import Anchorable
-from linkspark.solver.samples import Sample
-from linkspark.solver.sandwich import add_covariances, add_hidden_variance
-from linkspark.study.sandwich import add_design_covariances
 
 _ANCHOR_TOLERANCE = 0.1
 """The last step to an anchor, squared, over the sample's own error. That step leaves about its square."""

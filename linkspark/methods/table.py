@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pkgutil import resolve_name
 
 from linkspark.errors import InputError
+from linkspark.inference.problem import Problem
 from linkspark.methods.method import Applicability, Assumes, Method
 from linkspark.methods.naive.method import NaiveMethod
 from linkspark.methods.unmixed.method import UnmixedMethod
 from linkspark.methods.workbench import Linkage
-from linkspark.solver.problem import Problem
 
 _LISTED = [
     "naive.method:NaiveMethod",

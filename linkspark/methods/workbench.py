@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 from linkspark.engine.shard_set import ShardSet
 from linkspark.families.family import Family
-from linkspark.methods.events.stated import StatedEvents
-from linkspark.methods.rate_estimate import RateEstimate
+from linkspark.inference.designs.study import Study
+from linkspark.inference.problem import Problem
+from linkspark.inference.samples import Sample
+from linkspark.linkage.events.stated import StatedEvents
+from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.starts import Starts
-from linkspark.methods.survival.models import SurvivalModel
+from linkspark.models.survival.models import SurvivalModel
 from linkspark.prepare.file_facts import FileFacts
 from linkspark.prepare.steps import Prepared
-from linkspark.solver.problem import Problem
-from linkspark.solver.samples import Sample
-from linkspark.study.study import Study
 
 
 @dataclass(frozen=True)

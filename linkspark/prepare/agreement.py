@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 
 from linkspark.arrays import Array
 from linkspark.prepare import roles
-from linkspark.prepare.hashing import row_hashes
+from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.read.values import exact, is_null, plain
 
 CODES = 1024

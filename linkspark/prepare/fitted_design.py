@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 from linkspark.arrays import Array
 from linkspark.formula.design import Design
-from linkspark.prepare.conversion import Conversion, Kind, Request
-from linkspark.prepare.typed_source import TypedSource
+from linkspark.prepare.columns.conversion import Conversion, Kind, Request
+from linkspark.prepare.columns.typed_source import TypedSource
 from linkspark.read.values import NA_WORDS
 
 

@@ -16,7 +16,7 @@ from linkspark.formula.design import Design
 from linkspark.formula.factor import Factor
 from linkspark.formula.learning import count_levels
 from linkspark.formula.response import Response
-from linkspark.prepare.hashing import row_hashes
+from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.time_grid import EventTimes, TimeGrid, rounded
 
 MOST_NAMED_GROUPS = 100

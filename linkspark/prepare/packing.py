@@ -15,12 +15,12 @@ from linkspark.errors import InputError
 from linkspark.formula.design import Design
 from linkspark.prepare import roles
 from linkspark.prepare.agreement import agreement_codes
-from linkspark.prepare.bucket import Bucket, Grouping, surplus_links
-from linkspark.prepare.checking import flag
+from linkspark.prepare.blocks.bucket import Bucket, Grouping, surplus_links
+from linkspark.prepare.blocks.hashing import uniform
+from linkspark.prepare.columns.checking import flag
 from linkspark.prepare.follow_up import FollowUp
-from linkspark.prepare.hashing import uniform
-from linkspark.prepare.own_candidate import IS_LINKED
-from linkspark.prepare.study_packing import StudyPacker
+from linkspark.prepare.partners.own_candidate import IS_LINKED
+from linkspark.prepare.study.packing import StudyPacker
 
 SHARD_ROWS = 16_384
 """Small enough that a kernel's temporaries stay in the processor's cache."""

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
-from linkspark.prepare.conversion import Kind, Request, find_column
+from linkspark.prepare.columns.conversion import Kind, Request, find_column
 from linkspark.prepare.options import ColumnRoles
 from linkspark.read.source import Source
 

@@ -24,30 +24,30 @@ from linkspark.formula.learning import count_stateless_levels, learn_design
 from linkspark.formula.named_levels import named_level_warnings
 from linkspark.prepare import roles
 from linkspark.prepare.aliasing import DroppedColumns, explain_dropped, independent_columns, varying_within_strata
-from linkspark.prepare.bucket import Bucket, Grouping
+from linkspark.prepare.blocks.bucket import Bucket, Grouping
+from linkspark.prepare.blocks.grouping import group_rows, plan_layout
+from linkspark.prepare.blocks.routing import Layout
+from linkspark.prepare.blocks.row_counts import Groups, RowCounts, count_rows
+from linkspark.prepare.columns.prescan import CommonKeys
+from linkspark.prepare.columns.text_response import TypedResponse, decide_with_response
+from linkspark.prepare.columns.typed_source import TypedSource, decide_types, differing_keys
 from linkspark.prepare.file_facts import FileFacts, gather_facts, sample_rows
 from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.follow_up import FollowUp, learn_follow_up
-from linkspark.prepare.grouping import group_rows, plan_layout
-from linkspark.prepare.missing_responses import selective_loss_warnings
 from linkspark.prepare.model_checks import model_warnings, refuse_overflow, refuse_unfittable
 from linkspark.prepare.options import PrepareOptions
 from linkspark.prepare.packing import Packer
-from linkspark.prepare.pairs import MatchedPairs, candidate_shards, match_pairs, pair_requests
-from linkspark.prepare.prescan import CommonKeys
-from linkspark.prepare.routing import Layout
-from linkspark.prepare.row_counts import Groups, RowCounts, count_rows
-from linkspark.prepare.study_columns import StudyColumns
-from linkspark.prepare.study_steps import (
+from linkspark.prepare.partners.candidates import MatchedPairs, candidate_shards, match_pairs, pair_requests
+from linkspark.prepare.study.columns import StudyColumns
+from linkspark.prepare.study.missing_responses import selective_loss_warnings
+from linkspark.prepare.study.steps import (
     CheckedStudy,
     PreparedStudy,
     prepare_study,
     rows_with_weight,
     set_aside_unlinked,
 )
-from linkspark.prepare.text_response import TypedResponse, decide_with_response
-from linkspark.prepare.typed_source import TypedSource, decide_types, differing_keys
-from linkspark.prepare.unlinked import WholeSample
+from linkspark.prepare.study.unlinked import WholeSample
 from linkspark.read.held import HeldSource
 from linkspark.read.source import CollectedSource, Source
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
-from linkspark.prepare.hashing import mixed
+from linkspark.prepare.blocks.hashing import mixed
 
 _DROPPED_BITS = 17
 """Of a float's 53. Times that were computed, as age + days/365.25 is, may differ in these and still be the same."""

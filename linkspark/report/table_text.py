@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from linkspark.models.table.published import BOUNDED, FIGURES, NOT_ESTIMABLE, SUPPRESSED
 from linkspark.report import formats
-from linkspark.tables.published import BOUNDED, FIGURES, NOT_ESTIMABLE, SUPPRESSED
 
 Facts = Mapping[str, Any]
 _PRINTED_ROWS, _WIDTH = 60, 110

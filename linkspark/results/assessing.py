@@ -11,23 +11,23 @@ from linkspark import __version__, options
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
 from linkspark.families.table import family_named
-from linkspark.links.steps import LinkOptions, Links, assess_links
 from linkspark.prepare import steps as prepare
 from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.steps import Sources
 from linkspark.progress import Stopwatch
 from linkspark.publish.folder import output_folder
 from linkspark.publish.writers import Rows, write_rows
-from linkspark.results import describe
+from linkspark.records.steps import LinkOptions, Links, assess_links
 from linkspark.results.assessment_settings import assessment_settings, for_columns_of, needed_by
-from linkspark.results.designs import fitted_design
-from linkspark.results.events import NO_RECORDS
 from linkspark.results.hazards import stored_hazards
-from linkspark.results.migrations import in_current_format
-from linkspark.results.model_file import model_text, plain_json
-from linkspark.results.model_records import LinkModelRecord, LinksRecord, Model
 from linkspark.results.row_outputs import record_rows, rejected_rows
-from linkspark.results.stored_links import link_model_on
+from linkspark.results.stored import describe
+from linkspark.results.stored.designs import fitted_design
+from linkspark.results.stored.events import NO_RECORDS
+from linkspark.results.stored.links import link_model_on
+from linkspark.results.stored.migrations import in_current_format
+from linkspark.results.stored.model_file import model_text, plain_json
+from linkspark.results.stored.model_records import LinkModelRecord, LinksRecord, Model
 from linkspark.results.survival_links import survival_records, why_no_records
 from linkspark.settings import Settings
 from linkspark.sources import Frames, open_sources

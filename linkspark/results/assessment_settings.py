@@ -6,13 +6,13 @@ from typing import Any
 
 from linkspark.errors import InputError, did_you_mean
 from linkspark.formula.formula import Formula
-from linkspark.methods.mismatch import FromRateColumn
-from linkspark.prepare.conversion import find_column
+from linkspark.linkage.mismatch import FromRateColumn
+from linkspark.prepare.columns.conversion import find_column
 from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.options import StudyOptions
 from linkspark.read.source import Source
-from linkspark.results.model_records import LinkModelRecord, Model
-from linkspark.results.stored_links import mismatch_of
+from linkspark.results.stored.links import mismatch_of
+from linkspark.results.stored.model_records import LinkModelRecord, Model
 from linkspark.settings import Settings, make_settings
 
 _FLAG_RULES = ("fdr", "threshold", "top_k")

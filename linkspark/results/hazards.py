@@ -14,7 +14,7 @@ SMALL_STRATA = "(small strata)"
 
 @dataclass(frozen=True)
 class Hazards:
-    """`methods/survival/baselines.py` has the symbols."""
+    """`models/survival/baselines.py` has the symbols."""
 
     stored: Mapping[str, Any]
     origin: float

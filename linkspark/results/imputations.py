@@ -11,8 +11,8 @@ from linkspark.errors import InputError, did_you_mean
 from linkspark.prepare import roles
 from linkspark.progress import log
 from linkspark.results.imputing import IMPUTING_CHOICES, NUMBER, SOURCE, Draw, ImputedFile, impute_file
-from linkspark.results.model_records import Model
-from linkspark.results.stored_imputation import offered
+from linkspark.results.stored.imputation import offered
+from linkspark.results.stored.model_records import Model
 from linkspark.sources import Frames, set_frames_aside
 
 _POSITION = "§position"

@@ -13,18 +13,18 @@ from linkspark.engine.bags import Bag, Engine
 from linkspark.errors import InputError
 from linkspark.families.table import family_named
 from linkspark.formula.formula import Formula
-from linkspark.imputation.batches import Batch, batches, beyond_repair
-from linkspark.imputation.parameters import Parameters
-from linkspark.links.records import Labels
 from linkspark.prepare import roles
 from linkspark.prepare import steps as prepare
 from linkspark.prepare.steps import Prepared
 from linkspark.publish.writers import Rows
-from linkspark.results import describe
+from linkspark.records.imputation.batches import Batch, batches, beyond_repair
+from linkspark.records.imputation.parameters import Parameters
+from linkspark.records.records import Labels
 from linkspark.results.assessment_settings import CHOICES, assessment_settings, for_columns_of, needed_by
-from linkspark.results.designs import fitted_design
-from linkspark.results.model_records import Model
-from linkspark.results.stored_imputation import offered, posterior_of
+from linkspark.results.stored import describe
+from linkspark.results.stored.designs import fitted_design
+from linkspark.results.stored.imputation import offered, posterior_of
+from linkspark.results.stored.model_records import Model
 from linkspark.sources import Frames, open_sources
 
 NUMBER, SOURCE = "imputation", "source_id"

@@ -11,7 +11,7 @@ from scipy import special
 
 from linkspark.errors import InputError
 from linkspark.formula.hypotheses import restrictions
-from linkspark.results.model_records import MethodRecord
+from linkspark.results.stored.model_records import MethodRecord
 
 _NORMAL_FROM, _NORMAL = 100, 1e18
 

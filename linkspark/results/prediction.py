@@ -13,14 +13,14 @@ from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
 from linkspark.families.family import Family
 from linkspark.formula.design import Design
-from linkspark.links.records import Labels
 from linkspark.prepare import roles
-from linkspark.prepare.checking import without_fault
-from linkspark.prepare.conversion import Request, find_column
+from linkspark.prepare.columns.checking import without_fault
+from linkspark.prepare.columns.conversion import Request, find_column
+from linkspark.prepare.columns.typed_source import decide_types
 from linkspark.prepare.packing import SHARD_ROWS
-from linkspark.prepare.typed_source import decide_types
 from linkspark.publish.writers import Rows
 from linkspark.read.source import Source
+from linkspark.records.records import Labels
 
 _COLUMNS = ("prediction", "std_error", "ci_low", "ci_high")
 _LABEL = "§label"

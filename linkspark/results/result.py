@@ -21,18 +21,18 @@ from linkspark.read.options import ReadOptions
 from linkspark.read.readers import open_source
 from linkspark.report.text import summary_text
 from linkspark.results.assessing import AssessedFile, assess_file, usable_link_model
-from linkspark.results.designs import fitted_design
-from linkspark.results.events import NO_RECORDS, grid_table
 from linkspark.results.hazards import stored_hazards
 from linkspark.results.imputations import Imputations, imputations_of
 from linkspark.results.method_result import MethodResult
-from linkspark.results.migrations import in_current_format
-from linkspark.results.model_file import MODEL_FILE, coefficients_text, model_text
-from linkspark.results.model_records import Model
 from linkspark.results.prediction import MakePredictor, MeanPredictor, predictions
 from linkspark.results.scalar_udfs import RowModel, scalar_udf
-from linkspark.results.sensitivity import OVER, curve_table
-from linkspark.results.stored_links import family_of
+from linkspark.results.stored.designs import fitted_design
+from linkspark.results.stored.events import NO_RECORDS, grid_table
+from linkspark.results.stored.links import family_of
+from linkspark.results.stored.migrations import in_current_format
+from linkspark.results.stored.model_file import MODEL_FILE, coefficients_text, model_text
+from linkspark.results.stored.model_records import Model
+from linkspark.results.stored.sensitivity import OVER, curve_table
 from linkspark.results.survival_links import SpellRowModel
 from linkspark.results.survival_result import SurvivalResult
 from linkspark.settings import Settings

@@ -8,24 +8,24 @@ import numpy as np
 from linkspark.advice.steps import Advice
 from linkspark.engine.local import LocalEngine
 from linkspark.errors import EstimationError
-from linkspark.links.from_fit import link_model
-from linkspark.links.link_model import LinkModel
-from linkspark.links.records import Labels, RecordTable, RejectedTable
-from linkspark.links.steps import LinkOptions, Links, assess_links, repaired_shards
+from linkspark.inference.fit import solve_exactly
+from linkspark.inference.passes import run
+from linkspark.inference.problem import Guess
 from linkspark.methods.naive.estimator import naive_estimator
 from linkspark.methods.workbench import Workbench
 from linkspark.prepare import roles
 from linkspark.prepare.steps import Prepared
 from linkspark.progress import Stopwatch
 from linkspark.publish.writers import Rows
-from linkspark.results.designs import fitted_terms, uncentred
+from linkspark.records.from_fit import link_model
+from linkspark.records.link_model import LinkModel
+from linkspark.records.records import Labels, RecordTable, RejectedTable
+from linkspark.records.steps import LinkOptions, Links, assess_links, repaired_shards
 from linkspark.results.hazards import stored_hazards
-from linkspark.results.model_file import plain_json
+from linkspark.results.stored.designs import fitted_terms, uncentred
+from linkspark.results.stored.model_file import plain_json
 from linkspark.results.survival_keys import survival_keys
 from linkspark.results.survival_links import survival_link_record, survival_records, why_no_records
-from linkspark.solver.fit import solve_exactly
-from linkspark.solver.passes import run
-from linkspark.solver.problem import Guess
 
 
 @dataclass(frozen=True)

@@ -13,15 +13,15 @@ from linkspark.arrays import Array
 from linkspark.engine.local import LocalEngine
 from linkspark.errors import InputError
 from linkspark.families.family import Family
-from linkspark.links.pvalues import p_values
 from linkspark.prepare import roles
-from linkspark.prepare.checking import RowChecks, without_fault
-from linkspark.prepare.conversion import Conversion, Request, decide, find_column
+from linkspark.prepare.blocks.row_counts import count_faults, refuse_faults
+from linkspark.prepare.columns.checking import RowChecks, without_fault
+from linkspark.prepare.columns.conversion import Conversion, Request, decide, find_column
 from linkspark.prepare.fitted_design import FittedDesign
-from linkspark.prepare.row_counts import count_faults, refuse_faults
 from linkspark.read.frames import TableSource
 from linkspark.read.source import Source, TextStyle
 from linkspark.read.values import NA_WORDS, Notation, is_text
+from linkspark.records.pvalues import p_values
 
 
 @dataclass(frozen=True)

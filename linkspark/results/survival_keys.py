@@ -8,18 +8,18 @@ from scipy import special
 from linkspark.advice.steps import Advice
 from linkspark.arrays import Array
 from linkspark.engine.shard_set import ShardSet
-from linkspark.methods.survival.baselines import Baseline, HasBaseline, cox_baseline
-from linkspark.methods.survival.corrections import AsLinked, Correction, ForWrongPartners
-from linkspark.methods.survival.cox import Cox
-from linkspark.methods.survival.kaplan_meier import Curve, counts_at_risk, curve_timeline, kaplan_meier
-from linkspark.methods.survival.proportionality import changes_over_time
-from linkspark.methods.survival.published_times import RoundTimes, Tally, tallies
-from linkspark.methods.survival.variances import Variances
+from linkspark.inference.fit import Fit, succeeded
+from linkspark.inference.passes import run, together
 from linkspark.methods.table import PLAIN, REFERENCE
+from linkspark.models.survival.baselines import Baseline, HasBaseline, cox_baseline
+from linkspark.models.survival.cox.corrections import AsLinked, Correction, ForWrongPartners
+from linkspark.models.survival.cox.estimator import Cox
+from linkspark.models.survival.cox.proportionality import changes_over_time
+from linkspark.models.survival.cox.variances import Variances
+from linkspark.models.survival.kaplan_meier import Curve, counts_at_risk, curve_timeline, kaplan_meier
+from linkspark.models.survival.published_times import RoundTimes, Tally, tallies
 from linkspark.results.hazards import SMALL_STRATA
 from linkspark.results.survival_warnings import survival_warnings
-from linkspark.solver.fit import Fit, succeeded
-from linkspark.solver.passes import run, together
 
 _MOST_TIMES, _FEWEST_TIMES, _MOST_NUMBERS = 150, 12, 50_000
 """On one curve, and in all the covariances of one method's baseline."""

@@ -9,19 +9,19 @@ import pyarrow as pa
 
 from linkspark.advice.steps import Advice
 from linkspark.arrays import Array
-from linkspark.links.steps import LinkOptions, Links
-from linkspark.links.survival.assessment import SurvivalLinkModel
-from linkspark.links.survival.records import SpellTable
-from linkspark.links.survival.spells import BaselineCurve, PowerCurve, SpellModel, StoredCurve
-from linkspark.links.survival.steps import assess_spells
 from linkspark.prepare import roles
 from linkspark.prepare.follow_up import MOST_NAMED_GROUPS, spells_of
 from linkspark.prepare.steps import Prepared
 from linkspark.publish.writers import Rows
+from linkspark.records.steps import LinkOptions, Links
+from linkspark.records.survival.assessment import SurvivalLinkModel
+from linkspark.records.survival.records import SpellTable
+from linkspark.records.survival.spells import BaselineCurve, PowerCurve, SpellModel, StoredCurve
+from linkspark.records.survival.steps import assess_spells
 from linkspark.results.hazards import Hazards
-from linkspark.results.model_records import LinkModelRecord
 from linkspark.results.scalar_udfs import RowModel
-from linkspark.results.stored_links import rate_on, rate_only_record
+from linkspark.results.stored.links import rate_on, rate_only_record
+from linkspark.results.stored.model_records import LinkModelRecord
 from linkspark.results.survival_prediction import stored_strata, strata_named
 
 Stored = Mapping[str, Any]

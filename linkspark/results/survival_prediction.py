@@ -12,10 +12,10 @@ import pyarrow.compute as pc
 from linkspark.arrays import Array, dense
 from linkspark.errors import InputError
 from linkspark.formula.design import Design
-from linkspark.links.records import Labels
 from linkspark.prepare import roles
-from linkspark.prepare.checking import without_fault
+from linkspark.prepare.columns.checking import without_fault
 from linkspark.prepare.follow_up import group_hashes, group_labels
+from linkspark.records.records import Labels
 from linkspark.results.hazards import Hazards, survival_with_limits
 
 SURVIVAL_COLUMNS = ("time", "survival", "std_error", "ci_low", "ci_high")

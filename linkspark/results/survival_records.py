@@ -1,11 +1,11 @@
-"""The part of the model file that only survival models have. `methods/survival/baselines.py` has the symbols."""
+"""The part of the model file that only survival models have. `models/survival/baselines.py` has the symbols."""
 
 from collections.abc import Sized
 from typing import Self
 
 from pydantic import FiniteFloat, model_validator
 
-from linkspark.results.record import Count, Number, Record
+from linkspark.results.stored.record import Count, Number, Record
 
 
 class StratumRecord(Record):

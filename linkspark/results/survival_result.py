@@ -9,8 +9,8 @@ import pandas as pd
 from linkspark.errors import InputError
 from linkspark.results import survival_tables
 from linkspark.results.method_result import MethodResult
-from linkspark.results.model_records import Model
 from linkspark.results.prediction import MakePredictor
+from linkspark.results.stored.model_records import Model
 from linkspark.results.survival_prediction import SurvivalPredictor, checked_times
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from linkspark.advice.steps import Advice
-from linkspark.methods.survival.cox import Cox
 from linkspark.methods.table import PLAIN
-from linkspark.results.designs import fitted_terms
+from linkspark.models.survival.cox.estimator import Cox
+from linkspark.results.stored.designs import fitted_terms
 
 _CLEAR_CHANGE, _LARGE_CHANGE = 0.01, 0.2
 """A warning needs a p-value below the first, and a change above the second, as a share of the coefficient."""

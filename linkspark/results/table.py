@@ -7,11 +7,11 @@ from typing import Any
 import pandas as pd
 
 from linkspark.engine import runtime
+from linkspark.models.table.published import FIGURES
 from linkspark.publish.folder import OutputFolder, output_folder
 from linkspark.report.table_text import table_text
-from linkspark.results.model_file import plain_json
 from linkspark.results.result import Summary
-from linkspark.tables.published import FIGURES
+from linkspark.results.stored.model_file import plain_json
 
 TABLE_FORMAT = 1
 _RUNS_IN_A_SPREADSHEET = r"(?!-\d+(?:\.\d+)?\Z)(?:\s*[=+\-@]|[\t\r'])"

@@ -24,7 +24,7 @@ from linkspark.engine import spark as spark_engine
 from linkspark.formula.formula import Formula
 from linkspark.methods.table import METHODS
 from linkspark.prepare import roles
-from linkspark.prepare.typed_source import decide_types
+from linkspark.prepare.columns.typed_source import decide_types
 from linkspark.progress import stages
 from linkspark.read.columnar import ColumnarSource
 from linkspark.read.readers import open_source

@@ -10,8 +10,8 @@ from scipy import special
 
 import linkspark
 from linkspark import InputError
-from linkspark.methods.events.rates import EventRates
-from linkspark.methods.events.stated import Outcomes, StatedEvents
+from linkspark.linkage.events.rates import EventRates
+from linkspark.linkage.events.stated import Outcomes, StatedEvents
 
 FRAME = cohort(240)
 MODELS = {

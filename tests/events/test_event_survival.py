@@ -17,7 +17,7 @@ YEARS = np.arange(1, 5)
 
 @pytest.fixture
 def no_horizons(monkeypatch):
-    monkeypatch.setattr("linkspark.methods.events.horizons._SMALL_FILE", 1e-9)
+    monkeypatch.setattr("linkspark.models.survival.events.horizons._SMALL_FILE", 1e-9)
 
 
 def fit(formula="Surv(time, died) ~ x", frame=FRAME, **more):
@@ -69,7 +69,7 @@ def test_cox_is_that_of_the_long_way(no_horizons):
 
 
 def test_cox_with_strata_entry_and_a_design(monkeypatch, no_horizons):
-    monkeypatch.setattr("linkspark.methods.survival.risk_sets.CLEAR_OF_NOISE", 0.0)  # These risk sets are small.
+    monkeypatch.setattr("linkspark.models.survival.cox.risk_sets.CLEAR_OF_NOISE", 0.0)  # These risk sets are small.
     strata = [(FRAME["sex"] == sex).to_numpy() for sex in "fm"]
     beta, moves = linearised(breslow_by_hand(FRAME["w"].to_numpy(), FRAME[["start"]].to_numpy(), strata), len(FRAME))
     more = {"ties": "breslow", "entry": "start", "survey_weights": "w", "cluster": "psu"}

@@ -6,7 +6,7 @@ from linked import CASES, family_of
 from scipy import stats
 
 from linkspark.families.glm import Poisson
-from linkspark.links.pvalues import p_values
+from linkspark.records.pvalues import p_values
 
 
 def sample(case, rows=200, seed=0):

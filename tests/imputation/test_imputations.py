@@ -9,8 +9,8 @@ from linked import FORMULA, linked_file, truth
 
 import linkspark
 from linkspark import InputError, cli
-from linkspark.imputation import batches
-from linkspark.results.stored_imputation import posterior_of
+from linkspark.records.imputation import batches
+from linkspark.results.stored.imputation import posterior_of
 
 QUICK = {"methods": ["block_likelihood", "unmixed"], "sensitivity": False}
 

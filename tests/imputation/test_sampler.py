@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from linkspark.engine.segments import Segments
-from linkspark.imputation import priors
-from linkspark.imputation.affinity import Affinity, Randomness
-from linkspark.imputation.chain import PermutationChain
-from linkspark.imputation.sampler import draw_sources
+from linkspark.records.imputation import priors
+from linkspark.records.imputation.affinity import Affinity, Randomness
+from linkspark.records.imputation.chain import PermutationChain
+from linkspark.records.imputation.sampler import draw_sources
 
 
 def copies(log_likelihood, count):

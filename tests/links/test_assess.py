@@ -13,10 +13,10 @@ from scipy import stats
 
 import linkspark
 from linkspark import InputError, cli
-from linkspark.links.link_model import LinkModel
-from linkspark.methods.mismatch import Mismatch, Rate
-from linkspark.results.model_records import LinkModelRecord, MismatchRecord
-from linkspark.results.stored_links import RATES
+from linkspark.linkage.mismatch import Mismatch, Rate
+from linkspark.records.link_model import LinkModel
+from linkspark.results.stored.links import RATES
+from linkspark.results.stored.model_records import LinkModelRecord, MismatchRecord
 
 QUICK = {"methods": "unmixed", "sensitivity": False}
 

@@ -11,8 +11,8 @@ from scipy.optimize import linear_sum_assignment
 import linkspark
 from linkspark.engine.selection import quantiles
 from linkspark.engine.stats import total
-from linkspark.links.flagging import Rule
-from linkspark.links.recovery import by_sorting
+from linkspark.records.flagging import Rule
+from linkspark.records.recovery import by_sorting
 
 
 def scan_of(values):

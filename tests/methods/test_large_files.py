@@ -11,14 +11,14 @@ import linkspark
 from linkspark.arrays import cross, gram
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
+from linkspark.inference import anchored
+from linkspark.linkage.even import unmixing_of_responses
+from linkspark.linkage.mismatch import Mismatch, Uniform
+from linkspark.linkage.pool_sums import Ranges
+from linkspark.linkage.unmixing import Unmixing
 from linkspark.methods import pilot
 from linkspark.methods.likelihood.goodness import verdict_is_clear
-from linkspark.methods.mismatch import Mismatch, Uniform
-from linkspark.methods.pool_sums import Ranges
-from linkspark.methods.unmixed.even import unmixing_of_responses
-from linkspark.methods.unmixed.unmixing import Unmixing
 from linkspark.read import frames
-from linkspark.solver import anchored
 
 ROWS = 50_000
 

@@ -8,8 +8,8 @@ from linked import CASES, design, linked_file, suite_for, z_scores
 from scipy import optimize, special, stats
 
 import linkspark
+from linkspark.inference.passes import run
 from linkspark.methods.likelihood.permutations import Chain, best_permutation, prior_moments
-from linkspark.solver.passes import run
 
 
 @given(size=st.integers(2, 6), seed=st.integers(0, 10**6), scale=st.sampled_from([1.0, 30.0, 5000.0]))

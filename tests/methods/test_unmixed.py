@@ -12,7 +12,7 @@ from scipy import optimize
 
 import linkspark
 from linkspark.engine.segments import Segments
-from linkspark.methods import pool_sums
+from linkspark.linkage import pool_sums
 
 QUICK = {"methods": "unmixed", "records": False, "sensitivity": False}
 

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from linked import assert_same_fits, linked_file
 
 import linkspark
-from linkspark.prepare import prescan, routing
-from linkspark.prepare.hashing import row_hashes
+from linkspark.prepare.blocks import routing
+from linkspark.prepare.blocks.hashing import row_hashes
+from linkspark.prepare.columns import prescan
 
 
 @given(st.integers(1, 70).flatmap(lambda n: st.lists(st.text("aZ07-", min_size=n, max_size=n), min_size=1, max_size=5)))

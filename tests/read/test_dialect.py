@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from linkspark import InputError
 from linkspark.engine.local import LocalEngine
-from linkspark.prepare.conversion import Request, decide
-from linkspark.prepare.text_tally import tally_text
+from linkspark.prepare.columns.conversion import Request, decide
+from linkspark.prepare.columns.text_tally import tally_text
 from linkspark.read import values
 from linkspark.read.compression import damage_named, unpacked
 from linkspark.read.delimited import Stretch, TextFile, blocks_of, read_stretch

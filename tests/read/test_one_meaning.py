@@ -213,8 +213,8 @@ def in_parts(root, *columns):
 
 
 def typed(path, kind):
-    from linkspark.prepare.conversion import Request, find_column
-    from linkspark.prepare.typed_source import decide_types
+    from linkspark.prepare.columns.conversion import Request, find_column
+    from linkspark.prepare.columns.typed_source import decide_types
 
     source = open_source(str(path), LocalEngine(), ReadOptions())
     checked = decide_types(source, [Request("c", find_column("c", source, "a test"), kind)], "input").checked()

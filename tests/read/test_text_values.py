@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from linkspark import InputError
 from linkspark.engine.local import LocalEngine
-from linkspark.prepare.hashing import row_hashes
+from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.read import dates, text
 from linkspark.read.options import ReadOptions
 from linkspark.read.readers import open_source

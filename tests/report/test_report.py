@@ -17,7 +17,7 @@ from linkspark.report.forest import forest
 from linkspark.report.page import method_fragment, notebook_fragment, report_page
 from linkspark.report.svg import Scale
 from linkspark.results.method_result import MethodResult
-from linkspark.results.model_records import MethodRecord
+from linkspark.results.stored.model_records import MethodRecord
 from linkspark.simulate import Simulation
 
 MARKUP = "<script>\"'&$x$"

@@ -19,9 +19,9 @@ from linkspark.report.page import report_page
 from linkspark.report.sensitivity import Sensitivity
 from linkspark.report.sensitivity_chart import between_fits, sensitivity_charts
 from linkspark.report.text import WIDTH
-from linkspark.results.model_file import plain_json
-from linkspark.results.model_records import Model
-from linkspark.results.sensitivity import conclusion_changes, curve_point
+from linkspark.results.stored.model_file import plain_json
+from linkspark.results.stored.model_records import Model
+from linkspark.results.stored.sensitivity import conclusion_changes, curve_point
 from linkspark.simulate import Simulation
 
 REPORT = Path(linkspark.__file__).parent / "report"

@@ -17,8 +17,8 @@ from linked import linked_file
 
 import linkspark
 from linkspark import InputError
-from linkspark.results.model_records import Model
-from linkspark.results.stored_links import family_of
+from linkspark.results.stored.links import family_of
+from linkspark.results.stored.model_records import Model
 
 STORED = Path(__file__).parents[1] / "stored"
 TEXT = (STORED / "v2/model/model.json").read_text()

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import linkspark
 from linkspark import InputError, cli, from_splink
-from linkspark.splink import linking
+from linkspark.linkage.splink import linking
 
 ENDS = ["source_dataset_l", "unique_id_l", "source_dataset_r", "unique_id_r"]
 

@@ -11,14 +11,14 @@ from surveyed import DESIGN, FORMULA, assert_same, fit, surveyed
 from linkspark import InputError, cli
 from linkspark.engine.local import LocalEngine
 from linkspark.families.table import family_named
+from linkspark.inference.designs import clusters
+from linkspark.inference.designs.steps import weigh
+from linkspark.inference.designs.variance import RowTerms, covariance, variances
 from linkspark.prepare import steps as prepare
-from linkspark.prepare.strata import distinct_keys
+from linkspark.prepare.study.strata import distinct_keys
 from linkspark.settings import make_settings
 from linkspark.simulate import shuffle_within
 from linkspark.sources import open_sources
-from linkspark.study import clusters
-from linkspark.study.steps import weigh
-from linkspark.study.variance import RowTerms, covariance, variances
 
 ALL_LINKED = surveyed().assign(y=lambda rows: rows["true_y"])
 

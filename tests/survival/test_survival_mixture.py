@@ -8,7 +8,7 @@ from linked import assert_same_fits, suite_for
 from scipy import stats
 
 import linkspark
-from linkspark.solver.passes import run
+from linkspark.inference.passes import run
 
 QUICK = {"sensitivity": False, "records": False}
 FORMULA = "Surv(time, event) ~ x + z"

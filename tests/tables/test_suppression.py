@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from linkspark.tables.suppression import Grid, cells_to_hide, parts_to_hide
+from linkspark.models.table.suppression import Grid, cells_to_hide, parts_to_hide
 
 
 def with_margins(inner):

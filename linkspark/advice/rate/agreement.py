@@ -14,20 +14,20 @@ from functools import partial
 
 import numpy as np
 
-from linkspark.advice.rate.at_risk import AtRisk, can_be_wrong
 from linkspark.arrays import Array, ratio
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
-from linkspark.methods import pool_sums
-from linkspark.methods.mismatch import Mismatch
-from linkspark.methods.pool_sums import Ranges
-from linkspark.methods.rate_estimate import RateError, RateEstimate, std_error_of
+from linkspark.inference.passes import run
+from linkspark.inference.problem import over_rows
+from linkspark.linkage import pool_sums
+from linkspark.linkage.at_risk import AtRisk, can_be_wrong
+from linkspark.linkage.mismatch import Mismatch
+from linkspark.linkage.pool_sums import Ranges
+from linkspark.linkage.rate_estimate import RateError, RateEstimate, std_error_of
 from linkspark.methods.workbench import Workbench
 from linkspark.prepare.agreement import CODES
-from linkspark.solver.passes import run
-from linkspark.solver.problem import over_rows
 
 _PROBE_RATE = 1e-3
 """Chances are in proportion to a rate this small."""

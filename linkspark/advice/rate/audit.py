@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from linkspark.advice.rate.at_risk import AtRisk, can_be_wrong, varying
 from linkspark.advice.rate.stated import audit_error
 from linkspark.arrays import Array, gram
 from linkspark.engine.segments import Segments
@@ -18,12 +17,13 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
-from linkspark.methods.mismatch import Calibrated, Scored
-from linkspark.methods.rate_estimate import IndependentError, RateError, RateEstimate
+from linkspark.inference.newton import Evaluation, Search, solve
+from linkspark.inference.passes import Steps, run
+from linkspark.inference.problem import over_rows
+from linkspark.linkage.at_risk import AtRisk, can_be_wrong, varying
+from linkspark.linkage.mismatch import Calibrated, Scored
+from linkspark.linkage.rate_estimate import IndependentError, RateError, RateEstimate
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.newton import Evaluation, Search, solve
-from linkspark.solver.passes import Steps, run
-from linkspark.solver.problem import over_rows
 
 _SOURCE = "audit"
 _PRIOR_PRECISION = 0.25

@@ -16,17 +16,17 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from linkspark.advice.rate.at_risk import AtRisk
 from linkspark.arrays import Array, Matrix, dense, gram, ratio, take_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard, is_nearly_known
 from linkspark.engine.stats import Stats
+from linkspark.inference.passes import Steps, once_a_pass
+from linkspark.inference.problem import Problem, over_rows, split_totals
+from linkspark.linkage.at_risk import AtRisk
+from linkspark.linkage.rate_estimate import RateError, RateEstimate
 from linkspark.methods.blend import Blend
 from linkspark.methods.block_means import BlockMeans, has_enough_blocks, leaves_out_blocks
-from linkspark.methods.rate_estimate import RateError, RateEstimate
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.passes import Steps, once_a_pass
-from linkspark.solver.problem import Problem, over_rows, split_totals
 
 _RELATED_FROM = 1.05
 """The variance between blocks, over that between random groups, up to which block-mates count as unrelated."""

@@ -10,8 +10,8 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Largest, Stats
 from linkspark.errors import InputError
-from linkspark.methods.events.rates import EventRates
-from linkspark.methods.events.stated import Outcomes, Reader, StatedEvents
+from linkspark.linkage.events.rates import EventRates
+from linkspark.linkage.events.stated import Outcomes, Reader, StatedEvents
 
 MOST_GROUPS = 500
 """Each adds two stacked parameters, and needs enough rows for totals of its own."""

@@ -16,17 +16,17 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from linkspark.advice.rate.at_risk import AtRisk, can_be_wrong
 from linkspark.arrays import Array, ratio
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
-from linkspark.methods.rate_estimate import RateError, RateEstimate, design_std_error, std_error_of
+from linkspark.inference.passes import run
+from linkspark.inference.problem import over_rows
+from linkspark.linkage.at_risk import AtRisk, can_be_wrong
+from linkspark.linkage.rate_estimate import RateError, RateEstimate, design_std_error, std_error_of
 from linkspark.methods.workbench import Workbench
 from linkspark.prepare.file_facts import FileFacts
-from linkspark.solver.passes import run
-from linkspark.solver.problem import over_rows
 
 _FITTED_CLASSES = 11
 """Odd, so that no edge is at the mean."""

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from linkspark.advice.rate.at_risk import AtRisk, varying
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Shard
-from linkspark.methods.mismatch import FromRateColumn
-from linkspark.methods.rate_estimate import RateError, RateEstimate
+from linkspark.inference.passes import run
+from linkspark.linkage.at_risk import AtRisk, varying
+from linkspark.linkage.mismatch import FromRateColumn
+from linkspark.linkage.rate_estimate import RateError, RateEstimate
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.passes import run
 
 _SOURCE = "mismatch_rate"
 

@@ -13,12 +13,12 @@ import numpy as np
 from linkspark.arrays import Array, Matrix, cross, gram
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
-from linkspark.methods.events.rates import NUDGE, EventRates
-from linkspark.methods.events.stated import Outcomes
-from linkspark.solver.newton import Evaluation, Solution
-from linkspark.solver.passes import Steps
-from linkspark.solver.points import Points
-from linkspark.solver.problem import Estimator, over_rows
+from linkspark.inference.newton import Evaluation, Solution
+from linkspark.inference.passes import Steps
+from linkspark.inference.points import Points
+from linkspark.inference.problem import Estimator, over_rows
+from linkspark.linkage.events.rates import NUDGE, EventRates
+from linkspark.linkage.events.stated import Outcomes
 
 
 def read_response(has_exposure: bool, shard: Shard) -> Outcomes:

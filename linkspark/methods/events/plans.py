@@ -3,17 +3,17 @@
 from dataclasses import replace
 from functools import partial
 
+from linkspark.inference.problem import Estimator
+from linkspark.linkage.events.rates import EventRates
+from linkspark.linkage.events.stated import Reader
 from linkspark.methods.events.glm import UnmixedEvents, read_response
-from linkspark.methods.events.horizons import CoxHorizons
-from linkspark.methods.events.rates import EventRates
-from linkspark.methods.events.stated import Reader
-from linkspark.methods.events.survival import ForEvents, read_follow_up
-from linkspark.methods.events.weibull import WeibullForEvents
 from linkspark.methods.method import Plan
-from linkspark.methods.survival.corrections import AsLinked
-from linkspark.methods.survival.models import CoxModel, WeibullModel
 from linkspark.methods.workbench import Workbench
-from linkspark.solver.problem import Estimator
+from linkspark.models.survival.cox.corrections import AsLinked
+from linkspark.models.survival.events.cox import ForEvents, read_follow_up
+from linkspark.models.survival.events.horizons import CoxHorizons
+from linkspark.models.survival.events.weibull import WeibullForEvents
+from linkspark.models.survival.models import CoxModel, WeibullModel
 
 OF_RATES = ("poisson", "quasipoisson")
 """The families whose offset is the logarithm of an exposure, and whose response may be a count."""

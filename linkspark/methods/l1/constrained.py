@@ -16,11 +16,11 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Largest, Stats
 from linkspark.families.family import Family
+from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation
+from linkspark.inference.passes import Steps
+from linkspark.inference.problem import over_rows
 from linkspark.methods.blend import Blend
 from linkspark.methods.l1.penalized import Offsets, Penalized, Rows, offsets_at
-from linkspark.solver.newton import TOLERANCE, Evaluate, Evaluation
-from linkspark.solver.passes import Steps
-from linkspark.solver.problem import over_rows
 
 _ROOT_STEPS = 120
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import InputError
+from linkspark.inference.fit import Fit
+from linkspark.inference.problem import Problem
 from linkspark.methods.dispersion import totals_usable
 from linkspark.methods.l1 import path
 from linkspark.methods.l1.constrained import Constrained
 from linkspark.methods.l1.penalized import Penalized
 from linkspark.methods.method import Applicability, Assumes, Method, Plan, refuse_noise_free, why_all_certain
 from linkspark.methods.workbench import Linkage, Workbench
-from linkspark.solver.fit import Fit
-from linkspark.solver.problem import Problem
 
 _ALTERNATING_PASSES = 5_000
 """The paper's Algorithm 1 converges linearly."""

@@ -12,12 +12,12 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Largest, Stats
 from linkspark.families.family import Family
+from linkspark.inference.fit import solve_near
+from linkspark.inference.newton import Solution
+from linkspark.inference.passes import run, together
+from linkspark.inference.problem import Problem, over_rows
+from linkspark.inference.samples import Sample
 from linkspark.methods.l1.penalized import Penalized
-from linkspark.solver.fit import solve_near
-from linkspark.solver.newton import Solution
-from linkspark.solver.passes import run, together
-from linkspark.solver.problem import Problem, over_rows
-from linkspark.solver.samples import Sample
 
 DEFAULT_PREFACTOR = 0.3
 _PRICES = 4 * 2 ** (-np.arange(13) / 2)

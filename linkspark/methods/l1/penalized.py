@@ -15,10 +15,10 @@ from linkspark.arrays import Array, Matrix, gram
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
-from linkspark.solver.newton import Evaluation, Search, Solution
-from linkspark.solver.passes import Steps
-from linkspark.solver.precision import x_for_jacobian, x_for_meat
-from linkspark.solver.problem import Anchorable, over_rows
+from linkspark.inference.newton import Evaluation, Search, Solution
+from linkspark.inference.passes import Steps
+from linkspark.inference.precision import x_for_jacobian, x_for_meat
+from linkspark.inference.problem import Anchorable, over_rows
 
 
 class Rows(NamedTuple):

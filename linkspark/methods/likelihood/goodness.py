@@ -11,8 +11,8 @@ from scipy import special
 
 from linkspark.arrays import Array, ratio
 from linkspark.engine.stats import Stats
+from linkspark.inference.problem import Problem
 from linkspark.methods.likelihood.terms import Terms
-from linkspark.solver.problem import Problem
 
 _SIGNIFICANT = 3.5
 """Over eight moments, a right model then fails about once in 300 files."""

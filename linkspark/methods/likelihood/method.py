@@ -2,17 +2,17 @@
 
 from abc import abstractmethod
 
+from linkspark.inference.fit import Fit
+from linkspark.inference.problem import Guess, Problem
+from linkspark.linkage.mismatch import Mismatch
 from linkspark.methods.likelihood.estimator import Likelihood
 from linkspark.methods.likelihood.goodness import worst_misfit
 from linkspark.methods.likelihood.permutations import LARGEST
 from linkspark.methods.likelihood.priors import ByPredictors, BySize, Known, Prior
 from linkspark.methods.method import Applicability, Assumes, Method, Plan, refuse_noise_free, why_all_certain
-from linkspark.methods.mismatch import Mismatch
-from linkspark.methods.survival import mixture_method as for_survival
-from linkspark.methods.survival.mixture import SurvivalMixture
 from linkspark.methods.workbench import Linkage, Workbench
-from linkspark.solver.fit import Fit
-from linkspark.solver.problem import Guess, Problem
+from linkspark.models.survival.mixture import method as for_survival
+from linkspark.models.survival.mixture.estimator import SurvivalMixture
 
 _ROWS_PER_PARAMETER = 5
 _PLAIN_MISFIT = 6.0

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from linkspark.arrays import Array, cross, gram, take_rows
+from linkspark.inference.precision import x_for_meat
 from linkspark.methods.likelihood.terms import Need, Terms
-from linkspark.solver.precision import x_for_meat
 
 
 def add_pairwise(terms: Terms, rows: Array) -> None:

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import special
 
 from linkspark.arrays import Array, cross, take_rows
+from linkspark.inference.precision import x_for_meat
 from linkspark.methods.likelihood.terms import Need, Terms
-from linkspark.solver.precision import x_for_meat
 
 LARGEST = 8
 

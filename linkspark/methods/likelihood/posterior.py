@@ -7,11 +7,11 @@ from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
+from linkspark.linkage.mismatch import ByBlockSize, Mismatch, Uniform
 from linkspark.methods.likelihood.binned import Grid
 from linkspark.methods.likelihood.estimator import add_all_blocks
 from linkspark.methods.likelihood.permutations import LARGEST, log_theta_at
 from linkspark.methods.likelihood.terms import Need, Terms
-from linkspark.methods.mismatch import ByBlockSize, Mismatch, Uniform
 
 _LEAST_DOUBT = 1e-12
 

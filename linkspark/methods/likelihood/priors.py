@@ -10,11 +10,11 @@ from scipy import special
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
+from linkspark.inference.problem import SIZE_CLASSES, size_class
+from linkspark.linkage.mismatch import ByBlockSize, Rate, Scored
 from linkspark.methods.likelihood.permutations import LARGEST, prior_moments
-from linkspark.methods.mismatch import ByBlockSize, Rate, Scored
 from linkspark.methods.naive.estimator import toward_zero
 from linkspark.prepare.file_facts import FileFacts
-from linkspark.solver.problem import SIZE_CLASSES, size_class
 
 _FARTHEST = 25.0
 

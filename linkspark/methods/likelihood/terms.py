@@ -9,7 +9,7 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Shard
 from linkspark.families.family import Family
-from linkspark.solver.precision import x_for_meat
+from linkspark.inference.precision import x_for_meat
 
 
 class Need(Flag):

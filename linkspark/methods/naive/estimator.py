@@ -14,11 +14,11 @@ from linkspark.arrays import Array, Matrix, gram, ratio, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Density, Family
-from linkspark.solver.newton import Evaluation, Search, Solution
-from linkspark.solver.passes import Steps
-from linkspark.solver.points import Points
-from linkspark.solver.precision import x_for_jacobian, x_for_meat
-from linkspark.solver.problem import Anchorable, Estimator, Guess, Problem, over_rows
+from linkspark.inference.newton import Evaluation, Search, Solution
+from linkspark.inference.passes import Steps
+from linkspark.inference.points import Points
+from linkspark.inference.precision import x_for_jacobian, x_for_meat
+from linkspark.inference.problem import Anchorable, Estimator, Guess, Problem, over_rows
 
 
 @dataclass(frozen=True)

@@ -21,19 +21,19 @@ from linkspark.arrays import Array, Matrix, cross, dense, gram, ratio, scale_row
 from linkspark.engine.shard import Shard, is_nearly_known
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
+from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution
+from linkspark.inference.passes import Steps, one_pass
+from linkspark.inference.points import WEIGHT, WEIGHTED_Y, Points
+from linkspark.inference.precision import x_for_jacobian, x_for_meat
+from linkspark.inference.problem import Anchorable, Guess, split_totals
+from linkspark.linkage.even import unmixing_of_responses
+from linkspark.linkage.mismatch import Uniform
+from linkspark.linkage.rate_estimate import RateError, RateEstimate
+from linkspark.linkage.unmixing import Unmixing, file_weight_at, weight_at
 from linkspark.methods.blend import Blend
 from linkspark.methods.block_means import BlockMeans, leaves_out_blocks
-from linkspark.methods.mismatch import Uniform
 from linkspark.methods.naive.estimator import bend_dispersion
-from linkspark.methods.rate_estimate import RateError, RateEstimate
 from linkspark.methods.residuals import Window
-from linkspark.methods.unmixed.even import unmixing_of_responses
-from linkspark.methods.unmixed.unmixing import Unmixing, file_weight_at, weight_at
-from linkspark.solver.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution
-from linkspark.solver.passes import Steps, one_pass
-from linkspark.solver.points import WEIGHT, WEIGHTED_Y, Points
-from linkspark.solver.precision import x_for_jacobian, x_for_meat
-from linkspark.solver.problem import Anchorable, Guess, split_totals
 
 _NUDGE = 1e-5
 """The step of the finite differences in the rate and in log(dispersion)."""

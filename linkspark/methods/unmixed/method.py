@@ -12,6 +12,10 @@ import numpy as np
 from linkspark.arrays import Array
 from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import EstimationError
+from linkspark.inference.fit import Fit
+from linkspark.inference.passes import run
+from linkspark.inference.problem import Guess, Problem
+from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.block_means import has_enough_blocks, lost_rows_warning
 from linkspark.methods.method import (
     Applicability,
@@ -22,13 +26,9 @@ from linkspark.methods.method import (
     shared_weights_warning,
     why_all_certain,
 )
-from linkspark.methods.rate_estimate import RateEstimate
 from linkspark.methods.residuals import Plane, Window, tabulate
 from linkspark.methods.unmixed.estimator import Unmixed
 from linkspark.methods.workbench import Linkage, Workbench
-from linkspark.solver.fit import Fit
-from linkspark.solver.passes import run
-from linkspark.solver.problem import Guess, Problem
 
 NEEDS_RATE = "It needs the mismatch rate, which was not given, and which this file cannot tell."
 _TOTALS_MIX_SUBPOPULATIONS = (

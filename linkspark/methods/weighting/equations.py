@@ -16,11 +16,11 @@ import numpy as np
 from linkspark.arrays import Array, Matrix, gram, ratio
 from linkspark.engine.shard import Shard, is_nearly_known
 from linkspark.engine.stats import Stats
+from linkspark.inference.newton import Evaluation, Solution
+from linkspark.inference.passes import Steps
+from linkspark.inference.problem import Anchorable, over_rows, split_totals
 from linkspark.methods.blend import Blend
 from linkspark.methods.block_means import BlockMeans, LinkedMoments, leaves_out_blocks
-from linkspark.solver.newton import Evaluation, Solution
-from linkspark.solver.passes import Steps
-from linkspark.solver.problem import Anchorable, over_rows, split_totals
 
 Instrument = Callable[[LinkedMoments], Blend]
 """G, scaled so that the Jacobian is comparable with XᵀWX."""

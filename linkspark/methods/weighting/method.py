@@ -3,6 +3,8 @@
 import numpy as np
 
 from linkspark.errors import EstimationError
+from linkspark.inference.fit import Fit
+from linkspark.inference.problem import Guess, Problem
 from linkspark.methods.block_means import has_enough_blocks, lost_rows_warning
 from linkspark.methods.method import (
     Applicability,
@@ -17,8 +19,6 @@ from linkspark.methods.weighting import equations
 from linkspark.methods.weighting.equations import Equations, Instrument
 from linkspark.methods.weighting.moments import EstimatedRate
 from linkspark.methods.workbench import Linkage, Workbench
-from linkspark.solver.fit import Fit
-from linkspark.solver.problem import Guess, Problem
 
 _WEAK = 25
 """Times the plain fit's standard error. Beyond it, the estimates say next to nothing."""

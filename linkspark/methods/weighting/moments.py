@@ -15,12 +15,12 @@ from scipy import linalg
 from linkspark.arrays import Array, Matrix, ratio, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
+from linkspark.inference.newton import Evaluation, Search, Solution
+from linkspark.inference.passes import Steps, together
+from linkspark.inference.problem import SIZE_CLASSES, Anchorable, Guess, over_rows, size_class
 from linkspark.methods.blend import Blend
 from linkspark.methods.block_means import LinkedMoments
 from linkspark.methods.weighting.equations import Equations, Instrument, is_spurious, lahiri_larsen
-from linkspark.solver.newton import Evaluation, Search, Solution
-from linkspark.solver.passes import Steps, together
-from linkspark.solver.problem import SIZE_CLASSES, Anchorable, Guess, over_rows, size_class
 
 _VAGUE_RATE = 0.1
 """With a prior weight of one, it settles the rate where μ does not vary within blocks, and so Q does nothing."""

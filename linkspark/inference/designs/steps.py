@@ -1,0 +1,87 @@
+"""From prepared shards to weighted ones, and the `Study` that their variances need."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from linkspark.engine.shard import Shard
+from linkspark.engine.shard_set import ShardSet
+from linkspark.engine.stats import Stats
+from linkspark.inference.designs.balance import describe_missed_links
+from linkspark.inference.designs.propensity import fit_propensity
+from linkspark.inference.designs.replicate_weights import examine_replicates
+from linkspark.inference.designs.study import Study
+from linkspark.prepare.options import StudyOptions
+from linkspark.prepare.steps import Prepared
+
+_LEAST_SAMPLE = 1_000
+"""Rows with any weight that the driver's sample needs, to be worth starting from."""
+_FEW_DEGREES = 8
+"""The least with which the US National Center for Health Statistics publishes an estimate without review."""
+
+
+def weigh(prepared: Prepared, min_cell: int) -> Study | None:
+    """Fit the chance of being linked, and put it into the analysis weights of `prepared`'s shards. Call it once."""
+    if (given := prepared.study) is None:
+        return None
+    options, sample, propensity, other_rows = given.options, given.sample, None, None
+    if given.rows and sample and sample.unlinked:
+        propensity = fit_propensity(ShardSet(given.rows))
+        other_rows = given.rows.flat_map(lambda shard: [] if shard.safe.all() else [shard])
+        prepared.shards = replace(prepared.shards, bag=prepared.shards.bag.map(propensity.weighted))
+        prepared.sample = prepared.sample and ShardSet(prepared.sample.bag.map(propensity.weighted).keep())
+    if options.has_weights and prepared.sample and prepared.sample.sum(_weight_sums)["rows"] < _LEAST_SAMPLE:
+        prepared.sample = None
+
+    rows = prepared.facts.rows
+    unweighted = {"rows": rows, "weight": rows, "squares": rows}
+    weights = prepared.shards.sum(_weight_sums) if options.has_weights else unweighted
+    names = given.packer.columns.replicates
+    study = Study(
+        given.packer.strata,
+        bool(options.cluster),
+        sample.linked + sample.unlinked if sample else rows,
+        weights["weight"] / rows,
+        examine_replicates(prepared.shards, names, options) if names else None,
+        propensity,
+        other_rows,
+    )
+    effective = weights["weight"] ** 2 / weights["squares"]
+    missed, warnings = describe_missed_links(given, propensity, effective, min_cell) if sample else (None, [])
+    design = _describe_design(study, options, weights, effective) if options.has_design else None
+    study.summary.update(survey_design=design, missed_links=missed)
+    study.warnings.extend([*warnings, *_design_warnings(study, options)])
+    return study
+
+
+def _weight_sums(shard: Shard) -> Stats:
+    weight = shard.analysis_weight
+    assert weight is not None
+    return {"rows": int(np.count_nonzero(weight)), "weight": weight.sum(), "squares": weight @ weight}
+
+
+def _describe_design(study: Study, options: StudyOptions, weights: Stats, effective: float) -> dict[str, Any]:
+    strata, replicates = study.strata, study.replicates
+    return {
+        "variance": "replicates" if replicates else "linearisation",
+        "strata": len(strata.units) if options.strata else None,
+        "clusters": int(strata.units.sum()) if options.cluster else None,
+        "lonely_strata": strata.lonely,
+        "replicates": len(replicates.scales) if replicates else None,
+        "degrees_of_freedom": study.degrees_of_freedom,
+        "rows": weights["rows"],
+        "sum_of_weights": float(weights["weight"]),
+        "effective_sample_size": float(effective),
+    }
+
+
+def _design_warnings(study: Study, options: StudyOptions) -> list[str]:
+    conditions = {
+        f"{study.strata.lonely:,} strata have only one unit. They were treated as lonely_units = "
+        f"{options.lonely_units!r} says.": study.strata.lonely,
+        f"The design has only {study.degrees_of_freedom} degrees of freedom, so its standard errors are rough.": (
+            study.degrees_of_freedom < _FEW_DEGREES
+        ),
+    }
+    return [message for message, holds in conditions.items() if holds]

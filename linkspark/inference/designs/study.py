@@ -1,0 +1,47 @@
+"""What is known of the study once the rows are weighted. It stays on the driver."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from linkspark.arrays import Array
+from linkspark.engine.bags import Bag
+from linkspark.engine.shard import Shard
+from linkspark.inference.designs.propensity import Propensity
+from linkspark.prepare.study.strata import Strata
+
+
+@dataclass(frozen=True)
+class Replicates:
+    scales: Array
+    """By replicate: what multiplies its squared deviation."""
+    around_mean: bool
+    """Whether deviations are from the replicates' mean, and not from the estimate."""
+    rank: int
+
+    def deviations(self, shifts: Array) -> Array:
+        """From each replicate's estimates, less the full sample's. The result's Gram matrix is the covariance."""
+        centre = shifts[self.scales > 0].mean(axis=0) if self.around_mean else 0.0
+        return np.sqrt(self.scales)[:, None] * (shifts - centre)
+
+
+@dataclass(frozen=True)
+class Study:
+    strata: Strata
+    is_clustered: bool
+    rows: int
+    """In the shards and in `other_rows`."""
+    mean_weight: float
+    """The mean analysis weight of the shards' rows."""
+    replicates: Replicates | None = None
+    propensity: Propensity | None = None
+    other_rows: Bag[Shard] | None = None
+    """Rows of the propensity model that are not in the shards. Their y says whether they were linked."""
+    summary: dict[str, Any] = field(default_factory=dict)
+    """For the model file: `survey_design` and `missed_links`, each None if not asked for. See docs/surveys.md."""
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return max(self.replicates.rank - 1 if self.replicates else self.strata.degrees_of_freedom, 1)

@@ -1,0 +1,179 @@
+"""Design-based variances of sums over rows. Fits and tables both get theirs here.
+
+`study.steps.weigh(prepared)` gives a `Study`, or None where there is no design and no `reweight_by`. From then on the
+shards have `analysis_weight`. A *kernel* takes a shard with rows, and gives `RowTerms`: each row's linearised part in
+some sums, with the analysis weight already in it. They may be sparse, with 100,000 columns.
+
+    variances(study, shards, kernel)      of each sum, as a vector
+    covariance(study, shards, kernel)     of all sums, as a matrix
+    covariances(...)                      of chosen pairs of named groups of columns
+    replicate_shifts(...)                 how far each sum moves in each replicate, to recompute ratios from
+
+Each takes one pass, and one shuffle if there are clusters. Each allows for strata, clusters or replicates, and for the
+estimation of the chance of being linked. Intervals take `study.degrees_of_freedom`.
+
+With t the totals of the nₕ units of stratum h, the variance is Σₕ nₕ/(nₕ − 1)·(Σ ttᵀ − (Σt)(Σt)ᵀ/nₕ). A unit with no
+row in the shards has t = 0, so rejected rows and rows outside a subpopulation count through nₕ alone.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from linkspark.arrays import Array, Matrix, cross, gram
+from linkspark.engine.shard import Shard
+from linkspark.engine.shard_set import ShardSet
+from linkspark.engine.stats import Stats, add
+from linkspark.inference.designs.clusters import Totals, by_cluster, group_sums
+from linkspark.inference.designs.propensity import Propensity
+from linkspark.inference.designs.study import Study
+
+
+class RowTerms(NamedTuple):
+    scores: Matrix
+    """A row for each row of the shard."""
+    weighted: Matrix | None = None
+    """The part that is proportional to the row's own analysis weight, if that is not all of it.
+
+    After unmixing it is the weight times the unmixed term, without the row's pull on its block's mean.
+    """
+    sums: Stats | None = None
+    """Anything else to be added up in the same pass."""
+
+
+Kernel: TypeAlias = Callable[[Shard], RowTerms]
+Pair: TypeAlias = tuple[str, str]
+Columns: TypeAlias = Mapping[str, slice]
+_ALL = "all"
+
+
+def variances(study: Study, shards: ShardSet, kernel: Kernel) -> Array:
+    return covariances(study, shards, kernel, {_ALL: slice(None)}, [(_ALL, _ALL)], diagonal=True)[0][_ALL, _ALL]
+
+
+def covariance(study: Study, shards: ShardSet, kernel: Kernel) -> Array:
+    return covariances(study, shards, kernel, {_ALL: slice(None)}, [(_ALL, _ALL)])[0][_ALL, _ALL]
+
+
+def covariances(
+    study: Study, shards: ShardSet, kernel: Kernel, columns: Columns, pairs: Sequence[Pair], diagonal: bool = False
+) -> tuple[dict[Pair, Array], Stats]:
+    """With the total of the kernel's `sums`."""
+    products = _Products(columns, pairs, diagonal)
+    if study.replicates:
+        shifts, sums = replicate_shifts(study, shards, kernel)
+        return products.of_scores(study.replicates.deviations(shifts), None), sums
+
+    strata, model = study.strata, study.propensity
+    rows = shards.bag.flat_map(partial(_fitted_rows, kernel, model))
+    others = study.other_rows.map(partial(_other_rows, model)) if study.other_rows and model else None
+    summed = partial(_unit_sums, products, strata.factors)
+    if study.is_clustered:
+        found = by_cluster(rows.union(others) if others else rows, study.rows, int(strata.units.sum())).sum(summed)
+    else:
+        found = add(rows.sum(summed), others.sum(summed) if others else {})
+    by_stratum = found["by_stratum"]
+    meat = add(found["products"], products.of(by_stratum["scores"], by_stratum.get("linkage"), -strata.centring))
+    if model:
+        return products.stacked(meat, model.leverage(found["sums"]["slope"])), found["sums"]["own"]
+    return meat["scores"], found["sums"]["own"]
+
+
+def replicate_shifts(study: Study, shards: ShardSet, kernel: Kernel) -> tuple[Array, Stats]:
+    """A row for each replicate, and the total of the kernel's `sums`. `study.replicates.deviations` scales them."""
+    model = study.propensity
+    found = shards.bag.sum(partial(_shifts, kernel, model))
+    if model is None:
+        return found["scores"], found["sums"]["own"]
+    others = study.other_rows
+    found = add(found, others.sum(partial(_other_shifts, model)) if others else {})
+    return found["scores"] + found["linkage"] @ model.leverage(found["sums"]["slope"]).T, found["sums"]["own"]
+
+
+def _fitted_rows(kernel: Kernel, model: Propensity | None, shard: Shard) -> Iterator[Totals]:
+    if not len(shard):
+        return
+    with np.errstate(all="ignore"):  # A fit that failed may overflow. Its variance is then NaN.
+        terms = kernel(shard.fresh())
+        sums: Stats = {"own": terms.sums or {}}
+        linkage = None
+        if model:
+            linkage = model.scores(shard, linked=1.0)
+            sums["slope"] = model.slope(shard, terms.scores if terms.weighted is None else terms.weighted)
+    yield Totals(shard.stratum, shard.cluster, terms.scores, linkage, sums)
+
+
+def _other_rows(model: Propensity, shard: Shard) -> Totals:
+    return Totals(shard.stratum, shard.cluster, None, model.scores(shard, shard.y), {})
+
+
+def _shifts(kernel: Kernel, model: Propensity | None, shard: Shard) -> Stats:
+    for rows in _fitted_rows(kernel, model, shard):
+        assert shard.replicates is not None
+        change = shard.replicates - 1
+        found = {"scores": cross(change, rows.scores), "sums": rows.sums}
+        return found | ({"linkage": cross(change, rows.linkage)} if model else {})
+    return {}
+
+
+def _other_shifts(model: Propensity, shard: Shard) -> Stats:
+    assert shard.replicates is not None
+    return {"linkage": cross(shard.replicates - 1, model.scores(shard, shard.y))}
+
+
+@dataclass(frozen=True)
+class _Products:
+    """The products that are wanted of the scores, and those with the propensity model's scores that they need."""
+
+    columns: Columns
+    pairs: Sequence[Pair]
+    diagonal: bool
+
+    def _product(self, left: Matrix, right: Matrix, weight: Array | None) -> Array:
+        if not self.diagonal:
+            return gram(left, weight) if left is right else cross(left, right, weight)
+        return (left * right).T @ (np.ones(left.shape[0]) if weight is None else weight)
+
+    def of_scores(self, scores: Matrix, weight: Array | None) -> dict[Pair, Array]:
+        groups = {name: scores[:, span] for name, span in self.columns.items()}
+        return {(a, b): self._product(groups[a], groups[b], weight) for a, b in self.pairs}
+
+    def of(self, scores: Matrix | None, linkage: Matrix | None, weight: Array) -> Stats:
+        found: Stats = {}
+        if scores is not None:
+            found["scores"] = self.of_scores(scores, weight)
+        if linkage is not None:
+            found["linkage"] = gram(linkage, weight)
+        if scores is not None and linkage is not None:
+            found["both"] = cross(scores, linkage, weight)
+        return found
+
+    def stacked(self, meat: Stats, leverage: Array) -> dict[Pair, Array]:
+        """Of s + Lg, for the propensity model's score g. That sum is dense, and so is never formed by row."""
+        shared = meat["both"] + leverage @ meat["linkage"] / 2
+
+        def added(a: str, b: str) -> Array:
+            return self._product(leverage[self.columns[a]].T, shared[self.columns[b]].T, None)
+
+        return {(a, b): meat["scores"][a, b] + added(a, b) + added(b, a).T for a, b in self.pairs}
+
+
+def _unit_sums(products: _Products, factors: Array, units: Totals) -> Stats:
+    assert units.stratum is not None
+    present, place = np.unique(units.stratum, return_inverse=True)
+
+    def by_stratum(values: Matrix) -> Matrix:
+        """Sparse, since a task may see few of very many strata."""
+        return group_sums(present, len(factors), sparse.csr_array(group_sums(place, len(present), values)))
+
+    parts = {"scores": units.scores, "linkage": units.linkage}
+    with np.errstate(all="ignore"):
+        return {
+            "products": products.of(units.scores, units.linkage, factors[units.stratum]),
+            "by_stratum": {name: by_stratum(values) for name, values in parts.items() if values is not None},
+            "sums": units.sums,
+        }

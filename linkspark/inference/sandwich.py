@@ -1,0 +1,133 @@
+"""The one sandwich, J⁻¹MJ⁻ᵀ with M = Σ ssᵀ over independent units, for all fits in one pass.
+
+The same pass gives Σ s₁s₂ᵀ for pairs of fits, and so the variance of their difference.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from linkspark.arrays import Array, Matrix, cross, dense, gram
+from linkspark.engine.shard import Shard
+from linkspark.engine.stats import Stats
+from linkspark.inference.fit import Fit
+from linkspark.inference.passes import Steps
+from linkspark.inference.problem import Estimator, over_rows
+
+
+@dataclass(frozen=True)
+class Point:
+    """As much of a fit as a task needs."""
+
+    estimator: Estimator
+    theta: Array
+    state: Any
+    stacked_slope: Array | None
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Point":
+        at = fit.solution.evaluation
+        return cls(fit.estimator, fit.solution.evaluated_at, at.state, at.stacked_slope)
+
+    def scores(self, shard: Shard) -> tuple[Matrix, Stats]:
+        scores, checks = self.estimator.scores_and_checks(self.theta, self.state, shard)
+        if self.estimator.stacked and self.stacked_slope is not None:
+            influence = self.estimator.stacked.influence(shard, self.estimator.problem.units(shard))
+            if influence is not None:
+                scores = dense(scores) + influence @ self.stacked_slope.T
+        return scores, checks
+
+
+@dataclass
+class Meat:
+    """The products of one shard's scores. Only those of fits that will be compared are held."""
+
+    references: list[str]
+    compared: list[str]
+    _held: dict[str, Matrix] = field(default_factory=dict)
+    _sums: Stats = field(default_factory=dict)
+
+    def add(self, name: str, scores: Matrix, checks: Stats) -> None:
+        self._sums[name] = {"meat": gram(scores), "units": scores.shape[0], "checks": checks}
+        if name in self.references or name in self.compared:
+            self._held[name] = scores
+
+    def sums(self) -> Stats:
+        for name, scores in self._held.items():
+            products = self._sums[name]["with"] = {}
+            for other in self.references:
+                if name in self._sums[other].get("with", {}):
+                    products[other] = self._sums[other]["with"][name].T
+                elif other != name:
+                    products[other] = cross(scores, self._held[other])
+        return self._sums
+
+
+def _meat(points: Mapping[str, Point], references: list[str], compared: list[str], shard: Shard) -> Stats:
+    meat = Meat(references, compared)
+    for name, point in points.items():
+        meat.add(name, *point.scores(shard))
+    return meat.sums()
+
+
+def add_covariances(
+    fits: Mapping[str, Fit], references: Collection[str] = (), compared: Collection[str] = ()
+) -> Steps[None]:
+    """Give each fit its covariance, and those `compared` their covariance with each of the `references`."""
+    points = {name: Point.of(fit) for name, fit in fits.items()}
+    present = [name for name in references if name in fits]
+    sums = yield from over_rows(partial(_meat, points, present, list(compared)))
+    set_covariances(fits, sums)
+
+
+def set_covariances(fits: Mapping[str, Fit], sums: Stats) -> None:
+    """From the sums of `Meat`. A fit that has its covariance already keeps it."""
+    for name, fit in fits.items():
+        if fit.covariance is None:
+            fit.units, fit.checks = sums[name]["units"], sums[name]["checks"]
+    for name, fit in fits.items():
+        if fit.covariance is None:
+            fit.covariance = _covariance(fit, sums[name]["meat"])
+            fit.details |= fit.estimator.details(fit.solution, fit.covariance)
+        for other, products in sums[name].get("with", {}).items():
+            fit.covariance_with[other] = _shared_covariance(fit, fits[other], products)
+
+
+def _covariance(fit: Fit, products: Array) -> Array:
+    meat = products * _small_sample_factor(fit) + outside_meat(fit, fit)
+    if (unseen := fit.solution.evaluation.extra_meat) is not None:
+        meat = meat + unseen
+    covariance = fit.bread @ meat @ fit.bread.T
+    return (covariance + covariance.T) / 2
+
+
+def _shared_covariance(fit: Fit, other: Fit, products: Array) -> Array:
+    d = len(fit.beta)
+    meat = products * np.sqrt(_small_sample_factor(fit) * _small_sample_factor(other)) + outside_meat(fit, other)
+    return fit.bread[:d] @ meat @ other.bread[:d].T
+
+
+def outside_meat(fit: Fit, other: Fit) -> Array | float:
+    stacked = fit.estimator.stacked
+    slope, other_slope = (one.solution.evaluation.stacked_slope for one in (fit, other))
+    if stacked is None or stacked is not other.estimator.stacked or slope is None or other_slope is None:
+        return 0.0
+    covariance = stacked.outside_covariance()
+    return 0.0 if covariance is None else slope @ covariance @ other_slope.T
+
+
+def _small_sample_factor(fit: Fit) -> float:
+    """Residuals are smaller than errors. The plain fit goes without, to agree with other software's HC0."""
+    return fit.units / max(fit.units - len(fit.beta), 1) if fit.estimator.corrects_sandwich() else 1.0
+
+
+def add_hidden_variance(fit: Fit, meat: Array) -> None:
+    """`meat` is on the scale of the plain score, which a likelihood divides by its dispersion."""
+    assert fit.covariance is not None
+    d, estimator = len(fit.beta), fit.estimator
+    bread = fit.bread[:d, :d] * estimator.search().metric[0, 0] / estimator.problem.metric[0, 0]
+    fit.rough_covariance = bread @ meat @ bread.T
+    fit.covariance[:d, :d] += fit.rough_covariance

@@ -1,0 +1,1 @@
+"""Linkages in which the link is the event."""

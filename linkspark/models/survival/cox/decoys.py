@@ -1,0 +1,145 @@
+"""Pairings of every covariate row of a pool with every response of that pool.
+
+A response acts on all its decoys, so for the sandwich these also give their terms by response.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from linkspark.arrays import Array, dense, ratio
+from linkspark.engine.segments import Segments
+from linkspark.engine.shard import Pool
+from linkspark.models.survival.cox.pairings import Pairing, Risk, Spells, Terms, Timeline, each_with_each
+
+
+class Carried(NamedTuple):
+    """By carrier: Σ weight·x, and Σ weight·r·x."""
+
+    plain: Array
+    by_risk: Array
+
+    @classmethod
+    def of(cls, pairing: Pairing) -> "Carried":
+        return cls(dense(pairing.carried(pairing.weight)), dense(pairing.carried(pairing.weight * pairing.r)))
+
+
+@dataclass(frozen=True)
+class WithinBlocks:
+    """For blocks that the shard holds whole. A carrier is the rows of one kind in one block."""
+
+    pairing: Pairing
+    runs: Segments
+    response: Array
+    """By pair of a carrier and a response: the shard's row that has the response."""
+
+    @classmethod
+    def of(
+        cls, rows: Pool, weight: Array, noise: Array, spells: Spells, blocks: Segments, timeline: Timeline, risk: Risk
+    ) -> "WithinBlocks":
+        kinds = len(timeline.grid.strata) * timeline.classes
+        carrier, block, kind = rows.blocks.index, np.arange(len(blocks)), np.zeros(len(blocks), np.int64)
+        if kinds > 1:
+            keys, carrier = np.unique(carrier * kinds + timeline.kinds(rows), return_inverse=True)
+            block, kind = np.divmod(keys, kinds)
+        runs, response = each_with_each(block, blocks)
+        marks = timeline.marks(spells.take(response), runs.spread(kind), runs.bounds, are_decoys=True)
+        return cls(Pairing(rows, weight, marks, risk, carrier, noise), runs, response)
+
+    def terms_by_response(self, terms: Terms, responses: int) -> Array:
+        marks, carried = self.pairing.marks, Carried.of(self.pairing)
+        marks_in_a_pair = marks.nnz // max(len(self.response), 1)
+        response, carrier = (np.repeat(index, marks_in_a_pair) for index in (self.response, self.runs.index))
+
+        def summed(factor: Array, index: Array, table: Array) -> Array:
+            return sparse.csr_array((marks.data * factor, (response, index)), (responses, len(table))) @ table
+
+        found = summed(carried.plain[carrier, 0], marks.indices, terms.level)
+        found += summed(carried.by_risk[carrier, 0], marks.indices, terms.per_risk)
+        if terms.x_level is not None and terms.x_per_risk is not None:
+            found += summed(terms.x_level[marks.indices], carrier, carried.plain)
+            found += summed(terms.x_per_risk[marks.indices], carrier, carried.by_risk)
+        return found
+
+
+def histogram(spells: Spells, timeline: Timeline) -> Array:
+    """The marks of some spells by knot, in no stratum. The second row has those with an event."""
+    knots = timeline.grid.knot_count
+    marks = (
+        np.bincount(spells.exit + knots * spells.counted_event, spells.weight, 2 * knots)
+        .reshape(2, knots)
+        .astype(float)
+    )
+    if spells.entry is not None:
+        marks[0] -= np.bincount(spells.entry, spells.weight, knots)
+    return marks
+
+
+def marks_of_every_kind(by_knot: Array, timeline: Timeline) -> sparse.csr_array:
+    """A `histogram` as the marks of carriers that are one kind each."""
+    grid = timeline.grid
+    next_knot = np.append(grid.cell_knots[1:], 0)
+    next_knot[grid.strata.bounds[1:] - 1] = grid.knot_count
+    before = np.pad(np.cumsum(by_knot, axis=1), [(0, 0), (1, 0)])
+    by_slot = (before[:, next_knot] - before[:, grid.cell_knots]).ravel()
+    slot = np.flatnonzero(by_slot)
+    kinds = (grid.strata.index[slot % len(grid)] + len(grid.strata) * np.arange(timeline.classes)[:, None]).ravel()
+    slot, shape = np.tile(slot, timeline.classes), (len(grid.strata) * timeline.classes, timeline.slots)
+    return sparse.csr_array((by_slot[slot], (kinds, timeline.ended(slot, kinds))), shape)
+
+
+@dataclass(frozen=True)
+class AcrossShards:
+    """For a pool that spans shards: a split block, or the whole file. A carrier is the pool's rows of one kind."""
+
+    name: str
+    pairings: list[Pairing]
+    """Of this shard's covariate rows with all of the pool's responses."""
+    spells: Spells
+    """This shard's responses, with their weights in the pool."""
+    histogram: Array
+    """Of all of the pool's responses."""
+    timeline: Timeline
+
+    def carried(self) -> Array:
+        """This shard's part."""
+        return np.sum([Carried.of(pairing) for pairing in self.pairings], axis=0)
+
+    def terms_by_response(self, terms: Terms, carried: Carried) -> tuple[Array, Array]:
+        """With their sum over all of the pool's responses. `carried` is the whole pool's."""
+        grid, spells = self.timeline.grid, self.spells
+        by_slot = reduce(np.add, (self._of_class(terms, carried, number) for number in range(self.timeline.classes)))
+        by_knot = np.concatenate([self._over_strata(half) for half in np.split(by_slot, 2)])
+        found = by_knot.take(spells.exit + grid.knot_count * spells.counted_event, axis=0)
+        if spells.entry is not None:
+            found -= by_knot.take(spells.entry, axis=0)
+        return found * spells.weight[:, None], self.histogram.ravel() @ by_knot
+
+    def _of_class(self, terms: Terms, carried: Carried, number: int) -> Array:
+        """By slot: what a response there does through the pool's rows of one class of risk."""
+        grid = self.timeline.grid
+        kinds = np.tile(grid.strata.index, 2) + number * len(grid.strata)
+        slots = self.timeline.ended(np.arange(self.timeline.slots), kinds)
+        plain, by_risk = (sums[kinds] for sums in carried)
+        found = terms.level[slots] * plain[:, :1] + terms.per_risk[slots] * by_risk[:, :1]
+        if terms.x_level is not None and terms.x_per_risk is not None:
+            found += plain * terms.x_level[slots, None] + by_risk * terms.x_per_risk[slots, None]
+        return found
+
+    def _over_strata(self, by_cell: Array) -> Array:
+        """By knot. Each stratum's values are a step function of the knot, so their sum has all of their steps."""
+        grid = self.timeline.grid
+        if len(grid.strata) == 1:
+            return by_cell
+        steps = np.diff(by_cell, axis=0, prepend=0.0)
+        steps[grid.strata.starts] = by_cell[grid.strata.starts]
+        adder = sparse.csc_array((np.ones(len(grid)), grid.cell_knots, np.arange(len(grid) + 1)))
+        return np.cumsum(adder @ steps, axis=0)
+
+
+def less_block_totals(terms: Array, weight: Array, blocks: Segments) -> Array:
+    """A pool's mean divides by the sum of its weights, so each response also takes back its share of the total."""
+    return terms - ratio(weight, blocks.spread(blocks.sum(weight)))[:, None] * blocks.spread(blocks.sum(terms))

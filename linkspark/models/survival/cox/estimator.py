@@ -1,0 +1,210 @@
+"""Cox's (1972) regression, on the file as it was linked or on any correction of it.
+
+β solves Σ over cells of (D − D₀·S/S₀) = 0, in the symbols of `risk_sets`. One pass gives those sums. The Jacobian is
+
+    Σ over rows of r·Λ·xxᵀ − Σ over cells of D₀·SSᵀ/S₀²,
+
+where Λ is the cumulative hazard over the row's spell, and so takes a second pass. Unmixing inside the sums follows Vo
+and co-authors (2024).
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from linkspark.arrays import Array, Matrix, gram
+from linkspark.engine.shard import Shard
+from linkspark.engine.stats import Stats
+from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution, solve
+from linkspark.inference.passes import Steps, one_pass
+from linkspark.inference.problem import Estimator
+from linkspark.inference.stacked import Stacked
+from linkspark.models.survival.cox.corrections import AsLinked, Correction, ForWrongPartners, Setting
+from linkspark.models.survival.cox.horizon import average_hazard, horizon_of
+from linkspark.models.survival.cox.pairings import Risk, Terms, Timeline
+from linkspark.models.survival.cox.risk_sets import Events, RiskSets, first_risk_sets, risk_sets
+
+_MANY_ROWS = 200_000
+"""From this size a corrected fit keeps its Jacobian while that stays close, and stops sooner."""
+_SAME_CURVATURE = 0.03
+"""The standard deviation of a change in η under which the Jacobian moves by about 1% at most."""
+_SAME_HORIZON, _MOST_HORIZONS = 0.1, 3
+"""The same for the horizon, and how often it is set again at most."""
+_LAST_STEP = 0.1
+"""Squared, in standard errors. It is still taken, with a Jacobian that leaves a hundredth of it."""
+
+
+@dataclass(frozen=True)
+class State:
+    """What the rows' scores need."""
+
+    setting: Setting
+    terms: Terms
+    sets: RiskSets
+    start: Array
+    average: Array
+    """The cumulative hazard under no model."""
+
+    def __getstate__(self) -> dict[str, object]:
+        """The rest stays on the driver."""
+        return {"setting": self.setting, "terms": self.terms}
+
+
+@dataclass(frozen=True)
+class Cox(Estimator):
+    """Its problem has no intercept, though the shards' first column is one."""
+
+    timeline: Timeline
+    correction: Correction
+    efron: bool
+    event_share: float
+    """Events over rows."""
+    column_means: Array
+    horizon_limit: float = np.inf
+    tolerance: float = TOLERANCE
+
+    @property
+    def stacked(self) -> Stacked | None:
+        return self.correction.stacked
+
+    @property
+    def is_plain(self) -> bool:
+        return isinstance(self.correction, AsLinked)
+
+    @property
+    def unit(self) -> float:
+        return self.problem.rows * self.event_share * self.problem.facts.weight
+
+    @property
+    def takes_short_cuts(self) -> bool:
+        return not self.is_plain and self.problem.rows >= _MANY_ROWS
+
+    def corrects_sandwich(self) -> bool:
+        return False
+
+    def search(self) -> Search:
+        rough = _LAST_STEP / (self.problem.rows * self.event_share) if self.takes_short_cuts else 0.0
+        search = super().search()  # A step takes two passes.
+        return replace(search, tolerance=max(self.tolerance, rough), max_passes=2 * search.max_passes)
+
+    def risk(self, beta: Array) -> Risk:
+        """Against a row at the columns' means."""
+        return Risk(np.append(-self.column_means @ beta, beta))
+
+    def evaluate(self, theta: Array) -> Steps[Evaluation]:
+        return self.evaluator()(theta)
+
+    def evaluator(self) -> Evaluate:
+        return _Evaluations(self).evaluate
+
+    def finish(self, solution: Solution) -> Steps[Solution]:
+        """A start that wrong links have weakened sets the horizon too late, so it is set again from the solution."""
+        for _ in range(_MOST_HORIZONS if np.isfinite(self.horizon_limit) else 0):
+            state = solution.evaluation.state
+            if solution.converged and self.moves_less(solution.theta - state.start, _SAME_HORIZON):
+                break
+            if solution.converged and not (
+                state.setting.timeline.horizon or horizon_of(state.sets, state.average, self.horizon_limit)
+            ):
+                break
+            again = yield from solve(_Evaluations(self, state).evaluate, solution.theta, self.search())
+            solution = replace(again, passes=again.passes + solution.passes)
+        return replace(solution, stopped_early=solution.stopped_early or self.takes_short_cuts)
+
+    def why_hopeless(self, solution: Solution) -> str | None:
+        sets = solution.evaluation.state.sets
+        if sets.noise_slope.any() and sets.are_small and not sets.setting.problem.thinned:
+            return "the strata are so small that corrected risk sets would bias it, however many there are"
+        return None
+
+    def moves_less(self, change: Array, deviation: float) -> bool:
+        """Whether a change in β moves η by less than this standard deviation."""
+        facts = self.problem.facts
+        return bool(change @ facts.centred_gram @ change < deviation**2 * facts.rows)
+
+    def _second_moments(self, setting: Setting, exposure: Array, terms: Terms | None, shard: Shard) -> Stats:
+        by_rows: dict[int, tuple[Matrix, Array]] = {}
+        for pairing in self.correction.pairings(setting, shard)[0]:
+            x, weight = pairing.rows.x, pairing.weight * pairing.r * pairing.marked(exposure)
+            by_rows[id(x)] = (x, weight + by_rows.get(id(x), (x, 0.0))[1])
+        sums: Stats = {"moments": sum(gram(x, weight) for x, weight in by_rows.values())}
+        if terms and len(shard):
+            sums["slope"] = self.correction.slope(setting, terms, shard)[1:]
+        return sums
+
+    def curvature(self, sets: RiskSets, factor: Array, terms: Terms | None = None) -> Steps[tuple[Array, Array | None]]:
+        """The Jacobian, with each cell counted `factor` times. With `terms`, also their slope in the rate."""
+        sums = yield from one_pass(partial(self._second_moments, sets.setting, sets.exposure(factor), terms))
+        return (sums["moments"] - sets.between(factor))[1:, 1:], sums.get("slope")
+
+    def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
+        setting = replace(state.setting, problem=self.problem)
+        by_row, units = self.correction.influence(setting, state.terms, shard)[:, 1:], self.problem.units(shard)
+        return by_row if len(units) == len(shard) else units.sum(by_row)
+
+    def weighted_scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
+        return self.correction.own_terms(state.setting, state.terms, shard)[:, 1:]
+
+    def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
+        sets, details = solution.evaluation.state.sets, self.correction.details()
+        if sets.setting.timeline.horizon and not self.problem.mean_weight:
+            within = sets.events.tied.sum() / (self.event_share * self.problem.rows)
+            details["events_past_horizon"] = round(1 - within, 3)
+        return details
+
+
+@dataclass
+class _Evaluations:
+    """It remembers what does not change from one evaluation to the next."""
+
+    cox: Cox
+    earlier: State | None = None
+    """At the solution under an earlier horizon."""
+    start: Array = field(default_factory=lambda: np.zeros(0))
+    average: Array = field(default_factory=lambda: np.zeros(0))
+    setting: Setting | None = None
+    events: Events | None = None
+    curved_at: Array | None = None
+    curvature: tuple[Array, Array | None] | None = None
+
+    def _first_sets(self, theta: Array) -> Steps[RiskSets]:
+        """The horizon is set where the iteration starts."""
+        cox, correction = self.cox, self.cox.correction
+        if self.earlier:
+            sets, self.average = self.earlier.sets, self.earlier.average
+        else:
+            sets = yield from first_risk_sets(correction, cox.problem, cox.timeline, cox.risk(theta), cox.efron)
+            self.average = average_hazard(sets)
+        horizon = horizon_of(sets, self.average, cox.horizon_limit)
+        if not (isinstance(correction, ForWrongPartners) and (horizon or self.earlier)):
+            return sets
+        timeline = replace(cox.timeline, horizon=horizon)
+        setting = Setting(cox.problem, timeline, correction.marked(sets.setting.known, timeline), cox.risk(theta))
+        return (yield from risk_sets(correction, setting, cox.efron))
+
+    def evaluate(self, theta: Array) -> Steps[Evaluation]:
+        cox, passes = self.cox, 1
+        if self.setting is None:
+            self.start = theta
+            sets = yield from self._first_sets(theta)
+        else:
+            sets = yield from risk_sets(
+                cox.correction, replace(self.setting, risk=cox.risk(theta)), cox.efron, self.events
+            )
+        self.setting, self.events, once = sets.setting, sets.events, np.ones(len(cox.timeline.grid))
+        terms = sets.score_terms(once)
+        if self.curvature is None or not self._is_near(theta):
+            needs_slope = cox.stacked and not cox.problem.thinned
+            self.curvature = yield from cox.curvature(sets, once, terms if needs_slope else None)
+            self.curved_at, passes = theta, 2
+        jacobian, slope = self.curvature
+        objective = -sets.log_likelihood() if cox.is_plain else None
+        found = Evaluation(sets.scores.sum(axis=0)[1:], jacobian, cox.unit, objective, passes=passes)
+        return replace(found, state=State(sets.setting, terms, sets, self.start, self.average), stacked_slope=slope)
+
+    def _is_near(self, theta: Array) -> bool:
+        if not self.cox.takes_short_cuts or self.curved_at is None:
+            return False
+        return self.cox.moves_less(theta - self.curved_at, _SAME_CURVATURE)

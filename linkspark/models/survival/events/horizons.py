@@ -1,0 +1,66 @@
+"""The time after which a person's follow-up is left out of a corrected survival model.
+
+Someone of high risk who is still unlinked late in follow-up has more likely been missed than survived. Unmixing cancels
+such people with negative weights, which leaves noise and next to no information. Where most have the event, the score
+then often has no root. So follow-up stops once the plain fit's survival has fallen to the missed rate, H = log(1/m).
+
+That is censoring by the covariates alone, and brings no bias under the model. Under a wrong model it moves the target
+a little. A large file would show that, and can bear more noise, so the limit grows with the number of events.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from linkspark.arrays import Array
+from linkspark.engine.shard import Shard
+from linkspark.linkage.events.rates import EventRates
+from linkspark.models.survival.cox.pairings import Risk, own_rows
+from linkspark.models.survival.cox.risk_sets import RiskSets
+from linkspark.models.survival.events.nodes import Nodes
+
+_SMALL_FILE = 2_000
+"""Events. Beyond them the limit grows as their fourth root, so that the noise still falls."""
+
+
+def horizon_details(rates: EventRates) -> dict[str, str]:
+    note = (
+        "It leaves out a person's follow-up once their predicted survival is so low that no link more likely means a "
+        "missed event."
+    )
+    return {"note": note} if rates.missed.any() else {}
+
+
+def hazard_limits(rates: EventRates, shard: Shard) -> Array:
+    """By row: the cumulative hazard at which follow-up stops. There is none where no event is missed."""
+    with np.errstate(divide="ignore"):
+        limits = -np.log(rates.missed) * max(rates.linked.sum() / _SMALL_FILE, 1.0) ** 0.25
+    return limits[rates.group_of(shard)]
+
+
+def weibull_horizons(theta: Array, shard: Shard, entry: Array, limits: Array) -> Array:
+    """The t at which (tᵏ − entryᵏ)·exp(−k·η) reaches the limit."""
+    shape = np.exp(-theta[-1])
+    with np.errstate(divide="ignore"):
+        return np.exp(np.logaddexp(shape * np.log(entry), np.log(limits) + shape * shard.predictor(theta[:-1])) / shape)
+
+
+@dataclass(frozen=True)
+class CoxHorizons:
+    risk: Risk
+    nodes: Nodes
+    cumulative: Array
+    """By node: the baseline hazard, summed over the earlier strata too, so that it can be searched."""
+
+    @classmethod
+    def of(cls, plain: RiskSets) -> "CoxHorizons":
+        nodes = Nodes.of(plain.setting.timeline.grid)
+        return cls(plain.setting.risk, nodes, np.cumsum(plain.hazard)[nodes.cells])
+
+    def times(self, shard: Shard, limits: Array) -> Array:
+        """By row. Infinite for those whose hazard never reaches their limit."""
+        assert shard.baseline is not None
+        at_entry = self.cumulative[self.nodes.at(shard.baseline, shard.entry_knot)]
+        node = np.searchsorted(self.cumulative, at_entry + limits / self.risk.of(own_rows(shard)), side="right")
+        is_reached = node < self.nodes.grid.strata.bounds[1:][shard.baseline]
+        return np.where(is_reached, self.nodes.times.take(node, mode="clip"), np.inf)

@@ -1,0 +1,1 @@
+"""The mixture likelihood of a follow-up."""

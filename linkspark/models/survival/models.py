@@ -1,0 +1,147 @@
+"""The plans of a survival family's plain and corrected fits. The workbench's own starts only judge the rate."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from linkspark.arrays import Array
+from linkspark.engine.shard import Shard
+from linkspark.engine.shard_set import ShardSet
+from linkspark.families.family import Family
+from linkspark.inference.fit import solve_near
+from linkspark.inference.newton import Solution
+from linkspark.inference.passes import run, together
+from linkspark.inference.problem import Estimator, Problem, over_rows
+from linkspark.linkage.rate_estimate import RateEstimate
+from linkspark.methods.starts import Starts
+from linkspark.models.survival.cox.corrections import AsLinked, Correction, ForWrongPartners
+from linkspark.models.survival.cox.estimator import Cox
+from linkspark.models.survival.cox.horizon import limit_at
+from linkspark.models.survival.cox.pairings import Timeline
+from linkspark.models.survival.weibull.estimator import NOISE_LIMITS, PlainWeibull, UnmixedWeibull, squared_exposure
+from linkspark.prepare.follow_up import FollowUp
+
+_MOST_STRATA_ON_SAMPLE = 50
+"""The sample holds a large block whole, and pairs each of its responses with each of its strata."""
+_NEARBY = 8
+"""Newton steps. A root that takes more is about to vanish."""
+
+
+@dataclass
+class SurvivalModel(ABC):
+    family: Family
+    follow_up: FollowUp
+    starts: Starts
+    efron: bool = True
+
+    @abstractmethod
+    def plain(self, view: Callable[[Shard], Shard] | None = None) -> Estimator:
+        """`view` may set some weights to zero."""
+
+    @abstractmethod
+    def unmixed(self, rate: RateEstimate, shards: ShardSet) -> Estimator:
+        """`shards` are those to which it will be fitted."""
+
+    @property
+    @abstractmethod
+    def first_guess(self) -> Array: ...
+
+    @property
+    def event_share(self) -> float:
+        return self.follow_up.events / self.starts.first.facts.rows
+
+    @cached_property
+    def naive(self) -> Solution:
+        """On the sample if there is one, and else exact."""
+        return run(self.starts.rough_shards, self.starts.roughly(self.plain(), self.first_guess))
+
+    @property
+    def can_unmix_on_sample(self) -> bool:
+        return len(self.follow_up.baselines) <= _MOST_STRATA_ON_SAMPLE
+
+
+@dataclass
+class CoxModel(SurvivalModel):
+    @cached_property
+    def problem(self) -> Problem:
+        """Without the intercept, and with the information at β = 0."""
+        first = self.starts.first
+        facts = first.facts.with_columns(np.arange(1, first.columns))
+        information = facts.centred_gram * self.event_share * facts.weight
+        return replace(first, family=self.family, facts=facts, information=information)
+
+    @property
+    def first_guess(self) -> Array:
+        return np.zeros(self.problem.columns)
+
+    def corrected(self, correction: Correction) -> Cox:
+        grid, facts = self.follow_up.grid, self.problem.facts
+        # Events that a sampled grid has brought together are not tied, and Efron's rule nearly parts them again.
+        efron = self.efron or not grid.is_exact
+        timeline, means = Timeline(grid, is_packed=True), facts.gram[-1, :-2] / facts.rows
+        return Cox(self.problem, timeline, correction, efron, self.event_share, means)
+
+    def plain(self, view: Callable[[Shard], Shard] | None = None) -> Estimator:
+        return self.corrected(AsLinked(view))
+
+    def unmixed(self, rate: RateEstimate, shards: ShardSet) -> Estimator:
+        # After a late entry, having lived long says nothing against a link.
+        limit = np.inf if self.follow_up.has_entry else limit_at(rate.share, self.follow_up.events)
+        return replace(self.corrected(ForWrongPartners(rate)), horizon_limit=limit)
+
+
+@dataclass
+class WeibullModel(SurvivalModel):
+    def _problem(self, shape: float) -> Problem:
+        first = self.starts.first
+        information = first.facts.gram[:-2, :-2] * self.event_share * first.facts.weight * shape**2
+        return replace(first, family=self.family, information=information)
+
+    @property
+    def problem(self) -> Problem:
+        """With the information at the plain fit's scale."""
+        return self._problem(np.exp(-self.naive.theta[-1]))
+
+    @property
+    def first_guess(self) -> Array:
+        """The coefficients that come nearest to giving every row the file's own constant hazard."""
+        gram, log_mean = self.starts.first.facts.gram, np.log(self.follow_up.time_at_risk / self.follow_up.events)
+        target, scale = log_mean * gram[:-2, -1] - gram[:-2, -2], np.sqrt(np.diag(gram)[:-2])
+        return np.append(np.linalg.solve(gram[:-2, :-2] / np.outer(scale, scale), target / scale) / scale, 0.0)
+
+    def plain(self, view: Callable[[Shard], Shard] | None = None) -> Estimator:
+        return PlainWeibull(self._problem(1.0), np.log(self.follow_up.latest), self.event_share, AsLinked(view))
+
+    @cached_property
+    def log_unit(self) -> float:
+        """The log of the time whose tᵏ is the root mean square of the spells' changes in tᵏ."""
+        shape, latest = np.exp(-self.naive.theta[-1]), np.log(self.follow_up.latest)
+        sums = run(self.starts.rough_shards, over_rows(partial(squared_exposure, shape, latest)))
+        return float(latest + np.log(sums["squares"] / sums["weight"]) / (2 * shape))
+
+    def unmixed(self, rate: RateEstimate, shards: ShardSet) -> Estimator:
+        """With the loosest limit on a row's noise under which a root lies near."""
+        for limit in NOISE_LIMITS:
+            estimator = UnmixedWeibull(self.problem, self.log_unit, self.event_share, rate, limit)
+            if rate.share <= 0 or self._has_root_nearby(estimator, shards):
+                return estimator
+        return replace(estimator, noise_limit=NOISE_LIMITS[0])
+
+    def _has_root_nearby(self, estimator: UnmixedWeibull, shards: ShardSet) -> bool:
+        problem, start = self.problem, self.naive.theta
+        if shards is self.starts.shards:  # The sample has no candidate pairs.
+            problem, shards = self.starts.on_sample(problem), self.starts.rough_shards
+        steps = solve_near(replace(estimator, problem=replace(problem, max_passes=_NEARBY)), start, start)
+        found = run(shards, together({0: steps}))[0]
+        if not (isinstance(found, Solution) and found.converged):
+            return False
+        # A root of the clean file's score is a maximum.
+        curvatures = np.linalg.eigvals(np.linalg.solve(estimator.search().metric, found.evaluation.jacobian))
+        return bool(curvatures.real.min() > 0)
+
+
+MODELS: dict[str, type[SurvivalModel]] = {"cox": CoxModel, "weibull": WeibullModel}
+"""By family."""

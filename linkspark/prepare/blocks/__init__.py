@@ -1,0 +1,1 @@
+"""From checked rows to buckets of whole blocks."""

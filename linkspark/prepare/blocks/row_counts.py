@@ -1,0 +1,182 @@
+"""Counting the shuffled rows, and stopping on what cannot be fitted."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from linkspark.engine.bags import Bag
+from linkspark.engine.stats import Largest, Stats
+from linkspark.errors import InputError
+from linkspark.prepare import roles
+from linkspark.prepare.blocks.bucket import BLOCK_DROPPED, Bucket, Grouping, surplus_links
+from linkspark.prepare.blocks.surplus import rows_not_in_register
+from linkspark.prepare.columns.checking import IMPOSSIBLE
+from linkspark.prepare.packing import UNEVEN_RATE
+
+Groups = Bag[tuple[int, list[pa.Table]]]
+_LevelCounter = Callable[[pa.Table], Stats]
+_SAMPLE_ROWS = 200
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """The rows with the smallest hashes, which are the same however the file is cut."""
+
+    rows: pa.Table
+
+    @classmethod
+    def of(cls, table: pa.Table) -> "_Sample":
+        hashes = table[roles.ROW_HASH].to_numpy()
+        last = min(_SAMPLE_ROWS, len(table)) - 1
+        # Filtering first spares Arrow from joining all the chunks.
+        few = table.filter(hashes <= np.partition(hashes, last)[last])
+        return cls(few.take(np.argsort(few[roles.ROW_HASH].to_numpy())[:_SAMPLE_ROWS]))
+
+    def __add__(self, other: "_Sample") -> "_Sample":
+        return _Sample.of(pa.concat_tables([self.rows, other.rows], promote_options="default"))
+
+
+@dataclass(frozen=True)
+class RowCounts:
+    grouping: Grouping
+    rows_used: int
+    drops: dict[str, int]
+    register_drops: dict[str, int]
+    sample: pa.Table
+    without_candidates: int
+    """Linked rows whose block has no row in the register."""
+    unmatched: int
+    """Rows of the register whose block has no linked row."""
+    surplus_links: int
+    """Links beyond the register's rows, summed over blocks. At least so many share a row with another link."""
+    levels: Stats
+
+
+def count_faults(table: pa.Table) -> dict[str, int]:
+    found = pc.value_counts(table[roles.FAULT].drop_null())
+    return dict(zip(*(part.to_pylist() for part in found.flatten()), strict=True))
+
+
+def _count(
+    grouping: Grouping, pool: bool, count_levels: _LevelCounter | None, group: tuple[int, list[pa.Table]]
+) -> Stats:
+    bucket = Bucket(grouping, group[1])
+    faults = bucket.table.select([roles.FAULT])
+    found: Stats = {
+        "used": int(bucket.used.sum()),
+        "drops": count_faults(faults.filter(~bucket.in_register)) | {BLOCK_DROPPED: int(bucket.dropped.sum())},
+        "register_drops": count_faults(faults.filter(bucket.in_register)),
+        "split": _split_counts(bucket),
+    }
+    if found["used"]:
+        used = bucket.used_rows()
+        found |= {"sample": _Sample.of(used), "levels": count_levels(used) if count_levels else {}}
+    if pool:
+        whole = bucket.block_split < 0
+        found["register"] = _against_register({kind: count[whole] for kind, count in bucket.counts.items()})
+    return found
+
+
+def _split_counts(bucket: Bucket) -> Stats:
+    inside = bucket.split >= 0
+    if not inside.any():
+        return {}
+    size = bucket.split.max() + 1
+    counts = {kind: np.bincount(bucket.split[rows & inside], minlength=size) for kind, rows in bucket.kinds.items()}
+    present = np.flatnonzero(counts["linked"] + counts["register"])
+    found: Stats = {int(block): {kind: int(count[block]) for kind, count in counts.items()} for block in present}
+    if roles.RATE in bucket.table.column_names:
+        rows = bucket.kinds["open"] & inside
+        rates, ends = bucket.table[roles.RATE].to_numpy()[rows], np.full((size, 2), -np.inf)
+        np.maximum.at(ends, bucket.split[rows], np.column_stack([rates, -rates]))
+        for block in found:
+            found[block]["rate_ends"] = Largest(ends[block])
+    return found
+
+
+def _against_register(counts: Stats) -> Stats:
+    surplus = surplus_links(counts)
+    # Safe matches take their rows out of the pool, unless rows are shared.
+    absent = (counts["open"] > 0) & (counts["pool"] <= counts["safe"] * (surplus == 0))
+    return {
+        "absent_blocks": int(np.sum(absent)),
+        "absent_rows": int(np.sum(counts["open"] * absent)),
+        "short_blocks": int(np.sum(surplus > 0)),
+        "short_rows": int(np.sum((counts["linked"] + counts["register"]) * (surplus > 0))),
+        "surplus": int(np.sum(surplus)),
+        "unmatched": int(np.sum(counts["register"] * (counts["linked"] == 0))),
+    }
+
+
+def count_rows(
+    groups: Groups,
+    grouping: Grouping,
+    missing: str,
+    pool: str | None,
+    covariates: Sequence[str] = (),
+    count_levels: _LevelCounter | None = None,
+) -> RowCounts:
+    """`covariates` are the columns by which a linked row is recognised in the register.
+
+    `count_levels` is summed over the rows that are used, which spares the design a scan of its own.
+    """
+    found = groups.sum(partial(_count, grouping, bool(pool), count_levels))
+    grouping = replace(grouping, split_counts=found["split"])
+    if grouping.drop_block and any(counts["rejected"] for counts in found["split"].values()):
+        found = groups.sum(partial(_count, grouping, bool(pool), count_levels))
+    drops = {reason: rows for reason, rows in sorted(found["drops"].items()) if rows}
+    register_drops = dict(sorted(found["register_drops"].items()))
+    refuse_faults(drops, missing)
+    refuse_faults(register_drops, missing, " of the register")
+    if not found["used"]:
+        raise InputError(f"No rows are left to fit. Rejected: {_listed(drops)}.")
+    if any(counts.get("rate_ends", Largest(np.zeros(2))).value.sum() > 1e-9 for counts in found["split"].values()):
+        raise InputError(UNEVEN_RATE)
+
+    parts = [found.get("register", {}), *(map(_against_register, found["split"].values()) if pool else [])]
+    register = {name: sum(part.get(name, 0) for part in parts) for name in _against_register(_NO_ROWS)}
+    if pool == "register" and register["absent_rows"]:
+        raise InputError(
+            f"{register['absent_rows']:,} linked rows are in {register['absent_blocks']:,} blocks that are absent "
+            "from the register. It must hold every linked row, with the same blocking values."
+        )
+    if pool == "register" and register["short_blocks"]:
+        lacking = rows_not_in_register(groups, grouping, covariates, register["short_rows"])
+        if lacking:
+            raise InputError(
+                f"{register['short_blocks']:,} blocks have more linked rows than the register has rows, and it has "
+                f"no row with the covariates of {lacking:,} of them. "
+                "It must hold the linked rows as well as the others."
+            )
+    sample = found["sample"].rows
+    return RowCounts(
+        grouping,
+        found["used"],
+        drops,
+        register_drops,
+        sample,
+        register["absent_rows"],
+        register["unmatched"],
+        register["surplus"],
+        found["levels"],
+    )
+
+
+_NO_ROWS = dict.fromkeys(("open", "safe", "pool", "register", "linked"), 0)
+
+
+def refuse_faults(faults: dict[str, int], missing: str, where: str = "") -> None:
+    for reason, rows in faults.items():
+        if reason.startswith(IMPOSSIBLE):
+            rule = reason.removeprefix(IMPOSSIBLE)
+            raise InputError(f"{rule[0].upper()}{rule[1:]}, but is not in {rows:,} rows{where}.")
+    if faults and missing == "error":
+        raise InputError(f"Some rows{where} cannot be used, and missing is 'error': {_listed(faults)}.")
+
+
+def _listed(faults: dict[str, int]) -> str:
+    return "; ".join(f"{reason} ({rows:,} rows)" for reason, rows in faults.items())

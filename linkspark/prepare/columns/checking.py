@@ -1,0 +1,193 @@
+"""Row checks: a source's table becomes typed columns, and each unusable row gets its reason."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from linkspark.arrays import Array
+from linkspark.families.family import Family
+from linkspark.formula.formula import Formula
+from linkspark.formula.learning import count_levels
+from linkspark.formula.response import Response
+from linkspark.prepare import roles
+from linkspark.prepare.blocks.hashing import row_hashes
+from linkspark.prepare.columns.conversion import Conversion
+from linkspark.prepare.follow_up import follow_up_faults
+from linkspark.read.values import FOOTER, is_null
+
+IMPOSSIBLE = "impossible: "
+"""Starts the faults that stop the job instead of rejecting a row."""
+FOOTER_FAULT = "a note or a total below the data"
+_LEVEL_SAMPLE = 20_000
+"""Rows in which an id that is used as a category shows, before any expensive work."""
+
+Fault = tuple[str, Array]
+"""A reason, and the rows that have it. A row is rejected for the first of its faults."""
+
+
+@dataclass(frozen=True)
+class RowChecks:
+    conversions: Sequence[Conversion]
+    formulas: Sequence[Formula] = ()
+    """The model's own first. Its offsets and its trials become the columns of those roles."""
+    family: Family | None = None
+    """Absent for a file without responses."""
+    trials: float | None = None
+    generated_id: bool = False
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(conversion.request.column for conversion in self.conversions))
+
+    def __call__(self, raw: pa.Table) -> pa.Table:
+        table, faults = self._converted(raw)
+        self._refuse_many_levels(table)
+
+        # Formulas are computed on sound rows only, since a null would turn a column into objects.
+        sound = np.ones(len(table), bool)
+        for _, rows in faults:
+            sound &= ~rows
+        sound_rows = table if sound.all() else table.filter(sound)
+        for role, compute in self._computed_roles().items():
+            numbers = compute(sound_rows) if len(sound_rows) else np.zeros(0)
+            sound_rows = sound_rows.append_column(role, pa.array(numbers))
+            table = table.append_column(role, pa.array(_placed(numbers, sound, np.nan)))
+        if len(sound_rows):
+            faults += [(reason, _placed(rows, sound, False)) for reason, rows in self._value_faults(sound_rows)]
+        return table.append_column(roles.FAULT, _first_fault(faults, len(table)))
+
+    def _converted(self, raw: pa.Table) -> tuple[pa.Table, list[Fault]]:
+        columns, faults = {}, []
+        if (first := raw[self.columns[0]]).type == pa.string():
+            footer = np.asarray(pc.equal(first, FOOTER).fill_null(False))
+            faults += [(FOOTER_FAULT, footer)] if footer.any() else []
+        for conversion in self.conversions:
+            column, found = conversion(raw)
+            if conversion.request.if_safe is not None and conversion.is_number:
+                # Safe matches may lack a number that only doubtful links need, such as a linkage score.
+                excused = self._safe_matches(raw) & np.isnan(column.to_numpy(zero_copy_only=False))
+                column = pc.if_else(excused, conversion.request.if_safe, column)
+                found = iter([(fault, rows & ~excused) for fault, rows in found])
+            columns[conversion.request.target] = column
+            faults += [(f"{fault}: {conversion.request.column}", rows) for fault, rows in found]
+        if self.generated_id:
+            columns[roles.ID] = raw[roles.ID]
+        if self.trials is not None:
+            columns[roles.TRIALS] = np.full(len(raw), self.trials)
+        return pa.table(columns), faults
+
+    def _safe_matches(self, raw: pa.Table) -> Array:
+        safe = np.zeros(len(raw), bool)
+        for conversion in self.conversions:
+            if conversion.request.target in (roles.SAFE, roles.VALIDATION):
+                safe |= conversion(raw)[0].to_numpy(zero_copy_only=False) == 1
+        return safe
+
+    def _refuse_many_levels(self, table: pa.Table) -> None:
+        labels = {conversion.request.target for conversion in self.conversions if not conversion.is_number}
+        factors = [factor for formula in self.formulas for factor in formula.factors.values()]
+        count_levels([factor for factor in factors if factor.column in labels], {}, table.slice(0, _LEVEL_SAMPLE))
+
+    @property
+    def _response(self) -> Response | None:
+        return self.formulas[0].response if self.family else None
+
+    def _computed_roles(self) -> dict[str, Callable[[pa.Table], Array]]:
+        computed: dict[str, Callable[[pa.Table], Array]] = {}
+        if self.formulas and self.formulas[0].offsets:
+            computed[roles.OFFSET] = self.formulas[0].offset
+        if self._response and self._response.has_trials:
+            computed[roles.TRIALS] = self._response.trials
+        return computed
+
+    def _value_faults(self, table: pa.Table) -> Iterator[Fault]:
+        for formula in self.formulas:
+            yield from formula.undefined(table, response=bool(self.family))
+        for conversion in self.conversions:
+            role, column = conversion.request.target, conversion.request.column
+            if role in _RULES:
+                rule, is_broken = _RULES[role]
+                numbers = table[role].to_numpy()
+                yield f"{IMPOSSIBLE}column {column!r} must be {rule}", is_broken(numbers)
+                if role in (roles.WEIGHT, roles.TRIALS):
+                    yield f"zero: {column}", numbers == 0
+        if self.family and self._response:
+            yield from _response_faults(self._response, self.family, table)
+
+
+def _response_faults(response: Response, family: Family, table: pa.Table) -> Iterator[Fault]:
+    if response.is_survival:
+        for fault, stops, rows in follow_up_faults(response, family.allows_time_zero, table):
+            yield f"{IMPOSSIBLE}{fault}" if stops else fault, rows
+        return
+    must = f"{IMPOSSIBLE}the response {response.name!r} must"
+    values = response.values(table)
+    trials = table[roles.TRIALS].to_numpy() if roles.TRIALS in table.column_names else np.ones(len(table))
+    if response.levels:
+        yield f"{must} be one of the two levels that the linked file has", np.isnan(values)
+    if response.has_trials:
+        broken = (values < 0) | (values > trials) | _not_a_count(trials)
+        yield f"{must} be two counts of zero or more, the successes and the failures", broken
+        yield f"zero: {response.name}", trials == 0
+    with np.errstate(all="ignore"):
+        y = values / trials
+    yield f"{must} be {family.support} for the {family.name} family", ~family.allows(y)
+
+
+def _not_a_count(numbers: Array) -> Array:
+    return (numbers < 0) | (numbers != np.floor(numbers))
+
+
+def _not_a_flag(numbers: Array) -> Array:
+    return (numbers != 0) & (numbers != 1) & ~np.isnan(numbers)
+
+
+_RULES = {
+    roles.WEIGHT: ("zero or more, as weights", lambda w: w < 0),
+    roles.TRIALS: ("whole numbers of zero or more, as trials", _not_a_count),
+    roles.RATE: ("at least 0 and below 1, as a mismatch rate", lambda rate: (rate < 0) | (rate >= 1)),
+    roles.MISSED_RATE: ("at least 0 and below 1, as missed_rate", lambda rate: (rate < 0) | (rate >= 1)),
+    roles.FALSE_LINK_RATE: ("at least 0 and below 1, as false_link_rate", lambda rate: (rate < 0) | (rate >= 1)),
+    roles.PROBABILITY: ("from 0 to 1, as probabilities", lambda p: (p < 0) | (p > 1)),
+    roles.LINK_PROBABILITY: ("from 0 to 1, as probabilities", lambda p: (p < 0) | (p > 1)),
+    roles.AUDIT: ("true, false or empty", _not_a_flag),
+    roles.SAFE: ("true or false", _not_a_flag),
+    roles.VALIDATION: ("true or false", _not_a_flag),
+}
+
+
+def _placed(values: Array, chosen: Array, elsewhere: float | bool) -> Array:
+    """From a value for each chosen row to one for every row."""
+    if len(values) == len(chosen):
+        return values
+    placed = np.full(len(chosen), elsewhere)
+    placed[chosen] = values
+    return placed
+
+
+def _first_fault(faults: list[Fault], rows: int) -> pa.Array:
+    faults = [(reason, chosen) for reason, chosen in faults if chosen.any()]
+    if not faults:
+        return pa.nulls(rows, pa.string())
+    first = np.full(rows, -1)
+    for position, (_, chosen) in reversed(list(enumerate(faults))):
+        first[chosen] = position
+    return pa.array([reason for reason, _ in faults]).take(pa.array(first, mask=first < 0))
+
+
+def without_fault(table: pa.Table) -> Array:
+    return is_null(table[roles.FAULT])
+
+
+def with_row_hash(columns: Sequence[str], table: pa.Table) -> pa.Table:
+    return table.append_column(roles.ROW_HASH, pa.array(row_hashes(table, columns)))
+
+
+def flag(table: pa.Table, name: str) -> Array:
+    """A true/false column, false where it is missing or absent."""
+    if name not in table.column_names:
+        return np.zeros(len(table), bool)
+    return np.asarray(table[name].cast(pa.float64()).to_numpy() == 1)

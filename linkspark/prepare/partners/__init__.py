@@ -1,0 +1,1 @@
+"""Who a link's wrong partners may be: candidates, neighbours and decoys."""

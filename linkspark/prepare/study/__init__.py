@@ -1,0 +1,1 @@
+"""The columns of a survey design, and the rows that were not linked."""

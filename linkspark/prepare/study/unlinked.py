@@ -1,0 +1,149 @@
+"""The whole sample under `reweight_by`: the linked rows, and those without a response or only in the register."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from linkspark.arrays import Array
+from linkspark.engine.bags import TABLE_ROWS, Bag
+from linkspark.engine.segments import Segments
+from linkspark.engine.stats import Stats
+from linkspark.errors import InputError
+from linkspark.prepare import roles
+from linkspark.prepare.blocks.hashing import row_hashes
+from linkspark.prepare.blocks.meeting import Met, if_any, meet
+from linkspark.prepare.blocks.row_counts import count_faults, refuse_faults
+from linkspark.prepare.blocks.surplus import rounded
+from linkspark.prepare.columns.checking import FOOTER_FAULT, IMPOSSIBLE, flag, without_fault
+from linkspark.prepare.columns.typed_source import TypedSource
+from linkspark.prepare.study.columns import PREDICTOR, StudyColumns, has_fault, lacks
+
+LINKED, IN_FIT = "§linked", "§in_fit"
+_FINGERPRINT = "§fingerprint"
+
+ResponseColumns = Mapping[str, str]
+"""The file's name for each column of the response, by the formula's."""
+
+
+@dataclass(frozen=True)
+class WholeSample:
+    tables: Bag[pa.Table]
+    """The study's columns, with LINKED and IN_FIT. Linked rows that lack a predictor are rejected, and not here."""
+    linked: int
+    unlinked: int
+    without_response: int
+    """The input's rows that were set aside as unlinked."""
+
+
+def has_no_response(response: ResponseColumns, table: pa.Table) -> Array:
+    """A response that is there but cannot be read still shows that the row was linked."""
+    empty = np.zeros(len(table), bool)
+    for target, column in response.items():
+        unreadable = has_fault(table, f"not a number: {column}") | has_fault(table, f"not finite: {column}")
+        empty |= lacks(table, target) & ~unreadable
+    return empty & ~has_fault(table, FOOTER_FAULT)
+
+
+def linked_only(response: ResponseColumns, table: pa.Table) -> list[pa.Table]:
+    return if_any(table.filter(~has_no_response(response, table)))
+
+
+def whole_sample(
+    rows: Bag[pa.Table],
+    response: ResponseColumns,
+    targets: list[str],
+    columns: StudyColumns,
+    register: TypedSource | None,
+) -> WholeSample:
+    """`rows` are the input's checked rows, and `targets` the columns that every sampled row has."""
+    own = rows.flat_map(partial(_sampled_rows, response, targets)).keep()
+    counts = own.sum(_count)
+    if register is None:
+        _refuse_holes(counts, "")
+        return WholeSample(own, counts["linked"], counts["unlinked"], counts["unlinked"])
+
+    registered = register.checked().map(columns.marked).map(partial(_register_rows, targets))
+    linked = own.flat_map(lambda table: if_any(table.filter(flag(table, LINKED)))).map(partial(_fingerprinted, targets))
+    buckets = -(-register.prescan.rows // TABLE_ROWS)
+    met = meet(_FINGERPRINT, buckets, linked, registered.map(partial(_fingerprinted, targets))).keep()
+    tables = met.flat_map(_linked_and_the_rest).keep()
+    whole = tables.sum(_count)
+    _refuse_holes(whole, " of the register")
+    if strangers := met.sum(_count_strangers)["rows"]:
+        raise InputError(
+            f"{strangers:,} linked rows have no row in the register with the same reweight_by and design columns. "
+            "It must hold the linked rows as well as the others."
+        )
+    met.release()
+    own.release()
+    return WholeSample(tables, whole["linked"], whole["unlinked"], counts["unlinked"])
+
+
+def _predictors(table: pa.Table) -> list[str]:
+    return [name for name in table.column_names if name.startswith(PREDICTOR)]
+
+
+def _flagged(table: pa.Table, targets: list[str], linked: Array, in_fit: Array) -> pa.Table:
+    chosen = table.select([*targets, roles.FAULT])
+    return chosen.append_column(LINKED, pa.array(linked)).append_column(IN_FIT, pa.array(in_fit))
+
+
+def _sampled_rows(response: ResponseColumns, targets: list[str], table: pa.Table) -> list[pa.Table]:
+    linked = ~has_no_response(response, table)
+    left_out = has_fault(table, FOOTER_FAULT)
+    for name in _predictors(table):
+        left_out = left_out | (linked & lacks(table, name))
+    return if_any(_flagged(table, targets, linked, linked & without_fault(table)).filter(~left_out))
+
+
+def _register_rows(targets: list[str], table: pa.Table) -> pa.Table:
+    nobody = np.zeros(len(table), bool)
+    return _flagged(table, targets, nobody, nobody).filter(~has_fault(table, FOOTER_FAULT))
+
+
+def _fingerprinted(targets: list[str], table: pa.Table) -> pa.Table:
+    """Rows that agree in these columns are alike to the model of being linked, so no id is needed."""
+    values = pa.table([np.zeros(len(table)), *(rounded(table[name]) for name in targets)], ["", *targets])
+    return table.append_column(_FINGERPRINT, pa.array(row_hashes(values, targets).view(np.int64)))
+
+
+def _linked_and_the_rest(met: Met) -> list[pa.Table]:
+    """Of each set of like rows in the register, as many are dropped as were linked."""
+    linked, register = met
+    if linked is None or register is None:
+        return [table for table in met if table is not None]
+    register = register.sort_by(_FINGERPRINT)
+    prints, taken = register[_FINGERPRINT].to_numpy(), np.sort(linked[_FINGERPRINT].to_numpy())
+    alike = Segments.of_runs(prints)
+    place = np.arange(len(prints)) - alike.spread(alike.starts)
+    links = np.searchsorted(taken, prints, side="right") - np.searchsorted(taken, prints)
+    return [linked, *if_any(register.filter(place >= links))]
+
+
+def _count_strangers(met: Met) -> Stats:
+    linked, register = (np.zeros(0) if table is None else table[_FINGERPRINT].to_numpy() for table in met)
+    return {"rows": int(np.sum(~np.isin(linked, register)))}
+
+
+def _count(table: pa.Table) -> Stats:
+    linked = flag(table, LINKED)
+    return {
+        "linked": int(linked.sum()),
+        "unlinked": int((~linked).sum()),
+        "impossible": {reason: rows for reason, rows in count_faults(table).items() if reason.startswith(IMPOSSIBLE)},
+        "lacking": {name.removeprefix(PREDICTOR): int(lacks(table, name).sum()) for name in _predictors(table)},
+    }
+
+
+def _refuse_holes(counts: Stats, where: str) -> None:
+    refuse_faults(counts["impossible"], "drop", where)
+    for name, rows in counts["lacking"].items():
+        if rows:
+            raise InputError(
+                f"Column {name!r} (reweight_by) is missing in {rows:,} of the {counts['unlinked']:,} unlinked rows"
+                f"{where}. A predictor of being linked must be known whether or not the row was linked. Leave it "
+                "out, or fill it in, as with a level 'unknown'."
+            )

@@ -1,0 +1,140 @@
+"""Whether a fit may impute, and from which parameters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from linkspark.advice import wording
+from linkspark.advice.steps import Advice
+from linkspark.advice.whole_model import is_binary
+from linkspark.inference.fit import Fit
+from linkspark.linkage.mismatch import FromRateColumn, Uniform
+from linkspark.linkage.rate_estimate import RateEstimate
+from linkspark.methods.likelihood.estimator import Likelihood
+from linkspark.methods.likelihood.priors import Known
+from linkspark.methods.method import Assumes
+from linkspark.methods.table import METHODS, REFERENCE
+from linkspark.models.survival.mixture.estimator import SurvivalMixture
+from linkspark.records.imputation.parameters import ParameterPosterior, Parameters, rate_parameters
+from linkspark.records.imputation.survival import SurvivalParameters
+
+_FEW_STRAYS = 0.01
+"""Of the wrong links."""
+_EVIDENT, _BEYOND_CHANCE = 4.0, 2.0
+"""Standard errors of a likelihood's own rate: from zero, as the recommendation asks, and up to its upper limit."""
+_NEXT_TO_NONE = 0.02
+_STEP = 1e-5
+_INSTEAD = (
+    f"Given the rate, {REFERENCE} and linkspark.table need no distribution, and can fit the later analysis directly."
+)
+_GIVE_THE_RATE = "Say what you know of the linkage, by mismatch_rate, audit or agree_on, and fit again."
+
+
+@dataclass(frozen=True)
+class Offer:
+    """With neither a refusal nor a posterior, the file is clean, and every imputation is the file itself."""
+
+    refusal: str | None = None
+    method: str | None = None
+    posterior: ParameterPosterior | None = None
+
+
+def offer_of(advice: Advice, link_is_event: bool) -> Offer:
+    if link_is_event:
+        return Offer(
+            "Where the link is the event, no permutation restores a missed or a false one. Fit the later analysis "
+            "with missed_rate and false_link_rate too."
+        )
+    known, name, bench = advice.known, advice.recommendation.trusted_likelihood, advice.suite.bench
+    rate = advice.recommendation.rate or (known.rate if known else None)
+    if known and known.is_given and rate and not rate.share:
+        return Offer()
+    if bench.linkage.has_pairs or bench.linkage.stray_share or (rate and rate.stray_share > _FEW_STRAYS):
+        return Offer(
+            "With strays or candidate pairs, a row's true response need not be in its block, so no permutation of "
+            f"the block can restore it. {_INSTEAD}"
+        )
+    fit = advice.suite.usable(name)
+    if not (known and fit and isinstance(fit.estimator, Likelihood | SurvivalMixture)):
+        return Offer(_why_no_likelihood(advice))
+    if rate is None:
+        share, error = fit.details.get("mismatch_rate", np.nan), fit.details.get("mismatch_rate_se", np.nan)
+        if is_binary(bench) or not share > _EVIDENT * error:
+            is_clean = known.looks_clean or known.upper_bound <= wording.NEXT_TO_NONE
+            if is_clean or share + _BEYOND_CHANCE * error < _NEXT_TO_NONE:
+                return Offer(method=name)
+            return Offer(f"The responses show no wrong links clearly, but cannot rule them out. {_GIVE_THE_RATE}")
+    posterior = (
+        _survival_posterior(advice, fit, fit.estimator)
+        if isinstance(fit.estimator, SurvivalMixture)
+        else _posterior(advice, fit, fit.estimator)
+    )
+    if posterior is None:
+        return Offer("A column of rates cannot be combined with match_formula here. Fit again with one of them.")
+    if not np.isfinite(posterior.covariance).all():
+        return Offer(f"The file does not determine the rate or the dispersion of {name}. {_GIVE_THE_RATE}")
+    return Offer(None, name, posterior)
+
+
+def _posterior(advice: Advice, fit: Fit, likelihood: Likelihood) -> ParameterPosterior | None:
+    assert fit.covariance is not None
+    prior, first, rate = likelihood.prior, len(fit.beta) + 1, advice.recommendation.rate
+    family, gamma = likelihood.family_at(fit.solution.theta), fit.solution.theta[first:]
+    without_rate = fit.covariance[:first, :first]
+    if rate and rate.mismatch.rate.by_link:  # It says more of each link than the likelihood's own rate does.
+        shift_error = _log_odds_error(rate)
+        estimate = Parameters(family, fit.beta, rate.mismatch.rate, (0.0,))
+        return ParameterPosterior(estimate, linalg.block_diag(without_rate, shift_error**2))
+    if isinstance(prior, Known):
+        stated, rates = advice.suite.bench.linkage.stated_rate, prior.facts.rates
+        given = Uniform(stated) if isinstance(stated, float) else FromRateColumn()
+        audited = tuple(rates) if len(gamma) > 1 and rates is not None else ()
+        estimate = Parameters(family, fit.beta, given, tuple(gamma) or (0.0,), audited)
+        return ParameterPosterior(estimate, fit.covariance if len(gamma) else linalg.block_diag(without_rate, 0.0))
+    if (own := prior.rate_at(gamma)) is None:
+        return None
+    nudged = [rate_parameters(prior.rate_at(gamma + step)) for step in _STEP * np.eye(len(gamma))]
+    slopes = linalg.block_diag(np.eye(first), (np.array(nudged) - rate_parameters(own)).T / _STEP)
+    return ParameterPosterior(Parameters(family, fit.beta, own), slopes @ fit.covariance @ slopes.T)
+
+
+def _log_odds_error(rate: RateEstimate) -> float:
+    return rate.std_error / max(rate.share * (1 - rate.share), 1e-9)
+
+
+def _survival_posterior(advice: Advice, fit: Fit, mixture: SurvivalMixture) -> ParameterPosterior:
+    bench, theta, size = advice.suite.bench, fit.solution.theta, mixture.hazards.size
+    assert fit.covariance is not None and bench.survival
+    covariance = fit.covariance[: len(theta), : len(theta)]
+    if mixture.rate:
+        covariance = linalg.block_diag(covariance, _log_odds_error(mixture.rate) ** 2)
+    without_dispersion = np.insert(np.insert(covariance, size, 0.0, axis=0), size, 0.0, axis=1)
+    rate, strata = mixture.mismatch_at(theta).rate, tuple(bench.survival.follow_up.baselines.labels or ())
+    estimate = SurvivalParameters(bench.family, theta[:size], rate, (0.0,), hazards=mixture.hazards, strata=strata)
+    return ParameterPosterior(estimate, without_dispersion)
+
+
+def _why_no_likelihood(advice: Advice) -> str:
+    suite, known, bench = advice.suite, advice.known, advice.suite.bench
+    likelihoods = [name for name, method in METHODS.items() if method.assumes is Assumes.DISTRIBUTION]
+    likelihoods = [name for name in likelihoods if METHODS[name].fits_survival or not bench.survival]
+    tried = [name for name in likelihoods if name in advice.shown]
+    if known and not known.at_risk.with_mates:
+        return "No row has a block-mate, so no link can be wrong. Analyse the file as it is."
+    if bench.study:
+        return f"No likelihood is fitted under a survey design or reweight_by. {_INSTEAD}"
+    if not tried:
+        return f"No likelihood was fitted. Fit again with {' or '.join(likelihoods)} among the methods."
+    usable = {name: fit for name in tried if (fit := suite.usable(name))}
+    if not usable:
+        return f"No likelihood converged: see the warnings of {' and '.join(tried)}. {_INSTEAD}"
+    if is_binary(bench) and not (known and known.blocks.mates_are_unrelated):
+        return (
+            "A binary response has no distribution to check, so its likelihood is trusted only with blocks whose "
+            f"members are unrelated. {_INSTEAD}"
+        )
+    name, fit = min(usable.items(), key=lambda entry: METHODS[entry[0]].preference)
+    why = METHODS[name].objection(fit, bench) or "its coefficients differ from those of a fit that assumes less"
+    remedy = "" if bench.survival else "Try another family, a transformed response or a richer formula. "
+    return f"The checks rejected {name}: {why}. Draws from it would be wrong. {remedy}{_INSTEAD}"

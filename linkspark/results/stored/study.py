@@ -1,0 +1,40 @@
+"""What the model file holds of a survey design and of missed links."""
+
+from typing import Any
+
+from linkspark.advice.steps import Advice
+from linkspark.methods.table import left_out_by_design
+from linkspark.methods.workbench import Workbench
+from linkspark.results.stored.model_file import plain_json
+from linkspark.settings import Settings
+
+
+def _left_out(bench: Workbench, settings: Settings) -> dict[str, str]:
+    reasons = left_out_by_design(bench.linkage)
+    return {name: reason for name, reason in reasons.items() if name in (settings.methods or reasons)}
+
+
+def study_keys(bench: Workbench, settings: Settings) -> dict[str, Any]:
+    left_out = {"left_out": _left_out(bench, settings)} if bench.study or bench.linkage.events else {}
+    return (plain_json(bench.study.summary) if bench.study else {}) | left_out
+
+
+def study_warnings(advice: Advice, settings: Settings) -> list[str]:
+    bench = advice.suite.bench
+    refused = _left_out(bench, settings) if settings.methods else {}
+    left_out = [f"The method {name} was left out: {reason}." for name, reason in refused.items()]
+    if bench.study is None:
+        return left_out
+    columns, freedom = bench.problem.columns, bench.study.degrees_of_freedom
+    conditions = {
+        f"The model has {columns:,} columns, and the design only {freedom:,} degrees of freedom. Each standard error "
+        "stands, but no joint test of more coefficients than that can be made.": columns > freedom,
+        "The records judge every link by the subpopulation's model, which may not suit the rows outside it.": (
+            settings.subpopulation and settings.records and not settings.link_is_event
+        ),
+    }
+    return [
+        *bench.study.warnings,
+        *left_out,
+        *(message for message, holds in conditions.items() if holds),
+    ]
