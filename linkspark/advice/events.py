@@ -68,7 +68,7 @@ def event_rates(bench: Workbench) -> tuple[EventRates, list[str]]:
     """With warnings. Raises `InputError` if they contradict the data."""
     stated, is_rate = bench.linkage.events, bench.family.name in OF_RATES
     assert stated
-    has_exposure = is_rate and bool(bench.facts.gram[-2, -2])
+    has_exposure = is_rate and bool(bench.facts.offset_squares)
     rates, warnings = learn_event_rates(bench.prepared.shards, stated, reader(bench), may_be_counts=is_rate)
     return rates, warnings + event_wording.cautions(rates, has_exposure, bench.linkage.has_blocks)
 
@@ -116,7 +116,7 @@ def _review(suite: Suite, terms: Sequence[str]) -> None:
 def _runaway_terms(fit: Fit, plain: Fit, terms: Sequence[str]) -> list[str]:
     """Where the unmixed events of some rows add up to less than zero, the objective falls without end."""
     facts = fit.estimator.problem.facts
-    scale = np.where(facts.indicators, 1.0, np.sqrt(np.diag(facts.gram)[:-2] / facts.rows))
+    scale = np.where(facts.indicators, 1.0, np.sqrt(np.diag(facts.x_gram) / facts.rows))
     moves = np.abs(fit.beta - plain.beta) * scale
     if fit.solution.converged or not moves.max() > _RUNAWAY:
         return []

@@ -40,7 +40,7 @@ def separated_terms(fit: Fit, terms: Sequence[str]) -> list[str]:
     """Under separation the objective levels off while Newton's steps stay long."""
     problem, solution = fit.estimator.problem, fit.solution
     step = (solution.theta - solution.evaluated_at)[: problem.columns]
-    gram = problem.facts.gram[:-2, :-2]
+    gram = problem.facts.x_gram
     if not problem.family.edges or solution.stopped_early or not step @ gram @ step > STILL_MOVING:
         return []
     effect = np.abs(step) * np.where(problem.facts.indicators, 1.0, np.sqrt(np.diag(gram) / problem.rows))

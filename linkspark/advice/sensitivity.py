@@ -89,7 +89,7 @@ def _short_of_separation(bench: Workbench) -> float:
     plain = bench.starts.naive_problem
     if not plain.family.edges:
         return np.inf
-    gram = plain.facts.gram[:-2, :-2]
+    gram = plain.facts.x_gram
     least_information = np.min(np.diag(plain.information) / np.diag(gram)) / plain.family.scale
     return float(_WELL_WITHIN * STILL_MOVING * least_information / plain.rows)
 

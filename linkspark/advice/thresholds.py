@@ -35,8 +35,8 @@ class Threshold:
 
 
 def _probability(shard: Shard) -> Array:
-    assert shard.link_probability is not None
-    return np.where(shard.safe, 1.0, shard.link_probability)
+    assert shard.evidence.link_probability is not None
+    return np.where(shard.safe, 1.0, shard.evidence.link_probability)
 
 
 def _from(lowest: float, shard: Shard) -> Shard:

@@ -1,7 +1,7 @@
 """A shard: NumPy arrays for some whole blocks, or for one part of a block too large for a task."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from linkspark.arrays import Array, Matrix, stacked, take_rows
+from linkspark.engine.row_fields import EventColumns, Evidence, Sampling, Spell
 from linkspark.engine.segments import Segments
 
-_BY_ROW = ("x", "y", "weight", "offset", "trials", "match", "safe", "validation", "draw")
-_KNOWN_OF_LINKS = ("link_probability", "audit", "agreement", "missed_rate", "false_link_rate", "follow_up_end")
-_OF_STUDY = ("survey_weight", "analysis_weight", "stratum", "cluster", "replicates", "link_predictors")
-_OF_FOLLOW_UP = ("time", "event", "entry", "exit_knot", "entry_knot", "baseline", "curve")
-_ALL_BY_ROW = _BY_ROW + _KNOWN_OF_LINKS + _OF_STUDY + _OF_FOLLOW_UP
-_BY_POOL_ROW = ("x", "offset", "weight", "is_linked", "baseline", "curve")
+_BY_ROW = ("x", "y", "weight", "offset", "trials", "safe", "draw", "analysis_weight", "baseline", "curve")
+_ROW_FIELDS = ("evidence", "event_columns", "sampling", "follow_up")
+_BY_POOL_ROW = ("x", "offset", "weight", "is_linked", "baseline", "curve", "analysis_weight")
 _BY_BLOCK = ("size", "lost", "unknown", "rate")
 
 
@@ -33,9 +31,50 @@ class Pool:
     baseline: Array | None = None
     curve: Array | None = None
     """These two are as in a shard."""
+    analysis_weight: Array | None = None
+    """If the pool's file has the design's columns. Otherwise a decoy has the weight of the link that it stands for."""
 
     def predictor(self, beta: Array) -> Array:
         return self.x @ beta + self.offset
+
+
+@dataclass(frozen=True)
+class Decoys:
+    """Pairs of records, joined as wrong links would be and written out, for columns that came from both files."""
+
+    rows: "Shard"
+    """One for each pair, packed as any row is. Its blocks mean nothing."""
+    link: Array
+    """The shard's row whose wrong link it stands for. −1 for a pair that is here only for the sake of its partner."""
+    partner: Array
+    """The shard's row that lends it the other record, or −1 if that is not in the shard."""
+    share: Array
+    """Its chance among its link's decoys. No link is its own decoy."""
+    group: Array
+    """Numbered from 0: the rows that lend each other their records, such as a block's."""
+
+    def take(self, new_row: Array) -> "Decoys":
+        """`new_row` is each row's new number, or −1 if it goes."""
+        link, partner = (np.append(new_row, -1)[rows] for rows in (self.link, self.partner))
+        kept = (link >= 0) | ((self.link < 0) & (partner >= 0))
+        group = np.unique(self.group[kept], return_inverse=True)[1]
+        return Decoys(self.rows.take(kept), link[kept], partner[kept], self.share[kept], group)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Decoys"], rows: Sequence[int]) -> "Decoys":
+        """`rows` are the lengths of their shards."""
+
+        def renumbered(numbers: list[Array], counts: Sequence[int]) -> Array:
+            firsts = np.cumsum([0, *counts[:-1]])
+            return np.concatenate([np.where(n < 0, -1, n + first) for n, first in zip(numbers, firsts, strict=True)])
+
+        return cls(
+            joined([part.rows for part in parts]),
+            renumbered([part.link for part in parts], rows),
+            renumbered([part.partner for part in parts], rows),
+            np.concatenate([part.share for part in parts]),
+            renumbered([part.group for part in parts], [part.group.max(initial=-1) + 1 for part in parts]),
+        )
 
 
 @dataclass(frozen=True)
@@ -64,56 +103,41 @@ class Shard:
     trials: Array | None = None
     rate: Array | None = None
     """By block: the known mismatch rate."""
-    match: Array | None = None
-    """Predictors of a correct link."""
-    validation: Array | None = None
-    link_probability: Array | None = None
-    """The linker's chance that the row's link is right."""
-    audit: Array | None = None
-    """1 where the link was checked and right, 0 where it was wrong, and NaN where it was not checked."""
-    agreement: Array | None = None
-    """Two columns of codes for each pair of `agree_on`, with −1 for a missing value."""
-    missed_rate: Array | None = None
-    """Where a link is the event. Like the next two, it is there only if its setting names a column."""
-    false_link_rate: Array | None = None
-    follow_up_end: Array | None = None
-    """NaN where it is empty."""
-    survey_weight: Array | None = None
-    """It stays with the covariates. Like the next two, it is there under any design, and under `reweight_by`."""
     analysis_weight: Array | None = None
     """The survey weight over the chance of being linked, and zero outside the subpopulation."""
-    stratum: Array | None = None
-    """Its number."""
-    cluster: Array | None = None
-    """Two 64-bit words that identify it."""
-    replicates: Array | None = None
-    """A column for each replicate: its weight over the survey weight."""
-    link_predictors: Matrix | None = None
-    """Predictors of being linked at all."""
-    time: Array | None = None
-    """For a survival model: when follow-up ended. It travels with the response, as the next four do."""
-    event: Array | None = None
-    entry: Array | None = None
-    exit_knot: Array | None = None
-    entry_knot: Array | None = None
-    """The places of `time` and `entry` in the file's `TimeGrid`."""
+    evidence: Evidence = field(default_factory=Evidence)
+    event_columns: EventColumns = field(default_factory=EventColumns)
+    sampling: Sampling = field(default_factory=Sampling)
+    follow_up: Spell | None = None
+    """For a survival model, which reads it as `spell`."""
     baseline: Array | None = None
     """The number of the row's stratum in the formula. It stays with the covariates, as the next does."""
     curve: Array | None = None
     """The number of the group in whose survival curve it is."""
     other_pool: Pool | None = None
     """The pool, where it is not the shard's own rows: those of the register, or each row's candidates."""
+    decoys: dict[str, Decoys] = field(default_factory=dict)
+    """By the kind of wrong partner. They are written out only where block sums cannot stand for them."""
     labels: pa.Table | None = None
     """The id first, then the blocking columns and the report's grouping column. Absent without records."""
 
     def __len__(self) -> int:
         return len(self.y)
 
+    @property
+    def spell(self) -> Spell:
+        assert self.follow_up
+        return self.follow_up
+
     @cached_property
+    def base(self) -> Pool:
+        """Its own base records."""
+        ones = np.ones(len(self))
+        return Pool(self.x, self.offset, ones, self.blocks, None, self.baseline, self.curve, self.analysis_weight)
+
+    @property
     def pool(self) -> Pool:
-        return self.other_pool or Pool(
-            self.x, self.offset, np.ones(len(self)), self.blocks, None, self.baseline, self.curve
-        )
+        return self.other_pool or self.base
 
     @property
     def complete(self) -> Array:
@@ -137,19 +161,24 @@ class Shard:
         rows = np.flatnonzero(chosen)
         counts = np.bincount(self.blocks.index[rows], minlength=len(self.blocks))
         kept = counts > 0
-        changes: dict[str, Any] = {}
-        for names, index in ((_ALL_BY_ROW, rows), (_BY_BLOCK, np.flatnonzero(kept))):
+        changes: dict[str, Any] = {n: getattr(self, n).take(rows) for n in _ROW_FIELDS if getattr(self, n)}
+        for names, index in ((_BY_ROW, rows), (_BY_BLOCK, np.flatnonzero(kept))):
             changes |= {n: take_rows(getattr(self, n), index) for n in names if getattr(self, n) is not None}
         if pool := self.other_pool:
             members = np.flatnonzero(pool.blocks.spread(kept))
             blocks = Segments.of_sizes(pool.blocks.sizes[kept])
             taken = {n: take_rows(getattr(pool, n), members) for n in _BY_POOL_ROW if getattr(pool, n) is not None}
             changes["other_pool"] = Pool(blocks=blocks, **taken)
+        if self.decoys:
+            new_row = np.full(len(self), -1)
+            new_row[rows] = np.arange(len(rows))
+            changes["decoys"] = {kind: some.take(new_row) for kind, some in self.decoys.items()}
         return replace(self, blocks=Segments.of_sizes(counts[kept]), labels=None, **changes)
 
     def with_columns(self, columns: Array) -> "Shard":
         pool = self.other_pool and replace(self.other_pool, x=self.other_pool.x[:, columns])
-        return replace(self, x=self.x[:, columns], other_pool=pool)
+        decoys = {kind: replace(some, rows=some.rows.with_columns(columns)) for kind, some in self.decoys.items()}
+        return replace(self, x=self.x[:, columns], other_pool=pool, decoys=decoys)
 
 
 def is_nearly_known(size: Array, unknown: Array) -> Array:
@@ -160,8 +189,11 @@ def is_nearly_known(size: Array, unknown: Array) -> Array:
 def joined(shards: Sequence[Shard]) -> Shard:
     """Shards of whole blocks as one, without labels."""
     first = shards[0]
-    names = [name for name in _ALL_BY_ROW + _BY_BLOCK if getattr(first, name) is not None]
+    names = [name for name in _BY_ROW + _BY_BLOCK if getattr(first, name) is not None]
     changes = {name: stacked([getattr(shard, name) for shard in shards]) for name in names}
+    changes |= {n: one.joined([getattr(s, n) for s in shards]) for n in _ROW_FIELDS if (one := getattr(first, n))}
+    lengths = [len(shard) for shard in shards]
+    changes["decoys"] = {kind: Decoys.joined([s.decoys[kind] for s in shards], lengths) for kind in first.decoys}
     if first.other_pool:
         pools = [shard.pool for shard in shards]
         names = [name for name in _BY_POOL_ROW if getattr(first.other_pool, name) is not None]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -12,8 +12,9 @@ from linkspark.engine.local import LocalEngine
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 
-Kernel: TypeAlias = Callable[[Shard], Stats]
-"""A pure function of a shard, with its parameters already bound."""
+T = TypeVar("T")
+Kernel: TypeAlias = Callable[[Shard], Any]
+"""A pure function from a shard to additive statistics, with its parameters already bound."""
 
 PassHook: TypeAlias = Callable[[Sequence[Kernel], Callable[[], list[Stats]]], list[Stats]]
 """Given a pass's kernels and a way to run it, returns its sums. It may log, store or replay them."""
@@ -36,7 +37,7 @@ class ShardSet:
         """Shards held in this process."""
         return cls(LocalEngine().spread(shards))
 
-    def sum_all(self, kernels: Sequence[Kernel]) -> list[Stats]:
+    def sum_all(self, kernels: Sequence[Kernel]) -> list[Any]:
         """One pass, shared by the kernels."""
 
         def run() -> list[Stats]:
@@ -45,5 +46,5 @@ class ShardSet:
 
         return self.hook(kernels, run) if self.hook else run()
 
-    def sum(self, kernel: Kernel) -> Stats:
+    def sum(self, kernel: Callable[[Shard], T]) -> T:
         return self.sum_all([kernel])[0]

@@ -19,7 +19,7 @@ import numpy as np
 
 from linkspark.arrays import Array, dense, ratio, side_by_side
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats, add, total
+from linkspark.engine.stats import Stats, add, scaled, total
 from linkspark.errors import EstimationError
 from linkspark.inference.fit import Fit, fit_from, solve_exactly, succeeded
 from linkspark.inference.newton import Evaluation, NearEnough, Solution, newton_step, solve
@@ -118,13 +118,9 @@ def _extremes(plain: Problem, inverse: Array, beta: Array, shard: Shard) -> Arra
     return (np.square(pull, out=pull) @ (remainder**2).astype(x.dtype)).astype(np.float64)
 
 
-def _scaled(sums: Stats, factor: float) -> Stats:
-    return {key: _scaled(value, factor) if isinstance(value, dict) else factor * value for key, value in sums.items()}
-
-
 def _carried(on_file: Stats, before: list[Stats], after: list[Stats], share: float) -> Stats:
     """The file's sums, changed as those of the sample's parts were."""
-    return add(on_file, _scaled(add(total(after), _scaled(total(before), -1.0)), 1 / share))
+    return add(on_file, scaled(add(total(after), scaled(total(before), -1.0)), 1 / share))
 
 
 def _loading(estimator: Anchorable, at: Evaluation, columns: int) -> Array:
@@ -150,7 +146,7 @@ class _Model:
         return self.sample.rows / self.anchor.estimator.problem.facts.rows
 
     def _evaluation(self, theta: Array, sums: Stats, share: float = 1.0) -> Evaluation:
-        return self.anchor.estimator.evaluation_of(theta, self.anchor.fixed_sums, _scaled(sums, 1 / share))
+        return self.anchor.estimator.evaluation_of(theta, self.anchor.fixed_sums, scaled(sums, 1 / share))
 
     @cached_property
     def at_anchor(self) -> Evaluation:
@@ -300,7 +296,7 @@ def _candidate(model: _Model, step: _Step, unseen: float) -> _Candidate | None:
     variance = np.diag(covariance)
     if not (variance[free] > 0).all():
         return None
-    gram = problem.facts.gram[:d, :d] if problem.family.edges else None
+    gram = problem.facts.x_gram if problem.family.edges else None
     enough = NearEnough(np.sqrt(variance), _NEWTON_SHARE * allowed.estimates, gram)
     enough = replace(enough, step_before=enough.size(theta - anchor.theta))
     solution = model.solved(theta, step.on_parts, enough)

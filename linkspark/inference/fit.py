@@ -71,7 +71,7 @@ def solve_near(estimator: Estimator, start: Array, anchor: Array, tolerance: flo
     """On a part of the file, where a rare category may be absent or separated. A weak ridge holds it."""
     problem, search, evaluate = estimator.problem, estimator.search(), estimator.evaluator()
     # About a fifth of one row's information, at a value of the column that a rare dummy also reaches.
-    moments = np.diag(problem.facts.gram)[:-2] / problem.facts.rows
+    moments = np.diag(problem.facts.x_gram) / problem.facts.rows
     ridge = np.zeros(len(start))
     ridge[: len(moments)] = 0.2 * np.diag(search.metric)[: len(moments)] / problem.rows
     ridge[: len(moments)] /= np.where(problem.facts.indicators, moments, 1.0)

@@ -22,7 +22,7 @@ FEW_ROWS = 10
 
 def fewest_rows(problem: Problem, level_rows: Iterable[list[int]]) -> float:
     """In any level. `level_rows` are each category's rows by level. A dummy that the user made counts too."""
-    ones = problem.facts.gram[-1, :-2][problem.facts.indicators]
+    ones = problem.facts.x_sums[problem.facts.indicators]
     others = problem.facts.rows - ones
     return float(min([np.inf, *map(min, level_rows), *ones, *others[others > 0]]))
 
@@ -40,5 +40,5 @@ def _hidden(problem: Problem, inverse: Array, beta: Array, shard: Shard) -> Stat
 
 def hidden_variance(shards: ShardSet, problem: Problem, beta: Array) -> Array:
     """The variance of the plain score that the residuals do not show."""
-    inverse = np.linalg.inv(problem.facts.gram[:-2, :-2])
+    inverse = np.linalg.inv(problem.facts.x_gram)
     return run(shards, over_rows(partial(_hidden, problem, inverse, beta)))["meat"]

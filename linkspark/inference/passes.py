@@ -11,15 +11,14 @@ import numpy as np
 
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import Kernel, ShardSet
-from linkspark.engine.stats import Stats
 from linkspark.errors import EstimationError
 
 T = TypeVar("T")
 U = TypeVar("U")
-Steps: TypeAlias = Generator[list[Kernel], list[Stats], T]
+Steps: TypeAlias = Generator[list[Kernel], list[Any], T]
 
 
-def one_pass(kernel: Kernel) -> Steps[Stats]:
+def one_pass(kernel: Callable[[Shard], T]) -> Steps[T]:
     (sums,) = yield [kernel]
     return sums
 

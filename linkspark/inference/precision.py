@@ -20,7 +20,7 @@ _WIDEST_SCALE = 1e10
 def single_precision_will_do(plain: Problem) -> bool:
     """`plain` has the plain fit's information and dispersion."""
     diagonal = np.diag(plain.information)
-    scales = np.array([*diagonal / plain.rows, *np.diag(plain.facts.gram)[:-2] / plain.rows, plain.family.scale])
+    scales = np.array([*diagonal / plain.rows, *np.diag(plain.facts.x_gram) / plain.rows, plain.family.scale])
     if not (np.abs(np.log(scales)) < np.log(_WIDEST_SCALE)).all():
         return False
     return bool(np.linalg.cond(plain.information / np.sqrt(np.outer(diagonal, diagonal))) < _LARGEST_CONDITION)

@@ -1,6 +1,7 @@
 """What every estimator knows of the file, and what every estimator must provide."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -13,7 +14,7 @@ from linkspark.engine.shard_set import Kernel
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
 from linkspark.inference.newton import Evaluate, Evaluation, Search, Solution
-from linkspark.inference.passes import Steps, one_pass
+from linkspark.inference.passes import Steps, T, one_pass
 from linkspark.inference.points import Points
 from linkspark.inference.stacked import Stacked
 from linkspark.inference.units import SmallBlocks, Units
@@ -206,7 +207,7 @@ class Anchorable(Estimator):
         return np.eye(len(at.score))
 
 
-def over_rows(kernel: Kernel) -> Steps[Stats]:
+def over_rows(kernel: Callable[[Shard], T]) -> Steps[T]:
     """A pass that skips the parts of a split block that hold register rows only."""
     return one_pass(_OverRows(kernel))
 
@@ -215,7 +216,7 @@ def over_rows(kernel: Kernel) -> Steps[Stats]:
 class _OverRows:
     kernel: Kernel
 
-    def __call__(self, shard: Shard) -> Stats:
+    def __call__(self, shard: Shard) -> Any:
         return self.kernel(shard) if len(shard) else {}
 
 

@@ -46,7 +46,7 @@ class FromLinkProbability(Rate):
     by_link = True
 
     def of(self, shard: Shard) -> Array:
-        return np.zeros(len(shard)) if shard.link_probability is None else 1 - shard.link_probability
+        return np.zeros(len(shard)) if shard.evidence.link_probability is None else 1 - shard.evidence.link_probability
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,11 @@ class Scored(Rate):
     with_match_formula: bool
 
     def predictors(self, shard: Shard) -> Array:
-        return shard.match if self.with_match_formula and shard.match is not None else np.ones((len(shard), 1))
+        return (
+            shard.evidence.match
+            if self.with_match_formula and shard.evidence.match is not None
+            else np.ones((len(shard), 1))
+        )
 
     def of(self, shard: Shard) -> Array:
         return special.expit(self.predictors(shard) @ self.coefficients) if len(shard) else np.zeros(0)
@@ -81,8 +85,8 @@ class Calibrated(Scored):
     by_link = True
 
     def predictors(self, shard: Shard) -> Array:
-        assert shard.link_probability is not None
-        doubt = 1 - shard.link_probability
+        assert shard.evidence.link_probability is not None
+        doubt = 1 - shard.evidence.link_probability
         log_odds = np.clip(special.logit(doubt), -_SUREST_LOG_ODDS, _SUREST_LOG_ODDS)
         return np.column_stack([super().predictors(shard), log_odds, doubt])
 

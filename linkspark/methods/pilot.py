@@ -46,7 +46,7 @@ def fit_to_pilot(plan: Plan, pilot: Sample) -> Steps[Fit]:
     search = replace(estimator.search(), tolerance=_LAST_STEP**2 / problem.rows, max_passes=_MOST_PASSES)
     solution = yield from solve(estimator.evaluator(), plan.start, search)
     step = (solution.theta - solution.evaluated_at)[: problem.columns]
-    is_moving = problem.family.edges and step @ problem.facts.gram[:-2, :-2] @ step * problem.share > _STILL_MOVING
+    is_moving = problem.family.edges and step @ problem.facts.x_gram @ step * problem.share > _STILL_MOVING
     fit = fit_from(estimator, replace(solution, stopped_early=True, passes=-1))  # It takes no pass over the file.
     if not fit.converged or is_moving or fit.warnings or estimator.why_hopeless(solution):
         raise EstimationError("The pilot has no solution.")

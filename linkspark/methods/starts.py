@@ -34,7 +34,7 @@ _USUAL_RATES = np.full(len(SIZE_CLASSES), 0.1)
 def first_problem(family: Family, facts: FileFacts, max_passes: int, mean_weight: float | None = None) -> Problem:
     """With the information of a model that has only an intercept."""
     weight = facts.weight * float(family.information(np.array(facts.mean)))
-    return Problem(family, facts, weight * facts.gram[:-2, :-2], max_passes, mean_weight=mean_weight)
+    return Problem(family, facts, weight * facts.x_gram, max_passes, mean_weight=mean_weight)
 
 
 @dataclass
@@ -75,12 +75,8 @@ class Starts:
 
     @cached_property
     def naive(self) -> Solution:
-        problem, gram = self.first, self.first.facts.gram
-        family, d = problem.family, problem.columns
-        # The coefficients that come nearest to giving every row the mean response.
-        target = family.link.predictor(np.array(problem.facts.mean)) * gram[:d, -1] - gram[:d, -2]
-        scale = np.sqrt(np.diag(gram)[:d])
-        start = np.linalg.solve(gram[:d, :d] / np.outer(scale, scale), target / scale) / scale
+        problem, family = self.first, self.first.family
+        start = problem.facts.nearest_to_constant(float(family.link.predictor(np.array(problem.facts.mean))))
         found = run(self.rough_shards, self.roughly(Naive(problem), start))
         if not family.dispersion_shapes_score:
             return found

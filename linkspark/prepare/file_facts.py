@@ -64,7 +64,7 @@ class FileFacts:
     unknown_rows: int
     split_blocks: int
     gram: Array
-    """Of the columns, then the offset, then a constant."""
+    """Of the columns, then the offset, then a constant. The properties below name its parts."""
     weight: float
     """The mean weight."""
     mean: float
@@ -91,18 +91,48 @@ class FileFacts:
         return float(self.sizes.values**2.0 @ self.sizes.counts / self.rows)
 
     @property
+    def x_gram(self) -> Array:
+        """XᵀX."""
+        return self.gram[:-2, :-2]
+
+    @property
+    def x_sums(self) -> Array:
+        return self.gram[-1, :-2]
+
+    @property
+    def x_means(self) -> Array:
+        return self.x_sums / self.rows
+
+    @property
+    def offset_squares(self) -> float:
+        return float(self.gram[-2, -2])
+
+    @property
+    def gram_with_offset(self) -> Array:
+        return self.gram[:-1, :-1]
+
+    @property
+    def means_with_offset(self) -> Array:
+        return self.gram[-1, :-1] / self.rows
+
+    def nearest_to_constant(self, predictor: float) -> Array:
+        """The coefficients that come nearest to giving every row this η."""
+        target, scale = predictor * self.x_sums - self.gram[-2, :-2], np.sqrt(np.diag(self.x_gram))
+        return np.linalg.solve(self.x_gram / np.outer(scale, scale), target / scale) / scale
+
+    @property
     def indicators(self) -> Array:
         """Which columns look like dummies: their sum is their sum of squares."""
-        return np.isclose(np.diag(self.gram), self.gram[-1], rtol=1e-12, atol=0)[:-2]
+        return np.isclose(np.diag(self.x_gram), self.x_sums, rtol=1e-12, atol=0)
 
     @cached_property
     def centred_gram(self) -> Array:
-        return self.gram[:-2, :-2] - np.outer(self.gram[-1, :-2], self.gram[-1, :-2]) / self.rows
+        return self.x_gram - np.outer(self.x_sums, self.x_sums) / self.rows
 
     @cached_property
     def is_selective(self) -> bool:
         """Whether the linked rows differ from the rest of their blocks in the register, beyond chance."""
-        varies = np.diag(self.centred_gram) > _NO_VARIATION * np.diag(self.gram)[:-2]
+        varies = np.diag(self.centred_gram) > _NO_VARIATION * np.diag(self.x_gram)
         if not (self.partial_rows and varies.any()):
             return False
         scale = np.sqrt(np.diag(self.centred_gram)[varies])
@@ -143,7 +173,7 @@ def _describe(sample_share: float, shard: Shard) -> Stats:
         "response": weighted.sum(),
         "ends": Largest(np.array([-shard.y.min(), shard.y.max()])),
         "fractions": _count_fractions(weighted),
-        "validation": 0 if shard.validation is None else int(shard.validation.sum()),
+        "validation": 0 if shard.evidence.validation is None else int(shard.evidence.validation.sum()),
     }
     if shard.part_of is None:
         found["blocks"] = _count_blocks(**blocks)
@@ -154,8 +184,8 @@ def _describe(sample_share: float, shard: Shard) -> Stats:
         found["successes"] = Successes(_count_fractions(successes), successes.max(), shard.trials.max())
     if shard.rate is not None:
         found["rates"] = FewNumbers.of(shard.rate[~shard.certain], _MOST_RATES)
-    if shard.match is not None:
-        found["match_gram"] = gram(shard.match, shard.blocks.spread(~shard.certain).astype(float))
+    if shard.evidence.match is not None:
+        found["match_gram"] = gram(shard.evidence.match, shard.blocks.spread(~shard.certain).astype(float))
     if sample_share:
         chosen = shard.draw < sample_share
         # Identical rows draw alike, so a file with few distinct rows could send the driver most of them.

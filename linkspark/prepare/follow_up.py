@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from linkspark.arrays import Array
+from linkspark.engine.row_fields import Spell
 from linkspark.engine.selection import Counts, Scan
 from linkspark.engine.stats import Largest, Stats
 from linkspark.errors import InputError
@@ -152,13 +153,10 @@ class FollowUp:
     def of_linked(self, table: pa.Table) -> dict[str, Any]:
         """`y` is the event, less what a constant hazard would expect. It serves only as evidence on the rate."""
         time, event, entry = spells_of(self.design, table)
+        entry_knot = None if entry is None else self.grid.knots(entry)
         return self.of_covariates(table) | {
             "y": event - (time if entry is None else time - entry) * (self.events / self.time_at_risk),
-            "time": time,
-            "event": event,
-            "entry": entry,
-            "exit_knot": self.grid.knots(time),
-            "entry_knot": None if entry is None else self.grid.knots(entry),
+            "follow_up": Spell(time, event, entry, self.grid.knots(time), entry_knot),
         }
 
     def warnings(self) -> Iterator[str]:

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.arrays import Array, Matrix, dense
+from linkspark.engine.row_fields import EventColumns, Evidence
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Pool, Shard
 from linkspark.errors import InputError
@@ -160,14 +161,18 @@ class Packer:
             part_of=split if split >= 0 else None,
             trials=trials if roles.TRIALS in table.column_names else None,
             rate=self._rates(table, segments),
-            match=dense(self.match.matrix(table)) if self.match and len(table) else None,
-            validation=flag(table, roles.VALIDATION) if roles.VALIDATION in table.column_names else None,
-            link_probability=_optional_numbers(table, roles.LINK_PROBABILITY),
-            audit=_optional_numbers(table, roles.AUDIT),
-            agreement=agreement_codes(table),
-            missed_rate=_optional_numbers(table, roles.MISSED_RATE),
-            false_link_rate=_optional_numbers(table, roles.FALSE_LINK_RATE),
-            follow_up_end=_optional_numbers(table, roles.FOLLOW_UP_END),
+            evidence=Evidence(
+                match=dense(self.match.matrix(table)) if self.match and len(table) else None,
+                validation=flag(table, roles.VALIDATION) if roles.VALIDATION in table.column_names else None,
+                link_probability=_optional_numbers(table, roles.LINK_PROBABILITY),
+                audit=_optional_numbers(table, roles.AUDIT),
+                agreement=agreement_codes(table),
+            ),
+            event_columns=EventColumns(
+                missed_rate=_optional_numbers(table, roles.MISSED_RATE),
+                false_link_rate=_optional_numbers(table, roles.FALSE_LINK_RATE),
+                follow_up_end=_optional_numbers(table, roles.FOLLOW_UP_END),
+            ),
             safe=safe,
             other_pool=pool,
             labels=table.select(self.labels) if self.labels and len(table) else None,

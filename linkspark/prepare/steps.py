@@ -220,7 +220,7 @@ def shard(checked: Checked, family: Family) -> Prepared:
     if fitted:
         columns, dropped = fitted.columns, DroppedColumns()
     else:
-        weighted, gram = rows_with_weight(ShardSet(shards), options.study, facts.rows, facts.gram[:-2, :-2])
+        weighted, gram = rows_with_weight(ShardSet(shards), options.study, facts.rows, facts.x_gram)
         columns = independent_columns(gram)
         refuse_unfittable(facts, columns, design)
         dropped = explain_dropped(weighted, gram, columns, packer.shift, facts.rows)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from linkspark.engine.selection import Counts
-from linkspark.engine.stats import Largest
+from linkspark.engine.stats import Largest, Sums
 
 _WRAPPERS = {"Largest": Largest, "Counts": Counts}
 _SEQUENCES = {"list": list, "tuple": tuple}
@@ -32,6 +32,9 @@ def encoded(value: Any) -> Any:
         return {kind.__name__: [encoded(item) for item in value]}
     if kind in _WRAPPERS.values():
         return {kind.__name__: [encoded(getattr(value, field.name)) for field in fields(value)]}
+    if isinstance(value, Sums):
+        items = [encoded(getattr(value, field.name)) for field in fields(value)]
+        return {"sums": [kind.__module__, kind.__qualname__, items]}
     raise TypeError(f"A {kind.__name__} is not stored.")
 
 
@@ -40,7 +43,9 @@ def decoded(stored: Any) -> Any:
         return stored
     ((kind, content),) = stored.items()
     if kind == "enum":
-        return _member(*content)
+        return _loaded_class(content[0], content[1], Enum)[content[2]]
+    if kind == "sums":
+        return _loaded_class(content[0], content[1], Sums)(*map(decoded, content[2]))
     if kind in ("array", "scalar"):
         dtype, shape, text = content
         array = np.frombuffer(base64.b64decode(text), dtype).reshape(shape).copy()
@@ -52,9 +57,9 @@ def decoded(stored: Any) -> Any:
     return _WRAPPERS[kind](*map(decoded, content))
 
 
-def _member(module: str, qualified_name: str, name: str) -> Enum:
-    """Of an enum that is loaded already."""
+def _loaded_class(module: str, qualified_name: str, base: type) -> Any:
+    """Nothing is imported for it."""
     found: Any = reduce(lambda owner, part: vars(owner)[part], qualified_name.split("."), sys.modules[module])
-    if not issubclass(found, Enum):
-        raise TypeError(f"{qualified_name} is not an enum.")
-    return found[name]
+    if not issubclass(found, base):
+        raise TypeError(f"{qualified_name} is no {base.__name__}.")
+    return found

@@ -47,7 +47,7 @@ def assess(judge: LinkJudge, with_covariates: bool, shard: Shard) -> pa.Table:
         "log_move": posterior.log_move,
         "stays_in_block": posterior.stays_in_block,
         "beyond_decoy_cut": posterior.beyond_decoy_cut,
-        "known_wrong": np.zeros(rows, bool) if shard.audit is None else shard.audit == 0,
+        "known_wrong": np.zeros(rows, bool) if shard.evidence.audit is None else shard.evidence.audit == 0,
     }
     if with_covariates:
         x = pa.FixedSizeListArray.from_arrays(pa.array(dense(shard.x).ravel()), shard.x.shape[1])

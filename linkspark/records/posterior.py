@@ -69,10 +69,10 @@ class LinkJudge:
             mean = shard.y + doubt * (mu - shard.y)
             mates = shard.blocks.spread(np.maximum(shard.size + shard.lost - 1, 1))
             log_move = special.logit(np.clip(chances.within, 1e-12, 1 - 1e-12)) - np.log(mates)
-        if shard.audit is not None:
-            checked = ~np.isnan(shard.audit)
-            doubt = np.where(checked, 1 - shard.audit, doubt)
-            mean = np.where(checked, np.where(shard.audit == 1, shard.y, mu), mean)
+        if shard.evidence.audit is not None:
+            checked = ~np.isnan(shard.evidence.audit)
+            doubt = np.where(checked, 1 - shard.evidence.audit, doubt)
+            mean = np.where(checked, np.where(shard.evidence.audit == 1, shard.y, mu), mean)
         beyond = self.by_decoys.flagged[band] if self.by_decoys else np.zeros(rows, bool)
         stays = 1 - chances.stray / np.maximum(chances.wrong, 1e-300)
         return Posterior(has_mates | (chances.wrong > 0), doubt, mean, log_move, stays, beyond)

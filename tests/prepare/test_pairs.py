@@ -51,7 +51,7 @@ def test_shards_carry_the_probability_of_each_link(seed, shard_rows, block_by):
     total = pairs.groupby("linked_id")["probability"].sum().reindex(range(120), fill_value=1).to_numpy()
     own = np.append([1, 0], pairs["probability"][2::3])
     for shards in (made.shards, made.candidates):
-        found = by_response(shards, lambda shard: shard.link_probability)[linked["y"]]
+        found = by_response(shards, lambda shard: shard.evidence.link_probability)[linked["y"]]
         np.testing.assert_allclose(found, own / np.maximum(total, 1))
     for expected, values in (
         (total, lambda shard: shard.pool.blocks.sum(shard.pool.weight)),
@@ -73,7 +73,7 @@ def test_the_users_link_probability_wins():
     linked, register, pairs = linkage()
     made = prepared(linked.assign(p=0.25), register, pairs, link_probability="p")
     for shards in (made.shards, made.candidates):
-        assert set(by_response(shards, lambda shard: shard.link_probability)) == {0.25}
+        assert set(by_response(shards, lambda shard: shard.evidence.link_probability)) == {0.25}
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ treated"])

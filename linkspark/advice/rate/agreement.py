@@ -39,16 +39,16 @@ _LEAST_OVERLAP = 0.2
 
 def _pairs(shard: Shard) -> list[tuple[Array, Ranges]]:
     """For each variable: the rows that have both values, and each row's range of the one code that agrees."""
-    assert shard.agreement is not None
-    codes = shard.agreement.astype(np.int64).T
+    assert shard.evidence.agreement is not None
+    codes = shard.evidence.agreement.astype(np.int64).T
     own, linked = np.maximum(codes[::2], 0), np.maximum(codes[1::2], 0)
     present = (codes[::2] >= 0) & (codes[1::2] >= 0)
     return [(both, Ranges(b, a, a, CODES)) for both, a, b in zip(present, own, linked, strict=True)]
 
 
 def _has_own_value(shard: Shard) -> Array:
-    assert shard.agreement is not None
-    return (shard.agreement[:, ::2].T >= 0) & ~shard.safe
+    assert shard.evidence.agreement is not None
+    return (shard.evidence.agreement[:, ::2].T >= 0) & ~shard.safe
 
 
 def _code_counts(shard: Shard) -> Stats:

@@ -37,11 +37,11 @@ class _Audited:
     alone_too: bool
 
     def rows(self, shard: Shard) -> Array:
-        assert shard.audit is not None
-        return ~np.isnan(shard.audit) & can_be_wrong(shard, self.alone_too)
+        assert shard.evidence.audit is not None
+        return ~np.isnan(shard.evidence.audit) & can_be_wrong(shard, self.alone_too)
 
     def residuals(self, rate: Array, shard: Shard) -> Array:
-        return self.rows(shard) * ((shard.audit == 0) - rate)
+        return self.rows(shard) * ((shard.evidence.audit == 0) - rate)
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def audited_rate(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate, list[
 
 
 def _count(audited: _Audited, model: Scored, shard: Shard) -> Stats:
-    rows, wrong = audited.rows(shard), shard.audit == 0
+    rows, wrong = audited.rows(shard), shard.evidence.audit == 0
     return {
         "checked": int(rows.sum()),
         "wrong": int(np.sum(wrong & rows)),
@@ -178,7 +178,9 @@ def _audited_part(audited: _Audited, model: Scored, shard: Shard) -> list[Shard]
     if not (len(shard) and (rows := audited.rows(shard)).any()):
         return []
     return [
-        replace(shard, x=model.predictors(shard), y=np.where(shard.audit == 0, 1.0, 0.0), other_pool=None).take(rows)
+        replace(
+            shard, x=model.predictors(shard), y=np.where(shard.evidence.audit == 0, 1.0, 0.0), other_pool=None
+        ).take(rows)
     ]
 
 

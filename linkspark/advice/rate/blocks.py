@@ -76,7 +76,7 @@ class _Slopes(RateError):
         shard, facts, spread = means.shard, self.problem.facts, means.shard.blocks.spread
         included, z_mean = self.included(shard), spread(means.mean("x") @ self.beta)
         z_within = included * (shard.x @ self.beta - z_mean)
-        z_between = included * (z_mean - facts.gram[-1, :-2] @ self.beta / facts.rows)
+        z_between = included * (z_mean - facts.x_sums @ self.beta / facts.rows)
         mu_within = means.mu - spread(means.mean("mu"))
         within = [z_within * part for part in (self.y_deviation(means), mu_within, means.pull)]
         # A row stands for its block's mean, which is the same in sum and lets a large block count by row.
@@ -117,7 +117,7 @@ def _spread_sums(slopes: _Slopes, means: BlockMeans) -> Stats:
     """Of y, of η and of the columns: the squared distance of each block's mean from the file's, times its rows."""
     shard, facts, d = means.shard, slopes.problem.facts, slopes.problem.columns
     columns = np.unique(np.linspace(0, d - 1, _MOST_COLUMNS_TESTED).astype(int))
-    centre, x_mean = facts.gram[-1, :-2] / facts.rows, means.mean("x")
+    centre, x_mean = facts.x_means, means.mean("x")
     mates = np.flatnonzero(shard.size + shard.lost > 1)
     size, count = shard.size[mates], means.total("count")[mates]
 
@@ -156,7 +156,7 @@ def _are_unrelated(sums: Stats, rows: int) -> bool:
 
 def _association_p_value(sums: Stats, problem: Problem) -> float:
     """A score test of every covariate against y, within blocks."""
-    scale = np.sqrt(np.diag(problem.facts.gram)[:-2])
+    scale = np.sqrt(np.diag(problem.facts.x_gram))
     values, vectors = np.linalg.eigh(sums["association_meat"] / np.outer(scale, scale))
     varies = values > 1e-9 * max(values[-1], 1e-300)
     along = vectors[:, varies].T @ (sums["association"] / scale)

@@ -44,7 +44,7 @@ class _Classes:
 
     @classmethod
     def along(cls, direction: Array, count: int, facts: FileFacts) -> "_Classes":
-        centre = facts.gram[-1, :-2] @ direction / facts.rows
+        centre = facts.x_sums @ direction / facts.rows
         spread = np.sqrt(max(direction @ facts.centred_gram @ direction, 0) / facts.rows)
         return cls(direction, centre + spread * special.ndtri(np.arange(1, count) / count))
 
@@ -58,7 +58,7 @@ class _Classes:
 def _likeness_classes(bench: Workbench) -> _Classes:
     """Along the linear regression of being a safe match on the covariates."""
     sums = run(bench.prepared.shards, over_rows(_safe_sums))
-    gram = bench.facts.gram[:-2, :-2]
+    gram = bench.facts.x_gram
     scale = np.sqrt(np.diag(gram))
     direction = np.linalg.solve(gram / np.outer(scale, scale), sums["x"] / scale) / scale
     count = int(np.clip(sums["rows"] // _SAFE_PER_LIKENESS_CLASS, 1, _MOST_LIKENESS_CLASSES))

@@ -47,7 +47,7 @@ def describe_missed_links(
 
 
 def _sums(model: Propensity | None, rate: float, shard: Shard) -> Stats:
-    weight, linked = shard.survey_weight, shard.y
+    weight, linked = shard.sampling.survey_weight, shard.y
     assert weight is not None
     chance = model.chance(shard) if model else np.ones(len(shard))
     inverse = ratio(linked * (weight > 0), chance)
@@ -62,7 +62,7 @@ def _sums(model: Propensity | None, rate: float, shard: Shard) -> Stats:
         "extreme": int(np.sum(inverse * rate > _EXTREME)),
         "hopeless": int(np.sum((chance < _HOPELESS * rate) & (linked == 0) & (weight > 0))),
     }
-    z = shard.link_predictors
+    z = shard.sampling.link_predictors
     assert z is not None
     return found | {"cells": dense(z.T @ sides).T, "cell_not_dummy": ((z * z) != z).sum(axis=0)}
 

@@ -32,8 +32,8 @@ class Propensity:
     inverse_information: Array
 
     def chance(self, shard: Shard) -> Array:
-        assert shard.link_predictors is not None
-        return special.expit(shard.link_predictors @ self.coefficients)
+        assert shard.sampling.link_predictors is not None
+        return special.expit(shard.sampling.link_predictors @ self.coefficients)
 
     def weighted(self, shard: Shard) -> Shard:
         """A row of weight zero keeps its zero, even if its chance is none."""
@@ -41,12 +41,14 @@ class Propensity:
         return replace(shard, analysis_weight=shard.analysis_weight / np.maximum(self.chance(shard), 1e-300))
 
     def scores(self, shard: Shard, linked: Array | float) -> Array:
-        assert shard.survey_weight is not None
-        return dense(scale_rows(shard.link_predictors, shard.survey_weight * (linked - self.chance(shard))))
+        assert shard.sampling.survey_weight is not None
+        return dense(
+            scale_rows(shard.sampling.link_predictors, shard.sampling.survey_weight * (linked - self.chance(shard)))
+        )
 
     def slope(self, shard: Shard, weighted: Matrix) -> Array:
         """d/dγ of the column sums of terms that are proportional to 1/π."""
-        return cross(weighted, shard.link_predictors, self.chance(shard) - 1)
+        return cross(weighted, shard.sampling.link_predictors, self.chance(shard) - 1)
 
     def leverage(self, slope: Array) -> Array:
         """How those sums move with this model's score."""
@@ -86,13 +88,13 @@ def _inverse_where_curved(information: Array, metric: Array) -> Array:
 
 
 def _moments(shard: Shard) -> Stats:
-    weight = shard.survey_weight
+    weight = shard.sampling.survey_weight
     assert weight is not None
-    return {"gram": gram(shard.link_predictors, weight), "weight": weight.sum(), "linked": weight @ shard.y}
+    return {"gram": gram(shard.sampling.link_predictors, weight), "weight": weight.sum(), "linked": weight @ shard.y}
 
 
 def _sums(coefficients: Array, shard: Shard) -> Stats:
-    z, weight = shard.link_predictors, shard.survey_weight
+    z, weight = shard.sampling.link_predictors, shard.sampling.survey_weight
     assert z is not None and weight is not None
     eta = z @ coefficients
     chance = special.expit(eta)

@@ -96,14 +96,14 @@ def _newton_steps(relative: Array, shared_steps: Array) -> Array:
 
 
 def _sums(point: Point, replicates: Array, moves: Array, with_jacobians: bool, shard: Shard) -> Stats:
-    assert shard.replicates is not None
+    assert shard.sampling.replicates is not None
     own, d = point.estimator.points(point.theta, point.state, shard), moves.shape[1]
     eta, (row, column) = shard.predictor(point.theta[:d]), np.triu_indices(d if with_jacobians else 0)
     step = max(_CHUNK_CELLS // max(len(moves), len(row)), 256)
 
     def chunk_sums(rows: slice) -> Stats:
-        assert shard.replicates is not None
-        x, factors = shard.x[rows], shard.replicates[rows][:, replicates]
+        assert shard.sampling.replicates is not None
+        x, factors = shard.x[rows], shard.sampling.replicates[rows][:, replicates]
         mu = own.family.mean(eta[rows, None] + x @ moves.T)
         moved: Points = replace(own, mu=mu, data=own.data[rows, :, None])
         sums = {"change": cross(factors * (moved.score - own.score[rows, None]), x)}

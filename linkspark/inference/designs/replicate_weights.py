@@ -45,7 +45,7 @@ def _scales(count: int, options: StudyOptions) -> Array:
 
 
 def _sums(shard: Shard) -> Stats:
-    weight, factors = shard.survey_weight, shard.replicates
+    weight, factors = shard.sampling.survey_weight, shard.sampling.replicates
     assert weight is not None and factors is not None
     return {
         "rows": np.count_nonzero(weight),

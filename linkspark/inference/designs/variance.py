@@ -104,25 +104,25 @@ def _fitted_rows(kernel: Kernel, model: Propensity | None, shard: Shard) -> Iter
         if model:
             linkage = model.scores(shard, linked=1.0)
             sums["slope"] = model.slope(shard, terms.scores if terms.weighted is None else terms.weighted)
-    yield Totals(shard.stratum, shard.cluster, terms.scores, linkage, sums)
+    yield Totals(shard.sampling.stratum, shard.sampling.cluster, terms.scores, linkage, sums)
 
 
 def _other_rows(model: Propensity, shard: Shard) -> Totals:
-    return Totals(shard.stratum, shard.cluster, None, model.scores(shard, shard.y), {})
+    return Totals(shard.sampling.stratum, shard.sampling.cluster, None, model.scores(shard, shard.y), {})
 
 
 def _shifts(kernel: Kernel, model: Propensity | None, shard: Shard) -> Stats:
     for rows in _fitted_rows(kernel, model, shard):
-        assert shard.replicates is not None
-        change = shard.replicates - 1
+        assert shard.sampling.replicates is not None
+        change = shard.sampling.replicates - 1
         found = {"scores": cross(change, rows.scores), "sums": rows.sums}
         return found | ({"linkage": cross(change, rows.linkage)} if model else {})
     return {}
 
 
 def _other_shifts(model: Propensity, shard: Shard) -> Stats:
-    assert shard.replicates is not None
-    return {"linkage": cross(shard.replicates - 1, model.scores(shard, shard.y))}
+    assert shard.sampling.replicates is not None
+    return {"linkage": cross(shard.sampling.replicates - 1, model.scores(shard, shard.y))}
 
 
 @dataclass(frozen=True)

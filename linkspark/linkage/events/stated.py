@@ -36,11 +36,11 @@ class StatedEvents:
 
     def groups(self, shard: Shard) -> Array:
         """By row: its two rates as one complex number, m + f·i, which can be sorted and searched for."""
-        missed = _by_row(self.missed_rate, shard.missed_rate, len(shard))
-        return missed + 1j * _by_row(self.false_link_rate, shard.false_link_rate, len(shard))
+        missed = _by_row(self.missed_rate, shard.event_columns.missed_rate, len(shard))
+        return missed + 1j * _by_row(self.false_link_rate, shard.event_columns.false_link_rate, len(shard))
 
     def stated_ends(self, shard: Shard) -> Array:
-        return _by_row(self.follow_up_end, shard.follow_up_end, len(shard))
+        return _by_row(self.follow_up_end, shard.event_columns.follow_up_end, len(shard))
 
     def planned_ends(self, shard: Shard, outcomes: Outcomes) -> Array:
         """Someone with no linked event was followed to the end, whatever the setting says."""

@@ -47,7 +47,11 @@ def _only(shards: ShardSet, chosen: Callable[[Shard], Array]) -> ShardSet:
 
 def validation_column_split(shards: ShardSet, sample: ShardSet, problem: Problem) -> list[Split]:
     share = problem.share * (1 - problem.facts.validation_rows / problem.facts.rows)
-    return [Split(_only(sample, lambda s: ~s.validation), share, _only(shards, lambda s: s.validation))]  # type: ignore[operator, return-value, arg-type]
+    return [Split(_only(sample, lambda shard: ~_is_held_out(shard)), share, _only(shards, _is_held_out))]
+
+
+def _is_held_out(shard: Shard) -> Array:
+    return np.asarray(shard.evidence.validation)
 
 
 def _is_judged_by_total(problem: Problem, shard: Shard) -> Array:

@@ -193,7 +193,7 @@ class ByPredictors(Prior):
         return transform
 
     def design(self, shard: Shard) -> tuple[Array, Array]:
-        return _known_logit(shard), shard.match @ self._standardise
+        return _known_logit(shard), shard.evidence.match @ self._standardise
 
     def start(self, rates: Array) -> Array:
         return np.append(0.0 if self.bounded else special.logit(np.median(rates)), np.zeros(len(self.terms) - 1))

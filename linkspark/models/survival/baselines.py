@@ -60,7 +60,7 @@ def weibull_baseline(fit: Fit, times: list[Array]) -> Baseline:
     """From a θ that begins with β and log σ: log H = (log t − η)/σ."""
     assert fit.covariance is not None
     facts, beta, d = fit.estimator.problem.facts, fit.beta, len(fit.beta)
-    centre, shape = facts.gram[-1, :-2] / facts.rows, float(np.exp(-fit.solution.theta[d]))
+    centre, shape = facts.x_means, float(np.exp(-fit.solution.theta[d]))
     values = shape * np.concatenate([[-centre @ beta, 1.0], -beta])
     slopes = np.column_stack([-shape * np.vstack([centre, np.zeros(d), np.eye(d)]), -values])
     covariance = slopes @ fit.covariance[: d + 1, : d + 1] @ slopes.T

@@ -81,7 +81,7 @@ class CoxModel(SurvivalModel):
         grid, facts = self.follow_up.grid, self.problem.facts
         # Events that a sampled grid has brought together are not tied, and Efron's rule nearly parts them again.
         efron = self.efron or not grid.is_exact
-        timeline, means = Timeline(grid, is_packed=True), facts.gram[-1, :-2] / facts.rows
+        timeline, means = Timeline(grid, is_packed=True), facts.x_means
         return Cox(self.problem, timeline, correction, efron, self.event_share, means)
 
     def plain(self, view: Callable[[Shard], Shard] | None = None) -> Estimator:
@@ -97,7 +97,7 @@ class CoxModel(SurvivalModel):
 class WeibullModel(SurvivalModel):
     def _problem(self, shape: float) -> Problem:
         first = self.starts.first
-        information = first.facts.gram[:-2, :-2] * self.event_share * first.facts.weight * shape**2
+        information = first.facts.x_gram * self.event_share * first.facts.weight * shape**2
         return replace(first, family=self.family, information=information)
 
     @property
@@ -108,9 +108,8 @@ class WeibullModel(SurvivalModel):
     @property
     def first_guess(self) -> Array:
         """The coefficients that come nearest to giving every row the file's own constant hazard."""
-        gram, log_mean = self.starts.first.facts.gram, np.log(self.follow_up.time_at_risk / self.follow_up.events)
-        target, scale = log_mean * gram[:-2, -1] - gram[:-2, -2], np.sqrt(np.diag(gram)[:-2])
-        return np.append(np.linalg.solve(gram[:-2, :-2] / np.outer(scale, scale), target / scale) / scale, 0.0)
+        log_mean = np.log(self.follow_up.time_at_risk / self.follow_up.events)
+        return np.append(self.starts.first.facts.nearest_to_constant(log_mean), 0.0)
 
     def plain(self, view: Callable[[Shard], Shard] | None = None) -> Estimator:
         return PlainWeibull(self._problem(1.0), np.log(self.follow_up.latest), self.event_share, AsLinked(view))

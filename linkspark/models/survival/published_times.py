@@ -80,16 +80,17 @@ class Tally:
 
 
 def _counts(times: Array, groups: str, count: int, shard: Shard) -> Stats:
-    assert shard.time is not None and shard.event is not None
     used = shard.weight * (1.0 if shard.analysis_weight is None else shard.analysis_weight) > 0
     first = getattr(shard, groups) * (len(times) + 1)
 
     def by_time(when: Array, chosen: Array) -> Array:
         return np.bincount((first + when)[chosen], minlength=count * (len(times) + 1)).reshape(count, -1)
 
-    exits = np.searchsorted(times, shard.time)
-    entries = np.zeros_like(exits) if shard.entry is None else np.searchsorted(times, shard.entry)
-    return {"counts": np.array([by_time(entries, used), by_time(exits, used), by_time(exits, used & shard.event)])}
+    exits = np.searchsorted(times, shard.spell.time)
+    entries = np.zeros_like(exits) if shard.spell.entry is None else np.searchsorted(times, shard.spell.entry)
+    return {
+        "counts": np.array([by_time(entries, used), by_time(exits, used), by_time(exits, used & shard.spell.event)])
+    }
 
 
 def tallies(times: RoundTimes, groups: str, count: int) -> Steps[list[Tally]]:

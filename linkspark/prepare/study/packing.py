@@ -1,12 +1,13 @@
 """The study's fields of a shard."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from linkspark.arrays import Array
+from linkspark.engine.row_fields import Sampling
 from linkspark.formula.design import Design
 from linkspark.prepare.study.columns import PREDICTOR, REPLICATE, SURVEY_WEIGHT, StudyColumns, under
 from linkspark.prepare.study.strata import CLUSTER, Strata, cluster_keys
@@ -23,19 +24,20 @@ class StudyPacker:
         """The analysis weight does not hold the chance of being linked yet."""
         if not len(table):
             return {}
-        fields = self.of_sampled(table)
-        return fields | {"analysis_weight": fields["survey_weight"] * self.columns.is_inside(table)}
+        analysis_weight = _survey_weights(table) * self.columns.is_inside(table)
+        return {"sampling": self.of_sampled(table), "analysis_weight": analysis_weight}
 
-    def of_sampled(self, table: pa.Table) -> dict[str, Any]:
-        return self.for_propensity(table) | {
-            "stratum": self.strata.numbers(table),
-            "cluster": cluster_keys(table) if CLUSTER in table.column_names else None,
-            "replicates": self._replicates(table) if self.columns.replicates else None,
-        }
+    def of_sampled(self, table: pa.Table) -> Sampling:
+        return replace(
+            self.for_propensity(table),
+            stratum=self.strata.numbers(table),
+            cluster=cluster_keys(table) if CLUSTER in table.column_names else None,
+            replicates=self._replicates(table) if self.columns.replicates else None,
+        )
 
-    def for_propensity(self, table: pa.Table) -> dict[str, Any]:
+    def for_propensity(self, table: pa.Table) -> Sampling:
         predictors = self.linkage.matrix(under(PREDICTOR, table), self.shift) if self.linkage else None
-        return {"survey_weight": _survey_weights(table), "link_predictors": predictors}
+        return Sampling(_survey_weights(table), link_predictors=predictors)
 
     def _replicates(self, table: pa.Table) -> Array:
         """A row of weight zero can still act through its block's mean. No replicate moves it."""

@@ -127,7 +127,7 @@ def _sample_shards(packer: StudyPacker, table: pa.Table) -> Iterator[Shard]:
                 size=np.array([len(part)]),
                 lost=none,
                 unknown=none,
-                **fields(part),
+                sampling=fields(part),
             )
 
 

@@ -44,7 +44,11 @@ class Parameters:
         if self.shifts:
             audit = np.minimum(np.searchsorted(self.audited_rates, FromRateColumn().of(shard)), len(self.shifts) - 1)
             rate = special.expit(special.logit(rate) + np.array(self.shifts)[audit])
-        return rate if shard.audit is None else np.where(np.isnan(shard.audit), rate, 1 - shard.audit)
+        return (
+            rate
+            if shard.evidence.audit is None
+            else np.where(np.isnan(shard.evidence.audit), rate, 1 - shard.evidence.audit)
+        )
 
     def affinity(self, shard: Shard) -> Affinity:
         eta = shard.predictor(self.beta)

@@ -38,7 +38,9 @@ class SurvivalParameters(Parameters):
         if self.rate.by_link:
             return chances
         at_random = shard.blocks.spread(1 - 1 / (shard.size + shard.lost))
-        return np.minimum(chances, at_random if shard.audit is None else np.where(shard.audit == 0, 1.0, at_random))
+        return np.minimum(
+            chances, at_random if shard.evidence.audit is None else np.where(shard.evidence.audit == 0, 1.0, at_random)
+        )
 
     def _log_risk(self, shard: Shard) -> Array:
         assert self.shift is not None
@@ -52,10 +54,12 @@ class SurvivalParameters(Parameters):
 
     def affinity(self, shard: Shard) -> Affinity:
         """`SmoothHazards.pair_log_likelihood`, with the work that a chain would repeat done once."""
-        assert shard.time is not None and shard.event is not None and shard.baseline is not None
-        hazards, event, strata, log_risk = self.hazards, shard.event, shard.baseline, self._log_risk(shard)
+        assert shard.baseline is not None
+        hazards, event, strata, log_risk = self.hazards, shard.spell.event, shard.baseline, self._log_risk(shard)
         psi, risk = hazards.parameters(self.beta)[0], np.exp(log_risk)
-        terms = [hazards.spell_terms(psi[hazards.span(place)], shard.time, shard.entry) for place in self.places]
+        terms = [
+            hazards.spell_terms(psi[hazards.span(place)], shard.spell.time, shard.spell.entry) for place in self.places
+        ]
         log_rate, exposure = np.array([one.log_rate for one in terms]), np.array([one.exposure for one in terms])
 
         def log_likelihood(rows: Array, responses: Array) -> Array:

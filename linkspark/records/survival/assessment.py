@@ -39,7 +39,7 @@ class SpellJudge:
         """Without `fdr`, flags go by the p-values, and no decoys are counted."""
         if model.mismatch is None:
             return cls(model.spells)
-        means = facts.gram[-1:, :-1] / facts.rows
+        means = facts.means_with_offset[None]
         mean_log_risk = float(model.spells.log_risk(means[:, :-1], means[:, -1])[0])
         needs_file = model.mismatch.has_strays or facts.complete_sizes.counts.sum() < facts.blocks
         partners = Partners(model.spells, model.mismatch, mean_log_risk, bool(needs_file))
@@ -62,17 +62,18 @@ class SpellJudge:
 
     def __call__(self, shard: Shard) -> pa.Table:
         assert shard.labels is not None and shard.baseline is not None
-        assert shard.time is not None and shard.event is not None
         with np.errstate(all="ignore"):
             log_risk = self.spells.log_risk(shard.x, shard.offset)
-            hazard, p, log_p = self.spells.judge(log_risk, shard.baseline, shard.time, shard.event, shard.entry)
+            hazard, p, log_p = self.spells.judge(
+                log_risk, shard.baseline, shard.spell.time, shard.spell.event, shard.spell.entry
+            )
             can_be_wrong, doubt, beyond = self._doubts(shard)
-        audit = np.full(len(shard), np.nan) if shard.audit is None else shard.audit
+        audit = np.full(len(shard), np.nan) if shard.evidence.audit is None else shard.evidence.audit
         columns = {
             "block_size": shard.blocks.spread(shard.size),
-            **({} if shard.entry is None else {"entry": shard.entry}),
-            "time": shard.time,
-            "event": shard.event,
+            **({} if shard.spell.entry is None else {"entry": shard.spell.entry}),
+            "time": shard.spell.time,
+            "event": shard.spell.event,
             "fitted": hazard,
             "p_value": p,
             "log_p": np.nan_to_num(log_p),

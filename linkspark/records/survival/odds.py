@@ -80,8 +80,12 @@ class Odds:
 
     def __post_init__(self) -> None:
         shard, some, curves = self.shard, self.responses, self.spells.curves
-        assert shard.time is not None and shard.event is not None and shard.baseline is not None
-        time, event, entry = shard.time[some], shard.event[some], None if shard.entry is None else shard.entry[some]
+        assert shard.baseline is not None
+        time, event, entry = (
+            shard.spell.time[some],
+            shard.spell.event[some],
+            None if shard.spell.entry is None else shard.spell.entry[some],
+        )
         unknown, log_risk = np.full(len(time), np.nan), np.asarray(shard.x[some, 0])
         exposure = np.array([curve.over(time, entry) if curve else unknown for curve in curves])
         # With one stratum the baseline's rate cancels.

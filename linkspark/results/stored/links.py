@@ -176,7 +176,7 @@ def _fits_its_columns(rate: Rate, prepared: Prepared) -> bool:
 
 def _offsets_on(prepared: Prepared, record: OffsetsRecord, centred: Callable[[Any], Array]) -> L1Offsets:
     facts = prepared.facts
-    problem = Problem(family_of(record.family), facts, information=facts.gram[:-2, :-2])
+    problem = Problem(family_of(record.family), facts, information=facts.x_gram)
     price_by = None if record.price_by is None else centred(record.price_by)
     estimator = (Constrained if record.sum_to_zero else Penalized)(problem, record.price, record.sigma, price_by)
     offsets = L1Offsets(estimator, centred(record.coefficients))

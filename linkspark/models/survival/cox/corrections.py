@@ -66,7 +66,7 @@ class Correction(ABC):
 
     def linked_events(self, setting: Setting, shard: Shard) -> Array:
         """By row: whether it counts among the tied events of its cell."""
-        return np.logical_and(np.asarray(shard.event), shard.weight * setting.analysis_weight(shard) > 0)
+        return np.logical_and(np.asarray(shard.spell.event), shard.weight * setting.analysis_weight(shard) > 0)
 
     def own_terms(self, setting: Setting, terms: Terms, shard: Shard) -> Array:
         """By row: its part in the statistics, which is proportional to its analysis weight."""

@@ -106,11 +106,10 @@ class Timeline:
 
     def spells(self, shard: Shard) -> Spells:
         """As they were linked."""
-        assert shard.time is not None and shard.exit_knot is not None and shard.event is not None
         if self.is_packed:
-            return Spells(shard.weight, shard.entry_knot, shard.exit_knot, shard.event)
-        entry = None if shard.entry is None else self.grid.knots(shard.entry)
-        return Spells(shard.weight, entry, self.grid.knots(shard.time), shard.event)
+            return Spells(shard.weight, shard.spell.entry_knot, shard.spell.exit_knot, shard.spell.event)
+        entry = None if shard.spell.entry is None else self.grid.knots(shard.spell.entry)
+        return Spells(shard.weight, entry, self.grid.knots(shard.spell.time), shard.spell.event)
 
     def marks(
         self, spells: Spells, kinds: Array, runs: Array | None = None, are_decoys: bool = False

@@ -28,8 +28,7 @@ from linkspark.prepare.time_grid import rounded
 
 
 def read_follow_up(shard: Shard) -> Outcomes:
-    assert shard.event is not None
-    return Outcomes(1.0 * shard.event, shard.weight, shard.time)
+    return Outcomes(1.0 * shard.spell.event, shard.weight, shard.spell.time)
 
 
 def _marks(timeline: Timeline, strata: Array, linked: Spells, spells: list[tuple[Array, Array, bool]]) -> Matrix:

@@ -60,7 +60,7 @@ class CoxHorizons:
     def times(self, shard: Shard, limits: Array) -> Array:
         """By row. Infinite for those whose hazard never reaches their limit."""
         assert shard.baseline is not None
-        at_entry = self.cumulative[self.nodes.at(shard.baseline, shard.entry_knot)]
+        at_entry = self.cumulative[self.nodes.at(shard.baseline, shard.spell.entry_knot)]
         node = np.searchsorted(self.cumulative, at_entry + limits / self.risk.of(own_rows(shard)), side="right")
         is_reached = node < self.nodes.grid.strata.bounds[1:][shard.baseline]
         return np.where(is_reached, self.nodes.times.take(node, mode="clip"), np.inf)

@@ -38,15 +38,14 @@ class WeibullForEvents(PlainWeibull):
         return ForEvents(self.rates)
 
     def _values(self, theta: Array, shard: Shard) -> Array:
-        assert shard.time is not None
         rates, outcomes, shape = self.rates, read_follow_up(shard), np.exp(-theta[-1])
-        entry = np.zeros(len(shard)) if shard.entry is None else shard.entry
+        entry = np.zeros(len(shard)) if shard.spell.entry is None else shard.spell.entry
         shares, planned = rates.shares(shard, outcomes), rates.stated.planned_ends(shard, outcomes)
         stop = np.minimum(planned, weibull_horizons(self.plain, shard, entry, hazard_limits(rates, shard)))
-        event, density = shares.linked_event * (shard.time <= stop), shares.false_event / (planned - entry)
+        event, density = shares.linked_event * (shard.spell.time <= stop), shares.false_event / (planned - entry)
         # An event after the stop is no event up to it.
         no_event = 1 - event - density * (stop - entry)
-        censored = replace(shard, time=stop, event=np.zeros(len(shard), bool))
+        censored = replace(shard, follow_up=replace(shard.spell, time=stop, event=np.zeros(len(shard), bool)))
         return (
             event[:, None] * response_functions(shard, shape, self.log_unit)
             + no_event[:, None] * response_functions(censored, shape, self.log_unit)

@@ -100,21 +100,21 @@ class Checks:
 
     def sums(self, by_unit: Array, shard: Shard) -> Stats:
         """`by_unit` has the scores, and then the moments."""
-        assert shard.baseline is not None and shard.event is not None and shard.exit_knot is not None
+        assert shard.baseline is not None
         z = self._standardised(np.column_stack([dense(shard.x), shard.offset]))
         z = np.column_stack([np.ones(len(shard)), z, shard.baseline[:, None] == np.arange(1, self.strata)])
 
         def by_knot(knot: Array, weight: Array) -> Array:
             return sparse.csc_array((1.0 * weight, knot, np.arange(len(z) + 1)), (self.knots, len(z))) @ z
 
-        changes = -by_knot(shard.exit_knot, shard.event)
+        changes = -by_knot(shard.spell.exit_knot, shard.spell.event)
         sums = {"sum": by_unit.sum(axis=0), "squares": gram(by_unit), "gram": gram(z)}
-        if shard.entry is not None and shard.entry_knot is not None:
-            changes += by_knot(shard.entry_knot, np.ones(len(z)))
-            sums |= {"entry": shard.entry @ z, "entry_squares": shard.entry @ shard.entry}
+        if shard.spell.entry is not None and shard.spell.entry_knot is not None:
+            changes += by_knot(shard.spell.entry_knot, np.ones(len(z)))
+            sums |= {"entry": shard.spell.entry @ z, "entry_squares": shard.spell.entry @ shard.spell.entry}
         else:
             changes[0] += z.sum(axis=0)
-        return sums | {"censored": by_knot(shard.exit_knot, ~shard.event), "changes": changes}
+        return sums | {"censored": by_knot(shard.spell.exit_knot, ~shard.spell.event), "changes": changes}
 
     def _of_the_hazards(self, sums: Stats) -> Iterator[Misfit]:
         count = sum(self._groups.values())

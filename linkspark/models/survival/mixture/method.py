@@ -51,7 +51,7 @@ def plan(bench: Workbench, asked_for: bool) -> Plan:
     mismatch = rate.mismatch if rate else Mismatch(Uniform(_USUAL_RATE), 1 - strays, strays, strays)
     pooling = Pooling(mismatch, hazards.strata, 0 * hazards.means, mismatch.has_strays or bool(facts.unknown_rows))
     means = hazards.means[1:]
-    covariance = facts.gram[:-1, :-1] / facts.rows - np.outer(means, means)
+    covariance = facts.gram_with_offset / facts.rows - np.outer(means, means)
     checks = Checks(means, covariance, hazards.strata, model.follow_up.grid.knot_count)
     problem = replace(model.problem, max_passes=bench.tuning.max_passes or _MOST_PASSES)
     estimator = SurvivalMixture(problem, hazards, pooling, rate, model.event_share, checks)
@@ -91,7 +91,7 @@ def _hazards_and_start(model: SurvivalModel) -> tuple[SmoothHazards, Array]:
     follow_up, facts = model.follow_up, model.starts.first.facts
     times = follow_up.grid.times[follow_up.grid.times > 0]
     log_times, strata = np.log(times if len(times) else [follow_up.latest]), len(follow_up.baselines)
-    means = np.append(1.0, facts.gram[-1, :-1] / facts.rows)
+    means = np.append(1.0, facts.means_with_offset)
     log_unit, log_first = map(float, _nearest_round(np.array([np.median(log_times), log_times[0]]), follow_up))
     least_time = float(np.exp(log_first) / 2)
     if isinstance(model, WeibullModel):

@@ -126,12 +126,17 @@ class SmoothHazards(ABC):
 
         It has no case weight. It leaves out the density of censoring and entry, which is the same for every row.
         """
-        assert shard.time is not None and shard.event is not None and rows.baseline is not None
+        assert rows.baseline is not None
         psi = self.parameters(theta)[0]
-        terms = [self.spell_terms(psi[self.span(stratum)], shard.time, shard.entry) for stratum in range(self.strata)]
+        terms = [
+            self.spell_terms(psi[self.span(stratum)], shard.spell.time, shard.spell.entry)
+            for stratum in range(self.strata)
+        ]
         log_rate, exposure = np.array([one.log_rate for one in terms]), np.array([one.exposure for one in terms])
         log_risk, place = (hazard_columns(rows) @ psi[: self.width])[row], (rows.baseline[row], response)
-        return np.asarray(shard.event[response] * (log_risk + log_rate[place]) - np.exp(log_risk) * exposure[place])
+        return np.asarray(
+            shard.spell.event[response] * (log_risk + log_rate[place]) - np.exp(log_risk) * exposure[place]
+        )
 
 
 @dataclass(frozen=True)

@@ -30,9 +30,8 @@ class MixtureTerms:
 
     def __post_init__(self) -> None:
         shard, responses, hazards = self.shard, self.responses, self.hazards
-        assert shard.time is not None and shard.event is not None
-        self.event, self.weight = 1.0 * shard.event[responses], shard.weight[responses]
-        time, entry = shard.time[responses], None if shard.entry is None else shard.entry[responses]
+        self.event, self.weight = 1.0 * shard.spell.event[responses], shard.weight[responses]
+        time, entry = shard.spell.time[responses], None if shard.spell.entry is None else shard.spell.entry[responses]
         self.spells = [hazards.spell_terms(self.psi[hazards.span(s)], time, entry) for s in range(hazards.strata)]
         b = self.psi[: hazards.width]
         self._pairs = [

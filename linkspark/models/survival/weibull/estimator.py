@@ -52,17 +52,16 @@ _HIGH_RISKS_LOSE_WEIGHT = (
 
 def response_functions(shard: Shard, shape: float, log_unit: float) -> Array:
     """The five, times the case weight. Time is counted in a unit that keeps tᵏ near 1."""
-    assert shard.time is not None and shard.event is not None
 
     def powers(time: Array) -> tuple[Array, Array]:
         log_time = np.log(time, out=np.full(len(time), log_unit), where=time > 0) - log_unit
         power = np.exp(shape * log_time) * (time > 0)
         return log_time, np.array([power, power * log_time, power * log_time**2])
 
-    log_time, change = powers(shard.time)
-    if shard.entry is not None:
-        change -= powers(shard.entry)[1]
-    return (np.vstack([shard.event, shard.event * log_time, change]) * shard.weight).T
+    log_time, change = powers(shard.spell.time)
+    if shard.spell.entry is not None:
+        change -= powers(shard.spell.entry)[1]
+    return (np.vstack([shard.spell.event, shard.spell.event * log_time, change]) * shard.weight).T
 
 
 def squared_exposure(shape: float, log_unit: float, shard: Shard) -> Stats:

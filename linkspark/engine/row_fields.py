@@ -1,0 +1,71 @@
+"""The parts of a shard that only some jobs have. Each is a record of arrays with an entry for each row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+from linkspark.arrays import Array, Matrix, stacked, take_rows
+
+
+@dataclass(frozen=True)
+class RowFields:
+    def take(self, rows: Array) -> Self:
+        return replace(self, **{name: take_rows(one, rows) for name, one in vars(self).items() if one is not None})
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        names = [name for name, one in vars(parts[0]).items() if one is not None]
+        return replace(parts[0], **{name: stacked([getattr(part, name) for part in parts]) for name in names})
+
+
+@dataclass(frozen=True)
+class Evidence(RowFields):
+    """What the file says of whether a link is right. Each is there only if its setting is."""
+
+    match: Array | None = None
+    """Predictors of a correct link."""
+    validation: Array | None = None
+    link_probability: Array | None = None
+    """The linker's chance that the row's link is right."""
+    audit: Array | None = None
+    """1 where the link was checked and right, 0 where it was wrong, and NaN where it was not checked."""
+    agreement: Array | None = None
+    """Two columns of codes for each pair of `agree_on`, with −1 for a missing value."""
+
+
+@dataclass(frozen=True)
+class EventColumns(RowFields):
+    """Where a link is the event. Each is there only if its setting names a column."""
+
+    missed_rate: Array | None = None
+    false_link_rate: Array | None = None
+    follow_up_end: Array | None = None
+    """NaN where it is empty."""
+
+
+@dataclass(frozen=True)
+class Sampling(RowFields):
+    """How the base record came to be in the file, under a design or `reweight_by`."""
+
+    survey_weight: Array | None = None
+    stratum: Array | None = None
+    """Its number."""
+    cluster: Array | None = None
+    """Two 64-bit words that identify it."""
+    replicates: Array | None = None
+    """A column for each replicate: its weight over the survey weight."""
+    link_predictors: Matrix | None = None
+    """Predictors of being linked at all."""
+
+
+@dataclass(frozen=True)
+class Spell(RowFields):
+    """A row's time at risk. It travels with the response."""
+
+    time: Array
+    """When follow-up ended."""
+    event: Array
+    entry: Array | None
+    exit_knot: Array
+    entry_knot: Array | None
+    """The places of `time` and `entry` in the file's `TimeGrid`."""
