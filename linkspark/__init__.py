@@ -10,8 +10,8 @@ from linkspark.errors import InputError, LinksparkError
 
 if TYPE_CHECKING:
     from linkspark.api import fit, from_splink, load, table
+    from linkspark.results.imputed.pooling import pool
     from linkspark.results.method_result import MethodResult
-    from linkspark.results.pooling import pool
     from linkspark.results.result import Result
     from linkspark.results.table import Table
     from linkspark.settings import Settings
@@ -37,7 +37,7 @@ _HOMES = {
     "from_splink": "api",
     "load": "api",
     "table": "api",
-    "pool": "results.pooling",
+    "pool": "results.imputed.pooling",
     "Table": "results.table",
     "MethodResult": "results.method_result",
     "Result": "results.result",

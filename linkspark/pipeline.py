@@ -23,7 +23,7 @@ from linkspark.progress import Stopwatch, log
 from linkspark.publish.folder import output_folder
 from linkspark.publish.journal import Journal, pass_hook
 from linkspark.results.result import Result
-from linkspark.results.row_outputs import assess, rejected_rows
+from linkspark.results.rows.of_fit import assess, rejected_rows
 from linkspark.results.stored import describe
 from linkspark.results.stored.designs import fitted_terms
 from linkspark.settings import Settings

@@ -18,7 +18,7 @@ INTERWOVEN = {"linkage", "methods", "advice", "models", "records", "publish"}
 LAYERS = [*TASK_LAYERS, "settings", "options", "sources", "report", "results", "pipeline", "table_pipeline"]
 LAYERS += ["api", "cli", "__main__"]
 SPARK_USERS = {"engine.spark", "engine.session", "read.spark_sources", "read.spark_files", "read.spark_filter"}
-SPARK_USERS |= {"results.scalar_udfs"}
+SPARK_USERS |= {"results.rows.scalar_udfs"}
 DRIVER_ONLY = {*SPARK_USERS, "engine.runtime"}
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
@@ -42,10 +42,16 @@ def imports(node):
 IMPORTS = {module: set(imports(ast.parse(path.read_text()))) for module, path in MODULES.items()}
 
 
+def layer_of(module):
+    """A subfolder of a model's that is named for a layer stands on that layer."""
+    parts = module.split(".")
+    return parts[2] if parts[0] == "models" and parts[2:] and parts[2] in ("records", "report", "results") else parts[0]
+
+
 def test_imports_run_one_way():
     for module, names in IMPORTS.items():
-        layers = {name.split(".")[1] for name in names if name.startswith("linkspark.")} - {"__version__"}
-        own = module.split(".")[0]
+        layers = {layer_of(name.partition(".")[2]) for name in names if name.startswith("linkspark.")} - {"__version__"}
+        own = layer_of(module)
         assert layers <= set(LAYERS[: LAYERS.index(own) + 1]) | (INTERWOVEN if own in INTERWOVEN else set()), module
 
 
@@ -65,7 +71,7 @@ def test_nothing_outside_the_methods_knows_one_by_name():
 
 
 def test_stages_do_not_take_the_whole_settings():
-    stages = [path for module, path in MODULES.items() if module.split(".")[0] in TASK_LAYERS]
+    stages = [path for module, path in MODULES.items() if layer_of(module) in TASK_LAYERS]
     assert [path.name for path in stages if "linkspark.settings" in path.read_text()] == []
 
 
@@ -75,7 +81,7 @@ def test_only_the_spark_engine_its_readers_and_start_up_import_pyspark():
 
 
 def test_what_tasks_run_needs_none_of_the_drivers_libraries():
-    modules = [f"linkspark.{m}" for m in MODULES if m.split(".")[0] in TASK_LAYERS and m not in DRIVER_ONLY]
+    modules = [f"linkspark.{m}" for m in MODULES if layer_of(m) in TASK_LAYERS and m not in DRIVER_ONLY]
     banned = ["pydantic", "click", "rich", "jinja2", "markupsafe", "threadpoolctl", "pyspark"]
     code = f"import sys; sys.modules.update(dict.fromkeys({banned})); import {', '.join(modules)}"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

@@ -34,8 +34,8 @@ from linkspark.publish.folder import output_folder
 from linkspark.publish.writers import Rows, write_rows
 from linkspark.read.readers import could_name_table
 from linkspark.report.text import check_text
-from linkspark.results.assessment_settings import CHOICES
-from linkspark.results.imputing import IMPUTING_CHOICES, impute_file
+from linkspark.results.imputed.imputing import IMPUTING_CHOICES, impute_file
+from linkspark.results.rows.assessment_settings import CHOICES
 from linkspark.settings import Settings, make_settings, settings_in_toml
 from linkspark.simulate import Simulation
 from linkspark.simulate_events import EventSimulation

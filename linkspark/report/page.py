@@ -7,20 +7,21 @@ from functools import cache, partial
 from importlib.resources import files
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from linkspark.methods.table import PLAIN, REFERENCE
-from linkspark.report import charts, formats
-from linkspark.report.coefficients import coefficient_rows, featured, plain_gap, ratio_name
-from linkspark.report.events import Events
+from linkspark.models.survival.report.section import Survival
+from linkspark.report import formats
+from linkspark.report.drawing import charts
+from linkspark.report.drawing.forest import forest
+from linkspark.report.drawing.sensitivity_chart import sensitivity_charts
 from linkspark.report.fitted import Estimates, Model, led_by
-from linkspark.report.forest import forest
-from linkspark.report.quality import balance_rows, threshold_rows
-from linkspark.report.sensitivity import Sensitivity
-from linkspark.report.sensitivity_chart import sensitivity_charts
-from linkspark.report.survival import Survival
-from linkspark.report.verdict import Verdict, about, flagging_rule, is_first_release, without_withdrawn_claims
+from linkspark.report.sections.coefficients import coefficient_rows, featured, plain_gap, ratio_name
+from linkspark.report.sections.events import Events
+from linkspark.report.sections.quality import balance_rows, threshold_rows
+from linkspark.report.sections.sensitivity import Sensitivity
+from linkspark.report.sections.verdict import Verdict, about, flagging_rule, is_first_release, without_withdrawn_claims
 
 
 def report_page(model: Model, methods: Mapping[str, Estimates]) -> str:
@@ -113,7 +114,7 @@ def _render(template: str, **context: Any) -> str:
 @cache
 def _environment() -> Environment:
     environment = Environment(
-        loader=PackageLoader("linkspark.report", ""),
+        loader=ChoiceLoader([PackageLoader("linkspark.report"), PackageLoader("linkspark", "models")]),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
@@ -134,4 +135,4 @@ def _environment() -> Environment:
 
 @cache
 def _style(name: str) -> Markup:
-    return Markup(files("linkspark.report").joinpath(name).read_text(encoding="utf-8"))
+    return Markup(files("linkspark.report").joinpath("templates", name).read_text(encoding="utf-8"))

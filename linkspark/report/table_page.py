@@ -9,9 +9,9 @@ import pandas as pd
 from markupsafe import Markup
 
 from linkspark.models.table.cells import ALL
+from linkspark.report.drawing.svg import CHARACTER_WIDTH, Canvas, Scale, padded
 from linkspark.report.formats import clip
 from linkspark.report.page import _render, _style
-from linkspark.report.svg import CHARACTER_WIDTH, Canvas, Scale, padded
 from linkspark.report.table_text import Facts, label_columns, notes, shown, title
 
 _PAGE_ROWS, _NOTEBOOK_ROWS, _CHART_ROWS = 2_000, 60, 40

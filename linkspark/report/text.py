@@ -13,14 +13,14 @@ from rich.text import Text
 
 from linkspark.methods.method import Applicability, Assumes
 from linkspark.methods.table import METHODS, PLAIN
-from linkspark.report.coefficients import coefficient_rows, ratio_name
-from linkspark.report.events import Events, Grid
+from linkspark.models.survival.report.section import Survival
 from linkspark.report.fitted import Estimates, Model, led_by
 from linkspark.report.formats import clip, count, number, percent, to_its_error
-from linkspark.report.sensitivity import Sensitivity
-from linkspark.report.study_text import balance_rows, study_lines
-from linkspark.report.survival import Survival
-from linkspark.report.verdict import Verdict, about, flagging_rule, without_withdrawn_claims
+from linkspark.report.sections.coefficients import coefficient_rows, ratio_name
+from linkspark.report.sections.events import Events, Grid
+from linkspark.report.sections.sensitivity import Sensitivity
+from linkspark.report.sections.study import balance_rows, study_lines
+from linkspark.report.sections.verdict import Verdict, about, flagging_rule, without_withdrawn_claims
 
 WIDTH = 120
 _WIDEST_TERM = 60

@@ -14,18 +14,20 @@ from linkspark.engine.bags import Engine
 from linkspark.errors import InputError, did_you_mean
 from linkspark.families.family import Family
 from linkspark.families.table import family_named
+from linkspark.models.survival.hazards import stored_hazards
+from linkspark.models.survival.results.links import SpellRowModel
+from linkspark.models.survival.results.result import SurvivalResult
 from linkspark.progress import Stopwatch, log
 from linkspark.publish.folder import OutputFolder, output_folder
 from linkspark.publish.writers import Rows, write_rows
 from linkspark.read.options import ReadOptions
 from linkspark.read.readers import open_source
 from linkspark.report.text import summary_text
-from linkspark.results.assessing import AssessedFile, assess_file, usable_link_model
-from linkspark.results.hazards import stored_hazards
-from linkspark.results.imputations import Imputations, imputations_of
+from linkspark.results.imputed.imputations import Imputations, imputations_of
 from linkspark.results.method_result import MethodResult
-from linkspark.results.prediction import MakePredictor, MeanPredictor, predictions
-from linkspark.results.scalar_udfs import RowModel, scalar_udf
+from linkspark.results.rows.assessing import AssessedFile, assess_file, usable_link_model
+from linkspark.results.rows.prediction import MakePredictor, MeanPredictor, predictions
+from linkspark.results.rows.scalar_udfs import RowModel, scalar_udf
 from linkspark.results.stored.designs import fitted_design
 from linkspark.results.stored.events import NO_RECORDS, grid_table
 from linkspark.results.stored.links import family_of
@@ -33,8 +35,6 @@ from linkspark.results.stored.migrations import in_current_format
 from linkspark.results.stored.model_file import MODEL_FILE, coefficients_text, model_text
 from linkspark.results.stored.model_records import Model
 from linkspark.results.stored.sensitivity import OVER, curve_table
-from linkspark.results.survival_links import SpellRowModel
-from linkspark.results.survival_result import SurvivalResult
 from linkspark.settings import Settings
 from linkspark.sources import set_frames_aside
 

@@ -12,10 +12,10 @@ import pytest
 import linkspark
 from linkspark import cli
 from linkspark.methods.table import METHODS
-from linkspark.report.coefficients import plain_gap
-from linkspark.report.forest import forest
+from linkspark.report.drawing.forest import forest
+from linkspark.report.drawing.svg import Scale
 from linkspark.report.page import method_fragment, notebook_fragment, report_page
-from linkspark.report.svg import Scale
+from linkspark.report.sections.coefficients import plain_gap
 from linkspark.results.method_result import MethodResult
 from linkspark.results.stored.model_records import MethodRecord
 from linkspark.simulate import Simulation

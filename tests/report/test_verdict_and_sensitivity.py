@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 import linkspark
 from linkspark import cli
 from linkspark.methods.table import METHODS
+from linkspark.report.drawing.sensitivity_chart import between_fits, sensitivity_charts
 from linkspark.report.page import report_page
-from linkspark.report.sensitivity import Sensitivity
-from linkspark.report.sensitivity_chart import between_fits, sensitivity_charts
+from linkspark.report.sections.sensitivity import Sensitivity
 from linkspark.report.text import WIDTH
 from linkspark.results.stored.model_file import plain_json
 from linkspark.results.stored.model_records import Model
@@ -244,9 +244,9 @@ def test_check_says_which_methods_wait_on_the_rate(frame, tmp_path, capsys):
 
 
 def test_the_report_knows_no_method_by_name_and_nothing_of_results():
-    for path in REPORT.glob("*.py"):
+    for path in REPORT.rglob("*.py"):
         constants = {node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)}
         assert not constants & set(METHODS), path
         assert "linkspark.results" not in path.read_text()
-    for path in REPORT.glob("*.html"):
+    for path in REPORT.rglob("*.html"):
         assert not set(re.findall(r"""["'](\w+)["']""", path.read_text())) & set(METHODS), path

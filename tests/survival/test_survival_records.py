@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import linkspark
 from linkspark import InputError
-from linkspark.records.survival.spells import PowerCurve, SpellModel
+from linkspark.models.survival.spells import PowerCurve, SpellModel
 
 QUICK = {"methods": "unmixed", "sensitivity": False}
 CASES = {

@@ -10,9 +10,9 @@ from linkspark.methods.likelihood.goodness import worst_misfit
 from linkspark.methods.likelihood.permutations import LARGEST
 from linkspark.methods.likelihood.priors import ByPredictors, BySize, Known, Prior
 from linkspark.methods.method import Applicability, Assumes, Method, Plan, refuse_noise_free, why_all_certain
+from linkspark.methods.survival_mixture import method as for_survival
+from linkspark.methods.survival_mixture.estimator import SurvivalMixture
 from linkspark.methods.workbench import Linkage, Workbench
-from linkspark.models.survival.mixture import method as for_survival
-from linkspark.models.survival.mixture.estimator import SurvivalMixture
 
 _ROWS_PER_PARAMETER = 5
 _PLAIN_MISFIT = 6.0

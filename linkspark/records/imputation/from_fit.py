@@ -14,10 +14,10 @@ from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.likelihood.estimator import Likelihood
 from linkspark.methods.likelihood.priors import Known
 from linkspark.methods.method import Assumes
+from linkspark.methods.survival_mixture.estimator import SurvivalMixture
 from linkspark.methods.table import METHODS, REFERENCE
-from linkspark.models.survival.mixture.estimator import SurvivalMixture
+from linkspark.models.survival.records.imputation import SurvivalParameters
 from linkspark.records.imputation.parameters import ParameterPosterior, Parameters, rate_parameters
-from linkspark.records.imputation.survival import SurvivalParameters
 
 _FEW_STRAYS = 0.01
 """Of the wrong links."""

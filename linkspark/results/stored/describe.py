@@ -17,7 +17,7 @@ from linkspark.prepare.model_checks import disclosure_warnings
 from linkspark.prepare.steps import Prepared, Sources
 from linkspark.records.summary import SIZE_EDGES, size_labels, sizes_to_hide
 from linkspark.results.method_result import student_freedom
-from linkspark.results.row_outputs import Assessment
+from linkspark.results.rows.of_fit import Assessment
 from linkspark.results.stored.designs import design_json, fitted_terms, uncentred
 from linkspark.results.stored.events import event_keys
 from linkspark.results.stored.imputation import imputation_json

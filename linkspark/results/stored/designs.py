@@ -12,7 +12,7 @@ from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.steps import Prepared
-from linkspark.results.prediction import kinds_as_fitted
+from linkspark.results.rows.prediction import kinds_as_fitted
 from linkspark.results.stored.model_records import Model
 
 

@@ -8,15 +8,15 @@ import numpy as np
 from linkspark.advice.steps import Advice
 from linkspark.errors import InputError
 from linkspark.linkage.mismatch import Mismatch, Scored
-from linkspark.models.survival.mixture.smooth_hazards import SplineHazards, WeibullHazards
+from linkspark.methods.survival_mixture.smooth_hazards import SplineHazards, WeibullHazards
+from linkspark.models.survival.records.imputation import SurvivalParameters
+from linkspark.models.survival.results.stored import SmoothHazardsRecord
 from linkspark.prepare.steps import Prepared
 from linkspark.records.imputation.from_fit import offer_of
 from linkspark.records.imputation.parameters import ParameterPosterior, Parameters, rate_parameters
-from linkspark.records.imputation.survival import SurvivalParameters
 from linkspark.results.stored.designs import design_json, uncentred
 from linkspark.results.stored.links import RATES, family_of, mismatch_of
 from linkspark.results.stored.model_records import ImputationRecord, Model
-from linkspark.results.survival_records import SmoothHazardsRecord
 
 _DAMAGED = "The model file is damaged: imputation.posterior does not fit the terms."
 _TOO_OLD = "The model file is from a release that did not store what they are drawn from. Fit it again."

@@ -9,8 +9,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, model_validator
 
+from linkspark.models.survival.results.stored import SmoothHazardsRecord, SurvivalRecord
 from linkspark.results.stored.record import Count, Number, Record
-from linkspark.results.survival_records import SmoothHazardsRecord, SurvivalRecord
 
 FORMAT_VERSION = 2
 

@@ -1,0 +1,163 @@
+"""Do the survival mixture's assumptions hold? Each check is a chi-square test of some sums that are zero if they do.
+
+For any q(t, x), the martingale residual ∫q·(dN − dH) has mean zero under a row's own density. So has that residual
+times the probability that the link is right. Its variance is taken net of the scores, since θ was estimated.
+
+That censoring and entry do not depend on the covariates needs no model. Wrong links keep it true, so it is tested on
+the file as it was linked: censoring by the log-rank test, and entry by regression.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special
+
+from linkspark.arrays import Array, dense, gram, ratio
+from linkspark.engine.shard import Shard
+from linkspark.engine.stats import Stats
+from linkspark.methods.survival_mixture.smooth_hazards import AtTimes
+from linkspark.methods.survival_mixture.terms import MixtureTerms
+
+SIGNIFICANT = 5e-4
+"""Over eight checks, a right model then fails about once in 300 files."""
+_NEGLIGIBLE = 0.02
+"""Of a moment's variance. One that the fit has all but matched would otherwise show its rounding errors."""
+_FARTHEST = 2.5
+"""Standard deviations. Unbounded moments would drown in a few rows."""
+_NO_VARIATION = 1e-9
+
+
+@dataclass(frozen=True)
+class Misfit:
+    what: str
+    p_value: float
+
+
+@dataclass(frozen=True)
+class Checks:
+    means: Array
+    covariance: Array
+    """These two are of x and the offset."""
+    strata: int
+    knots: int
+    """Of the file's time grid."""
+
+    @property
+    def _varying(self) -> Array:
+        variance = np.diag(self.covariance)
+        return np.flatnonzero(variance > _NO_VARIATION * (variance + self.means**2))
+
+    def _standardised(self, columns: Array) -> Array:
+        return ((columns - self.means) * ratio(np.ones(1), np.sqrt(np.abs(np.diag(self.covariance)))))[:, self._varying]
+
+    @property
+    def _groups(self) -> dict[str, int]:
+        """In the order of `moments`, with their numbers."""
+        return {
+            "the log hazard curves away from the model's": 2,
+            "some column's effect is not linear": len(self._varying),
+            "some column's effect levels off": len(self._varying),
+            "the hazards are not proportional": len(self._varying),
+            "the baseline hazard does not have the model's shape": 3,
+            "people differ in risk by more or less than the covariates say": 2,
+        }
+
+    def moments(self, terms: MixtureTerms) -> Array:
+        """By row, under its own density."""
+        shard, rows, event = terms.shard, terms.responses, terms.event
+        assert shard.baseline is not None
+        columns, b = np.column_stack([dense(shard.x[rows]), shard.offset[rows]]), terms.psi[: terms.hazards.width]
+        stratum, row, risk = shard.baseline[rows], np.arange(len(event)), np.exp(b[0] + columns @ b[1:])
+        typical = np.exp([terms.psi[terms.hazards.span(one)][0] for one in range(self.strata)])[stratum]
+
+        def lateness(ends: list[AtTimes | None]) -> Array:
+            """1 + H₀(t)/H₀(the typical time)."""
+            return 1 + np.array([end.hazard if end else 0 * event for end in ends])[stratum, row] / typical
+
+        end, start = lateness([one.at_exit for one in terms.spells]), lateness([one.at_entry for one in terms.spells])
+        hazard = risk * typical * (end - start)
+        residual, spread = event - hazard, np.sqrt(max(b[1:] @ self.covariance @ b[1:], 1e-300))
+        integrals = np.log(end / start), 1 / start - 1 / end, (1 / start**2 - 1 / end**2) / 2
+        in_time = [
+            event / end**power - risk * typical * integral - residual / (power + 1)
+            for power, integral in enumerate(integrals, 1)
+        ]
+        level = np.clip((columns - self.means) @ b[1:] / spread, -_FARTHEST, _FARTHEST)
+        z, spared = np.clip(self._standardised(columns), -_FARTHEST, _FARTHEST), np.exp(-hazard)
+        return np.column_stack(
+            [
+                residual * (level**2 - 1),
+                residual * level * (level**2 - 2),
+                residual[:, None] * (z**2 - 1),
+                residual[:, None] * np.tanh(2 * z),
+                in_time[0][:, None] * z,
+                *in_time,
+                event * (1 - spared) - (hazard - 1 + spared),
+                hazard * (event - hazard / 2),
+            ]
+        )
+
+    def sums(self, by_unit: Array, shard: Shard) -> Stats:
+        """`by_unit` has the scores, and then the moments."""
+        assert shard.baseline is not None
+        z = self._standardised(np.column_stack([dense(shard.x), shard.offset]))
+        z = np.column_stack([np.ones(len(shard)), z, shard.baseline[:, None] == np.arange(1, self.strata)])
+
+        def by_knot(knot: Array, weight: Array) -> Array:
+            return sparse.csc_array((1.0 * weight, knot, np.arange(len(z) + 1)), (self.knots, len(z))) @ z
+
+        changes = -by_knot(shard.spell.exit_knot, shard.spell.event)
+        sums = {"sum": by_unit.sum(axis=0), "squares": gram(by_unit), "gram": gram(z)}
+        if shard.spell.entry is not None and shard.spell.entry_knot is not None:
+            changes += by_knot(shard.spell.entry_knot, np.ones(len(z)))
+            sums |= {"entry": shard.spell.entry @ z, "entry_squares": shard.spell.entry @ shard.spell.entry}
+        else:
+            changes[0] += z.sum(axis=0)
+        return sums | {"censored": by_knot(shard.spell.exit_knot, ~shard.spell.event), "changes": changes}
+
+    def _of_the_hazards(self, sums: Stats) -> Iterator[Misfit]:
+        count = sum(self._groups.values())
+        scale = ratio(np.ones(1), np.sqrt(np.diag(sums["squares"])))
+        total, squares = sums["sum"] * scale, sums["squares"] * np.outer(scale, scale)
+        on_scores = squares[-count:, :-count] @ np.linalg.pinv(squares[:-count, :-count], _NO_VARIATION, True)
+        net = total[-count:] - on_scores @ total[:-count]
+        covariance = squares[-count:, -count:] - on_scores @ squares[:-count, -count:] + _NEGLIGIBLE * np.eye(count)
+        for (what, size), end in zip(self._groups.items(), np.cumsum(list(self._groups.values())), strict=True):
+            some = slice(end - size, end)
+            yield Misfit(what, _p_value(net[some], covariance[some, some]))
+
+    def _of_the_follow_up(self, sums: Stats) -> Iterator[Misfit]:
+        rows, censored = sums["gram"][0, 0], sums["censored"]
+        means = sums["gram"][0, 1:] / rows
+        covariance = sums["gram"][1:, 1:] / rows - np.outer(means, means)
+        at_risk = np.cumsum(sums["changes"] - censored, axis=0) + censored
+        share = ratio(censored[:, 0], np.round(at_risk[:, 0]))
+        excess = (censored.sum(axis=0) - share @ at_risk)[1:]
+        yield Misfit(
+            "censoring depends on the covariates", _p_value(excess, covariance * (censored[:, 0] @ (1 - share) + 1))
+        )
+        if "entry" in sums:
+            spread = sums["entry_squares"] * (1 + _NO_VARIATION) - sums["entry"][0] ** 2 / rows
+            excess = sums["entry"][1:] - sums["entry"][0] * means
+            yield Misfit("the time of entry depends on the covariates", _p_value(excess, covariance * spread))
+
+    def _all(self, sums: Stats) -> list[Misfit]:
+        if not np.isfinite(sums["squares"]).all():
+            return [Misfit("its checks could not be made", 0.0)]
+        return [*self._of_the_follow_up(sums), *self._of_the_hazards(sums)]
+
+    def p_value(self, sums: Stats) -> float:
+        """Of all the checks together, by Bonferroni's rule."""
+        each = [misfit.p_value for misfit in self._all(sums)]
+        return min(len(each) * min(each), 1.0)
+
+    def worst_misfit(self, sums: Stats, level: float = SIGNIFICANT) -> Misfit | None:
+        worst = min(self._all(sums), key=lambda misfit: misfit.p_value)
+        return worst if worst.p_value < level else None
+
+
+def _p_value(values: Array, covariance: Array) -> float:
+    if not covariance.any():
+        return 1.0
+    return float(special.chdtrc(len(values), values @ np.linalg.pinv(covariance, _NO_VARIATION, True) @ values))

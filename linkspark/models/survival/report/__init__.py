@@ -1,0 +1,1 @@
+"""A survival model's part of the report."""

@@ -1,0 +1,1 @@
+"""What a survival model stores, and what its result gives."""

@@ -1,0 +1,1 @@
+"""What each section says, for the page and the text summary alike."""

@@ -1,0 +1,1 @@
+"""Imputed copies of a file, and the pooling of fits to them."""
