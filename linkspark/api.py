@@ -18,6 +18,7 @@ from linkspark.progress import log
 from linkspark.publish.writers import Rows
 from linkspark.read.options import ReadOptions
 from linkspark.read.readers import open_source
+from linkspark.read.source import LINK_NOTE
 from linkspark.results.result import Result
 from linkspark.results.stored.model_file import read_model
 from linkspark.results.table import Table
@@ -88,7 +89,8 @@ def from_splink(
     The three DataFrames are all pandas or all Spark, and so is the result. Its `match_probability` is the chance
     that the link is right. Of two columns with one name, the responses' gets the suffix `_response`; but the id
     stays the response's, and the covariates' gets `_covariate`. What is left out is counted in warnings, and in
-    a pandas result's `attrs["linkage"]`.
+    a pandas result's `attrs["linkage"]`. The constant column `column_origins` tells `fit` and `table` which file
+    each column came from.
 
     `id` and `dataset_column` are Splink's `unique_id_column_name` and `source_dataset_column_name`.
     `responses_dataset` and `covariates_dataset` name the data sets, where the data cannot tell which is which.
@@ -106,7 +108,11 @@ def from_splink(
     # Made once the engine has closed, a Spark DataFrame does not depend on its scratch files.
     linked = linkage.linked.frame()
     if kind == "pandas":
-        linked.attrs["linkage"] = asdict(linkage.summary)
+        linked.attrs |= {"linkage": asdict(linkage.summary), LINK_NOTE: linkage.origins.note()}
+    else:
+        from linkspark.read.spark_sources import with_link_note
+
+        linked = with_link_note(linked, linkage.origins.note())
     return (linked, linkage.pairs.frame()) if return_pairs else linked
 
 

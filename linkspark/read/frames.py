@@ -1,7 +1,7 @@
 """Tables that are in the driver's memory already: those of pandas, Polars and Arrow."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine
 from linkspark.errors import InputError
 from linkspark.read import column_types
-from linkspark.read.source import Source, numbered
+from linkspark.read.source import LINK_NOTE, Source, numbered
 from linkspark.read.values import WHOLE_NUMBER, level_spellings
 
 
@@ -32,6 +32,8 @@ class TableSource(Source):
         source = cls(engine, table, encoding)
         categories = [(name, c.cat.categories) for name, c in columns if isinstance(c.dtype, pd.CategoricalDtype)]
         source.ordered_levels = {name: level_spellings(_array(levels.to_series())) for name, levels in categories}
+        if isinstance(note := frame.attrs.get(LINK_NOTE), str):
+            source.link_notes = frozenset([note])
         return source
 
     @classmethod
@@ -56,6 +58,11 @@ class TableSource(Source):
         pieces = max(1, -(-2 * len(table) // TABLE_ROWS))
         step = max(1, -(-len(table) // pieces))
         return self._engine.spread([table.slice(first, step) for first in range(0, len(table), step)])
+
+    def _distinct_values(self, column: str) -> Iterable[str | None]:
+        field = self._table.schema.field(column)
+        chunks = self._table[column].chunks
+        return {v for chunk in chunks for v in column_types.to_plain(chunk.unique(), field, self._encoding).to_pylist()}
 
 
 def is_arrow_like(frame: Any) -> bool:

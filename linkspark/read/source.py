@@ -1,7 +1,7 @@
 """What a reader hands on: a table's columns, and a way to get at its rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
@@ -15,6 +15,8 @@ from linkspark.read.values import Notation
 
 ROW_ID = "row_id"
 """The generated id, where the user names none."""
+LINK_NOTE = "column_origins"
+"""The column in which `from_splink` says how a file was linked, and the key for the same in a frame's metadata."""
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,15 @@ class Source(ABC):
     """For columns that cannot be read: why not, to follow the column's name in a sentence."""
     unfiltered: "Source | None" = None
     """The rows before `where`, if a survey design needs them."""
+    link_notes: frozenset[str] = frozenset()
+    """What a frame's metadata holds under `LINK_NOTE`."""
+    _distinct_texts: Mapping[str, frozenset[str]] = MappingProxyType({})
 
     def describe_as(self, other: "Source") -> None:
         """For a source that holds some of another's rows."""
         self.schema, self.style, self.identity = other.schema, other.style, other.identity
         self.warnings, self.ordered_levels, self.labelled = other.warnings, other.ordered_levels, other.labelled
-        self.exact_up_to, self.unusable = other.exact_up_to, other.unusable
+        self.exact_up_to, self.unusable, self.link_notes = other.exact_up_to, other.unusable, other.link_notes
 
     @abstractmethod
     def rows(self, columns: Sequence[str], generated_id: str | None = None) -> Bag[pa.Table]:
@@ -67,6 +72,17 @@ class Source(ABC):
 
         With `generated_id`, one more int64 column of that name, unique and the same on recomputation.
         """
+
+    def distinct_text(self, column: str) -> frozenset[str]:
+        """For a column of text that has few values. It is read once."""
+        if column not in self._distinct_texts:
+            found = frozenset(filter(None, self._distinct_values(column)))
+            self._distinct_texts = {**self._distinct_texts, column: found}
+        return self._distinct_texts[column]
+
+    def _distinct_values(self, column: str) -> Iterable[str | None]:
+        found = self.rows([column]).sum(lambda table: dict.fromkeys(table[column].unique().to_pylist(), 1))
+        return found.keys()
 
     def release(self) -> None:  # noqa: B027
         """Free any rows that it holds for a second scan. They can still be read."""

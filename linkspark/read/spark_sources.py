@@ -1,6 +1,6 @@
 """Spark DataFrames and catalog tables as sources."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException, ParseException
@@ -10,9 +10,9 @@ from pyspark.sql.pandas.types import to_arrow_type
 from pyspark.sql.types import DataType, TimestampType
 
 from linkspark.engine.bags import Bag
-from linkspark.engine.spark import SparkEngine
+from linkspark.engine.spark import SparkEngine, spark_errors
 from linkspark.read import column_types
-from linkspark.read.source import Source
+from linkspark.read.source import LINK_NOTE, Source
 
 
 def named(name: str) -> Column:
@@ -47,6 +47,7 @@ class FrameSource(Source):
             self._fields.append(pa.field(field.name, pa.null() if kind is None else kind))
         self.schema = pa.schema([(field.name, column_types.plain_type(field)) for field in self._fields])
         self.unusable = unusable
+        self.link_notes = frozenset(str(f.metadata[LINK_NOTE]) for f in frame.schema if LINK_NOTE in (f.metadata or {}))
         # Spark compares names without case, so columns are addressed by position.
         self._frame = frame.toDF(*(f"c{position}" for position in range(len(self.schema))))
 
@@ -58,6 +59,16 @@ class FrameSource(Source):
             frame = frame.withColumn("id", content_id(own))
             fields.append(pa.field(generated_id, pa.int64()))
         return self._engine.tables(frame).map(lambda table: column_types.plain_table(table, fields, encoding))
+
+    def _distinct_values(self, column: str) -> Iterable[str | None]:
+        with spark_errors():
+            own = sql.col(f"c{self.schema.names.index(column)}").cast("string")
+            return [row[0] for row in self._frame.select(own).distinct().collect()]
+
+
+def with_link_note(frame: DataFrame, note: str) -> DataFrame:
+    """In each column's metadata, so that any selection of them keeps it."""
+    return frame.select(*(named(name).alias(name, metadata={LINK_NOTE: note}) for name in frame.columns))
 
 
 def read_table(engine: SparkEngine, name: str) -> DataFrame | None:

@@ -11,7 +11,11 @@ from hypothesis import strategies as st
 
 import linkspark
 from linkspark import InputError, cli, from_splink
+from linkspark.engine.local import LocalEngine
 from linkspark.linkage.splink import linking
+from linkspark.linkage.splink.origins import columns_from_link, origins_of
+from linkspark.read.options import ReadOptions
+from linkspark.read.readers import open_source
 
 ENDS = ["source_dataset_l", "unique_id_l", "source_dataset_r", "unique_id_r"]
 
@@ -47,6 +51,7 @@ def turned(predictions, seed=0):
 
 
 def in_order(frame):
+    frame = frame.astype({"column_origins": str}) if "column_origins" in frame else frame
     return frame.sort_values(list(frame.columns[:2]), ignore_index=True)
 
 
@@ -119,7 +124,8 @@ def test_sides_that_the_ids_cannot_tell():
             people.assign(name="p" + people["unique_id"].astype(str)),
         ),
     ):
-        pd.testing.assert_frame_equal(found[expected.columns], expected)
+        same = expected.columns.drop("column_origins")
+        pd.testing.assert_frame_equal(found[same], expected[same])
 
 
 def test_pairs_that_are_not_used_are_counted():
@@ -142,6 +148,33 @@ def test_names_that_clash_and_types_that_last():
     first = linked.iloc[0]
     assert list(first[["Age_response_response", "Age_response", "match_probability_response", "age"]]) == [1, 2, 3, 4]
     assert list(linked["size"].cat.categories) == ["small", "large"]
+
+
+def opened(given):
+    return open_source(given, LocalEngine(), ReadOptions())
+
+
+def test_the_origins_of_columns_last(tmp_path):
+    predictions, responses, people = linkage()
+    linked = from_splink(predictions, responses.assign(**{"x": 1, 'a+b, "c"&é': 2}), people)
+    linked.to_parquet(tmp_path / "a.parquet")
+    linked.to_csv(tmp_path / "a.csv", index=False)
+    bare = pd.DataFrame(linked.to_dict("list"))
+    for kept in (
+        linked[linked["y"] > 0].merge(pd.DataFrame({"unique_id": range(40), "later": 1})),
+        pd.concat([bare, bare.drop(columns="column_origins")]),
+        linked.drop(columns="column_origins"),
+        str(tmp_path / "a.parquet"),
+        str(tmp_path / "a.csv"),
+    ):
+        assert columns_from_link(opened(kept)) == ("unique_id", "y", "x_response", 'a+b, "c"&é')
+    origins = origins_of(opened(linked[["y", "x"]].assign(later=1)))
+    assert (origins.responses, origins.covariates) == (("y",), ("x",))
+    assert columns_from_link(opened(bare[["y", "x", "column_origins"]].rename(columns=str.upper))) == ("Y",)
+    assert columns_from_link(opened(responses)) is None
+    assert columns_from_link(opened(responses.assign(column_origins="north"))) is None
+    disagreeing = from_splink(predictions, responses.rename(columns={"y": "z"}), people.rename(columns={"x": "y"}))
+    assert "y" not in columns_from_link(opened(pd.concat([linked, disagreeing])))
 
 
 @pytest.mark.parametrize(

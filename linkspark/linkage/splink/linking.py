@@ -14,6 +14,7 @@ from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
 from linkspark.linkage.splink.chances import CHANCE, IS_BEST, FileSizes, by_response, with_chances
 from linkspark.linkage.splink.files import RecordFile, linked_names
+from linkspark.linkage.splink.origins import Origins
 from linkspark.linkage.splink.predictions import (
     COVARIATE,
     DATASET_COLUMN,
@@ -27,11 +28,14 @@ from linkspark.linkage.splink.sides import Sides, stated_dataset, tell_sides
 from linkspark.linkage.splink.summary import LinkageSummary
 from linkspark.prepare.blocks.meeting import Met, if_any, meet
 from linkspark.publish.writers import Rows
-from linkspark.read.source import Source
+from linkspark.read.source import LINK_NOTE, Source
 from linkspark.read.values import is_text, plain
 
 _SMALLEST_ODDS = 2.0**-300
 """Keeps the weight of a pair with probability 0 finite."""
+_NOTE_TYPE = pa.dictionary(pa.int8(), pa.string())
+_NOTE_BYTES = 64 << 20
+"""Spark has the note spelled out in every row, so a table is cut to hold no more of it than this."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,7 @@ class Linkage:
     pairs: Rows
     """The linked responses' candidates, under the names that `fit` expects of `pairs`."""
     summary: LinkageSummary
+    origins: Origins
 
 
 def link(engine: Engine, sources: tuple[Source, Source, Source], options: SplinkOptions) -> Linkage:
@@ -68,7 +73,7 @@ def link(engine: Engine, sources: tuple[Source, Source, Source], options: Splink
     sides = _sides(predictions, responses, covariates, options, buckets)
 
     pairs = by_response(predictions.oriented(sides.responses, sides.covariates), buckets)
-    response_names, covariate_names = linked_names(responses, covariates, [MATCH_PROBABILITY, MATCH_WEIGHT])
+    response_names, covariate_names = linked_names(responses, covariates, [MATCH_PROBABILITY, MATCH_WEIGHT, LINK_NOTE])
     sizes = None
     if options.one_to_one:
         others = meet(RESPONSE, buckets, pairs, responses.keyed(RESPONSE, {})).sum(_count_other_responses)
@@ -80,15 +85,18 @@ def link(engine: Engine, sources: tuple[Source, Source, Source], options: Splink
 
     fields = [(new, responses.types[old]) for old, new in response_names.items()]
     fields += [(new, covariates.types[old]) for old, new in covariate_names.items()]
-    schema = _schema([*fields, (MATCH_PROBABILITY, pa.float64()), (MATCH_WEIGHT, pa.float64())], engine)
+    fields += [(MATCH_PROBABILITY, pa.float64()), (MATCH_WEIGHT, pa.float64())]
+    schema = _schema([*fields, (LINK_NOTE, _NOTE_TYPE)], engine)
+    origins = Origins(tuple(response_names.values()), tuple(covariate_names.values()))
     links = meet(COVARIATE, buckets, choices.map(_Choice.links), covariates.keyed(COVARIATE, covariate_names))
     pair_schema = pa.schema(
         {"linked_id": _id_type(responses), "register_id": _id_type(covariates), "probability": pa.float64()}
     )
     return Linkage(
-        Rows(engine, links.flat_map(partial(_with_covariates, schema.names)), schema),
+        Rows(engine, links.flat_map(partial(_with_covariates, [name for name, _ in fields], origins.note())), schema),
         Rows(engine, choices.map(partial(_Choice.candidates, names=pair_schema.names)).flat_map(if_any), pair_schema),
         summary,
+        origins,
     )
 
 
@@ -161,13 +169,16 @@ def _choose(threshold: float, met: Met) -> Iterator[_Choice]:
     yield _Choice(responses, pairs, best, chosen, len(all_pairs) - len(pairs))
 
 
-def _with_covariates(names: list[str], met: Met) -> Iterator[pa.Table]:
+def _with_covariates(names: list[str], note: str, met: Met) -> Iterator[pa.Table]:
     links, covariates = met
     if links is None:
         return
     assert covariates is not None  # A candidate that is not in the file has been refused.
     partners = covariates.take(pc.index_in(plain(links[COVARIATE]), plain(covariates[COVARIATE])))
-    yield pa.table({name: (links if name in links.column_names else partners)[name] for name in names})
+    table = pa.table({name: (links if name in links.column_names else partners)[name] for name in names})
+    table = table.append_column(LINK_NOTE, pa.DictionaryArray.from_arrays(np.zeros(len(table), np.int8), [note]))
+    step = max(1, _NOTE_BYTES // len(note))
+    yield from (table.slice(first, step) for first in range(0, len(table), step))
 
 
 def _schema(fields: list[tuple[str, pa.DataType]], engine: Engine) -> pa.Schema:
