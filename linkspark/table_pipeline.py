@@ -81,7 +81,7 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
         else:
             basis = find_basis(bench, tabulation, _blocks_lie_in_cells(layout, prepared, settings))
     with clock.stage("estimate"):
-        found = estimate(bench, tabulation, basis, is_total=layout.statistic in ("total", "count"))
+        found = estimate(bench, tabulation, basis, layout.is_total)
     design_df = bench.study.degrees_of_freedom if bench.study else None
     frame = published_table(layout, grid, found, settings.min_cell, design_df)
     test = independence(found, grid.is_total.sum(axis=1) == 0, design_df)
@@ -111,7 +111,8 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
 
 
 def _data_warnings(bench: Workbench, layout: Layout, sources: Sources) -> list[str]:
-    warnings = describe.reading_warnings(bench.prepared, sources) + (bench.study.warnings if bench.study else [])
+    warnings = [*layout.warnings, *describe.reading_warnings(bench.prepared, sources)]
+    warnings += bench.study.warnings if bench.study else []
     if f"missing: {layout.response}" in bench.prepared.row_counts.drops:
         remedy = "If they are missed links, give the predictors of being linked as reweight_by."
         remedy = "People with no link need 0 as their event." if bench.linkage.events else remedy

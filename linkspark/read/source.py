@@ -50,6 +50,8 @@ class Source(ABC):
     """For columns that are categories by type: their levels, in order."""
     labelled: frozenset[str] = frozenset()
     """The columns of numbers that Stata or SPSS gave value labels."""
+    value_labels: Mapping[str, Mapping[Any, str]] = MappingProxyType({})
+    """For columns with any value labels, even if on a few codes only: the label of each code."""
     exact_up_to: Mapping[str, float] = MappingProxyType({})
     """For columns that were stored more narrowly than their type says: the size from which they may be rounded."""
     unusable: Mapping[str, str] = MappingProxyType({})
@@ -65,6 +67,7 @@ class Source(ABC):
         self.schema, self.style, self.identity = other.schema, other.style, other.identity
         self.warnings, self.ordered_levels, self.labelled = other.warnings, other.ordered_levels, other.labelled
         self.exact_up_to, self.unusable, self.link_notes = other.exact_up_to, other.unusable, other.link_notes
+        self.value_labels = other.value_labels
 
     @abstractmethod
     def rows(self, columns: Sequence[str], generated_id: str | None = None) -> Bag[pa.Table]:

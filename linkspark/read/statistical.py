@@ -30,7 +30,7 @@ def statistical_source(engine: Engine, content: bytes, kind: str, encoding: str 
     whole = ((floats % 1 == 0) & (floats.abs() < pd.Series(limits, dtype=float)) | floats.isna()).all()
     source = TableSource.of_pandas(engine, frame.astype(dict.fromkeys(whole.index[whole], "Int64")))
     source.exact_up_to = limits
-    labels = about.variable_value_labels
+    labels = source.value_labels = about.variable_value_labels
     source.labelled = frozenset(name for name in labels if name in frame and _labels_most(labels[name], frame[name]))
     return source
 

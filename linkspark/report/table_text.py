@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from linkspark.models.table.published import BOUNDED, FIGURES, NOT_ESTIMABLE, SUPPRESSED
+from linkspark.models.table.published import BOUNDED, FIGURES, NO_VARIATION, NOT_ESTIMABLE, SUPPRESSED
 from linkspark.report import formats
 
 Facts = Mapping[str, Any]
@@ -58,6 +58,7 @@ def notes(frame: pd.DataFrame, facts: Facts) -> list[str]:
         "Bounded: the correction left the possible range, and was moved to its edge. The column unbounded has the "
         "unbiased figure, which is the one to add up.": BOUNDED in marks,
         "Not estimable: the cell's links are too doubtful to say anything of it.": NOT_ESTIMABLE in marks,
+        "No variation: the cell's rows all have one value, which tells nothing of its error.": NO_VARIATION in marks,
     }
     return lines + [line for line, holds in conditions.items() if holds]
 

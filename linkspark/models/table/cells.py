@@ -19,6 +19,7 @@ from linkspark.arrays import Array
 from linkspark.engine.bags import Bag
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
+from linkspark.models.table.response import MOST_RESPONSE_LEVELS
 from linkspark.models.table.suppression import Grid
 from linkspark.prepare.columns.conversion import Conversion
 from linkspark.prepare.columns.typed_source import TypedSource
@@ -27,7 +28,6 @@ from linkspark.read.source import Source
 ALL, MISSING = "(all)", "(missing)"
 MOST_CELLS = 2_000_000
 """The driver holds every cell. A table beyond this is a list of records."""
-MOST_RESPONSE_LEVELS = 100
 _LARGEST_GRID = 2**62 // (MOST_RESPONSE_LEVELS + 1)
 """A cell's position must fit an integer."""
 

@@ -28,6 +28,7 @@ _LARGEST_UNIT = 8
 """Rows. A cell may hold too few larger blocks to show their variance, and counting those by row loses little."""
 _NO_VARIANCE = 1e-12
 """Against that of independent rows. It is what a design shows for a cell that lies in one cluster."""
+_ROUNDING = 1e-12
 _EMPTIED = 1e-6
 """A replicate that leaves a cell this share of its weight has left it only rounding error."""
 
@@ -41,13 +42,20 @@ class Figures:
     divisor: Array
     units: Array
     """By cell, as is the divisor: how many equal and independent pieces its rows are worth, but for a design."""
+    gain: Array
+    """By cell: how far the figure moves with one of its own responses, against the plain figure."""
+    is_constant: Array
+    """By cell and function: whether no row differs from the others, so that the variance is unknown."""
 
 
 @dataclass(frozen=True)
 class Estimates:
     rows: Array
     """By cell and level of the response, or in one column."""
+    effective_size: Array
+    """By cell: Kish's number of equally weighted rows, trials or units of exposure."""
     is_binary: bool
+    are_counts: bool
     lowest: float
     highest: float
     """Of the responses."""
@@ -90,7 +98,9 @@ def estimate(bench: Workbench, plain: Tabulation, basis: Basis, is_total: bool) 
         units = rows[:, -1] if study else ratio(1.0 * rows[:, -1] ** 2, found["squared_rows"])
         spread = part.sampling_variance(found, units, designed) + part.rate_variance(found)
         divisor = sums[key[0]]["by_cell"][:, 0]
-        figures[key] = Figures(value, np.maximum(spread, 0).reshape(value.shape), divisor, units)
+        gain = ratio(sums[key[0]]["gain"], sums[key[0]]["by_cell"][:, -1])
+        is_constant = np.sqrt(found["squares"]).reshape(value.shape) <= _ROUNDING * np.abs(value)
+        figures[key] = Figures(value, np.maximum(spread, 0).reshape(value.shape), divisor, units, gain, is_constant)
     below, highest = counts["ends"].value
     shown = {name: figures[name, is_total] for name in tabulations}
     shares = figures[best, False] if plain.levels else None
@@ -98,7 +108,9 @@ def estimate(bench: Workbench, plain: Tabulation, basis: Basis, is_total: bool) 
     if study and shares and shares.value.size <= _MOST_IN_COVARIANCE:
         covariance = variance.covariance(study, shards, partial(parts[-1].row_terms, False))
         covariance += gram(parts[-1].events.by_audit) if parts[-1].events else 0.0
-    return Estimates(rows, not counts["neither_0_nor_1"], -below, highest, shown, shares, covariance)
+    size = ratio(shown[PLAIN].divisor ** 2, counts["squared_weights"])
+    is_binary, are_counts = not counts["neither_0_nor_1"], below <= 0 and not counts["fractions"]
+    return Estimates(rows, size, is_binary, are_counts, -below, highest, shown, shares, covariance)
 
 
 def _units(tabulation: Tabulation, bench: Workbench) -> Units:

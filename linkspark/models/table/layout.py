@@ -8,15 +8,8 @@ from typing import Any
 import pyarrow as pa
 
 from linkspark.errors import InputError
-from linkspark.models.table.cells import (
-    MOST_CELLS,
-    MOST_RESPONSE_LEVELS,
-    Axis,
-    Cells,
-    Derived,
-    DerivedSource,
-    combinations,
-)
+from linkspark.models.table.cells import MOST_CELLS, Axis, Cells, Derived, DerivedSource, combinations
+from linkspark.models.table.response import MOST_RESPONSE_LEVELS, decide_with_response, find_response
 from linkspark.prepare.columns.conversion import Kind, Request, find_column
 from linkspark.prepare.columns.typed_source import TypedSource, decide_types
 from linkspark.prepare.steps import Sources
@@ -78,6 +71,12 @@ class Layout:
     """Those of a categorical response."""
     sources: Sources
     """With each row's cell, and with a categorical response as the number of its level."""
+    warnings: tuple[str, ...]
+    has_trials: bool
+
+    @property
+    def is_total(self) -> bool:
+        return self.statistic in ("total", "count")
 
     def formula(self, with_groupings: bool) -> str:
         """For learning the rate. Only a rate that the responses must tell needs a model of them."""
@@ -97,13 +96,16 @@ def _grouping_requests(source: Source, by: tuple[str, ...], purpose: str) -> lis
 
 def lay_out(sources: Sources, request: TableRequest, register_is_pool: bool) -> Layout:
     """A register that holds the wrong partners needs the groupings too."""
-    response = find_column(request.response, sources.linked, "the response")
+    response, is_category = find_response(request.response, sources.linked)
+    if is_category and request.response_kind == "number":
+        raise InputError(f"{request.response} is a category, which has only the statistics {' and '.join(OF_LEVELS)}.")
     groupings = _grouping_requests(sources.linked, request.by, "by")
     names, targets = [one.column for one in groupings], [one.target for one in groupings]
     if len({response, *names}) <= len(names):
         raise InputError("The response and the columns of by must all be different.")
-    wanted = [*groupings, Request(_RESPONSE, response, request.response_kind)]
-    linked = decide_types(sources.linked, wanted, "input", learns_levels=request.response_kind == "category")
+    wanted = Request(_RESPONSE, response, "category" if is_category else request.response_kind)
+    typed = decide_with_response(sources.linked, groupings, wanted)
+    linked = typed.linked
     is_number = linked.targets[_RESPONSE].is_number
     found = combinations(linked, {"cells": targets} | ({} if is_number else {_RESPONSE: [_RESPONSE]}))
 
@@ -118,7 +120,7 @@ def lay_out(sources: Sources, request: TableRequest, register_is_pool: bool) -> 
 
     derived, levels = _cell_columns(cells, linked), None
     if not is_number:
-        levels = Axis.of(response, found[_RESPONSE][_RESPONSE].drop_null(), own_order.get(_RESPONSE, ()))
+        levels = Axis.of(response, found[_RESPONSE][_RESPONSE].drop_null(), typed.order)
         _refuse_many_levels(levels, cells)
         derived[response] = Derived((response,), partial(levels.row_codes, linked.targets[_RESPONSE]))
     sources = replace(
@@ -127,7 +129,7 @@ def lay_out(sources: Sources, request: TableRequest, register_is_pool: bool) -> 
         register=DerivedSource(register.source, _cell_columns(cells, register)) if register else sources.register,
     )
     usual = "rate" if request.exposure or request.has_trials else "mean" if is_number else "share"
-    return Layout(response, request.statistic or usual, cells, levels, sources)
+    return Layout(response, request.statistic or usual, cells, levels, sources, typed.warnings, request.has_trials)
 
 
 def _cell_columns(cells: Cells, typed: TypedSource) -> dict[str, Derived]:

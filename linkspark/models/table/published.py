@@ -2,18 +2,17 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from linkspark.arrays import Array, ratio
 from linkspark.errors import InputError
 from linkspark.models.table.estimates import CORRECTED, PLAIN, Estimates
+from linkspark.models.table.intervals import Law, Reach, exact_reach, usual_reach
 from linkspark.models.table.layout import Layout
 from linkspark.models.table.suppression import Grid, cells_to_hide
 
-SUPPRESSED, BOUNDED, NOT_ESTIMABLE = "suppressed", "bounded", "not estimable"
+SUPPRESSED, BOUNDED, NOT_ESTIMABLE, NO_VARIATION = "suppressed", "bounded", "not estimable", "no variation"
 FIGURES = ("rows", "plain", "plain_se", "corrected", "corrected_se", "ci_low", "ci_high", "unbounded")
 _ROUNDING = 1e-9
-_LEVEL = 0.95
 
 
 def published_table(layout: Layout, grid: Grid, found: Estimates, min_cell: int, design_df: int | None) -> pd.DataFrame:
@@ -23,30 +22,59 @@ def published_table(layout: Layout, grid: Grid, found: Estimates, min_cell: int,
     low, high = _limits(layout, found)
     listed = rows > 0
     grid = Grid(grid.keys[listed], grid.shape)
-    hidden = _hidden(grid, found.rows[listed], min_cell)
+    occurs = found.rows[-1] > 0  # A level may be known only from rejected rows, or from outside the subpopulation.
+    hidden = np.zeros(found.rows[listed].shape, bool)
+    hidden[:, occurs] = _hidden(grid, found.rows[listed][:, occurs], min_cell)
     value = np.clip(best.value, low, high)
     if layout.levels:
         # Scaling the others would show how far a suppressed level fell below zero.
         in_view = np.flatnonzero(listed)[~hidden.any(axis=1)]
-        value[in_view] = _adding_up(best.value[in_view])
+        value[in_view] = _adding_up(best.value[in_view] * occurs)
     # A cell of one row shows no variance, whatever the design.
     plain_error, error = (np.where(rows[:, None] > 1, np.sqrt(one.variance), np.nan) for one in (plain, best))
-    reach = special.stdtrit(np.clip(best.units - 1, 1, design_df), (1 + _LEVEL) / 2)[:, None] * error
+    law = _law(layout, found)
+    reach = _reach(layout, found, law, error, design_df)
+    no_variation = plain.is_constant & (law is None) & (rows[:, None] > 1)
+    # An interval that lay beyond the edge would be left with no length, so it goes with the figure to the edge.
+    ends = (np.minimum(best.value, value) - reach.below, np.maximum(best.value, value) + reach.above)
     is_moved = np.abs(value - best.value) > _ROUNDING * np.abs(plain.value).max(axis=1, keepdims=True, initial=1.0)
     figures = [
         found.rows,
         plain.value,
         plain_error,
         *(np.where(CORRECTED in found.figures, one + 0 * value, np.nan) for one in (value, error)),
-        np.clip(np.minimum(best.value - reach, value), low, high),
-        np.clip(np.maximum(best.value + reach, value), low, high),
+        *(np.where(no_variation, np.nan, np.clip(end, low, high)) for end in ends),
         np.where(is_moved, best.value, np.nan),
     ]
-    hidden = hidden.ravel()
-    columns = {name: np.where(hidden, np.nan, one[listed].ravel()) for name, one in zip(FIGURES, figures, strict=True)}
-    marks = [hidden, np.isnan(value[listed].ravel()), is_moved[listed].ravel()]
-    note = np.select(marks, [SUPPRESSED, NOT_ESTIMABLE, BOUNDED], "")
-    return pd.DataFrame(_labels(layout, grid) | columns | {"note": note}).astype({"rows": "Int64"})
+    marks = [hidden, *(mark[listed] for mark in (np.isnan(value), is_moved, no_variation))]
+    note = np.select(marks, [SUPPRESSED, NOT_ESTIMABLE, BOUNDED, NO_VARIATION], "").ravel()
+    columns = {name: np.where(hidden, np.nan, one[listed]).ravel() for name, one in zip(FIGURES, figures, strict=True)}
+    frame = pd.DataFrame(_labels(layout, grid) | columns | {"note": note}).astype({"rows": "Int64"})
+    return frame[np.tile(occurs, len(hidden))].reset_index(drop=True)
+
+
+def _law(layout: Layout, found: Estimates) -> Law | None:
+    """That of a response which counts events."""
+    if layout.statistic == "rate":
+        return "binomial" if layout.has_trials else "poisson" if found.are_counts else None
+    return "binomial" if layout.levels or found.is_binary else None
+
+
+def _reach(layout: Layout, found: Estimates, law: Law | None, error: Array, design_df: int | None) -> Reach:
+    plain = found.figures[PLAIN]
+    best = found.figures.get(CORRECTED, plain)
+    freedom = np.clip(best.units - 1, 1, design_df)
+    usual = usual_reach(error, freedom)
+    if law is None:
+        return Reach(usual, usual)
+    # A total is its cell's mean times the cell's size.
+    scale = plain.divisor[:, None] if layout.is_total else np.ones((len(error), 1))
+    mean = np.where(plain.divisor[:, None] > 0, ratio(plain.value, scale), np.nan)
+    if layout.levels:
+        mean[:, -1] = np.nan  # All levels together have the share 1 for certain.
+    variance = 0 * mean if layout.is_total else plain.variance
+    exact = exact_reach(law, mean, variance, found.effective_size, found.rows[:, -1], freedom)
+    return Reach(*(np.maximum(usual, side * scale * best.gain[:, None]) for side in exact))
 
 
 def refuse_reserved_names(layout: Layout) -> None:
@@ -64,7 +92,7 @@ def _labels(layout: Layout, grid: Grid) -> dict[str, Array]:
 
 def _limits(layout: Layout, found: Estimates) -> tuple[float, float]:
     """What no true figure can exceed."""
-    is_share = layout.statistic == "share" or (found.is_binary and layout.statistic == "mean")
+    is_share = _law(layout, found) == "binomial" and not layout.is_total
     return 0.0 if found.lowest >= 0 else -np.inf, 1.0 if is_share else np.inf
 
 

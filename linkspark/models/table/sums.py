@@ -105,6 +105,9 @@ class Tabulation:
         sums = {"by_cell": view.members.T @ np.column_stack([view.at_rows, view.weight, view.kept])}
         if view.at_pool is not None:
             sums["by_cell"][:, :-2] += view.pool_members.T @ view.at_pool
+        rates = self.events
+        own = 1 / (1 - rates.missed - rates.false_chance)[rates.group_of(shard)] if rates else view.unmixing.own
+        sums["gain"] = view.members.T @ (view.weight * own)
         levers = {"file": view.file_lever()} if self.mismatch.has_strays else {}
         if shard.part_of is not None:
             levers[str(shard.part_of)] = view.block_levers(np.ones(1, bool))
@@ -113,11 +116,14 @@ class Tabulation:
     def counts(self, shard: Shard) -> Stats:
         """Of the rows that the table describes, whatever their weight."""
         view = _View(self, shard)
-        used, y = 1.0 * (view.weight > 0), shard.y
-        counted = self.values(shard)[:, 1:] * used[:, None] if self.levels else used[:, None]
+        used = view.weight > 0
+        counted = self.values(shard)[:, 1:] * used[:, None] if self.levels else 1.0 * used[:, None]
+        y, events = shard.y[used], shard.y[used] * (1 if self.has_exposure else shard.weight[used])
         return {
             "rows": view.members.T @ counted,
+            "squared_weights": view.members.T @ (view.weight * view.at_rows[:, 0]),
             "neither_0_nor_1": int(np.sum((y != 0) & (y != 1))),
+            "fractions": int(np.sum(~np.isclose(events, events.round(), rtol=1e-12))),
             "ends": Largest(np.array([-y.min(initial=np.inf), y.max(initial=-np.inf)])),
         }
 

@@ -1,5 +1,6 @@
 """A response held as text: numbers, words for yes and no, or two levels of which one counts as 1."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,11 +15,18 @@ from linkspark.formula.formula import Formula
 from linkspark.formula.learning import near_twins
 from linkspark.formula.response import Response
 from linkspark.prepare.columns.conversion import Conversion, Request, decide, reading_warnings
+from linkspark.prepare.columns.text_tally import TextTally
 from linkspark.prepare.columns.typed_source import TypedSource
 from linkspark.read.values import FALSE_WORDS, NA_WORDS, TRUE_WORDS, is_text
 
 _LEVELS_KEPT = 3
 """Of a table's levels, enough to know that there are more than two."""
+_NUMBER = r"\d[\d.,]*"
+RANGE = re.compile(
+    rf"(?i){_NUMBER}\s*(\+|plus|(or|and|&)\s+\w+|(-|–|to)\s*{_NUMBER}).*"
+    rf"|([<>≤≥]=?|over|under|above|below|up to|at least|at most|(more|less|fewer|greater) than)\s*{_NUMBER}.*"
+)
+"""Text that stands for more than one number: 3+, 90 or more, 5-9, <0.5."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +72,8 @@ def decide_with_response(
             raise InputError(f"{error}{hint}") from None
         return _as_two_levels(formula, _with(linked, as_label), levels, binary)
     if as_number.type != pa.bool_() or as_label.type == pa.bool_():  # Numbers, or true and false.
-        return TypedResponse(formula, _with(linked, as_number))
+        tally = linked.prescan.tallies.get(asked.column, TextTally())
+        return TypedResponse(formula, _with(linked, as_number), ranges_warning(asked.column, tally))
 
     levels = _levels(linked, as_label)
     truths = [_truth(level) for level in levels]
@@ -75,6 +84,16 @@ def decide_with_response(
     if truths in ([False, True], [True, False]):
         warnings = (_which_counts(response, levels if truths[1] else levels[::-1]),)
     return TypedResponse(formula, _with(linked, as_number), warnings)
+
+
+def ranges_warning(column: str, tally: TextTally) -> tuple[str, ...]:
+    """For a response that is read as numbers. Its other words are slips, but these are its most extreme values."""
+    if not any(RANGE.fullmatch(word) for word in tally.words.values or ()):
+        return ()
+    return (
+        f"The response {column!r} has top codes or ranges, which are not numbers. Their rows were rejected, and that "
+        "biases the results. Put numbers in their place.",
+    )
 
 
 def _with_event_hint(
