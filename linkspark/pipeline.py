@@ -27,12 +27,12 @@ from linkspark.results.rows.of_fit import assess, rejected_rows
 from linkspark.results.stored import describe
 from linkspark.results.stored.designs import fitted_terms
 from linkspark.settings import Settings
-from linkspark.sources import Frames, open_sources, with_ties_column
+from linkspark.sources import Frames, open_sources, with_cluster_term, with_ties_column
 
 
 def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
     clock, session = Stopwatch(settings.quiet), getattr(engine, "session", None)
-    settings = settings.model_copy(update={"engine": "spark" if engine.distributed else "pandas"})
+    settings = with_cluster_term(settings).model_copy(update={"engine": "spark" if engine.distributed else "pandas"})
     with clock.stage("read"):
         sources = open_sources(settings, engine, frames)
     settings = with_ties_column(settings, sources)
@@ -62,6 +62,7 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
 
 def check(settings: Settings, engine: Engine) -> dict[str, Any]:
     """Everything up to the fit."""
+    settings = with_cluster_term(settings)
     sources = open_sources(settings, engine, {})
     prepared, family = prepare_shards(sources, settings, engine, Stopwatch(settings.quiet))
     bench = workbench_for(prepared, family, settings, sources)

@@ -6,11 +6,12 @@ from typing import Any
 
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
+from linkspark.formula.formula import Formula
 from linkspark.prepare.columns.conversion import find_column
 from linkspark.prepare.steps import Sources
 from linkspark.read.options import ReadOptions
 from linkspark.read.readers import open_source
-from linkspark.settings import Settings
+from linkspark.settings import Settings, make_settings
 
 Frames = Mapping[str, Any]
 """DataFrames that stand in for the settings `input`, `register`, `pairs` and `validation`."""
@@ -48,6 +49,16 @@ def open_sources(settings: Settings, engine: Engine, frames: Frames) -> Sources:
             also = f" {not_a_column}" if name == "validation" and not_a_column else ""
             raise InputError(f"{name}: {error}{also}") from None
     return Sources(linked, **opened)
+
+
+def with_cluster_term(settings: Settings) -> Settings:
+    """cluster(g) in the formula is another way to write the setting."""
+    column = Formula.parse(settings.formula).cluster
+    if column and settings.cluster not in (None, column):
+        raise InputError(
+            f"The formula has cluster({column}), and the setting cluster is {settings.cluster!r}. Give one."
+        )
+    return make_settings(settings.model_dump() | {"cluster": column}) if column else settings
 
 
 def with_ties_column(settings: Settings, sources: Sources) -> Settings:

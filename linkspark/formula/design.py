@@ -1,6 +1,6 @@
 """From a table to a design matrix, with levels and transforms fixed once for the whole file.
 
-formulaic decides the structure, the codings and the names. The columns are multiplied out here, straight
+formulaic gives the codings and the names. The columns are multiplied out here, straight
 into the row-major or sparse layout that kernels need, with no one-hot copy on the way.
 """
 
@@ -12,28 +12,26 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
 
-import formulaic
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from formulaic.parser.types import Factor as ParsedFactor
-from formulaic.parser.types import Term
 from scipy import sparse
 
 from linkspark.arrays import Array, Matrix, dense
 from linkspark.errors import InputError
+from linkspark.formula import structure
 from linkspark.formula.algebra import MAX_COLUMNS
 from linkspark.formula.categories import Category
 from linkspark.formula.evaluation import States
 from linkspark.formula.factor import Factor
 from linkspark.formula.formula import Formula
+from linkspark.formula.grammar import Grammar
 
 _CACHED_CELLS, _LEAST_STEP = 1 << 16, 1024
 """Filling so many cells at a time keeps the scattered writes in the processor's cache. With fewer rows than the
 second, Python's own cost would take the gain."""
 _MAX_CROSSED = 6
-"""Categories in one interaction. formulaic's work doubles with each."""
+"""Categories in one interaction. The work doubles with each."""
 _SPARSE_COLUMNS, _SPARSE_SHARE = 40, 0.15
 """Sparse products are quicker only for a design wider than this, with a smaller share of its entries not zero."""
 
@@ -64,6 +62,17 @@ class _Coded:
         return values if self.coding is None else self._dense_coding.take(values, axis=0)
 
 
+@dataclass(frozen=True)
+class _FalseAndTrue(_Coded):
+    """A logical with a column for each of its two values."""
+
+    def columns(self, values: Array) -> Array:
+        return np.hstack([1 - values, values])
+
+    def dense_columns(self, values: Array) -> Array:
+        return self.columns(values)
+
+
 _Run = list[_Coded]
 """Neighbouring columns of the design: every product of one column from each of these factors."""
 
@@ -84,7 +93,7 @@ class Design:
     @cached_property
     def _runs(self) -> list[_Run]:
         self._refuse_large_interactions()
-        runs = [[self._coded(name, reduced) for name, reduced in parts] for parts in self._structure()]
+        runs = [[self._coded(*part) for part in run] for run in self._structure()]
         columns = sum(map(_width, runs))
         if columns > MAX_COLUMNS:
             widest = max(runs, key=_width)
@@ -95,38 +104,45 @@ class Design:
             )
         return [run for run in runs if _width(run)]
 
-    def _structure(self) -> list[list[tuple[str, bool]]]:
-        """For each run its factors, and whether each leaves out a level because other terms span it.
+    def _structure(self) -> list[structure.Run]:
+        """Wherever the earlier grammars give R's model, their columns are kept: a logical is then a plain 0 or 1."""
+        formula = self.formula
+        for terms in (formula.earlier_terms, formula.terms):
+            if (() in terms) == self.has_intercept and self._effects == structure.all_effects(terms, self.levels):
+                return structure.runs_of(terms, self.levels, self._effects)
+        return structure.runs_of(formula.terms, {*self.levels, *formula.logicals}, self._effects)
 
-        formulaic works that out on two made-up rows. As in parsing, it sees placeholders only.
-        """
-        placeholder = {name: f"v{position}" for position, name in enumerate(self.formula.factors)}
-        name_of = {held: name for name, held in placeholder.items()}
-        made_up = {
-            held: pd.Categorical([0, 1]) if name in self.levels else np.zeros(2) for held, name in name_of.items()
-        }
-        intercept = [ParsedFactor("1", eval_method="literal")]
-        terms = [
-            Term([ParsedFactor(placeholder[name], eval_method="lookup") for name in term] or intercept)
-            for term in self.formula.terms
-        ]
-        matrix = formulaic.Formula(terms, _ordering="none").get_model_matrix(pd.DataFrame(made_up, index=[0, 1]))
-        runs = [run for term in matrix.model_spec.structure or [] for run in term.scoped_terms]
-        return [[(name_of[part.factor.expr], part.reduced) for part in run.factors] for run in runs]
+    @cached_property
+    def _effects(self) -> set[structure.Effect]:
+        formula = self.formula
+        if formula.grammar is not Grammar.R:
+            return structure.all_effects(formula.terms, self.levels)
+        return structure.effects_in_r(formula.terms, {*self.levels, *formula.logicals}, formula.written_order)
+
+    @property
+    def omitted_effects(self) -> list[str]:
+        """What R's rule takes for spanned when it is not, as z is in x:z + z:g. Reference levels then matter."""
+        omitted = structure.all_effects(self.formula.terms, {*self.levels, *self.formula.logicals}) - self._effects
+        return sorted(":".join(name for name in self.formula.factors if name in effect) for effect in omitted)
 
     def _refuse_large_interactions(self) -> None:
         spanned: set[frozenset[str]] = set()
-        for term in self.formula.terms:
+        logicals = self.formula.logicals
+        for term in dict.fromkeys((*self.formula.terms, *self.formula.earlier_terms)):
             categories = [name for name in term if name in self.levels]
             if len(categories) > _MAX_CROSSED:
                 raise InputError(f"The formula's {':'.join(term)!r} crosses more than {_MAX_CROSSED} categories.")
+            categories += [name for name in term if name in logicals]
             # Each subset of a term's categories adds at least one column, unless another term has added it.
             subsets = (itertools.combinations(categories, size) for size in range(len(categories) + 1))
             spanned |= {frozenset(term) - set(subset) for subset in itertools.chain(*subsets)}
             if len(spanned) > MAX_COLUMNS:
                 raise InputError(f"The formula's interactions give more columns than the limit of {MAX_COLUMNS:,}.")
 
-    def _coded(self, name: str, reduced: bool) -> _Coded:
+    def _coded(self, name: str, all_levels: bool = False) -> _Coded:
+        reduced = not all_levels
+        if name not in self.levels and all_levels:
+            return _FalseAndTrue(name, [f"{name}[False]", f"{name}[True]"])
         if name not in self.levels:
             return _Coded(name, [f"{name}[{field}]" for field in self.fields.get(name, [])] or [name])
         if reduced and len(self.levels[name]) == 1:
@@ -219,7 +235,7 @@ class Design:
             if name in self.levels:
                 names += [(name, str(level)) for level in Category.of(factor).names(self.levels[name])]
             else:
-                names += [(column, None) for column in self._coded(name, reduced=False).names]
+                names += [(column, None) for column in self._coded(name).names]
         return names
 
     def _numeric_columns(self, factor: Factor, table: pa.Table) -> Array:

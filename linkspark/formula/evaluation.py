@@ -8,11 +8,14 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from linkspark.errors import InputError
-from linkspark.formula.expressions import Column, called, days_since_1970, state_key
+from linkspark.formula.expressions import Column, called, days_since_1970, is_na, state_key
 from linkspark.formula.functions import CATEGORY_WRAPPERS, CONTRASTS, ELEMENTWISE
 from linkspark.formula.grammar import Grammar
+from linkspark.formula.outcomes import gives_text
 from linkspark.formula.transforms import STATEFUL
 
 States = Mapping[str, dict[str, Any]]
@@ -63,8 +66,10 @@ class Evaluator:
                 return self._operate(node.op, self.value(node.left), self.value(node.right))
             case ast.UnaryOp():
                 return self._operate(node.op, self.value(node.operand))
-            case ast.Compare(left, [ast.In()], [choices]):
-                return _is_among(self.value(left), self.value(choices))
+            case ast.Compare(left, [ast.In()], [ast.List(choices)]):
+                values = self.value(left)
+                among = _is_among(values, [self.value(choice) for choice in choices if not is_na(choice)])
+                return among | pd.isna(values) if any(map(is_na, choices)) else among
             case ast.Compare():
                 return self._compare(node)
         assert isinstance(node, ast.Call)
@@ -73,7 +78,7 @@ class Evaluator:
     def _operate(self, op: ast.AST, *operands: Any) -> Any:
         if type(op) in _ARITHMETIC:
             return _ARITHMETIC[type(op)](*map(_number, operands))
-        truth = _LOGIC[type(op)](*operands)
+        truth = _LOGIC[type(op)](*map(_without_gaps, operands))
         unknown = self._unknown(*operands)
         if type(op) in _DECISIVE and np.any(unknown):
             for operand in operands:
@@ -82,11 +87,10 @@ class Evaluator:
         return np.where(unknown, np.nan, truth) if np.any(unknown) else truth
 
     def _unknown(self, *operands: Any) -> Any:
-        """Where some operand is not a number. As in R, 0/0 > 1 is then neither true nor false."""
+        """Where some operand is missing, or not a number. As in R, 0/0 > 1 is then neither true nor false."""
         if self.grammar is Grammar.PYTHON:
             return np.False_
-        gaps = [np.isnan(operand) for operand in operands if np.asarray(operand).dtype.kind == "f"]
-        return reduce(np.logical_or, gaps, np.False_)
+        return reduce(np.logical_or, map(pd.isna, operands), np.False_)
 
     def _compare(self, chain: ast.Compare) -> Any:
         sides = [self.value(side) for side in (chain.left, *chain.comparators)]
@@ -107,6 +111,11 @@ class Evaluator:
         given = [self.value(argument) for argument in call.args]
         if name in CONTRASTS:
             return CONTRASTS[name](*given, **{str(keyword.arg): self.value(keyword.value) for keyword in call.keywords})
+        if name == "is.na":
+            return ELEMENTWISE[name].compute(*given)
+        if gives_text(call):
+            condition, *branches = given
+            return np.where(self._unknown(condition), None, np.where(_number(condition), *map(_text, branches)))
         result = ELEMENTWISE[name].compute(*map(_number, given))
         return np.where(self._unknown(given[0]), np.nan, result) if name == "where" else result
 
@@ -132,6 +141,19 @@ def _number(value: Any) -> Any:
     return np.asarray(value, dtype=np.float64)
 
 
+def _text(value: Any) -> Any:
+    """None where it is missing."""
+    if not _is_numeric(value):
+        return np.asarray(value, dtype=object)
+    return pa.array(np.atleast_1d(_number(value)), from_pandas=True).cast(pa.string()).to_numpy(zero_copy_only=False)
+
+
+def _without_gaps(value: Any) -> Any:
+    """Missing text cannot be put in order. What stands in for it is never used."""
+    is_text = isinstance(value, np.ndarray) and value.dtype == object
+    return np.where(pd.isna(value), "", value) if is_text else value
+
+
 def _comparable(side: Any, other: Any) -> Any:
     """A column of digits in a text file arrives as numbers, and must still equal '1'. So do dates."""
     if not (isinstance(side, str) and _is_numeric(other)):
@@ -144,4 +166,4 @@ def _comparable(side: Any, other: Any) -> Any:
 def _is_among(values: Any, choices: list[Any]) -> Any:
     if not _is_numeric(values) and not isinstance(choices[0], str):
         raise TypeError("text among numbers")
-    return np.isin(values, [_comparable(choice, values) for choice in choices])
+    return np.isin(_without_gaps(values), [_comparable(choice, values) for choice in choices]) & ~pd.isna(values)

@@ -25,6 +25,7 @@ _LOGIC = (ast.BitAnd, ast.BitOr, ast.Invert)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _OPTION_WORDS = {"T": True, "F": False, "NULL": None, "Inf": math.inf, "inf": math.inf, "np.inf": math.inf}
 """Constants in a function's options, where no column can stand. Elsewhere T may well be a column of times."""
+_NA_WORDS = ("NA", "NA_real_", "NA_integer_", "NA_character_", "np.nan")
 
 
 class Column(ast.Name):
@@ -36,7 +37,7 @@ def parse(text: str, grammar: Grammar = Grammar.R) -> ast.expr:
     tree = read(text, grammar)
     if sum(not isinstance(node, ast.Constant) for node in ast.walk(tree)) > _MAX_NODES:
         raise InputError(f"One term of the formula has more than {_MAX_NODES} parts.")
-    return _Checker(text).checked(tree, allowed=functions.OUTERMOST)
+    return _Checker(text, knows_na=grammar is Grammar.R).checked(tree, allowed=functions.OUTERMOST)
 
 
 def _dotted(node: ast.expr) -> str | None:
@@ -49,6 +50,7 @@ def _dotted(node: ast.expr) -> str | None:
 class _Checker:
     text: str
     in_option: bool = False
+    knows_na: bool = False
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(f"In the formula's {self.text!r}, {cause}.")
@@ -84,6 +86,10 @@ class _Checker:
         name = self._function_name(call)
         if name in functions.OUTERMOST and name not in allowed:
             raise self._refusal(f"{name}() must be outermost")
+        if name == "Surv":
+            call = ast.Call(call.func, self._survival_arguments(call), [])
+        if name == "where":
+            call = ast.Call(call.func, self._branches(call), [])
         exact = functions.exact_arguments(name, len(call.args))
         data_count = 0 if name in CONTRASTS else exact or 1
         if exact and call.keywords and not call.args:
@@ -98,6 +104,42 @@ class _Checker:
         if len({keyword.arg for keyword in keywords}) < len(keywords):
             raise self._refusal(f"{name} has an argument twice")
         return ast.Call(ast.Name(name), data + options, keywords)
+
+    def _matched(self, call: ast.Call, function: str, names: tuple[str, ...]) -> dict[str, ast.expr]:
+        """As R matches arguments: by name, and the others to the names that are left, in order."""
+        given = {str(keyword.arg): keyword.value for keyword in call.keywords}
+        if len(given) < len(call.keywords) or not given.keys() <= set(names):
+            raise self._refusal(f"{function} takes {', '.join(names)}, each once. To compare, write ==")
+        left = [name for name in names if name not in given]
+        if len(call.args) > len(left):
+            raise self._refusal(f"{function} has the wrong number of arguments")
+        given |= zip(left, call.args, strict=False)
+        return {name: given[name] for name in names if name in given}
+
+    def _branches(self, call: ast.Call) -> list[ast.expr]:
+        given = list(self._matched(call, "ifelse", ("test", "yes", "no")).values())
+        return [*given[:1], *map(self._or_na, given[1:])]
+
+    def _or_na(self, node: ast.expr) -> ast.expr:
+        """NA is a missing value as a branch of ifelse, and in the list of %in%. Elsewhere it may well be a column."""
+        return ast.Constant(math.nan) if self.knows_na and _dotted(node) in _NA_WORDS else node
+
+    def _survival_arguments(self, call: ast.Call) -> list[ast.expr]:
+        """The time and the event, after the entry if there is one."""
+        given = self._matched(call, "Surv", ("time", "time2", "event", "type", "origin"))
+        kind, origin = given.pop("type", None), given.pop("origin", None)
+        if "time" not in given:
+            raise self._refusal("Surv needs a time")
+        own_kind = "counting" if len(given) == 3 else "right"
+        if kind and _texts(kind) != [own_kind]:
+            raise self._refusal(
+                "Surv takes type='right' with a time and an event, or type='counting' with an entry as well. Left "
+                "censoring, interval censoring and several states are not supported"
+            )
+        if len(given) == 1:  # Every row that has a time has the event.
+            given["event"] = is_known(given["time"])
+        *times, event = given.values()
+        return [*(ast.BinOp(time, ast.Sub(), origin) if origin else time for time in times), event]
 
     def _function_name(self, call: ast.Call) -> str:
         name = re.sub(r"^(np|numpy)\.", "", _dotted(call.func) or "that")
@@ -152,8 +194,8 @@ class _Checker:
 
     def _choices(self, node: ast.expr) -> ast.List:
         """What stands to the right of %in%."""
-        choices = ast.List(self._items(node))
-        kinds = {bool(_texts(choice)) for choice in choices.elts}
+        choices = ast.List([self._or_na(item) for item in self._items(node)])
+        kinds = {bool(_texts(choice)) for choice in choices.elts if not is_na(choice)}
         if columns_in(choices) or len(kinds) != 1:
             raise self._refusal("%in% needs a list of numbers or a list of quoted text, such as c('a', 'b')")
         return choices
@@ -171,6 +213,15 @@ def _seq(start: float, to: float, by: float | None = None) -> list[float]:
 
 def called(node: ast.AST) -> str | None:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def is_na(node: ast.AST) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, float) and math.isnan(node.value)
+
+
+def is_known(node: ast.expr) -> ast.expr:
+    """True wherever it has a value, and elsewhere missing."""
+    return ast.Compare(node, [ast.Eq()], [node])
 
 
 def columns_in(node: ast.AST) -> list[str]:

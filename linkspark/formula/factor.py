@@ -7,17 +7,18 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from linkspark.arrays import Array
 from linkspark.errors import InputError
-from linkspark.formula import expressions
+from linkspark.formula import expressions, outcomes
 from linkspark.formula.evaluation import Evaluator, States, options
 from linkspark.formula.expressions import Column, called, stateful_calls
 from linkspark.formula.functions import CATEGORY_MAKERS, CATEGORY_WRAPPERS
 from linkspark.formula.grammar import Grammar
 from linkspark.formula.intervals import Cut
-from linkspark.formula.transforms import check_options
+from linkspark.formula.transforms import STATEFUL, check_options
 
 ColumnKind = Literal["auto", "category", "number"]
 """How a formula uses a column. "auto" is as whichever the column holds."""
@@ -60,7 +61,7 @@ class Factor:
     @property
     def is_category(self) -> bool:
         """Whether the formula says so. A bare column may turn out to be one too."""
-        return called(self.tree) in CATEGORY_MAKERS
+        return called(self.tree) in CATEGORY_MAKERS or outcomes.gives_text(self.tree)
 
     @property
     def is_stateful(self) -> bool:
@@ -77,8 +78,15 @@ class Factor:
         """`bare` is the kind of a column that stands alone."""
         if self.column is not None:
             return {self.column: "category" if self.is_category else bare}
-        as_text = expressions.text_columns_in(self.tree)
-        return {name: "category" if name in as_text else "number" for name in expressions.columns_in(self.tree)}
+        kinds: dict[str, ColumnKind] = dict.fromkeys(expressions.columns_in(self.tree), "number")
+        kinds |= dict.fromkeys(outcomes.only_tested_for_gaps(self.tree), "auto")
+        as_text = expressions.text_columns_in(self.tree) | outcomes.text_branches(self.tree)
+        return kinds | dict.fromkeys(as_text, "category")
+
+    @property
+    def needed_columns(self) -> set[str]:
+        """A row that lacks one of these has no value, whatever else it holds."""
+        return outcomes.needed_columns(self.tree) if self.grammar is Grammar.R else set(self.column_kinds())
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -96,7 +104,7 @@ class Factor:
 
     def values(self, table: pa.Table, states: States, part: ast.expr | None = None) -> Any:
         """The factor, or a part of it, for each row."""
-        evaluator = Evaluator(lambda name: table[name].to_numpy(), states, self.grammar)
+        evaluator = Evaluator(lambda name: _array(table[name]), states, self.grammar)
         with self.blamed():
             return evaluator.value(part or self.tree)
 
@@ -132,16 +140,48 @@ class Factor:
 
     def undefined(self, table: pa.Table) -> Iterator[tuple[str, Array]]:
         """The rows where it has no value, as log(0) has none, with the reason. Nothing has been learned yet."""
-        innermost = [call.args[0] for call in stateful_calls(self.tree)] or [self.data]
-        for part in innermost:
-            if isinstance(part, Column) or any(stateful_calls(part)):
-                continue
-            values = np.asarray(self.values(table, {}, part))
-            if values.dtype.kind == "f" and values.shape == (len(table),):
-                yield f"not finite: {self.name}", ~np.isfinite(values)
-        if (cut := self.cut) and not cut.needs_data and len(innermost) == 1:
-            intervals = cut.apply(self.numbers(table, {}, innermost[0]), {})
+        if self.column is not None:
+            return
+        lacking = self._lacks(table, self.data, must_be_finite=True)
+        for column, rows in self._missing_columns(table, self.data, lacking):
+            yield f"missing: {column}", rows
+        yield f"not finite: {self.name}", lacking
+        if (cut := self.cut) and not cut.needs_data and len(list(stateful_calls(self.tree))) == 1:
+            intervals = cut.apply(self.numbers(table, {}, outcomes.operands(self.data)[0]), {})
             yield f"outside the breaks: {self.name}", np.asarray(intervals.is_null())
+
+    def _lacks(self, table: pa.Table, part: ast.expr, must_be_finite: bool = False) -> Array:
+        """Where this part has no value. What a function such as scale learns does not change that."""
+        if not expressions.columns_in(part):
+            return np.full(len(table), expressions.is_na(part))
+        if not any(stateful_calls(part)):
+            values = np.asarray(self.values(table, {}, part))
+            return ~np.isfinite(values) if must_be_finite and values.dtype.kind == "f" else pd.isna(values)
+        must_be_finite = called(part) in STATEFUL
+        used = self._operands_used(table, part)
+        return np.any([rows & self._lacks(table, operand, must_be_finite) for operand, rows in used], axis=0)
+
+    def _operands_used(self, table: pa.Table, part: ast.expr) -> list[tuple[ast.expr, Array]]:
+        """Each with the rows that use it."""
+        operands, everywhere = outcomes.operands(part), np.ones(len(table), bool)
+        if not outcomes.is_choice(part):
+            return [(operand, everywhere) for operand in operands]
+        with self.blamed():
+            condition = np.abs(np.asarray(self.values(table, {}, operands[0]), dtype=np.float64)) * everywhere
+        return list(zip(operands, (everywhere, condition > 0, condition == 0), strict=True))
+
+    def _missing_columns(self, table: pa.Table, part: ast.expr, lacking: Array) -> Iterator[tuple[str, Array]]:
+        """Of the rows where this part has no value, those that owe it to each column."""
+        if isinstance(part, Column):
+            yield part.id, lacking
+        elif lacking.any():
+            for operand, rows in self._operands_used(table, part):
+                yield from self._missing_columns(table, operand, lacking & rows & self._lacks(table, operand))
+
+
+def _array(column: pa.ChunkedArray) -> Array:
+    """A missing value is NaN, or in text None."""
+    return (column.cast(pa.float64()) if column.null_count and column.type == pa.bool_() else column).to_numpy()
 
 
 def strictest(uses: Iterable[dict[str, ColumnKind]]) -> dict[str, ColumnKind]:

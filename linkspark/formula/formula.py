@@ -1,7 +1,7 @@
 """A formula, read and checked: its response, its terms, its special terms, and the columns that it reads."""
 
 import ast
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
@@ -11,14 +11,14 @@ import pyarrow as pa
 from linkspark.arrays import Array
 from linkspark.errors import InputError
 from linkspark.families.family import Family
-from linkspark.formula import expressions
+from linkspark.formula import expressions, outcomes
 from linkspark.formula.categories import Category
 from linkspark.formula.expressions import Column, called
 from linkspark.formula.factor import ColumnKind, Factor, strictest
 from linkspark.formula.functions import OUTERMOST, RESPONSE_FORMS, SPECIAL_TERMS
 from linkspark.formula.grammar import Grammar
 from linkspark.formula.response import Response
-from linkspark.formula.syntax import Atom, Sides, sides
+from linkspark.formula.syntax import Atom, Sides, Terms, sides
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,16 @@ class Formula:
     curves: tuple[Factor, ...] = ()
     """The columns of `curves_by`."""
     entry_setting: str | None = None
+    earlier_terms: tuple[tuple[str, ...], ...] = ()
+    """`terms` as the earlier grammars read them. Where they give the same model, they name its columns."""
+    written_order: tuple[str, ...] = ()
+    """Of the right side's factors."""
+    subtracted: tuple[Factor, ...] = ()
+    """Factors that are in no term, as z in x + z - z. As in R, a row must have them all the same."""
+    logical_columns: tuple[str, ...] = ()
+    """Once the data have been seen: its columns that hold true and false."""
+    cluster: str | None = None
+    """The column in cluster(), which stands for the setting of that name."""
 
     @classmethod
     def parse(cls, text: str, with_response: bool = True, grammar: Grammar = Grammar.R) -> "Formula":
@@ -60,14 +70,36 @@ class Formula:
             if called(factor.tree) in RESPONSE_FORMS:
                 raise InputError(f"{factor.name} belongs on the left side of the formula.")
             Category.of(factor)  # So that wrong options are refused before any data are read.
-        named_terms = (tuple(atom.name for atom in term) for term in written.right)
-        terms = tuple(term for term in named_terms if set(term) <= factors.keys())
+        terms = _named(written.right, factors)
         if not terms:
             raise InputError("The formula has no terms on its right side.")
         response = Response.of(_factor(written.left, grammar)) if written.left else None
+        unused = [_factor(atom, grammar) for atom in written.atoms if atom not in atoms and atom != written.left]
+        cluster = _cluster(specials.pop("cluster", ()))
         return cls(
-            text, grammar, response, terms, factors, specials, warnings=written.warnings, divided=written.divided
+            text,
+            grammar,
+            response,
+            terms,
+            factors,
+            specials,
+            warnings=written.warnings,
+            divided=written.divided,
+            earlier_terms=_named(written.as_stored or written.right, factors),
+            written_order=tuple(atom.name for atom in written.atoms),
+            subtracted=tuple(factor for factor in unused if called(factor.tree) not in SPECIAL_TERMS),
+            cluster=cluster,
         )
+
+    def with_logical_columns(self, names: Iterable[str]) -> "Formula":
+        return replace(self, logical_columns=tuple(sorted(self.column_kinds().keys() & set(names))))
+
+    @property
+    def logicals(self) -> set[str]:
+        """The factors that are true or false. R codes them as categories."""
+        if self.grammar is not Grammar.R:
+            return set()
+        return {name for name, factor in self.factors.items() if outcomes.is_logical(factor.tree, self.logical_columns)}
 
     def with_offset(self, expression: str) -> "Formula":
         """With one more offset. As in R, they add up."""
@@ -78,6 +110,9 @@ class Formula:
             warnings += ("The same offset is in the formula and in the setting offset, so it counts twice.",)
         specials = {**self.specials, "offset": (*self.offsets, offset)}
         return replace(self, specials=specials, offset_setting=expression, warnings=warnings)
+
+    def with_warning(self, warning: str) -> "Formula":
+        return replace(self, warnings=(*self.warnings, warning))
 
     def with_response_levels(self, levels: Sequence[Any]) -> "Formula":
         assert self.response
@@ -97,7 +132,8 @@ class Formula:
         return replace(formula, curves=tuple(Factor(name, Column(name), self.grammar) for name in curves_by))
 
     def _with_intercept(self) -> "Formula":
-        return replace(self, terms=((), *filter(None, self.terms)))
+        terms, earlier = (((), *filter(None, some)) for some in (self.terms, self.earlier_terms))
+        return replace(self, terms=terms, earlier_terms=earlier)
 
     def _with_entry(self, entry: str | None) -> "Formula":
         response = self.response
@@ -126,7 +162,7 @@ class Formula:
 
     def column_kinds(self) -> dict[str, ColumnKind]:
         """How the right side uses each column."""
-        uses = [factor.column_kinds() for factor in self.factors.values()]
+        uses = [factor.column_kinds() for factor in (*self.factors.values(), *self.subtracted)]
         for special, arguments in self.specials.items():
             uses += [argument.column_kinds(cast(ColumnKind, SPECIAL_TERMS[special])) for argument in arguments]
         return strictest([*uses, *(factor.column_kinds("category") for factor in self.curves)])
@@ -135,7 +171,7 @@ class Formula:
         """With the parts of the response, and the arguments of special terms."""
         left = self.response.parts.values() if response and self.response else ()
         special = [argument for arguments in self.specials.values() for argument in arguments]
-        return [*left, *self.factors.values(), *special]
+        return [*left, *self.factors.values(), *self.subtracted, *special]
 
     def undefined(self, table: pa.Table, response: bool = True) -> Iterator[tuple[str, Array]]:
         """The rows where some part has no value, as log(0) has none, with the reason."""
@@ -148,6 +184,7 @@ class Formula:
             "grammar": int(self.grammar),
             "offset": self.offset_setting,
             "response_levels": self.response and self.response.levels,
+            **({"logical_columns": self.logical_columns} if self.logical_columns else {}),
             **({"survival": self._survival_json()} if self.response and self.response.is_survival else {}),
         }
 
@@ -164,10 +201,30 @@ class Formula:
             formula = formula.with_offset(stored["offset"])
         if stored.get("response_levels"):
             formula = formula.with_response_levels(stored["response_levels"])
+        formula = formula.with_logical_columns(stored.get("logical_columns") or ())
         if survival := stored.get("survival"):
             formula = formula._with_entry(survival["entry"])
             formula = formula._with_intercept() if survival["intercept"] else formula
         return formula
+
+
+def dispensable_columns(formulas: Sequence[Formula], response: bool = True) -> set[str]:
+    """The columns that a row may lack, as it may cigs in ifelse(smoker == 1, cigs, 0). `undefined` says when not."""
+    factors = [factor for formula in formulas for factor in (*formula.all_factors(response), *formula.curves)]
+    needed = set().union(*(factor.needed_columns for factor in factors))
+    return {name for factor in factors for name in factor.column_kinds()} - needed
+
+
+def _named(terms: Terms, factors: Mapping[str, Factor]) -> tuple[tuple[str, ...], ...]:
+    """Without the special terms."""
+    named = (tuple(atom.name for atom in term) for term in terms)
+    return tuple(term for term in named if set(term) <= factors.keys())
+
+
+def _cluster(arguments: Sequence[Factor]) -> str | None:
+    if len(arguments) > 1 or any(argument.column is None for argument in arguments):
+        raise InputError("The formula may have one cluster(), with the name of one column in it.")
+    return arguments[0].column if arguments else None
 
 
 def _factor(atom: Atom, grammar: Grammar) -> Factor:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from linkspark.formula.transforms import STATEFUL
@@ -39,6 +40,7 @@ ELEMENTWISE = {
     "as.numeric": Elementwise(np.positive),
     "as.integer": Elementwise(np.trunc),
     "as.Date": Elementwise(np.floor),
+    "is.na": Elementwise(pd.isna),
 }
 
 SYNONYMS = {"as.factor": "factor", "ifelse": "where", "pmin": "minimum", "pmax": "maximum", "ceiling": "ceil"}
@@ -53,7 +55,7 @@ CATEGORY_WRAPPERS = ("C", "factor", "relevel")
 """They leave values as they are, and say how to order and code them. One may hold another, or `cut`."""
 CATEGORY_MAKERS = (*CATEGORY_WRAPPERS, "cut")
 
-SPECIAL_TERMS = {"offset": "number", "strata": "category"}
+SPECIAL_TERMS = {"offset": "number", "strata": "category", "cluster": "category"}
 """Terms of the right side that give no column of the design, and how each reads an argument that is a bare column."""
 
 RESPONSE_FORMS = {

@@ -20,7 +20,9 @@ class Grammar(IntEnum):
 
     PYTHON = 1
     """Only for stored models that record none."""
-    R = 2
+    R_EXPRESSIONS = 2
+    """Only for stored models. Terms are formulaic's, a logical is a number, and a row needs every column."""
+    R = 3
 
 
 class _Binding(IntEnum):
@@ -83,7 +85,7 @@ _END = _Token("end", "")
 def read(text: str, grammar: Grammar) -> ast.expr:
     try:
         with warnings.catch_warnings(action="ignore"):
-            return _Reader(text).whole() if grammar is Grammar.R else _read_as_python(text)
+            return _read_as_python(text) if grammar is Grammar.PYTHON else _Reader(text).whole()
     except InputError:
         raise
     except (SyntaxError, ValueError, RecursionError, MemoryError):

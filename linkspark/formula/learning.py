@@ -6,9 +6,11 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from linkspark.arrays import Array
 from linkspark.engine.selection import Scan
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
@@ -60,11 +62,18 @@ def _learn_states(formula: Formula, scan: Scan) -> States:
         for call in stateful_calls(factor.tree):
             if state_key(call) in states:
                 continue
-            variable = Variable(scan, partial(factor.numbers, states=dict(states), part=call.args[0]))
+            variable = Variable(scan, partial(_known_values, factor, dict(states), call.args[0]))
             with factor.blamed():
                 positional, named = options(call, states)
                 states[state_key(call)] = STATEFUL[str(called(call))].learn(variable, *positional, **named)
     return states
+
+
+def _known_values(factor: Factor, states: States, part: ast.expr, table: pa.Table) -> Array:
+    """A branch of ifelse may have none in the rows that do not take it."""
+    values = factor.numbers(table, states, part)
+    known = np.isfinite(values)
+    return values if known.all() else values[known]
 
 
 def _is_category(factor: Factor, sample: pa.Table, ordered: OwnOrders) -> bool:

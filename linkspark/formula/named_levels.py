@@ -1,4 +1,4 @@
-"""Text that a formula compares a column with, checked against the data, since a slip of spelling matches nothing."""
+"""A formula's comparisons, checked against the data: a slip of spelling matches nothing, and nor does a gap."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 from linkspark.engine.selection import Scan
 from linkspark.engine.stats import Stats
 from linkspark.formula.expressions import text_comparisons
-from linkspark.formula.formula import Formula
+from linkspark.formula.formula import Formula, dispensable_columns
+from linkspark.formula.outcomes import members_tested
 
 _MOST_SHOWN = 5
 
@@ -36,6 +37,23 @@ def named_level_warnings(formulas: Sequence[Formula], scan: Scan, schema: pa.Sch
                 "and so does not equal it."
             )
     return warnings
+
+
+def membership_warnings(formulas: Sequence[Formula], scan: Scan) -> list[str]:
+    """It costs a pass, if rows may lack a column that is tested with %in%."""
+    tested = [name for formula in formulas for factor in formula.all_factors() for name in members_tested(factor.tree)]
+    if not (columns := sorted(dispensable_columns(formulas).intersection(tested))):
+        return []
+    return [
+        f"In {rows:,} rows {column} is missing, and as in R, %in% takes that for false. To reject them, compare "
+        "with == and | instead."
+        for column, rows in scan(partial(_count_gaps, columns)).items()
+        if rows
+    ]
+
+
+def _count_gaps(columns: list[str], table: pa.Table) -> Stats:
+    return {name: pc.sum(pc.is_null(table[name], nan_is_null=True)).as_py() for name in columns}
 
 
 def _count_matches(named: dict[str, list[str]], table: pa.Table) -> Stats:

@@ -10,9 +10,10 @@ import pyarrow as pa
 
 from linkspark.arrays import Array
 from linkspark.errors import InputError
-from linkspark.formula.expressions import called, source_text
+from linkspark.formula.expressions import called, is_known, source_text
 from linkspark.formula.factor import ColumnKind, Factor, strictest
 from linkspark.formula.functions import RESPONSE_FORMS, SPECIAL_TERMS
+from linkspark.formula.outcomes import gives_text
 
 _ONLY_PART = "value"
 _ROUNDING = 1e-9
@@ -27,13 +28,16 @@ class Response:
     form: str | None = None
     """Its entry in RESPONSE_FORMS, if it has several parts."""
     levels: tuple[Any, Any] | None = None
-    """For a category, once the data have been seen: the level that counts as 0, and the one that counts as 1."""
+    """For a category, once the data have been seen: the level that counts as 0, and the one that counts as 1.
+    In a survival model they are the event's codes."""
 
     @classmethod
     def of(cls, left: Factor) -> "Response":
         function = called(left.tree)
         if function in SPECIAL_TERMS:
             raise InputError(f"{function}() belongs on the right side of the formula.")
+        if gives_text(left.tree):
+            raise InputError(f"The response {left.name} is text. For 1 and 0, write its condition alone.")
         if left.is_stateful or function == "C" or (left.is_category and left.column is None):
             raise InputError(
                 "The response may use arithmetic, comparisons and functions such as log, but not C, scale or the like."
@@ -62,22 +66,29 @@ class Response:
     def is_survival(self) -> bool:
         return "event" in self.parts
 
+    @property
+    def has_no_censoring(self) -> bool:
+        """Whether the formula says so, as Surv(time) does."""
+        time = self.parts["time"].tree
+        return ast.dump(self.parts["event"].tree) == ast.dump(is_known(time))
+
     def part(self, name: str, table: pa.Table) -> Array | None:
         if name not in self.parts:
             return None
-        return self.parts[name].numbers(table, {}) if len(table) else np.zeros(0)
+        numbers = self.parts[name].numbers(table, {}) if len(table) else np.zeros(0)
+        return numbers - self.levels[0] if self.levels and name == "event" else numbers
 
     def written(self, part: str) -> str:
         """For messages."""
         return self.parts[part].column or source_text(self.parts[part].tree)
 
     def column_kinds(self) -> dict[str, ColumnKind]:
-        bare: ColumnKind = "category" if self.levels else "number"
+        bare: ColumnKind = "category" if self.levels and not self.is_survival else "number"
         return strictest(part.column_kinds(bare) for part in self.parts.values())
 
     def values(self, table: pa.Table) -> Array:
         """The first part. For a category it is 0 or 1, and NaN for any other level."""
-        if self.levels is None:
+        if self.levels is None or self.is_survival:
             return self.first.numbers(table, {})
         found = self.first.values(table, {})
         return np.select([found == level for level in self.levels], [0.0, 1.0], np.nan)

@@ -1,26 +1,26 @@
-"""A formula's two sides, and the algebra of its terms, which formulaic expands.
+"""A formula's two sides, as terms made of names and expressions.
 
-formulaic passes parts of a formula to `eval` even while parsing it, to learn which columns they use. So it is
-only ever shown a *skeleton*: the operators, with a placeholder for each name and expression.
+The algebra of terms sees only a *skeleton*: the operators, with a placeholder for each name and expression.
+formulaic, which expands those of stored models, would pass the expressions themselves to `eval`.
 """
 
 import ast
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
-import formulaic
-from formulaic.parser import DefaultFormulaParser
+from formulaic.errors import FormulaicError
 from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 
 from linkspark.errors import InputError
 from linkspark.formula import expressions
-from linkspark.formula.algebra import MAX_COLUMNS, MAX_ORDER, TOO_MANY, IdleParts, refuse_explosion
+from linkspark.formula.algebra import MAX_COLUMNS, MAX_ORDER, STRAY_NUMBER, TOO_MANY, Term, expand
 from linkspark.formula.grammar import QUOTED_NAME, QUOTED_TEXT, Grammar, evenly_spaced
+from linkspark.formula.stored_algebra import expand_as_stored
 
 MAX_LENGTH = 50_000
 _MAX_WORDS = 10 * MAX_COLUMNS
@@ -28,7 +28,7 @@ _MAX_ATOMS = MAX_COLUMNS + 100
 """The response and the special terms are atoms that give no column."""
 _SKELETON_SIGNS = set("0123456789.~+-*/:^|()")
 _QUOTED = re.compile(f"{QUOTED_NAME}|{QUOTED_TEXT}")
-_PACKAGE_PREFIX = re.compile(rf"({_QUOTED.pattern})|(?<![\w.])(?:splines|stats|base)::(?=[\w.]+\()")
+_PACKAGE_PREFIX = re.compile(rf"({_QUOTED.pattern})|(?<![\w.])(?:splines|stats|base|survival)::(?=[\w.]+\()")
 _ONE_RESPONSE = (
     "The left side of the formula must be one response. For a sum, write I(a + b); for a binomial, "
     "cbind(successes, failures)."
@@ -51,11 +51,15 @@ Terms = list[tuple[Atom, ...]]
 class Sides:
     left: Atom | None
     right: Terms
+    atoms: tuple[Atom, ...] = ()
+    """All of the right side's, in the order written."""
     removed: tuple[Atom, ...] = ()
     """The atoms that follow a minus sign."""
     divided: tuple[str, ...] = ()
     """The names that stand alone before a /."""
     warnings: tuple[str, ...] = ()
+    as_stored: Terms | None = None
+    """The right side as the earlier grammars read it, if it has %in%, which they take for /."""
 
 
 def sides(text: str, grammar: Grammar) -> Sides:
@@ -68,34 +72,38 @@ def sides(text: str, grammar: Grammar) -> Sides:
         raise
     except Exception as error:  # formulaic lets Python's own errors through, of many kinds.
         cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
-        if "Missing operator" in cause:
-            cause = "an operator is missing. Put a name with spaces in backticks, as in `household income`."
-        if "numerical scaling" in cause:
-            cause = "a number is multiplied or divided. For arithmetic, write I(2 * x)."
         raise InputError(f"Cannot read the formula: {cause}") from None
 
 
 def _sides(text: str, grammar: Grammar) -> Sides:
     response = None
-    if grammar is Grammar.R:
+    if grammar is not Grammar.PYTHON:
         text = _PACKAGE_PREFIX.sub(lambda found: found[1] or "", text)
         response, text = _without_response(text)
     skeleton, atoms = _skeleton(text, grammar)
-    tree = DefaultFormulaParser().get_ast(skeleton)
-    refuse_explosion(tree)
-    expanded: Any = formulaic.Formula(skeleton)
-    right = _terms(getattr(expanded, "rhs", expanded), atoms)
-
-    if (left := getattr(expanded, "lhs", None)) is not None:
-        terms = _terms(left, atoms)
-        if response or len(terms) != 1 or len(terms[0]) != 1:
-            raise InputError(_ONE_RESPONSE)
-        response = terms[0][0]
-    idle = IdleParts.of(tree, {placeholder: atom.name for placeholder, atom in atoms.items()})
-    removed = tuple(atoms[placeholder] for placeholder in idle.removed)
+    if grammar is not Grammar.R:
+        return _stored_sides(response, skeleton, atoms)
+    found = expand(skeleton, {placeholder: atom.name for placeholder, atom in atoms.items()})
+    right = _terms(found.terms, atoms)
     if response and (response,) in right:
-        idle.warnings.append(f"The response {response.name} is on the right side too, so it predicts itself.")
-    return Sides(response, right, removed, tuple(idle.divided), tuple(dict.fromkeys(idle.warnings)))
+        right.remove((response,))
+        found.warnings.append(f"The response {response.name} is left out of the right side, where it predicts itself.")
+    removed = tuple(atoms[placeholder] for placeholder in found.removed)
+    cautions = tuple(dict.fromkeys(found.warnings))
+    as_stored = None
+    if "%in%" in skeleton:
+        with suppress(InputError, FormulaicError, TypeError):  # The last is formulaic's for an empty operand.
+            as_stored = _terms(expand_as_stored(skeleton)[1], atoms)
+    return Sides(response, right, tuple(atoms.values()), removed, tuple(found.divided), cautions, as_stored)
+
+
+def _stored_sides(response: Atom | None, skeleton: str, atoms: dict[str, Atom]) -> Sides:
+    left, right = expand_as_stored(skeleton)
+    if left is not None:
+        if response or len(left) != 1 or len(left[0]) != 1:
+            raise InputError(_ONE_RESPONSE)
+        response = _terms(left, atoms)[0][0]
+    return Sides(response, _terms(right, atoms))
 
 
 def _without_response(text: str) -> tuple[Atom | None, str]:
@@ -152,7 +160,7 @@ def _words(text: str, grammar: Grammar) -> Iterator[Atom | str]:
         quoted[stand_in] = found[0]
         return stand_in
 
-    for token in tokenize(_QUOTED.sub(hide, text) if grammar is Grammar.R else text):
+    for token in tokenize(text if grammar is Grammar.PYTHON else _QUOTED.sub(hide, text)):
         if token.kind is Token.Kind.NAME and token.token != ".":
             yield Atom(token.token, is_column=True)
         elif token.kind is Token.Kind.PYTHON and grammar is Grammar.PYTHON:
@@ -192,12 +200,9 @@ def _operator(word: str) -> str:
     return word
 
 
-def _terms(side: Any, atoms: dict[str, Atom]) -> Terms:
-    if not isinstance(side, formulaic.SimpleFormula):
-        raise InputError("The formula must have one part on each side of '~', with no '|'.")
-    terms = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in side]
+def _terms(terms: list[Term], atoms: dict[str, Atom]) -> Terms:
     if any(placeholder not in atoms for term in terms for placeholder in term):
-        raise InputError("A number in the formula must be 0, 1 or a power. For arithmetic, write I(2 * x).")
+        raise InputError(STRAY_NUMBER)
     if len(terms) > MAX_COLUMNS:
         raise InputError(TOO_MANY)
     if any(len(term) > MAX_ORDER for term in terms):

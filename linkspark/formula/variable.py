@@ -44,7 +44,10 @@ class Variable:
 
     @cached_property
     def _summary(self) -> dict[str, Any]:
-        return dict(self.total(lambda x: {"rows": len(x), "sum": x.sum(), "ends": Largest([-x.min(), x.max()])}))
+        def sums(x: Array) -> dict[str, Any]:
+            return {"rows": len(x), "sum": x.sum(), "ends": Largest([-x.min(initial=np.inf), x.max(initial=-np.inf)])}
+
+        return dict(self.total(sums))
 
     @property
     def rows(self) -> int:

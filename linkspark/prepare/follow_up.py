@@ -37,7 +37,11 @@ def follow_up_faults(response: Response, allows_zero: bool, table: pa.Table) -> 
     names = {name: repr(response.written(name)) for name in response.parts}
     yield f"the time {names['time']} must be zero or more", True, time < 0
     hint = "for other codes, write a comparison such as status == 2"
-    yield f"the event {names['event']} must be 0 or 1 ({hint})", True, (event != 0) & (event != 1)
+    yield (
+        f"the event {names['event']} must be 0 or 1, or else 1 or 2 throughout ({hint})",
+        True,
+        (event != 0) & (event != 1),
+    )
     if entry is not None:
         yield f"the entry {names['entry']} must be zero or more", True, entry < 0
         with np.errstate(invalid="ignore"):

@@ -40,8 +40,13 @@ def refuse_unfittable(facts: FileFacts, columns: Array, design: Design) -> None:
 def model_warnings(design: Design, facts: FileFacts, dropped: DroppedColumns) -> Iterator[str]:
     yield from design.formula.warnings
     for name in design.formula.divided:
-        if name not in design.levels:
+        if name not in {*design.levels, *design.formula.logicals}:
             yield f"In the formula, / after {name} nests terms, and does not divide. For a ratio, write I(a / b)."
+    if omitted := design.omitted_effects:
+        yield (
+            f"As in R, the model leaves out {', '.join(omitted)}, which its interactions imply, so the fit depends on "
+            "which level is the reference. Add the lower terms, as * does."
+        )
     if dropped.aliased:
         yield f"Dropped as combinations of earlier columns: {_listed(design, dropped.aliased)}."
     if dropped.ill_conditioned:

@@ -21,7 +21,7 @@ from linkspark.families.table import family_named
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.formula.learning import count_stateless_levels, learn_design
-from linkspark.formula.named_levels import named_level_warnings
+from linkspark.formula.named_levels import membership_warnings, named_level_warnings
 from linkspark.prepare import roles
 from linkspark.prepare.aliasing import DroppedColumns, explain_dropped, independent_columns, varying_within_strata
 from linkspark.prepare.blocks.bucket import Bucket, Grouping
@@ -31,6 +31,7 @@ from linkspark.prepare.blocks.row_counts import Groups, RowCounts, count_rows
 from linkspark.prepare.columns.prescan import CommonKeys
 from linkspark.prepare.columns.text_response import TypedResponse, decide_with_response
 from linkspark.prepare.columns.typed_source import TypedSource, decide_types, differing_keys
+from linkspark.prepare.event_codes import with_event_codes
 from linkspark.prepare.file_facts import FileFacts, gather_facts, sample_rows
 from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.follow_up import FollowUp, learn_follow_up
@@ -38,6 +39,7 @@ from linkspark.prepare.model_checks import model_warnings, refuse_overflow, refu
 from linkspark.prepare.options import PrepareOptions
 from linkspark.prepare.packing import Packer
 from linkspark.prepare.partners.candidates import MatchedPairs, candidate_shards, match_pairs, pair_requests
+from linkspark.prepare.rejected_rows import rejection_warnings
 from linkspark.prepare.study.columns import StudyColumns
 from linkspark.prepare.study.missing_responses import selective_loss_warnings
 from linkspark.prepare.study.steps import (
@@ -175,6 +177,9 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
         binary = options.family == "binomial" and not options.trials_are_set
         typed = decide_with_response(decide_linked, wanted, sources.linked.schema, formula, binary)
     formula, linked = typed.formula, typed.linked
+    if not fitted:
+        formula = with_event_codes(formula.with_logical_columns(linked.logical_columns), linked)
+        match = match and match.with_logical_columns(linked.logical_columns)
     register = decide_types(*files[1], "register", text_keys, like=linked) if sources.register else None
     if engine.distributed and sources == Sources(sources.linked) and linked.prescan.rows <= options.driver_rows:
         # Spark's cost per pass would dwarf the work.
@@ -195,6 +200,8 @@ def shard(checked: Checked, family: Family) -> Prepared:
     groups, row_counts, pairs, whole_sample = _shuffled(checked, family)
     linked, grouping, fitted = checked.linked, row_counts.grouping, checked.fitted
     design, match, level_rows, misspelled = _designs(checked, partial(_scan, groups, grouping), row_counts)
+    unlinked = whole_sample.without_response if whole_sample else 0
+    losses = [] if fitted else rejection_warnings(design, groups, row_counts, unlinked)
     labels = [roles.ID, *grouping.keys, *([roles.GROUP] if options.columns.report_by else [])]
     labels = list(dict.fromkeys([*labels, *linked.targets, roles.ROW_HASH])) if options.keeps_columns else labels
     study = prepare_study(checked.study, linked, whole_sample, row_counts.sample, _shift) if checked.study else None
@@ -244,7 +251,7 @@ def shard(checked: Checked, family: Family) -> Prepared:
         rejected,
         level_rows,
         dropped,
-        [*checked.warnings, *misspelled, *model_warnings(design, facts, dropped)],
+        [*checked.warnings, *misspelled, *losses, *model_warnings(design, facts, dropped)],
     )
     prepared.study, prepared.follow_up, prepared.family = study, follow_up, family
     prepared.warnings += follow_up.warnings() if follow_up else []
@@ -287,7 +294,8 @@ def _designs(
     ordered, sample = checked.linked.ordered_levels, row_counts.sample
     design, level_rows = learn_design(checked.formula, scan, sample, ordered, row_counts.levels)
     match = learn_design(checked.match, scan, sample, ordered)[0] if checked.match else None
-    return design, match, level_rows, list(named_level_warnings(checked.formulas, scan, sample.schema))
+    warnings = named_level_warnings(checked.formulas, scan, sample.schema) + membership_warnings(checked.formulas, scan)
+    return design, match, level_rows, warnings
 
 
 def _selective_loss(checked: Checked, groups: Groups, row_counts: RowCounts) -> list[str]:

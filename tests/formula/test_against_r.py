@@ -46,4 +46,4 @@ def test_a_model_of_the_first_release_predicts_as_it_did(stored, tmp_path):
 def test_a_grammar_of_the_future_is_refused(tmp_path):
     model = FIRST_RELEASE[0]["model"]
     with pytest.raises(linkspark.InputError, match="newer linkspark"):
-        reloaded(model | {"design": model["design"] | {"grammar": 3}}, tmp_path).predict(ROWS)
+        reloaded(model | {"design": model["design"] | {"grammar": 4}}, tmp_path).predict(ROWS)

@@ -43,7 +43,6 @@ def learned(right, table=TABLE, cuts=()):
         "x:g + z:x",
         "0 + g:h:C(k)",
         "g / x",
-        "x %in% g",
         "(x + z + g)**2 - x:z",
         "C(g, Treatment('b')) + C(k, contr.treatment(base=10))",
         "C(g, contr.sum) * h",

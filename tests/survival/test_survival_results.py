@@ -162,7 +162,7 @@ def test_strata_may_differ_by_many_digits():
 BAD = {
     "The time 'time' must be zero or more": (lambda d: d.assign(time=d.time - 3), {}),
     "The entry 'start' must be before the exit 'time'": (lambda d: d.assign(start=50), {"entry": "start"}),
-    "The event 'event' must be 0 or 1": (lambda d: d.assign(event=d.event + 1), {}),
+    "The event 'event' must be 0 or 1": (lambda d: d.assign(event=d.event * 2), {}),
     "'event' is 0 in every row": (lambda d: d.assign(event=0), {}),
     "1 of the 3 levels of 's' have no events": (lambda d: d.assign(event=d.event & (d.s != "a")), {}),
     "not a response for the poisson family": (lambda d: d, {"family": "poisson"}),

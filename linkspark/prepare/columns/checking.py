@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from linkspark.arrays import Array
 from linkspark.families.family import Family
-from linkspark.formula.formula import Formula
+from linkspark.formula.formula import Formula, dispensable_columns
 from linkspark.formula.learning import count_levels
 from linkspark.formula.response import Response
 from linkspark.prepare import roles
@@ -46,7 +46,7 @@ class RowChecks:
         table, faults = self._converted(raw)
         self._refuse_many_levels(table)
 
-        # Formulas are computed on sound rows only, since a null would turn a column into objects.
+        # Formulas are computed on sound rows only, so that a row is blamed on its column and not on its term.
         sound = np.ones(len(table), bool)
         for _, rows in faults:
             sound &= ~rows
@@ -64,8 +64,11 @@ class RowChecks:
         if (first := raw[self.columns[0]]).type == pa.string():
             footer = np.asarray(pc.equal(first, FOOTER).fill_null(False))
             faults += [(FOOTER_FAULT, footer)] if footer.any() else []
+        dispensable = dispensable_columns(self.formulas, response=bool(self.family))
         for conversion in self.conversions:
             column, found = conversion(raw)
+            if conversion.request.target in dispensable:
+                found = (fault for fault in found if fault[0] != "missing")
             if conversion.request.if_safe is not None and conversion.is_number:
                 # Safe matches may lack a number that only doubtful links need, such as a linkage score.
                 excused = self._safe_matches(raw) & np.isnan(column.to_numpy(zero_copy_only=False))
@@ -104,8 +107,10 @@ class RowChecks:
         return computed
 
     def _value_faults(self, table: pa.Table) -> Iterator[Fault]:
+        in_the_file = {f"missing: {one.request.target}": f"missing: {one.request.column}" for one in self.conversions}
         for formula in self.formulas:
-            yield from formula.undefined(table, response=bool(self.family))
+            for reason, rows in formula.undefined(table, response=bool(self.family)):
+                yield in_the_file.get(reason, reason), rows
         for conversion in self.conversions:
             role, column = conversion.request.target, conversion.request.column
             if role in _RULES:

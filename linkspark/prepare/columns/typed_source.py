@@ -34,6 +34,12 @@ class TypedSource:
         own = self.source.ordered_levels
         return {c.request.target: own[c.request.column] for c in self.conversions if c.request.column in own}
 
+    @property
+    def logical_columns(self) -> list[str]:
+        """The targets that hold true and false, though they may be read as the numbers 1 and 0."""
+        stored = self.source.schema.field
+        return [t for t, made in self.targets.items() if pa.bool_() in (made.type, stored(made.request.column).type)]
+
     def checked(self, **options: Any) -> Bag[pa.Table]:
         """The typed rows, with their faults and a hash of their id or, failing that, of their values."""
         checks = RowChecks(self.conversions, **options)

@@ -98,5 +98,6 @@ class RowsWithCandidates:
 
 def _equal(left: pa.ChunkedArray, right: pa.ChunkedArray) -> Array:
     if pa.types.is_floating(left.type):
-        return np.isclose(left.to_numpy(), right.to_numpy(), rtol=_SAME_NUMBER, atol=0)
-    return np.asarray(pc.equal(left, right).fill_null(False).to_numpy(), bool)
+        return np.isclose(left.to_numpy(), right.to_numpy(), rtol=_SAME_NUMBER, atol=0, equal_nan=True)
+    both_missing = pc.and_(left.is_null(), right.is_null())
+    return np.asarray(pc.coalesce(pc.equal(left, right), both_missing).to_numpy(), bool)

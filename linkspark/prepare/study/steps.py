@@ -82,7 +82,8 @@ def prepare_study(
     orders = {name.removeprefix(PREDICTOR): order for name, order in linked.ordered_levels.items()}
     some_rows = under(PREDICTOR, some_rows)
     try:
-        linkage = learn_design(study.columns.linkage, scan, some_rows, orders)[0]
+        logical = [name.removeprefix(PREDICTOR) for name in linked.logical_columns if name.startswith(PREDICTOR)]
+        linkage = learn_design(study.columns.linkage.with_logical_columns(logical), scan, some_rows, orders)[0]
         packer = replace(packer, linkage=linkage, shift=shift_of(linkage, some_rows))
     except InputError as error:
         raise InputError(f"reweight_by: {error}") from None

@@ -44,7 +44,8 @@ def has_no_response(response: ResponseColumns, table: pa.Table) -> Array:
     for target, column in response.items():
         unreadable = has_fault(table, f"not a number: {column}") | has_fault(table, f"not finite: {column}")
         empty |= lacks(table, target) & ~unreadable
-    return empty & ~has_fault(table, FOOTER_FAULT)
+    # A sound row has its response, though it may lack a column of it, as wage in ifelse(works, wage, 0).
+    return empty & ~without_fault(table) & ~has_fault(table, FOOTER_FAULT)
 
 
 def linked_only(response: ResponseColumns, table: pa.Table) -> list[pa.Table]:

@@ -13,6 +13,7 @@ from linkspark.arrays import Array
 from linkspark.engine.local import LocalEngine
 from linkspark.errors import InputError
 from linkspark.families.family import Family
+from linkspark.formula.formula import dispensable_columns
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.row_counts import count_faults, refuse_faults
 from linkspark.prepare.columns.checking import RowChecks, without_fault
@@ -74,7 +75,8 @@ class RowModel:
         if not requests:  # An intercept alone.
             return self._mean(pa.table({"row": values}))
         # A column of nulls alone has no type to go by.
-        if any(frame[request.column].isna().all() for request in requests):
+        dispensable = dispensable_columns([self.fitted.design.formula], with_response)
+        if any(frame[one.column].isna().all() for one in requests if one.target not in dispensable):
             return values
         checks = RowChecks(
             [self._conversion(request, source, frame[request.column]) for request in requests],

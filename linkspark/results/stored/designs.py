@@ -41,6 +41,7 @@ def fitted_design(model: Model) -> FittedDesign:
         kinds, match = kinds_as_fitted(design, model.design.column_kinds), None
         if stored := model.link_model and model.link_model.match_design:
             formula = Formula.parse(stored.formula, with_response=False, grammar=design.formula.grammar)
+            formula = formula.with_logical_columns(stored.logical_columns or ())
             match = Design(formula, stored.levels, stored.fields, stored.states)
             kinds = kinds_as_fitted(match, stored.column_kinds) | kinds
     return FittedDesign(design, columns, kinds, match)

@@ -80,6 +80,7 @@ class DesignRecord(Record):
     grammar: int | None = None
     offset: str | None = None
     response_levels: list[Any] | None = None
+    logical_columns: list[str] | None = None
     survival: dict[str, Any] | None = None
     levels: dict[str, list[Any]]
     fields: dict[str, list[str]]
