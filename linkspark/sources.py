@@ -7,6 +7,7 @@ from typing import Any
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
+from linkspark.linkage.splink.origins import doubt_warnings
 from linkspark.prepare.columns.conversion import find_column
 from linkspark.prepare.steps import Sources
 from linkspark.read.options import ReadOptions
@@ -32,6 +33,8 @@ def open_sources(settings: Settings, engine: Engine, frames: Frames) -> Sources:
         whole = ReadOptions.of(settings.model_copy(update={"where": None}))
         linked.unfiltered = open_source(frames.get("input", settings.input), engine, whole)
     others = {name: frames.get(name, getattr(settings, name)) for name in ("register", "pairs", "validation")}
+    has_rate = settings.mismatch_rate is not None or settings.audit or settings.agree_on
+    linked.warnings += doubt_warnings(linked, settings.link_probability, others["pairs"] is not None and not has_rate)
     not_a_column = None
     if isinstance(others["validation"], str):
         try:

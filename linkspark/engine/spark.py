@@ -143,7 +143,9 @@ class SparkBag(Bag[T]):
         return _Plan(_regrouped(rows, groups), (fragments.read_items, partial(_add_up, dict)), groups)
 
     def frame(self, schema: pa.Schema) -> DataFrame:
-        return self._plan().then(partial(tasks.write_tables, schema)).run(from_arrow_schema(schema))
+        # By default, Spark 3.5 would take a clock time for one in UTC, and move it to the session's zone.
+        types = from_arrow_schema(schema, prefer_timestamp_ntz=True)
+        return self._plan().then(partial(tasks.write_tables, schema)).run(types)
 
 
 def _add_up(function: Callable[[T], Stats], items: Iterator[T]) -> Iterator[tuple[int, Stats]]:

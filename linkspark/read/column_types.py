@@ -6,7 +6,7 @@ a column widened, and then the source says how large a value the narrowest part 
 
 import json
 import uuid
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,8 @@ from linkspark.errors import InputError
 
 _TEXT = (pa.string(), pa.large_string(), pa.string_view())
 _BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
+AS_STORED = "as stored"
+"""In place of an encoding: bytes are handed on unchecked, in a column that is text only by its type."""
 _UUID, _PERIOD, _BOOLEAN_BYTE = "arrow.uuid", "pandas.period", "arrow.bool8"
 _MOST_DECIMAL_DIGITS = 38
 _DIGITS_OF_INTEGERS = 20
@@ -37,6 +39,10 @@ def storage_type(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind):
         return storage_type(kind.value_type)
     return kind
+
+
+def byte_columns(fields: Iterable[pa.Field]) -> frozenset[str]:
+    return frozenset(field.name for field in fields if storage_type(field.type) in _BYTES)
 
 
 def plain_type(field: pa.Field) -> pa.DataType:
@@ -110,6 +116,8 @@ def _spelled(values: list, extension: str, parameters: bytes) -> list[str]:
 
 
 def _decoded(column: pa.Array, name: str, encoding: str | None) -> pa.Array:
+    if encoding == AS_STORED:
+        return column.view(pa.string())
     try:
         if encoding is None:
             return column.cast(pa.string())

@@ -77,6 +77,8 @@ class ColumnarSource(Source):
         self.parts = [part for part in layout.parts if sum(part.group_rows)]
         self.schema, self.row_count = layout.schema, layout.rows
         self.unusable, self.exact_up_to = layout.unusable, layout.exact_up_to
+        fields = {id(part.fields): part.fields for part in self.parts}.values()
+        self.byte_columns = column_types.byte_columns(f.with_name(name) for own in fields for name, f in own.items())
 
         stored = set().union(*(DECODERS[kind].categorical_names(f.schema) for f in footers[:_FILES_FOR_LEVELS]))
         sampled = self.parts[:_FILES_FOR_LEVELS]

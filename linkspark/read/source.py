@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
@@ -11,6 +12,7 @@ import pyarrow as pa
 
 from linkspark.engine.bags import Bag
 from linkspark.engine.local import LocalEngine
+from linkspark.read.column_types import AS_STORED
 from linkspark.read.values import Notation
 
 ROW_ID = "row_id"
@@ -60,6 +62,10 @@ class Source(ABC):
     """The rows before `where`, if a survey design needs them."""
     link_notes: frozenset[str] = frozenset()
     """What a frame's metadata holds under `LINK_NOTE`."""
+    byte_columns: frozenset[str] = frozenset()
+    """Those stored as bytes, which are read as text."""
+    _encoding: str | None = None
+    """Of those bytes."""
     _distinct_texts: Mapping[str, frozenset[str]] = MappingProxyType({})
 
     def describe_as(self, other: "Source") -> None:
@@ -75,6 +81,12 @@ class Source(ABC):
 
         With `generated_id`, one more int64 column of that name, unique and the same on recomputation.
         """
+
+    def with_bytes_as_stored(self) -> "Source":
+        """The same rows, in which bytes that are not text are no error, unless an encoding was given for them."""
+        twin = copy(self)
+        twin._encoding = self._encoding or AS_STORED
+        return twin
 
     def distinct_text(self, column: str) -> frozenset[str]:
         """For a column of text that has few values. It is read once."""

@@ -46,7 +46,7 @@ class FrameSource(Source):
                 unusable[field.name] = f"has the type {field.dataType.simpleString()}, which linkspark cannot use"
             self._fields.append(pa.field(field.name, pa.null() if kind is None else kind))
         self.schema = pa.schema([(field.name, column_types.plain_type(field)) for field in self._fields])
-        self.unusable = unusable
+        self.unusable, self.byte_columns = unusable, column_types.byte_columns(self._fields)
         self.link_notes = frozenset(str(f.metadata[LINK_NOTE]) for f in frame.schema if LINK_NOTE in (f.metadata or {}))
         # Spark compares names without case, so columns are addressed by position.
         self._frame = frame.toDF(*(f"c{position}" for position in range(len(self.schema))))

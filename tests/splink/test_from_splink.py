@@ -1,6 +1,7 @@
 """From Splink's predictions to a linked file, against plain pandas, enumeration and a real linkage."""
 
 import json
+from contextlib import closing
 from itertools import product
 
 import numpy as np
@@ -134,7 +135,8 @@ def test_pairs_that_are_not_used_are_counted():
     everything = pd.concat([predictions, turned(predictions[:4]), *others])
     named = {"responses_dataset": "survey", "covariates_dataset": "people"}
     linked = from_splink(everything, responses[:30], people, **named)
-    pd.testing.assert_frame_equal(linked, from_splink(predictions, responses, people).query("unique_id < 30"))
+    whole = from_splink(predictions, responses, people).query("unique_id < 30")
+    pd.testing.assert_frame_equal(linked.drop(columns="column_origins"), whole.drop(columns="column_origins"))
     counts = linked.attrs["linkage"]
     assert (counts["pairs_of_other_datasets"], counts["pairs_repeated"]) == (6, 4)
     assert counts["pairs_of_other_responses"] == (predictions["unique_id_r"] >= 30).sum()
@@ -148,6 +150,57 @@ def test_names_that_clash_and_types_that_last():
     first = linked.iloc[0]
     assert list(first[["Age_response_response", "Age_response", "match_probability_response", "age"]]) == [1, 2, 3, 4]
     assert list(linked["size"].cat.categories) == ["small", "large"]
+
+
+def test_a_column_of_data_sets_under_another_name(caplog):
+    predictions, responses, people = linkage()
+    duplicates = predictions[:5].assign(source_dataset_r="people", match_probability=0.999999, match_weight=20.0)
+    expected = from_splink(predictions, responses, people)
+    for pairs in (pd.concat([predictions, duplicates]), turned(pd.concat([predictions, duplicates]))):
+        pairs = pairs.rename(columns=lambda name: name.replace("source_dataset", "src"))
+        pairs = pairs.assign(sex_l=np.resize(list("FFM"), len(pairs)), sex_r=np.resize(list("FFMMF"), len(pairs)))
+        pd.testing.assert_frame_equal(from_splink(pairs, responses, people), expected)
+        with pytest.raises(InputError, match="data sets are 'people', 'survey'"):
+            from_splink(pairs, responses, people, responses_dataset="r")
+        with pytest.raises(InputError, match="Set dataset_column"):
+            from_splink(pairs.assign(wave_l=pairs["src_l"], wave_r=pairs["src_r"]), responses, people)
+    assert "'src' was taken for the column of data sets" in caplog.text
+    one_way = predictions.rename(columns=lambda name: name.replace("source_dataset", "src"))
+    for name in ("r", "survey"):
+        pd.testing.assert_frame_equal(from_splink(one_way, responses, people, responses_dataset=name), expected)
+
+
+def test_columns_that_no_model_could_use_pass_unchanged():
+    predictions, responses, people = linkage()
+    extra = {"bloom": [bytes([255, k]) for k in range(60)], "words": [["a", "b"]] * 60, "stay": pd.Timedelta(days=2)}
+    linked = from_splink(predictions, responses.assign(bloom=b"\xfe"), people.assign(**extra, hive="é".encode()))
+    assert list(linked["bloom"]) == [bytes([255, k]) for k in linked["unique_id_covariate"]]
+    first = linked.iloc[0]
+    assert (list(first["words"]), first["stay"], first["hive"]) == (["a", "b"], extra["stay"], "é")
+
+
+@pytest.mark.parametrize(("partnered", "overstated"), [(0.9, True), (0.05, False)])
+def test_overstated_doubt_is_said(caplog, partnered, overstated):
+    """Exact Bayes factors under Splink's prior, which is spread over all pairs."""
+    rng, count = np.random.default_rng(1), 300
+    has_partner = rng.random(count) < partnered
+    score = rng.normal(size=(count, count)) + 4 * np.diag(has_partner)
+    odds = np.exp(4 * score - 8) * has_partner.mean() / count
+    pairs = np.nonzero(odds > 1e-3)
+    frames = predictions_of(*pairs, odds[pairs]), *files(count, count)
+    linked = from_splink(*frames, responses_dataset="survey")
+    counts, wrong = linked.attrs["linkage"], (linked["unique_id"] != linked["unique_id_covariate"]).sum()
+    assert abs(counts["expected_wrong_rescaled"] - wrong) < 12
+    assert (counts["expected_wrong"] > wrong + 20) == overstated == ("overstate doubt" in caplog.text)
+    if overstated:
+        quick = {"methods": "naive", "records": False, "sensitivity": False}
+        for frame, probability, said in [
+            (linked, "match_probability", True),
+            (linked, None, False),
+            (from_splink(*frames, responses_dataset="survey", one_to_one=True), "match_probability", False),
+        ]:
+            result = linkspark.fit(frame, "y ~ x", link_probability=probability, **quick)
+            assert any("overstate doubt" in warning for warning in result.warnings) == said
 
 
 def opened(given):
@@ -235,9 +288,21 @@ def test_the_command_line_on_spark(spark, tmp_path):
 
 
 def test_spark_frames(spark):
+    from linkspark.engine.spark import SparkEngine
+
     frames = linkage()
-    found = from_splink(*map(spark.createDataFrame, frames), one_to_one=True)
-    pd.testing.assert_frame_equal(in_order(found.toPandas()), in_order(from_splink(*frames, one_to_one=True)))
+    frames[2]["bloom"] = [bytes([255, k]) for k in range(60)]
+    predictions, responses, people = map(spark.createDataFrame, frames)
+    people = people.selectExpr("*", "timestamp_ntz'2020-03-15 00:00:00' born")
+    frames[2]["born"] = pd.Timestamp("2020-03-15")
+    found = from_splink(predictions, responses, people, one_to_one=True)
+    assert dict(found.dtypes)["born"] == "timestamp_ntz"
+    with closing(SparkEngine(spark)) as engine:
+        for kept in (found.select("x", "y"), found.selectExpr("x", "y + 0 y", "concat(column_origins) column_origins")):
+            assert columns_from_link(open_source(kept, engine, ReadOptions())) == ("y",)
+    pd.testing.assert_frame_equal(
+        in_order(found.toPandas()), in_order(from_splink(*frames, one_to_one=True)), check_dtype=False
+    )
 
 
 @pytest.mark.parametrize(

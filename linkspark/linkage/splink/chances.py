@@ -9,7 +9,8 @@ more likely than Splink's prior says, since that prior is spread over all pairs 
 1/((share of responses without a partner) × (share of covariate records without one)).
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
 from functools import partial
 
 import numpy as np
@@ -59,8 +60,19 @@ def with_chances(pairs: Bag[pa.Table], buckets: int, one_to_one: FileSizes | Non
         assert one_to_one
         claimed = gather(COVARIATE, buckets, pairs.map(partial(_with_claims, lift)))
         pairs = gather(RESPONSE, buckets, claimed.map(_with_freedom)).keep()
-        lift = _lift(pairs.sum(_tally_total_odds)["totals"], one_to_one)
+        lift = _lift(pairs.sum(_tally_total_odds)["totals"], astuple(one_to_one))
     return pairs.map(partial(_with_chance, lift))
+
+
+def lift_for_partners(pairs: Bag[pa.Table], responses: int) -> float:
+    """The part of the factor on the odds that holds whether or not a covariate record can have two responses."""
+    return _lift(pairs.sum(_tally_odds)["totals"], [responses])
+
+
+def lifted_chances(pairs: pa.Table, lift: float) -> Array:
+    """Of each response's best candidate, had the odds been this much higher."""
+    pairs, odds, responses = _ranked(pairs, RESPONSE, COVARIATE, pairs[ODDS].to_numpy())
+    return np.asarray(lift * odds[responses.starts] / (1 + lift * responses.sum(odds)))
 
 
 def _ranked(pairs: pa.Table, key: str, other: str, strength: Array) -> tuple[pa.Table, Array, Segments]:
@@ -96,15 +108,22 @@ def _with_freedom(pairs: pa.Table) -> pa.Table:
 
 
 def _tally_total_odds(pairs: pa.Table) -> Stats:
-    _, open_odds, responses = _by_open_odds(pairs)
+    return _tally_totals(*_by_open_odds(pairs)[1:])
+
+
+def _tally_odds(pairs: pa.Table) -> Stats:
+    return _tally_totals(*_ranked(pairs, RESPONSE, COVARIATE, pairs[ODDS].to_numpy())[1:])
+
+
+def _tally_totals(odds: Array, responses: Segments) -> Stats:
     with np.errstate(divide="ignore"):
-        steps = np.round(np.log2(responses.sum(open_odds)) * _STEPS_A_DOUBLING)
+        steps = np.round(np.log2(responses.sum(odds)) * _STEPS_A_DOUBLING)
     return {"totals": Counts.of(np.exp2(steps / _STEPS_A_DOUBLING))}
 
 
-def _lift(totals: Counts, sizes: FileSizes) -> float:
+def _lift(totals: Counts, sizes: Sequence[int]) -> float:
     """The least factor on the odds that agrees with the number of partners that it implies."""
-    records, lift = np.array([sizes.responses, sizes.covariates]), 1.0
+    records, lift = np.array(sizes), 1.0
     for _ in range(_MOST_ITERATIONS):
         partners = totals.counts @ (lift * totals.values / (1 + lift * totals.values))
         # One more record without a partner, in each file, keeps the factor finite.

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.engine.bags import Bag
+from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
 from linkspark.prepare import roles
 from linkspark.prepare.columns.conversion import Conversion, Request, decide, find_column, spells_a_number_twice
@@ -42,6 +43,7 @@ class RecordFile:
         request = Request(roles.ID, find_column(id_column, source, f"id, in the {what}"), "key")
         try:
             typed = decide_types(source, [request], "file", text_keys=[roles.ID])
+            source = source.with_bytes_as_stored()
             return cls(source, typed.prescan.rows, typed.conversions[0], _readers(source))
         except InputError as error:
             raise InputError(f"{what}: {error}") from None
@@ -92,13 +94,30 @@ def linked_names(
 def _readers(source: Source) -> dict[str, Reader]:
     """Typed columns pass as they are. Those of a text file get types, or `fit` would take their digits for codes."""
     readers: dict[str, Reader] = {name: partial(_as_given, name) for name in source.schema.names}
+    readers |= {name: partial(_as_bytes, name) for name in _not_text(source)}
     if source.style.untyped:
         requests = [Request(field.name, field.name, "auto", False) for field in source.schema if is_text(field.type)]
         tallies = scan_source(source, requests, []).tallies
         readers |= {request.column: _text_reader(request, source, tallies) for request in requests}
     for name, levels in source.ordered_levels.items():
         readers[name] = partial(_as_category, decide(Request(name, name, "category", False), source, {}), levels)
-    return readers
+    return {name: read for name, read in readers.items() if name not in source.unusable}
+
+
+def _not_text(source: Source) -> list[str]:
+    """The columns of bytes that are not text, as a Bloom filter's are not."""
+
+    def faults(table: pa.Table) -> Stats:
+        found = {}
+        for name in table.column_names:
+            try:
+                table[name].validate(full=True)
+            except pa.ArrowInvalid:
+                found[name] = 1
+        return found
+
+    names = sorted(source.byte_columns.difference(source.unusable))
+    return list(source.rows(names).sum(faults)) if names else []
 
 
 def _text_reader(request: Request, source: Source, tallies: dict[str, TextTally]) -> Reader:
@@ -122,6 +141,10 @@ def _text_reader(request: Request, source: Source, tallies: dict[str, TextTally]
 
 def _as_given(name: str, raw: pa.Table) -> pa.ChunkedArray:
     return raw[name]
+
+
+def _as_bytes(name: str, raw: pa.Table) -> pa.ChunkedArray:
+    return raw[name].cast(pa.binary())
 
 
 def _as_category(to_labels: Conversion, levels: list[Any], raw: pa.Table) -> pa.Array:

@@ -1,7 +1,7 @@
 """The whole step: each response joined to its best candidate, with the chance that this is right."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 
@@ -12,7 +12,16 @@ import pyarrow.compute as pc
 from linkspark.engine.bags import TABLE_ROWS, Engine
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
-from linkspark.linkage.splink.chances import CHANCE, IS_BEST, FileSizes, by_response, with_chances
+from linkspark.linkage.splink.chances import (
+    CHANCE,
+    IS_BEST,
+    FileSizes,
+    by_response,
+    lift_for_partners,
+    lifted_chances,
+    with_chances,
+)
+from linkspark.linkage.splink.dataset_column import find_dataset_column
 from linkspark.linkage.splink.files import RecordFile, linked_names
 from linkspark.linkage.splink.origins import Origins
 from linkspark.linkage.splink.predictions import (
@@ -67,6 +76,18 @@ def link(engine: Engine, sources: tuple[Source, Source, Source], options: Splink
     """`sources` are the predictions, the responses and the covariates."""
     responses = RecordFile.of(sources[1], options.id, "responses")
     covariates = RecordFile.of(sources[2], options.id, "covariates")
+    if options.dataset_column == DATASET_COLUMN:
+        named = [
+            None if name is None else str(name) for name in (options.responses_dataset, options.covariates_dataset)
+        ]
+        options = replace(options, dataset_column=find_dataset_column(sources[0], (responses, covariates), named))
+        if options.dataset_column != DATASET_COLUMN:
+            sources[0].warnings.append(
+                f"{options.dataset_column!r} was taken for the column of data sets. Set dataset_column to confirm "
+                "that, or drop it from the predictions."
+            )
+    for source in sources[1:]:
+        source.warnings += [f"Column {name!r} is left out, as it {why}." for name, why in source.unusable.items()]
     shared = _shared_text_columns(responses, covariates, options.dataset_column)
     predictions = Predictions.of(sources[0], options.id, options.dataset_column, shared)
     buckets = -(-(predictions.rows + responses.rows + covariates.rows) // TABLE_ROWS)
@@ -82,12 +103,15 @@ def link(engine: Engine, sources: tuple[Source, Source, Source], options: Splink
     met = meet(RESPONSE, buckets, pairs, responses.keyed(RESPONSE, response_names))
     choices = met.flat_map(partial(_choose, options.threshold)).keep()
     summary = _summary(choices.sum(_Choice.counts), predictions, sides, responses.rows, response_names, covariate_names)
+    if not options.one_to_one:
+        lift = lift_for_partners(choices.map(lambda choice: choice.pairs).flat_map(if_any), responses.rows)
+        summary = replace(summary, expected_wrong_rescaled=choices.sum(partial(_Choice.doubt, lift=lift))["wrong"])
 
     fields = [(new, responses.types[old]) for old, new in response_names.items()]
     fields += [(new, covariates.types[old]) for old, new in covariate_names.items()]
     fields += [(MATCH_PROBABILITY, pa.float64()), (MATCH_WEIGHT, pa.float64())]
     schema = _schema([*fields, (LINK_NOTE, _NOTE_TYPE)], engine)
-    origins = Origins(tuple(response_names.values()), tuple(covariate_names.values()))
+    origins = Origins(tuple(response_names.values()), tuple(covariate_names.values()), summary.doubt_overstated)
     links = meet(COVARIATE, buckets, choices.map(_Choice.links), covariates.keyed(COVARIATE, covariate_names))
     pair_schema = pa.schema(
         {"linked_id": _id_type(responses), "register_id": _id_type(covariates), "probability": pa.float64()}
@@ -146,6 +170,13 @@ class _Choice:
             "pairs_of_others": self.pairs_of_others,
         }
 
+    def doubt(self, lift: float) -> Stats:
+        pairs = self._pairs_of_linked()
+        return {"wrong": float(np.sum(1 - lifted_chances(pairs, lift))) if len(pairs) else 0.0}
+
+    def _pairs_of_linked(self) -> pa.Table:
+        return self.pairs.filter(pc.is_in(self.pairs[RESPONSE], plain(self.chosen[RESPONSE])))
+
     def links(self) -> pa.Table:
         position = pc.index_in(plain(self.responses[RESPONSE]), plain(self.chosen[RESPONSE]))
         rows, pairs = self.responses.filter(position.is_valid()), self.chosen.take(position.drop_null())
@@ -154,8 +185,7 @@ class _Choice:
         return rows.append_column(MATCH_WEIGHT, pa.array(weight))
 
     def candidates(self, names: list[str]) -> pa.Table:
-        pairs = self.pairs.filter(pc.is_in(self.pairs[RESPONSE], plain(self.chosen[RESPONSE])))
-        return pairs.select([RESPONSE, COVARIATE, CHANCE]).rename_columns(names)
+        return self._pairs_of_linked().select([RESPONSE, COVARIATE, CHANCE]).rename_columns(names)
 
 
 def _choose(threshold: float, met: Met) -> Iterator[_Choice]:

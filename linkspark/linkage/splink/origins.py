@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from urllib.parse import quote, unquote
 
+from linkspark.linkage.splink.predictions import MATCH_PROBABILITY
+from linkspark.linkage.splink.summary import DOUBT_ADVICE
 from linkspark.read.source import LINK_NOTE, Source
 from linkspark.read.values import is_text
 
@@ -52,6 +54,14 @@ def columns_from_link(source: Source) -> tuple[str, ...] | None:
     """The columns that came with the responses' file, its id among them. None if the source does not say."""
     origins = origins_of(source)
     return origins.responses if origins else None
+
+
+def doubt_warnings(source: Source, link_probability: str | None, rate_is_from_pairs: bool) -> list[str]:
+    """For a job that takes the number of wrong links from Splink's probabilities."""
+    relies = (link_probability or "").casefold() == MATCH_PROBABILITY or (rate_is_from_pairs and not link_probability)
+    if relies and (origins := origins_of(source)) and origins.doubt_overstated:
+        return [f"Splink's probabilities were found to overstate doubt when this file was made. {DOUBT_ADVICE}"]
+    return []
 
 
 def _notes(source: Source) -> frozenset[str]:

@@ -28,7 +28,7 @@ ID, DATASET = "§id", "§dataset"
 RESPONSE, COVARIATE, ODDS = "§response", "§covariate", "§odds"
 """The columns of pairs whose sides are known."""
 
-_MOST_DATASETS = 20
+MOST_DATASETS = 20
 """With more, the column is not of data sets' names, and its values must not be shown."""
 _SATURATED_WEIGHT = 19.0
 """Beyond these log₂ odds, a probability in single precision has few digits left to tell them by."""
@@ -102,8 +102,8 @@ def _count(dataset_column: str, pairs: pa.Table) -> Stats:
 
 
 def _refuse_many_datasets(names: set[str], dataset_column: str) -> None:
-    if len(names) > _MOST_DATASETS:
-        raise InputError(f"{dataset_column!r} must name the data sets, but has more than {_MOST_DATASETS} values.")
+    if len(names) > MOST_DATASETS:
+        raise InputError(f"{dataset_column!r} must name the data sets, but has more than {MOST_DATASETS} values.")
 
 
 def _refuse_faults(faults: dict[str, int]) -> None:

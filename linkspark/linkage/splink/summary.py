@@ -2,6 +2,13 @@
 
 from dataclasses import dataclass
 
+_OVERSTATED_BY, _OVERSTATED_POINTS = 1.15, 0.005
+"""By this factor, and by this share of the links. Less would not move a correction."""
+DOUBT_ADVICE = (
+    "A correction that goes by them will go too far. If no covariate record has two responses, set one_to_one in "
+    "from_splink; otherwise check some links and give them as audit."
+)
+
 
 @dataclass(frozen=True)
 class LinkageSummary:
@@ -22,6 +29,15 @@ class LinkageSummary:
     pairs_repeated: int
     renamed: dict[str, dict[str, str]]
     """By file: the columns whose names clashed, and their new names."""
+    expected_wrong_rescaled: float | None = None
+    """Without `one_to_one`: the same as `expected_wrong`, once the odds allow for how many responses have a partner."""
+
+    @property
+    def doubt_overstated(self) -> bool:
+        rescaled = self.expected_wrong_rescaled
+        return rescaled is not None and self.expected_wrong > max(
+            _OVERSTATED_BY * rescaled, rescaled + _OVERSTATED_POINTS * self.linked
+        )
 
     def outcome(self) -> str:
         return (
@@ -39,6 +55,12 @@ class LinkageSummary:
             "pairs repeat another, and were not used.": self.pairs_repeated,
         }
         warnings = [f"{count:,} {what}" for what, count in left_out.items() if count]
+        if self.doubt_overstated:
+            warnings.append(
+                f"Splink's probabilities overstate doubt: by them {self.expected_wrong / self.linked:.1%} of the links "
+                f"are wrong, but as little as {(self.expected_wrong_rescaled or 0) / self.linked:.1%} once they allow "
+                f"for how many responses have a partner. {DOUBT_ADVICE}"
+            )
         for file, names in self.renamed.items():
             if names:
                 listed = ", ".join(f"{old!r} is now {new!r}" for old, new in names.items())
