@@ -12,12 +12,13 @@ from linkspark.settings import Settings
 def linkage_of(settings: Settings, has_validation_column: bool) -> Linkage:
     rate = settings.mismatch_rate
     return Linkage(
-        has_blocks=bool(settings.block_by),
+        has_blocks=bool(settings.block_by) and not settings.linked_on,
+        linked_on=settings.linked_on,
         stated_rate=None if rate in ("estimate", "ties") else rate,
         ties=rate == "ties",
         estimate_rate=rate == "estimate",
         # Without blocks every wrong partner is a stranger already.
-        stray_share=settings.stray_share if settings.block_by else 0.0,
+        stray_share=settings.stray_share if settings.block_by or settings.linked_on else 0.0,
         audit_size=settings.audit_size,
         link_probability=settings.link_probability,
         audit=settings.audit,
@@ -46,4 +47,5 @@ def wanted_of(settings: Settings) -> Wanted:
 
 def link_options_of(settings: Settings) -> LinkOptions:
     rule = Rule(settings.fdr, settings.threshold, settings.top_k)
-    return LinkOptions(rule, settings.repair, settings.refit, settings.shard_rows, settings.min_cell)
+    repair = "none" if settings.linked_on else settings.repair
+    return LinkOptions(rule, repair, settings.refit, settings.shard_rows, settings.min_cell)

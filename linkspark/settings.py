@@ -17,7 +17,7 @@ from linkspark.prepare.options import ColumnRoles, PairColumns, PrepareOptions, 
 SETTINGS_FORMAT = 1
 _OF_WRONG_PARTNERS = (
     *("mismatch_rate", "stray_share", "link_probability", "audit", "agree_on"),
-    *("safe_match", "match_formula", "pairs", "validation"),
+    *("safe_match", "match_formula", "pairs", "validation", "linked_on"),
 )
 _OF_RECORDS = ("threshold", "top_k", "refit", "report_by")
 
@@ -106,6 +106,9 @@ class Settings(BaseModel):
     )
 
     block_by: Names = _setting("Linkage", (), "Columns on which linked records agree, separated by commas.")
+    linked_on: Names = _setting(
+        "Linkage", (), "Columns in which wrong partners resemble the right ones, such as sex, birth year and area."
+    )
     id: str | None = _setting("Linkage", None, "Column that identifies a row.")
     mismatch_rate: NumberOrColumn = _setting(
         "Linkage",
@@ -283,6 +286,13 @@ class Settings(BaseModel):
             'mismatch_rate = "ties" needs the blocks, block_by, and a stray_share below 1.': self.mismatch_rate
             == "ties"
             and (not self.block_by or self.stray_share == 1),
+            'mismatch_rate = "ties" is for links made at random within blocks, which linked_on denies. Give one.': (
+                self.linked_on and self.mismatch_rate == "ties"
+            ),
+            "With linked_on a response's right row need not be in the file, so nothing is repaired. Leave out repair "
+            "and refit.": self.linked_on and (self.refit or self.repair not in ("cautious", "none")),
+            'With linked_on no block needs to be whole. Leave out missing = "drop-block".': self.linked_on
+            and self.missing == "drop-block",
             "agree_on takes pairs of different columns, such as born_a=born_b.": not all(
                 map(_is_column_pair, self.agree_on)
             ),
@@ -356,6 +366,7 @@ class Settings(BaseModel):
         columns = ColumnRoles(
             id=self.id,
             block_by=self.block_by,
+            linked_on=self.linked_on,
             offset=self.offset,
             trials=trials if isinstance(trials, str) else None,
             weights=self.weights,

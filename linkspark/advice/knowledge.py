@@ -73,7 +73,8 @@ class Knowledge:
 
 def gather_knowledge(bench: Workbench, keep_given: bool) -> Knowledge:
     """With `keep_given`, a rate that was given is never replaced by one from the responses."""
-    at_risk = (None if bench.has_safe_rows else at_risk_in(bench.facts)) or run(bench.prepared.shards, count_at_risk())
+    at_risk = None if bench.has_safe_rows else at_risk_in(bench.facts)
+    at_risk = at_risk or run(bench.prepared.shards, count_at_risk(bench.facts.closed))
     no_mates = _without_mates(bench) if not at_risk.with_mates else []
     given, warnings = _given_rate(bench, at_risk)
     if given and given.stray_share > bench.linkage.stray_share + _FEW_STRAYS:

@@ -29,6 +29,8 @@ _WELL_WITHIN = 0.1
 _MOST_PASSES = 12
 _HIGHEST_WITHOUT_TOTALS = 0.8
 """As the rate nears that of ties the fit rests on block totals. Without enough of them it is not identified."""
+_HIGHEST_WITH_NEIGHBOURS = 0.5
+"""Neighbours are so alike that the responses rule out next to no rate, and no linker is worse than this."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,9 @@ def plan_sensitivity(suite: Suite, known: Knowledge) -> Sensitivity:
     base = at_risk.base(stray_share)
     in_use = known.rate.share * at_risk.rows / base if known.rate and base else None
     top = known.upper_bound if base else 0.0
-    if not bench.problem.is_enough(bench.facts.blocks):
+    if not at_risk.closed:
+        top = min(top, _HIGHEST_WITH_NEIGHBOURS)
+    elif not bench.problem.is_enough(bench.facts.blocks):
         top = min(top, _HIGHEST_WITHOUT_TOTALS * at_risk.highest_rate(stray_share))
     steps = _STEPS if bench.problem.columns <= _WIDE else _STEPS_IF_WIDE
     # Rounded, so that they can be typed in as settings.
@@ -69,7 +73,8 @@ def plan_sensitivity(suite: Suite, known: Knowledge) -> Sensitivity:
     if in_use is not None and in_use <= at_risk.highest_rate(stray_share) * (1 + 1e-9):
         rates = {rate for rate in rates if not rate or abs(rate - in_use) > top / (4 * steps)} | {in_use}
     over_rate = [Point(float(f"{rate:.12g}"), stray_share) for rate in sorted(rates)]
-    over_stray_share = _stray_points(bench, known, in_use or top / 2) if bench.linkage.has_blocks else []
+    has_mates = bench.linkage.has_blocks or bench.linkage.linked_on
+    over_stray_share = _stray_points(bench, known, in_use or top / 2) if has_mates else []
     for point in dict.fromkeys([*over_rate, *over_stray_share]):
         suite.add(point.name, partial(_plan, bench, at_risk.uniform(point.rate, point.stray_share, point.name)))
     return Sensitivity(known.upper_bound, in_use, over_rate, over_stray_share)

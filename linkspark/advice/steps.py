@@ -100,7 +100,7 @@ def finish(begun: Begun, terms: Sequence[str]) -> Advice:
     on_totals = known and known.rate and known.rate.rests_on_totals and not known.totals_are_fair
     if recommendation.corrected and on_totals and not linkage.has_pairs:
         recommendation.warnings.append(wording.UNFAIR_TOTALS)
-    if recommendation.corrected and not (linkage.has_blocks or linkage.has_pairs):
+    if recommendation.corrected and not linkage.names_partners:
         recommendation.warnings.append(wording.STRANGERS)
     if not recommendation.corrected and known and known.upper_bound > wording.NEXT_TO_NONE and len(begun.chosen) > 1:
         is_clean = recommendation.rate is not None and not recommendation.rate.share

@@ -17,7 +17,7 @@ from linkspark.inference.newton import Evaluate, Evaluation, Search, Solution
 from linkspark.inference.passes import Steps, T, one_pass
 from linkspark.inference.points import Points
 from linkspark.inference.stacked import Stacked
-from linkspark.inference.units import SmallBlocks, Units
+from linkspark.inference.units import Rows, SmallBlocks, Units
 from linkspark.prepare.file_facts import FileFacts
 from linkspark.prepare.packing import SAMPLED_WHOLE
 
@@ -78,11 +78,11 @@ class Problem:
 
     def is_enough(self, blocks: int) -> bool:
         """Whether this many block totals can vouch for a model of this size."""
-        return blocks >= max(self.columns + 30, 3 * self.columns)
+        return self.facts.closed and blocks >= max(self.columns + 30, 3 * self.columns)
 
     @property
     def sandwich_units(self) -> Units:
-        return self.other_units or SmallBlocks(self.largest_small_block)
+        return self.other_units or (SmallBlocks(self.largest_small_block) if self.facts.closed else Rows())
 
     def is_small(self, shard: Shard) -> Array:
         return SmallBlocks(self.largest_small_block).whole_blocks(shard)

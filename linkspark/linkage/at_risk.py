@@ -1,7 +1,8 @@
 """From a rate, as users state it, to each row's chance of each kind of wrong partner.
 
 Without strays a rate is a share of the rows that have a block-mate. With them it is a share of all rows but the safe
-matches, and the wrong links that stay in their block must all fall on rows that have a mate.
+matches, and the wrong links that stay in their block must all fall on rows that have a mate. With
+`linked_on` it is always a share of all rows but the safe matches.
 """
 
 from dataclasses import dataclass, replace
@@ -39,6 +40,8 @@ class AtRisk:
     """Those that have no block-mate, and are no safe match."""
     block_rows: Counts
     """The others, by the number of rows that their block has, in the file or out of it."""
+    closed: bool = True
+    """False if the blocks are neighbourhoods. Any row can then be wrong, and at any rate."""
 
     @property
     def with_mates(self) -> int:
@@ -51,11 +54,11 @@ class AtRisk:
 
     def base(self, stray_share: float) -> int:
         """The rows of which a rate is a share."""
-        return self.with_mates + (self.alone if stray_share else 0)
+        return self.with_mates + (self.alone if stray_share or not self.closed else 0)
 
     def highest_rate(self, stray_share: float) -> float:
         """That of ties."""
-        if stray_share == 1:
+        if stray_share == 1 or not self.closed:
             return 1.0
         return self.ties(stray_share).share * self.rows / max(self.base(stray_share), 1)
 
@@ -76,6 +79,10 @@ class AtRisk:
         self, rate: float, stray_share: float, source: str, std_error: float = 0.0, error: RateError | None = None
     ) -> RateEstimate:
         base, to_strays = self.base(stray_share), self.file_draws(stray_share)
+        scale = base / self.rows
+        if not self.closed:
+            mismatch = Mismatch(Uniform(rate), 1 - to_strays, to_strays, 1.0 if self.alone else to_strays, closed=False)
+            return RateEstimate(mismatch, source, rate * scale, std_error * scale, error)
         not_stray = 1 - rate * to_strays
         to_mates = (1 - to_strays) * base / max(self.with_mates, 1)
         within = rate * to_mates / not_stray if not_stray > 0 else 0.0
@@ -86,7 +93,6 @@ class AtRisk:
             mismatch = replace(mismatch, to_mates=to_mates * level / within)
             redrawn = np.minimum(level / self.random_rates, 1)
         on_totals = weight_at(1 - redrawn) @ self.block_rows.counts < _MOSTLY_TOTALS * self.with_mates
-        scale = base / self.rows
         return RateEstimate(mismatch, source, rate * scale, std_error * scale, error, bool(on_totals))
 
     def _level(self, within: float) -> float | None:
@@ -112,12 +118,12 @@ def at_risk_in(facts: FileFacts) -> AtRisk | None:
         return None
     sizes = facts.open_sizes
     block_rows = Counts(sizes.values, sizes.values * sizes.counts)
-    return AtRisk(facts.rows, facts.rows - int(block_rows.counts.sum()), block_rows)
+    return AtRisk(facts.rows, facts.rows - int(block_rows.counts.sum()), block_rows, facts.closed)
 
 
-def count_at_risk() -> Steps[AtRisk]:
+def count_at_risk(closed: bool = True) -> Steps[AtRisk]:
     sums = yield from over_rows(_count)
-    return AtRisk(sums["rows"], sums["alone"], sums["block_rows"])
+    return AtRisk(sums["rows"], sums["alone"], sums["block_rows"], closed)
 
 
 def _count(shard: Shard) -> Stats:
@@ -138,11 +144,14 @@ def varying(
         usual = float(ratio(sums["right_squared"], sums["right"])) or None
         mismatch, wrong = Mismatch(rate, 1 - to_strays, to_strays, 1.0, usual_chance=usual), with_mates + alone
         mismatch = mismatch if alone else replace(mismatch, to_strays_if_alone=0.0)
+    elif not at_risk.closed:
+        mismatch, wrong = Mismatch(rate, 1 - draws, draws, 1.0 if alone else draws), with_mates + alone
     else:
         wrong = with_mates + (alone if stray_share else 0)
         to_mates = float(ratio((1 - draws) * wrong, with_mates, otherwise=1.0))
         mismatch = Mismatch(rate, to_mates, draws, draws, at_most_random=False)
-    on_totals = sums["kept"] < _MOSTLY_TOTALS * sums["rows_with_mates"]
+    on_totals = at_risk.closed and sums["kept"] < _MOSTLY_TOTALS * sums["rows_with_mates"]
+    mismatch = replace(mismatch, closed=at_risk.closed)
     estimate = RateEstimate(mismatch, source, float(wrong / at_risk.rows), 0.0, error, bool(on_totals))
     if not rate.by_link:
         return estimate

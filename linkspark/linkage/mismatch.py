@@ -124,6 +124,8 @@ class Mismatch:
     """Whether no block is linked worse than at random, which leaves one row in place."""
     usual_chance: float | None = None
     """For a rate by link: the mean chance of being right that right links were given."""
+    closed: bool = True
+    """False if the blocks are neighbourhoods, whose rows stand for wrong partners that may be in no file."""
 
     @property
     def has_strays(self) -> bool:
@@ -138,6 +140,8 @@ class Mismatch:
         if self.at_most_random:
             redrawn = np.minimum(redrawn, 1.0)
         within = ratio(redrawn, reach)
+        if not self.closed and not shard.other_pool:
+            redrawn = within * reach / (1 + within * np.maximum(reach - 1, 0))
         # A single link may be far more doubtful than linking at random would make it.
         return Chances(stray, within, redrawn, rate if self.rate.by_link else stray + (1 - stray) * within)
 

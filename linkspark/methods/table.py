@@ -29,6 +29,7 @@ PLAIN = NaiveMethod.name
 """What is given when no correction can be trusted."""
 REFERENCE = UnmixedMethod.name
 """What the others must agree with, where the rate is known."""
+_FOR_ANY_PARTNERS = (Assumes.NO_MISMATCHES, Assumes.LINKAGE, Assumes.BOUNDED_RESIDUALS)
 _NO_SURVIVAL = "it has no form for survival models"
 
 
@@ -48,6 +49,8 @@ def left_out_by_design(linkage: Linkage) -> dict[str, str]:
             continue
         if linkage.events and name not in (PLAIN, REFERENCE):
             reasons[name] = "it corrects for wrong partners, and here the link is the event"
+        elif linkage.linked_on and method.assumes not in _FOR_ANY_PARTNERS:
+            reasons[name] = "it needs closed blocks or strangers, and with linked_on wrong partners are neighbours"
         elif linkage.has_study and not method.honours_design:
             reasons[name] = "it cannot honour a survey design or reweight_by"
         elif linkage.has_subpopulation and method.assumes is Assumes.MEAN_MODEL:
@@ -67,5 +70,5 @@ def chosen_methods(problem: Problem, linkage: Linkage, asked_for: Sequence[str])
 def refuse_without_blocks(linkage: Linkage, asked_for: Sequence[str]) -> None:
     """What the settings alone rule out, before any row is read."""
     for name in asked_for:
-        if METHODS[name].needs_blocks(linkage) and not (linkage.has_blocks or linkage.events):
+        if METHODS[name].needs_blocks(linkage) and not (linkage.has_blocks or linkage.events or linkage.linked_on):
             raise InputError(f"The method {name} needs blocks, and block_by is not set.")

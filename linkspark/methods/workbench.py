@@ -20,6 +20,8 @@ class Linkage:
     """What the user said of the linkage. Columns are given by name, for messages."""
 
     has_blocks: bool = False
+    """Closed ones, within which responses are permuted. With `linked_on` there are none."""
+    linked_on: tuple[str, ...] = ()
     stated_rate: float | str | None = None
     """A number, or a column."""
     ties: bool = False
@@ -55,7 +57,12 @@ class Linkage:
 
     @property
     def lone_rows_can_be_wrong(self) -> bool:
-        return bool(self.stray_share or self.link_probability or self.has_pairs)
+        return bool(self.stray_share or self.link_probability or self.has_pairs or self.linked_on)
+
+    @property
+    def names_partners(self) -> bool:
+        """Whether anything was said of who the wrong partners are. If not, they are taken for strangers."""
+        return bool(self.has_blocks or self.has_pairs or self.linked_on)
 
 
 @dataclass(frozen=True)

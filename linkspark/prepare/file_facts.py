@@ -80,6 +80,8 @@ class FileFacts:
     partial_rows: int
     """In blocks of which the register has more."""
     successes: Successes | None = None
+    closed: bool = True
+    """False if the blocks are neighbourhoods: they lend decoys, but their responses are not permuted among them."""
 
     @property
     def blocks(self) -> int:

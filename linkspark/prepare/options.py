@@ -9,6 +9,7 @@ class ColumnRoles:
 
     id: str | None = None
     block_by: tuple[str, ...] = ()
+    linked_on: tuple[str, ...] = ()
     offset: str | None = None
     """Or an expression."""
     trials: str | None = None

@@ -22,10 +22,16 @@ ROW_HASH, KEY_HASH = "§row_hash", "§key_hash"
 SPLIT = "§split"
 """The number of the row's split block, or −1."""
 IN_REGISTER = "§in_register"
+NEIGHBOURHOOD = "§neighbourhood"
+"""With `linked_on`: its number, which takes the place of the block's key."""
 
 
 def key_names(count: int) -> list[str]:
     return [f"§key{position}" for position in range(count)]
+
+
+def likeness_names(count: int) -> list[str]:
+    return [f"§alike{position}" for position in range(count)]
 
 
 def agreement_names(pairs: int) -> list[str]:
@@ -128,6 +134,8 @@ def _optional_requests(source: Source, columns: ColumnRoles) -> list[Request]:
     """Columns that any row may leave empty."""
     compared = zip(agreement_names(len(columns.agree_on) // 2), columns.agree_on, strict=True)
     optional: list[tuple[str, str | None, Kind, str]] = [(target, name, "key", "agree_on") for target, name in compared]
+    alike = zip(likeness_names(len(columns.linked_on)), columns.linked_on, strict=True)
+    optional += [(target, name, "ordered", "linked_on") for target, name in alike]
     optional += [
         (SAFE, columns.safe_match, "number", "safe_match"),
         (AUDIT, columns.audit, "number", "audit"),

@@ -39,6 +39,7 @@ from linkspark.prepare.model_checks import model_warnings, refuse_overflow, refu
 from linkspark.prepare.options import PrepareOptions
 from linkspark.prepare.packing import Packer
 from linkspark.prepare.partners.candidates import MatchedPairs, candidate_shards, match_pairs, pair_requests
+from linkspark.prepare.partners.neighbourhoods import Zones
 from linkspark.prepare.rejected_rows import rejection_warnings
 from linkspark.prepare.study.columns import StudyColumns
 from linkspark.prepare.study.missing_responses import selective_loss_warnings
@@ -85,6 +86,11 @@ class Checked:
     @property
     def formulas(self) -> list[Formula]:
         return [self.formula, self.match] if self.match else [self.formula]
+
+    @property
+    def pool(self) -> TypedSource | None:
+        """The register, if wrong partners are drawn from its blocks. Neighbours are rows of the linked file."""
+        return None if self.options.columns.linked_on else self.register
 
 
 @dataclass
@@ -202,7 +208,8 @@ def shard(checked: Checked, family: Family) -> Prepared:
     design, match, level_rows, misspelled = _designs(checked, partial(_scan, groups, grouping), row_counts)
     unlinked = whole_sample.without_response if whole_sample else 0
     losses = [] if fitted else rejection_warnings(design, groups, row_counts, unlinked)
-    labels = [roles.ID, *grouping.keys, *([roles.GROUP] if options.columns.report_by else [])]
+    keys = roles.key_names(len(options.columns.block_by))
+    labels = [roles.ID, *keys, *([roles.GROUP] if options.columns.report_by else [])]
     labels = list(dict.fromkeys([*labels, *linked.targets, roles.ROW_HASH])) if options.keeps_columns else labels
     study = prepare_study(checked.study, linked, whole_sample, row_counts.sample, _shift) if checked.study else None
     follow_up = learn_follow_up(design, partial(_scan, groups, grouping), not fitted) if family.is_survival else None
@@ -213,16 +220,17 @@ def shard(checked: Checked, family: Family) -> Prepared:
         options.seed,
         match,
         rate=options.fixed_rate,
-        pool="register" if checked.register else None,
+        pool="register" if checked.pool else None,
         labels=labels if options.records else (),
         study=study.packer if study else None,
         follow_up=follow_up,
     )
     shards = groups.flat_map(packer).keep(apart="labels")
     width = len(design.terms) * (_SPARSE_COST if design.is_sparse else 1)
-    width *= 1 + (checked.register.prescan.rows / row_counts.rows_used if checked.register else 0)
+    width *= 1 + (checked.pool.prescan.rows / row_counts.rows_used if checked.pool else 0)
     sample_size = 0 if fitted else sample_rows(row_counts.rows_used, width)
     facts, sample = gather_facts(ShardSet(shards), row_counts.rows_used, sample_size)
+    facts = replace(facts, closed=not options.columns.linked_on)
     refuse_overflow(facts, design)
     if fitted:
         columns, dropped = fitted.columns, DroppedColumns()
@@ -258,9 +266,9 @@ def shard(checked: Checked, family: Family) -> Prepared:
     prepared.warnings += [] if whole_sample or fitted else _selective_loss(checked, groups, row_counts)
     if sample:
         prepared.sample = ShardSet(narrowed(ShardSet.of(sample).bag).bag.keep())
-    if checked.register:
+    if checked.pool:
         prepared.counts["register"] = {
-            "rows_read": checked.register.prescan.rows,
+            "rows_read": checked.pool.prescan.rows,
             "drops": row_counts.register_drops,
             "surplus_links": row_counts.surplus_links,
         }
@@ -313,7 +321,7 @@ def _covariates_of(checked: Checked) -> TypedSource:
 
 def _shuffled(checked: Checked, family: Family) -> tuple[Groups, RowCounts, MatchedPairs | None, WholeSample | None]:
     linked, register, options = checked.linked, checked.register, checked.options
-    files = [linked, *([register] if register else [])]
+    files = [linked, *([checked.pool] if checked.pool else [])]
     keys = pa.schema([(name, linked.targets[name].type) for name in roles.key_names(len(options.columns.block_by))])
     common = sum((file.prescan.common_keys for file in files), CommonKeys({}))
     rows = sum(file.prescan.rows for file in files)
@@ -331,11 +339,17 @@ def _shuffled(checked: Checked, family: Family) -> tuple[Groups, RowCounts, Matc
         candidates = register or _covariates_of(checked)
         pairs = match_pairs(source, checked_rows, candidates, checked.formula, options, has_register=bool(register))
         checked_rows = pairs.linked_rows()
-    groups = group_rows(layout, checked_rows, [file.checked(formulas=[checked.formula]) for file in files[1:]])
+    zones = None
+    if alike := roles.likeness_names(len(options.columns.linked_on)):
+        zones = Zones.learn(checked_rows, rows, keys.names, alike)
+        keys = pa.schema([(roles.NEIGHBOURHOOD, pa.int64())])
+        layout = plan_layout(keys, rows, zones.of_one_position, options.shard_rows)
+    others = [file.checked(formulas=[checked.formula]) for file in files[1:]]
+    groups = group_rows(layout, checked_rows, others, zones)
     grouping = Grouping(keys.names, options.missing == "drop-block" and bool(keys.names), {})
     covariates = [name for name in (*checked.formula.column_kinds(), roles.OFFSET) if name in linked.targets]
     levels = None if checked.fitted else partial(count_stateless_levels, checked.formula, linked.ordered_levels)
-    row_counts = count_rows(groups, grouping, options.missing, "register" if register else None, covariates, levels)
+    row_counts = count_rows(groups, grouping, options.missing, "register" if others else None, covariates, levels)
     linked.source.release()
     return groups, row_counts, pairs, sample
 

@@ -51,7 +51,8 @@ def _wrapped(text: str, indent: str = "", width: int = WIDTH) -> str:
 
 
 def _data_line(data: Mapping[str, Any]) -> str:
-    blocks = f", in {data['blocks']:,} blocks" if data["blocks"] > 1 else ", with no blocks"
+    groups = "neighbourhoods" if data.get("has_neighbourhoods") else "blocks"
+    blocks = f", in {data['blocks']:,} {groups}" if data["blocks"] > 1 else ", with no blocks"
     return f"{data['rows_used']:,} of {data['rows_read']:,} rows used{blocks}"
 
 
@@ -162,7 +163,7 @@ def _link_lines(links: Mapping[str, Any] | None, is_survival: bool) -> list[str]
     lines = [f"{flags}{repair}."]
     if is_survival and rule and not links["flagged"]:
         lines.append("One survival time says little of its link, so that does not show the links to be right.")
-    if blocks := links["recovery"]["blocks"]:
+    if links["repair"] != "none" and (blocks := links["recovery"]["blocks"]):
         safe = links["recovery"]["bound_at_most"]["0.05"]
         lines.append(f"Sorting is right with probability 95% or more in {safe:,} of {blocks:,} blocks.")
     return lines

@@ -78,12 +78,12 @@ def find_basis(bench: Workbench, tabulation: Tabulation, blocks_lie_in_cells: bo
         finding = known.finding or "The responses cannot tell the rate of wrong links."
         return Basis(None, f"{_NOT_CORRECTED} {finding} {_SUPPLY}", warnings)
     origin = f"{rate} of links are wrong, going by {wording.how_known(rate.source)}"
-    if blocks_lie_in_cells and not (rate.mismatch.has_strays or linkage.has_pairs):
+    if blocks_lie_in_cells and linkage.has_blocks and not (rate.mismatch.has_strays or linkage.has_pairs):
         reason = f"{origin}. They stay within a block, and so within a cell, which leaves the table as it is."
         return Basis(replace(rate, mismatch=NO_MISMATCH, error=None), reason)
     if rate.rests_on_totals:
         return _on_totals(bench, tabulation, known, origin)
-    strangers = [] if linkage.has_blocks or linkage.has_pairs or not rate.share else [wording.STRANGERS]
+    strangers = [] if linkage.names_partners or not rate.share else [wording.STRANGERS]
     return Basis(rate, f"The table is corrected: {origin}.", warnings + strangers)
 
 

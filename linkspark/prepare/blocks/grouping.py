@@ -14,6 +14,7 @@ from linkspark.prepare.blocks.routing import Layout
 from linkspark.prepare.blocks.row_counts import Groups
 from linkspark.prepare.columns.prescan import CommonKeys
 from linkspark.prepare.packing import SAMPLED_WHOLE, SHARD_ROWS
+from linkspark.prepare.partners.neighbourhoods import Zones
 
 _PIECE_ROWS = 2_500
 """Rows that a task should send to one bucket at a time, so that the cost of a parcel is spread over many."""
@@ -50,8 +51,12 @@ def _routed(layout: Layout, tables: Bag[pa.Table]) -> Bag[tuple[int, pa.Table]]:
     return tables.transform(partial(batched, rows=rows)).flat_map(layout.route)
 
 
-def group_rows(layout: Layout, linked: Bag[pa.Table], others: Sequence[Bag[pa.Table]] = ()) -> Groups:
-    """Buckets of the linked rows and, with them, the register's."""
+def group_rows(
+    layout: Layout, linked: Bag[pa.Table], others: Sequence[Bag[pa.Table]] = (), zones: Zones | None = None
+) -> Groups:
+    """Buckets of the linked rows and, with them, the register's. With `zones`, the blocks are neighbourhoods."""
+    if zones:
+        return _routed(layout, linked.map(zones.mark)).shuffle(layout.buckets).map(zones.cut).keep()
     if layout.split_all:
         groups = linked.map(lambda table: (0, [layout.marked(table)]))
         for bag in others:

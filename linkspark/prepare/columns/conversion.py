@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -18,7 +18,8 @@ from linkspark.read import column_types, dates, values
 from linkspark.read.source import Source, TextStyle
 from linkspark.read.values import NA_WORDS, Notation, is_null, is_text
 
-Kind = Literal["number", "category", "auto", "key"]
+Kind = Literal["number", "category", "auto", "key", "ordered"]
+"""An ordered column serves only to tell which rows are alike, so it may hold anything, and costs no row."""
 Tallies = Mapping[str, TextTally]
 _STRAY_SHARE, _STRAY_ROWS = 0.01, 3
 """Up to either, words among numbers are slips that cost their rows. Beyond both, the column is misunderstood."""
@@ -67,7 +68,7 @@ class Conversion:
         if places is not None:
             made = column if made.equals(spellings) else made.take(places)
             unread = None if unread is None else np.asarray(pa.array(unread).take(places).fill_null(False))
-        return made, self._faults(made, unread)
+        return made, iter(()) if self.request.kind == "ordered" else self._faults(made, unread)
 
     def _exact(self, given: pa.Array) -> pa.Array:
         if self.request.kind == "key" and self.request.required and _has_lost_digits(given, self.exact_up_to):
@@ -146,6 +147,8 @@ def text_to_inspect(requests: Sequence[Request], source: Source) -> list[str]:
 
 def decide(request: Request, source: Source, tallies: Stats, learns_levels: bool = True) -> Conversion:
     """`learns_levels` is false where a fitted model has the levels already, and a number must find its own."""
+    if request.kind == "ordered":
+        return replace(_as_ordered(request, source, tallies), request=request)
     kind, style = source.schema.field(request.column).type, source.style
     label_na = style.na_values or (NA_WORDS if style.untyped else ())
     limit = source.exact_up_to.get(request.column, np.inf)
@@ -169,6 +172,17 @@ def decide(request: Request, source: Source, tallies: Stats, learns_levels: bool
         patterns = _date_patterns(request, tally, style)
         return Conversion(request, pa.float64(), True, style.na_values or NA_WORDS, date_patterns=patterns)
     return _text_as_numbers(request, style, tallies)
+
+
+def _as_ordered(request: Request, source: Source, tallies: Tallies) -> Conversion:
+    """Numbers and dates wherever they can be read as such, so that 9 is next to 10. Anything else is text."""
+    try:
+        return decide(replace(request, kind="number"), source, dict(tallies))
+    except InputError:
+        tally = tallies.get(request.column, TextTally())
+        if tally.date_like == tally.filled > 0:  # As text, they would be in the order of their days.
+            raise
+        return decide(replace(request, kind="key"), source, {})
 
 
 def _text_as_category(as_label: Conversion, tally: TextTally, learns_levels: bool) -> Conversion:

@@ -67,6 +67,7 @@ def data_summary(prepared: Prepared, min_cell: int) -> dict[str, Any]:
         **({"rows_unlinked": prepared.unlinked_rows} if prepared.unlinked_rows else {}),
         "drops": prepared.row_counts.drops,
         "blocks": facts.blocks,
+        **({} if facts.closed else {"has_neighbourhoods": True}),
         "incomplete_blocks": facts.blocks - int(facts.complete_sizes.counts.sum()),
         "split_blocks": facts.split_blocks,
         "block_sizes": [

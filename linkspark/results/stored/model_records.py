@@ -70,6 +70,8 @@ class DataRecord(Record):
     rows_unlinked: int = 0
     drops: dict[str, int]
     blocks: int
+    has_neighbourhoods: bool = False
+    """Whether the blocks are those of `linked_on`."""
     incomplete_blocks: int
     split_blocks: int
     block_sizes: list[SizeClass]
@@ -170,6 +172,7 @@ class MismatchRecord(Record):
     to_strays_if_alone: FiniteFloat
     at_most_random: bool
     usual_chance: Number
+    closed: bool = True
 
 
 class OffsetsRecord(Record):

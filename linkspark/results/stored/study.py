@@ -15,7 +15,8 @@ def _left_out(bench: Workbench, settings: Settings) -> dict[str, str]:
 
 
 def study_keys(bench: Workbench, settings: Settings) -> dict[str, Any]:
-    left_out = {"left_out": _left_out(bench, settings)} if bench.study or bench.linkage.events else {}
+    leaves_out = bench.study or bench.linkage.events or bench.linkage.linked_on
+    left_out = {"left_out": _left_out(bench, settings)} if leaves_out else {}
     return (plain_json(bench.study.summary) if bench.study else {}) | left_out
 
 
