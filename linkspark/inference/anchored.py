@@ -83,8 +83,8 @@ class Anchor:
     def sums(self, shard: Shard) -> Stats:
         return self.estimator.sums(self.theta, self.fixed_sums, shard)
 
-    def score(self, shard: Shard) -> Stats:
-        return {"score": self.estimator.score(self.theta, self.fixed_sums, shard)}
+    def score(self, shard: Shard) -> Array:
+        return self.estimator.score(self.theta, self.fixed_sums, shard)
 
 
 @dataclass(frozen=True)
@@ -174,8 +174,8 @@ class _Model:
     def with_exact_score(self, theta: Array, on_parts: list[Stats]) -> Steps[Evaluation]:
         """The rest is as it was where the sample was last summed, which must be close by."""
         exact = yield from over_rows(replace(self.anchor, theta=theta).score)
-        found = self._evaluation(theta, _carried(self.on_file, self.on_parts, on_parts, self._share) | exact)
-        return replace(found, objective=None)
+        found = self._evaluation(theta, _carried(self.on_file, self.on_parts, on_parts, self._share))
+        return replace(found, score=exact, objective=None)
 
     def changes(self, theta: Array, on_parts: list[Stats]) -> tuple[list[Array], list[Array]]:
         """As each part of the sample tells them: the remainder, and the change in the Jacobian."""

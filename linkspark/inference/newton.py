@@ -240,3 +240,12 @@ def _gain(current: Evaluation, trial: Evaluation, slope: float) -> float:
     if slope < rounding and abs(fall) < 10 * rounding:
         return 0.5
     return fall / slope if slope > 0 else min(fall, 0.0)
+
+
+def bend_dispersion(step: Array) -> Array:
+    return np.append(step[:-1], toward_zero(step[-1:]))
+
+
+def toward_zero(step: Array) -> Array:
+    """A Newton step in log r, taken in r instead. On the log scale r = 0 is only ever one step nearer."""
+    return np.where(step < 0, np.log1p(np.maximum(step, -0.97)), np.minimum(step, 2.0))

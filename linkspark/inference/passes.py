@@ -68,6 +68,17 @@ def both(first: Steps[T], second: Steps[U]) -> Steps[tuple[T, U]]:
     return found[0], found[1]
 
 
+def counting_passes(steps: Steps[T]) -> Steps[tuple[T, int]]:
+    sums: Any = None
+    passes = 0
+    while True:
+        try:
+            kernels = steps.send(sums)
+        except StopIteration as finished:
+            return finished.value, passes
+        sums, passes = (yield kernels), passes + 1
+
+
 def run(shards: ShardSet, steps: Steps[T]) -> T:
     sums: Any = None
     while True:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from linkspark.arrays import Matrix
-from linkspark.engine.shard import Shard
+from linkspark.engine.shard import Pool, Shard
 from linkspark.inference.problem import Problem
 
 _BY_ROW, _BY_COLUMN = "single_x_by_row", "single_x_by_column"
@@ -39,6 +39,6 @@ def x_for_meat(shard: Shard) -> Matrix:
     return vars(shard).get(_BY_ROW, shard.x)
 
 
-def x_for_jacobian(shard: Shard) -> Matrix:
+def x_for_jacobian(shard: Shard | Pool) -> Matrix:
     """For a weighted product with itself. NumPy scales rows four times as fast if it can run down the columns."""
     return vars(shard).get(_BY_COLUMN, shard.x)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from linkspark.inference.stacked import Stacked
 from linkspark.inference.units import Rows, SmallBlocks, Units
 from linkspark.prepare.file_facts import FileFacts
 from linkspark.prepare.packing import SAMPLED_WHOLE
+
+if TYPE_CHECKING:
+    from linkspark.inference.influence import Mates
 
 USUAL_PASSES = 100
 SIZE_CLASSES = np.array([2, 3, 4, 5, 6, 7, 8, 9, 17, 65])
@@ -151,6 +154,10 @@ class Estimator(ABC):
         """The part of each row's score that is proportional to its own analysis weight."""
         return self.scores(theta, state, shard)
 
+    def mates(self, theta: Array, state: Any, shard: Shard) -> "Mates | None":
+        """What the wrong links of small blocks add to the covariance of `scores` by row."""
+        return None
+
     def points(self, theta: Array, state: Any, shard: Shard) -> Points:
         """The rows' own terms in the equations for β."""
         raise NotImplementedError
@@ -183,14 +190,14 @@ class Anchorable(Estimator):
         yield from ()
 
     @abstractmethod
-    def sums(self, theta: Array, fixed: Any, shard: Shard) -> Stats:
+    def sums(self, theta: Array, fixed: Any, shard: Shard) -> Any:
         """The kernel of `evaluate`."""
 
     @abstractmethod
-    def evaluation_of(self, theta: Array, fixed: Any, sums: Stats) -> Evaluation:
+    def evaluation_of(self, theta: Array, fixed: Any, sums: Any) -> Evaluation:
         """It may change `sums`."""
 
-    def sums_and_scores(self, theta: Array, fixed: Any, shard: Shard) -> tuple[Stats, Matrix, Stats]:
+    def sums_and_scores(self, theta: Array, fixed: Any, shard: Shard) -> tuple[Any, Matrix, Stats]:
         """`sums`, and `scores_and_checks`. By default the scores must need no state."""
         return self.sums(theta, fixed, shard), *self.scores_and_checks(theta, None, shard)
 

@@ -26,7 +26,7 @@ from linkspark.methods.likelihood.pairwise import add_pairwise
 from linkspark.methods.likelihood.permutations import add_permutations, prior_moments
 from linkspark.methods.likelihood.priors import Known, Prior
 from linkspark.methods.likelihood.terms import Need, Terms, add_certain
-from linkspark.methods.naive.estimator import toward_zero
+from linkspark.inference.newton import toward_zero
 
 LARGEST_PAIRWISE = 64
 """In larger blocks, pairing every row with every response costs more than a histogram."""

@@ -13,7 +13,7 @@ from linkspark.engine.shard import Shard
 from linkspark.inference.problem import SIZE_CLASSES, size_class
 from linkspark.linkage.mismatch import ByBlockSize, Rate, Scored
 from linkspark.methods.likelihood.permutations import LARGEST, prior_moments
-from linkspark.methods.naive.estimator import toward_zero
+from linkspark.inference.newton import toward_zero
 from linkspark.prepare.file_facts import FileFacts
 
 _FARTHEST = 25.0

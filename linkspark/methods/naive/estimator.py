@@ -14,7 +14,7 @@ from linkspark.arrays import Array, Matrix, gram, ratio, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Density, Family
-from linkspark.inference.newton import Evaluation, Search, Solution
+from linkspark.inference.newton import Evaluation, Search, Solution, bend_dispersion
 from linkspark.inference.passes import Steps
 from linkspark.inference.points import Points
 from linkspark.inference.precision import x_for_jacobian, x_for_meat
@@ -109,15 +109,6 @@ class NaiveWithDispersion(_Plain):
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
         return {"dispersion": np.exp(solution.theta[-1])}
-
-
-def bend_dispersion(step: Array) -> Array:
-    return np.append(step[:-1], toward_zero(step[-1:]))
-
-
-def toward_zero(step: Array) -> Array:
-    """A Newton step in log r, taken in r instead. On the log scale r = 0 is only ever one step nearer."""
-    return np.where(step < 0, np.log1p(np.maximum(step, -0.97)), np.minimum(step, 2.0))
 
 
 def naive_estimator(problem: Problem) -> Estimator:

@@ -30,7 +30,7 @@ from linkspark.inference.passes import Steps, one_pass
 from linkspark.inference.problem import Estimator, over_rows
 from linkspark.linkage.mismatch import Mismatch, Uniform
 from linkspark.linkage.rate_estimate import RateError, RateEstimate
-from linkspark.methods.naive.estimator import toward_zero
+from linkspark.inference.newton import toward_zero
 from linkspark.methods.survival_mixture.checks import Checks
 from linkspark.methods.survival_mixture.donors import BLOCK, OWN, Pooling, prior_chances
 from linkspark.methods.survival_mixture.smooth_hazards import SmoothHazards

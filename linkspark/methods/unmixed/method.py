@@ -16,6 +16,7 @@ from linkspark.inference.fit import Fit
 from linkspark.inference.passes import run
 from linkspark.inference.problem import Guess, Problem
 from linkspark.linkage.rate_estimate import RateEstimate
+from linkspark.linkage.wrong_partners import WrongPartners
 from linkspark.methods.block_means import has_enough_blocks, lost_rows_warning
 from linkspark.methods.method import (
     Applicability,
@@ -73,7 +74,7 @@ def _glm_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan:
     inflated = rate.rests_on_totals and starts.first.family.dispersion_shapes_score
     problem = starts.problem if inflated else starts.naive_problem
     problem = replace(problem, max_passes=bench.tuning.max_passes or _MOST_PASSES)
-    estimator = Unmixed(problem, rate, has_safe_rows=bench.has_safe_rows or shards is not starts.shards)
+    estimator = Unmixed(problem, WrongPartners(rate, bench.has_safe_rows or shards is not starts.shards))
     start = estimator.start(Guess(starts.naive_beta, np.zeros(0)))
     return Plan(estimator, start, shards, estimator if shards is starts.shards else None)
 
@@ -96,7 +97,7 @@ def sharpened(bench: Workbench, rate: RateEstimate) -> tuple[Unmixed, Array]:
     beta = found.theta[: starts.first.columns]
     problem = plan.estimator.problem.with_family(plan.estimator.family_at(found.theta))
     window, trimmed_share = _window(bench, rate, beta, starts.rough_shards)
-    estimator = Unmixed(problem, rate, window)
+    estimator = Unmixed(problem, WrongPartners(rate), window=window)
     better = starts.rough_solution(estimator, beta) if trimmed_share else None
     return estimator, better.theta if better else beta
 
