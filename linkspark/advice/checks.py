@@ -29,7 +29,8 @@ class Difference:
 
     @property
     def covariance(self) -> Array:
-        return self.fit.beta_covariance + self.reference.beta_covariance - self.shared - self.shared.T
+        each = (fit.beta_covariance - fit.mates_covariance for fit in (self.fit, self.reference))
+        return np.asarray(sum(each) - self.shared - self.shared.T)
 
     def p_value(self) -> float:
         """Hausman's test with a joint sandwich: of all coefficients, and of their scale, which mismatches shrink."""

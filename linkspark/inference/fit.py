@@ -32,6 +32,8 @@ class Fit:
     """Of β, with that of each fit that it was compared with."""
     rough_covariance: Array | float = 0.0
     """The part of β's covariance that is due to rare categories, and cannot be relied on."""
+    mates_covariance: Array | float = 0.0
+    """The part that block-mates in different units of a design add. `covariance_with` has no such part."""
     checks: Stats = field(default_factory=dict)
     """Sums by which the estimator checks its own assumptions."""
     details: dict[str, Any] = field(default_factory=dict)

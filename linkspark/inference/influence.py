@@ -93,7 +93,7 @@ class PairTerms(ABC):
 
 
 class Mates(NamedTuple):
-    """By row. The symmetric part of leftᵀ·right, over a block, is the covariance that its permutation gives its rows."""
+    """By row. The symmetric part of leftᵀ·right, over a block, is what its permutation makes its rows covary."""
 
     left: Matrix
     right: Matrix

@@ -82,7 +82,10 @@ class LinearTerms(PairTerms):
         """Fits at several rates share them, in a pass."""
         responses, known = self.responses(shard), vars(shard).get("block_sums")
         if known is None or known[0] is not responses:
-            known = vars(shard)["block_sums"] = responses, self._block_sums(shard, None).take(shard.blocks.index, axis=1)
+            known = vars(shard)["block_sums"] = (
+                responses,
+                self._block_sums(shard, None).take(shard.blocks.index, axis=1),
+            )
         return np.asarray(known[1])
 
     def unmixed(self, pairs: SignedPairs, crossed: list[Crossed]) -> Array:

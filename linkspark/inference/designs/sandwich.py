@@ -9,6 +9,8 @@ import numpy as np
 from linkspark.arrays import Array, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
+from linkspark.engine.stats import Stats
+from linkspark.inference.designs.mates import mates_covariance, with_mates
 from linkspark.inference.designs.refitting import replicate_estimates
 from linkspark.inference.designs.study import Study
 from linkspark.inference.designs.variance import Columns, Kernel, Pair, RowTerms, covariances, replicate_shifts
@@ -27,11 +29,11 @@ def add_design_covariances(
     pairs = [(name, name) for name in fits]
     related = [name for name in fits if name in references or name in compared]
     pairs += [(name, other) for name in related for other in references if other in fits and other != name]
-    kernel = partial(_terms, list(points.values()), study.propensity is not None)
+    kernel = partial(_terms, points, study.propensity is not None)
     if study.replicates:
-        found = _by_replicates(study, shards, kernel, fits, columns, pairs, compared)
+        found, of_mates = _by_replicates(study, shards, kernel, fits, columns, pairs, compared)
     else:
-        meat = covariances(study, shards, kernel, columns, pairs)[0]
+        meat, of_mates = covariances(study, shards, kernel, columns, pairs)
         found = {(a, b): fits[a].bread @ meat[a, b] @ fits[b].bread.T for a, b in pairs}
 
     for (name, other), covariance in found.items():
@@ -41,7 +43,9 @@ def add_design_covariances(
             unseen += fit.solution.evaluation.extra_meat
         covariance = covariance + fit.bread @ unseen @ fits[other].bread.T
         if name == other:
-            _finish(fit, (covariance + covariance.T) / 2, study)
+            added = fit.bread @ of_mates[name] @ fit.bread.T if of_mates.get(name) is not None else None
+            _finish(fit, with_mates((covariance + covariance.T) / 2, added), study)
+            fit.mates_covariance = (fit.covariance - covariance)[:d, :d] if added is not None else 0.0
         else:
             fit.covariance_with[other] = covariance[:d, :d]
 
@@ -58,11 +62,13 @@ def _by_row(point: Point) -> Point:
     return replace(point, estimator=replace(estimator, problem=replace(estimator.problem, other_units=Rows())))
 
 
-def _terms(points: list[Point], has_propensity: bool, shard: Shard) -> RowTerms:
-    scores = side_by_side([point.scores(shard)[0] for point in points])
+def _terms(points: Mapping[str, Point], has_propensity: bool, shard: Shard) -> RowTerms:
+    scores = side_by_side([point.scores(shard)[0] for point in points.values()])
+    of_mates = {name: mates_covariance(shard, p.estimator.mates(p.theta, p.state, shard)) for name, p in points.items()}
     if not has_propensity:
-        return RowTerms(scores)
-    return RowTerms(scores, side_by_side([p.estimator.weighted_scores(p.theta, p.state, shard) for p in points]))
+        return RowTerms(scores, sums=of_mates)
+    weighted = [point.estimator.weighted_scores(point.theta, point.state, shard) for point in points.values()]
+    return RowTerms(scores, side_by_side(weighted), of_mates)
 
 
 def _by_replicates(
@@ -73,9 +79,9 @@ def _by_replicates(
     columns: Columns,
     pairs: list[Pair],
     refitted: Collection[str],
-) -> dict[Pair, Array]:
+) -> tuple[dict[Pair, Array], Stats]:
     assert study.replicates
-    shifts = replicate_shifts(study, shards, kernel)[0]
+    shifts, sums = replicate_shifts(study, shards, kernel)
     moves = replicate_estimates(shards, fits, {name: shifts[:, span] for name, span in columns.items()}, refitted)
     deviations = {name: study.replicates.deviations(move) for name, move in moves.items()}
-    return {(a, b): deviations[a].T @ deviations[b] for a, b in pairs}
+    return {(a, b): deviations[a].T @ deviations[b] for a, b in pairs}, sums

@@ -15,7 +15,7 @@ from linkspark.arrays import Array, Matrix, gram, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
-from linkspark.inference.newton import Evaluation, Search, Solution
+from linkspark.inference.newton import Evaluation, Search, Solution, toward_zero
 from linkspark.inference.passes import Steps
 from linkspark.inference.precision import x_for_jacobian, x_for_meat
 from linkspark.inference.problem import Anchorable, Guess, Problem, over_rows, split_totals
@@ -26,7 +26,6 @@ from linkspark.methods.likelihood.pairwise import add_pairwise
 from linkspark.methods.likelihood.permutations import add_permutations, prior_moments
 from linkspark.methods.likelihood.priors import Known, Prior
 from linkspark.methods.likelihood.terms import Need, Terms, add_certain
-from linkspark.inference.newton import toward_zero
 
 LARGEST_PAIRWISE = 64
 """In larger blocks, pairing every row with every response costs more than a histogram."""

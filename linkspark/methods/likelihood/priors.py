@@ -10,10 +10,10 @@ from scipy import special
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
+from linkspark.inference.newton import toward_zero
 from linkspark.inference.problem import SIZE_CLASSES, size_class
 from linkspark.linkage.mismatch import ByBlockSize, Rate, Scored
 from linkspark.methods.likelihood.permutations import LARGEST, prior_moments
-from linkspark.inference.newton import toward_zero
 from linkspark.prepare.file_facts import FileFacts
 
 _FARTHEST = 25.0

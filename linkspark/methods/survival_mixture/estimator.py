@@ -25,12 +25,11 @@ from linkspark.arrays import Array, Matrix, cross, take_rows
 from linkspark.engine.shard import Pool, Shard
 from linkspark.engine.stats import Stats, total
 from linkspark.inference.fit import Fit
-from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution
+from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution, toward_zero
 from linkspark.inference.passes import Steps, one_pass
 from linkspark.inference.problem import Estimator, over_rows
 from linkspark.linkage.mismatch import Mismatch, Uniform
 from linkspark.linkage.rate_estimate import RateError, RateEstimate
-from linkspark.inference.newton import toward_zero
 from linkspark.methods.survival_mixture.checks import Checks
 from linkspark.methods.survival_mixture.donors import BLOCK, OWN, Pooling, prior_chances
 from linkspark.methods.survival_mixture.smooth_hazards import SmoothHazards

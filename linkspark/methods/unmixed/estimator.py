@@ -16,7 +16,6 @@ import numpy as np
 from linkspark.arrays import Array, Matrix, ratio, side_by_side
 from linkspark.engine.shard import Shard, is_nearly_known
 from linkspark.engine.stats import Stats
-from linkspark.inference.influence import Mates
 from linkspark.inference.linear_terms import LinearTerms, PoolSums, ScoreSums
 from linkspark.inference.newton import Evaluation, Solution
 from linkspark.inference.pairs import SignedPairs

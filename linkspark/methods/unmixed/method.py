@@ -15,6 +15,7 @@ from linkspark.errors import EstimationError
 from linkspark.inference.fit import Fit
 from linkspark.inference.passes import run
 from linkspark.inference.problem import Guess, Problem
+from linkspark.linkage.corrections import correction_for
 from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.linkage.wrong_partners import WrongPartners
 from linkspark.methods.block_means import has_enough_blocks, lost_rows_warning
@@ -30,6 +31,7 @@ from linkspark.methods.method import (
 from linkspark.methods.residuals import Plane, Window, tabulate
 from linkspark.methods.unmixed.estimator import Unmixed
 from linkspark.methods.workbench import Linkage, Workbench
+from linkspark.models.glm.corrected import CorrectedGlm
 
 NEEDS_RATE = "It needs the mismatch rate, which was not given, and which this file cannot tell."
 _TOTALS_MIX_SUBPOPULATIONS = (
@@ -74,7 +76,10 @@ def _glm_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan:
     inflated = rate.rests_on_totals and starts.first.family.dispersion_shapes_score
     problem = starts.problem if inflated else starts.naive_problem
     problem = replace(problem, max_passes=bench.tuning.max_passes or _MOST_PASSES)
-    estimator = Unmixed(problem, WrongPartners(rate, bench.has_safe_rows or shards is not starts.shards))
+    correction = correction_for(rate, bench.has_safe_rows or shards is not starts.shards)
+    estimator = (
+        Unmixed(problem, correction) if isinstance(correction, WrongPartners) else CorrectedGlm(problem, correction)
+    )
     start = estimator.start(Guess(starts.naive_beta, np.zeros(0)))
     return Plan(estimator, start, shards, estimator if shards is starts.shards else None)
 

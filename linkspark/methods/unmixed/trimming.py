@@ -12,9 +12,9 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.inference.linear_terms import LinearTerms
 from linkspark.inference.pairs import Crossed, SignedPairs
-from linkspark.methods.residuals import Window
 from linkspark.linkage import pool_sums
 from linkspark.linkage.pool_sums import Ranges
+from linkspark.methods.residuals import Window
 from linkspark.models.glm.equations import GlmEquations
 
 

@@ -1,0 +1,9 @@
+"""From what is known of the wrong links to the signed pairs that undo them."""
+
+from linkspark.inference.pairs import Correction
+from linkspark.linkage.rate_estimate import RateEstimate
+from linkspark.linkage.wrong_partners import WrongPartners
+
+
+def correction_for(rate: RateEstimate, has_safe_rows: bool = True) -> Correction:
+    return WrongPartners(rate, has_safe_rows)
