@@ -1,7 +1,6 @@
 """From the settings to the few typed values that each stage takes."""
 
 from linkspark.advice.steps import Wanted
-from linkspark.families.table import family_named
 from linkspark.linkage.events.stated import StatedEvents
 from linkspark.methods.workbench import Linkage, Tuning
 from linkspark.records.flagging import Rule
@@ -26,7 +25,6 @@ def linkage_of(settings: Settings, has_validation_column: bool) -> Linkage:
         has_safe_matches=bool(settings.safe_match) or has_validation_column,
         has_pairs=bool(settings.pairs),
         has_study=bool(settings.for_study()),
-        has_follow_up=family_named(settings.family).is_survival,
         has_subpopulation=bool(settings.subpopulation),
         events=_events_of(settings) if settings.link_is_event else None,
     )

@@ -8,22 +8,21 @@ from linkspark.advice import events as advise_on_events
 from linkspark.advice import steps as advise
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
-from linkspark.families.family import Family
-from linkspark.families.table import family_named
 from linkspark.formula.formula import Formula
 from linkspark.inference.designs.steps import weigh
 from linkspark.inference.problem import USUAL_PASSES
+from linkspark.methods.fitting import fitting_of
 from linkspark.methods.starts import Starts, first_problem
 from linkspark.methods.table import applicability, chosen_methods, refuse_without_blocks
 from linkspark.methods.workbench import Workbench
-from linkspark.models.survival.models import MODELS
 from linkspark.prepare import steps as prepare
 from linkspark.prepare.steps import Prepared, Sources
 from linkspark.progress import Stopwatch, log
 from linkspark.publish.folder import output_folder
 from linkspark.publish.journal import Journal, pass_hook
+from linkspark.results.outputs import outputs_of
 from linkspark.results.result import Result
-from linkspark.results.rows.of_fit import assess, rejected_rows
+from linkspark.results.rows.rejected import rejected_rows
 from linkspark.results.stored import describe
 from linkspark.results.stored.designs import fitted_terms
 from linkspark.settings import Settings
@@ -41,17 +40,17 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
     claim = output_folder(settings.output, settings.overwrite, session, paths) if settings.output else nullcontext()
     with claim as folder:
         journal = Journal(folder, describe.stored_settings(settings), inputs, __version__) if folder else None
-        prepared, family = prepare_shards(sources, settings, engine, clock)
+        prepared = prepare_shards(sources, settings, engine, clock)
         prepared.watch(pass_hook(journal, prepared.engine.distributed))
 
         adviser: Any = advise_on_events if settings.link_is_event else advise
         with clock.stage("start"):
-            begun = adviser.begin(workbench_for(prepared, family, settings, sources), options.wanted_of(settings))
+            bench = workbench_for(prepared, settings, sources)
+            begun = adviser.begin(bench, options.wanted_of(settings))
         with clock.stage("estimate"):
-            advice = adviser.finish(begun, fitted_terms(prepared))
-        links = assess(
-            advice, options.link_options_of(settings) if settings.records else None, settings.min_cell, clock
-        )
+            advice = adviser.finish(begun, fitted_terms(bench))
+        link_options = options.link_options_of(settings) if settings.records else None
+        links = outputs_of(bench.model).assess(advice, link_options, settings.min_cell, clock)
 
         model = describe.describe(advice, links, settings, sources, clock.seconds)
         result = Result(model, links.records, rejected_rows(prepared, bool(settings.id)), session, settings.output)
@@ -64,14 +63,14 @@ def check(settings: Settings, engine: Engine) -> dict[str, Any]:
     """Everything up to the fit."""
     settings = with_cluster_term(settings)
     sources = open_sources(settings, engine, {})
-    prepared, family = prepare_shards(sources, settings, engine, Stopwatch(settings.quiet))
-    bench = workbench_for(prepared, family, settings, sources)
+    prepared = prepare_shards(sources, settings, engine, Stopwatch(settings.quiet))
+    bench = workbench_for(prepared, settings, sources)
     warnings = describe.data_warnings(prepared, sources, settings) + (bench.study.warnings if bench.study else [])
     return {
         "data": describe.data_summary(prepared, settings.min_cell),
-        "terms": fitted_terms(prepared),
-        "chosen": chosen_methods(bench.problem, bench.linkage, settings.methods),
-        "methods": applicability(bench.problem, bench.linkage),
+        "terms": fitted_terms(bench),
+        "chosen": chosen_methods(bench, settings.methods),
+        "methods": applicability(bench),
         "warnings": warnings + (advise_on_events.event_rates(bench)[1] if settings.link_is_event else []),
     }
 
@@ -81,7 +80,7 @@ def precheck(settings: Settings) -> None:
     check_formulas(settings)
     if settings.link_is_event:
         has_offset = bool(settings.offset or Formula.parse(settings.formula).offsets)
-        advise_on_events.refuse_model(settings.family, has_offset, settings.follow_up_end is not None)
+        settings.model.refuse_events(has_offset, settings.follow_up_end is not None)
     refuse_without_blocks(options.linkage_of(settings, bool(settings.validation)), settings.methods)
 
 
@@ -91,27 +90,26 @@ def check_formulas(settings: Settings) -> None:
         raise InputError("match_formula must keep its intercept.")
 
 
-def prepare_shards(sources: Sources, settings: Settings, engine: Engine, clock: Stopwatch) -> tuple[Prepared, Family]:
-    family = family_named(settings.family, settings.link)
+def prepare_shards(sources: Sources, settings: Settings, engine: Engine, clock: Stopwatch) -> Prepared:
     with clock.stage("check"):
         checked = prepare.check(sources, settings.for_preparation(), engine)
     with clock.stage("shard"):
-        prepared = prepare.shard(checked, family)
+        prepared = prepare.shard(checked)
     log.info(
         "%s rows in %s blocks, %d columns",
         f"{prepared.facts.rows:,}",
         f"{prepared.facts.blocks:,}",
         len(prepared.columns),
     )
-    return prepared, family.for_fractions() if prepared.facts.fractions else family
+    return prepared
 
 
-def workbench_for(prepared: Prepared, family: Family, settings: Settings, sources: Sources) -> Workbench:
+def workbench_for(prepared: Prepared, settings: Settings, sources: Sources) -> Workbench:
+    model = settings.model.for_file(prepared.facts)
     study = weigh(prepared, settings.min_cell)
     mean_weight = study.mean_weight if study else None
-    problem = first_problem(family.for_evidence(), prepared.facts, settings.max_passes or USUAL_PASSES, mean_weight)
+    problem = first_problem(model.rate_family, prepared.facts, settings.max_passes or USUAL_PASSES, mean_weight)
     linkage = options.linkage_of(settings, has_validation_column=bool(settings.validation) and not sources.validation)
     starts = Starts(problem, prepared.shards, prepared.sample)
-    follow_up, efron = prepared.follow_up, settings.ties == "efron"
-    survival = MODELS[family.name](family, follow_up, starts, efron) if follow_up else None
-    return Workbench(prepared, starts, linkage, options.tuning_of(settings), study=study, survival=survival)
+    fitting = fitting_of(model, prepared, starts, settings.for_model())
+    return Workbench(prepared, starts, fitting, linkage, options.tuning_of(settings), study=study)

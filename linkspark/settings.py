@@ -5,14 +5,16 @@ import tomllib
 import warnings
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from linkspark.errors import InputError, did_you_mean
-from linkspark.families.table import family_named
 from linkspark.methods.table import METHODS
-from linkspark.prepare.options import ColumnRoles, PairColumns, PrepareOptions, StudyOptions
+from linkspark.models.catalogue import MODELS, model_named
+from linkspark.models.model import Model
+from linkspark.prepare.options import PairColumns, PrepareOptions, StudyOptions
+from linkspark.prepare.roles import ColumnRoles
 
 SETTINGS_FORMAT = 1
 _OF_WRONG_PARTNERS = (
@@ -67,6 +69,10 @@ def _is_column_pair(text: str) -> bool:
     return len(names) == 2 and all(names) and names[0] != names[1]
 
 
+if TYPE_CHECKING:
+    FamilyName = str
+else:
+    FamilyName = Literal[*MODELS]
 Names = Annotated[tuple[str, ...], BeforeValidator(_comma_list)]
 Terms = Annotated[tuple[str, ...], BeforeValidator(_term_list)]
 Scales = Annotated[tuple[Annotated[float, Field(ge=0)], ...], BeforeValidator(_number_list)]
@@ -88,9 +94,7 @@ class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     formula: str = _setting("Model", ..., 'The regression, such as "y ~ x1 + C(region)".')
-    family: Literal[
-        "gaussian", "poisson", "quasipoisson", "binomial", "gamma", "negative_binomial", "cox", "weibull"
-    ] = _setting("Model", "gaussian", "Distribution of the response.")
+    family: FamilyName = _setting("Model", "gaussian", "Distribution of the response.")
     link: Literal["identity", "log", "logit", "reciprocal"] | None = _setting(
         "Model", None, "Link function. Only gamma has a choice: log (its default) or reciprocal."
     )
@@ -250,25 +254,25 @@ class Settings(BaseModel):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        is_survival = family_named(self.family, self.link).is_survival
+        model = self.model
         for name in self.methods:
             if name not in METHODS:
                 raise InputError(f"Setting 'methods': there is no method {name!r}.{did_you_mean(name, METHODS)}")
         known_rate = self.mismatch_rate not in (None, "estimate", "ties")
         rate_sources = [known_rate or self.mismatch_rate == "ties", self.agree_on, self.link_probability or self.audit]
         flag_rules = [self.threshold, self.top_k, None if self.fdr == 0.05 else self.fdr]
+        no_repair = model.why_no_records or model.why_no_repair
         conflicts = {
             "Give lam or prefactor, not both.": self.lam and self.prefactor,
             "validation chooses λ, so leave out lam and prefactor.": self.validation and (self.lam or self.prefactor),
             "Give only one of fdr, threshold and top_k.": sum(rule is not None for rule in flag_rules) > 1,
             "entry and curves_by are for the cox and weibull families.": (self.entry or self.curves_by)
-            and not is_survival,
+            and "entry" not in model.own_settings,
             'ties is for the cox family. For links made at random, set mismatch_rate = "ties".': self.ties != "efron"
-            and self.family != "cox",
-            "refit is not available for survival models.": self.refit and is_survival,
-            "Survival links are flagged but never repaired, since a time next to never shows whose it is. Leave out "
-            "repair.": is_survival and self.repair not in ("cautious", "none"),
-            "trials is for the binomial family only.": self.trials is not None and self.family != "binomial",
+            and "ties" not in model.own_settings,
+            f"refit is not available for the {self.family} family: {no_repair}.": no_repair and self.refit,
+            f"Leave out repair: {no_repair}.": no_repair and self.repair not in ("cautious", "none"),
+            "trials is for the binomial family only.": self.trials is not None and "trials" not in model.own_settings,
             "trials must be a whole number of at least 1, or a column.": isinstance(self.trials, float)
             and (self.trials < 1 or self.trials % 1),
             "mismatch_rate is a share: at least 0 and below 1.": isinstance(self.mismatch_rate, float)
@@ -303,6 +307,10 @@ class Settings(BaseModel):
             if broken:
                 raise InputError(message)
         return self
+
+    @property
+    def model(self) -> Model:
+        return model_named(self.family, self.link)
 
     @property
     def link_is_event(self) -> bool:
@@ -358,6 +366,9 @@ class Settings(BaseModel):
             ),
         }
 
+    def for_model(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.model.own_settings}
+
     def for_study(self) -> StudyOptions:
         return StudyOptions(**{field.name: getattr(self, field.name) for field in fields(StudyOptions)})
 
@@ -386,6 +397,8 @@ class Settings(BaseModel):
             formula=self.formula,
             match_formula=self.match_formula,
             family=self.family,
+            response=self.model.response,
+            own_settings=self.for_model(),
             columns=columns,
             pairs=PairColumns(self.pairs_linked_id, self.pairs_register_id, self.pairs_probability),
             fixed_trials=trials if isinstance(trials, float) else None,
@@ -396,8 +409,6 @@ class Settings(BaseModel):
             shard_rows=self.shard_rows,
             driver_rows=self.driver_rows,
             study=self.for_study(),
-            entry=self.entry,
-            curves_by=self.curves_by,
         )
 
 

@@ -13,14 +13,10 @@ from linkspark.arrays import Array
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine
 from linkspark.engine.sizing import FEW_TASKS
 from linkspark.errors import InputError
-from linkspark.families.table import family_named
+from linkspark.models.catalogue import model_named
+from linkspark.models.simulator import Simulator, Truth, uniform_features
 from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.blocks.routing import scatter
-
-_DISPERSIONS = {"gaussian": 0.25, "gamma": 0.02, "negative_binomial": 0.1, "quasipoisson": 2.0}
-_TIME_SCALE = 0.7
-"""σ of simulated times, which gives a hazard that rises."""
-_PILOT_ROWS = 50_000
 
 
 def shuffle_within(rng: np.random.Generator, block: Array, chance: Array | float) -> Array:
@@ -60,7 +56,6 @@ class Simulation:
     """For survival: the share of rows whose follow-up ends without an event."""
 
     def __post_init__(self) -> None:
-        family_named(self.family, self.link)
         if min(self.rows, self.features, self.block_size, self.trials) < 1 or self.seed < 0:
             raise InputError("rows, features, block size and trials must be at least 1, and seed at least 0.")
         if not 0 <= self.mismatch_rate <= (most := 1 - 1 / self.block_size):
@@ -69,6 +64,12 @@ class Simulation:
             raise InputError("dispersion must be above zero.")
         if not 0 <= self.censoring < 1:
             raise InputError("censoring is a share: at least 0 and below 1.")
+        self._simulator  # noqa: B018  It refuses a family that it cannot draw from.
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        truth = Truth(self.coefficients, self.dispersion, self.trials, self.censoring, self.seed)
+        return model_named(self.family, self.link).simulator(truth)
 
     @cached_property
     def coefficients(self) -> Array:
@@ -84,34 +85,12 @@ class Simulation:
 
     def truth(self) -> dict[str, Any]:
         features = [f"x{j}" for j in range(self.features)]
-        family = family_named(self.family, self.link)
         coefficients = list(zip(["Intercept", *features], self.coefficients.tolist(), strict=True))
         return {
-            "coefficients": dict(coefficients[family.has_free_baseline :]),
-            "formula": f"{'Surv(time, event)' if family.is_survival else 'y'} ~ {' + '.join(features)}",
+            "coefficients": dict(coefficients[not model_named(self.family).has_intercept_coefficient :]),
+            "formula": f"{self._simulator.left_side} ~ {' + '.join(features)}",
             **asdict(self),
         }
-
-    def _features(self, rng: np.random.Generator, rows: int) -> Array:
-        return rng.uniform(-np.sqrt(3), np.sqrt(3), (self.features, rows))
-
-    def _times_to_event(self, rng: np.random.Generator, x: Array) -> Array:
-        """Weibull's, with coefficients that are log hazard ratios for a Cox model and log time ratios otherwise."""
-        scale, eta = self.dispersion or _TIME_SCALE, self.coefficients[1:] @ x
-        eta = -scale * eta if family_named(self.family).has_free_baseline else eta
-        return np.exp(self.coefficients[0] + eta) * rng.exponential(size=len(eta)) ** scale
-
-    @cached_property
-    def _longest_follow_up(self) -> float:
-        """People join at an even pace until the study ends, so that follow-up is uniform up to this."""
-        rng = np.random.default_rng([self.seed, 2])
-        times = self._times_to_event(rng, self._features(rng, _PILOT_ROWS))
-        return float(np.quantile(times / rng.random(_PILOT_ROWS), 1 - self.censoring))
-
-    def _follow_up(self, rng: np.random.Generator, x: Array) -> dict[str, Array]:
-        times, end = self._times_to_event(rng, x), self._longest_follow_up * rng.random(x.shape[1])
-        end = end if self.censoring else np.inf
-        return {"time": np.minimum(times, end), "event": (times <= end).astype(np.int8)}
 
     def chunk(self, number: int) -> pa.Table:
         first = number * self._chunk_rows
@@ -119,8 +98,8 @@ class Simulation:
             np.arange(first, min(first + self._chunk_rows, self.rows)),
             np.random.default_rng([self.seed, 1, number]),
         )
-        x = self._features(rng, len(ids))
-        true = self._follow_up(rng, x) if family_named(self.family).is_survival else {"y": self._responses(rng, x)}
+        x = uniform_features(rng, self.features, len(ids))
+        true = self._simulator.responses(rng, x)
         block = ids // self.block_size
         source = shuffle_within(rng, block, chance_for_rate(self.mismatch_rate, self.block_size))
         columns = {"id": ids, "block": block, **{f"x{j}": column for j, column in enumerate(x)}}
@@ -128,17 +107,6 @@ class Simulation:
         columns |= {f"true_{name}": values for name, values in true.items()} | {"true_source": ids[source]}
         has_trials = self.family == "binomial" and self.trials > 1
         return pa.table(columns | ({"trials": np.full(len(ids), self.trials, float)} if has_trials else {}))
-
-    def _responses(self, rng: np.random.Generator, x: Array) -> Array:
-        family = family_named(self.family, self.link).with_dispersion(
-            self.dispersion or _DISPERSIONS.get(self.family, 1.0)
-        )
-        trials = np.full(x.shape[1], self.trials if self.family == "binomial" else 1, float)
-        mu = family.mean(self.coefficients[0] + self.coefficients[1:] @ x)
-        if not (np.abs(mu) < 1e15).all():
-            raise InputError("With this intercept and signal, some means are out of range.")
-        true_y = family.sample(rng, mu, trials) * trials
-        return true_y.round() if self.family == "binomial" else true_y
 
     def tables(self, engine: Engine) -> Bag[pa.Table]:
         """With the rows of each block scattered through the file, as they are in a real one."""

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from linkspark.arrays import Array, ratio
 from linkspark.errors import InputError
-from linkspark.families.table import family_named
+from linkspark.models.simulator import uniform_features
 from linkspark.simulate import Simulation
 
 _BY_GROUP = np.array([0.5, 1.0, 1.5])
@@ -29,39 +29,23 @@ class EventSimulation(Simulation):
     false_link_rate: float = 0.0
 
     def __post_init__(self) -> None:
+        if self.intercept is None and self.family == "binomial":
+            object.__setattr__(self, "intercept", _BINARY_INTERCEPT)
         super().__post_init__()
         if self.mismatch_rate:
             raise InputError("Give mismatch_rate, or missed_rate and false_link_rate, not both.")
-        if not (self._is_survival or self.family in ("binomial", "poisson", "quasipoisson")):
-            raise InputError(f"missed_rate and false_link_rate are for events, and not for the {self.family} family.")
+        self._simulator.refuse_events()
         if not (0 <= self.missed_rate < 1 and 0 <= self.false_link_rate < 1):
             raise InputError("missed_rate and false_link_rate are shares: at least 0 and below 1.")
-        if self._is_survival and not self.censoring:
-            raise InputError("With missed_rate or false_link_rate, follow-up needs an end: give censoring above 0.")
-        if self.intercept is None and self.family == "binomial":
-            object.__setattr__(self, "intercept", _BINARY_INTERCEPT)
-
-    @property
-    def _is_survival(self) -> bool:
-        return family_named(self.family).is_survival
-
-    @property
-    def _people(self) -> int | None:
-        """In a row. None for a count, whose false links do not depend on its true events."""
-        return self.trials if self.family == "binomial" else 1 if self._is_survival else None
 
     def truth(self) -> dict[str, Any]:
-        columns = ["missed_rate", "false_link_rate", *(["follow_up_end"] if self._is_survival else [])]
+        columns = ["missed_rate", "false_link_rate", *self._simulator.event_settings]
         return super().truth() | {"settings": {name: name for name in columns}}
 
     def _cohort(self, rng: np.random.Generator, rows: int) -> tuple[Array, Array, dict[str, Array]]:
         """The features, the groups and the true outcomes."""
-        x = self._features(rng, rows)
-        group = np.digitize(x[0], _THIRDS)
-        if not self._is_survival:
-            return x, group, {"event": self._responses(rng, x).astype(np.int64)}
-        times, end = self._times_to_event(rng, x), self._longest_follow_up * (1 - rng.random(rows))
-        return x, group, {"event": 1 * (times <= end), "time": np.minimum(times, end), "end": end}
+        x = uniform_features(rng, self.features, rows)
+        return x, np.digitize(x[0], _THIRDS), self._simulator.events(rng, x)
 
     @cached_property
     def _rates(self) -> tuple[Array, Array, Array]:
@@ -71,8 +55,9 @@ class EventSimulation(Simulation):
         missed = self.missed_rate * _BY_GROUP * ratio(events.sum(), events @ _BY_GROUP)
         found = (1 - missed) * events
         odds = self.false_link_rate / (1 - self.false_link_rate) * _BY_GROUP * ratio(found.sum(), found @ _BY_GROUP)
-        chance = ratio(odds * found, self._people - events, np.inf) if self._people else odds * found
-        if (missed + (chance if self._people else 0)).max() >= 1:
+        people = self._simulator.people
+        chance = ratio(odds * found, people - events, np.inf) if people else odds * found
+        if (missed + (chance if people else 0)).max() >= 1:
             raise InputError("With these rates, some group's links would say nothing of its events. Lower them.")
         return missed, odds / (1 + odds), chance
 
@@ -82,13 +67,8 @@ class EventSimulation(Simulation):
         x, group, true = self._cohort(rng, len(ids))
         missed, false_share, chance = (by_group[group] for by_group in self._rates)
         found = rng.binomial(true["event"], 1 - missed)
-        false = rng.binomial(self._people - true["event"], chance) if self._people else rng.poisson(chance)
+        people = self._simulator.people
+        false = rng.binomial(people - true["event"], chance) if people else rng.poisson(chance)
         columns = {"id": ids, "group": group, **{f"x{j}": column for j, column in enumerate(x)}}
         columns |= {"missed_rate": missed, "false_link_rate": false_share}
-        if not self._is_survival:
-            trials = {"trials": np.full(len(ids), float(self.trials))} if self._people and self.trials > 1 else {}
-            return pa.table(columns | {"y": found + false, "true_y": true["event"]} | trials)
-        end = true["end"]
-        time = np.select([found > 0, false > 0], [true["time"], end * (1 - rng.random(len(ids)))], end)
-        columns |= {"time": time, "event": found + false, "follow_up_end": end}
-        return pa.table(columns | {"true_time": true["time"], "true_event": true["event"]})
+        return pa.table(columns | self._simulator.as_linked(rng, true, found, false))

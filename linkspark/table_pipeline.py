@@ -69,13 +69,13 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
     formula = layout.formula(with_groupings=responses_must_tell_rate(options.linkage_of(settings, False)))
     as_fit = settings.model_copy(update={"formula": formula, "offset": CELL, "weights": request.exposure})
     pipeline.check_formulas(as_fit)
-    prepared, family = pipeline.prepare_shards(layout.sources, as_fit, engine, clock)
+    prepared = pipeline.prepare_shards(layout.sources, as_fit, engine, clock)
     grid, parents = layout.cells.with_margins()
     levels = len(layout.levels.levels) if layout.levels else None
     tabulation = Tabulation(parents, len(grid.keys), levels, bool(request.exposure))
 
     with clock.stage("start"):
-        bench = pipeline.workbench_for(prepared, family, as_fit, layout.sources)
+        bench = pipeline.workbench_for(prepared, as_fit, layout.sources)
         if settings.link_is_event:
             basis = event_basis(bench, tabulation, layout)
         else:

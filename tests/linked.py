@@ -70,10 +70,9 @@ def z_scores(method, case):
 def suite_for(frame, **given):
     """The fitted suite, whose estimators can be evaluated on its register."""
     settings, engine = make_settings(given), LocalEngine()
-    family = family_named(settings.family, settings.link)
     sources = prepare.Sources(open_source(frame, engine, settings))
-    prepared = prepare.shard(prepare.check(sources, settings.for_preparation(), engine), family)
-    begun = advise.begin(pipeline.workbench_for(prepared, family, settings, sources), options.wanted_of(settings))
+    prepared = prepare.shard(prepare.check(sources, settings.for_preparation(), engine))
+    begun = advise.begin(pipeline.workbench_for(prepared, settings, sources), options.wanted_of(settings))
     return advise.finish(begun, TERMS).suite
 
 

@@ -14,7 +14,7 @@ from linkspark.methods.method import Plan
 from linkspark.methods.suite import Suite
 
 _MULTIPLES, _MULTIPLES_IF_COSTLY, _WIDE = (0.0, 0.5, 1.0, 2.0), (0.0, 1.0, 2.0), 200
-"""Each point holds a matrix of columns² in every task, and in a survival model the sums of every risk set."""
+"""Each point holds a matrix of columns² in every task."""
 _EXAMPLE_MISSED, _EXAMPLE_FALSE = 0.1, 0.02
 """What is multiplied where the stated rate is zero."""
 _MOST_PASSES = 20
@@ -35,7 +35,9 @@ class GridPoint:
 
 def plan_grid(suite: Suite, rates: EventRates, plan: Callable[[EventRates, int], Plan]) -> list[GridPoint]:
     """Add its fits to the suite, to share the methods' passes. Rates that contradict the data get no fit."""
-    multiples = _MULTIPLES_IF_COSTLY if suite.bench.survival or suite.bench.problem.columns > _WIDE else _MULTIPLES
+    multiples = (
+        _MULTIPLES_IF_COSTLY if suite.bench.fitting.is_costly or suite.bench.problem.columns > _WIDE else _MULTIPLES
+    )
     (missed, _), (false_share, _) = rates.overall()
     missed_axis = _axis(rates.missed, missed, _EXAMPLE_MISSED, multiples)
     false_axis = _axis(rates.false_share, false_share, _EXAMPLE_FALSE, multiples)

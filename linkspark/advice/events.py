@@ -12,11 +12,9 @@ from linkspark.advice.rate.events import learn_event_rates
 from linkspark.advice.recommend import Recommendation
 from linkspark.advice.review import separated_terms, separation_warning
 from linkspark.advice.steps import Advice, Wanted
-from linkspark.errors import InputError
-from linkspark.families.table import family_named
 from linkspark.inference.fit import Fit
 from linkspark.linkage.events.rates import EventRates
-from linkspark.methods.events.plans import OF_RATES, event_plan, reader
+from linkspark.methods.events.plans import event_plan
 from linkspark.methods.suite import Suite
 from linkspark.methods.table import METHODS, PLAIN, REFERENCE, chosen_methods
 from linkspark.methods.workbench import Workbench
@@ -44,37 +42,19 @@ class EventAdvice(Advice):
     """Empty if it was not wanted."""
 
 
-def refuse_model(family: str, has_offset: bool, has_follow_up_end: bool) -> None:
-    """What the settings alone rule out, before any row is read."""
-    if family_named(family).is_survival:
-        if not has_follow_up_end:
-            raise InputError(
-                "A survival model with missed_rate or false_link_rate needs follow_up_end: the time at which each "
-                "person's follow-up would have ended with no event. A missed event stays at risk until then."
-            )
-    elif family not in ("binomial", *OF_RATES):
-        raise InputError(
-            f"missed_rate and false_link_rate are for a response that counts events, and not for the {family} family. "
-            "Use binomial, poisson, cox, weibull or, for overdispersed counts, quasipoisson."
-        )
-    elif has_follow_up_end and not (family in OF_RATES and has_offset):
-        raise InputError(
-            "follow_up_end corrects the time at risk. It needs a survival model, or the poisson family with the "
-            "logarithm of that time as its offset."
-        )
-
-
 def event_rates(bench: Workbench) -> tuple[EventRates, list[str]]:
     """With warnings. Raises `InputError` if they contradict the data."""
-    stated, is_rate = bench.linkage.events, bench.family.name in OF_RATES
+    stated, is_rate = bench.linkage.events, bench.fitting.events_may_be_counts
     assert stated
     has_exposure = is_rate and bool(bench.facts.offset_squares)
-    rates, warnings = learn_event_rates(bench.prepared.shards, stated, reader(bench), may_be_counts=is_rate)
+    rates, warnings = learn_event_rates(
+        bench.prepared.shards, stated, bench.fitting.event_reader, may_be_counts=is_rate
+    )
     return rates, warnings + event_wording.cautions(rates, has_exposure, bench.linkage.has_blocks)
 
 
 def begin(bench: Workbench, wanted: Wanted) -> Begun:
-    suite, chosen = Suite(bench), chosen_methods(bench.problem, bench.linkage, wanted.methods)
+    suite, chosen = Suite(bench), chosen_methods(bench, wanted.methods)
     rates, warnings = event_rates(bench)
     plan = partial(event_plan, bench)
     suite.add(PLAIN, partial(METHODS[PLAIN].plan, bench, True))

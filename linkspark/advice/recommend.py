@@ -133,7 +133,8 @@ class _Choice:
             fit, p_value, assumes = difference.fit, difference.p_value(), METHODS[name].assumes
             fit.details["specification_p_value"] = p_value
             against = wording.TOTALS_FIT if reference == TOTALS else REFERENCE
-            level = _LEVEL_IF_SHARPER if assumes is Assumes.BOUNDED_RESIDUALS or self.bench.survival else _LEVEL
+            is_sharper = assumes is Assumes.BOUNDED_RESIDUALS or METHODS[name].has_weak_checks(self.bench)
+            level = _LEVEL_IF_SHARPER if is_sharper else _LEVEL
             if assumes is Assumes.FEW_MISMATCHES:
                 fit.details |= {"bias": difference.value, "bias_covariance": difference.covariance}
                 worst = np.max(np.abs(difference.value)[1:] / np.sqrt(np.diag(fit.beta_covariance))[1:], initial=0)
@@ -149,8 +150,8 @@ class _Choice:
             return None
         sound = [name for name in self._assuming(Assumes.DISTRIBUTION) if not self._objection(name)]
         rate = self.known.rate
-        if self.bench.survival and rate and (self.known.is_given or rate.rests_on_totals):
-            # Unmixing survival times is noisy, and under ties may have no rows to go on.
+        if not self.bench.model.is_glm and rate and (self.known.is_given or rate.rests_on_totals):
+            # Without totals unmixing is noisy, and under ties may have no rows to go on.
             judge = self.reference
             return next((name for name in sound if not judge or self._agrees(name, judge, _LEVEL_IF_SHARPER)), None)
         if self.reference == TOTALS or self.known.is_given or (rate and rate.rests_on_totals):
@@ -208,8 +209,8 @@ class _Choice:
         for name in others:
             assumes_less = METHODS[best].assumes in (Assumes.LINKAGE, Assumes.BOUNDED_RESIDUALS)
             # Judged by fair block totals, a method that needs the mean model rests on no more than the rate does.
-            # A survival likelihood's checks are weak where events are few, so it has to earn more.
-            is_equal = not assumes_less or (name == likelihood and not self.bench.survival) or self.reference == TOTALS
+            is_checked = name == likelihood and not METHODS[name].has_weak_checks(self.bench)
+            is_equal = not assumes_less or is_checked or self.reference == TOTALS
             margin = _BEATS_EQUAL if is_equal else _BEATS_REFERENCE
             if self.corrections[name].details.get("checks_p_value", 1.0) < _HINT_OF_MISFIT:
                 margin = _BEATS_DESPITE_HINT

@@ -14,8 +14,6 @@ from linkspark.methods.method import Plan
 from linkspark.methods.suite import Suite
 from linkspark.methods.unmixed.method import unmixed_plan
 from linkspark.methods.workbench import Workbench
-from linkspark.models.survival.cox.estimator import Cox
-from linkspark.models.survival.cox.one_step import in_one_step, may_take_one_step
 
 _STEPS, _STEPS_IF_WIDE, _WIDE = 5, 3, 200
 """Each point holds a matrix of columns² in every task."""
@@ -105,6 +103,6 @@ def _plan(bench: Workbench, rate: RateEstimate) -> Plan:
     problem = replace(plan.estimator.problem, max_passes=_MOST_PASSES)
     tolerance = min(_ERROR_LEFT / np.sqrt(problem.rows), _LOOSEST_TOLERANCE, _short_of_separation(bench))
     estimator = replace(plan.estimator, problem=problem, tolerance=tolerance)  # type: ignore[call-arg]
-    if isinstance(estimator, Cox) and plan.on_sample and may_take_one_step(estimator, bench.starts):
-        return replace(plan, on_sample=None, short_cut=partial(in_one_step, estimator, bench.starts, plan.start))
+    if plan.on_sample and (short_cut := bench.fitting.short_cut(estimator, plan.start)):
+        return replace(plan, on_sample=None, short_cut=short_cut)
     return replace(plan, estimator=estimator, on_sample=plan.on_sample and estimator, allowance=_ALLOWANCE)

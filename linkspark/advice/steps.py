@@ -55,7 +55,7 @@ class Advice:
 
 def begin(bench: Workbench, wanted: Wanted) -> Begun:
     suite, known = Suite(bench), None
-    chosen = chosen_methods(bench.problem, bench.linkage, wanted.methods)
+    chosen = chosen_methods(bench, wanted.methods)
     if chosen != [PLAIN] or wanted.sensitivity or wanted.records or bench.linkage.tells_rate:
         known = gather_knowledge(bench, keep_given=REFERENCE in wanted.methods)
         bench.rate, bench.rate_from_totals = known.rate or known.refuted, known.blocks.rate
@@ -81,8 +81,8 @@ def _as_judge(make: Callable[[], Plan]) -> Plan:
 
 def _needs_totals(bench: Workbench, known: Knowledge, chosen: list[str]) -> bool:
     """To judge all methods if block-mates are unrelated, and else to check a likelihood between blocks."""
-    # A total cannot give its rows their own weights, and survival times have none.
-    if bench.study or bench.survival:
+    # A total cannot give its rows their own weights, and only a GLM is fitted to totals.
+    if bench.study or not bench.model.is_glm:
         return False
     if known.is_given or not (known.at_risk.with_mates and has_enough_blocks(bench.problem)):
         return False

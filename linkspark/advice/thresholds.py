@@ -2,23 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from linkspark.arrays import Array, Matrix
+from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.inference.passes import run
 from linkspark.inference.problem import over_rows
 from linkspark.methods.method import Plan
-from linkspark.methods.naive.estimator import Naive
 from linkspark.methods.suite import Suite
 from linkspark.methods.workbench import Workbench
 
 _THRESHOLDS = np.array([0.0, 0.5, 0.8, 0.9, 0.95, 0.99])
-_MOST_PASSES = 15
-"""Each fit starts near its answer, unless the threshold has removed a level."""
 
 
 @dataclass(frozen=True)
@@ -41,23 +37,6 @@ def _probability(shard: Shard) -> Array:
 
 def _from(lowest: float, shard: Shard) -> Shard:
     return replace(shard, weight=shard.weight * (_probability(shard) >= lowest))
-
-
-@dataclass(frozen=True)
-class _AboveThreshold(Naive):
-    lowest: float = 0.0
-
-    def _kept(self, shard: Shard) -> Shard:
-        return _from(self.lowest, shard)
-
-    def sums(self, theta: Array, fixed: None, shard: Shard) -> Stats:
-        return super().sums(theta, fixed, self._kept(shard))
-
-    def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
-        return super().scores(theta, state, self._kept(shard))
-
-    def points(self, theta: Array, state: Any, shard: Shard) -> Any:
-        return super().points(theta, state, self._kept(shard))
 
 
 def _by_band(shard: Shard) -> Stats:
@@ -85,9 +64,5 @@ def plan_thresholds(suite: Suite, min_cell: int) -> list[Threshold]:
 
 
 def _plan(bench: Workbench, lowest: float) -> Plan:
-    starts = bench.starts
-    if model := bench.survival:
-        plain = model.plain(partial(_from, lowest))
-        return Plan(plain, model.naive.theta, starts.shards, plain)
-    estimator = _AboveThreshold(replace(starts.naive_problem, max_passes=_MOST_PASSES), lowest)
-    return Plan(estimator, starts.naive_beta, starts.shards, estimator)
+    plain = bench.fitting.plain(partial(_from, lowest))
+    return Plan(plain, bench.fitting.start_of_view, bench.starts.shards, plain)

@@ -42,21 +42,12 @@ class Family(ABC):
     least_dispersion: ClassVar[float] = 1e-200
     edges: ClassVar[tuple[float, ...]] = ()
     """Possible responses that no finite η fits, so that separation can occur."""
-    is_survival: ClassVar[bool] = False
-    """Whether the response is a time and an event."""
-    has_free_baseline: ClassVar[bool] = False
-    """Whether a baseline hazard takes the place of the intercept."""
-    allows_time_zero: ClassVar[bool] = True
 
     def with_dispersion(self, dispersion: float) -> Self:
         return replace(self, dispersion=max(float(dispersion), self.least_dispersion))
 
     def for_fractions(self) -> "Family":
         """The family to use when some responses are not whole numbers."""
-        return self
-
-    def for_evidence(self) -> "Family":
-        """The family of the plain fit against which the rate is judged."""
         return self
 
     def mean(self, eta: Array) -> Array:

@@ -3,13 +3,10 @@
 from linkspark.errors import InputError
 from linkspark.families.family import Family
 from linkspark.families.glm import GLMS
-from linkspark.families.survival import Cox, Weibull
-
-FAMILIES: tuple[type[Family], ...] = (*GLMS, Cox, Weibull)
 
 
 def family_named(name: str, link: str | None = None) -> Family:
-    links = {family.link.name: family for family in FAMILIES if family.name == name}
+    links = {family.link.name: family for family in GLMS if family.name == name}
     if not links:
         raise InputError(f"There is no family {name!r}.")
     if link is not None and link not in links:

@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from linkspark.arrays import Array
 from linkspark.errors import InputError
-from linkspark.families.family import Family
 from linkspark.formula import expressions, outcomes
 from linkspark.formula.categories import Category
 from linkspark.formula.expressions import Column, called
@@ -119,17 +118,8 @@ class Formula:
         zero, one = levels
         return replace(self, response=replace(self.response, levels=(zero, one)))
 
-    def for_survival(self, family: Family, entry: str | None, curves_by: Sequence[str]) -> "Formula":
-        """With the columns of those settings. Under a free baseline, categories are coded as with an intercept."""
-        assert self.response
-        if self.strata and not family.has_free_baseline:
-            raise InputError("strata() gives each stratum a baseline hazard of its own, and needs the cox family.")
-        if not family.is_survival:
-            return self
-        if family.has_free_baseline and not any(self.terms):
-            raise InputError("A Cox model needs at least one covariate outside strata() and offset().")
-        formula = (self._with_intercept() if family.has_free_baseline else self)._with_entry(entry)
-        return replace(formula, curves=tuple(Factor(name, Column(name), self.grammar) for name in curves_by))
+    def with_curves(self, columns: Sequence[str]) -> "Formula":
+        return replace(self, curves=tuple(Factor(name, Column(name), self.grammar) for name in columns))
 
     def _with_intercept(self) -> "Formula":
         terms, earlier = (((), *filter(None, some)) for some in (self.terms, self.earlier_terms))

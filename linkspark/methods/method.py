@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from pkgutil import resolve_name
 from typing import Any, ClassVar
 
 from linkspark.arrays import Array
@@ -16,6 +17,7 @@ from linkspark.inference.passes import Steps
 from linkspark.inference.problem import Estimator, Problem
 from linkspark.linkage.mismatch import Mismatch
 from linkspark.methods.workbench import Linkage, Workbench
+from linkspark.models.model import Model
 
 ALL_CERTAIN = "no row can be mismatched, as every block has one row"
 
@@ -72,8 +74,8 @@ class Method(ABC):
     """Whether it uses the analysis weights, and has a score for each row. If not, it is left out under a design."""
     may_be_set_aside: ClassVar[bool] = False
     """Whether a large file may fit it to the pilot alone, where it was not named and cannot be recommended."""
-    fits_survival: ClassVar[bool] = False
-    """Whether it has a form for a time and an event, which it plans where there is a `bench.survival`."""
+    needs_glm: ClassVar[bool] = True
+    """False if any model's estimating function will do. Otherwise another model must name a form of it, as its own."""
 
     def needs_blocks(self, linkage: Linkage) -> bool:
         """Whether it can be refused, when there are none, before any row is read."""
@@ -97,6 +99,10 @@ class Method(ABC):
         has_strays = bench.rate and bench.rate.mismatch.has_strays and bench.linkage.stray_share
         return "it takes every wrong partner for a block-mate" if has_strays and not allows_strays else None
 
+    def has_weak_checks(self, bench: Workbench) -> bool:
+        """Whether it could pass them though its model is wrong, and so must gain more to be recommended."""
+        return False
+
     def ruled_out_by(self, on_pilot: Fit) -> str | None:
         """An objection that the pilot shows so plainly that the whole file is sure to show it too."""
         return None
@@ -104,6 +110,11 @@ class Method(ABC):
     def own_mismatch(self, fit: Fit) -> Mismatch | None:
         """The mismatches as the method estimated them, if it did."""
         return None
+
+
+def own_form(model: Model, name: str) -> Method | None:
+    """The model's own form of a method, if it has one."""
+    return resolve_name(model.own_methods[name])() if name in model.own_methods else None
 
 
 def why_all_certain(problem: Problem) -> str | None:

@@ -128,7 +128,7 @@ class Suite:
                 run(shards, add_covariances(lacking, references, compared))
             for name, fit in new.items():
                 fit.details |= waiting[name].details
-                if self.has_rare_levels and not (study or self.bench.survival):
+                if self.has_rare_levels and self.bench.model.is_glm and not study:
                     add_hidden_variance(fit, self._variance_hidden_by_leverage())
             self.fits |= new
             if shards is self.bench.starts.shards:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pkgutil import resolve_name
 
 from linkspark.errors import InputError
-from linkspark.inference.problem import Problem
-from linkspark.methods.method import Applicability, Assumes, Method
+from linkspark.methods.method import Applicability, Assumes, Method, own_form
 from linkspark.methods.naive.method import NaiveMethod
 from linkspark.methods.unmixed.method import UnmixedMethod
-from linkspark.methods.workbench import Linkage
+from linkspark.methods.workbench import Linkage, Workbench
+from linkspark.models.model import Model
 
 _LISTED = [
     "naive.method:NaiveMethod",
@@ -30,22 +30,30 @@ PLAIN = NaiveMethod.name
 REFERENCE = UnmixedMethod.name
 """What the others must agree with, where the rate is known."""
 _FOR_ANY_PARTNERS = (Assumes.NO_MISMATCHES, Assumes.LINKAGE, Assumes.BOUNDED_RESIDUALS)
-_NO_SURVIVAL = "it has no form for survival models"
 
 
-def applicability(problem: Problem, linkage: Linkage) -> dict[str, Applicability]:
-    found = {name: method.applicability(problem, linkage) for name, method in METHODS.items()}
+def has_form(name: str, model: Model) -> bool:
+    return model.is_glm or not METHODS[name].needs_glm or name in model.own_methods
+
+
+def applicability(bench: Workbench) -> dict[str, Applicability]:
+    model, linkage = bench.model, bench.linkage
+    forms = {name: own_form(model, name) or method for name, method in METHODS.items()}
+    found = {name: method.applicability(bench.problem, linkage) for name, method in forms.items()}
     found |= {REFERENCE: Applicability()} if linkage.events else {}
-    if linkage.has_follow_up:
-        found |= {name: Applicability(_NO_SURVIVAL) for name, method in METHODS.items() if not method.fits_survival}
-    return found | {name: Applicability(reason) for name, reason in left_out_by_design(linkage).items()}
+    return found | {name: Applicability(why) for name, why in (without_form(model) | left_out_by_design(bench)).items()}
 
 
-def left_out_by_design(linkage: Linkage) -> dict[str, str]:
+def without_form(model: Model) -> dict[str, str]:
     """With the reason."""
-    reasons = {}
+    return {name: model.why_no_form for name in METHODS if not has_form(name, model)}
+
+
+def left_out_by_design(bench: Workbench) -> dict[str, str]:
+    """With the reason."""
+    reasons, linkage = {}, bench.linkage
     for name, method in METHODS.items():
-        if linkage.has_follow_up and not method.fits_survival:
+        if not has_form(name, bench.model):
             continue
         if linkage.events and name not in (PLAIN, REFERENCE):
             reasons[name] = "it corrects for wrong partners, and here the link is the event"
@@ -58,8 +66,8 @@ def left_out_by_design(linkage: Linkage) -> dict[str, str]:
     return reasons
 
 
-def chosen_methods(problem: Problem, linkage: Linkage, asked_for: Sequence[str]) -> list[str]:
-    found, left_out = applicability(problem, linkage), left_out_by_design(linkage)
+def chosen_methods(bench: Workbench, asked_for: Sequence[str]) -> list[str]:
+    found, left_out = applicability(bench), left_out_by_design(bench)
     asked_for = [name for name in asked_for if name not in left_out] or asked_for
     for name in asked_for:
         if found[name].impossible:

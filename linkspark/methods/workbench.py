@@ -9,8 +9,9 @@ from linkspark.inference.problem import Problem
 from linkspark.inference.samples import Sample
 from linkspark.linkage.events.stated import StatedEvents
 from linkspark.linkage.rate_estimate import RateEstimate
+from linkspark.methods.fitting import Fitting
 from linkspark.methods.starts import Starts
-from linkspark.models.survival.models import SurvivalModel
+from linkspark.models.model import Model
 from linkspark.prepare.file_facts import FileFacts
 from linkspark.prepare.steps import Prepared
 
@@ -36,8 +37,6 @@ class Linkage:
     has_study: bool = False
     """Whether there is a survey design, or `reweight_by`."""
     has_subpopulation: bool = False
-    has_follow_up: bool = False
-    """Whether the response is a time and an event."""
     events: StatedEvents | None = None
     """Where the link is the event. There are then no wrong partners."""
 
@@ -79,6 +78,8 @@ class Tuning:
 class Workbench:
     prepared: Prepared
     starts: Starts
+    """Of the regression by which the rate is judged, as `problem` is. Only a GLM is that regression itself."""
+    fitting: Fitting
     linkage: Linkage
     tuning: Tuning
     rate: RateEstimate | None = None
@@ -88,12 +89,14 @@ class Workbench:
     study: Study | None = None
     pilot: Sample | None = None
     """If set, the method being planned will be fitted to these rows alone, and should tune itself on no more."""
-    survival: SurvivalModel | None = None
-    """For a survival family. `starts` and `problem` are then of a stand-in, by which the rate is judged."""
+
+    @property
+    def model(self) -> Model:
+        return self.fitting.model
 
     @property
     def family(self) -> Family:
-        return self.survival.family if self.survival else self.problem.family
+        return self.model.family
 
     @property
     def facts(self) -> FileFacts:

@@ -1,32 +1,11 @@
 """What the preparation needs to know of the settings. A field means what the setting of its name means."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
-
-@dataclass(frozen=True)
-class ColumnRoles:
-    """The user's name for the column in each role, outside the formula."""
-
-    id: str | None = None
-    block_by: tuple[str, ...] = ()
-    linked_on: tuple[str, ...] = ()
-    offset: str | None = None
-    """Or an expression."""
-    trials: str | None = None
-    weights: str | None = None
-    mismatch_rate: str | None = None
-    link_probability: str | None = None
-    audit: str | None = None
-    agree_on: tuple[str, ...] = ()
-    """Two for each pair: the covariate file's column, then the response file's."""
-    missed_rate: str | None = None
-    false_link_rate: str | None = None
-    follow_up_end: str | None = None
-    safe_match: str | None = None
-    validation: str | None = None
-    report_by: str | None = None
-    register_id: str | None = None
-    """Only where pairs refer to it."""
+from linkspark.prepare.responses import ResponseReader
+from linkspark.prepare.roles import ColumnRoles
 
 
 @dataclass(frozen=True)
@@ -72,6 +51,9 @@ class PrepareOptions:
     formula: str
     match_formula: str | None
     family: str
+    response: ResponseReader
+    own_settings: Mapping[str, Any]
+    """These two are the model's."""
     columns: ColumnRoles
     pairs: PairColumns
     fixed_trials: float | None
@@ -85,8 +67,6 @@ class PrepareOptions:
     study: StudyOptions = StudyOptions()
     keeps_columns: bool = False
     """Not a setting: whether the shards' labels hold every column that was read, and the rows' hashes."""
-    entry: str | None = None
-    curves_by: tuple[str, ...] = ()
 
     @property
     def trials_are_set(self) -> bool:

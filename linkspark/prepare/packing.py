@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -19,8 +18,8 @@ from linkspark.prepare.agreement import agreement_codes
 from linkspark.prepare.blocks.bucket import Bucket, Grouping, surplus_links
 from linkspark.prepare.blocks.hashing import uniform
 from linkspark.prepare.columns.checking import flag
-from linkspark.prepare.follow_up import FollowUp
 from linkspark.prepare.partners.own_candidate import IS_LINKED
+from linkspark.prepare.responses import ResponsePacker
 from linkspark.prepare.study.packing import StudyPacker
 
 SHARD_ROWS = 16_384
@@ -48,7 +47,7 @@ class _Blocks:
 @dataclass(frozen=True)
 class Packer:
     grouping: Grouping
-    design: Design
+    response: ResponsePacker
     shift: Array
     seed: int
     match: Design | None = None
@@ -57,7 +56,10 @@ class Packer:
     """What the register's rows are: "register" for members of the block, "pairs" for a row's candidates."""
     labels: Sequence[str] = ()
     study: StudyPacker | None = None
-    follow_up: FollowUp | None = None
+
+    @property
+    def design(self) -> Design:
+        return self.response.design
 
     def __call__(self, group: tuple[int, list[pa.Table]]) -> Iterator[Shard]:
         bucket = Bucket(self.grouping, group[1])
@@ -147,10 +149,10 @@ class Packer:
             x, offset = self._pool_matrix(members), _numbers(members, roles.OFFSET, 0.0)
             is_linked = flag(members, IS_LINKED) | ~flag(members, roles.IN_REGISTER) if self.pool == "pairs" else None
             pool = Pool(x, offset, blocks.pool_weight[span], Segments(pool_bounds - pool_bounds[0]), is_linked)
-            pool = replace(pool, **self.follow_up.of_covariates(members)) if self.follow_up else pool
+            pool = replace(pool, **self.response.of_covariates(members))
         return Shard(
             x=self.design.matrix(table, self.shift),
-            **self._response(table, trials),
+            **self.response.of_linked(table, trials),
             weight=trials * _numbers(table, roles.WEIGHT, 1.0),
             offset=_numbers(table, roles.OFFSET, 0.0),
             draw=uniform(hashes, self.seed),
@@ -178,11 +180,6 @@ class Packer:
             labels=table.select(self.labels) if self.labels and len(table) else None,
             **(self.study.of_linked(table) if self.study else {}),
         )
-
-    def _response(self, table: pa.Table, trials: Array) -> dict[str, Any]:
-        if self.follow_up:
-            return self.follow_up.of_linked(table)
-        return {"y": self.design.response(table) / trials if len(table) else np.zeros(0)}
 
     def _pool_matrix(self, members: pa.Table) -> Matrix:
         try:

@@ -4,12 +4,11 @@ A formula's columns keep the formula's spelling. Other roles get names that no f
 since one column may be a key in one role and a number in another.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
 from linkspark.prepare.columns.conversion import Kind, Request, find_column
-from linkspark.prepare.options import ColumnRoles
 from linkspark.read.source import Source
 
 ID, OFFSET, WEIGHT, TRIALS, RATE = "§id", "§offset", "§weight", "§trials", "§rate"
@@ -24,6 +23,32 @@ SPLIT = "§split"
 IN_REGISTER = "§in_register"
 NEIGHBOURHOOD = "§neighbourhood"
 """With `linked_on`: its number, which takes the place of the block's key."""
+
+
+@dataclass(frozen=True)
+class ColumnRoles:
+    """The user's name for the column in each role, outside the formula."""
+
+    id: str | None = None
+    block_by: tuple[str, ...] = ()
+    linked_on: tuple[str, ...] = ()
+    offset: str | None = None
+    """Or an expression."""
+    trials: str | None = None
+    weights: str | None = None
+    mismatch_rate: str | None = None
+    link_probability: str | None = None
+    audit: str | None = None
+    agree_on: tuple[str, ...] = ()
+    """Two for each pair: the covariate file's column, then the response file's."""
+    missed_rate: str | None = None
+    false_link_rate: str | None = None
+    follow_up_end: str | None = None
+    safe_match: str | None = None
+    validation: str | None = None
+    report_by: str | None = None
+    register_id: str | None = None
+    """Only where pairs refer to it."""
 
 
 def key_names(count: int) -> list[str]:

@@ -15,32 +15,28 @@ from linkspark.engine.selection import Scan
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import PassHook, ShardSet
 from linkspark.engine.stats import Stats
-from linkspark.errors import InputError
-from linkspark.families.family import Family
-from linkspark.families.table import family_named
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.formula.learning import count_stateless_levels, learn_design
 from linkspark.formula.named_levels import membership_warnings, named_level_warnings
 from linkspark.prepare import roles
-from linkspark.prepare.aliasing import DroppedColumns, explain_dropped, independent_columns, varying_within_strata
+from linkspark.prepare.aliasing import DroppedColumns, explain_dropped, independent_columns
 from linkspark.prepare.blocks.bucket import Bucket, Grouping
 from linkspark.prepare.blocks.grouping import group_rows, plan_layout
 from linkspark.prepare.blocks.routing import Layout
 from linkspark.prepare.blocks.row_counts import Groups, RowCounts, count_rows
 from linkspark.prepare.columns.prescan import CommonKeys
-from linkspark.prepare.columns.text_response import TypedResponse, decide_with_response
+from linkspark.prepare.columns.text_response import TypedResponse
 from linkspark.prepare.columns.typed_source import TypedSource, decide_types, differing_keys
-from linkspark.prepare.event_codes import with_event_codes
 from linkspark.prepare.file_facts import FileFacts, gather_facts, sample_rows
 from linkspark.prepare.fitted_design import FittedDesign
-from linkspark.prepare.follow_up import FollowUp, learn_follow_up
 from linkspark.prepare.model_checks import model_warnings, refuse_overflow, refuse_unfittable
 from linkspark.prepare.options import PrepareOptions
 from linkspark.prepare.packing import Packer
 from linkspark.prepare.partners.candidates import MatchedPairs, candidate_shards, match_pairs, pair_requests
 from linkspark.prepare.partners.neighbourhoods import Zones
 from linkspark.prepare.rejected_rows import rejection_warnings
+from linkspark.prepare.responses import ResponsePacker
 from linkspark.prepare.study.columns import StudyColumns
 from linkspark.prepare.study.missing_responses import selective_loss_warnings
 from linkspark.prepare.study.steps import (
@@ -111,20 +107,13 @@ class Prepared:
     dropped: DroppedColumns
     warnings: list[str]
     """About the formula, the response and the design."""
+    response: ResponsePacker
     sample: ShardSet | None = None
     validation: ShardSet | None = None
     candidates: ShardSet | None = None
     counts: dict[str, Any] = field(default_factory=dict)
     """Of the other files."""
     study: PreparedStudy | None = None
-    follow_up: FollowUp | None = None
-    """For a survival model."""
-    family: Family | None = None
-
-    @property
-    def has_free_baseline(self) -> bool:
-        """The first column, the intercept, then has no coefficient."""
-        return bool(self.family and self.family.has_free_baseline)
 
     @property
     def unlinked_rows(self) -> int:
@@ -152,7 +141,7 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
     assert formula.response
     formula.response.refuse_conflicts(options.family, options.trials_are_set)
     if not fitted:
-        formula = formula.for_survival(family_named(options.family), options.entry, options.curves_by)
+        formula = options.response.formula(formula, options.own_settings)
     match = None
     if options.match_formula:
         match = Formula.parse(options.match_formula, with_response=False, grammar=formula.grammar)
@@ -180,11 +169,10 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
     if fitted:
         typed = TypedResponse(formula, fitted.with_missing_responses(decide_linked(fitted.as_fitted(wanted))))
     else:
-        binary = options.family == "binomial" and not options.trials_are_set
-        typed = decide_with_response(decide_linked, wanted, sources.linked.schema, formula, binary)
+        typed = options.response.typed(decide_linked, wanted, sources.linked.schema, formula, options.trials_are_set)
     formula, linked = typed.formula, typed.linked
     if not fitted:
-        formula = with_event_codes(formula.with_logical_columns(linked.logical_columns), linked)
+        formula = formula.with_logical_columns(linked.logical_columns)
         match = match and match.with_logical_columns(linked.logical_columns)
     register = decide_types(*files[1], "register", text_keys, like=linked) if sources.register else None
     if engine.distributed and sources == Sources(sources.linked) and linked.prescan.rows <= options.driver_rows:
@@ -201,9 +189,9 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
     return replace(checked, register=pool, study=CheckedStudy(study, targets, whole, sources.linked.unfiltered))
 
 
-def shard(checked: Checked, family: Family) -> Prepared:
+def shard(checked: Checked) -> Prepared:
     options = checked.options
-    groups, row_counts, pairs, whole_sample = _shuffled(checked, family)
+    groups, row_counts, pairs, whole_sample = _shuffled(checked)
     linked, grouping, fitted = checked.linked, row_counts.grouping, checked.fitted
     design, match, level_rows, misspelled = _designs(checked, partial(_scan, groups, grouping), row_counts)
     unlinked = whole_sample.without_response if whole_sample else 0
@@ -212,10 +200,10 @@ def shard(checked: Checked, family: Family) -> Prepared:
     labels = [roles.ID, *keys, *([roles.GROUP] if options.columns.report_by else [])]
     labels = list(dict.fromkeys([*labels, *linked.targets, roles.ROW_HASH])) if options.keeps_columns else labels
     study = prepare_study(checked.study, linked, whole_sample, row_counts.sample, _shift) if checked.study else None
-    follow_up = learn_follow_up(design, partial(_scan, groups, grouping), not fitted) if family.is_survival else None
+    response = options.response.packer(design, partial(_scan, groups, grouping), row_counts.sample, not fitted)
     packer = Packer(
         grouping,
-        design,
+        response,
         _shift(design, row_counts.sample),
         options.seed,
         match,
@@ -223,7 +211,6 @@ def shard(checked: Checked, family: Family) -> Prepared:
         pool="register" if checked.pool else None,
         labels=labels if options.records else (),
         study=study.packer if study else None,
-        follow_up=follow_up,
     )
     shards = groups.flat_map(packer).keep(apart="labels")
     width = len(design.terms) * (_SPARSE_COST if design.is_sparse else 1)
@@ -239,8 +226,7 @@ def shard(checked: Checked, family: Family) -> Prepared:
         columns = independent_columns(gram)
         refuse_unfittable(facts, columns, design)
         dropped = explain_dropped(weighted, gram, columns, packer.shift, facts.rows)
-        if follow_up and family.has_free_baseline:
-            columns, dropped = _beside_baselines(ShardSet(shards), facts, len(follow_up.baselines), columns, dropped)
+        columns, dropped = response.identified(ShardSet(shards), facts.gram, columns, dropped)
 
     def narrowed(bag: Bag[Shard]) -> ShardSet:
         return ShardSet(bag.map(lambda s: s.with_columns(columns)) if len(columns) < len(design.terms) else bag)
@@ -260,9 +246,10 @@ def shard(checked: Checked, family: Family) -> Prepared:
         level_rows,
         dropped,
         [*checked.warnings, *misspelled, *losses, *model_warnings(design, facts, dropped)],
+        response,
     )
-    prepared.study, prepared.follow_up, prepared.family = study, follow_up, family
-    prepared.warnings += follow_up.warnings() if follow_up else []
+    prepared.study = study
+    prepared.warnings += response.warnings()
     prepared.warnings += [] if whole_sample or fitted else _selective_loss(checked, groups, row_counts)
     if sample:
         prepared.sample = ShardSet(narrowed(ShardSet.of(sample).bag).bag.keep())
@@ -273,7 +260,7 @@ def shard(checked: Checked, family: Family) -> Prepared:
             "surplus_links": row_counts.surplus_links,
         }
     if source := checked.sources.validation:
-        held_out, prepared.counts["validation"] = _validation_shards(source, checked, packer, family)
+        held_out, prepared.counts["validation"] = _validation_shards(source, checked, packer)
         prepared.validation = narrowed(held_out.keep())
     if pairs:
         candidates = candidate_shards(pairs, groups, packer, options.pairs.linked_id)
@@ -281,16 +268,6 @@ def shard(checked: Checked, family: Family) -> Prepared:
     if not (row_counts.drops or checked.sources.pairs):
         groups.release()
     return prepared
-
-
-def _beside_baselines(
-    shards: ShardSet, facts: FileFacts, strata: int, columns: Array, dropped: DroppedColumns
-) -> tuple[Array, DroppedColumns]:
-    kept = varying_within_strata(shards, facts.gram, columns, strata) if strata > 1 else columns
-    if len(kept) == 1:
-        raise InputError("No column of the model varies within a stratum, so no hazard ratio can be estimated.")
-    absorbed = np.setdiff1d(columns, kept).tolist()
-    return kept, replace(dropped, aliased=tuple(sorted([*dropped.aliased, *absorbed])))
 
 
 def _designs(
@@ -319,7 +296,7 @@ def _covariates_of(checked: Checked) -> TypedSource:
     return replace(checked.linked, conversions=[c for t, c in checked.linked.targets.items() if t in targets])
 
 
-def _shuffled(checked: Checked, family: Family) -> tuple[Groups, RowCounts, MatchedPairs | None, WholeSample | None]:
+def _shuffled(checked: Checked) -> tuple[Groups, RowCounts, MatchedPairs | None, WholeSample | None]:
     linked, register, options = checked.linked, checked.register, checked.options
     files = [linked, *([checked.pool] if checked.pool else [])]
     keys = pa.schema([(name, linked.targets[name].type) for name in roles.key_names(len(options.columns.block_by))])
@@ -328,7 +305,7 @@ def _shuffled(checked: Checked, family: Family) -> tuple[Groups, RowCounts, Matc
     layout = plan_layout(keys, rows, common, options.shard_rows)
     checked_rows = linked.checked(
         formulas=checked.formulas,
-        family=family,
+        response=options.response,
         trials=options.fixed_trials,
         generated_id=not options.columns.id and (options.records or layout.split_keys is not None),
     )
@@ -354,13 +331,11 @@ def _shuffled(checked: Checked, family: Family) -> tuple[Groups, RowCounts, Matc
     return groups, row_counts, pairs, sample
 
 
-def _validation_shards(
-    source: Source, checked: Checked, packer: Packer, family: Family
-) -> tuple[Bag[Shard], dict[str, Any]]:
+def _validation_shards(source: Source, checked: Checked, packer: Packer) -> tuple[Bag[Shard], dict[str, Any]]:
     options = checked.options
     requests = roles.validation_requests(source, checked.formula, options.columns)
     typed = decide_types(source, requests, "validation file", like=checked.linked)
-    rows = typed.checked(formulas=[checked.formula], family=family, trials=options.fixed_trials)
+    rows = typed.checked(formulas=[checked.formula], response=options.response, trials=options.fixed_trials)
     safe = rows.map(lambda table: table.append_column(roles.VALIDATION, pa.array(np.ones(len(table)))))
     groups = group_rows(Layout((), 1, split_all=True), safe)
     row_counts = count_rows(groups, Grouping((), False, {}), options.missing, None)

@@ -11,7 +11,7 @@ from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from linkspark.methods.table import PLAIN, REFERENCE
-from linkspark.models.survival.report.section import Survival
+from linkspark.models.catalogue import model_named
 from linkspark.report import formats
 from linkspark.report.drawing import charts
 from linkspark.report.drawing.forest import forest
@@ -19,6 +19,7 @@ from linkspark.report.drawing.sensitivity_chart import sensitivity_charts
 from linkspark.report.fitted import Estimates, Model, led_by
 from linkspark.report.sections.coefficients import coefficient_rows, featured, plain_gap, ratio_name
 from linkspark.report.sections.events import Events
+from linkspark.report.sections.model import section_of
 from linkspark.report.sections.quality import balance_rows, threshold_rows
 from linkspark.report.sections.sensitivity import Sensitivity
 from linkspark.report.sections.verdict import Verdict, about, flagging_rule, is_first_release, without_withdrawn_claims
@@ -61,7 +62,8 @@ def _estimates(model: Model, methods: Mapping[str, Estimates]) -> dict[str, Any]
         "best": best,
         "about": about(best.name, model),
         "events": Events.of(model),
-        "survival": Survival.of(model),
+        "section": section_of(model),
+        "kind": model_named(model["family"], model["link"]),
         "positions": positions,
         "has_plain": PLAIN in methods,
         "reference": REFERENCE,

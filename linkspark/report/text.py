@@ -13,11 +13,11 @@ from rich.text import Text
 
 from linkspark.methods.method import Applicability, Assumes
 from linkspark.methods.table import METHODS, PLAIN
-from linkspark.models.survival.report.section import Survival
 from linkspark.report.fitted import Estimates, Model, led_by
 from linkspark.report.formats import clip, count, number, percent, to_its_error
 from linkspark.report.sections.coefficients import coefficient_rows, ratio_name
 from linkspark.report.sections.events import Events, Grid
+from linkspark.report.sections.model import ModelSection, section_of
 from linkspark.report.sections.sensitivity import Sensitivity
 from linkspark.report.sections.study import balance_rows, study_lines
 from linkspark.report.sections.verdict import Verdict, about, flagging_rule, without_withdrawn_claims
@@ -63,14 +63,14 @@ def _bullets(title: str, items: Sequence[str]) -> list[str]:
 
 def summary_text(model: Model, methods: Mapping[str, Estimates]) -> str:
     verdict, best = Verdict.of(model), methods[model["recommended"]]
-    events = Events.of(model)
+    events, section = Events.of(model), section_of(model)
     findings = [
         f"Recommended: {best.name}. {verdict.reason if verdict.corrected else about(best.name, model)}",
         *(events.lines() if events else _rate_lines(verdict)),
-        *(survival.lines() if (survival := Survival.of(model)) else []),
+        *section.lines(),
         *study_lines(model),
         *([] if verdict.nothing_to_correct else _sensitivity_lines(Sensitivity.of(model))),
-        *_link_lines(model.get("links"), bool(model.get("survival"))),
+        *_link_lines(model.get("links"), section),
     ]
     # What qualifies the answer stands above the table, which may run to thousands of lines.
     warnings = [*(f"{best.name}: {warning}" for warning in best.warnings), *model["warnings"]]
@@ -87,7 +87,7 @@ def summary_text(model: Model, methods: Mapping[str, Estimates]) -> str:
         "",
         "Estimates, with standard errors below (* recommended)",
         _estimates_text(model, led_by(methods, best.name, PLAIN)),
-        *_ratio_lines(model, best),
+        *(_ratio_lines(model, best) if section.is_read_as_ratios and best.converged else []),
         *_grid_lines(events.grid if events else None),
         *_balance_lines(model),
         *_bullets("On the other methods", notes),
@@ -96,9 +96,6 @@ def summary_text(model: Model, methods: Mapping[str, Estimates]) -> str:
 
 
 def _ratio_lines(model: Model, best: Estimates) -> list[str]:
-    """Survival models are read as ratios."""
-    if not (model.get("survival") and best.converged):
-        return []
     rows = [
         [clip(row["term"], _WIDEST_TERM), *row["ratio"]] for row in coefficient_rows(best, {}, True) if row["ratio"][0]
     ]
@@ -154,15 +151,15 @@ def _sensitivity_lines(sensitivity: Sensitivity | None) -> list[str]:
     return [" ".join(filter(None, sentences))]
 
 
-def _link_lines(links: Mapping[str, Any] | None, is_survival: bool) -> list[str]:
+def _link_lines(links: Mapping[str, Any] | None, section: ModelSection) -> list[str]:
     if not links or not links["tested"]:
         return []
     rule = flagging_rule(links)
     flags = f"Flagged {links['flagged']:,} links {rule}" if rule else "No link could be flagged, for want of a rate"
     repair = f"; repair ({links['repair']}) moved {links['moved']:,} responses" if links["repair"] != "none" else ""
     lines = [f"{flags}{repair}."]
-    if is_survival and rule and not links["flagged"]:
-        lines.append("One survival time says little of its link, so that does not show the links to be right.")
+    if section.if_none_flagged and rule and not links["flagged"]:
+        lines.append(section.if_none_flagged)
     if links["repair"] != "none" and (blocks := links["recovery"]["blocks"]):
         safe = links["recovery"]["bound_at_most"]["0.05"]
         lines.append(f"Sorting is right with probability 95% or more in {safe:,} of {blocks:,} blocks.")

@@ -13,9 +13,7 @@ from linkspark.engine import runtime
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError, did_you_mean
 from linkspark.families.family import Family
-from linkspark.families.table import family_named
-from linkspark.models.survival.hazards import stored_hazards
-from linkspark.models.survival.results.links import SpellRowModel
+from linkspark.models.catalogue import model_named
 from linkspark.models.survival.results.result import SurvivalResult
 from linkspark.progress import Stopwatch, log
 from linkspark.publish.folder import OutputFolder, output_folder
@@ -25,6 +23,7 @@ from linkspark.read.readers import open_source
 from linkspark.report.text import summary_text
 from linkspark.results.imputed.imputations import Imputations, imputations_of
 from linkspark.results.method_result import MethodResult
+from linkspark.results.outputs import Outputs, outputs_of
 from linkspark.results.rows.assessing import AssessedFile, assess_file, usable_link_model
 from linkspark.results.rows.prediction import MakePredictor, MeanPredictor, predictions
 from linkspark.results.rows.scalar_udfs import RowModel, scalar_udf
@@ -76,6 +75,10 @@ class Result(SurvivalResult, Mapping[str, MethodResult]):
         self.reason: str = model.reason
         self.corrected: bool = bool(in_current_format(model).corrected)
         """False when the plain fit is given, because no correction can be trusted or none is needed."""
+
+    @property
+    def _outputs(self) -> Outputs:
+        return outputs_of(model_named(self._model.family, self._model.link))
 
     def __getitem__(self, method: str) -> MethodResult:
         if method not in self._methods:
@@ -145,6 +148,8 @@ class Result(SurvivalResult, Mapping[str, MethodResult]):
         """A row for each row used, as the kind of DataFrame that was fitted."""
         if self._model.events:
             raise InputError(NO_RECORDS)
+        if self._outputs.model.why_no_records:
+            self._outputs.refuse_assessing(self._model)
         return self._frame(self._records, "records")
 
     def rejected(self) -> Any:
@@ -165,9 +170,9 @@ class Result(SurvivalResult, Mapping[str, MethodResult]):
         return frame.set_axis(df.index) if isinstance(df, pd.DataFrame) else frame
 
     def _mean_predictor(self, method: str | None, alpha: float) -> MakePredictor:
-        fitted, family = self._converged(method), family_named(self._model.family, self._model.link)
+        fitted = self._converged(method)
         beta, covariance = fitted.params.to_numpy(), np.asarray(fitted.cov_params())
-        return partial(MeanPredictor, family, beta, covariance, fitted.critical_value(alpha))
+        return partial(MeanPredictor, self._outputs.model, beta, covariance, fitted.critical_value(alpha))
 
     def _predicted_frame(self, df: Any, predictor: MakePredictor) -> Any:
         kind = runtime.kind_of(df)
@@ -230,14 +235,15 @@ class Result(SurvivalResult, Mapping[str, MethodResult]):
 
         Give it `struct("*")`, or the columns that its attribute `columns` names, in that order.
         """
-        model = self._row_model(self._converged(method), family_named(self._model.family, self._model.link))
+        if len(self._outputs.model.predictors(fitted_design(self._model).design)) > 1:
+            raise InputError(f"A {self._model.family} model gives several figures for each row. Use predict.")
+        model = self._row_model(self._converged(method), self._outputs.model.family)
         return scalar_udf("fitted_mean", model.means, model.columns(with_response=False))
 
     def p_value_udf(self) -> Any:
         """A scalar pandas UDF that gives the `p_value` of the records. It is called as `mean_udf` is."""
         model = self._row_model(self[self.recommended], family_of(usable_link_model(self._model).family))
-        if self._model.survival:
-            model = SpellRowModel(**vars(model), hazards=stored_hazards(self._survival(), self.recommended))
+        model = self._outputs.for_p_values(model, self._model)
         return scalar_udf("mismatch_p_value", model.p_values, model.columns(with_response=True))
 
     def _row_model(self, method: MethodResult, family: Family) -> RowModel:
@@ -245,7 +251,9 @@ class Result(SurvivalResult, Mapping[str, MethodResult]):
         offset, trials, weights = (settings.get(name) for name in ("offset", "trials", "weights"))
         na_values = tuple(settings.get("na_values") or ())
         beta = method.params.to_numpy()
-        return RowModel(fitted_design(self._model), family, beta, offset, trials, weights, na_values)
+        return RowModel(
+            fitted_design(self._model), self._outputs.model.response, family, beta, offset, trials, weights, na_values
+        )
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the folder that `linkspark fit` writes."""
@@ -273,6 +281,6 @@ class Result(SurvivalResult, Mapping[str, MethodResult]):
         folder.write("coefficients.csv", coefficients_text(self.coefficients()))
         if self._model.sensitivity or (self._model.events and self._model.events.grid):
             folder.write("sensitivity.csv", coefficients_text(self.sensitivity()))
-        for name, table in self._survival_tables().items():
+        for name, table in self._outputs.files(self._model).items():
             folder.write(name, coefficients_text(table, table.columns[0]))
         folder.write("report.html", report_page(model, self))

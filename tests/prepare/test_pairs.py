@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 import linkspark
 from linkspark.engine.local import LocalEngine
-from linkspark.families.table import family_named
 from linkspark.prepare import steps
 from linkspark.read.readers import open_source
 from linkspark.settings import make_settings
@@ -32,7 +31,7 @@ def prepared(linked, register, pairs, **options):
     engine = LocalEngine()
     chosen = make_settings({"formula": "y ~ x", "id": "id", "register": "r", "pairs": "p"} | options)
     sources = steps.Sources(*(open_source(frame, engine, chosen) for frame in (linked, register, pairs)))
-    return steps.shard(steps.check(sources, chosen.for_preparation(), engine), family_named("gaussian", None))
+    return steps.shard(steps.check(sources, chosen.for_preparation(), engine))
 
 
 def by_response(shards, values):

@@ -10,7 +10,6 @@ from surveyed import DESIGN, FORMULA, assert_same, fit, surveyed
 
 from linkspark import InputError, cli
 from linkspark.engine.local import LocalEngine
-from linkspark.families.table import family_named
 from linkspark.inference.designs import clusters
 from linkspark.inference.designs.steps import weigh
 from linkspark.inference.designs.variance import RowTerms, covariance, variances
@@ -35,7 +34,7 @@ def test_keys_that_share_a_word_are_told_apart(pairs):
 def test_sparse_variances_are_the_diagonal_of_the_dense_covariance(design, monkeypatch):
     settings, engine = make_settings({"formula": "y ~ 1", "block_by": "block", **design}), LocalEngine()
     sources = open_sources(settings, engine, {"input": surveyed(blocks=9)})
-    prepared = prepare.shard(prepare.check(sources, settings.for_preparation(), engine), family_named("gaussian", None))
+    prepared = prepare.shard(prepare.check(sources, settings.for_preparation(), engine))
     study = weigh(prepared, min_cell=10)
 
     def in_cells(shard):

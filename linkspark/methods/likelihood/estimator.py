@@ -184,7 +184,7 @@ class Likelihood(Anchorable):
         rest = [units.sum(terms.rho_score)[:, None], units.sum(terms.z, terms.logit_score)]
         return side_by_side([units.sum(x_for_meat(terms.shard), terms.eta_score), *rest])
 
-    def mismatch_at(self, theta: Array) -> Mismatch | None:
+    def estimated_mismatch(self, theta: Array) -> Mismatch | None:
         """None if the rates were the user's."""
         rate = self.prior.rate_at(theta[self.problem.columns + 1 :])
         return Mismatch(rate, at_most_random=False) if rate else None

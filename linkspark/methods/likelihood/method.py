@@ -1,7 +1,9 @@
 """`mixture` and `block_likelihood`."""
 
 from abc import abstractmethod
+from typing import Protocol, runtime_checkable
 
+from linkspark.arrays import Array
 from linkspark.inference.fit import Fit
 from linkspark.inference.problem import Guess, Problem
 from linkspark.linkage.mismatch import Mismatch
@@ -9,9 +11,7 @@ from linkspark.methods.likelihood.estimator import Likelihood
 from linkspark.methods.likelihood.goodness import worst_misfit
 from linkspark.methods.likelihood.permutations import LARGEST
 from linkspark.methods.likelihood.priors import ByPredictors, BySize, Known, Prior
-from linkspark.methods.method import Applicability, Assumes, Method, Plan, refuse_noise_free, why_all_certain
-from linkspark.methods.survival_mixture import method as for_survival
-from linkspark.methods.survival_mixture.estimator import SurvivalMixture
+from linkspark.methods.method import Applicability, Assumes, Method, Plan, own_form, refuse_noise_free, why_all_certain
 from linkspark.methods.workbench import Linkage, Workbench
 
 _ROWS_PER_PARAMETER = 5
@@ -19,7 +19,13 @@ _PLAIN_MISFIT = 6.0
 """A z that chance does not give, and that can only grow with the rows."""
 
 
-def _why_too_small(problem: Problem) -> str | None:
+@runtime_checkable
+class EstimatesMismatch(Protocol):
+    def estimated_mismatch(self, theta: Array) -> Mismatch | None:
+        """None if it was given the rate."""
+
+
+def why_too_small(problem: Problem) -> str | None:
     enough = problem.facts.rows >= _ROWS_PER_PARAMETER * (problem.columns + 2)
     return None if enough else "there are too few rows to fit a mixture reliably"
 
@@ -56,33 +62,33 @@ class _LikelihoodMethod(Method):
         return misfit.what if misfit and abs(misfit.z) > _PLAIN_MISFIT else None
 
     def own_mismatch(self, fit: Fit) -> Mismatch | None:
-        assert isinstance(fit.estimator, Likelihood)
-        return fit.estimator.mismatch_at(fit.solution.theta)
+        assert isinstance(fit.estimator, EstimatesMismatch)
+        return fit.estimator.estimated_mismatch(fit.solution.theta)
 
 
 class MixtureMethod(_LikelihoodMethod):
     name = "mixture"
     about = "Weights each row by the probability that its link is right."
     preference = 11
-    fits_survival = True
 
     def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
-        allows_lone_rows = linkage.has_follow_up and linkage.lone_rows_can_be_wrong
-        return Applicability(None if allows_lone_rows else why_all_certain(problem), _why_too_small(problem))
+        return Applicability(why_all_certain(problem), why_too_small(problem))
 
     def plan(self, bench: Workbench, asked_for: bool) -> Plan:
-        return for_survival.plan(bench, asked_for) if bench.survival else super().plan(bench, asked_for)
+        form = own_form(bench.model, self.name)
+        return form.plan(bench, asked_for) if form else super().plan(bench, asked_for)
 
     def review(self, fit: Fit, bench: Workbench) -> None:
-        return for_survival.review(fit, bench) if bench.survival else super().review(fit, bench)
+        form = own_form(bench.model, self.name)
+        return form.review(fit, bench) if form else super().review(fit, bench)
 
     def objection(self, fit: Fit, bench: Workbench) -> str | None:
-        return for_survival.objection(fit, bench) if bench.survival else super().objection(fit, bench)
+        form = own_form(bench.model, self.name)
+        return form.objection(fit, bench) if form else super().objection(fit, bench)
 
-    def own_mismatch(self, fit: Fit) -> Mismatch | None:
-        if isinstance(fit.estimator, SurvivalMixture):
-            return None if fit.estimator.rate else fit.estimator.mismatch_at(fit.solution.theta)
-        return super().own_mismatch(fit)
+    def has_weak_checks(self, bench: Workbench) -> bool:
+        form = own_form(bench.model, self.name)
+        return bool(form and form.has_weak_checks(bench))
 
     def prior(self, bench: Workbench) -> Prior:
         match, linkage = bench.prepared.match, bench.linkage
@@ -105,7 +111,7 @@ class BlockLikelihoodMethod(_LikelihoodMethod):
         same_as_mixture = f"no complete block has 2 to {LARGEST} rows, so it is the same as mixture"
         has_small_blocks = ((sizes > 1) & (sizes <= LARGEST)).any()
         return Applicability(
-            why_all_certain(problem) or no_blocks, _why_too_small(problem) if has_small_blocks else same_as_mixture
+            why_all_certain(problem) or no_blocks, why_too_small(problem) if has_small_blocks else same_as_mixture
         )
 
     def prior(self, bench: Workbench) -> Prior:

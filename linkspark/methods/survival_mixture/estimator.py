@@ -67,6 +67,9 @@ class SurvivalMixture(Estimator):
             return self.rate.mismatch
         return replace(self.pooling.mismatch, rate=Uniform(float(special.expit(theta[-1]))))
 
+    def estimated_mismatch(self, theta: Array) -> Mismatch | None:
+        return None if self.rate else self.mismatch_at(theta)
+
     @property
     def stacked(self) -> RateError | None:
         return self.rate.error if self.rate else None

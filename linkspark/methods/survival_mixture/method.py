@@ -10,16 +10,17 @@ from linkspark.errors import EstimationError
 from linkspark.inference.fit import Fit, solve_near
 from linkspark.inference.newton import Solution
 from linkspark.inference.passes import run, together
-from linkspark.inference.problem import over_rows
+from linkspark.inference.problem import Problem, over_rows
 from linkspark.linkage.mismatch import Mismatch, Uniform
 from linkspark.linkage.rate_estimate import RateEstimate
-from linkspark.methods.method import NothingToAdd, Plan
+from linkspark.methods.likelihood.method import why_too_small
+from linkspark.methods.method import Applicability, Method, NothingToAdd, Plan, why_all_certain
 from linkspark.methods.survival_mixture.checks import Checks, Misfit
 from linkspark.methods.survival_mixture.donors import Pooling
 from linkspark.methods.survival_mixture.estimator import SurvivalMixture
 from linkspark.methods.survival_mixture.smooth_hazards import SmoothHazards, SplineHazards, WeibullHazards
-from linkspark.methods.workbench import Workbench
-from linkspark.models.survival.models import CoxModel, SurvivalModel, WeibullModel
+from linkspark.methods.workbench import Linkage, Workbench
+from linkspark.models.survival.methods.fitting import CoxFitting, SurvivalFitting, WeibullFitting
 from linkspark.models.survival.published_times import RoundTimes
 from linkspark.prepare.follow_up import FollowUp
 
@@ -42,35 +43,65 @@ _BETWEEN_BLOCKS = (
 _NO_WRONG_LINKS = RateEstimate(Mismatch(Uniform(0.0)), "", 0.0)
 
 
-def plan(bench: Workbench, asked_for: bool) -> Plan:
-    model, starts = bench.survival, bench.starts
-    assert isinstance(model, CoxModel | WeibullModel)
-    _refuse_unsuited(model, asked_for)
-    hazards, start = _hazards_and_start(model)
-    rate, facts, strays = _given_rate(bench), bench.facts, bench.linkage.stray_share
-    mismatch = rate.mismatch if rate else Mismatch(Uniform(_USUAL_RATE), 1 - strays, strays, strays)
-    pooling = Pooling(mismatch, hazards.strata, 0 * hazards.means, mismatch.has_strays or bool(facts.unknown_rows))
-    means = hazards.means[1:]
-    covariance = facts.gram_with_offset / facts.rows - np.outer(means, means)
-    checks = Checks(means, covariance, hazards.strata, model.follow_up.grid.knot_count)
-    problem = replace(model.problem, max_passes=bench.tuning.max_passes or _MOST_PASSES)
-    estimator = SurvivalMixture(problem, hazards, pooling, rate, model.event_share, checks)
+class SurvivalMixtureMethod(Method):
+    """`MixtureMethod` hands over to it, and keeps the name and the other declarations."""
 
-    if isinstance(model, CoxModel):
-        start = _rough_solution(bench, replace(estimator, rate=_NO_WRONG_LINKS), start).theta
-    start = start if rate else np.append(start, special.logit(_USUAL_RATE))
-    estimator = _pooled_at(estimator, start)
-    if bench.prepared.candidates:  # The sample knows nothing of them.
-        return Plan(estimator, start, bench.linkage_shards)
-    rough = _rough_solution(bench, estimator, start)
-    if not (rough.converged or asked_for):
-        raise NothingToAdd("It has no solution nearby.")
-    if starts.sample and not asked_for and _is_plainly_wrong(bench, estimator, rough):
-        raise NothingToAdd("The sample shows that it cannot be recommended.")
-    return Plan(_pooled_at(estimator, rough.theta), rough.theta, bench.linkage_shards)
+    def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
+        impossible = None if linkage.lone_rows_can_be_wrong else why_all_certain(problem)
+        return Applicability(impossible, why_too_small(problem))
+
+    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
+        model, starts = bench.fitting, bench.starts
+        assert isinstance(model, SurvivalFitting)
+        _refuse_unsuited(model, asked_for)
+        hazards, start = _hazards_and_start(model)
+        rate, facts, strays = _given_rate(bench), bench.facts, bench.linkage.stray_share
+        mismatch = rate.mismatch if rate else Mismatch(Uniform(_USUAL_RATE), 1 - strays, strays, strays)
+        pooling = Pooling(mismatch, hazards.strata, 0 * hazards.means, mismatch.has_strays or bool(facts.unknown_rows))
+        means = hazards.means[1:]
+        covariance = facts.gram_with_offset / facts.rows - np.outer(means, means)
+        checks = Checks(means, covariance, hazards.strata, model.follow_up.grid.knot_count)
+        problem = replace(model.problem, max_passes=bench.tuning.max_passes or _MOST_PASSES)
+        estimator = SurvivalMixture(problem, hazards, pooling, rate, model.event_share, checks)
+
+        if isinstance(model, CoxFitting):
+            start = _rough_solution(bench, replace(estimator, rate=_NO_WRONG_LINKS), start).theta
+        start = start if rate else np.append(start, special.logit(_USUAL_RATE))
+        estimator = _pooled_at(estimator, start)
+        if bench.prepared.candidates:  # The sample knows nothing of them.
+            return Plan(estimator, start, bench.linkage_shards)
+        rough = _rough_solution(bench, estimator, start)
+        if not (rough.converged or asked_for):
+            raise NothingToAdd("It has no solution nearby.")
+        if starts.sample and not asked_for and _is_plainly_wrong(bench, estimator, rough):
+            raise NothingToAdd("The sample shows that it cannot be recommended.")
+        return Plan(_pooled_at(estimator, rough.theta), rough.theta, bench.linkage_shards)
+
+    def review(self, fit: Fit, bench: Workbench) -> None:
+        assert isinstance(fit.estimator, SurvivalMixture)
+        fit.details["checks_p_value"] = fit.estimator.checks.p_value(fit.checks)
+        if misfit := _misfit(fit):
+            fit.warnings.append(
+                f"Its model does not hold: {misfit.what} (p = {misfit.p_value:.2g}). "
+                "This method can take such misfit for mismatches."
+            )
+        elif bench.rate and bench.rate.rests_on_totals:
+            fit.warnings.append(_BETWEEN_BLOCKS)
+        if bench.prepared.match and not bench.linkage.audit:
+            fit.details["note"] = "For survival it uses match_formula only through an audit."
+
+    def objection(self, fit: Fit, bench: Workbench) -> str | None:
+        if misfit := _misfit(fit):
+            return misfit.what
+        is_unjudged = bench.linkage.stray_share and not _given_rate(bench)
+        return "with strays, the rate that it estimates cannot be checked" if is_unjudged else None
+
+    def has_weak_checks(self, bench: Workbench) -> bool:
+        """They are, where events are few."""
+        return True
 
 
-def _refuse_unsuited(model: SurvivalModel, asked_for: bool) -> None:
+def _refuse_unsuited(model: SurvivalFitting, asked_for: bool) -> None:
     strata, columns = model.follow_up.baselines, model.starts.first.columns
     if len(strata) > _MOST_STRATA or strata.events.min() < _EVENTS_IN_A_STRATUM:
         raise (EstimationError if asked_for else NothingToAdd)(
@@ -87,14 +118,14 @@ def _given_rate(bench: Workbench) -> RateEstimate | None:
     return bench.rate if bench.rate and (is_given or bench.rate.rests_on_totals) else None
 
 
-def _hazards_and_start(model: SurvivalModel) -> tuple[SmoothHazards, Array]:
+def _hazards_and_start(model: SurvivalFitting) -> tuple[SmoothHazards, Array]:
     follow_up, facts = model.follow_up, model.starts.first.facts
     times = follow_up.grid.times[follow_up.grid.times > 0]
     log_times, strata = np.log(times if len(times) else [follow_up.latest]), len(follow_up.baselines)
     means = np.append(1.0, facts.means_with_offset)
     log_unit, log_first = map(float, _nearest_round(np.array([np.median(log_times), log_times[0]]), follow_up))
     least_time = float(np.exp(log_first) / 2)
-    if isinstance(model, WeibullModel):
+    if isinstance(model, WeibullFitting):
         return WeibullHazards(means, 1, log_unit, np.zeros(0), least_time), model.naive.theta
     wanted = min(np.cbrt(follow_up.events / strata) / 2, _MOST_PIECES / np.cbrt(strata))
     pieces = min(round(wanted), len(times) // _TIMES_IN_A_PIECE)
@@ -136,27 +167,6 @@ def _is_plainly_wrong(bench: Workbench, estimator: SurvivalMixture, rough: Solut
     sampled, theta, state = _on_sample(bench, estimator), rough.evaluated_at, rough.evaluation.state
     sums = run(bench.starts.rough_shards, over_rows(lambda shard: sampled.scores_and_checks(theta, state, shard)[1]))
     return estimator.checks.worst_misfit(sums, _PLAIN_MISFIT) is not None
-
-
-def review(fit: Fit, bench: Workbench) -> None:
-    assert isinstance(fit.estimator, SurvivalMixture)
-    fit.details["checks_p_value"] = fit.estimator.checks.p_value(fit.checks)
-    if misfit := _misfit(fit):
-        fit.warnings.append(
-            f"Its model does not hold: {misfit.what} (p = {misfit.p_value:.2g}). "
-            "This method can take such misfit for mismatches."
-        )
-    elif bench.rate and bench.rate.rests_on_totals:
-        fit.warnings.append(_BETWEEN_BLOCKS)
-    if bench.prepared.match and not bench.linkage.audit:
-        fit.details["note"] = "For survival it uses match_formula only through an audit."
-
-
-def objection(fit: Fit, bench: Workbench) -> str | None:
-    if misfit := _misfit(fit):
-        return misfit.what
-    is_unjudged = bench.linkage.stray_share and not _given_rate(bench)
-    return "with strays, the rate that it estimates cannot be checked" if is_unjudged else None
 
 
 def _misfit(fit: Fit) -> Misfit | None:

@@ -38,8 +38,8 @@ _TOTALS_MIX_SUBPOPULATIONS = (
     "At this rate it rests on block totals, which cannot tell the subpopulation from the rest. If the subpopulation "
     "is made of whole blocks, choose it with where."
 )
-_FEW_SURE_TIMES = (
-    "At this rate most blocks keep no information within them, and survival times have no totals to fall back on. It "
+_FEW_SURE_ROWS = (
+    "At this rate most blocks keep no information within them, and this model has no totals to fall back on. It "
     "rests on the other rows, such as those alone in their block, and holds for the rest only if effects are the same."
 )
 _MOST_PASSES = 40
@@ -60,14 +60,15 @@ def plane_at(bench: Workbench, beta: Array) -> Plane:
 def unmixed_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan:
     if rate.rests_on_totals and bench.linkage.has_subpopulation:
         raise EstimationError(_TOTALS_MIX_SUBPOPULATIONS)
-    if not (model := bench.survival):
+    if bench.model.is_glm:
         return _glm_plan(bench, rate, shards)
-    estimator = model.unmixed(rate, shards)
+    fitting = bench.fitting
+    estimator = fitting.unmixed(rate, shards)
     estimator = replace(
         estimator, problem=replace(estimator.problem, max_passes=bench.tuning.max_passes or _MOST_PASSES)
     )
-    on_sample = shards is bench.starts.shards and model.can_unmix_on_sample
-    return Plan(estimator, model.naive.theta, shards, estimator if on_sample else None)
+    on_sample = shards is bench.starts.shards and fitting.can_unmix_on_sample
+    return Plan(estimator, fitting.naive.theta, shards, estimator if on_sample else None)
 
 
 def _glm_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan:
@@ -113,7 +114,7 @@ class UnmixedMethod(Method):
     assumes = Assumes.LINKAGE
     preference = 20
     honours_design = True
-    fits_survival = True
+    needs_glm = False
 
     def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
         return Applicability(None, None if linkage.lone_rows_can_be_wrong else why_all_certain(problem))
@@ -129,8 +130,8 @@ class UnmixedMethod(Method):
     def review(self, fit: Fit, bench: Workbench) -> None:
         assert bench.rate
         problem = bench.problem
-        if bench.rate.rests_on_totals and bench.survival:
-            fit.warnings.append(_FEW_SURE_TIMES)
+        if bench.rate.rests_on_totals and not bench.model.is_glm:
+            fit.warnings.append(_FEW_SURE_ROWS)
         elif bench.rate.rests_on_totals:
             fit.warnings += lost_rows_warning(problem) + shared_weights_warning(bench)
             if not has_enough_blocks(problem):
@@ -162,7 +163,7 @@ class TrimmedMethod(UnmixedMethod):
     about = "Unmixes the links and ignores residuals beyond any that a right link shows, which removes most noise."
     assumes = Assumes.BOUNDED_RESIDUALS
     preference = 25
-    fits_survival = False
+    needs_glm = True
 
     def plan(self, bench: Workbench, asked_for: bool) -> Plan:
         rate, refusal = self._rate(bench, asked_for), EstimationError if asked_for else NothingToAdd

@@ -2,20 +2,19 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.arrays import Array
-from linkspark.families.family import Family
 from linkspark.formula.formula import Formula, dispensable_columns
 from linkspark.formula.learning import count_levels
 from linkspark.formula.response import Response
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.columns.conversion import Conversion
-from linkspark.prepare.follow_up import follow_up_faults
 from linkspark.read.values import FOOTER, is_null
 
 IMPOSSIBLE = "impossible: "
@@ -28,12 +27,16 @@ Fault = tuple[str, Array]
 """A reason, and the rows that have it. A row is rejected for the first of its faults."""
 
 
+class ResponseChecks(Protocol):
+    def faults(self, formula: Formula, table: pa.Table) -> Iterator[Fault]: ...
+
+
 @dataclass(frozen=True)
 class RowChecks:
     conversions: Sequence[Conversion]
     formulas: Sequence[Formula] = ()
     """The model's own first. Its offsets and its trials become the columns of those roles."""
-    family: Family | None = None
+    response: ResponseChecks | None = None
     """Absent for a file without responses."""
     trials: float | None = None
     generated_id: bool = False
@@ -64,7 +67,7 @@ class RowChecks:
         if (first := raw[self.columns[0]]).type == pa.string():
             footer = np.asarray(pc.equal(first, FOOTER).fill_null(False))
             faults += [(FOOTER_FAULT, footer)] if footer.any() else []
-        dispensable = dispensable_columns(self.formulas, response=bool(self.family))
+        dispensable = dispensable_columns(self.formulas, response=bool(self.response))
         for conversion in self.conversions:
             column, found = conversion(raw)
             if conversion.request.target in dispensable:
@@ -95,21 +98,21 @@ class RowChecks:
         count_levels([factor for factor in factors if factor.column in labels], {}, table.slice(0, _LEVEL_SAMPLE))
 
     @property
-    def _response(self) -> Response | None:
-        return self.formulas[0].response if self.family else None
+    def _left_side(self) -> Response | None:
+        return self.formulas[0].response if self.response else None
 
     def _computed_roles(self) -> dict[str, Callable[[pa.Table], Array]]:
         computed: dict[str, Callable[[pa.Table], Array]] = {}
         if self.formulas and self.formulas[0].offsets:
             computed[roles.OFFSET] = self.formulas[0].offset
-        if self._response and self._response.has_trials:
-            computed[roles.TRIALS] = self._response.trials
+        if self._left_side and self._left_side.has_trials:
+            computed[roles.TRIALS] = self._left_side.trials
         return computed
 
     def _value_faults(self, table: pa.Table) -> Iterator[Fault]:
         in_the_file = {f"missing: {one.request.target}": f"missing: {one.request.column}" for one in self.conversions}
         for formula in self.formulas:
-            for reason, rows in formula.undefined(table, response=bool(self.family)):
+            for reason, rows in formula.undefined(table, response=bool(self.response)):
                 yield in_the_file.get(reason, reason), rows
         for conversion in self.conversions:
             role, column = conversion.request.target, conversion.request.column
@@ -119,30 +122,11 @@ class RowChecks:
                 yield f"{IMPOSSIBLE}column {column!r} must be {rule}", is_broken(numbers)
                 if role in (roles.WEIGHT, roles.TRIALS):
                     yield f"zero: {column}", numbers == 0
-        if self.family and self._response:
-            yield from _response_faults(self._response, self.family, table)
+        if self.response:
+            yield from self.response.faults(self.formulas[0], table)
 
 
-def _response_faults(response: Response, family: Family, table: pa.Table) -> Iterator[Fault]:
-    if response.is_survival:
-        for fault, stops, rows in follow_up_faults(response, family.allows_time_zero, table):
-            yield f"{IMPOSSIBLE}{fault}" if stops else fault, rows
-        return
-    must = f"{IMPOSSIBLE}the response {response.name!r} must"
-    values = response.values(table)
-    trials = table[roles.TRIALS].to_numpy() if roles.TRIALS in table.column_names else np.ones(len(table))
-    if response.levels:
-        yield f"{must} be one of the two levels that the linked file has", np.isnan(values)
-    if response.has_trials:
-        broken = (values < 0) | (values > trials) | _not_a_count(trials)
-        yield f"{must} be two counts of zero or more, the successes and the failures", broken
-        yield f"zero: {response.name}", trials == 0
-    with np.errstate(all="ignore"):
-        y = values / trials
-    yield f"{must} be {family.support} for the {family.name} family", ~family.allows(y)
-
-
-def _not_a_count(numbers: Array) -> Array:
+def not_a_count(numbers: Array) -> Array:
     return (numbers < 0) | (numbers != np.floor(numbers))
 
 
@@ -152,7 +136,7 @@ def _not_a_flag(numbers: Array) -> Array:
 
 _RULES = {
     roles.WEIGHT: ("zero or more, as weights", lambda w: w < 0),
-    roles.TRIALS: ("whole numbers of zero or more, as trials", _not_a_count),
+    roles.TRIALS: ("whole numbers of zero or more, as trials", not_a_count),
     roles.RATE: ("at least 0 and below 1, as a mismatch rate", lambda rate: (rate < 0) | (rate >= 1)),
     roles.MISSED_RATE: ("at least 0 and below 1, as missed_rate", lambda rate: (rate < 0) | (rate >= 1)),
     roles.FALSE_LINK_RATE: ("at least 0 and below 1, as false_link_rate", lambda rate: (rate < 0) | (rate >= 1)),

@@ -47,8 +47,6 @@ def decide_with_response(
     """Decide the linked file's types, and what its response is. `binary` is for a binomial without trials."""
     response = formula.response
     assert response
-    if response.is_survival:
-        return TypedResponse(formula, _with_event_hint(decide_types, requests, response))
     asked = next((request for request in requests if request.target == response.column), None)
     if asked is None or not (response.first.is_category or is_text(schema.field(asked.column).type)):
         return TypedResponse(formula, decide_types(requests))
@@ -94,17 +92,6 @@ def ranges_warning(column: str, tally: TextTally) -> tuple[str, ...]:
         f"The response {column!r} has top codes or ranges, which are not numbers. Their rows were rejected, and that "
         "biases the results. Put numbers in their place.",
     )
-
-
-def _with_event_hint(
-    decide_types: Callable[[Sequence[Request]], TypedSource], requests: Sequence[Request], response: Response
-) -> TypedSource:
-    try:
-        return decide_types(requests)
-    except InputError as error:
-        if repr(event := response.parts["event"].column) not in str(error):
-            raise
-        raise InputError(f"{error} If it holds words, write the event as {event} == 'dead'.") from None
 
 
 def _as_two_levels(formula: Formula, linked: TypedSource, levels: list[Any], binary: bool) -> TypedResponse:

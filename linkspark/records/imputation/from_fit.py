@@ -1,5 +1,6 @@
 """Whether a fit may impute, and from which parameters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +15,7 @@ from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.likelihood.estimator import Likelihood
 from linkspark.methods.likelihood.priors import Known
 from linkspark.methods.method import Assumes
-from linkspark.methods.survival_mixture.estimator import SurvivalMixture
-from linkspark.methods.table import METHODS, REFERENCE
-from linkspark.models.survival.records.imputation import SurvivalParameters
+from linkspark.methods.table import METHODS, REFERENCE, has_form
 from linkspark.records.imputation.parameters import ParameterPosterior, Parameters, rate_parameters
 
 _FEW_STRAYS = 0.01
@@ -40,7 +39,10 @@ class Offer:
     posterior: ParameterPosterior | None = None
 
 
-def offer_of(advice: Advice, link_is_event: bool) -> Offer:
+def offer_of(
+    advice: Advice, link_is_event: bool, posterior_of: Callable[[Advice, Fit], ParameterPosterior | None]
+) -> Offer:
+    """`posterior_of` is the model's, and is given the trusted likelihood's fit."""
     if link_is_event:
         return Offer(
             "Where the link is the event, no permutation restores a missed or a false one. Fit the later analysis "
@@ -58,7 +60,7 @@ def offer_of(advice: Advice, link_is_event: bool) -> Offer:
             f"the block can restore it. {_INSTEAD}"
         )
     fit = advice.suite.usable(name)
-    if not (known and fit and isinstance(fit.estimator, Likelihood | SurvivalMixture)):
+    if not (known and fit):
         return Offer(_why_no_likelihood(advice))
     if rate is None:
         share, error = fit.details.get("mismatch_rate", np.nan), fit.details.get("mismatch_rate_se", np.nan)
@@ -67,11 +69,7 @@ def offer_of(advice: Advice, link_is_event: bool) -> Offer:
             if is_clean or share + _BEYOND_CHANCE * error < _NEXT_TO_NONE:
                 return Offer(method=name)
             return Offer(f"The responses show no wrong links clearly, but cannot rule them out. {_GIVE_THE_RATE}")
-    posterior = (
-        _survival_posterior(advice, fit, fit.estimator)
-        if isinstance(fit.estimator, SurvivalMixture)
-        else _posterior(advice, fit, fit.estimator)
-    )
+    posterior = posterior_of(advice, fit)
     if posterior is None:
         return Offer("A column of rates cannot be combined with match_formula here. Fit again with one of them.")
     if not np.isfinite(posterior.covariance).all():
@@ -79,13 +77,14 @@ def offer_of(advice: Advice, link_is_event: bool) -> Offer:
     return Offer(None, name, posterior)
 
 
-def _posterior(advice: Advice, fit: Fit, likelihood: Likelihood) -> ParameterPosterior | None:
-    assert fit.covariance is not None
+def glm_posterior(advice: Advice, fit: Fit) -> ParameterPosterior | None:
+    likelihood = fit.estimator
+    assert fit.covariance is not None and isinstance(likelihood, Likelihood)
     prior, first, rate = likelihood.prior, len(fit.beta) + 1, advice.recommendation.rate
     family, gamma = likelihood.family_at(fit.solution.theta), fit.solution.theta[first:]
     without_rate = fit.covariance[:first, :first]
     if rate and rate.mismatch.rate.by_link:  # It says more of each link than the likelihood's own rate does.
-        shift_error = _log_odds_error(rate)
+        shift_error = log_odds_error(rate)
         estimate = Parameters(family, fit.beta, rate.mismatch.rate, (0.0,))
         return ParameterPosterior(estimate, linalg.block_diag(without_rate, shift_error**2))
     if isinstance(prior, Known):
@@ -101,27 +100,17 @@ def _posterior(advice: Advice, fit: Fit, likelihood: Likelihood) -> ParameterPos
     return ParameterPosterior(Parameters(family, fit.beta, own), slopes @ fit.covariance @ slopes.T)
 
 
-def _log_odds_error(rate: RateEstimate) -> float:
+def log_odds_error(rate: RateEstimate) -> float:
     return rate.std_error / max(rate.share * (1 - rate.share), 1e-9)
-
-
-def _survival_posterior(advice: Advice, fit: Fit, mixture: SurvivalMixture) -> ParameterPosterior:
-    bench, theta, size = advice.suite.bench, fit.solution.theta, mixture.hazards.size
-    assert fit.covariance is not None and bench.survival
-    covariance = fit.covariance[: len(theta), : len(theta)]
-    if mixture.rate:
-        covariance = linalg.block_diag(covariance, _log_odds_error(mixture.rate) ** 2)
-    without_dispersion = np.insert(np.insert(covariance, size, 0.0, axis=0), size, 0.0, axis=1)
-    rate, strata = mixture.mismatch_at(theta).rate, tuple(bench.survival.follow_up.baselines.labels or ())
-    estimate = SurvivalParameters(bench.family, theta[:size], rate, (0.0,), hazards=mixture.hazards, strata=strata)
-    return ParameterPosterior(estimate, without_dispersion)
 
 
 def _why_no_likelihood(advice: Advice) -> str:
     suite, known, bench = advice.suite, advice.known, advice.suite.bench
     likelihoods = [name for name, method in METHODS.items() if method.assumes is Assumes.DISTRIBUTION]
-    likelihoods = [name for name in likelihoods if METHODS[name].fits_survival or not bench.survival]
+    likelihoods = [name for name in likelihoods if has_form(name, bench.model)]
     tried = [name for name in likelihoods if name in advice.shown]
+    if not likelihoods:
+        return f"They are drawn from a likelihood, and none is fitted for the {bench.model.name} family. {_INSTEAD}"
     if known and not known.at_risk.with_mates:
         return "No row has a block-mate, so no link can be wrong. Analyse the file as it is."
     if bench.study:
@@ -138,5 +127,5 @@ def _why_no_likelihood(advice: Advice) -> str:
         )
     name, fit = min(usable.items(), key=lambda entry: METHODS[entry[0]].preference)
     why = METHODS[name].objection(fit, bench) or "its coefficients differ from those of a fit that assumes less"
-    remedy = "" if bench.survival else "Try another family, a transformed response or a richer formula. "
+    remedy = "Try another family, a transformed response or a richer formula. " if bench.model.is_glm else ""
     return f"The checks rejected {name}: {why}. Draws from it would be wrong. {remedy}{_INSTEAD}"

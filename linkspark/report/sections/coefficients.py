@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from linkspark.families.table import family_named
+from linkspark.models.catalogue import model_named
 from linkspark.report import formats
 from linkspark.report.fitted import Estimates, Model
 
@@ -59,7 +59,7 @@ def featured(terms: int, gap: PlainGap | None) -> list[int]:
 
 
 def ratio_name(model: Model) -> str | None:
-    name = family_named(model["family"], model["link"]).link.ratio_name
+    name = model_named(model["family"], model["link"]).family.link.ratio_name
     return "ratio of means" if name and model["family"] == "gamma" else name
 
 

@@ -11,7 +11,6 @@ import pyarrow as pa
 
 from linkspark.engine.bags import Bag, Engine
 from linkspark.errors import InputError
-from linkspark.families.table import family_named
 from linkspark.formula.formula import Formula
 from linkspark.prepare import roles
 from linkspark.prepare import steps as prepare
@@ -110,7 +109,7 @@ def _prepare(model: Model, chosen: Mapping[str, Any], engine: Engine, frames: Fr
     settings, warnings = for_columns_of(sources.linked, settings, fitted, needed)
     warnings += [_WITHOUT_WHERE] if model.settings.get("where") and not settings.where else []
     checked = prepare.check(sources, replace(settings.for_preparation(), keeps_columns=True), engine, fitted)
-    prepared = prepare.shard(checked, family_named(settings.family, settings.link))
+    prepared = prepare.shard(checked)
     warnings += [_ANOTHER_FILE] if prepared.linked.prescan.rows != model.data.rows_read else []
     return prepared, warnings + describe.reading_warnings(prepared, sources)
 

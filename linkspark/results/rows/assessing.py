@@ -10,22 +10,19 @@ import numpy as np
 from linkspark import __version__, options
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
-from linkspark.families.table import family_named
-from linkspark.models.survival.hazards import stored_hazards
-from linkspark.models.survival.results.links import survival_records, why_no_records
+from linkspark.models.catalogue import model_named
 from linkspark.prepare import steps as prepare
 from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.steps import Sources
 from linkspark.progress import Stopwatch
 from linkspark.publish.folder import output_folder
 from linkspark.publish.writers import Rows, write_rows
-from linkspark.records.steps import LinkOptions, Links, assess_links
+from linkspark.results.outputs import outputs_of
 from linkspark.results.rows.assessment_settings import assessment_settings, for_columns_of, needed_by
-from linkspark.results.rows.of_fit import record_rows, rejected_rows
+from linkspark.results.rows.rejected import rejected_rows
 from linkspark.results.stored import describe
 from linkspark.results.stored.designs import fitted_design
 from linkspark.results.stored.events import NO_RECORDS
-from linkspark.results.stored.links import link_model_on
 from linkspark.results.stored.migrations import in_current_format
 from linkspark.results.stored.model_file import model_text, plain_json
 from linkspark.results.stored.model_records import LinkModelRecord, LinksRecord, Model
@@ -65,8 +62,7 @@ class AssessedFile:
 def usable_link_model(stored: Model) -> LinkModelRecord:
     if stored.events:
         raise InputError(NO_RECORDS)
-    if stored.survival and (reason := why_no_records(stored.survival.to_json(), stored.recommended)):
-        raise InputError(f"The model cannot assess links, because {reason}.")
+    outputs_of(model_named(stored.family, stored.link)).refuse_assessing(stored)
     if link_model := in_current_format(stored).link_model:
         return link_model
     if stored.format_version == 1 and not stored.links:
@@ -97,7 +93,7 @@ def assess_file(
     with claim as folder:
         prepared = _prepare(sources, settings, engine, fitted, clock)
         with clock.stage("assess links"):
-            links, records = _assessed(prepared, model, options.link_options_of(settings))
+            links, records = outputs_of(settings.model).assess_file(prepared, model, options.link_options_of(settings))
         warnings += describe.reading_warnings(prepared, sources) + links.warnings
         warnings += _drift_warnings(model, LinksRecord.model_validate(plain_json(links.summary)))
         summary = {
@@ -121,22 +117,13 @@ def assess_file(
     return assessed
 
 
-def _assessed(prepared: prepare.Prepared, model: Model, link_options: LinkOptions) -> tuple[Links, Rows]:
-    if model.survival and model.link_model:
-        hazards = stored_hazards(model.survival.to_json(), model.recommended)
-        return survival_records(prepared, hazards, model.link_model, link_options)
-    has_split_blocks = bool(prepared.facts.split_blocks)
-    links = assess_links(prepared.shards, link_model_on(prepared, model), has_split_blocks, link_options)
-    return links, record_rows(prepared, links)
-
-
 def _prepare(
     sources: Sources, settings: Settings, engine: Engine, fitted: FittedDesign, clock: Stopwatch
 ) -> prepare.Prepared:
     with clock.stage("check"):
         checked = prepare.check(sources, settings.for_preparation(), engine, fitted)
     with clock.stage("shard"):
-        return prepare.shard(checked, family_named(settings.family, settings.link))
+        return prepare.shard(checked)
 
 
 def _drift_warnings(model: Model, links: LinksRecord) -> list[str]:

@@ -8,11 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from linkspark.arrays import Array, dense
+from linkspark.arrays import Array
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
-from linkspark.families.family import Family
 from linkspark.formula.design import Design
+from linkspark.models.catalogue import model_named
+from linkspark.models.model import Model
 from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import without_fault
 from linkspark.prepare.columns.conversion import Request, find_column
@@ -22,7 +23,6 @@ from linkspark.publish.writers import Rows
 from linkspark.read.source import Source
 from linkspark.records.records import Labels
 
-_COLUMNS = ("prediction", "std_error", "ci_low", "ci_high")
 _LABEL = "§label"
 
 
@@ -41,7 +41,7 @@ MakePredictor: TypeAlias = Callable[[Design, Array, Labels], Predictor]
 
 @dataclass(frozen=True)
 class MeanPredictor:
-    family: Family
+    model: Model
     beta: Array
     covariance: Array
     critical: float
@@ -51,11 +51,12 @@ class MeanPredictor:
 
     @property
     def schema(self) -> pa.Schema:
-        return pa.schema([*self.labels.fields, *((name, pa.float64()) for name in _COLUMNS), ("reason", pa.string())])
+        numbers = [(name, pa.float64()) for name in self.model.predicted_columns(self.design)]
+        return pa.schema([*self.labels.fields, *numbers, ("reason", pa.string())])
 
     def __call__(self, table: pa.Table) -> pa.Table:
         usable = without_fault(table)
-        values = np.full((len(_COLUMNS), len(table)), np.nan)
+        values = np.full((len(self.model.predicted_columns(self.design)), len(table)), np.nan)
         if usable.any():
             values[:, usable] = self._means_with_limits(table.filter(usable))
         absent = ~np.isfinite(values[0])
@@ -64,20 +65,9 @@ class MeanPredictor:
         return pa.table([*self.labels.columns(table), *numbers, reasons], schema=self.schema)
 
     def _means_with_limits(self, rows: pa.Table) -> Array:
-        """In the order of `_COLUMNS`. η = xβ + offset has variance xVxᵀ, and the delta method carries that to μ."""
         x = self.design.matrix(rows)[:, self.columns]
         offset = rows[roles.OFFSET].to_numpy() if roles.OFFSET in rows.column_names else 0
-        eta = x @ self.beta + offset
-        eta_variance = np.einsum("ij,ij->i", x @ self.covariance, dense(x))
-        eta_error = np.sqrt(np.maximum(eta_variance, 0))
-        with np.errstate(all="ignore"):
-            mu = self.family.mean(eta)
-            # Limits are taken on the scale of η, so they stay in range. The reciprocal link swaps them.
-            margin = self.critical * eta_error
-            low, high = np.sort([self.family.mean(eta - margin), self.family.mean(eta + margin)], axis=0)
-        # Past the pole of the reciprocal link there is no mean, and so no upper limit.
-        high[np.isnan(high)] = np.inf
-        return np.array([mu, np.abs(self.family.link.slope(mu)) * eta_error, low, high])
+        return self.model.predict(x, offset, self.beta, self.covariance, self.critical)
 
 
 def predictions(
@@ -88,7 +78,7 @@ def predictions(
         design, settings = Design.from_json(model["design"]), model["settings"]
         kinds = kinds_as_fitted(design, model["design"]["column_kinds"])
         offset, id_name = settings["offset"], settings["id"]
-        columns = np.array([design.terms.index(term) for term in model["terms"]])
+        columns = model_named(model["family"], model["link"]).columns(design, model["terms"])
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, IndexError):

@@ -19,6 +19,7 @@ from linkspark.prepare.blocks.row_counts import count_faults, refuse_faults
 from linkspark.prepare.columns.checking import RowChecks, without_fault
 from linkspark.prepare.columns.conversion import Conversion, Request, decide, find_column
 from linkspark.prepare.fitted_design import FittedDesign
+from linkspark.prepare.responses import ResponseReader
 from linkspark.read.frames import TableSource
 from linkspark.read.source import Source, TextStyle
 from linkspark.read.values import NA_WORDS, Notation, is_text
@@ -30,6 +31,7 @@ class RowModel:
     """A fitted model, for rows taken one by one. It needs neither their blocks nor Spark."""
 
     fitted: FittedDesign
+    response: ResponseReader
     family: Family
     beta: Array
     offset: str | None
@@ -81,7 +83,7 @@ class RowModel:
         checks = RowChecks(
             [self._conversion(request, source, frame[request.column]) for request in requests],
             formulas=[self.fitted.design.formula],
-            family=self.family if with_response else None,
+            response=self.response if with_response else None,
             trials=self.trials if isinstance(self.trials, float) else None,
         )
         table = checks(pa.concat_tables(source.rows(checks.columns).collect()))

@@ -17,11 +17,10 @@ from linkspark.prepare.model_checks import disclosure_warnings
 from linkspark.prepare.steps import Prepared, Sources
 from linkspark.records.summary import SIZE_EDGES, size_labels, sizes_to_hide
 from linkspark.results.method_result import student_freedom
-from linkspark.results.rows.of_fit import Assessment
+from linkspark.results.outputs import Assessment
 from linkspark.results.stored.designs import design_json, fitted_terms, uncentred
 from linkspark.results.stored.events import event_keys
 from linkspark.results.stored.imputation import imputation_json
-from linkspark.results.stored.links import link_model_record
 from linkspark.results.stored.model_file import plain_json
 from linkspark.results.stored.model_records import FORMAT_VERSION, Model
 from linkspark.results.stored.sensitivity import conclusion_changes, curve_point
@@ -107,11 +106,12 @@ def data_warnings(prepared: Prepared, sources: Sources, settings: Settings) -> l
     warnings = reading_warnings(prepared, sources) + prepared.warnings
     if prepared.facts.fractions and settings.family == "poisson":
         warnings.append("Some responses (times their weights) are not whole numbers, so the family is quasipoisson.")
+    warnings += prepared.response.disclosure_warnings(settings.min_cell)
     return warnings + list(disclosure_warnings(prepared.design, prepared.level_rows, settings.min_cell))
 
 
 def _method(suite: Suite, name: str) -> dict[str, Any]:
-    terms, transform = fitted_terms(suite.bench.prepared), uncentred(suite.bench.prepared)
+    terms, transform = fitted_terms(suite.bench), uncentred(suite.bench)
     fit: Fit | None = suite.fits.get(name)
     beta = transform @ fit.beta if fit else np.full(len(terms), np.nan)
     covariance = transform @ fit.beta_covariance @ transform.T if fit else np.full((len(terms),) * 2, np.nan)
@@ -134,10 +134,10 @@ def _method(suite: Suite, name: str) -> dict[str, Any]:
 
 
 def _sensitivity(advice: Advice) -> dict[str, Any] | None:
-    found, prepared = advice.sensitivity, advice.suite.bench.prepared
+    found, bench = advice.sensitivity, advice.suite.bench
     if found is None:
         return None
-    transform = uncentred(prepared)
+    transform = uncentred(bench)
 
     def curve(points: list[Point]) -> list[dict[str, Any]]:
         return [
@@ -159,7 +159,7 @@ def _sensitivity(advice: Advice) -> dict[str, Any] | None:
         "over_rate": over_rate,
         "over_stray_share": curve(found.over_stray_share),
         "unsolved_rates": [point.rate for point in found.over_rate if not advice.suite.usable(point.name)],
-        "changes": conclusion_changes(over_rate, fitted_terms(prepared), in_use or 0.0),
+        "changes": conclusion_changes(over_rate, fitted_terms(bench), in_use or 0.0),
     }
 
 
@@ -168,15 +168,14 @@ def describe(
 ) -> Model:
     suite, recommendation = advice.suite, advice.recommendation
     prepared, family, rate = suite.bench.prepared, suite.bench.family, recommendation.rate
-    link_model = link_model_record(links.link_model, prepared) if links.link_model else None
     warnings = recommendation.warnings + data_warnings(prepared, sources, settings)
-    stored_links = link_model.to_json() if link_model else links.summaries.get("link_model")
+    stored_links = links.keys.get("link_model")
     if stored_links and stored_links["match_design"] and prepared.match:
         warnings += [
             text for text in disclosure_warnings(prepared.match, {}, settings.min_cell) if text not in warnings
         ]
     rough = (
-        [_ROUGH_UNDER_DESIGN if suite.bench.study or suite.bench.survival else _ROUGH_ERRORS]
+        [_ROUGH_UNDER_DESIGN if suite.bench.study or not suite.bench.model.is_glm else _ROUGH_ERRORS]
         if suite.has_rare_levels
         else []
     )
@@ -190,9 +189,9 @@ def describe(
         "mismatch_rate": rate
         and {"estimate": min(max(rate.share, 0.0), 1.0), "std_error": rate.std_error, "source": rate.source},
         "warnings": warnings + study_warnings(advice, settings) + rough + links.warnings,
-        "family": family.name,
+        "family": suite.bench.model.name,
         "link": family.link.name,
-        "terms": fitted_terms(prepared),
+        "terms": fitted_terms(suite.bench),
         "aliased": [prepared.design.terms[column] for column in prepared.dropped.aliased],
         "ill_conditioned": [prepared.design.terms[column] for column in prepared.dropped.ill_conditioned],
         "methods": {name: _method(suite, name) for name in advice.shown},
@@ -206,7 +205,7 @@ def describe(
         "inputs": identities(sources),
         "versions": {"linkspark": __version__, "python": platform.python_version(), **loaded},
         "timings": timings,
-        **links.summaries,
+        **links.keys,
         "link_model": stored_links,
         "imputation": imputation_json(advice, settings.link_is_event),
     }

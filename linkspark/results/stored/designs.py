@@ -4,27 +4,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-
 from linkspark.arrays import Array
 from linkspark.errors import InputError
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
+from linkspark.methods.workbench import Workbench
+from linkspark.models.catalogue import model_named
 from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.steps import Prepared
 from linkspark.results.rows.prediction import kinds_as_fitted
 from linkspark.results.stored.model_records import Model
 
 
-def fitted_terms(prepared: Prepared) -> list[str]:
-    return [prepared.design.terms[column] for column in prepared.columns[prepared.has_free_baseline :]]
+def fitted_terms(bench: Workbench) -> list[str]:
+    return bench.model.terms(bench.prepared.design, bench.prepared.columns)
 
 
-def uncentred(prepared: Prepared) -> Array:
+def uncentred(bench: Workbench) -> Array:
     """Takes coefficients of the centred columns to those of the user's."""
-    transform = np.eye(len(prepared.columns))
-    transform[0] -= prepared.shift
-    return transform[1:, 1:] if prepared.has_free_baseline else transform
+    return bench.model.uncentred(bench.prepared.design, bench.prepared.shift)
 
 
 def design_json(design: Design, prepared: Prepared) -> dict[str, Any]:
@@ -37,7 +35,7 @@ def design_json(design: Design, prepared: Prepared) -> dict[str, Any]:
 def fitted_design(model: Model) -> FittedDesign:
     with _damage_reported():
         design = Design.from_json(model.design.to_json())
-        columns = np.array([design.terms.index(term) for term in model.terms])
+        columns = model_named(model.family, model.link).columns(design, model.terms)
         kinds, match = kinds_as_fitted(design, model.design.column_kinds), None
         if stored := model.link_model and model.link_model.match_design:
             formula = Formula.parse(stored.formula, with_response=False, grammar=design.formula.grammar)

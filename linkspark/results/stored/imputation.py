@@ -8,12 +8,10 @@ import numpy as np
 from linkspark.advice.steps import Advice
 from linkspark.errors import InputError
 from linkspark.linkage.mismatch import Mismatch, Scored
-from linkspark.methods.survival_mixture.smooth_hazards import SplineHazards, WeibullHazards
-from linkspark.models.survival.records.imputation import SurvivalParameters
-from linkspark.models.survival.results.stored import SmoothHazardsRecord
-from linkspark.prepare.steps import Prepared
+from linkspark.models.catalogue import model_named
 from linkspark.records.imputation.from_fit import offer_of
 from linkspark.records.imputation.parameters import ParameterPosterior, Parameters, rate_parameters
+from linkspark.results.outputs import outputs_of
 from linkspark.results.stored.designs import design_json, uncentred
 from linkspark.results.stored.links import RATES, family_of, mismatch_of
 from linkspark.results.stored.model_records import ImputationRecord, Model
@@ -23,12 +21,13 @@ _TOO_OLD = "The model file is from a release that did not store what they are dr
 
 
 def imputation_json(advice: Advice, link_is_event: bool) -> dict[str, Any]:
-    offer, prepared = offer_of(advice, link_is_event), advice.suite.bench.prepared
+    bench, outputs = advice.suite.bench, outputs_of(advice.suite.bench.model)
+    offer, prepared = offer_of(advice, link_is_event, outputs.posterior), bench.prepared
     stored: dict[str, Any] = {"refusal": offer.refusal, "method": offer.method}
     if offer.posterior is None:
         return stored
     at, transform = offer.posterior.estimate, np.eye(len(offer.posterior.covariance))
-    of_terms = uncentred(prepared)
+    of_terms = uncentred(bench)
     transform[: len(of_terms), : len(of_terms)] = of_terms
     (kind,) = (name for name, kind in RATES.items() if type(at.rate) is kind)
     match = prepared.match if isinstance(at.rate, Scored) and at.rate.with_match_formula else None
@@ -40,7 +39,7 @@ def imputation_json(advice: Advice, link_is_event: bool) -> dict[str, Any]:
         "audited_rates": list(at.audited_rates),
         "covariance": transform @ offer.posterior.covariance @ transform.T,
         "match_design": match and design_json(match, prepared),
-        **({"hazards": _hazards_json(at, prepared)} if isinstance(at, SurvivalParameters) else {}),
+        **outputs.posterior_keys(at, prepared),
     }
     return stored
 
@@ -60,26 +59,10 @@ def posterior_of(model: Model) -> ParameterPosterior | None:
     rate, beta = mismatch_of(stored.mismatch).rate, np.array(stored.coefficients)
     of_rate = len(stored.shifts) or len(rate_parameters(rate))
     sizes = {len(stored.covariance), *map(len, stored.covariance), len(beta) + 1 + of_rate}
-    if len(sizes) > 1 or not of_rate or (len(beta) != len(model.terms) and not stored.hazards):
+    if len(sizes) > 1 or not of_rate:
         raise InputError(_DAMAGED)
     estimate = Parameters(family_of(stored.family), beta, rate, tuple(stored.shifts), tuple(stored.audited_rates))
-    estimate = _with_hazards(estimate, stored.hazards, len(model.terms)) if stored.hazards else estimate
-    return ParameterPosterior(estimate, np.array(stored.covariance))
-
-
-def _hazards_json(at: SurvivalParameters, prepared: Prepared) -> dict[str, Any]:
-    hazards = at.hazards
-    means = hazards.means + np.pad(prepared.shift, 1)
-    times = {"log_unit": hazards.log_unit, "knots": hazards.knots, "least_time": hazards.least_time}
-    return {"means": means, "strata": list(at.strata), **times}
-
-
-def _with_hazards(estimate: Parameters, stored: SmoothHazardsRecord, terms: int) -> SurvivalParameters:
-    is_free = estimate.family.has_free_baseline
-    kind = SplineHazards if is_free else WeibullHazards
-    means, knots = np.array(stored.means), np.array(stored.knots)
-    hazards = kind(means, len(stored.strata), stored.log_unit, knots, stored.least_time)
-    # Beside the terms, the means are of a constant, any intercept without a coefficient, and the offset.
-    if hazards.size != len(estimate.beta) or hazards.width != terms + 2 + is_free:
+    whole = outputs_of(model_named(model.family, model.link)).stored_parameters(estimate, stored, len(model.terms))
+    if whole is None:
         raise InputError(_DAMAGED)
-    return SurvivalParameters(**vars(estimate), hazards=hazards, strata=tuple(stored.strata))
+    return ParameterPosterior(whole, np.array(stored.covariance))

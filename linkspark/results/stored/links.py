@@ -10,7 +10,6 @@ from pydantic import TypeAdapter, ValidationError
 from linkspark.arrays import Array
 from linkspark.errors import InputError
 from linkspark.families.family import Family
-from linkspark.families.table import family_named
 from linkspark.inference.passes import run
 from linkspark.inference.problem import Problem
 from linkspark.linkage import mismatch as rates
@@ -20,6 +19,8 @@ from linkspark.methods.l1.constrained import Constrained
 from linkspark.methods.l1.penalized import Penalized
 from linkspark.methods.likelihood.binned import Grid
 from linkspark.methods.residuals import Plane
+from linkspark.methods.workbench import Workbench
+from linkspark.models.catalogue import model_named
 from linkspark.prepare.steps import Prepared
 from linkspark.records.link_model import Distribution, LinkModel
 from linkspark.records.offsets import L1Offsets
@@ -41,9 +42,9 @@ _LEAST_SPREAD = 1e-3
 """Of η, relative to its size. A file whose η does not vary still needs a grid of some width."""
 
 
-def link_model_record(model: LinkModel, prepared: Prepared) -> LinkModelRecord | None:
+def link_model_record(model: LinkModel, bench: Workbench) -> LinkModelRecord | None:
     """None if one of its numbers is not finite, as after a fit that broke down."""
-    plane, distribution = model.plane, model.distribution
+    plane, distribution, prepared = model.plane, model.distribution, bench.prepared
     moments = {"centre": plane.centre, "spread": plane.spread, "weight": plane.weight}
     stored = {
         "family": _family_json(model.family),
@@ -52,7 +53,7 @@ def link_model_record(model: LinkModel, prepared: Prepared) -> LinkModelRecord |
         "may_repair": bool(model.may_repair),
         **_rate_json(model.mismatch, model.rate_error, prepared),
         "distribution": distribution and {"family": _family_json(distribution.family), **_fields(distribution.grid)},
-        "offsets": model.offsets and _offsets_json(model.offsets, uncentred(prepared)),
+        "offsets": model.offsets and _offsets_json(model.offsets, uncentred(bench)),
     }
     return _record_if_finite(stored)
 
@@ -60,7 +61,7 @@ def link_model_record(model: LinkModel, prepared: Prepared) -> LinkModelRecord |
 def rate_only_record(
     family: Family, mismatch: Mismatch | None, rate_error: float, prepared: Prepared
 ) -> LinkModelRecord | None:
-    """For a survival model, whose baseline holds the rest."""
+    """For a model that stores the rest under keys of its own."""
     stored = {"family": _family_json(family), "plane": None, "tails_hold": False, "may_repair": False}
     return _record_if_finite(stored | _rate_json(mismatch, rate_error, prepared))
 
@@ -112,7 +113,7 @@ def _offsets_json(offsets: L1Offsets, to_users_columns: Array) -> dict[str, Any]
 def family_of(record: FamilyRecord) -> Family:
     if record.dispersion <= 0:
         raise InputError("The model file is damaged: a dispersion is not above zero.")
-    return family_named(record.name, record.link).with_dispersion(record.dispersion)
+    return model_named(record.name, record.link).family.with_dispersion(record.dispersion)
 
 
 def mismatch_of(record: MismatchRecord) -> Mismatch:

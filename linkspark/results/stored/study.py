@@ -3,20 +3,21 @@
 from typing import Any
 
 from linkspark.advice.steps import Advice
-from linkspark.methods.table import left_out_by_design
+from linkspark.methods.table import left_out_by_design, without_form
 from linkspark.methods.workbench import Workbench
 from linkspark.results.stored.model_file import plain_json
 from linkspark.settings import Settings
 
 
 def _left_out(bench: Workbench, settings: Settings) -> dict[str, str]:
-    reasons = left_out_by_design(bench.linkage)
+    reasons = left_out_by_design(bench)
     return {name: reason for name, reason in reasons.items() if name in (settings.methods or reasons)}
 
 
 def study_keys(bench: Workbench, settings: Settings) -> dict[str, Any]:
-    leaves_out = bench.study or bench.linkage.events or bench.linkage.linked_on
-    left_out = {"left_out": _left_out(bench, settings)} if leaves_out else {}
+    reasons = ({} if settings.methods else without_form(bench.model)) | _left_out(bench, settings)
+    leaves_out = reasons or bench.study or bench.linkage.events or bench.linkage.linked_on
+    left_out = {"left_out": reasons} if leaves_out else {}
     return (plain_json(bench.study.summary) if bench.study else {}) | left_out
 
 
@@ -26,7 +27,7 @@ def study_warnings(advice: Advice, settings: Settings) -> list[str]:
     left_out = [f"The method {name} was left out: {reason}." for name, reason in refused.items()]
     if bench.study is None:
         return left_out
-    columns, freedom = bench.problem.columns, bench.study.degrees_of_freedom
+    columns, freedom = bench.fitting.problem.columns, bench.study.degrees_of_freedom
     conditions = {
         f"The model has {columns:,} columns, and the design only {freedom:,} degrees of freedom. Each standard error "
         "stands, but no joint test of more coefficients than that can be made.": columns > freedom,

@@ -3,14 +3,20 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.errors import InputError
+from linkspark.inference.fit import Fit
+from linkspark.methods.survival_mixture.estimator import SurvivalMixture
 from linkspark.methods.survival_mixture.smooth_hazards import SmoothHazards
+from linkspark.methods.workbench import Workbench
+from linkspark.models.survival.response import follow_up_of
 from linkspark.prepare.steps import Prepared
 from linkspark.records.imputation.affinity import Affinity
-from linkspark.records.imputation.parameters import IMPOSSIBLE, Parameters
+from linkspark.records.imputation.from_fit import log_odds_error
+from linkspark.records.imputation.parameters import IMPOSSIBLE, ParameterPosterior, Parameters
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,8 +32,7 @@ class SurvivalParameters(Parameters):
     """For one file: the centring of its columns."""
 
     def for_file(self, prepared: Prepared) -> Parameters:
-        assert prepared.follow_up
-        labels = prepared.follow_up.baselines.labels
+        labels = follow_up_of(prepared).baselines.labels
         if labels is None or not set(labels) <= set(self.strata):
             raise InputError("Some rows are in a stratum that the model does not know.")
         return replace(self, places=tuple(map(self.strata.index, labels)), shift=prepared.shift)
@@ -69,3 +74,15 @@ class SurvivalParameters(Parameters):
 
         # An event less what was expected of the spell is high where the risk is.
         return Affinity(log_likelihood, event - exposure.mean(axis=0))
+
+
+def survival_posterior(bench: Workbench, fit: Fit) -> ParameterPosterior:
+    mixture, theta = fit.estimator, fit.solution.theta
+    assert fit.covariance is not None and isinstance(mixture, SurvivalMixture)
+    size, covariance = mixture.hazards.size, fit.covariance[: len(theta), : len(theta)]
+    if mixture.rate:
+        covariance = linalg.block_diag(covariance, log_odds_error(mixture.rate) ** 2)
+    without_dispersion = np.insert(np.insert(covariance, size, 0.0, axis=0), size, 0.0, axis=1)
+    rate, strata = mixture.mismatch_at(theta).rate, tuple(follow_up_of(bench.prepared).baselines.labels or ())
+    estimate = SurvivalParameters(bench.family, theta[:size], rate, (0.0,), hazards=mixture.hazards, strata=strata)
+    return ParameterPosterior(estimate, without_dispersion)

@@ -9,7 +9,7 @@ import numpy as np
 from linkspark.arrays import Array
 from linkspark.report import formats
 from linkspark.report.drawing.svg import Canvas, Scale
-from linkspark.report.fitted import Model
+from linkspark.report.sections.model import ModelSection
 
 _WIDTH, _HEIGHT = 300, 190
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 286, 26, 146
@@ -18,13 +18,25 @@ _NORMAL = 1.96
 
 
 @dataclass(frozen=True)
-class Survival:
-    stored: Mapping[str, Any]
-    terms: Sequence[str]
+class SurvivalSection(ModelSection):
+    title = "Survival"
+    template = "survival/report/section.html"
+    is_read_as_ratios = True
+    about_decoys = (
+        "Decoys are other rows’ follow-up, which shows how a wrong link looks without trusting the model. "
+        "One time says little of its link, so most cohorts get no flags, however many links are wrong."
+    )
+    about_p_values = (
+        "A small p-value is an event that came too early for its row’s risk, or a follow-up that lasted too long. A "
+        "censored time can only be too long, so with censoring right links give fewer small ones than the dashed line "
+        "shows, and many at 1. A model that does not fit gives small ones too."
+    )
+    if_none_flagged = "One survival time says little of its link, so that does not show the links to be right."
 
-    @classmethod
-    def of(cls, model: Model) -> "Survival | None":
-        return cls(model["survival"], model["terms"]) if model.get("survival") else None
+    @property
+    def stored(self) -> Mapping[str, Any]:
+        stored: Mapping[str, Any] = self.model["survival"]
+        return stored
 
     @property
     def is_corrected(self) -> bool:
@@ -51,7 +63,7 @@ class Survival:
             return []
         return [
             {
-                "term": self.terms[position],
+                "term": self.model["terms"][position],
                 "change": formats.estimate(check["changes"][position], check["std_errors"][position] or 0.0),
                 "error": formats.figure(check["std_errors"][position], 2),
                 "p": formats.p_value(check["p_values"][position]),

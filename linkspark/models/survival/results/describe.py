@@ -19,6 +19,7 @@ from linkspark.models.survival.cox.variances import Variances
 from linkspark.models.survival.hazards import SMALL_STRATA
 from linkspark.models.survival.kaplan_meier import Curve, counts_at_risk, curve_timeline, kaplan_meier
 from linkspark.models.survival.published_times import RoundTimes, Tally, tallies
+from linkspark.models.survival.response import follow_up_of
 from linkspark.models.survival.results.warnings import survival_warnings
 
 _MOST_TIMES, _FEWEST_TIMES, _MOST_NUMBERS = 150, 12, 50_000
@@ -29,8 +30,6 @@ _EVENTS_FOR_A_VARIANCE = 200
 
 def survival_keys(advice: Advice, min_cell: int) -> tuple[dict[str, Any], list[str]]:
     """With warnings."""
-    if not advice.suite.bench.survival:
-        return {}, []
     found = _Description(advice, min_cell)
     events = int(sum(one.events[-1] for one in found.by_curve))
     content = {
@@ -48,8 +47,7 @@ def survival_keys(advice: Advice, min_cell: int) -> tuple[dict[str, Any], list[s
 class _Description:
     def __init__(self, advice: Advice, min_cell: int) -> None:
         self.advice, self.suite, self.bench, self.min_cell = advice, advice.suite, advice.suite.bench, min_cell
-        assert self.bench.survival
-        self.follow_up = self.bench.survival.follow_up
+        self.follow_up = follow_up_of(self.bench.prepared)
         self.times, correction = RoundTimes.of(self.follow_up), self._correction()
         self.corrections: dict[str, Correction] = {
             "plain": AsLinked(),
@@ -94,7 +92,7 @@ class _Description:
             columns = {"log_hazard": hazard.values, "variance": hazard.variances, "with_ratios": hazard.with_ratios}
             strata[label] = {"label": label, "times": some[known]} | {key: v[known] for key, v in columns.items()}
         return {
-            "centre": baseline.centre + prepared.shift[prepared.has_free_baseline :],
+            "centre": baseline.centre + prepared.shift[not self.bench.model.has_intercept_coefficient :],
             "log_ratios": baseline.log_ratios,
             "covariance": baseline.covariance,
             "offset_factor": baseline.offset_factor,

@@ -13,6 +13,7 @@ from linkspark.models.survival.hazards import Hazards
 from linkspark.models.survival.records.assessment import SurvivalLinkModel
 from linkspark.models.survival.records.columns import SpellTable
 from linkspark.models.survival.records.steps import assess_spells
+from linkspark.models.survival.response import follow_up_of
 from linkspark.models.survival.results.prediction import stored_strata, strata_named
 from linkspark.models.survival.spells import BaselineCurve, PowerCurve, SpellModel, StoredCurve
 from linkspark.prepare import roles
@@ -59,13 +60,13 @@ def _spell_model(hazards: Hazards, strata: Sequence[int], shift: Array | float) 
 def survival_records(
     prepared: Prepared, hazards: Hazards, record: LinkModelRecord, options: LinkOptions
 ) -> tuple[Links, Rows]:
-    assert prepared.follow_up
-    strata = strata_named(hazards, prepared.design, prepared.follow_up.baselines.labels)
+    follow_up = follow_up_of(prepared)
+    strata = strata_named(hazards, prepared.design, follow_up.baselines.labels)
     shift = prepared.shift[-len(hazards.stored["centre"]) :]
     spells = _spell_model(hazards, strata, shift)
     model = SurvivalLinkModel(spells, rate_on(prepared, record), record.rate_error)
     links = assess_spells(prepared.shards, model, prepared.facts, options)
-    table = SpellTable.of(prepared.linked.conversions, prepared.follow_up.has_entry)
+    table = SpellTable.of(prepared.linked.conversions, follow_up.has_entry)
     return links, Rows(prepared.engine, links.repaired.map(table), table.schema)
 
 

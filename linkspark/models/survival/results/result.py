@@ -61,12 +61,3 @@ class SurvivalResult(ABC):
     def proportional_hazards(self) -> pd.DataFrame:
         """By term: how far its log hazard ratio changes from the first event to the last, and a test of no change."""
         return tables.proportional_hazards(self._survival(), self._model.terms)
-
-    def _survival_tables(self) -> dict[str, pd.DataFrame]:
-        """By file."""
-        if not (survival := self._model.survival):
-            return {}
-        baseline = survival.baselines.get(self._model.recommended)
-        has_baseline = baseline and any(stratum.times for stratum in baseline.strata)
-        files = {"baseline_hazard.csv": self.baseline_hazard()} if has_baseline else {}
-        return files | {"kaplan_meier.csv": self.kaplan_meier()}

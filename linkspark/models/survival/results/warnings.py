@@ -50,7 +50,7 @@ def _of_risk_sets(advice: Advice, events: int) -> Iterator[str]:
 def _not_proportional(advice: Advice, check: dict[str, Any] | None) -> Iterator[str]:
     if not check or check["p_value"] >= _CLEAR_CHANGE:
         return
-    beta, terms = advice.suite.fits[check["method"]].beta, np.array(fitted_terms(advice.suite.bench.prepared))
+    beta, terms = advice.suite.fits[check["method"]].beta, np.array(fitted_terms(advice.suite.bench))
     changing = (check["p_values"] < _CLEAR_CHANGE) & (np.abs(check["changes"]) > _LARGE_CHANGE * np.abs(beta))
     if changing.any():
         yield (

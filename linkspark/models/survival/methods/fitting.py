@@ -1,6 +1,5 @@
-"""The plans of a survival family's plain and corrected fits. The workbench's own starts only judge the rate."""
+"""The plain and the corrected estimators of the Cox and Weibull models, and their starts."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -8,19 +7,24 @@ from functools import cached_property, partial
 import numpy as np
 
 from linkspark.arrays import Array
-from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
-from linkspark.families.family import Family
-from linkspark.inference.fit import solve_near
+from linkspark.inference.fit import Fit, solve_near
 from linkspark.inference.newton import Solution
-from linkspark.inference.passes import run, together
+from linkspark.inference.passes import Steps, run, together
 from linkspark.inference.problem import Estimator, Problem, over_rows
+from linkspark.linkage.events.rates import EventRates
+from linkspark.linkage.events.stated import Reader
 from linkspark.linkage.rate_estimate import RateEstimate
-from linkspark.methods.starts import Starts
+from linkspark.methods.fitting import Fitting, View
 from linkspark.models.survival.cox.corrections import AsLinked, Correction, ForWrongPartners
 from linkspark.models.survival.cox.estimator import Cox
 from linkspark.models.survival.cox.horizon import limit_at
 from linkspark.models.survival.cox.pairings import Timeline
+from linkspark.models.survival.events.cox import ForEvents, read_follow_up
+from linkspark.models.survival.events.horizons import CoxHorizons
+from linkspark.models.survival.events.weibull import WeibullForEvents
+from linkspark.models.survival.methods.one_step import in_one_step, may_take_one_step
+from linkspark.models.survival.response import follow_up_of
 from linkspark.models.survival.weibull.estimator import NOISE_LIMITS, PlainWeibull, UnmixedWeibull, squared_exposure
 from linkspark.prepare.follow_up import FollowUp
 
@@ -31,32 +35,21 @@ _NEARBY = 8
 
 
 @dataclass
-class SurvivalModel(ABC):
-    family: Family
-    follow_up: FollowUp
-    starts: Starts
-    efron: bool = True
-
-    @abstractmethod
-    def plain(self, view: Callable[[Shard], Shard] | None = None) -> Estimator:
-        """`view` may set some weights to zero."""
-
-    @abstractmethod
-    def unmixed(self, rate: RateEstimate, shards: ShardSet) -> Estimator:
-        """`shards` are those to which it will be fitted."""
+class SurvivalFitting(Fitting):
+    is_costly = True
+    """It holds the sums of every risk set."""
 
     @property
-    @abstractmethod
-    def first_guess(self) -> Array: ...
+    def follow_up(self) -> FollowUp:
+        return follow_up_of(self.prepared)
+
+    @property
+    def event_reader(self) -> Reader:
+        return read_follow_up
 
     @property
     def event_share(self) -> float:
         return self.follow_up.events / self.starts.first.facts.rows
-
-    @cached_property
-    def naive(self) -> Solution:
-        """On the sample if there is one, and else exact."""
-        return run(self.starts.rough_shards, self.starts.roughly(self.plain(), self.first_guess))
 
     @property
     def can_unmix_on_sample(self) -> bool:
@@ -64,14 +57,14 @@ class SurvivalModel(ABC):
 
 
 @dataclass
-class CoxModel(SurvivalModel):
+class CoxFitting(SurvivalFitting):
     @cached_property
     def problem(self) -> Problem:
         """Without the intercept, and with the information at β = 0."""
         first = self.starts.first
         facts = first.facts.with_columns(np.arange(1, first.columns))
         information = facts.centred_gram * self.event_share * facts.weight
-        return replace(first, family=self.family, facts=facts, information=information)
+        return replace(first, family=self.model.family, facts=facts, information=information)
 
     @property
     def first_guess(self) -> Array:
@@ -80,11 +73,11 @@ class CoxModel(SurvivalModel):
     def corrected(self, correction: Correction) -> Cox:
         grid, facts = self.follow_up.grid, self.problem.facts
         # Events that a sampled grid has brought together are not tied, and Efron's rule nearly parts them again.
-        efron = self.efron or not grid.is_exact
+        efron = self.settings["ties"] == "efron" or not grid.is_exact
         timeline, means = Timeline(grid, is_packed=True), facts.x_means
         return Cox(self.problem, timeline, correction, efron, self.event_share, means)
 
-    def plain(self, view: Callable[[Shard], Shard] | None = None) -> Estimator:
+    def plain(self, view: View | None = None) -> Estimator:
         return self.corrected(AsLinked(view))
 
     def unmixed(self, rate: RateEstimate, shards: ShardSet) -> Estimator:
@@ -92,13 +85,22 @@ class CoxModel(SurvivalModel):
         limit = np.inf if self.follow_up.has_entry else limit_at(rate.share, self.follow_up.events)
         return replace(self.corrected(ForWrongPartners(rate)), horizon_limit=limit)
 
+    def for_events(self, rates: EventRates) -> Estimator:
+        return self.corrected(ForEvents(rates, CoxHorizons.of(self.naive.evaluation.state.sets)))
+
+    def short_cut(self, estimator: Estimator, start: Array) -> Callable[[], Steps[Fit]] | None:
+        assert isinstance(estimator, Cox)
+        return (
+            partial(in_one_step, estimator, self.starts, start) if may_take_one_step(estimator, self.starts) else None
+        )
+
 
 @dataclass
-class WeibullModel(SurvivalModel):
+class WeibullFitting(SurvivalFitting):
     def _problem(self, shape: float) -> Problem:
         first = self.starts.first
         information = first.facts.x_gram * self.event_share * first.facts.weight * shape**2
-        return replace(first, family=self.family, information=information)
+        return replace(first, family=self.model.family, information=information)
 
     @property
     def problem(self) -> Problem:
@@ -111,7 +113,7 @@ class WeibullModel(SurvivalModel):
         log_mean = np.log(self.follow_up.time_at_risk / self.follow_up.events)
         return np.append(self.starts.first.facts.nearest_to_constant(log_mean), 0.0)
 
-    def plain(self, view: Callable[[Shard], Shard] | None = None) -> Estimator:
+    def plain(self, view: View | None = None) -> Estimator:
         return PlainWeibull(self._problem(1.0), np.log(self.follow_up.latest), self.event_share, AsLinked(view))
 
     @cached_property
@@ -129,6 +131,9 @@ class WeibullModel(SurvivalModel):
                 return estimator
         return replace(estimator, noise_limit=NOISE_LIMITS[0])
 
+    def for_events(self, rates: EventRates) -> Estimator:
+        return WeibullForEvents(self.problem, self.log_unit, self.event_share, AsLinked(), rates, self.naive.theta)
+
     def _has_root_nearby(self, estimator: UnmixedWeibull, shards: ShardSet) -> bool:
         problem, start = self.problem, self.naive.theta
         if shards is self.starts.shards:  # The sample has no candidate pairs.
@@ -140,7 +145,3 @@ class WeibullModel(SurvivalModel):
         # A root of the clean file's score is a maximum.
         curvatures = np.linalg.eigvals(np.linalg.solve(estimator.search().metric, found.evaluation.jacobian))
         return bool(curvatures.real.min() > 0)
-
-
-MODELS: dict[str, type[SurvivalModel]] = {"cox": CoxModel, "weibull": WeibullModel}
-"""By family."""

@@ -14,7 +14,8 @@ from linkspark.prepare.columns.typed_source import TypedSource
 def with_event_codes(formula: Formula, linked: TypedSource) -> Formula:
     """It costs a pass over one column. Where 0 and 2 both occur, the codes stay 0 and 1, and the rows' checks stop."""
     response = formula.response
-    column = response.parts["event"].column if response and response.is_survival else None
+    assert response
+    column = response.parts["event"].column
     if column is None or column in linked.logical_columns:
         return formula
     conversion = linked.targets[column]

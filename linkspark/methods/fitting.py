@@ -1,0 +1,89 @@
+"""A model on one file: its plain and its corrected estimators, and where they start."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pkgutil import resolve_name
+from typing import Any, ClassVar
+
+from linkspark.arrays import Array
+from linkspark.engine.shard import Shard
+from linkspark.engine.shard_set import ShardSet
+from linkspark.inference.fit import Fit
+from linkspark.inference.newton import Solution
+from linkspark.inference.passes import Steps, run
+from linkspark.inference.problem import Estimator, Problem
+from linkspark.linkage.events.rates import EventRates
+from linkspark.linkage.events.stated import Reader
+from linkspark.linkage.rate_estimate import RateEstimate
+from linkspark.methods.starts import Starts
+from linkspark.models.model import Model
+from linkspark.prepare.steps import Prepared
+
+View = Callable[[Shard], Shard]
+"""It may set some weights to zero."""
+
+
+@dataclass
+class Fitting(ABC):
+    model: Model
+    prepared: Prepared
+    starts: Starts
+    """Of the regression by which the rate is judged. Its passes over the sample serve every model."""
+    settings: Mapping[str, Any]
+    """The values of the model's `own_settings`."""
+
+    is_costly: ClassVar[bool] = False
+    """Whether each further fit holds much more than its Jacobian in every task."""
+
+    @property
+    @abstractmethod
+    def problem(self) -> Problem: ...
+
+    @property
+    @abstractmethod
+    def first_guess(self) -> Array: ...
+
+    @abstractmethod
+    def plain(self, view: View | None = None) -> Estimator: ...
+
+    @cached_property
+    def naive(self) -> Solution:
+        """On the sample if there is one, and else exact."""
+        return run(self.starts.rough_shards, self.starts.roughly(self.plain(), self.first_guess))
+
+    @property
+    def start_of_view(self) -> Array:
+        return self.naive.theta
+
+    def unmixed(self, rate: RateEstimate, shards: ShardSet) -> Estimator:
+        """`shards` are those to which it will be fitted."""
+        raise NotImplementedError
+
+    @property
+    def can_unmix_on_sample(self) -> bool:
+        return True
+
+    def short_cut(self, estimator: Estimator, start: Array) -> Callable[[], Steps[Fit]] | None:
+        """A quicker way than solving on the file, for a fit that is only drawn."""
+        return None
+
+    # Only a model whose `refuse_events` lets it pass is asked for the rest.
+
+    @property
+    def events_may_be_counts(self) -> bool:
+        return False
+
+    @property
+    def event_reader(self) -> Reader:
+        """How its shards show the events."""
+        raise NotImplementedError
+
+    def for_events(self, rates: EventRates) -> Estimator:
+        raise NotImplementedError
+
+
+def fitting_of(model: Model, prepared: Prepared, starts: Starts, settings: Mapping[str, Any]) -> Fitting:
+    kind: type[Fitting] = resolve_name(model.fitting)
+    return kind(model, prepared, starts, settings)

@@ -1,0 +1,1 @@
+"""How a GLM is fitted."""

@@ -1,0 +1,1 @@
+"""What a GLM's result gives beyond any model's."""

@@ -1,0 +1,82 @@
+"""A GLM judges and repairs single links by its residuals, and imputes from its likelihood."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from linkspark.advice.steps import Advice
+from linkspark.errors import EstimationError
+from linkspark.inference.fit import Fit, solve_exactly
+from linkspark.inference.passes import run
+from linkspark.inference.problem import Guess
+from linkspark.methods.naive.estimator import naive_estimator
+from linkspark.methods.workbench import Workbench
+from linkspark.prepare.steps import Prepared
+from linkspark.progress import Stopwatch
+from linkspark.publish.writers import Rows
+from linkspark.records.from_fit import link_model
+from linkspark.records.imputation.from_fit import glm_posterior
+from linkspark.records.imputation.parameters import ParameterPosterior
+from linkspark.records.link_model import LinkModel
+from linkspark.records.records import RecordTable
+from linkspark.records.steps import LinkOptions, Links, assess_links, repaired_shards
+from linkspark.results.outputs import Assessment, Outputs
+from linkspark.results.stored import model_records
+from linkspark.results.stored.designs import fitted_terms, uncentred
+from linkspark.results.stored.links import link_model_on, link_model_record
+
+
+@dataclass(frozen=True)
+class GlmOutputs(Outputs):
+    def assess(self, advice: Advice, options: LinkOptions | None, min_cell: int, clock: Stopwatch) -> Assessment:
+        bench = advice.suite.bench
+        prepared = bench.prepared
+        if bench.linkage.events:
+            return Assessment()
+        if options is None:
+            return Assessment(keys=_stored(link_model(advice, from_sample=True), bench))
+        with clock.stage("assess links"):
+            model = link_model(advice)
+            if model is None:
+                return Assessment(warnings=["There are no records, because the recommended method has no estimate."])
+            links = assess_links(prepared.shards, model, bool(prepared.facts.split_blocks), options)
+        keys = {"links": links.summary} | _stored(model, bench)
+        if options.with_covariates:
+            with clock.stage("refit"):
+                keys["refit"] = _refit(bench, links, Guess(model.beta, np.zeros(0)))
+        return Assessment(_records(prepared, links), keys, links.warnings)
+
+    def assess_file(self, prepared: Prepared, stored: model_records.Model, options: LinkOptions) -> tuple[Links, Rows]:
+        model = link_model_on(prepared, stored)
+        links = assess_links(prepared.shards, model, bool(prepared.facts.split_blocks), options)
+        return links, _records(prepared, links)
+
+    def posterior(self, advice: Advice, fit: Fit) -> ParameterPosterior | None:
+        return glm_posterior(advice, fit)
+
+
+def _stored(model: LinkModel | None, bench: Workbench) -> dict[str, Any]:
+    record = link_model_record(model, bench) if model else None
+    return {"link_model": record and record.to_json()}
+
+
+def _records(prepared: Prepared, links: Links) -> Rows:
+    table = RecordTable.of(prepared.linked.conversions, prepared.has_trials)
+    return Rows(prepared.engine, links.repaired.map(table), table.schema)
+
+
+def _refit(bench: Workbench, links: Links, guess: Guess) -> dict[str, Any]:
+    estimator = naive_estimator(bench.starts.naive_problem)
+    try:
+        solution = run(repaired_shards(links), solve_exactly(estimator, estimator.start(guess)))
+        theta, converged = solution.theta, solution.converged
+    except EstimationError:
+        theta, converged = np.full(len(guess.beta), np.nan), False
+    beta = uncentred(bench) @ theta[: len(guess.beta)]
+    return {
+        "note": "Descriptive only. Repair moves responses toward the fit, so this overstates effects, "
+        "and it has no standard errors.",
+        "coefficients": dict(zip(fitted_terms(bench), beta, strict=True)),
+        "converged": converged,
+    }

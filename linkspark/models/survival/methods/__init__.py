@@ -1,0 +1,1 @@
+"""How survival models are fitted."""

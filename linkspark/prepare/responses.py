@@ -1,0 +1,74 @@
+"""What the preparation asks of a model: how its response is read, checked and packed. The defaults suit one number."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from linkspark.arrays import Array
+from linkspark.engine.selection import Scan
+from linkspark.engine.shard_set import ShardSet
+from linkspark.errors import InputError
+from linkspark.formula.design import Design
+from linkspark.formula.formula import Formula
+from linkspark.prepare.aliasing import DroppedColumns
+from linkspark.prepare.columns.checking import Fault
+from linkspark.prepare.columns.conversion import Request
+from linkspark.prepare.columns.text_response import TypedResponse, decide_with_response
+from linkspark.prepare.columns.typed_source import TypedSource
+
+DecideTypes = Callable[[Sequence[Request]], TypedSource]
+
+
+@dataclass(frozen=True)
+class ResponsePacker:
+    """Gives a shard the fields that its model reads. It holds what was learned of the whole file's responses."""
+
+    design: Design
+
+    def of_linked(self, table: pa.Table, trials: Array) -> dict[str, Any]:
+        """There is always `y`: one number that travels with the response, by which the rate is judged."""
+        return {"y": self.design.response(table) / trials if len(table) else np.zeros(0)}
+
+    def of_covariates(self, table: pa.Table) -> dict[str, Any]:
+        """For base records that come without a response, as a register's do."""
+        return {}
+
+    def identified(
+        self, shards: ShardSet, gram: Array, columns: Array, dropped: DroppedColumns
+    ) -> tuple[Array, DroppedColumns]:
+        """Those of the independent `columns` that the model can fit, and all that are dropped."""
+        return columns, dropped
+
+    def warnings(self) -> Iterator[str]:
+        yield from ()
+
+    def disclosure_warnings(self, min_cell: int) -> Iterator[str]:
+        yield from ()
+
+
+@dataclass(frozen=True)
+class ResponseReader:
+    """Its steps stand in the order in which the preparation takes them."""
+
+    def formula(self, formula: Formula, settings: Mapping[str, Any]) -> Formula:
+        """As the model takes it, given its own settings. Raises `InputError` if it cannot."""
+        if formula.strata:
+            raise InputError("strata() gives each stratum a baseline hazard of its own, and needs the cox family.")
+        return formula
+
+    def typed(
+        self, decide: DecideTypes, requests: Sequence[Request], schema: pa.Schema, formula: Formula, has_trials: bool
+    ) -> TypedResponse:
+        """Decide the linked file's types, and the response's levels if it has any."""
+        return decide_with_response(decide, requests, schema, formula, binary=False)
+
+    def faults(self, formula: Formula, table: pa.Table) -> Iterator[Fault]:
+        """Of responses that are neither missing nor infinite."""
+        yield from ()
+
+    def packer(self, design: Design, scan: Scan, sample: pa.Table, is_for_fit: bool) -> ResponsePacker:
+        """`scan` sums a function over the usable rows. A file that is only assessed need not allow a fit."""
+        return ResponsePacker(design)
