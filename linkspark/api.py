@@ -12,6 +12,7 @@ from linkspark.engine import runtime
 from linkspark.engine.bags import Engine
 from linkspark.engine.local import LocalEngine
 from linkspark.errors import InputError
+from linkspark.idle_settings import log_idle_for_engine
 from linkspark.linkage.splink.linking import Linkage, SplinkOptions, link
 from linkspark.models.table.layout import TableRequest
 from linkspark.progress import log
@@ -36,6 +37,7 @@ def fit(df: Any, formula: str | Settings | None = None, **settings: Any) -> Resu
     """
     kind = runtime.kind_of(df)
     given = formula.model_dump() if isinstance(formula, Settings) else {"formula": formula} if formula else {}
+    log_idle_for_engine(given | settings, kind, is_frame=True)
     settings, frames = set_frames_aside(df, settings)
     checked = make_settings(given | settings | {"engine": kind})
     pipeline.precheck(checked)
@@ -63,6 +65,7 @@ def table(
     `fit`. Cells of fewer than `min_cell` rows are suppressed, with enough others to protect them.
     """
     kind = runtime.kind_of(df)
+    log_idle_for_engine(settings, kind, is_frame=True)
     settings, frames = set_frames_aside(df, settings)
     checked = table_pipeline.table_settings(settings | {"engine": kind})
     request = TableRequest.of(response, by, statistic, exposure, checked.trials is not None)

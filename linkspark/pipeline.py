@@ -9,6 +9,7 @@ from linkspark.advice import steps as advise
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
+from linkspark.idle_settings import Job, idle_warnings
 from linkspark.inference.designs.steps import weigh
 from linkspark.inference.problem import USUAL_PASSES
 from linkspark.methods.fitting import fitting_of
@@ -66,10 +67,12 @@ def check(settings: Settings, engine: Engine) -> dict[str, Any]:
     prepared = prepare_shards(sources, settings, engine, Stopwatch(settings.quiet))
     bench = workbench_for(prepared, settings, sources)
     warnings = describe.data_warnings(prepared, sources, settings) + (bench.study.warnings if bench.study else [])
+    chosen = chosen_methods(bench, settings.methods)
+    warnings += idle_warnings(Job(settings, sources, prepared, chosen))
     return {
         "data": describe.data_summary(prepared, settings.min_cell),
         "terms": fitted_terms(bench),
-        "chosen": chosen_methods(bench, settings.methods),
+        "chosen": chosen,
         "methods": applicability(bench),
         "warnings": warnings + (advise_on_events.event_rates(bench)[1] if settings.link_is_event else []),
     }

@@ -10,6 +10,7 @@ import numpy as np
 from linkspark import __version__, options, pipeline
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
+from linkspark.idle_settings import Job, idle_warnings
 from linkspark.inference.designs.study import Study
 from linkspark.methods.workbench import Workbench
 from linkspark.models.table.basis import find_basis, responses_must_tell_rate
@@ -88,6 +89,7 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
 
     suppressed, rate = int((frame["note"] == SUPPRESSED).sum()), basis.rate
     stored = describe.stored_settings(settings)
+    idle = idle_warnings(Job(settings, sources, prepared, is_table=True))
     facts = {
         "format_version": TABLE_FORMAT,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -101,7 +103,7 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
         **({"events": rate_keys(basis.events)} if basis.events else {}),
         "independence": test and _published_test(test, is_exact=not suppressed),
         "suppressed": suppressed,
-        "warnings": basis.warnings + _data_warnings(bench, layout, sources),
+        "warnings": basis.warnings + _data_warnings(bench, layout, sources) + idle,
         **_study_facts(bench.study),
         "settings": {name: stored[name] for name in TABLE_SETTINGS},
         "inputs": describe.identities(sources),

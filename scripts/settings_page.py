@@ -13,7 +13,10 @@ commas, and a true/false setting has a `--no-` flag. Only `formula` is required 
 
 In Python, `register`, `pairs` and `validation` may be DataFrames, and the kind of DataFrame decides the engine.
 `format`, `where`, `sheet` and `skip_rows` apply to the input alone. The environment variable `LINKSPARK_THREADS` limits
-the threads of a fit in process.""")
+the threads of a fit in process.
+
+A setting that has no effect, or that another overrides, draws a warning that begins "The setting". Those about how the
+job is run, such as `storage` without Spark, are logged and not stored. `linkspark/idle_settings.py` has the rules.""")
 for group, names in groupby(Settings.model_fields, group_of):
     print(f"\n## {group}\n\n| Setting | Default | Meaning |\n| --- | --- | --- |")
     for name in names:

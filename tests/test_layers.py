@@ -15,7 +15,17 @@ TASK_LAYERS = ["errors", "arrays", "progress", "storage", "engine", "families", 
 TASK_LAYERS += ["inference", "linkage", "methods", "advice", "models", "records", "publish"]
 TASK_LAYERS += ["simulate", "simulate_events"]
 INTERWOVEN = {"linkage", "methods", "advice", "models", "records", "publish"}
-LAYERS = [*TASK_LAYERS, "settings", "options", "sources", "report", "results", "pipeline", "table_pipeline"]
+LAYERS = [
+    *TASK_LAYERS,
+    "settings",
+    "options",
+    "sources",
+    "idle_settings",
+    "report",
+    "results",
+    "pipeline",
+    "table_pipeline",
+]
 LAYERS += ["api", "cli", "__main__"]
 SPARK_USERS = {"engine.spark", "engine.session", "read.spark_sources", "read.spark_files", "read.spark_filter"}
 SPARK_USERS |= {"results.rows.scalar_udfs"}

@@ -26,6 +26,7 @@ from linkspark.cli.outcome import (
 from linkspark.engine import runtime
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
+from linkspark.idle_settings import log_idle_for_engine
 from linkspark.linkage.splink.linking import SplinkOptions
 from linkspark.methods.table import PLAIN
 from linkspark.models.table.layout import TableRequest
@@ -100,6 +101,7 @@ def _engine(stack: ExitStack, settings: Settings, small: bool = True) -> Engine:
         paths = [*tables, *filter(None, [settings.validation])]
         remote = has_scheme(settings.output or "") and not str(settings.output).startswith("file:")
         kind = "pandas" if small and not (needs_spark or remote) and runtime.are_small_and_local(paths) else "spark"
+    log_idle_for_engine(settings.model_dump(), kind, is_frame=False)
     return stack.enter_context(runtime.engine_for(kind, None, settings.storage, settings.scratch))
 
 

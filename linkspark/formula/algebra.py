@@ -28,7 +28,7 @@ _Operand = _Terms | str
 
 
 def power_of_terms(exponent: object) -> int:
-    if exponent not in map(str, range(1, MAX_ORDER + 1)):
+    if exponent not in [str(order) for order in range(1, MAX_ORDER + 1)]:
         raise InputError(f"A power of terms must be a whole number from 1 to {MAX_ORDER}. Or write I(x**p).")
     return int(str(exponent))
 

@@ -10,6 +10,7 @@ import numpy as np
 from linkspark import __version__, options
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
+from linkspark.idle_settings import Job, idle_warnings
 from linkspark.models.catalogue import model_named
 from linkspark.prepare import steps as prepare
 from linkspark.prepare.fitted_design import FittedDesign
@@ -95,6 +96,7 @@ def assess_file(
         with clock.stage("assess links"):
             links, records = outputs_of(settings.model).assess_file(prepared, model, options.link_options_of(settings))
         warnings += describe.reading_warnings(prepared, sources) + links.warnings
+        warnings += idle_warnings(Job(settings, sources, prepared), among=chosen)
         warnings += _drift_warnings(model, LinksRecord.model_validate(plain_json(links.summary)))
         summary = {
             "model_created": model.created,

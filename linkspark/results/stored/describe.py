@@ -10,6 +10,7 @@ import numpy as np
 from linkspark import __version__
 from linkspark.advice.sensitivity import Point
 from linkspark.advice.steps import Advice
+from linkspark.idle_settings import Job, idle_warnings
 from linkspark.inference.fit import Fit
 from linkspark.inference.leverage import FEW_ROWS
 from linkspark.methods.suite import Suite
@@ -169,6 +170,7 @@ def describe(
     suite, recommendation = advice.suite, advice.recommendation
     prepared, family, rate = suite.bench.prepared, suite.bench.family, recommendation.rate
     warnings = recommendation.warnings + data_warnings(prepared, sources, settings)
+    warnings += idle_warnings(Job(settings, sources, prepared, advice.shown))
     stored_links = links.keys.get("link_model")
     if stored_links and stored_links["match_design"] and prepared.match:
         warnings += [
