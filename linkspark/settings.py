@@ -272,6 +272,10 @@ class Settings(BaseModel):
             and "ties" not in model.own_settings,
             f"refit is not available for the {self.family} family: {no_repair}.": no_repair and self.refit,
             f"Leave out repair: {no_repair}.": no_repair and self.repair not in ("cautious", "none"),
+            **{
+                f"The {self.family} family takes no {name}: {reason}.": getattr(self, name) is not None
+                for name, reason in model.refused_settings.items()
+            },
             "trials is for the binomial family only.": self.trials is not None and "trials" not in model.own_settings,
             "trials must be a whole number of at least 1, or a column.": isinstance(self.trials, float)
             and (self.trials < 1 or self.trials % 1),

@@ -18,6 +18,7 @@ from linkspark.methods.events.plans import event_plan
 from linkspark.methods.suite import Suite
 from linkspark.methods.table import METHODS, PLAIN, REFERENCE, chosen_methods
 from linkspark.methods.workbench import Workbench
+from linkspark.models.model import is_intercept
 
 _MOST_NAMED = 8
 _MOST_PASSES = 30
@@ -101,7 +102,7 @@ def _runaway_terms(fit: Fit, plain: Fit, terms: Sequence[str]) -> list[str]:
     if fit.solution.converged or not moves.max() > _RUNAWAY:
         return []
     named = [term for term, move in zip(terms, moves, strict=True) if move > 0.05 * moves.max()]
-    return [term for term in named if term != "Intercept"] or named
+    return [term for term in named if not is_intercept(term)] or named
 
 
 def _recommend(begun: Begun) -> Recommendation:

@@ -7,6 +7,7 @@ import numpy as np
 from linkspark.inference.fit import Fit
 from linkspark.methods.suite import Suite
 from linkspark.methods.table import METHODS, PLAIN
+from linkspark.models.model import is_intercept
 
 STILL_MOVING = 0.1
 """The squared change in η, over all rows, that the last step of a fit with a finite solution stays far below."""
@@ -45,4 +46,4 @@ def separated_terms(fit: Fit, terms: Sequence[str]) -> list[str]:
         return []
     effect = np.abs(step) * np.where(problem.facts.indicators, 1.0, np.sqrt(np.diag(gram) / problem.rows))
     named = [term for term, large in zip(terms, effect > 0.05 * effect.max(), strict=True) if large]
-    return [term for term in named if term != "Intercept"] or named
+    return [term for term in named if not is_intercept(term)] or named

@@ -12,7 +12,7 @@ from linkspark.arrays import Array, Matrix, stacked, take_rows
 from linkspark.engine.row_fields import EventColumns, Evidence, Sampling, Spell
 from linkspark.engine.segments import Segments
 
-_BY_ROW = ("x", "y", "weight", "offset", "trials", "safe", "draw", "analysis_weight", "baseline", "curve")
+_BY_ROW = ("x", "y", "response", "weight", "offset", "trials", "safe", "draw", "analysis_weight", "baseline", "curve")
 _ROW_FIELDS = ("evidence", "event_columns", "sampling", "follow_up")
 _BY_POOL_ROW = ("x", "offset", "weight", "is_linked", "baseline", "curve", "analysis_weight")
 _BY_BLOCK = ("size", "lost", "unknown", "rate")
@@ -108,6 +108,8 @@ class Shard:
     evidence: Evidence = field(default_factory=Evidence)
     event_columns: EventColumns = field(default_factory=EventColumns)
     sampling: Sampling = field(default_factory=Sampling)
+    response: Array | None = None
+    """For a model whose response is more than `y`: by row, as its packer gave it."""
     follow_up: Spell | None = None
     """For a survival model, which reads it as `spell`."""
     baseline: Array | None = None

@@ -115,8 +115,7 @@ class Formula:
 
     def with_response_levels(self, levels: Sequence[Any]) -> "Formula":
         assert self.response
-        zero, one = levels
-        return replace(self, response=replace(self.response, levels=(zero, one)))
+        return replace(self, response=replace(self.response, levels=tuple(levels)))
 
     def with_curves(self, columns: Sequence[str]) -> "Formula":
         return replace(self, curves=tuple(Factor(name, Column(name), self.grammar) for name in columns))

@@ -27,8 +27,8 @@ class Response:
     """By what each is. The first is what the family models."""
     form: str | None = None
     """Its entry in RESPONSE_FORMS, if it has several parts."""
-    levels: tuple[Any, Any] | None = None
-    """For a category, once the data have been seen: the level that counts as 0, and the one that counts as 1.
+    levels: tuple[Any, ...] | None = None
+    """For a category, once the data have been seen: the levels that count as 0, as 1, and so on.
     In a survival model they are the event's codes."""
 
     @classmethod
@@ -87,11 +87,11 @@ class Response:
         return strictest(part.column_kinds(bare) for part in self.parts.values())
 
     def values(self, table: pa.Table) -> Array:
-        """The first part. For a category it is 0 or 1, and NaN for any other level."""
+        """The first part. For a category it is the place of its level, and NaN for any other level."""
         if self.levels is None or self.is_survival:
             return self.first.numbers(table, {})
         found = self.first.values(table, {})
-        return np.select([found == level for level in self.levels], [0.0, 1.0], np.nan)
+        return np.select([found == level for level in self.levels], list(np.arange(float(len(self.levels)))), np.nan)
 
     def trials(self, table: pa.Table) -> Array:
         with np.errstate(invalid="ignore"):

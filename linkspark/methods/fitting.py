@@ -1,8 +1,7 @@
 """A model on one file: its plain and its corrected estimators, and where they start."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pkgutil import resolve_name
 from typing import Any, ClassVar
@@ -12,12 +11,15 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.inference.fit import Fit
 from linkspark.inference.newton import Solution
+from linkspark.inference.pairs import AsLinked
 from linkspark.inference.passes import Steps, run
 from linkspark.inference.problem import Estimator, Problem
+from linkspark.linkage.corrections import correction_for
 from linkspark.linkage.events.rates import EventRates
 from linkspark.linkage.events.stated import Reader
 from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.starts import Starts
+from linkspark.models.corrected import CorrectedModel
 from linkspark.models.model import Model
 from linkspark.prepare.steps import Prepared
 
@@ -26,7 +28,9 @@ View = Callable[[Shard], Shard]
 
 
 @dataclass
-class Fitting(ABC):
+class Fitting:
+    """By default all comes from the model's `equations` and `start`. A model with a faster way overrides it."""
+
     model: Model
     prepared: Prepared
     starts: Starts
@@ -37,16 +41,30 @@ class Fitting(ABC):
     is_costly: ClassVar[bool] = False
     """Whether each further fit holds much more than its Jacobian in every task."""
 
-    @property
-    @abstractmethod
-    def problem(self) -> Problem: ...
+    @cached_property
+    def _first_problem(self) -> Problem:
+        """With about the information of a model that has only intercepts."""
+        first, family = self.starts.first, self.model.family
+        facts = first.facts.for_predictors(len(self.model.predictors(self.prepared.design)))
+        return replace(first, family=family, facts=facts, information=facts.weight * facts.x_gram)
+
+    @cached_property
+    def _plain_problem(self) -> Problem:
+        first = self._first_problem
+        found = self.naive.evaluation.jacobian[: first.columns, : first.columns] / self.starts.on_sample(first).share
+        # The small addition keeps it positive definite under separation.
+        return replace(first, information=(found + found.T) / 2 + 0.001 * first.information)
 
     @property
-    @abstractmethod
-    def first_guess(self) -> Array: ...
+    def problem(self) -> Problem:
+        return self._first_problem
 
-    @abstractmethod
-    def plain(self, view: View | None = None) -> Estimator: ...
+    @property
+    def first_guess(self) -> Array:
+        return self.model.start(self.prepared)
+
+    def plain(self, view: View | None = None) -> Estimator:
+        return CorrectedModel(self.problem, AsLinked(view), model=self.model, size=len(self.first_guess))
 
     @cached_property
     def naive(self) -> Solution:
@@ -59,7 +77,7 @@ class Fitting(ABC):
 
     def unmixed(self, rate: RateEstimate, shards: ShardSet) -> Estimator:
         """`shards` are those to which it will be fitted."""
-        raise NotImplementedError
+        return CorrectedModel(self._plain_problem, correction_for(rate), model=self.model, size=len(self.first_guess))
 
     @property
     def can_unmix_on_sample(self) -> bool:

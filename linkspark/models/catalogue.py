@@ -12,6 +12,7 @@ MODELS = {
     "binomial": "glm.model:Glm",
     "gamma": "glm.model:Glm",
     "negative_binomial": "glm.model:Glm",
+    "multinomial": "multinomial.model:Multinomial",
     "cox": "survival.model:CoxModel",
     "weibull": "survival.model:WeibullModel",
 }

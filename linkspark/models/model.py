@@ -11,11 +11,17 @@ from linkspark.errors import InputError
 from linkspark.families.family import Family
 from linkspark.families.glm import Gaussian
 from linkspark.formula.design import Design
+from linkspark.inference.equations import Equations
 from linkspark.models.simulator import Simulator, Truth
 from linkspark.prepare.file_facts import FileFacts
 from linkspark.prepare.responses import ResponseReader
+from linkspark.prepare.steps import Prepared
 
 PREDICTED = ("prediction", "std_error", "ci_low", "ci_high")
+
+
+def is_intercept(term: str) -> bool:
+    return term.rpartition(":")[2] == "Intercept"
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,8 @@ class Model:
     """Why single links are not judged."""
     why_no_repair: ClassVar[str | None] = None
     """If they are judged, and yet not repaired."""
+    refused_settings: ClassVar[Mapping[str, str]] = {}
+    """Of those that most models take, with the reason."""
     has_intercept_coefficient: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -105,6 +113,14 @@ class Model:
         transform[0] -= shift
         first = int(not self.has_intercept_coefficient)
         return np.kron(np.eye(len(self.predictors(design))), transform[first:, first:])
+
+    def equations(self, theta: Array, predictors: int) -> Equations:
+        """θ holds β, and then any other parameters. Only a model with a `fitting` of its own can do without them."""
+        raise NotImplementedError
+
+    def start(self, prepared: Prepared) -> Array:
+        """A first θ, for the shards' columns."""
+        return np.zeros(len(self.terms(prepared.design, prepared.columns)))
 
     def predicted_columns(self, design: Design) -> list[str]:
         return list(PREDICTED)

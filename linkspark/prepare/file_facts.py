@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from linkspark.arrays import Array, gram
 from linkspark.engine.segments import Segments
@@ -80,6 +80,8 @@ class FileFacts:
     partial_rows: int
     """In blocks of which the register has more."""
     successes: Successes | None = None
+    predictors: int = 1
+    """Each has the same columns, and `gram` holds them once for each."""
     closed: bool = True
     """False if the blocks are neighbourhoods: they lend decoys, but their responses are not permuted among them."""
 
@@ -129,7 +131,8 @@ class FileFacts:
 
     @cached_property
     def centred_gram(self) -> Array:
-        return self.x_gram - np.outer(self.x_sums, self.x_sums) / self.rows
+        sums = np.split(self.x_sums, self.predictors)
+        return self.x_gram - linalg.block_diag(*(np.outer(one, one) for one in sums)) / self.rows
 
     @cached_property
     def is_selective(self) -> bool:
@@ -152,6 +155,12 @@ class FileFacts:
     def with_columns(self, columns: Array) -> "FileFacts":
         kept = np.append(columns, [-2, -1])
         return replace(self, gram=self.gram[np.ix_(kept, kept)], drift=self.drift[columns])
+
+    def for_predictors(self, count: int) -> "FileFacts":
+        """With a column for each coefficient of a model that has this many linear predictors."""
+        repeated = self.with_columns(np.tile(np.arange(len(self.x_gram)), count))
+        repeated.x_gram[:] = np.kron(np.eye(count), self.x_gram)
+        return replace(repeated, predictors=count)
 
     def predictor_moments(self, beta: Array) -> tuple[float, float]:
         """The mean and the standard deviation of η over the file."""

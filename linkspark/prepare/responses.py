@@ -27,6 +27,7 @@ class ResponsePacker:
     """Gives a shard the fields that its model reads. It holds what was learned of the whole file's responses."""
 
     design: Design
+    """It may know more of the response than the one that the reader was given."""
 
     def of_linked(self, table: pa.Table, trials: Array) -> dict[str, Any]:
         """There is always `y`: one number that travels with the response, by which the rate is judged."""

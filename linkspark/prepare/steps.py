@@ -201,6 +201,7 @@ def shard(checked: Checked) -> Prepared:
     labels = list(dict.fromkeys([*labels, *linked.targets, roles.ROW_HASH])) if options.keeps_columns else labels
     study = prepare_study(checked.study, linked, whole_sample, row_counts.sample, _shift) if checked.study else None
     response = options.response.packer(design, partial(_scan, groups, grouping), row_counts.sample, not fitted)
+    design = response.design
     packer = Packer(
         grouping,
         response,

@@ -1,7 +1,7 @@
 """A response held as text: numbers, words for yes and no, or two levels of which one counts as 1."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -99,13 +99,14 @@ def _as_two_levels(formula: Formula, linked: TypedSource, levels: list[Any], bin
     assert response
     if not binary:
         raise InputError(
-            f"The response {response.name!r} is a category, which needs the binomial family without trials. "
-            f"For 0 and 1 in another family, write {_comparison(response)} on the left."
+            f"The response {response.name!r} is a category, which needs the binomial family without trials, or the "
+            f"multinomial. For 0 and 1 in another family, write {_comparison(response)} on the left."
         )
     if len(levels) != 2:
         raise InputError(
             f"The response {response.name!r} has {'more' if len(levels) > 2 else 'fewer'} than two levels. "
-            f"For one level against the others, write {_comparison(response)} on the left."
+            f"For one level against the others, write {_comparison(response)} on the left. For all of them, use the "
+            "multinomial family."
         )
     if near_twins(levels) and not response.first.is_category:
         raise InputError(
@@ -117,9 +118,14 @@ def _as_two_levels(formula: Formula, linked: TypedSource, levels: list[Any], bin
 
 
 def _levels(linked: TypedSource, as_label: Conversion) -> list[Any]:
-    """In the column's own order, or else alphabetical as in R, where alive comes before Dead. It costs a scan."""
+    """It costs a scan."""
     found = linked.source.rows([as_label.request.column]).sum(partial(_some_levels, as_label))
-    own_order = [level for level in linked.ordered_levels.get(as_label.request.target, []) if level in found]
+    return in_natural_order(found, linked, as_label.request.target)
+
+
+def in_natural_order(found: Collection[Any], linked: TypedSource, target: str | None) -> list[Any]:
+    """The column's own order, or else alphabetical as in R, where alive comes before Dead."""
+    own_order = [level for level in linked.ordered_levels.get(target or "", []) if level in found]
     others = [level for level in found if level not in own_order]
     return own_order + sorted(others, key=lambda level: (level.casefold(), level) if isinstance(level, str) else level)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from linkspark.models.catalogue import model_named
+from linkspark.models.model import is_intercept
 from linkspark.report import formats
 from linkspark.report.fitted import Estimates, Model
 
@@ -38,7 +39,7 @@ def plain_gap(best: Estimates, plain: Estimates | None) -> PlainGap | None:
     if not (np.isfinite([beta, uncorrected, error]).all() and error.all()):
         return None
     shifts = (uncorrected - beta) / error
-    slopes = best.params.index != "Intercept"
+    slopes = ~best.params.index.map(is_intercept).to_numpy(bool)
     clear = slopes & (np.abs(beta) > _CLEAR * error)
     return PlainGap(
         shifts=shifts,
@@ -89,7 +90,7 @@ def coefficient_rows(
             "interval": _interval(formats.estimate(low, error), formats.estimate(high, error)),
             "p": formats.p_value(p),
             # The intercept's exponential is a baseline, not a ratio.
-            "ratio": _ratio(beta, low, high, error) if with_ratios and term != "Intercept" else ("", ""),
+            "ratio": _ratio(beta, low, high, error) if with_ratios and not is_intercept(term) else ("", ""),
         }
         rows.append(row | {name: formats.estimate(values[term], error) for name, values in others.items()})
     return rows

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from linkspark.methods.table import PLAIN, REFERENCE
+from linkspark.models.model import is_intercept
 from linkspark.report.fitted import Model
 from linkspark.report.formats import clip, count, estimate, percent
 
@@ -82,7 +83,7 @@ class Grid:
             return None
         with np.errstate(all="ignore"):
             moves = np.ptp(self.estimates[self.solved], axis=0) / self.std_errors[self._anchor]
-        return int(np.argmax(np.where(np.isfinite(moves) & (np.array(self.terms) != "Intercept"), moves, -1)))
+        return int(np.argmax(np.where(np.isfinite(moves) & ~np.array(list(map(is_intercept, self.terms))), moves, -1)))
 
     @property
     def largest_move(self) -> str:

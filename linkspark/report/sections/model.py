@@ -15,8 +15,9 @@ class ModelSection:
     model: Model
 
     title: ClassVar[str] = ""
+    """Without one, the page has no such section."""
     template: ClassVar[str | None] = None
-    """A path under `linkspark/models`. It is given this object as `section`."""
+    """A path under `linkspark/models`. It is given this object as `section`, and follows `lines`."""
     is_read_as_ratios: ClassVar[bool] = False
     """Whether the text summary gives the ratios too."""
     about_decoys: ClassVar[str] = (
@@ -28,7 +29,7 @@ class ModelSection:
     if_none_flagged: ClassVar[str | None] = None
 
     def lines(self) -> list[str]:
-        """For the summary's findings."""
+        """For the summary's findings, and the top of its section."""
         return []
 
 

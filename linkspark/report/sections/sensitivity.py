@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from linkspark.arrays import Array
+from linkspark.models.model import is_intercept
 from linkspark.report.fitted import Model
 from linkspark.report.formats import MISSING, clip, estimate, known, percent
 
@@ -144,7 +145,7 @@ class Sensitivity:
         if len(curve) < 2:
             return None
         moves = curve.moves()
-        counted = np.isfinite(moves) & (np.array(self.terms) != "Intercept")
+        counted = np.isfinite(moves) & ~np.array(list(map(is_intercept, self.terms)))
         return int(np.argmax(np.where(counted, moves, -1))) if counted.any() else None
 
     def _brief_name(self, position: int) -> str:

@@ -117,7 +117,12 @@ def _method(suite: Suite, name: str) -> dict[str, Any]:
     beta = transform @ fit.beta if fit else np.full(len(terms), np.nan)
     covariance = transform @ fit.beta_covariance @ transform.T if fit else np.full((len(terms),) * 2, np.nan)
     details = dict(fit.details) if fit else {}
-    if fit and fit.estimator.problem.family.free_dispersion and "dispersion" not in details:
+    if (
+        fit
+        and suite.bench.model.is_glm
+        and fit.estimator.problem.family.free_dispersion
+        and "dispersion" not in details
+    ):
         details["dispersion"] = suite.bench.starts.problem.family.dispersion
     if "bias" in details:
         spread = np.sqrt(np.abs(np.diag(transform @ details.pop("bias_covariance") @ transform.T)))

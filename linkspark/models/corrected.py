@@ -1,0 +1,47 @@
+"""Any model under any correction, from its `equations` alone."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from linkspark.arrays import Array
+from linkspark.inference.corrected import Corrected
+from linkspark.inference.equations import Equations
+from linkspark.inference.newton import Search, Solution
+from linkspark.models.model import Model
+
+_RUNAWAY = 15.0
+"""A term's usual part of a predictor that no finite estimate has: a factor of three million."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrectedModel(Corrected):
+    model: Model
+    size: int
+    """Of θ."""
+
+    def equations(self, theta: Array) -> Equations:
+        return self.model.equations(theta, self.problem.facts.predictors)
+
+    def corrects_sandwich(self) -> bool:
+        """So that at a rate of zero it is the plain fit, with other software's HC0."""
+        return False
+
+    def search(self) -> Search:
+        problem = self.problem
+        others = problem.rows * np.eye(self.size - problem.columns)
+        return replace(super().search(), metric=linalg.block_diag(problem.metric, others))
+
+    def why_hopeless(self, solution: Solution) -> str | None:
+        """Where the signed weights of some responses add up to less than zero, the loss falls without end."""
+        facts = self.problem.facts
+        scale = np.where(facts.indicators, 1.0, np.sqrt(np.diag(facts.x_gram) / facts.rows))
+        if solution.converged or not self.problem.family.edges:
+            return None
+        if np.max(np.abs(solution.theta[: len(scale)]) * scale) < _RUNAWAY:
+            return None
+        return (
+            "it has no finite estimate, since in some level of a term a response is no more common than wrong links "
+            "alone would make it. Check the rate, or merge rare levels"
+        )

@@ -1,0 +1,1 @@
+"""The multinomial's part of the report."""
