@@ -1,11 +1,23 @@
 """From the settings to the few typed values that each stage takes."""
 
+from dataclasses import replace
+
 from linkspark.advice.steps import Wanted
 from linkspark.linkage.events.stated import StatedEvents
+from linkspark.linkage.splink.origins import origins_of
 from linkspark.methods.workbench import Linkage, Tuning
+from linkspark.prepare.options import PrepareOptions, RecordedSides
+from linkspark.prepare.steps import Sources
 from linkspark.records.flagging import Rule
 from linkspark.records.steps import LinkOptions
 from linkspark.settings import Settings
+
+
+def preparation_of(settings: Settings, sources: Sources) -> PrepareOptions:
+    """Where the link is the event, no record comes by it."""
+    origins = None if settings.link_is_event or settings.offset == "linkspark_cell" else origins_of(sources.linked)
+    recorded = RecordedSides(origins.responses, origins.covariates) if origins else None
+    return replace(settings.for_preparation(), recorded_sides=recorded)
 
 
 def linkage_of(settings: Settings, has_validation_column: bool) -> Linkage:

@@ -1,11 +1,13 @@
 """The job from start to end: read → check → shard → estimate → assess links → publish."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 from linkspark import __version__, options
 from linkspark.advice import events as advise_on_events
 from linkspark.advice import steps as advise
+from linkspark.advice.whole_records import refuse_for_whole_records
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
@@ -95,7 +97,7 @@ def check_formulas(settings: Settings) -> None:
 
 def prepare_shards(sources: Sources, settings: Settings, engine: Engine, clock: Stopwatch) -> Prepared:
     with clock.stage("check"):
-        checked = prepare.check(sources, settings.for_preparation(), engine)
+        checked = prepare.check(sources, options.preparation_of(settings, sources), engine)
     with clock.stage("shard"):
         prepared = prepare.shard(checked)
     log.info(
@@ -113,6 +115,8 @@ def workbench_for(prepared: Prepared, settings: Settings, sources: Sources) -> W
     mean_weight = study.mean_weight if study else None
     problem = first_problem(model.rate_family, prepared.facts, settings.max_passes or USUAL_PASSES, mean_weight)
     linkage = options.linkage_of(settings, has_validation_column=bool(settings.validation) and not sources.validation)
+    linkage = replace(linkage, brings_records=prepared.brings_records)
+    refuse_for_whole_records(linkage, settings.repair, settings.refit)
     starts = Starts(problem, prepared.shards, prepared.sample)
     fitting = fitting_of(model, prepared, starts, settings.for_model())
     return Workbench(prepared, starts, fitting, linkage, options.tuning_of(settings), study=study)

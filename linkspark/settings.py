@@ -19,7 +19,7 @@ from linkspark.prepare.roles import ColumnRoles
 SETTINGS_FORMAT = 1
 _OF_WRONG_PARTNERS = (
     *("mismatch_rate", "stray_share", "link_probability", "audit", "agree_on"),
-    *("safe_match", "match_formula", "pairs", "validation", "linked_on"),
+    *("safe_match", "match_formula", "pairs", "validation", "linked_on", "linked_columns"),
 )
 _OF_RECORDS = ("threshold", "top_k", "refit", "report_by")
 
@@ -114,6 +114,11 @@ class Settings(BaseModel):
         "Linkage", (), "Columns in which wrong partners resemble the right ones, such as sex, birth year and area."
     )
     id: str | None = _setting("Linkage", None, "Column that identifies a row.")
+    linked_columns: Names = _setting(
+        "Linkage",
+        (),
+        "All the columns that came by the link. By default those that from_splink noted, or the response.",
+    )
     mismatch_rate: NumberOrColumn = _setting(
         "Linkage",
         None,
@@ -413,6 +418,9 @@ class Settings(BaseModel):
             shard_rows=self.shard_rows,
             driver_rows=self.driver_rows,
             study=self.for_study(),
+            linked_columns=self.linked_columns,
+            has_strays=bool(self.stray_share),
+            sensitivity=self.sensitivity,
         )
 
 

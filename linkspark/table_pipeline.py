@@ -26,6 +26,7 @@ from linkspark.progress import Stopwatch
 from linkspark.publish.folder import output_folder
 from linkspark.results.stored import describe
 from linkspark.results.stored.events import rate_keys
+from linkspark.results.stored.sides import sides_keys
 from linkspark.results.table import TABLE_FORMAT, Table
 from linkspark.settings import Settings, make_settings
 from linkspark.sources import Frames, open_sources, with_ties_column
@@ -67,6 +68,8 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
         raise InputError("exposure cannot be used with pairs, nor with a register unless that is for reweight_by.")
     layout = lay_out(sources, request, register_is_pool=not settings.reweight_by)
     refuse_reserved_names(layout)
+    if {name.casefold() for name in settings.linked_columns} & {name.casefold() for name in request.by}:
+        raise InputError("A table's groupings cannot yet be in linked_columns.")
     formula = layout.formula(with_groupings=responses_must_tell_rate(options.linkage_of(settings, False)))
     as_fit = settings.model_copy(update={"formula": formula, "offset": CELL, "weights": request.exposure})
     pipeline.check_formulas(as_fit)
@@ -104,6 +107,7 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
         "independence": test and _published_test(test, is_exact=not suppressed),
         "suppressed": suppressed,
         "warnings": basis.warnings + _data_warnings(bench, layout, sources) + idle,
+        **sides_keys(prepared, settings.link_is_event),
         **_study_facts(bench.study),
         "settings": {name: stored[name] for name in TABLE_SETTINGS},
         "inputs": describe.identities(sources),

@@ -11,6 +11,7 @@ from linkspark.advice.rate.audit import audited_rate
 from linkspark.advice.rate.blocks import BlockEvidence, examine_blocks
 from linkspark.advice.rate.safe_matches import rate_from_safe_matches
 from linkspark.advice.rate.stated import stated_rate
+from linkspark.advice.whole_records import LITTLE_EVIDENCE
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.errors import EstimationError
@@ -145,6 +146,7 @@ def _table_per_unit_rate(bench: Workbench, at_risk: AtRisk) -> Steps[ResidualTab
     guess = at_risk.uniform(min(corners.upper_bound(rough).central, at_risk.highest_rate(stray_share)), stray_share, "")
     rate = guess.share * at_risk.rows / max(at_risk.base(stray_share), 1)
     promising = _LEAST_CORNER_RATE / 2 < rate < _MOSTLY and corners.far_share(rough.scaled(rate)) > _WORTH_SHARPENING
+    promising &= not bench.linkage.brings_records  # The sharper fit is a trimmed one.
     if promising and not guess.rests_on_totals and "register" not in bench.prepared.counts:
         try:
             return (yield from around(sharpened(bench, guess)[1]))
@@ -216,7 +218,11 @@ def _infer(bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> None:
         )
         return
     estimates = [blocks.rate] if blocks.mates_are_unrelated and not linkage.stray_share else []
-    by_safe_matches = rate_from_safe_matches(bench, at_risk) if linkage.has_safe_matches else None
+    by_safe_matches = None
+    if linkage.brings_records and (linkage.has_safe_matches or linkage.has_blocks):
+        known.warnings.append(LITTLE_EVIDENCE)
+    elif linkage.has_safe_matches:
+        by_safe_matches = rate_from_safe_matches(bench, at_risk)
     estimates.append(by_safe_matches)
     found = corners.rate_in_corners(per_unit)
     if found and found.value >= _LEAST_CORNER_RATE:

@@ -81,8 +81,8 @@ def _as_judge(make: Callable[[], Plan]) -> Plan:
 
 def _needs_totals(bench: Workbench, known: Knowledge, chosen: list[str]) -> bool:
     """To judge all methods if block-mates are unrelated, and else to check a likelihood between blocks."""
-    # A total cannot give its rows their own weights, and only a GLM is fitted to totals.
-    if bench.study or not bench.model.is_glm:
+    # A total cannot give its rows their own weights, and only a GLM's linked response is fitted to totals.
+    if bench.study or not bench.model.is_glm or bench.linkage.brings_records:
         return False
     if known.is_given or not (known.at_risk.with_mates and has_enough_blocks(bench.problem)):
         return False

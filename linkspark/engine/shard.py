@@ -15,6 +15,8 @@ from linkspark.engine.segments import Segments
 _BY_ROW = ("x", "y", "response", "weight", "offset", "trials", "safe", "draw", "analysis_weight", "baseline", "curve")
 _ROW_FIELDS = ("evidence", "event_columns", "sampling", "follow_up")
 _BY_POOL_ROW = ("x", "offset", "weight", "is_linked", "baseline", "curve", "analysis_weight")
+MATES, STRAYS = "mates", "strays"
+"""The kinds of decoy: a link's block-mates or its pool, and strays. The second also names the pool of strays."""
 _BY_BLOCK = ("size", "lost", "unknown", "rate")
 
 
@@ -52,13 +54,16 @@ class Decoys:
     """Its chance among its link's decoys. No link is its own decoy."""
     group: Array
     """Numbered from 0: the rows that lend each other their records, such as a block's."""
+    factor: Array | None = None
+    """It multiplies the pair's weight, once its link's has been dealt. It is 0 where the model is undefined."""
 
     def take(self, new_row: Array) -> "Decoys":
         """`new_row` is each row's new number, or −1 if it goes."""
         link, partner = (np.append(new_row, -1)[rows] for rows in (self.link, self.partner))
         kept = (link >= 0) | ((self.link < 0) & (partner >= 0))
         group = np.unique(self.group[kept], return_inverse=True)[1]
-        return Decoys(self.rows.take(kept), link[kept], partner[kept], self.share[kept], group)
+        factor = None if self.factor is None else self.factor[kept]
+        return Decoys(self.rows.take(kept), link[kept], partner[kept], self.share[kept], group, factor)
 
     @classmethod
     def joined(cls, parts: Sequence["Decoys"], rows: Sequence[int]) -> "Decoys":
@@ -74,6 +79,7 @@ class Decoys:
             renumbered([part.partner for part in parts], rows),
             np.concatenate([part.share for part in parts]),
             renumbered([part.group for part in parts], [part.group.max(initial=-1) + 1 for part in parts]),
+            None if parts[0].factor is None else stacked([part.factor for part in parts]),
         )
 
 

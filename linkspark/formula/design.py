@@ -244,16 +244,19 @@ class Design:
             raise InputError(f"The formula's {factor.name!r} is not finite in some rows.")
         return columns
 
-    def _level_numbers(self, factor: Factor, table: pa.Table) -> Array:
-        found = factor.category_values(table, self.states)
-        if found.null_count and factor.cut:
-            raise InputError(f"Some values lie outside the breaks of {factor.name!r}. Give breaks that cover them.")
-        levels = pa.array(self.levels[factor.name])
+    def known_levels(self, factor: Factor, table: pa.Table) -> pa.ChunkedArray:
+        """Each row's level number, or null where the model has no such level."""
+        found, levels = factor.category_values(table, self.states), pa.array(self.levels[factor.name])
         if found.type != levels.type:
             common = pa.string() if pa.string() in (found.type, levels.type) else pa.float64()
             with factor.blamed():
                 found, levels = found.cast(common), levels.cast(common)
-        numbers = pc.index_in(found, value_set=levels)
+        return pc.index_in(found, value_set=levels)
+
+    def _level_numbers(self, factor: Factor, table: pa.Table) -> Array:
+        numbers, levels = self.known_levels(factor, table), self.levels[factor.name]
+        if numbers.null_count and factor.cut and factor.category_values(table, self.states).null_count:
+            raise InputError(f"Some values lie outside the breaks of {factor.name!r}. Give breaks that cover them.")
         if numbers.null_count:
             raise InputError(
                 f"{factor.name!r} has a category that the model does not know, in at least "

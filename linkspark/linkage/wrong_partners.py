@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 
 from linkspark.arrays import Array, Matrix, ratio
-from linkspark.engine.shard import Decoys, Shard
+from linkspark.engine.shard import MATES, STRAYS, Decoys, Shard
 from linkspark.engine.stats import Stats, Sums
 from linkspark.errors import EstimationError
 from linkspark.inference.pairs import Correction, Crossed, Matched, SignedPairs
 from linkspark.inference.problem import Problem
 from linkspark.linkage.coefficients import BlockTotals, ByKind, LinkWeights, Unmixing, file_weight_at, kinds_under
-from linkspark.linkage.mismatch import Uniform, runner_up_shares
+from linkspark.linkage.mismatch import Mismatch, Uniform, runner_up_shares
 from linkspark.linkage.rate_estimate import RateError, RateEstimate
 
-MATES, STRAYS = "mates", "strays"
-"""The keys of `Shard.decoys`. The second also names the pool of strays."""
 RATE_STEP = 1e-5
 """Of the finite difference in the rate."""
 
@@ -208,6 +206,19 @@ class Links:
         return SignedPairs(shard, self.correction.weighted(shard, own), others)
 
 
+def expected_draws(mismatch: Mismatch, shard: Shard) -> Iterator[tuple[Shard, Array]]:
+    """For a shard with decoys: pairs, each with the chance that a fresh draw from the block or the file made it."""
+    chances = mismatch.chances(shard)
+    wanted = {MATES: (1 - chances.stray) * chances.redrawn_among_present(shard), STRAYS: chances.stray}
+    if not shard.other_pool:
+        to_itself = wanted[MATES] / shard.blocks.spread(shard.size)
+        wanted[MATES] = wanted[MATES] - to_itself
+        yield shard, to_itself
+    for kind, decoys in shard.decoys.items():
+        if len(decoys.link):
+            yield decoys.rows, dealt(decoys, None, len(shard))[0] * wanted[kind][decoys.link] * (decoys.link >= 0)
+
+
 def dealt(decoys: Decoys, lender_weight: Array | None, links: int) -> tuple[Array, Array]:
     """Each decoy's share of its link's weight, which leans to the records that are likelier to have been swapped.
 
@@ -218,4 +229,5 @@ def dealt(decoys: Decoys, lender_weight: Array | None, links: int) -> tuple[Arra
     if lender_weight is not None and (decoys.partner >= 0).all():
         share = share * np.maximum(lender_weight[decoys.partner], 1e-9 * lender_weight.max(initial=0.0) or 1.0)
     totals = np.bincount(link, share * is_real, links)
-    return np.where(is_real, ratio(share, totals[link]), decoys.share), totals > 0
+    share = np.where(is_real, ratio(share, totals[link]), decoys.share)
+    return share if decoys.factor is None else share * decoys.factor, totals > 0

@@ -20,6 +20,7 @@ from linkspark.inference.passes import Steps
 from linkspark.inference.problem import over_rows
 from linkspark.linkage.mismatch import Mismatch
 from linkspark.linkage.pool_sums import Ranges
+from linkspark.linkage.wrong_partners import expected_draws
 
 LEVELS = 255
 """Along each axis. Odd, so that a row at the very centre is not on an edge, where rounding would decide."""
@@ -186,7 +187,7 @@ def outward_sums(counts: Array) -> Array:
 def tabulate(plane: Plane, mismatch: Mismatch) -> Steps[ResidualTable]:
     sums = yield from over_rows(partial(_count, plane, mismatch))
     decoys = sums["decoys"]
-    for pool in sums["pools"].values():
+    for pool in sums.get("pools", {}).values():
         if pool["responses"].any():
             pairs = np.outer(pool["draws"], pool["responses"] / pool["responses"].sum())
             decoys = decoys + _by_band(plane.bands.ravel(), pairs.ravel())
@@ -208,7 +209,10 @@ def _count(plane: Plane, mismatch: Mismatch, shard: Shard) -> Stats:
         return {"draws": np.bincount(fitted, draws, LEVELS), "responses": np.bincount(response, members, LEVELS)}
 
     pools, decoys = {"file": margins(chances.stray, 1.0 * ~shard.safe)}, np.zeros(SHAPE)
-    if shard.part_of is not None:
+    if shard.decoys:
+        pools, draws = {}, expected_draws(mismatch, shard)
+        decoys = sum((_by_band(plane.band_of(rows, rows.y), weight) for rows, weight in draws), decoys)
+    elif shard.part_of is not None:
         pools[str(shard.part_of)] = margins(from_block, np.ones(len(shard)))
     elif (drawing := blocks.sum(from_block) > 0).any():
         rows, some = blocks.spread(drawing), Segments.of_sizes(blocks.sizes[drawing])

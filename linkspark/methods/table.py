@@ -57,6 +57,8 @@ def left_out_by_design(bench: Workbench) -> dict[str, str]:
             continue
         if linkage.events and name not in (PLAIN, REFERENCE):
             reasons[name] = "it corrects for wrong partners, and here the link is the event"
+        elif linkage.brings_records and name not in (PLAIN, REFERENCE):
+            reasons[name] = "it takes the response alone to have come by the link"
         elif linkage.linked_on and method.assumes not in _FOR_ANY_PARTNERS:
             reasons[name] = "it needs closed blocks or strangers, and with linked_on wrong partners are neighbours"
         elif linkage.has_study and not method.honours_design:

@@ -37,6 +37,8 @@ class Linkage:
     has_study: bool = False
     """Whether there is a survey design, or `reweight_by`."""
     has_subpopulation: bool = False
+    brings_records: bool = False
+    """Whether anything but the whole response came by the link, so that the shards carry decoys."""
     events: StatedEvents | None = None
     """Where the link is the event. There are then no wrong partners."""
 

@@ -47,6 +47,14 @@ class StudyOptions:
 
 
 @dataclass(frozen=True)
+class RecordedSides:
+    """The columns of each of the two files, as `from_splink` or a fitted model has them."""
+
+    linked: tuple[str, ...]
+    base: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class PrepareOptions:
     formula: str
     match_formula: str | None
@@ -67,6 +75,14 @@ class PrepareOptions:
     study: StudyOptions = StudyOptions()
     keeps_columns: bool = False
     """Not a setting: whether the shards' labels hold every column that was read, and the rows' hashes."""
+    linked_columns: tuple[str, ...] = ()
+    recorded_sides: RecordedSides | None = None
+    """Not a setting: what stands in for `linked_columns` if that is not given."""
+    explicit_decoys: bool = False
+    """Not a setting: whether decoys are written out even where block sums could stand for them."""
+    has_strays: bool = False
+    """Whether `stray_share` is above 0."""
+    sensitivity: bool = False
 
     @property
     def trials_are_set(self) -> bool:

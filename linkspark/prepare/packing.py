@@ -1,13 +1,15 @@
 """A bucket of checked rows becomes shards."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy import sparse
 
 from linkspark.arrays import Array, Matrix, dense
+from linkspark.engine.bags import Bag
 from linkspark.engine.row_fields import EventColumns, Evidence
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Pool, Shard
@@ -56,6 +58,10 @@ class Packer:
     """What the register's rows are: "register" for members of the block, "pairs" for a row's candidates."""
     labels: Sequence[str] = ()
     study: StudyPacker | None = None
+    decoys: Callable[[Shard, pa.Table, pa.Table | None], Shard] | None = None
+    """Gives a shard its decoys, from its rows and its pool's. Buckets must then come in the size of a shard."""
+    pool_is_partial: bool = False
+    """Whether the pool's file lacks some covariates, as they came by the link. Only decoys can then use it."""
 
     @property
     def design(self) -> Design:
@@ -69,19 +75,26 @@ class Packer:
         load = blocks.segments.sizes + blocks.pool_segments.sizes
         split = blocks.split >= 0
         # Blocks that start in the same stretch of rows share a shard, and split ones stand alone.
-        stretch = (np.cumsum(load) - load) // SHARD_ROWS
+        stretch = (np.cumsum(load) - load) // SHARD_ROWS * (not self.decoys)
         runs = Segments.of_runs(stretch, blocks.split)
         for first, last in zip(runs.starts, runs.bounds[1:], strict=True):
             rows, pool = (
                 blocks.segments.bounds[first : last + 1],
                 blocks.pool_segments.bounds[first : last + 1],
             )
-            parts = -(-load[first] // SHARD_ROWS) if split[first] else 0
+            parts = -(-load[first] // SHARD_ROWS) if split[first] and not self.decoys else 0
             if not parts:
                 yield self._shard(linked, table, blocks, slice(first, last), rows, pool)
             cuts = [np.linspace(ends[0], ends[-1], parts + 1).astype(np.int32) for ends in (rows, pool)]
             for part in range(parts):
                 yield self._shard(linked, table, blocks, slice(first, last), *(cut[part : part + 2] for cut in cuts))
+
+    def loose_rows(self, table: pa.Table) -> Shard:
+        """Rows that belong to no block, as decoys do."""
+        rows, none = Segments.of_sizes(np.array([len(table)])), np.zeros(1, np.int64)
+        blocks = _Blocks(none[:0], rows, rows.sizes, none, none, none - 1, none[:0], none[:0], Segments.of_sizes(none))
+        table = table.append_column(roles.KEY_HASH, table[roles.ROW_HASH])
+        return self._shard(table, table, blocks, slice(0, 1), rows.bounds, blocks.pool_segments.bounds)
 
     def _blocks(self, bucket: Bucket) -> _Blocks:
         order, counts, block = bucket.arrangement[0], bucket.counts, bucket.block
@@ -142,15 +155,15 @@ class Packer:
         if len(table) and split < 0:
             together = segments.spread(size <= SAMPLED_WHOLE) & ~safe
             hashes = np.where(together, table[roles.KEY_HASH].to_numpy(), hashes)
-        pool = None
+        pool, members = None, None
         if self.pool:
             span = slice(pool_bounds[0], pool_bounds[-1])
             members = _rows(source, blocks.pool_rows[span])
             x, offset = self._pool_matrix(members), _numbers(members, roles.OFFSET, 0.0)
             is_linked = flag(members, IS_LINKED) | ~flag(members, roles.IN_REGISTER) if self.pool == "pairs" else None
             pool = Pool(x, offset, blocks.pool_weight[span], Segments(pool_bounds - pool_bounds[0]), is_linked)
-            pool = replace(pool, **self.response.of_covariates(members))
-        return Shard(
+            pool = pool if self.pool_is_partial else replace(pool, **self.response.of_covariates(members))
+        shard = Shard(
             x=self.design.matrix(table, self.shift),
             **self.response.of_linked(table, trials),
             weight=trials * _numbers(table, roles.WEIGHT, 1.0),
@@ -180,8 +193,11 @@ class Packer:
             labels=table.select(self.labels) if self.labels and len(table) else None,
             **(self.study.of_linked(table) if self.study else {}),
         )
+        return self.decoys(shard, table, members) if self.decoys else shard
 
     def _pool_matrix(self, members: pa.Table) -> Matrix:
+        if self.pool_is_partial:
+            return sparse.csr_array((len(members), len(self.design.terms)))
         try:
             return self.design.matrix(members, self.shift)
         except InputError as error:
@@ -194,6 +210,10 @@ class Packer:
         if np.abs(rates - segments.spread(rates[segments.starts])).max() > 1e-9:
             raise InputError(UNEVEN_RATE)
         return rates[segments.starts]
+
+
+def packed(groups: Bag[tuple[int, list[pa.Table]]], packer: Packer) -> Bag[Shard]:
+    return groups.flat_map(packer).keep(apart="labels")
 
 
 def _rows(table: pa.Table, rows: Array) -> pa.Table:

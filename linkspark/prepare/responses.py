@@ -37,6 +37,10 @@ class ResponsePacker:
         """For base records that come without a response, as a register's do."""
         return {}
 
+    def known(self, table: pa.Table) -> Iterator[Array]:
+        """For each kind of group that it has learned: which rows are in one. A decoy need not be."""
+        yield from ()
+
     def identified(
         self, shards: ShardSet, gram: Array, columns: Array, dropped: DroppedColumns
     ) -> tuple[Array, DroppedColumns]:

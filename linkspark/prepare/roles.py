@@ -23,6 +23,9 @@ SPLIT = "§split"
 IN_REGISTER = "§in_register"
 NEIGHBOURHOOD = "§neighbourhood"
 """With `linked_on`: its number, which takes the place of the block's key."""
+LINK_ID = "§link_id"
+GROUPING = "linkspark_by"
+"""Starts the names of a table's groupings."""
 
 
 @dataclass(frozen=True)
@@ -171,11 +174,15 @@ def _optional_requests(source: Source, columns: ColumnRoles) -> list[Request]:
     return [_request(source, target, name, kind, setting, False) for target, name, kind, setting in optional if name]
 
 
-def register_requests(source: Source, formula: Formula, columns: ColumnRoles) -> list[Request]:
+def register_keys(source: Source, columns: ColumnRoles) -> list[Request]:
     requests = key_requests(source, columns.block_by, "block_by, in the register")
     if columns.register_id:
         requests.append(_request(source, ID, columns.register_id, "key", "register_id"))
-    return requests + covariate_requests(source, formula, columns.offset, ", in the register")
+    return requests
+
+
+def register_requests(source: Source, formula: Formula, columns: ColumnRoles) -> list[Request]:
+    return register_keys(source, columns) + covariate_requests(source, formula, columns.offset, ", in the register")
 
 
 def validation_requests(source: Source, formula: Formula, columns: ColumnRoles) -> list[Request]:

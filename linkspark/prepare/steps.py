@@ -28,11 +28,13 @@ from linkspark.prepare.blocks.row_counts import Groups, RowCounts, count_rows
 from linkspark.prepare.columns.prescan import CommonKeys
 from linkspark.prepare.columns.text_response import TypedResponse
 from linkspark.prepare.columns.typed_source import TypedSource, decide_types, differing_keys
+from linkspark.prepare.decoys.sides import Sides, sides_of
+from linkspark.prepare.decoys.steps import DecoyPlan
 from linkspark.prepare.file_facts import FileFacts, gather_facts, sample_rows
 from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.model_checks import model_warnings, refuse_overflow, refuse_unfittable
 from linkspark.prepare.options import PrepareOptions
-from linkspark.prepare.packing import Packer
+from linkspark.prepare.packing import Packer, packed
 from linkspark.prepare.partners.candidates import MatchedPairs, candidate_shards, match_pairs, pair_requests
 from linkspark.prepare.partners.neighbourhoods import Zones
 from linkspark.prepare.rejected_rows import rejection_warnings
@@ -76,6 +78,7 @@ class Checked:
     options: PrepareOptions
     engine: Engine
     warnings: tuple[str, ...]
+    sides: Sides
     fitted: FittedDesign | None = None
     study: CheckedStudy | None = None
 
@@ -114,6 +117,14 @@ class Prepared:
     counts: dict[str, Any] = field(default_factory=dict)
     """Of the other files."""
     study: PreparedStudy | None = None
+    sides: Sides | None = None
+    decoys: DecoyPlan | None = None
+    """If the shards carry decoys. Otherwise block sums stand for them."""
+
+    @property
+    def brings_records(self) -> bool:
+        """Whether anything but the whole response came by the link."""
+        return bool(self.sides and not self.sides.is_response_only)
 
     @property
     def unlinked_rows(self) -> int:
@@ -148,10 +159,13 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
     wanted = roles.linked_requests(sources.linked, formula, match, named)
     study = StudyColumns.of(options.study, sources.linked)
     wanted += study.linked_requests(sources.linked)
+    sides = sides_of(sources.linked, wanted, formula, options)
     files = [(sources.linked, wanted)]
     if sources.register and study.linkage:
         sampled = study.sample_requests(sources.register, ", in the register")
         files.append((sources.register, sampled or roles.covariate_requests(sources.register, formula, None)))
+    elif sources.register and not sides.is_response_only:
+        files.append((sources.register, sides.register_requests(sources.register, named)))
     elif sources.register:
         files.append((sources.register, roles.register_requests(sources.register, formula, named)))
     if sources.pairs:
@@ -180,8 +194,8 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
         engine = LocalEngine()
         linked = replace(linked, source=CollectedSource(source, columns, generated_id))
         source.release()
-    warnings = (*typed.warnings, *(match.warnings if match else ()))
-    checked = Checked(formula, match, linked, register, sources, options, engine, warnings, fitted)
+    warnings = (*typed.warnings, *(match.warnings if match else ()), *sides.warnings)
+    checked = Checked(formula, match, linked, register, sources, options, engine, warnings, sides, fitted)
     if not options.study:
         return checked
     whole, pool = (register, None) if study.linkage else (None, register)
@@ -212,10 +226,17 @@ def shard(checked: Checked) -> Prepared:
         pool="register" if checked.pool else None,
         labels=labels if options.records else (),
         study=study.packer if study else None,
+        pool_is_partial=not checked.sides.is_response_only,
     )
-    shards = groups.flat_map(packer).keep(apart="labels")
+    decoys = None
+    if options.explicit_decoys or not checked.sides.is_response_only:
+        in_pool = list((checked.register or _covariates_of(checked)).targets)
+        decoys = DecoyPlan.of(checked.sides, in_pool, options, row_counts)
+    pack = partial(decoys.shards, links=row_counts.rows_used, warnings=losses) if decoys else packed
+    shards = pack(groups, packer)
     width = len(design.terms) * (_SPARSE_COST if design.is_sparse else 1)
     width *= 1 + (checked.pool.prescan.rows / row_counts.rows_used if checked.pool else 0)
+    width *= 1 + (decoys.per_link if decoys else 0)
     sample_size = 0 if fitted else sample_rows(row_counts.rows_used, width)
     facts, sample = gather_facts(ShardSet(shards), row_counts.rows_used, sample_size)
     facts = replace(facts, closed=not options.columns.linked_on)
@@ -249,7 +270,7 @@ def shard(checked: Checked) -> Prepared:
         [*checked.warnings, *misspelled, *losses, *model_warnings(design, facts, dropped)],
         response,
     )
-    prepared.study = study
+    prepared.study, prepared.sides, prepared.decoys = study, checked.sides, decoys
     prepared.warnings += response.warnings()
     prepared.warnings += [] if whole_sample or fitted else _selective_loss(checked, groups, row_counts)
     if sample:
@@ -264,8 +285,8 @@ def shard(checked: Checked) -> Prepared:
         held_out, prepared.counts["validation"] = _validation_shards(source, checked, packer)
         prepared.validation = narrowed(held_out.keep())
     if pairs:
-        candidates = candidate_shards(pairs, groups, packer, options.pairs.linked_id)
-        prepared.candidates, prepared.counts["pairs"] = narrowed(candidates.shards.keep()), candidates.counts
+        candidates = candidate_shards(pairs, groups, packer, options.pairs.linked_id, pack)
+        prepared.candidates, prepared.counts["pairs"] = narrowed(candidates.shards), candidates.counts
     if not (row_counts.drops or checked.sources.pairs):
         groups.release()
     return prepared
@@ -291,9 +312,14 @@ def _selective_loss(checked: Checked, groups: Groups, row_counts: RowCounts) -> 
     return selective_loss_warnings(groups, row_counts.grouping, row_counts.drops, response, covariates)
 
 
+def _base_columns(checked: Checked) -> list[str]:
+    """Those by which a row is known in the register, or among its candidates."""
+    return [request.target for request in checked.sides.of_register]
+
+
 def _covariates_of(checked: Checked) -> TypedSource:
     """Without a register, the candidates are the linked file's own rows."""
-    targets = {roles.ID, roles.OFFSET, *checked.formula.column_kinds()}
+    targets = {roles.ID, *_base_columns(checked)}
     return replace(checked.linked, conversions=[c for t, c in checked.linked.targets.items() if t in targets])
 
 
@@ -310,22 +336,22 @@ def _shuffled(checked: Checked) -> tuple[Groups, RowCounts, MatchedPairs | None,
         trials=options.fixed_trials,
         generated_id=not options.columns.id and (options.records or layout.split_keys is not None),
     )
-    pairs, sample = None, None
+    pairs, sample, covariates = None, None, _base_columns(checked)
+    formulas = [checked.formula] if checked.sides.is_response_only else []
     if checked.study:
         checked_rows, sample = set_aside_unlinked(checked.study, checked_rows, linked, checked.formula)
     if source := checked.sources.pairs:
         candidates = register or _covariates_of(checked)
-        pairs = match_pairs(source, checked_rows, candidates, checked.formula, options, has_register=bool(register))
+        pairs = match_pairs(source, checked_rows, candidates, formulas, covariates, options, bool(register))
         checked_rows = pairs.linked_rows()
     zones = None
     if alike := roles.likeness_names(len(options.columns.linked_on)):
         zones = Zones.learn(checked_rows, rows, keys.names, alike)
         keys = pa.schema([(roles.NEIGHBOURHOOD, pa.int64())])
         layout = plan_layout(keys, rows, zones.of_one_position, options.shard_rows)
-    others = [file.checked(formulas=[checked.formula]) for file in files[1:]]
+    others = [file.checked(formulas=formulas) for file in files[1:]]
     groups = group_rows(layout, checked_rows, others, zones)
     grouping = Grouping(keys.names, options.missing == "drop-block" and bool(keys.names), {})
-    covariates = [name for name in (*checked.formula.column_kinds(), roles.OFFSET) if name in linked.targets]
     levels = None if checked.fitted else partial(count_stateless_levels, checked.formula, linked.ordered_levels)
     row_counts = count_rows(groups, grouping, options.missing, "register" if others else None, covariates, levels)
     linked.source.release()

@@ -26,7 +26,8 @@ def assess(judge: LinkJudge, with_covariates: bool, shard: Shard) -> pa.Table:
         p, log_p = p_values(model.family, shard.y, mu, shard.weight)
         posterior = judge(shard, mu)
         offsets = model.offsets(shard) if model.offsets else np.full(rows, np.nan)
-        bound = spread(recovery_bounds(model.family, mu, shard))
+        # With decoys the covariates of a wrong link may be another's too, so its fitted value is no guide.
+        bound = np.full(rows, np.nan) if shard.decoys else spread(recovery_bounds(model.family, mu, shard))
     columns = {
         "y": shard.y,
         "weight": shard.weight,
@@ -43,7 +44,7 @@ def assess(judge: LinkJudge, with_covariates: bool, shard: Shard) -> pa.Table:
         "mismatch_offset": offsets,
         "recovery_bound": bound,
         "mismatch_probability": posterior.mismatch,
-        "expected_y": posterior.mean,
+        "expected_y": np.where(posterior.mismatch == 0, shard.y, np.nan) if shard.decoys else posterior.mean,
         "log_move": posterior.log_move,
         "stays_in_block": posterior.stays_in_block,
         "beyond_decoy_cut": posterior.beyond_decoy_cut,

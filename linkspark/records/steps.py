@@ -13,6 +13,7 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
+from linkspark.prepare.steps import Prepared
 from linkspark.read.values import plain
 from linkspark.records import udfs
 from linkspark.records.assessment import assess, column, tested_log_p
@@ -44,9 +45,11 @@ class Links:
     warnings: list[str]
 
 
-def assess_links(shards: ShardSet, model: LinkModel, has_split_blocks: bool, options: LinkOptions) -> Links:
-    options = options if model.may_repair else replace(options, repair="none")
-    judge = LinkJudge.on(shards, model, options.rule.fdr, has_split_blocks)
+def assess_links(prepared: Prepared, model: LinkModel, options: LinkOptions) -> Links:
+    """A repair moves responses alone, so there is none where other columns came with them."""
+    shards = prepared.shards
+    options = options if model.may_repair and not prepared.brings_records else replace(options, repair="none")
+    judge = LinkJudge.on(shards, model, options.rule.fdr, bool(prepared.facts.split_blocks))
     assessed = udfs.with_p_values(shards.bag, partial(assess, judge, options.with_covariates)).keep()
     repair, counts = _repair_for(assessed, model, options)
     repaired = _repaired(assessed.map(repair.flag), repair, bool(counts["split"]), options.rows_per_task)

@@ -22,6 +22,7 @@ from linkspark.report.sections.events import Events
 from linkspark.report.sections.model import section_of
 from linkspark.report.sections.quality import balance_rows, threshold_rows
 from linkspark.report.sections.sensitivity import Sensitivity
+from linkspark.report.sections.sides import sides_lines
 from linkspark.report.sections.verdict import Verdict, about, flagging_rule, is_first_release, without_withdrawn_claims
 
 
@@ -64,6 +65,7 @@ def _estimates(model: Model, methods: Mapping[str, Estimates]) -> dict[str, Any]
         "events": Events.of(model),
         "section": section_of(model),
         "kind": model_named(model["family"], model["link"]),
+        "sides": sides_lines(model),
         "positions": positions,
         "has_plain": PLAIN in methods,
         "reference": REFERENCE,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from linkspark.models.table.published import BOUNDED, FIGURES, NO_VARIATION, NOT_ESTIMABLE, SUPPRESSED
 from linkspark.report import formats
+from linkspark.report.sections.sides import sides_lines
 
 Facts = Mapping[str, Any]
 _PRINTED_ROWS, _WIDTH = 60, 110
@@ -46,6 +47,7 @@ def shown(frame: pd.DataFrame, facts: Facts) -> pd.DataFrame:
 def notes(frame: pd.DataFrame, facts: Facts) -> list[str]:
     marks, settings = set(frame["note"]), facts["settings"]
     lines = [_test(facts)] if facts["independence"] else []
+    lines += sides_lines(facts)
     design = [name for name in ("survey_weights", "strata", "cluster", "replicate_weights") if settings[name]]
     conditions = {
         f"The figures allow for the sample's design ({', '.join(design)}).": design,

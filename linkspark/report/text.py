@@ -19,6 +19,7 @@ from linkspark.report.sections.coefficients import coefficient_rows, ratio_name
 from linkspark.report.sections.events import Events, Grid
 from linkspark.report.sections.model import ModelSection, section_of
 from linkspark.report.sections.sensitivity import Sensitivity
+from linkspark.report.sections.sides import sides_lines
 from linkspark.report.sections.study import balance_rows, study_lines
 from linkspark.report.sections.verdict import Verdict, about, flagging_rule, without_withdrawn_claims
 
@@ -68,6 +69,7 @@ def summary_text(model: Model, methods: Mapping[str, Estimates]) -> str:
         f"Recommended: {best.name}. {verdict.reason if verdict.corrected else about(best.name, model)}",
         *(events.lines() if events else _rate_lines(verdict)),
         *section.lines(),
+        *sides_lines(model),
         *study_lines(model),
         *([] if verdict.nothing_to_correct else _sensitivity_lines(Sensitivity.of(model))),
         *_link_lines(model.get("links"), section),

@@ -165,7 +165,7 @@ def _association_p_value(sums: Stats, problem: Problem) -> float:
 
 def examine_blocks(bench: Workbench, at_risk: AtRisk) -> Steps[BlockEvidence]:
     problem, beta = bench.problem, bench.starts.naive_beta
-    if not (bench.linkage.has_blocks and at_risk.with_mates):
+    if bench.linkage.brings_records or not (bench.linkage.has_blocks and at_risk.with_mates):
         return BlockEvidence(False, False, None)
     slopes = _Slopes(problem, beta, {})
     slopes = replace(slopes, totals=(yield from split_totals(problem, partial(_part_totals, slopes))))

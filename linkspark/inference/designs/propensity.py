@@ -38,7 +38,9 @@ class Propensity:
     def weighted(self, shard: Shard) -> Shard:
         """A row of weight zero keeps its zero, even if its chance is none."""
         assert shard.analysis_weight is not None
-        return replace(shard, analysis_weight=shard.analysis_weight / np.maximum(self.chance(shard), 1e-300))
+        weight = shard.analysis_weight / np.maximum(self.chance(shard), 1e-300)
+        decoys = {kind: replace(some, rows=self.weighted(some.rows)) for kind, some in shard.decoys.items()}
+        return replace(shard, analysis_weight=weight, decoys=decoys)
 
     def scores(self, shard: Shard, linked: Array | float) -> Array:
         assert shard.sampling.survey_weight is not None

@@ -38,6 +38,10 @@ _TOTALS_MIX_SUBPOPULATIONS = (
     "At this rate it rests on block totals, which cannot tell the subpopulation from the rest. If the subpopulation "
     "is made of whole blocks, choose it with where."
 )
+_NO_TOTALS_OF_RECORDS = (
+    "At this rate most blocks keep no information within them. Block totals would be left to go on, but they serve "
+    "only where the response alone came by the link."
+)
 _FEW_SURE_ROWS = (
     "At this rate most blocks keep no information within them, and this model has no totals to fall back on. It "
     "rests on the other rows, such as those alone in their block, and holds for the rest only if effects are the same."
@@ -60,6 +64,8 @@ def plane_at(bench: Workbench, beta: Array) -> Plane:
 def unmixed_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan:
     if rate.rests_on_totals and bench.linkage.has_subpopulation:
         raise EstimationError(_TOTALS_MIX_SUBPOPULATIONS)
+    if rate.rests_on_totals and bench.linkage.brings_records:
+        raise EstimationError(_NO_TOTALS_OF_RECORDS)
     if bench.model.is_glm:
         return _glm_plan(bench, rate, shards)
     fitting = bench.fitting

@@ -18,7 +18,7 @@ from linkspark.prepare.aliasing import DroppedColumns, varying_within_strata
 from linkspark.prepare.columns.checking import IMPOSSIBLE, Fault
 from linkspark.prepare.columns.conversion import Request
 from linkspark.prepare.columns.text_response import TypedResponse
-from linkspark.prepare.follow_up import FollowUp, follow_up_faults, learn_follow_up
+from linkspark.prepare.follow_up import FollowUp, follow_up_faults, group_hashes, learn_follow_up
 from linkspark.prepare.responses import DecideTypes, ResponsePacker, ResponseReader
 from linkspark.prepare.steps import Prepared
 
@@ -33,6 +33,10 @@ class SpellPacker(ResponsePacker):
 
     def of_covariates(self, table: pa.Table) -> dict[str, Any]:
         return self.follow_up.of_covariates(table)
+
+    def known(self, table: pa.Table) -> Iterator[Array]:
+        for groups in (self.follow_up.baselines, self.follow_up.curves):
+            yield np.isin(group_hashes(groups.factors, self.design, table), groups.hashes)
 
     def identified(
         self, shards: ShardSet, gram: Array, columns: Array, dropped: DroppedColumns

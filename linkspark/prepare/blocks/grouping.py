@@ -26,12 +26,16 @@ _LARGE_BLOCK_SHARE = 1 / 50
 """A block with more than this share of the file's rows is large to every method."""
 
 
+def bucket_count(rows: int, shard_rows: int) -> int:
+    fitting_memory = math.ceil(rows / shard_rows)
+    worth_a_task = min(FEW_TASKS, rows // _FEWEST_TASK_ROWS)
+    return max(fitting_memory, worth_a_task)
+
+
 def plan_layout(keys: pa.Schema, rows: int, common: CommonKeys, shard_rows: int) -> Layout:
     if not keys.names:
         return Layout((), 1, split_all=rows > min(shard_rows, SHARD_ROWS))
-    fitting_memory = math.ceil(rows / shard_rows)
-    worth_a_task = min(FEW_TASKS, rows // _FEWEST_TASK_ROWS)
-    buckets = max(fitting_memory, worth_a_task)
+    buckets = bucket_count(rows, shard_rows)
     # Splitting must not change results, so only blocks that every method treats as large are split.
     limit = max(shard_rows, min(rows * _LARGE_BLOCK_SHARE, SAMPLED_WHOLE))
     huge = sorted(key for key, count in common.rows.items() if count > limit)

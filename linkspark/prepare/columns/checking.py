@@ -48,7 +48,10 @@ class RowChecks:
     def __call__(self, raw: pa.Table) -> pa.Table:
         table, faults = self._converted(raw)
         self._refuse_many_levels(table)
+        return self.judged(table, faults)
 
+    def judged(self, table: pa.Table, faults: list[Fault]) -> pa.Table:
+        """From typed columns, and the faults that were found in reading them."""
         # Formulas are computed on sound rows only, so that a row is blamed on its column and not on its term.
         sound = np.ones(len(table), bool)
         for _, rows in faults:

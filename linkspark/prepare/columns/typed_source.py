@@ -94,6 +94,8 @@ def _in_type_of(model: Conversion, made: Conversion, tally: TextTally, what: str
 
 
 def _as_in(like: TypedSource | None, request: Request) -> Request:
+    if like and request.kind == "number" and request.target in like.targets:  # A response may have proved to be text.
+        return replace(request, kind=like.targets[request.target].request.kind)
     if like is None or request.kind != "auto":
         return request
     return replace(request, kind="number" if like.targets[request.target].is_number else "category")

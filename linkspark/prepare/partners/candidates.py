@@ -4,7 +4,7 @@ Pairs meet their candidates' covariates, and then their linked rows, which learn
 Once it is known which rows are used, those meet their candidates again, to be packed. Ids compare as text.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -74,15 +74,16 @@ def match_pairs(
     source: Source,
     linked: Bag[pa.Table],
     register: TypedSource,
-    formula: Formula,
+    formulas: Sequence[Formula],
+    compared: Sequence[str],
     options: PrepareOptions,
     has_register: bool,
 ) -> MatchedPairs:
     """Find each linked row among its candidates, and refuse pairs that do not describe these links."""
     pairs = decide_types(source, pair_requests(source, options.pairs), "table of pairs", text_keys=[OWNER, _CANDIDATE])
     joiner = _Joiner(
-        covariates=register.checked(formulas=[formula]).map(partial(_with_text_id, name=_CANDIDATE)),
-        compared=[name for name in register.targets if name in (roles.OFFSET, *formula.column_kinds())],
+        covariates=register.checked(formulas=formulas).map(partial(_with_text_id, name=_CANDIDATE)),
+        compared=compared,
         buckets=-(-(pairs.prescan.rows + register.prescan.rows) // options.shard_rows),
     )
     met = joiner.with_covariates(pairs.checked()).keep()
@@ -108,7 +109,9 @@ def match_pairs(
     return MatchedPairs(sides, joiner.buckets, counts)
 
 
-def candidate_shards(pairs: MatchedPairs, linked: Groups, packer: Packer, linked_id: str) -> Candidates:
+def candidate_shards(
+    pairs: MatchedPairs, linked: Groups, packer: Packer, linked_id: str, pack: Callable[[Groups, Packer], Bag[Shard]]
+) -> Candidates:
     """Shards in which each used row is a block, with its candidates for a pool."""
     grouping = packer.grouping
     own = linked.map(lambda group: _as_own_block(Bucket(grouping, group[1]).used_rows()))
@@ -123,7 +126,7 @@ def candidate_shards(pairs: MatchedPairs, linked: Groups, packer: Packer, linked
         "rows_without_pairs": row_counts.without_candidates,
     }
     packer = replace(packer, grouping=row_counts.grouping, pool="pairs", match=None, labels=())
-    return Candidates(groups.flat_map(packer), counts)
+    return Candidates(pack(groups, packer), counts)
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,8 @@ def offer_of(
     rate = advice.recommendation.rate or (known.rate if known else None)
     if known and known.is_given and rate and not rate.share:
         return Offer()
+    if bench.linkage.brings_records:
+        return Offer(f"They redraw the response, and here other columns came by the link. {_INSTEAD}")
     if bench.linkage.linked_on:
         return Offer(f"With linked_on, a row's true response need not be in the file to be drawn. {_INSTEAD}")
     if bench.linkage.has_pairs or bench.linkage.stray_share or (rate and rate.stray_share > _FEW_STRAYS):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -92,7 +92,7 @@ def assess_file(
     paths = [*describe.input_paths(inputs), *filter(None, [model_path])]
     claim = output_folder(settings.output, settings.overwrite, session, paths) if settings.output else nullcontext()
     with claim as folder:
-        prepared = _prepare(sources, settings, engine, fitted, clock)
+        prepared = _prepare(sources, settings, engine, fitted, model, clock)
         with clock.stage("assess links"):
             links, records = outputs_of(settings.model).assess_file(prepared, model, options.link_options_of(settings))
         warnings += describe.reading_warnings(prepared, sources) + links.warnings
@@ -120,10 +120,12 @@ def assess_file(
 
 
 def _prepare(
-    sources: Sources, settings: Settings, engine: Engine, fitted: FittedDesign, clock: Stopwatch
+    sources: Sources, settings: Settings, engine: Engine, fitted: FittedDesign, model: Model, clock: Stopwatch
 ) -> prepare.Prepared:
     with clock.stage("check"):
-        checked = prepare.check(sources, settings.for_preparation(), engine, fitted)
+        sides = model.sides.as_recorded() if model.sides else None
+        preparation = replace(settings.for_preparation(), linked_columns=(), recorded_sides=sides, sensitivity=False)
+        checked = prepare.check(sources, preparation, engine, fitted)
     with clock.stage("shard"):
         return prepare.shard(checked)
 

@@ -25,6 +25,7 @@ from linkspark.results.stored.imputation import imputation_json
 from linkspark.results.stored.model_file import plain_json
 from linkspark.results.stored.model_records import FORMAT_VERSION, Model
 from linkspark.results.stored.sensitivity import conclusion_changes, curve_point
+from linkspark.results.stored.sides import sides_keys
 from linkspark.results.stored.study import study_keys, study_warnings
 from linkspark.results.stored.thresholds import threshold_keys
 from linkspark.settings import Settings
@@ -207,6 +208,7 @@ def describe(
         **event_keys(advice, settings.min_cell),
         "data": data_summary(prepared, settings.min_cell),
         **study_keys(suite.bench, settings),
+        **sides_keys(prepared, settings.link_is_event),
         "design": design_json(prepared.design, prepared),
         "settings": stored_settings(settings),
         "inputs": identities(sources),

@@ -11,6 +11,7 @@ from pydantic import Field, FiniteFloat, model_validator
 
 from linkspark.models.survival.results.stored import SmoothHazardsRecord, SurvivalRecord
 from linkspark.results.stored.record import Count, Number, Record
+from linkspark.results.stored.sides import SidesRecord
 
 FORMAT_VERSION = 2
 
@@ -321,6 +322,7 @@ class Model(Record):
     survival: SurvivalRecord | None = None
     left_out: dict[str, str] = Field(default_factory=dict)
     events: EventsRecord | None = None
+    sides: SidesRecord | None = None
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:

@@ -40,7 +40,7 @@ class GlmOutputs(Outputs):
             model = link_model(advice)
             if model is None:
                 return Assessment(warnings=["There are no records, because the recommended method has no estimate."])
-            links = assess_links(prepared.shards, model, bool(prepared.facts.split_blocks), options)
+            links = assess_links(prepared, model, options)
         keys = {"links": links.summary} | _stored(model, bench)
         if options.with_covariates:
             with clock.stage("refit"):
@@ -49,7 +49,7 @@ class GlmOutputs(Outputs):
 
     def assess_file(self, prepared: Prepared, stored: model_records.Model, options: LinkOptions) -> tuple[Links, Rows]:
         model = link_model_on(prepared, stored)
-        links = assess_links(prepared.shards, model, bool(prepared.facts.split_blocks), options)
+        links = assess_links(prepared, model, options)
         return links, _records(prepared, links)
 
     def posterior(self, advice: Advice, fit: Fit) -> ParameterPosterior | None:
