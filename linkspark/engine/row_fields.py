@@ -69,3 +69,8 @@ class Spell(RowFields):
     exit_knot: Array
     entry_knot: Array | None
     """The places of `time` and `entry` in the file's `TimeGrid`."""
+
+
+@dataclass(frozen=True)
+class SpreadSpell(Spell):
+    """It ends in an event, which is as likely at any time up to `time` as at any other. Its exit has no knot."""

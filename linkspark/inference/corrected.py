@@ -53,10 +53,14 @@ class Corrected(Anchorable):
 
     @property
     def may_anchor(self) -> bool:
-        return not (self.responses_vary and self.correction.spans_shards(self.problem))
+        return not self._takes_two_passes
+
+    @property
+    def _takes_two_passes(self) -> bool:
+        return self.responses_vary and self.correction.spans_shards(self.problem)
 
     def search(self) -> Search:
-        search, passes = super().search(), 1 if self.may_anchor else 2
+        search, passes = super().search(), 1 + self._takes_two_passes
         return replace(search, tolerance=self.tolerance, max_passes=passes * search.max_passes)
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
@@ -99,7 +103,10 @@ class Corrected(Anchorable):
         return self._rate_slope(self.terms(theta, pools), shard)
 
     def sums(self, theta: Array, fixed: PoolSums, shard: Shard) -> ScoreSums | None:
-        return self._sums(*self._at(theta, fixed, shard)) if len(shard) or shard.other_pool else None
+        if not (len(shard) or shard.other_pool):
+            return None
+        terms, pairs = self._at(theta, fixed, shard)
+        return self._sums(terms, pairs) if len(shard) or pairs.others else None
 
     def score(self, theta: Array, fixed: PoolSums, shard: Shard) -> Array:
         return self._score(*self._at(theta, fixed, shard))

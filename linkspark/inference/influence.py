@@ -87,9 +87,10 @@ class PairTerms(ABC):
         """
 
     def of_own_base(self, pairs: SignedPairs, crossed: list[Crossed], into: Adder) -> Matrix:
-        """The links' own pairs and these decoys. A model may have a quicker way."""
+        """The links as they were made, their `on_own_base` pairs, and these. A model may have a quicker way."""
+        outcomes = (self.of_matched(some.rows, some.weight, into) for some in pairs.on_own_base)
         decoys = (self.by_base(pairs.shard, some, into) for some in crossed)
-        return _sum([self.of_matched(pairs.shard, pairs.own, into), *decoys])
+        return _sum([self.of_matched(pairs.shard, pairs.own, into), *outcomes, *decoys])
 
 
 class Mates(NamedTuple):
@@ -104,7 +105,7 @@ def own_terms(terms: PairTerms, pairs: SignedPairs, into: Adder) -> Matrix:
     shard = pairs.shard
     parts = [terms.of_own_base(pairs, [some for some in pairs.crossed if some.counts_for == "base"], into)]
     parts += [terms.by_partner(shard, some, into, False) for some in pairs.crossed if some.counts_for == "partner"]
-    parts += [_by_link(terms, some, len(shard), into) for some in pairs.matched]
+    parts += [_by_link(terms, some, len(shard), into) for some in pairs.written_out]
     return _sum(parts)
 
 
@@ -159,8 +160,8 @@ class _Only:
 
 
 def _by_link(terms: PairTerms, some: Matched, links: int, into: Adder) -> Matrix:
-    into = into if some.decoys is None else _Then(ByIndex(some.decoys.link, links), into)
-    return terms.of_matched(some.rows, some.weight, into)
+    assert some.decoys
+    return terms.of_matched(some.rows, some.weight, _Then(ByIndex(some.decoys.link, links), into))
 
 
 def _as_partner(terms: PairTerms, pairs: SignedPairs, some: Matched | Crossed, into: Adder) -> list[Matrix]:

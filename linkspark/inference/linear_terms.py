@@ -91,6 +91,8 @@ class LinearTerms(PairTerms):
     def unmixed(self, pairs: SignedPairs, crossed: list[Crossed]) -> Array:
         """By link: its responses, less those of its decoys."""
         found = self.responses(pairs.shard) * pairs.own
+        for outcome in pairs.on_own_base:
+            found += self.responses(outcome.rows) * outcome.weight
         for some in crossed:
             found += self.drawn(pairs.shard, some) * some.base_weight
         return found
@@ -104,7 +106,7 @@ class LinearTerms(PairTerms):
         if from_elsewhere := [some for some in pairs.crossed if some.counts_for != "base"]:
             drawn = [self.drawn(shard, some) * some.base_weight for some in from_elsewhere]
             found.append((from_elsewhere[0].base, np.sum(drawn, axis=0)))
-        return found + [(some.rows, self.responses(some.rows) * some.weight) for some in pairs.matched]
+        return found + [(some.rows, self.responses(some.rows) * some.weight) for some in pairs.written_out]
 
     def _terms(self, base: Shard | Pool, responses: Array, into: Adder, x: Matrix | None = None) -> Matrix:
         scores, count = self.equations.scores(self.fitted(base), responses), self.equations.predictors

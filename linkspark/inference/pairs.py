@@ -25,7 +25,7 @@ class Matched:
     rows: Shard
     weight: Array
     decoys: Decoys | None = None
-    """It says which link each pair counts for, and who lent to it. Without it, pair k counts for link k."""
+    """It says which link each pair counts for, and who lent to it. Without it, pair k has link k's base record."""
     echo_weight: Array | None = None
     """By pair, if some are here only for their partner's sake. They have no `weight`, and this is the one they echo."""
 
@@ -63,8 +63,13 @@ class SignedPairs:
     """By link, where a block's links are a permutation: a, the chance of a fresh draw. `others[0]` is that draw."""
 
     @property
-    def matched(self) -> list[Matched]:
-        return [some for some in self.others if isinstance(some, Matched)]
+    def on_own_base(self) -> list[Matched]:
+        """Each link's base record with another outcome."""
+        return [some for some in self.others if isinstance(some, Matched) and some.decoys is None]
+
+    @property
+    def written_out(self) -> list[Matched]:
+        return [some for some in self.others if isinstance(some, Matched) and some.decoys is not None]
 
     @property
     def crossed(self) -> list[Crossed]:

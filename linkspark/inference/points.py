@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from linkspark.arrays import Array, Matrix, ratio
+from linkspark.arrays import Array, Matrix
 from linkspark.families.family import Family
 
 WEIGHT, WEIGHTED_Y = 0, 1
@@ -34,16 +34,7 @@ class Points:
         spare_weight = self.data[:, WEIGHT] - 1
         return self.family.curvature(self._stand_in, self.mu) + spare_weight * self.family.information(self.mu)
 
-    def dispersion_score(self) -> Array:
-        family, mu = self.family, self.mu
-        spare_weight = self.data[:, WEIGHT] - 1
-        return family.dispersion_score(self._stand_in, mu, np.ones(1)) + family.dispersion_score(mu, mu, spare_weight)
-
     def loss(self) -> float:
         family, eta = self.family, self.family.link.predictor(self.mu)
         spare_weight = self.data[:, WEIGHT] - 1
         return float(np.sum(family.loss(self._stand_in, eta) + spare_weight * family.loss(self.mu, eta)))
-
-    def slope_in_y(self) -> Array:
-        """h(μ)."""
-        return ratio(self.family.information(self.mu), self.family.link.slope(self.mu), otherwise=1.0)

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import linkspark
-from linkspark.models.survival.cox import horizon, one_step, risk_sets
+from linkspark.models.survival.cox import horizon, risk_sets
 from linkspark.models.survival.cox.efron import tied_means
+from linkspark.models.survival.methods import one_step
 from linkspark.prepare import follow_up
 
 ONLY = {"family": "cox", "methods": "unmixed", "ties": "breslow", "sensitivity": False, "records": False}

@@ -32,7 +32,7 @@ from linkspark.engine.shard import Shard
 from linkspark.inference.stacked import Stacked
 from linkspark.linkage.events.stated import Outcomes, Reader, StatedEvents
 
-NUDGE = 1e-7
+RATE_STEP = 1e-7
 """The step of the finite differences in m and in q."""
 
 
@@ -68,7 +68,7 @@ class EventRates(Stacked):
     are_counts: bool
     audit_errors: tuple[Array, Array] | None = None
     """The standard errors of `missed` and of `false_share`. Groups with the same rate share one audit."""
-    nudge: tuple[float, float] = (0.0, 0.0)
+    change: tuple[float, float] = (0.0, 0.0)
     """Added to m and to q."""
 
     @property
@@ -100,13 +100,13 @@ class EventRates(Stacked):
         shape = (len(shard), len(self.groups))
         return sparse.csr_array((entries, self.group_of(shard), np.arange(len(shard) + 1)), shape)
 
-    def nudged(self) -> list["EventRates"]:
+    def changed(self) -> list["EventRates"]:
         """In m, and then in q."""
-        return [replace(self, nudge=nudge) for nudge in ((NUDGE, 0.0), (0.0, NUDGE))]
+        return [replace(self, change=change) for change in ((RATE_STEP, 0.0), (0.0, RATE_STEP))]
 
     def _chances(self, shard: Shard) -> tuple[Array, Array]:
         group = self.group_of(shard)
-        return (self.missed + self.nudge[0])[group], (self.false_chance + self.nudge[1])[group]
+        return (self.missed + self.change[0])[group], (self.false_chance + self.change[1])[group]
 
     def _exposures(self, outcomes: Outcomes) -> Array | float:
         return outcomes.time if self.are_counts and outcomes.time is not None else 1.0
@@ -130,7 +130,7 @@ class EventRates(Stacked):
         planned = self.stated.planned_ends(shard, outcomes) / outcomes.time
         return Unmixed(events, shares.linked_event + planned * (shares.no_event + shares.false_event / 2))
 
-    def pull_on_false_chance(self, shard: Shard) -> Array:
+    def influence_on_false_chance(self, shard: Shard) -> Array:
         """By row: its share of the error in its group's q."""
         outcomes, group = self.read(shard), self.group_of(shard)
         slope = ratio(self.false_share, self._without_event**2 * self.exposure)
@@ -140,7 +140,7 @@ class EventRates(Stacked):
     def influence(self, shard: Shard, units: Segments) -> Matrix | None:
         if not self.false_share.any():
             return None
-        on_false_chance = units.sum(self.by_group(shard, self.pull_on_false_chance(shard)))
+        on_false_chance = units.sum(self.by_group(shard, self.influence_on_false_chance(shard)))
         return sparse.hstack([sparse.csr_array(on_false_chance.shape), on_false_chance], format="csr")
 
     def audit_moves(self) -> Array | None:

@@ -1,6 +1,6 @@
 """A GLM under any correction."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from linkspark.models.glm.equations import GlmEquations, NegativeBinomialEquatio
 
 @dataclass(frozen=True)
 class CorrectedGlm(Corrected):
+    kind: type[GlmEquations] = field(default=GlmEquations, kw_only=True)
     has_points = True
 
     @property
@@ -54,7 +55,7 @@ class CorrectedGlm(Corrected):
         return family.with_dispersion(np.exp(theta[-1])) if self.fits_dispersion else family
 
     def equations(self, theta: Array) -> GlmEquations:
-        return (NegativeBinomialEquations if self.fits_dispersion else GlmEquations)(theta, self.family_at(theta))
+        return (NegativeBinomialEquations if self.fits_dispersion else self.kind)(theta, self.family_at(theta))
 
     def file_responses(self) -> Array | None:
         facts = self.problem.facts

@@ -36,6 +36,14 @@ class GlmEquations(Equations):
 
 
 @dataclass(frozen=True)
+class GlmLikelihood(GlmEquations):
+    """Where no weight can be negative but by chance. A coefficient that runs off then shows as such."""
+
+    def loss(self, fitted: Array, responses: Array) -> float:
+        return Points(self.family, None, fitted, responses.T).loss()
+
+
+@dataclass(frozen=True)
 class NegativeBinomialEquations(GlmEquations):
     """The likelihood's, in β and ρ = log k. Its terms in y alone, and their two derivatives in ρ, are responses too."""
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from linkspark.arrays import Array, ratio
+from linkspark.inference.pairs import Correction
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import Problem
-from linkspark.models.survival.cox.corrections import Correction
 from linkspark.models.survival.cox.pairings import Risk, Timeline
 from linkspark.models.survival.cox.risk_sets import RiskSets, first_risk_sets
 from linkspark.models.survival.cox.variances import HazardPoints, Variances, every_stratum, just_after

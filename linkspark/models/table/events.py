@@ -13,7 +13,7 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
-from linkspark.linkage.events.rates import NUDGE, EventRates
+from linkspark.linkage.events.rates import RATE_STEP, EventRates
 from linkspark.linkage.events.stated import Outcomes
 from linkspark.methods.workbench import Workbench
 from linkspark.models.table.basis import Basis
@@ -91,7 +91,7 @@ class EventError:
 
     def pull(self, shard: Shard) -> Matrix:
         """By row and figure: what the row does to it through its group's totals."""
-        return self.rates.by_group(shard, self.rates.pull_on_false_chance(shard)) @ self.slope_in_false_chance
+        return self.rates.by_group(shard, self.rates.influence_on_false_chance(shard)) @ self.slope_in_false_chance
 
 
 def _slopes(figures: Linearised, shard: Shard) -> Stats:
@@ -101,8 +101,8 @@ def _slopes(figures: Linearised, shard: Shard) -> Stats:
         return {}
     own, groups = figures.scores(shard).own, sparse.csr_array(rates.by_group(shard).T)
     in_missed, in_false_chance = (
-        groups @ (replace(figures, tabulation=replace(tabulation, events=moved)).scores(shard).own - own) / NUDGE
-        for moved in rates.nudged()
+        groups @ (replace(figures, tabulation=replace(tabulation, events=moved)).scores(shard).own - own) / RATE_STEP
+        for moved in rates.changed()
     )
     rows = groups @ tabulation.members(shard.offset)
     return {"in_missed": in_missed, "in_false_chance": in_false_chance, "rows": rows}

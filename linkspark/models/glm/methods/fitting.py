@@ -4,17 +4,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.inference.newton import Solution
 from linkspark.inference.points import Points
 from linkspark.inference.problem import Estimator, Problem
+from linkspark.linkage.events.correction import MissedEvents
 from linkspark.linkage.events.rates import EventRates
-from linkspark.linkage.events.stated import Reader
-from linkspark.methods.events.glm import UnmixedEvents, read_response
+from linkspark.linkage.events.stated import Outcomes, Reader
 from linkspark.methods.fitting import Fitting, View
 from linkspark.methods.naive.estimator import Naive, naive_estimator
+from linkspark.models.glm.corrected import CorrectedGlm
+from linkspark.models.glm.equations import GlmLikelihood
 from linkspark.models.glm.model import OF_RATES
 
 _MOST_PASSES_ON_A_VIEW = 15
@@ -33,6 +37,11 @@ class _NaiveOnView(Naive):
 
     def points(self, theta: Array, state: Any, shard: Shard) -> Points:
         return super().points(theta, state, self.view(shard))
+
+
+def read_response(has_exposure: bool, shard: Shard) -> Outcomes:
+    """The offset of a rate is the logarithm of its exposure."""
+    return Outcomes(shard.y, shard.weight, np.exp(shard.offset) if has_exposure else None)
 
 
 @dataclass
@@ -68,4 +77,4 @@ class GlmFitting(Fitting):
         return partial(read_response, self.events_may_be_counts)
 
     def for_events(self, rates: EventRates) -> Estimator:
-        return UnmixedEvents(self.starts.naive_problem, rates)
+        return CorrectedGlm(self.starts.naive_problem, MissedEvents(rates), kind=GlmLikelihood)

@@ -17,14 +17,16 @@ import numpy as np
 from linkspark.arrays import Array, Matrix, gram
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
+from linkspark.inference.influence import ByRow, Mates, influence, mates, own_terms, rate_slope
 from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution, solve
+from linkspark.inference.pairs import AsLinked, Correction
 from linkspark.inference.passes import Steps, one_pass
 from linkspark.inference.problem import Estimator
 from linkspark.inference.stacked import Stacked
-from linkspark.models.survival.cox.corrections import AsLinked, Correction, ForWrongPartners, Setting
 from linkspark.models.survival.cox.horizon import average_hazard, horizon_of
 from linkspark.models.survival.cox.pairings import Risk, Terms, Timeline
 from linkspark.models.survival.cox.risk_sets import Events, RiskSets, first_risk_sets, risk_sets
+from linkspark.models.survival.cox.terms import CoxTerms, Setting
 
 _MANY_ROWS = 200_000
 """From this size a corrected fit keeps its Jacobian while that stays close, and stops sooner."""
@@ -64,6 +66,7 @@ class Cox(Estimator):
     column_means: Array
     horizon_limit: float = np.inf
     tolerance: float = TOLERANCE
+    note: str | None = None
 
     @property
     def stacked(self) -> Stacked | None:
@@ -125,13 +128,15 @@ class Cox(Estimator):
         return bool(change @ facts.centred_gram @ change < deviation**2 * facts.rows)
 
     def _second_moments(self, setting: Setting, exposure: Array, terms: Terms | None, shard: Shard) -> Stats:
+        if not (len(shard) or shard.other_pool):
+            return {}
         by_rows: dict[int, tuple[Matrix, Array]] = {}
-        for pairing in self.correction.pairings(setting, shard)[0]:
+        for pairing in setting.pairings(setting.informed.pairs(shard))[0]:
             x, weight = pairing.rows.x, pairing.weight * pairing.r * pairing.marked(exposure)
             by_rows[id(x)] = (x, weight + by_rows.get(id(x), (x, 0.0))[1])
         sums: Stats = {"moments": sum(gram(x, weight) for x, weight in by_rows.values())}
         if terms and len(shard):
-            sums["slope"] = self.correction.slope(setting, terms, shard)[1:]
+            sums["slope"] = rate_slope(CoxTerms(setting, terms), setting.informed, shard)[1:]
         return sums
 
     def curvature(self, sets: RiskSets, factor: Array, terms: Terms | None = None) -> Steps[tuple[Array, Array | None]]:
@@ -140,15 +145,21 @@ class Cox(Estimator):
         return (sums["moments"] - sets.between(factor))[1:, 1:], sums.get("slope")
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
-        setting = replace(state.setting, problem=self.problem)
-        by_row, units = self.correction.influence(setting, state.terms, shard)[:, 1:], self.problem.units(shard)
+        terms, pairs = CoxTerms(state.setting, state.terms), state.setting.informed.pairs(shard)
+        by_row, units = influence(terms, pairs, ByRow(), self.problem.is_small(shard))[:, 1:], self.problem.units(shard)
         return by_row if len(units) == len(shard) else units.sum(by_row)
 
     def weighted_scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
-        return self.correction.own_terms(state.setting, state.terms, shard)[:, 1:]
+        return own_terms(CoxTerms(state.setting, state.terms), state.setting.informed.pairs(shard), ByRow())[:, 1:]
+
+    def mates(self, theta: Array, state: Any, shard: Shard) -> Mates | None:
+        terms, pairs = CoxTerms(state.setting, state.terms), state.setting.informed.pairs(shard)
+        found = mates(terms, pairs, self.problem.is_small(shard))
+        return found and Mates(found.left[:, 1:], found.right[:, 1:])
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
         sets, details = solution.evaluation.state.sets, self.correction.details()
+        details |= {"note": self.note} if self.note else {}
         if sets.setting.timeline.horizon and not self.problem.mean_weight:
             within = sets.events.tied.sum() / (self.event_share * self.problem.rows)
             details["events_past_horizon"] = round(1 - within, 3)
@@ -178,11 +189,10 @@ class _Evaluations:
             sets = yield from first_risk_sets(correction, cox.problem, cox.timeline, cox.risk(theta), cox.efron)
             self.average = average_hazard(sets)
         horizon = horizon_of(sets, self.average, cox.horizon_limit)
-        if not (isinstance(correction, ForWrongPartners) and (horizon or self.earlier)):
+        if not (horizon or self.earlier):
             return sets
-        timeline = replace(cox.timeline, horizon=horizon)
-        setting = Setting(cox.problem, timeline, correction.marked(sets.setting.known, timeline), cox.risk(theta))
-        return (yield from risk_sets(correction, setting, cox.efron))
+        setting = sets.setting.on(replace(cox.timeline, horizon=horizon))
+        return (yield from risk_sets(replace(setting, risk=cox.risk(theta)), cox.efron))
 
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
         cox, passes = self.cox, 1
@@ -190,9 +200,7 @@ class _Evaluations:
             self.start = theta
             sets = yield from self._first_sets(theta)
         else:
-            sets = yield from risk_sets(
-                cox.correction, replace(self.setting, risk=cox.risk(theta)), cox.efron, self.events
-            )
+            sets = yield from risk_sets(replace(self.setting, risk=cox.risk(theta)), cox.efron, self.events)
         self.setting, self.events, once = sets.setting, sets.events, np.ones(len(cox.timeline.grid))
         terms = sets.score_terms(once)
         if self.curvature is None or not self._is_near(theta):

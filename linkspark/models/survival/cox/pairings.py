@@ -7,7 +7,7 @@ one. A late entry is a negative mark in the first kind. Rows that share all thei
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +15,11 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix, dense, scale_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Pool, Shard
+from linkspark.models.survival.cox.nodes import Nodes
 from linkspark.prepare.time_grid import TimeGrid
+
+if TYPE_CHECKING:
+    from linkspark.models.survival.events.horizons import EventHorizons
 
 
 class Spells(NamedTuple):
@@ -70,6 +74,12 @@ class Timeline:
     is_packed: bool = False
     """Whether it is the grid whose knots the shards hold."""
     horizon: Horizon | None = None
+    event_horizons: "EventHorizons | None" = None
+    """Where the link is the event."""
+
+    @cached_property
+    def nodes(self) -> Nodes:
+        return Nodes.of(self.grid)
 
     @property
     def slots(self) -> int:
@@ -199,10 +209,6 @@ class Pairing:
             factor = self.weight * (self.marked(terms.x_level) + self.r * self.marked(terms.x_per_risk))
             found += dense(scale_rows(self.rows.x, factor))
         return found
-
-
-def own_rows(shard: Shard) -> Pool:
-    return Pool(shard.x, shard.offset, np.ones(len(shard)), shard.blocks, None, shard.baseline, shard.curve)
 
 
 def each_with_each(block: Array, blocks: Segments) -> tuple[Segments, Array]:

@@ -16,12 +16,13 @@ import numpy as np
 
 from linkspark.arrays import Array, ratio
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Largest, Stats, total
+from linkspark.engine.stats import Largest, Stats, Sums, total
+from linkspark.inference.pairs import Correction
 from linkspark.inference.passes import Steps, one_pass
 from linkspark.inference.problem import Problem
-from linkspark.models.survival.cox.corrections import Correction, Setting
 from linkspark.models.survival.cox.efron import TiedMeans, tied_means
-from linkspark.models.survival.cox.pairings import Risk, Terms, Timeline, own_rows
+from linkspark.models.survival.cox.pairings import Risk, Terms, Timeline
+from linkspark.models.survival.cox.terms import Setting
 
 _ROUNDING = 1e-12
 _SMALL_SETS, _MANY_STRATA = 0.07, 10
@@ -138,41 +139,64 @@ class RiskSets:
         return float(events.sum(axis=0) @ self.setting.risk.coefficients - against)
 
 
-def _sums(correction: Correction, setting: Setting, with_events: bool, shard: Shard) -> Stats:
-    (pairings, carried), timeline = correction.pairings(setting, shard), setting.timeline
-    cells = len(timeline.grid)
-    sums = total({"risk": p.by_slot(p.weight * p.r), "noise": p.noise_by_slot()} for p in pairings)
-    sums["noise_by_column"] = sum(pairing.noise_by_column() for pairing in pairings)
-    if with_events and pairings:
-        sums["events"] = sum(pairing.by_slot(pairing.weight) for pairing in pairings)
-    if with_events and len(shard):
-        rows = own_rows(shard)
-        counted = timeline.spells(shard)._replace(weight=1.0 * correction.linked_events(setting, shard))
-        marks = timeline.marks(counted, timeline.kinds(rows))
-        sums["tied"] = np.bincount(marks.indices, marks.data, 2 * cells)[cells:]
-    sums["highest"] = Largest(max((pairing.r.max(initial=0.0) for pairing in pairings), default=0.0))
-    return sums | {"carried": carried}
+@dataclass(frozen=True)
+class _SlotSums(Sums):
+    risk: Array
+    noise: Array | float
+    noise_by_column: Array | float
+    highest: Largest
+    bases: Stats
+    events: Array | None = None
+    tied: Array | None = None
 
 
-def risk_sets(correction: Correction, setting: Setting, efron: bool, events: Events | None = None) -> Steps[RiskSets]:
+def _tied_events(setting: Setting, shard: Shard) -> Array:
+    """By cell: the linked events that have any weight."""
+    timeline, weight = setting.timeline, setting.informed.weighted(shard, shard.weight)
+    counted = timeline.spells(shard)._replace(weight=1.0 * (shard.spell.event & (weight > 0)))
+    marks = timeline.marks(counted, timeline.kinds(shard.base))
+    return np.bincount(marks.indices, marks.data, timeline.slots)[len(timeline.grid) :]
+
+
+def _sums(setting: Setting, with_events: bool, shard: Shard) -> _SlotSums | None:
+    if not (len(shard) or shard.other_pool):
+        return None
+    pairs = setting.informed.pairs(shard)
+    pairings, bases = setting.pairings(pairs)
+    if not pairings:
+        return None
+    return _SlotSums(
+        risk=total(pairing.by_slot(pairing.weight * pairing.r) for pairing in pairings),
+        noise=sum(pairing.noise_by_slot() for pairing in pairings),
+        noise_by_column=sum(pairing.noise_by_column() for pairing in pairings),
+        highest=Largest(max(pairing.r.max(initial=0.0) for pairing in pairings)),
+        bases=bases,
+        events=total(pairing.by_slot(pairing.weight) for pairing in pairings) if with_events else None,
+        tied=_tied_events(setting, pairs.shard) if with_events and len(shard) else None,
+    )
+
+
+def risk_sets(setting: Setting, efron: bool, events: Events | None = None) -> Steps[RiskSets]:
     """One pass. `events` spares it their sums."""
-    sums = yield from one_pass(partial(_sums, correction, setting, events is None))
+    sums = yield from one_pass(partial(_sums, setting, events is None))
     grid = setting.timeline.grid
+    assert sums
     if events is None:
-        others, dead = np.split(sums["events"], 2)
-        events = Events(dead, sums["tied"], grid.from_here_on(others[:, 0] + dead[:, 0]))
-    leaving, dying = np.split(sums["risk"], 2)
+        assert sums.events is not None and sums.tied is not None
+        others, dead = np.split(sums.events, 2)
+        events = Events(dead, sums.tied, grid.from_here_on(others[:, 0] + dead[:, 0]))
+    leaving, dying = np.split(sums.risk, 2)
     at_risk = grid.from_here_on(leaving + dying)
-    noise = np.zeros(2 * len(grid)) + sums["noise"]
+    noise = np.zeros(2 * len(grid)) + sums.noise
     spread = np.sqrt(np.maximum(grid.from_here_on(np.add(*np.split(noise, 2))), 0))
     divisor = np.maximum(at_risk[:, 0], CLEAR_OF_NOISE * spread)
     # Before a stratum's first entry only rounding is at risk, and yet a decoy's event can fall there.
     divisor[(events.tied == 0) & (np.abs(at_risk[:, 0]) <= _ROUNDING * np.abs(at_risk[:, 0]).max())] = 0.0
     means = tied_means(events.tied if efron else np.ones(len(grid)), np.clip(ratio(dying[:, 0], divisor), 0, 1))
-    by_column = np.zeros(at_risk.shape[1]) + sums["noise_by_column"]
-    setting = replace(setting, carried=sums["carried"])
+    by_column = np.zeros(at_risk.shape[1]) + sums.noise_by_column
+    setting = replace(setting, pools=replace(setting.pools, bases=sums.bases))
     return RiskSets(
-        setting, events, at_risk, dying, divisor, means, ratio(by_column, by_column[:1]), sums["highest"].value
+        setting, events, at_risk, dying, divisor, means, ratio(by_column, by_column[:1]), sums.highest.value
     )
 
 
@@ -180,5 +204,5 @@ def first_risk_sets(
     correction: Correction, problem: Problem, timeline: Timeline, risk: Risk, efron: bool
 ) -> Steps[RiskSets]:
     """On a timeline for which the correction has not gathered its sums yet."""
-    known = yield from correction.gather(problem, timeline)
-    return (yield from risk_sets(correction, Setting(problem, timeline, known, risk), efron))
+    setting = yield from Setting.gathered(correction, problem, timeline, risk)
+    return (yield from risk_sets(setting, efron))

@@ -10,15 +10,18 @@ from linkspark.arrays import Array, gram, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
+from linkspark.inference.designs.mates import mates_covariance, with_mates
 from linkspark.inference.designs.study import Study
-from linkspark.inference.designs.variance import RowTerms, covariance
+from linkspark.inference.designs.variance import RowTerms, covariances
+from linkspark.inference.influence import ByRow, Mates, influence, mates, own_terms, rate_slope
+from linkspark.inference.pairs import Correction, SignedPairs
 from linkspark.inference.passes import run
 from linkspark.inference.problem import Problem, over_rows
 from linkspark.inference.stacked import Stacked
 from linkspark.inference.units import Rows
-from linkspark.models.survival.cox.corrections import Correction, Setting
 from linkspark.models.survival.cox.pairings import Risk, Terms, Timeline
 from linkspark.models.survival.cox.risk_sets import RiskSets, first_risk_sets
+from linkspark.models.survival.cox.terms import CoxTerms, Setting
 from linkspark.models.survival.published_times import cells_at
 from linkspark.prepare.time_grid import TimeGrid, rounded
 
@@ -45,16 +48,15 @@ class Variances:
     def covariance(self, statistics: list[Statistics], more: Callable[[Shard], Array] | None = None) -> Array:
         """Of the statistics side by side, as sums over `shards`. `more` is added to the rows' terms."""
         if self.study:
-            by_row = replace(self.problem, other_units=Rows())
-            statistics = [(replace(setting, problem=by_row), terms) for setting, terms in statistics]
-            kernel = partial(self._row_terms, statistics, more, self.study.propensity is not None)
-            return covariance(self.study, self.shards, kernel)
+            kernel = partial(self._under_design, statistics, more, self.study.propensity is not None)
+            found, sums = covariances(self.study, self.shards, kernel, {"": slice(None)}, [("", "")])
+            return with_mates(found["", ""], sums.get("mates"))
         return np.asarray(run(self.shards, over_rows(partial(self._meat, statistics, more)))["meat"])
 
     def with_the_rates(self, statistics: list[Statistics]) -> tuple[Array, Array]:
         """`covariance`, with the rows' pull on the rates. And what an audit of those adds, which no sample scales."""
         stacked = self.correction.stacked
-        if not (stacked and self.correction.stacks_in_hazards):
+        if not stacked:
             found = self.covariance(statistics)
             return found, np.zeros_like(found)
         slope, outside = (
@@ -65,14 +67,23 @@ class Variances:
         return found, np.zeros_like(found) if outside is None else slope @ outside @ slope.T
 
     def _slope(self, statistics: list[Statistics], shard: Shard) -> Stats:
-        return {"slope": np.vstack([self.correction.slope(*one, shard) for one in statistics])}
+        return {"slope": np.vstack([rate_slope(CoxTerms(*one), one[0].informed, shard) for one in statistics])}
 
     def _row_terms(
         self, statistics: list[Statistics], more: Callable[[Shard], Array] | None, weighted: bool, shard: Shard
     ) -> RowTerms:
-        scores = np.hstack([self.correction.influence(*one, shard) for one in statistics])
-        own = np.hstack([self.correction.own_terms(*one, shard) for one in statistics]) if weighted else None
+        is_small, each = self.problem.is_small(shard), _terms_and_pairs(statistics, shard)
+        scores = np.hstack([influence(*one, ByRow(), is_small) for one in each])
+        own = np.hstack([own_terms(*one, ByRow()) for one in each]) if weighted else None
         return RowTerms(scores + more(shard) if more else scores, own)
+
+    def _under_design(
+        self, statistics: list[Statistics], more: Callable[[Shard], Array] | None, weighted: bool, shard: Shard
+    ) -> RowTerms:
+        each = [mates(*one, self.problem.is_small(shard)) for one in _terms_and_pairs(statistics, shard)]
+        joint = Mates(*map(np.hstack, zip(*each, strict=True))) if each[0] else None
+        found = self._row_terms(statistics, more, weighted, shard)
+        return found._replace(sums={"mates": mates_covariance(shard, joint)})
 
     def _meat(self, statistics: list[Statistics], more: Callable[[Shard], Array] | None, shard: Shard) -> Stats:
         return {"meat": gram(self.problem.units(shard).sum(self._row_terms(statistics, more, False, shard).scores))}
@@ -80,6 +91,10 @@ class Variances:
     def __getstate__(self) -> dict[str, object]:
         """Tasks need neither the shards nor the study."""
         return {"correction": self.correction, "problem": self.problem}
+
+
+def _terms_and_pairs(statistics: list[Statistics], shard: Shard) -> list[tuple[CoxTerms, SignedPairs]]:
+    return [(CoxTerms(setting, terms), setting.informed.pairs(shard)) for setting, terms in statistics]
 
 
 def through_the_rate(stacked: Stacked, slope: Array, shard: Shard) -> Array:
@@ -118,7 +133,7 @@ class HazardPoints:
             _evenly(like.grid.times, max(_MOST_CELLS // len(times), _FEWEST_KNOTS)),
             np.concatenate([[0.0], *chosen]),
         )
-        timeline = Timeline(every_stratum(just_after(knots), len(times)), like.groups, horizon=like.horizon)
+        timeline = replace(like, grid=every_stratum(just_after(knots), len(times)), is_packed=False)
         strata = np.repeat(np.arange(len(times)), [len(some) for some in chosen])
         return cls(variances.risk_sets(timeline, risk, efron=False), strata, np.concatenate(chosen))
 

@@ -15,20 +15,20 @@ import numpy as np
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.linkage.events.rates import EventRates
-from linkspark.models.survival.cox.pairings import Risk, own_rows
+from linkspark.models.survival.cox.nodes import Nodes
+from linkspark.models.survival.cox.pairings import Risk
 from linkspark.models.survival.cox.risk_sets import RiskSets
-from linkspark.models.survival.events.nodes import Nodes
 
 _SMALL_FILE = 2_000
 """Events. Beyond them the limit grows as their fourth root, so that the noise still falls."""
 
 
-def horizon_details(rates: EventRates) -> dict[str, str]:
+def horizon_note(rates: EventRates) -> str | None:
     note = (
         "It leaves out a person's follow-up once their predicted survival is so low that no link more likely means a "
         "missed event."
     )
-    return {"note": note} if rates.missed.any() else {}
+    return note if rates.missed.any() else None
 
 
 def hazard_limits(rates: EventRates, shard: Shard) -> Array:
@@ -38,29 +38,34 @@ def hazard_limits(rates: EventRates, shard: Shard) -> Array:
     return limits[rates.group_of(shard)]
 
 
-def weibull_horizons(theta: Array, shard: Shard, entry: Array, limits: Array) -> Array:
+def weibull_horizons(theta: Array, rates: EventRates, shard: Shard) -> Array:
     """The t at which (tᵏ − entryᵏ)·exp(−k·η) reaches the limit."""
-    shape = np.exp(-theta[-1])
+    shape, limits = np.exp(-theta[-1]), hazard_limits(rates, shard)
+    entry = np.zeros(len(shard)) if shard.spell.entry is None else shard.spell.entry
     with np.errstate(divide="ignore"):
         return np.exp(np.logaddexp(shape * np.log(entry), np.log(limits) + shape * shard.predictor(theta[:-1])) / shape)
 
 
 @dataclass(frozen=True)
-class CoxHorizons:
+class EventHorizons:
+    """Those of a Cox model."""
+
+    rates: EventRates
     risk: Risk
     nodes: Nodes
     cumulative: Array
     """By node: the baseline hazard, summed over the earlier strata too, so that it can be searched."""
 
     @classmethod
-    def of(cls, plain: RiskSets) -> "CoxHorizons":
-        nodes = Nodes.of(plain.setting.timeline.grid)
-        return cls(plain.setting.risk, nodes, np.cumsum(plain.hazard)[nodes.cells])
+    def of(cls, rates: EventRates, plain: RiskSets) -> "EventHorizons":
+        nodes = plain.setting.timeline.nodes
+        return cls(rates, plain.setting.risk, nodes, np.cumsum(plain.hazard)[nodes.cells])
 
-    def times(self, shard: Shard, limits: Array) -> Array:
+    def times(self, shard: Shard) -> Array:
         """By row. Infinite for those whose hazard never reaches their limit."""
         assert shard.baseline is not None
         at_entry = self.cumulative[self.nodes.at(shard.baseline, shard.spell.entry_knot)]
-        node = np.searchsorted(self.cumulative, at_entry + limits / self.risk.of(own_rows(shard)), side="right")
+        limits = hazard_limits(self.rates, shard)
+        node = np.searchsorted(self.cumulative, at_entry + limits / self.risk.of(shard.base), side="right")
         is_reached = node < self.nodes.grid.strata.bounds[1:][shard.baseline]
         return np.where(is_reached, self.nodes.times.take(node, mode="clip"), np.inf)

@@ -10,22 +10,23 @@ from linkspark.arrays import Array
 from linkspark.engine.shard_set import ShardSet
 from linkspark.inference.fit import Fit, solve_near
 from linkspark.inference.newton import Solution
+from linkspark.inference.pairs import AsLinked, Correction
 from linkspark.inference.passes import Steps, run, together
 from linkspark.inference.problem import Estimator, Problem, over_rows
+from linkspark.linkage.corrections import correction_for
+from linkspark.linkage.events.correction import MissedEvents
 from linkspark.linkage.events.rates import EventRates
 from linkspark.linkage.events.stated import Reader
 from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.fitting import Fitting, View
-from linkspark.models.survival.cox.corrections import AsLinked, Correction, ForWrongPartners
 from linkspark.models.survival.cox.estimator import Cox
 from linkspark.models.survival.cox.horizon import limit_at
 from linkspark.models.survival.cox.pairings import Timeline
-from linkspark.models.survival.events.cox import ForEvents, read_follow_up
-from linkspark.models.survival.events.horizons import CoxHorizons
-from linkspark.models.survival.events.weibull import WeibullForEvents
+from linkspark.models.survival.events.cox import read_follow_up
+from linkspark.models.survival.events.horizons import EventHorizons, horizon_note, weibull_horizons
 from linkspark.models.survival.methods.one_step import in_one_step, may_take_one_step
 from linkspark.models.survival.response import follow_up_of
-from linkspark.models.survival.weibull.estimator import NOISE_LIMITS, PlainWeibull, UnmixedWeibull, squared_exposure
+from linkspark.models.survival.weibull.estimator import NOISE_LIMITS, Weibull, squared_exposure
 from linkspark.prepare.follow_up import FollowUp
 
 _MOST_STRATA_ON_SAMPLE = 50
@@ -83,10 +84,11 @@ class CoxFitting(SurvivalFitting):
     def unmixed(self, rate: RateEstimate, shards: ShardSet) -> Estimator:
         # After a late entry, having lived long says nothing against a link.
         limit = np.inf if self.follow_up.has_entry else limit_at(rate.share, self.follow_up.events)
-        return replace(self.corrected(ForWrongPartners(rate)), horizon_limit=limit)
+        return replace(self.corrected(correction_for(rate)), horizon_limit=limit)
 
     def for_events(self, rates: EventRates) -> Estimator:
-        return self.corrected(ForEvents(rates, CoxHorizons.of(self.naive.evaluation.state.sets)))
+        cox, horizons = self.corrected(MissedEvents(rates)), EventHorizons.of(rates, self.naive.evaluation.state.sets)
+        return replace(cox, timeline=replace(cox.timeline, event_horizons=horizons), note=horizon_note(rates))
 
     def short_cut(self, estimator: Estimator, start: Array) -> Callable[[], Steps[Fit]] | None:
         assert isinstance(estimator, Cox)
@@ -114,27 +116,32 @@ class WeibullFitting(SurvivalFitting):
         return np.append(self.starts.first.facts.nearest_to_constant(log_mean), 0.0)
 
     def plain(self, view: View | None = None) -> Estimator:
-        return PlainWeibull(self._problem(1.0), np.log(self.follow_up.latest), self.event_share, AsLinked(view))
+        latest = np.log(self.follow_up.latest)
+        return Weibull(self._problem(1.0), AsLinked(view), log_unit=latest, event_share=self.event_share)
+
+    def corrected(self, correction: Correction) -> Weibull:
+        return Weibull(self.problem, correction, log_unit=self.log_unit, event_share=self.event_share)
 
     @cached_property
     def log_unit(self) -> float:
         """The log of the time whose tᵏ is the root mean square of the spells' changes in tᵏ."""
         shape, latest = np.exp(-self.naive.theta[-1]), np.log(self.follow_up.latest)
-        sums = run(self.starts.rough_shards, over_rows(partial(squared_exposure, shape, latest)))
-        return float(latest + np.log(sums["squares"] / sums["weight"]) / (2 * shape))
+        squares, weight = run(self.starts.rough_shards, over_rows(partial(squared_exposure, shape, latest)))
+        return float(latest + np.log(squares / weight) / (2 * shape))
 
     def unmixed(self, rate: RateEstimate, shards: ShardSet) -> Estimator:
         """With the loosest limit on a row's noise under which a root lies near."""
         for limit in NOISE_LIMITS:
-            estimator = UnmixedWeibull(self.problem, self.log_unit, self.event_share, rate, limit)
+            estimator = replace(self.corrected(correction_for(rate)), wrong_share=rate.share, noise_limit=limit)
             if rate.share <= 0 or self._has_root_nearby(estimator, shards):
                 return estimator
         return replace(estimator, noise_limit=NOISE_LIMITS[0])
 
     def for_events(self, rates: EventRates) -> Estimator:
-        return WeibullForEvents(self.problem, self.log_unit, self.event_share, AsLinked(), rates, self.naive.theta)
+        horizons = partial(weibull_horizons, self.naive.theta, rates)
+        return replace(self.corrected(MissedEvents(rates)), horizons=horizons, note=horizon_note(rates))
 
-    def _has_root_nearby(self, estimator: UnmixedWeibull, shards: ShardSet) -> bool:
+    def _has_root_nearby(self, estimator: Weibull, shards: ShardSet) -> bool:
         problem, start = self.problem, self.naive.theta
         if shards is self.starts.shards:  # The sample has no candidate pairs.
             problem, shards = self.starts.on_sample(problem), self.starts.rough_shards

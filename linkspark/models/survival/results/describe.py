@@ -9,10 +9,11 @@ from linkspark.advice.steps import Advice
 from linkspark.arrays import Array
 from linkspark.engine.shard_set import ShardSet
 from linkspark.inference.fit import Fit, succeeded
+from linkspark.inference.pairs import AsLinked, Correction
 from linkspark.inference.passes import run, together
+from linkspark.linkage.corrections import correction_for
 from linkspark.methods.table import PLAIN, REFERENCE
 from linkspark.models.survival.baselines import Baseline, HasBaseline, cox_baseline
-from linkspark.models.survival.cox.corrections import AsLinked, Correction, ForWrongPartners
 from linkspark.models.survival.cox.estimator import Cox
 from linkspark.models.survival.cox.proportionality import changes_over_time
 from linkspark.models.survival.cox.variances import Variances
@@ -106,7 +107,7 @@ class _Description:
             return None
         if reference and hasattr(reference.estimator, "correction"):
             return reference.estimator.correction
-        return ForWrongPartners(recommendation.rate) if recommendation.rate else None
+        return correction_for(recommendation.rate) if recommendation.rate else None
 
     def _count(self) -> dict[str, Any]:
         """The groups' tallies, and their risk sets as linked and as corrected, in shared passes."""

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from linkspark.arrays import Array, dense, ratio
+from linkspark.arrays import Array, dense
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Pool
 from linkspark.models.survival.cox.pairings import Pairing, Risk, Spells, Terms, Timeline, each_with_each
+from linkspark.prepare.time_grid import TimeGrid
 
 
 class Carried(NamedTuple):
@@ -91,55 +92,36 @@ def marks_of_every_kind(by_knot: Array, timeline: Timeline) -> sparse.csr_array:
     return sparse.csr_array((by_slot[slot], (kinds, timeline.ended(slot, kinds))), shape)
 
 
-@dataclass(frozen=True)
-class AcrossShards:
-    """For a pool that spans shards: a split block, or the whole file. A carrier is the pool's rows of one kind."""
-
-    name: str
-    pairings: list[Pairing]
-    """Of this shard's covariate rows with all of the pool's responses."""
-    spells: Spells
-    """This shard's responses, with their weights in the pool."""
-    histogram: Array
-    """Of all of the pool's responses."""
-    timeline: Timeline
-
-    def carried(self) -> Array:
-        """This shard's part."""
-        return np.sum([Carried.of(pairing) for pairing in self.pairings], axis=0)
-
-    def terms_by_response(self, terms: Terms, carried: Carried) -> tuple[Array, Array]:
-        """With their sum over all of the pool's responses. `carried` is the whole pool's."""
-        grid, spells = self.timeline.grid, self.spells
-        by_slot = reduce(np.add, (self._of_class(terms, carried, number) for number in range(self.timeline.classes)))
-        by_knot = np.concatenate([self._over_strata(half) for half in np.split(by_slot, 2)])
-        found = by_knot.take(spells.exit + grid.knot_count * spells.counted_event, axis=0)
-        if spells.entry is not None:
-            found -= by_knot.take(spells.entry, axis=0)
-        return found * spells.weight[:, None], self.histogram.ravel() @ by_knot
-
-    def _of_class(self, terms: Terms, carried: Carried, number: int) -> Array:
-        """By slot: what a response there does through the pool's rows of one class of risk."""
-        grid = self.timeline.grid
-        kinds = np.tile(grid.strata.index, 2) + number * len(grid.strata)
-        slots = self.timeline.ended(np.arange(self.timeline.slots), kinds)
-        plain, by_risk = (sums[kinds] for sums in carried)
-        found = terms.level[slots] * plain[:, :1] + terms.per_risk[slots] * by_risk[:, :1]
-        if terms.x_level is not None and terms.x_per_risk is not None:
-            found += plain * terms.x_level[slots, None] + by_risk * terms.x_per_risk[slots, None]
-        return found
-
-    def _over_strata(self, by_cell: Array) -> Array:
-        """By knot. Each stratum's values are a step function of the knot, so their sum has all of their steps."""
-        grid = self.timeline.grid
-        if len(grid.strata) == 1:
-            return by_cell
-        steps = np.diff(by_cell, axis=0, prepend=0.0)
-        steps[grid.strata.starts] = by_cell[grid.strata.starts]
-        adder = sparse.csc_array((np.ones(len(grid)), grid.cell_knots, np.arange(len(grid) + 1)))
-        return np.cumsum(adder @ steps, axis=0)
+def terms_by_knot(terms: Terms, carried: Carried, timeline: Timeline) -> Array:
+    """For a pool that spans shards, in which a carrier is the rows of one kind: what a mark at each knot does."""
+    by_slot = reduce(np.add, (_of_class(terms, carried, timeline, number) for number in range(timeline.classes)))
+    return np.concatenate([_over_strata(half, timeline.grid) for half in np.split(by_slot, 2)])
 
 
-def less_block_totals(terms: Array, weight: Array, blocks: Segments) -> Array:
-    """A pool's mean divides by the sum of its weights, so each response also takes back its share of the total."""
-    return terms - ratio(weight, blocks.spread(blocks.sum(weight)))[:, None] * blocks.spread(blocks.sum(terms))
+def at_knots(by_knot: Array, spells: Spells, timeline: Timeline) -> Array:
+    found = by_knot.take(spells.exit + timeline.grid.knot_count * spells.counted_event, axis=0)
+    if spells.entry is not None:
+        found -= by_knot.take(spells.entry, axis=0)
+    return found * spells.weight[:, None]
+
+
+def _of_class(terms: Terms, carried: Carried, timeline: Timeline, number: int) -> Array:
+    """By slot: what a response there does through the pool's rows of one class of risk."""
+    grid = timeline.grid
+    kinds = np.tile(grid.strata.index, 2) + number * len(grid.strata)
+    slots = timeline.ended(np.arange(timeline.slots), kinds)
+    plain, by_risk = (sums[kinds] for sums in carried)
+    found = terms.level[slots] * plain[:, :1] + terms.per_risk[slots] * by_risk[:, :1]
+    if terms.x_level is not None and terms.x_per_risk is not None:
+        found += plain * terms.x_level[slots, None] + by_risk * terms.x_per_risk[slots, None]
+    return found
+
+
+def _over_strata(by_cell: Array, grid: TimeGrid) -> Array:
+    """By knot. Each stratum's values are a step function of the knot, so their sum has all of their steps."""
+    if len(grid.strata) == 1:
+        return by_cell
+    steps = np.diff(by_cell, axis=0, prepend=0.0)
+    steps[grid.strata.starts] = by_cell[grid.strata.starts]
+    adder = sparse.csc_array((np.ones(len(grid)), grid.cell_knots, np.arange(len(grid) + 1)))
+    return np.cumsum(adder @ steps, axis=0)

@@ -1,0 +1,36 @@
+"""Some of a time grid's cells, the *nodes*: few enough to spread an event over, or to search for a horizon."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from linkspark.arrays import Array
+from linkspark.prepare.time_grid import TimeGrid
+
+_NODES, _FEWEST_IN_A_STRATUM = 1_024, 64
+
+
+@dataclass(frozen=True)
+class Nodes:
+    grid: TimeGrid
+    """Of the nodes alone."""
+    cells: Array
+    """By node, as is the next: its cell in the whole grid."""
+    times: Array
+
+    @classmethod
+    def of(cls, whole: TimeGrid) -> "Nodes":
+        strata = whole.strata
+        step = -(-strata.sizes // max(_NODES // len(strata), _FEWEST_IN_A_STRATUM))
+        place = np.arange(len(whole)) - strata.spread(strata.starts)
+        cells = np.flatnonzero(place % strata.spread(step) == 0)
+        return cls(replace(whole, keys=whole.keys[cells]), cells, whole.cell_times[cells])
+
+    @property
+    def widths(self) -> Array:
+        """The time since the node before. A stratum's first has none."""
+        return np.maximum(np.diff(self.times, prepend=0.0), 0.0)
+
+    def at(self, strata: Array, knots: Array | None) -> Array:
+        """The last node up to each knot, or else the stratum's first."""
+        return self.grid.strata.starts[strata] if knots is None else self.grid.cells(strata, knots)
