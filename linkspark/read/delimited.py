@@ -116,6 +116,8 @@ class _Stream(io.RawIOBase):
             held.append(block)
             count += len(block)
         joined = b"".join(held)
+        # Arrow drops the LF of a CRLF that lies across two blocks, even inside quotes.
+        size -= size > 1 and joined[size - 1 : size] == b"\r"
         self._left = joined[size:]
         return joined[:size]
 
@@ -128,6 +130,8 @@ def _parsed(
     blocks = _as_utf8(blocks, dialect.encoding)
     if stretch.has_header:
         blocks = _after_header(blocks, dialect.skip_lines)
+    if dialect.alignment:
+        blocks = dialect.alignment.blocks(blocks)
     fields = [str(position) for position in range(len(dialect.names))]
     try:
         reader: Iterable[pa.RecordBatch] = csv.open_csv(
@@ -249,6 +253,11 @@ def _cause(message: str, stretch: Stretch) -> str:
     """Arrow's own message quotes the record."""
     if found := re.search(r"(?:Row #(\d+): )?Expected (\d+) columns, got (\d+)", message):
         where = f"record {stretch.first_row + int(found[1])}" if found[1] else "a record"
+        if stretch.text.dialect.alignment:
+            return (
+                f"{where} does not keep to the header's {found[2]} columns, which were taken to be lined up with "
+                "spaces. Quote values that hold spaces and write NA for missing ones, or export CSV."
+            )
         return (
             f"{where} has {found[3]} fields, but the header has {found[2]}. The delimiter was taken to be "
             f"{stretch.text.dialect.delimiter!r}. Mend the record, or set delimiter or skip_rows."

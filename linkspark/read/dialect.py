@@ -7,13 +7,15 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import islice, takewhile
 
 import pyarrow as pa
 
 from linkspark.errors import InputError
+from linkspark.read.aligned import Alignment, likely_alignments
 from linkspark.read.encodings import decoded, detect_encoding
 from linkspark.read.totals import HEAD_ROWS, Totals, learn_totals
+from linkspark.read.values import NA_WORDS
 
 HEAD_BYTES = 1 << 20
 """What is looked at, and so the limit on the length of a header or a line."""
@@ -21,6 +23,8 @@ MAX_FIELDS = 20_000
 _DELIMITERS = ",;\t| "
 _HEAD_ROWS = 300
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+_FIGURE = re.compile(rf"{_NUMBER.pattern}|[\d.,:/T() -]*\d[-)]?")
+_YEAR = re.compile(r"(19|20)\d\d")
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,8 @@ class Dialect:
     spaced_quotes: bool = False
     """Whether a space comes between a delimiter and a quote, which then is part of the value to most parsers."""
     totals: Totals = field(default_factory=Totals)
+    alignment: Alignment | None = None
+    """For columns that are lined up with spaces. The delimiter is then the tab that they are given."""
 
     def records(self, lines: Iterable[str]) -> Iterator[list[str]]:
         """For a look at a few. Python's parser agrees with Arrow's on where a record ends."""
@@ -59,8 +65,7 @@ def detect(
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE)):
         delimiter, skipped = delimiter or declared[1], max(skipped, 1)
 
-    readings = [_read(lines[skipped:], mark, skip_rows is not None) for mark in _candidates(delimiter)]
-    best = max(readings, key=lambda reading: reading.merit)
+    best = _best_reading(lines[skipped:], _candidates(delimiter), skip_rows is not None)
     if not best.names:
         raise InputError("The text file has no header and no rows, or skip_rows passes them all.")
     if len(best.names) > MAX_FIELDS:
@@ -69,9 +74,9 @@ def detect(
         raise InputError("The text file seems to have no header of column names. If it has, set skip_rows.")
     spaced = best.delimiter != " " and bool(re.search(f'{re.escape(best.delimiter)} +"[^"\n]*"', text))
     dialect = Dialect(encoding, best.delimiter, tuple(best.names), skipped + best.lines, guessed, best.escapes, spaced)
-    rows = [
-        row for row in islice(dialect.records(lines[dialect.skip_lines :]), HEAD_ROWS) if len(row) == len(best.names)
-    ]
+    dialect, body = replace(dialect, alignment=best.alignment), lines[dialect.skip_lines :]
+    body = best.alignment.lines(body) if best.alignment else body
+    rows = [row for row in islice(dialect.records(body), HEAD_ROWS) if len(row) == len(best.names)]
     if not rows:
         return dialect
     return replace(dialect, totals=learn_totals(pa.table([pa.array(c) for c in zip(*rows, strict=True)], best.names)))
@@ -93,11 +98,31 @@ class _Reading:
     lines: int = 0
     merit: tuple[float, ...] = ()
     escapes: bool = False
+    alignment: Alignment | None = None
 
 
-def _read(lines: list[str], delimiter: str, header_first: bool) -> _Reading:
+def _best_reading(lines: list[str], delimiters: str, header_first: bool) -> _Reading:
+    """Of equally good ones, the first."""
+    marked = 0 if header_first else len(list(takewhile(lambda line: line.lstrip()[:1] in "#", lines)))
+    last = max((number for number in range(marked) if lines[number].strip()), default=0)
+    # Only the last line with a # can be the header. The others need not parse, and may be very many.
+    lines = ["\n"] * last + lines[last:]
+    readings = [_read(lines, mark, header_first) for mark in delimiters]
+    if " " in delimiters:
+        for alignment in likely_alignments([line for line in lines if not line.startswith("#")]):
+            readings.append(_read(alignment.lines(lines[: last + HEAD_ROWS]), "\t", header_first, alignment))
+    return max(readings, key=lambda reading: reading.merit)
+
+
+def _read(lines: list[str], delimiter: str, header_first: bool, alignment: Alignment | None = None) -> _Reading:
     inner_quote = re.compile(rf'\\"[^"\r\n{re.escape(delimiter)}]')
     escapes = any(map(inner_quote.search, lines))
+    first = next((number for number, line in enumerate(lines) if line.strip()), None)
+    if first is not None and lines[first].lstrip().startswith("#") and not header_first:
+        # NumPy writes "# x y". And a quote that a comment leaves open must not swallow the header.
+        line = re.sub(r"^\s*#[ \t]+" if alignment or delimiter == " " else r"^# +", "", lines[first])
+        is_comment = line.count('"') % 2 or _is_comment(*_first_rows([line, *lines[first + 1 :]], delimiter))
+        lines = [*lines[:first], "\n" if is_comment else line, *lines[first + 1 :]]
     reader = csv.reader(lines, delimiter=delimiter, escapechar="\\" if escapes and delimiter != "\\" else None)
     rows, ends = [], []
     try:
@@ -121,9 +146,41 @@ def _read(lines: list[str], delimiter: str, header_first: bool) -> _Reading:
     # A decimal comma can split every record evenly, and then a record passes for the header.
     split_number = header > 0 and any(name[:1].isdigit() for name in names[1:2])
     # Spaces are in titles and values too, so they count only where no other delimiter makes a table.
-    table = (len(named) > 1, agreement > 0.5, looks_like_header(names), not split_number, delimiter != " ")
-    merit = (*table, agreement == 1 and not header, round(agreement, 1), len(names), -header)
-    return _Reading(delimiter, names, ends[header], merit, escapes)
+    by_spaces = delimiter == " " or alignment is not None
+    table = (len(named) > 1, agreement > 0.5, looks_like_header(names), not split_number, not by_spaces)
+    # Padding gives single spaces many columns without a name.
+    width = (sum(map(bool, names)), -len(names)) if by_spaces else (len(names), 0)
+    merit = (*table, agreement == 1 and not header, round(agreement, 1), *width, -header)
+    return _Reading(delimiter, names, ends[header], merit, escapes, alignment)
+
+
+def _first_rows(lines: list[str], delimiter: str) -> list[list[str]]:
+    rows: list[list[str]] = []
+    with suppress(csv.Error):
+        rows.extend(islice(filter(any, csv.reader(lines, delimiter=delimiter)), _HEAD_ROWS))
+    return rows or [[]]
+
+
+def _is_comment(marked: Sequence[str], below: Sequence[str] = (), *records: Sequence[str]) -> bool:
+    """Whether a row that starts with # is a comment. Otherwise it is the header, and the row below is a record."""
+    if not records:
+        return False
+    if not looks_like_header(marked) or len(marked) != len(below):
+        return True
+    cells = [cell.strip() for cell in below]
+    figures = [cell for cell in cells if _FIGURE.fullmatch(cell)]
+    recurs = any(cell and cell == other.strip() for row in records for cell, other in zip(cells, row, strict=False))
+    if recurs or not all(map(_YEAR.fullmatch, figures)):
+        return False
+    # Names stand where records have figures. A missing value is no name.
+    names = [place for place, cell in enumerate(cells) if cell not in NA_WORDS and cell not in figures]
+    return any(_FIGURE.fullmatch(row[place].strip()) for row in records[:3] for place in names if place < len(row))
+
+
+def comment_rows(rows: Sequence[Sequence[str]]) -> int:
+    """How many rows of a sheet are comments that start with #."""
+    marked = len(list(takewhile(lambda row: row[0].startswith("#"), rows[:-1])))
+    return marked and marked - (not _is_comment(*rows[marked - 1 :]))
 
 
 def _before_notes(rows: list[list[str]]) -> int:
@@ -145,7 +202,7 @@ def _fitted(names: list[str], body: list[list[str]], first_quoted: bool) -> list
         return [*names, ""]
     # R's row names have no name. Any other missing name could be any column's, and is refused with the records.
     firsts = [row[0] for row in records]
-    counted = firsts == [str(number + 1) for number in range(len(firsts))]
+    counted = any(firsts == [str(number + start) for number in range(len(firsts))] for start in (0, 1))
     if width == len(names) + 1 and (counted or (first_quoted and len(set(firsts)) == len(firsts))):
         return ["", *names]
     return names

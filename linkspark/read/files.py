@@ -13,7 +13,9 @@ from pyarrow import fs as arrow_fs
 from linkspark.errors import InputError, LinksparkError
 from linkspark.storage import Entry, Storage, has_jvm, without_credentials
 
-_TRANSACTION_LOG = re.compile(r"/(_delta_log|_spark_metadata|\.hoodie)/|/metadata/[^/]*\.metadata\.json$")
+_TRANSACTION_LOG = re.compile(r"/(_delta_log|_spark_metadata|\.hoodie)/|/metadata/[^/]*\.metadata\.json(\.gz)?$")
+_LOG_FOLDERS = ("_delta_log", "_spark_metadata", ".hoodie")
+_HIVE_TRANSACTION = re.compile(r"/(base_\d{7,}|(delete_)?delta_\d{7,}_\d{7,})[^/]*/")
 _HIDDEN = re.compile(r"/(\.|_[^/=]*(/|$))")
 """As Hadoop's tools have it: markers, checksums and unfinished work, but not a partition such as _year=2020."""
 _NO_VALUE = ("__HIVE_DEFAULT_PARTITION__", "")
@@ -43,10 +45,35 @@ def data_entries(storage: Storage, root: str) -> list[Entry]:
     listed = _with_linked_folders(storage, root) if storage.local else storage.files(root)
     if any(_TRANSACTION_LOG.search(entry.path.removeprefix(root)) for entry in listed):
         raise InputError("The folder is a table with a transaction log. Read it by its name in the catalog.")
+    if any(_HIVE_TRANSACTION.search(entry.path) for entry in listed) or _lies_in_table(storage, root):
+        raise InputError(
+            "The folder is part of a table with a transaction log, and may hold files that the table has dropped. "
+            "Read the table by its name in the catalog, and choose partitions with where."
+        )
     entries = [entry for entry in listed if entry.size and not _HIDDEN.search(entry.path.removeprefix(root))]
     if not entries:
         raise InputError(f"{without_credentials(root)} is empty.")
     return sorted(entries, key=lambda entry: entry.path.split("/"))
+
+
+def _lies_in_table(storage: Storage, root: str) -> bool:
+    """A single file is read as it is, since whoever names it has chosen it."""
+    if not storage.is_folder(root):
+        return False
+    top = re.match(r"([\w+.-]+://[^/]*)?", root)
+    assert top
+    folder, _, child = root.rstrip("/").rpartition("/")
+    while folder and len(folder) >= top.end() and not _HIDDEN.search(f"/{child}"):
+        try:
+            if any(storage.exists(f"{folder}/{name}") for name in _LOG_FOLDERS):
+                return True
+            names = storage.names(f"{folder}/metadata") if child == "data" or "=" in child else []
+        except Exception:  # The right to read a folder need not reach those above it, and stores say so in many ways.
+            return False
+        if any(_TRANSACTION_LOG.search(f"/metadata/{name}") for name in names):
+            return True
+        folder, _, child = folder.rpartition("/")
+    return False
 
 
 def _with_linked_folders(storage: Storage, root: str) -> list[Entry]:

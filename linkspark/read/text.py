@@ -94,7 +94,7 @@ class TextSource(Source):
 def _guessed_pieces(text: TextFile) -> list[_Piece]:
     size, count = text.file.size, text.file.size // STRETCH_BYTES
     cuts = {0, size}
-    if count > 1 and _ONE_BYTE_LINE_ENDS.fullmatch(text.dialect.encoding):
+    if count > 1 and not text.dialect.alignment and _ONE_BYTE_LINE_ENDS.fullmatch(text.dialect.encoding):
         # Only the last piece can have a footer, which is slow to look for, so it is a short one.
         places = [size * number // count for number in range(1, count)] + [size - STRETCH_BYTES // 16]
         with text.file.open_on_disk() as content:
