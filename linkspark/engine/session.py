@@ -104,7 +104,8 @@ def _local(folder: str) -> SparkSession:
         "spark.app.name": "linkspark",
         "spark.master": "local[*]",
         "spark.driver.memory": f"{_heap_megabytes()}m",
-        "spark.driver.defaultJavaOptions": "-XX:+UseParallelGC",
+        # In UTC, as the engine in process is, so that the choice between them changes no date.
+        "spark.driver.defaultJavaOptions": "-XX:+UseParallelGC -Duser.timezone=UTC",
         "spark.local.dir": folder,
         "spark.sql.warehouse.dir": f"{folder}/warehouse",
     }

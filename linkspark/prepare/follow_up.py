@@ -1,7 +1,7 @@
 """A survival model's response: its checks, what one scan learns of it, and its fields of a shard."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,12 +30,16 @@ _MOST_SUMS = 1 << 22
 """Cells times columns. A task holds a few such tables for each fit."""
 
 
-def follow_up_faults(response: Response, allows_zero: bool, table: pa.Table) -> Iterator[tuple[str, bool, Array]]:
-    """Each fault, whether it stops the job, and the rows that have it."""
+def follow_up_faults(
+    response: Response, allows_zero: bool, table: pa.Table, are_dates: bool = False
+) -> Iterator[tuple[str, bool, Array]]:
+    """Each fault, whether it stops the job, and the rows that have it. Dates before 1970 are negative."""
     time, event, entry = (response.part(name, table) for name in ("time", "event", "entry"))
     assert time is not None and event is not None
     names = {name: repr(response.written(name)) for name in response.parts}
-    yield f"the time {names['time']} must be zero or more", True, time < 0
+    least = -np.inf if are_dates and allows_zero else 0
+    enough = "zero or more" + " (this family needs times since an origin, such as end - start)" * are_dates
+    yield f"the time {names['time']} must be {enough}", True, time < least
     hint = "for other codes, write a comparison such as status == 2"
     yield (
         f"the event {names['event']} must be 0 or 1, or else 1 or 2 throughout ({hint})",
@@ -43,9 +47,9 @@ def follow_up_faults(response: Response, allows_zero: bool, table: pa.Table) -> 
         (event != 0) & (event != 1),
     )
     if entry is not None:
-        yield f"the entry {names['entry']} must be zero or more", True, entry < 0
+        yield f"the entry {names['entry']} must be {enough}", True, entry < least
         with np.errstate(invalid="ignore"):
-            entry, time = rounded(np.abs(entry)), rounded(np.abs(time))
+            entry, time = rounded(entry), rounded(time)
         yield f"the entry {names['entry']} must be before the exit {names['time']}", True, entry > time
         yield f"no time at risk: {response.written('time')} equals {response.written('entry')}", False, entry == time
     elif not allows_zero:
@@ -216,9 +220,11 @@ def learn_follow_up(design: Design, scan: Scan, refuse_eventless: bool = True) -
         raise InputError(f"curves_by gives {len(curves):,} groups. The limit is {MOST_NAMED_GROUPS}.")
     if curves.labels is None:
         curves = Groups((), np.zeros(1, np.uint64), curves.rows.sum()[None], curves.events.sum()[None], ["all"])
-    earliest, latest = np.abs(found["ends"].value)
+    earliest, latest = found["ends"].value * [-1, 1] + 0.0
     grid, events = _grid(found["times"], baselines, most, _has_entry(design)), int(baselines.events.sum())
-    return FollowUp(design, grid, baselines, curves, events, found["time_at_risk"] or 1.0, earliest, latest)
+    return FollowUp(
+        design, replace(grid, start=earliest), baselines, curves, events, found["time_at_risk"] or 1.0, earliest, latest
+    )
 
 
 def _grid(times: EventTimes, baselines: Groups, most: int, has_entry: bool) -> TimeGrid:

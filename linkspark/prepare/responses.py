@@ -15,7 +15,7 @@ from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.prepare.aliasing import DroppedColumns
 from linkspark.prepare.columns.checking import Fault
-from linkspark.prepare.columns.conversion import Request
+from linkspark.prepare.columns.conversion import Conversion, Request
 from linkspark.prepare.columns.text_response import TypedResponse, decide_with_response
 from linkspark.prepare.columns.typed_source import TypedSource
 
@@ -70,7 +70,7 @@ class ResponseReader:
         """Decide the linked file's types, and the response's levels if it has any."""
         return decide_with_response(decide, requests, schema, formula, binary=False)
 
-    def faults(self, formula: Formula, table: pa.Table) -> Iterator[Fault]:
+    def faults(self, formula: Formula, table: pa.Table, columns: Mapping[str, Conversion]) -> Iterator[Fault]:
         """Of responses that are neither missing nor infinite."""
         yield from ()
 

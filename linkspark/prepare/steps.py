@@ -27,6 +27,7 @@ from linkspark.prepare.blocks.routing import Layout
 from linkspark.prepare.blocks.row_counts import Groups, RowCounts, count_rows
 from linkspark.prepare.columns.prescan import CommonKeys
 from linkspark.prepare.columns.text_response import TypedResponse
+from linkspark.prepare.columns.time_scale import check_dates
 from linkspark.prepare.columns.typed_source import TypedSource, decide_types, differing_keys
 from linkspark.prepare.decoys.sides import Sides, sides_of
 from linkspark.prepare.decoys.steps import DecoyPlan
@@ -194,7 +195,8 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
         engine = LocalEngine()
         linked = replace(linked, source=CollectedSource(source, columns, generated_id))
         source.release()
-    warnings = (*typed.warnings, *(match.warnings if match else ()), *sides.warnings)
+    of_dates = [] if fitted else check_dates(formula, linked.targets, sources.linked)
+    warnings = (*typed.warnings, *of_dates, *(match.warnings if match else ()), *sides.warnings)
     checked = Checked(formula, match, linked, register, sources, options, engine, warnings, sides, fitted)
     if not options.study:
         return checked

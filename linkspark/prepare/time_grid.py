@@ -21,7 +21,6 @@ _LEADING_CELLS = 2
 
 
 def rounded(times: Array) -> Array:
-    """Of times that are not negative."""
     bits = (np.asarray(times, np.float64) + 0.0).view(np.int64)
     return ((bits + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS << _DROPPED_BITS).view(np.float64)
 
@@ -62,6 +61,8 @@ class TimeGrid:
     keys: Array
     """By cell: its stratum times `knot_count`, plus its knot."""
     is_exact: bool = True
+    start: float = 0.0
+    """The first entry."""
 
     @classmethod
     def of(cls, strata: Array, times: Array, count: int, is_exact: bool = True) -> "TimeGrid":
@@ -76,7 +77,7 @@ class TimeGrid:
         return len(self.keys)
 
     def __getstate__(self) -> dict[str, object]:
-        return {"times": self.times, "keys": self.keys, "is_exact": self.is_exact}
+        return {"times": self.times, "keys": self.keys, "is_exact": self.is_exact, "start": self.start}
 
     @property
     def knot_count(self) -> int:
@@ -93,7 +94,7 @@ class TimeGrid:
 
     @property
     def cell_times(self) -> Array:
-        return np.append(np.zeros(_LEADING_CELLS), self.times)[self.cell_knots]
+        return np.append(np.full(_LEADING_CELLS, self.start), self.times)[self.cell_knots]
 
     def knots(self, times: Array) -> Array:
         """Each time's place among `times`, whatever the stratum."""

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.errors import InputError
+from linkspark.read.time_zones import UTC, zone_named
 
 _TEXT = (pa.string(), pa.large_string(), pa.string_view())
 _BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
@@ -45,6 +46,12 @@ def byte_columns(fields: Iterable[pa.Field]) -> frozenset[str]:
     return frozenset(field.name for field in fields if storage_type(field.type) in _BYTES)
 
 
+def own_zones(fields: Iterable[pa.Field]) -> dict[str, str]:
+    """UTC is left out, as it is what a file says that knows no zone."""
+    zones = {field.name: zone_named(getattr(storage_type(field.type), "tz", None) or UTC) for field in fields}
+    return {name: zone for name, zone in zones.items() if zone != UTC}
+
+
 def plain_type(field: pa.Field) -> pa.DataType:
     kind, extension = storage_type(field.type), _extension(field)[0]
     # Hive and Impala write text as bytes. Bytes of a fixed length are ids.
@@ -56,6 +63,8 @@ def plain_type(field: pa.Field) -> pa.DataType:
         return pa.timestamp("ns" if kind.unit == "ns" else "us", "UTC" if kind.tz else None)
     if pa.types.is_date(kind):
         return pa.date32()
+    if pa.types.is_duration(kind):
+        return pa.duration("us")
     if pa.types.is_decimal(kind) and kind.precision <= _MOST_DECIMAL_DIGITS:
         return pa.decimal128(kind.precision, kind.scale)
     return pa.float32() if kind == pa.float16() else kind

@@ -77,8 +77,9 @@ class ColumnarSource(Source):
         self.parts = [part for part in layout.parts if sum(part.group_rows)]
         self.schema, self.row_count = layout.schema, layout.rows
         self.unusable, self.exact_up_to = layout.unusable, layout.exact_up_to
-        fields = {id(part.fields): part.fields for part in self.parts}.values()
-        self.byte_columns = column_types.byte_columns(f.with_name(name) for own in fields for name, f in own.items())
+        by_schema = {id(part.fields): part.fields for part in self.parts}.values()
+        fields = [field.with_name(name) for own in by_schema for name, field in own.items()]
+        self.byte_columns, self.own_zones = column_types.byte_columns(fields), column_types.own_zones(fields)
 
         stored = set().union(*(DECODERS[kind].categorical_names(f.schema) for f in footers[:_FILES_FOR_LEVELS]))
         sampled = self.parts[:_FILES_FOR_LEVELS]

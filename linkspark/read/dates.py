@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from linkspark.arrays import Array
 from linkspark.errors import InputError
+from linkspark.read.values import exact, narrow
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december",
@@ -51,6 +52,12 @@ LOOKS_LIKE_DATE = (
 )
 """Wider than what is read, so that a column of dates with short years is refused and not made a category."""
 
+DURATION = (
+    r"^(?:(?P<days>\d{1,6})(?: days?,?)? )?(?P<hours>\d{1,7}):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:\.\d+)?)$"
+    r"|^(?P<only_days>\d{1,6}) days?$"
+)
+"""As pandas, databases and spreadsheets write one. 12:30 is not among them, as it could be minutes and seconds."""
+
 _DIRECTIVES = {
     "d": _DAY,
     "m": _MONTH,
@@ -85,9 +92,39 @@ def date_pattern(date_format: str) -> str:
     return f"^{pattern}{'' if set(letters) & set('HIMSfpz') else _TIME}$"
 
 
+def digit_count(date_format: str | None) -> int | None:
+    """How many digits a date has, if the format has nothing else, so that a file may hold it as a number."""
+    if not (date_format and re.fullmatch(r"(%[YymdHMS])+", date_format)):
+        return None
+    return len(date_format) + 2 * date_format.count("Y")
+
+
+def as_written(column: pa.Array, date_format: str, is_known: bool = True) -> pa.Array:
+    """Text or numbers as text. A number has lost the leading zero of 01022024, and three of 000131.
+
+    So short a number is no sign of a date, unless the column `is_known` to hold them.
+    """
+    text, digits = narrow(exact(column, pa.string())), digit_count(date_format)
+    if digits:
+        text = pc.replace_substring_regex(text, r"\.0*$", "")
+    if not digits or date_format.startswith("%Y"):
+        return text
+    lost = 3 if is_known and date_format.startswith("%y") else 1
+    is_short = pc.match_substring_regex(text, rf"^\d{{{digits - lost},}}$")
+    return pc.if_else(is_short, pc.utf8_lpad(text, digits, "0"), text)
+
+
+def durations(text: pa.Array) -> pa.Array:
+    """In days, and null where the text is none."""
+    parts = pc.extract_regex(narrow(text), DURATION).flatten()
+    whole_days, hours, minutes, seconds, only_days = (pc.utf8_lpad(part, 1, "0").cast(pa.float64()) for part in parts)
+    seconds = pc.add(pc.multiply(pc.add(pc.multiply(hours, 60.0), minutes), 60.0), seconds)
+    return pc.add(pc.add(whole_days, only_days), pc.divide(seconds, 86_400.0))
+
+
 def days(text: pa.Array, patterns: Sequence[str]) -> pa.Array:
     """By the first pattern that gives a date that exists, and null where none does."""
-    found = np.full(len(text), np.nan)
+    text, found = narrow(text), np.full(len(text), np.nan)
     for pattern in patterns:
         unread = np.flatnonzero(np.isnan(found))
         parts = pc.extract_regex(text.take(unread), pattern)

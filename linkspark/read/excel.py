@@ -3,16 +3,23 @@
 import datetime
 import io
 import zipfile
+from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from linkspark.errors import InputError, did_you_mean
-from linkspark.read.dialect import header_row
+from linkspark.read.dialect import comment_rows, header_row
 from linkspark.read.footers import footer_rows, marked, without_blank_rows
 from linkspark.read.totals import learn_totals
 from linkspark.read.whole_files import optional_library, refuse_large
+
+_ASIAN_DATES = {*range(27, 37), *range(50, 59), *range(71, 82)}
+"""Built-in formats of dates and times that openpyxl does not know, and would leave as days since 1899."""
+_DAY = datetime.timedelta(days=1)
+_LONGEST_DURATION = 366 * _DAY
 
 
 def read_workbook(content: bytes, sheet: str | None, skip_rows: int | None) -> tuple[pa.Table, list[str]]:
@@ -25,6 +32,7 @@ def read_workbook(content: bytes, sheet: str | None, skip_rows: int | None) -> t
     refuse_large(unpacked, "Excel")
     try:
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        book._date_formats.update(n for n, style in enumerate(book._cell_styles) if style.numFmtId in _ASIAN_DATES)
         for page in book.worksheets:
             page.reset_dimensions()  # Some programs state a size that is too small, which would hide rows.
         pages = [page for page in book.worksheets if page.sheet_state == "visible"]
@@ -39,17 +47,32 @@ def read_workbook(content: bytes, sheet: str | None, skip_rows: int | None) -> t
         raise InputError(f"The workbook has {len(used)} sheets with data. Set sheet to one of {book.sheetnames}.")
     try:
         cells = book[sheet or used[0]].iter_rows(min_row=1 + (skip_rows or 0), values_only=True)
-        rows = [[_text(cell) for cell in row] for row in cells if any(cell is not None for cell in row)]
+        stored = [row for row in cells if any(cell is not None for cell in row)]
     except Exception:  # As above.
         raise InputError("The sheet is damaged, or is a chart.") from None
-    if not rows:
+    if not stored:
         raise InputError("The sheet is empty.")
-    body = pd.DataFrame(rows).fillna("")
-    header = 0 if skip_rows is not None else header_row(body.head(300).to_numpy().tolist())
+    body = pd.DataFrame({place: _texts(cells, book.epoch) for place, cells in enumerate(zip_longest(*stored))})
+    head, header = body.head(300).to_numpy().tolist(), 0
+    if skip_rows is None:
+        header = comment_rows(head)
+        header += header_row(head[header:])
     columns = [pa.array(column.iloc[header + 1 :], pa.string()) for _, column in body.items()]
     table = without_blank_rows(pa.table(columns, [name.strip() for name in body.iloc[header]]))
     totals = learn_totals(table)
     return marked(table, footer_rows(table, totals.rows(table))), totals.warnings(table.column_names)
+
+
+def _texts(cells: Sequence[Any], epoch: datetime.datetime) -> list[str]:
+    """One column. Durations count days. Under a format of the time of day, one of a day or more comes as a date."""
+    kinds = set(map(type, cells))
+    moments = [cell for cell in cells if isinstance(cell, datetime.datetime)]
+    overflows = datetime.time in kinds and moments and max(moments) < epoch + _LONGEST_DURATION
+    if datetime.timedelta in kinds or overflows:
+        to_days = optional_library("openpyxl.utils.datetime", "Excel").to_excel
+        timed = (datetime.time, datetime.timedelta, datetime.datetime)
+        cells = [to_days(cell, epoch) if isinstance(cell, timed) else cell for cell in cells]
+    return list(map(_text, cells))
 
 
 def _text(cell: Any) -> str:

@@ -20,6 +20,7 @@ class TableSource(Source):
         self._engine, self._table, self._encoding = engine, table, encoding
         self.schema = pa.schema([(field.name, column_types.plain_type(field)) for field in table.schema])
         self.row_count, self.byte_columns = len(table), column_types.byte_columns(table.schema)
+        self.own_zones = column_types.own_zones(table.schema)
         self.exact_up_to = {field.name: column_types.exact_up_to(field.type) for field in table.schema}
 
     @classmethod

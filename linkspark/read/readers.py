@@ -25,6 +25,7 @@ from linkspark.read.options import ReadOptions
 from linkspark.read.source import Source, TextStyle
 from linkspark.read.statistical import statistical_source
 from linkspark.read.text import TextSource
+from linkspark.read.time_zones import zone_named
 from linkspark.read.whole_files import read_whole, refuse_large
 from linkspark.storage import storage_for, without_credentials
 
@@ -45,6 +46,8 @@ def open_source(given: Any, engine: Engine, options: ReadOptions, is_input: bool
     reading = _Reading(engine, options)
     source = reading.path(given) if isinstance(given, str) else reading.frame(given)
     source.style, source.identity, source.warnings = reading.style, reading.identity, reading.warnings
+    if engine.distributed:
+        source.time_zone = zone_named(reading.engine.session.conf.get("spark.sql.session.timeZone"))
     if not options.where:
         return source
 
@@ -185,7 +188,11 @@ class _Reading:
             )
         self.warnings += dict.fromkeys(w for text in texts for w in text.dialect.totals.warnings(text.dialect.names))
         self.style = replace(self.style, untyped=True, point_may_group=first.delimiter == ";")
-        self.identity |= {"encoding": first.encoding, "delimiter": first.delimiter, "header_lines": first.skip_lines}
+        self.identity |= {
+            "encoding": first.encoding,
+            "delimiter": " " if first.alignment else first.delimiter,
+            "header_lines": first.skip_lines,
+        }
         if opener.storage.local:
             return TextSource(self.engine, texts)
 

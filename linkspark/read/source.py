@@ -13,6 +13,7 @@ import pyarrow as pa
 from linkspark.engine.bags import Bag
 from linkspark.engine.local import LocalEngine
 from linkspark.read.column_types import AS_STORED
+from linkspark.read.time_zones import UTC
 from linkspark.read.values import Notation
 
 ROW_ID = "row_id"
@@ -62,6 +63,14 @@ class Source(ABC):
     """The rows before `where`, if a survey design needs them."""
     link_notes: frozenset[str] = frozenset()
     """What a frame's metadata holds under `LINK_NOTE`."""
+    cautions: Mapping[str, str] = MappingProxyType({})
+    """For columns whose numbers may not be what is expected: why not, to follow the column's name in a sentence."""
+    years: frozenset[str] = frozenset()
+    """The columns of numbers that Stata marks as years."""
+    time_zone: str = UTC
+    """On whose clock instants are read: a Spark session's."""
+    own_zones: Mapping[str, str] = MappingProxyType({})
+    """For columns of instants that name a zone for themselves, as pandas' do."""
     byte_columns: frozenset[str] = frozenset()
     """Those stored as bytes, which are read as text."""
     _encoding: str | None = None
@@ -74,6 +83,17 @@ class Source(ABC):
         self.warnings, self.ordered_levels, self.labelled = other.warnings, other.ordered_levels, other.labelled
         self.exact_up_to, self.unusable, self.link_notes = other.exact_up_to, other.unusable, other.link_notes
         self.value_labels = other.value_labels
+        self.cautions, self.years = other.cautions, other.years
+        self.time_zone, self.own_zones = other.time_zone, other.own_zones
+
+    def zone_warnings(self, column: str) -> list[str]:
+        """For a column of which the date or the hour is used."""
+        if self.own_zones.get(column, self.time_zone) == self.time_zone:
+            return []
+        return [
+            f"Column {column!r} is in the time zone {self.own_zones[column]}, but its dates and hours are taken in "
+            f"{self.time_zone}. To go by its own clock, drop the zone first, as dt.tz_localize(None) does in pandas."
+        ]
 
     @abstractmethod
     def rows(self, columns: Sequence[str], generated_id: str | None = None) -> Bag[pa.Table]:

@@ -21,6 +21,10 @@ MOST_WHOLE_DIGITS = 18
 """Any number of so many digits fits 64 bits."""
 WHOLE_NUMBER = rf"^(0|-?[1-9]\d{{0,{MOST_WHOLE_DIGITS - 1}}})$"
 _SPACES = " \u00a0\u202f\u2009'\u2019"
+_FULL_WIDTH = r"^[ -~\x{ff01}-\x{ff5e}\x{2212}\x{3000}]*$"
+"""Only these are made narrow, since the same normal form would turn 5² into 52."""
+_NEGATED = r"^\( ?([\d.,][^()]*?) ?\)$|^([\d.,].*?) ?-$"
+"""As accountants and mainframes write a negative number."""
 _NO_TEXT = pa.scalar(None, pa.string())
 _REPEATS_SAMPLE, _MOSTLY_DISTINCT = 4_096, 0.8
 """With a larger share of distinct values among the first rows, finding the repeats costs more than it saves."""
@@ -41,19 +45,39 @@ class Notation:
         return "".join(f"\\x{{{ord(mark):x}}}" for mark in marks)
 
     def matches(self, text: pa.Array) -> pa.Array:
+        return self._matches(minus_first(narrow(text)))
+
+    def _matches(self, text: pa.Array) -> pa.Array:
         grouped = rf"|[1-9]\d{{0,2}}([{self._groupers}]\d{{3}})+" if self._groupers else ""
         point = f"[{self.decimal}]"
         number = rf"((\d+{grouped})({point}\d*)?|{point}\d+)([eE][-+]?\d+)?"
-        return pc.match_substring_regex(text, rf"^[-+\x{{2212}}]?({number}|(?i:inf|infinity))$")
+        return pc.match_substring_regex(text, rf"^[-+]?({number}|(?i:inf|infinity))$")
 
     def parse(self, text: pa.Array) -> pa.Array:
         """Null where the text is no number."""
         if self.decimal == "." and (plain := plain_numbers(text)) is not None:
             return plain
-        text = pc.if_else(self.matches(text), text, _NO_TEXT)
+        text = minus_first(narrow(text))
+        text = pc.if_else(self._matches(text), text, _NO_TEXT)
         if self._groupers:
             text = pc.replace_substring_regex(text, f"[{self._groupers}]", "")
-        return pc.replace_substring(pc.replace_substring(text, "\u2212", "-"), ",", ".").cast(pa.float64())
+        return pc.replace_substring(text, ",", ".").cast(pa.float64())
+
+
+def narrow(text: pa.Array) -> pa.Array:
+    """With full-width digits and marks, and a typeset minus, as their ASCII forms."""
+    text = text.cast(pa.string())
+    if not len(content := content_bytes(text)) or content.max() < 128:
+        return text
+    text = pc.if_else(pc.match_substring_regex(text, _FULL_WIDTH), pc.utf8_normalize(text, "NFKC"), text)
+    return pc.replace_substring_regex(text, r"[\x{2212}\x{2013}]", "-")
+
+
+def minus_first(text: pa.Array) -> pa.Array:
+    """(5) and 5- as -5."""
+    if not (pc.ends_with(text, ")").true_count or pc.ends_with(text, "-").true_count):
+        return text
+    return pc.replace_substring_regex(text, _NEGATED, r"-\1\2")
 
 
 def plain_numbers(text: pa.Array) -> pa.Array | None:
@@ -137,7 +161,7 @@ def labels(text: pa.Array) -> pa.Array:
 def level_spellings(levels: pa.Array) -> list[Any]:
     """The levels of a categorical, as its converted column will spell them."""
     if pa.types.is_temporal(levels.type):
-        levels = exact(levels, pa.string())
+        levels = exact(levels, pa.float64() if pa.types.is_duration(levels.type) else pa.string())
     return list(dict.fromkeys(label(level) if isinstance(level, str) else level for level in levels.to_pylist()))
 
 
@@ -147,12 +171,16 @@ def truth_values(text: pa.Array) -> pa.Array:
     return pc.less(position, len(TRUE_WORDS)).cast(pa.float64())
 
 
+def is_moment(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_date(kind) or pa.types.is_timestamp(kind))
+
+
 def typed_numbers(column: pa.Array) -> pa.Array:
-    """Dates and times count days since 1970."""
+    """Dates and times count days since 1970. Durations and times of day count days."""
     if pa.types.is_date(column.type):
         counts, per_day = column.cast(pa.date32()).cast(pa.int32()), 1.0
-    elif pa.types.is_timestamp(column.type):
-        counts = column.cast(pa.int64())
+    elif hasattr(column.type, "unit"):
+        counts = column.cast(pa.int32() if column.type.bit_width == 32 else pa.int64())
         per_day = 86_400.0 * {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[column.type.unit]
     else:
         return column.cast(pa.float64(), safe=False)
@@ -175,7 +203,7 @@ def key_type(kind: pa.DataType) -> pa.DataType:
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
     if pa.types.is_integer(kind) and kind != pa.uint64():
         return pa.int64()
-    if pa.types.is_floating(kind):
+    if pa.types.is_floating(kind) or pa.types.is_duration(kind):
         return pa.float64()
     return kind if kind in (pa.bool_(), pa.date32()) else pa.string()
 
@@ -190,6 +218,8 @@ def exact(column: pa.Array, kind: pa.DataType) -> pa.Array:
             whole = pc.and_(pc.equal(column, pc.trunc(column)), pc.less(pc.abs(column), 2.0**63))
             digits = pc.if_else(whole, column, None).cast(pa.int64(), safe=False).cast(kind)
             return pc.coalesce(digits, column.cast(kind))
+    if pa.types.is_duration(column.type):
+        return exact(typed_numbers(column), kind)
     if pa.types.is_timestamp(column.type):
         coarse = column.cast(pa.timestamp("us"), safe=False)
         if column.type.unit == "ns" and pa.types.is_string(kind):

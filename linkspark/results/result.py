@@ -252,7 +252,15 @@ class Result(SurvivalResult, Mapping[str, MethodResult]):
         na_values = tuple(settings.get("na_values") or ())
         beta = method.params.to_numpy()
         return RowModel(
-            fitted_design(self._model), self._outputs.model.response, family, beta, offset, trials, weights, na_values
+            fitted_design(self._model),
+            self._outputs.model.response,
+            family,
+            beta,
+            offset,
+            trials,
+            weights,
+            na_values,
+            settings.get("date_format"),
         )
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:

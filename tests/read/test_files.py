@@ -146,7 +146,7 @@ REFUSED = {
     "many words": (text(changed("income", slice(0, 9), "refused")), "na_values"),
     "mostly words": (text(changed("income", slice(0, 44), "refused")), "na_values"),
     "currency": (text(written("${:.0f}")), "currency"),
-    "brackets": (text(written("({:.2f})")), "brackets"),
+    "brackets": (text(written("({:.0f})")), "brackets"),
     "short years": (text(CLEAN.assign(visit=[f"{day:%d/%m/%y}" for day in CLEAN.visit])), "date_format"),
     "level in another case": (text(changed("region", 0, "NORD")), "C(region)"),
     "key rounded by Excel": (text(changed("zip", 0, "1.23457E+17")), "rounded"),

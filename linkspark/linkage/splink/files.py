@@ -126,14 +126,14 @@ def _text_reader(request: Request, source: Source, tallies: dict[str, TextTally]
     as_text = partial(_as_text, request.column, source.style.na_values or NA_WORDS)
     has_leading_zeros = tally.digits == tally.filled > tally.whole  # Or is too long for an integer.
     would_merge_codes = tally.point.only and tally.figures.values and spells_a_number_twice(tally)
-    if not tally.filled or has_leading_zeros or would_merge_codes:
+    if not tally.filled or has_leading_zeros or would_merge_codes or tally.negated:
         return as_text
     if tally.whole == tally.filled:
         return lambda raw: as_text(raw).cast(pa.int64())
     if tally.filled not in (tally.point.numbers, tally.comma.numbers, tally.true_false, tally.plain_dates):
         return as_text
     conversion = decide(request, source, tallies)
-    if tally.plain_dates == tally.filled:
+    if conversion.holds_dates:
         return partial(_as_time, conversion)
     kind = pa.bool_() if tally.true_false == tally.filled else pa.float64()
     return lambda raw: conversion(raw)[0].cast(kind)

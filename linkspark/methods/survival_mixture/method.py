@@ -103,6 +103,11 @@ class SurvivalMixtureMethod(Method):
 
 def _refuse_unsuited(model: SurvivalFitting, asked_for: bool) -> None:
     strata, columns = model.follow_up.baselines, model.starts.first.columns
+    if model.follow_up.earliest < 0:
+        raise (EstimationError if asked_for else NothingToAdd)(
+            "Its baseline is smooth in the log of time, so it cannot take dates before 1970. Count both entry and exit "
+            "from an earlier date, as in end - as.Date('1900-01-01')."
+        )
     if len(strata) > _MOST_STRATA or strata.events.min() < _EVENTS_IN_A_STRATUM:
         raise (EstimationError if asked_for else NothingToAdd)(
             f"It fits a baseline to each stratum, so it needs at most {_MOST_STRATA} strata, and "

@@ -1,6 +1,6 @@
 """Generalised linear models, one for each family of `families/glm.py`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from linkspark.models.model import Model
 from linkspark.models.simulator import Simulator, Truth
 from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import IMPOSSIBLE, Fault, not_a_count
-from linkspark.prepare.columns.conversion import Request
+from linkspark.prepare.columns.conversion import Conversion, Request
 from linkspark.prepare.columns.text_response import TypedResponse, decide_with_response
 from linkspark.prepare.file_facts import FileFacts
 from linkspark.prepare.responses import DecideTypes, ResponseReader
@@ -36,7 +36,7 @@ class InRange(ResponseReader):
         binary = self.family.name == "binomial" and not has_trials
         return decide_with_response(decide, requests, schema, formula, binary)
 
-    def faults(self, formula: Formula, table: pa.Table) -> Iterator[Fault]:
+    def faults(self, formula: Formula, table: pa.Table, columns: Mapping[str, Conversion]) -> Iterator[Fault]:
         family, response = self.family, formula.response
         assert response
         must = f"{IMPOSSIBLE}the response {response.name!r} must"

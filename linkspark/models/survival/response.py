@@ -16,8 +16,9 @@ from linkspark.formula.formula import Formula
 from linkspark.models.survival.event_codes import with_event_codes
 from linkspark.prepare.aliasing import DroppedColumns, varying_within_strata
 from linkspark.prepare.columns.checking import IMPOSSIBLE, Fault
-from linkspark.prepare.columns.conversion import Request
+from linkspark.prepare.columns.conversion import Conversion, Request
 from linkspark.prepare.columns.text_response import TypedResponse
+from linkspark.prepare.columns.time_scale import check_follow_up, is_on_calendar
 from linkspark.prepare.follow_up import FollowUp, follow_up_faults, group_hashes, learn_follow_up
 from linkspark.prepare.responses import DecideTypes, ResponsePacker, ResponseReader
 from linkspark.prepare.steps import Prepared
@@ -82,11 +83,13 @@ class SpellReader(ResponseReader):
             if repr(event := formula.response.parts["event"].column) not in str(error):
                 raise
             raise InputError(f"{error} If it holds words, write the event as {event} == 'dead'.") from None
-        return TypedResponse(with_event_codes(formula, linked), linked)
+        warnings = check_follow_up(formula.response, linked.targets, self.has_free_baseline)
+        return TypedResponse(with_event_codes(formula, linked), linked, warnings)
 
-    def faults(self, formula: Formula, table: pa.Table) -> Iterator[Fault]:
+    def faults(self, formula: Formula, table: pa.Table, columns: Mapping[str, Conversion]) -> Iterator[Fault]:
         assert formula.response
-        for fault, stops, rows in follow_up_faults(formula.response, self.has_free_baseline, table):
+        are_dates = is_on_calendar(formula.response, columns)
+        for fault, stops, rows in follow_up_faults(formula.response, self.has_free_baseline, table, are_dates):
             yield f"{IMPOSSIBLE}{fault}" if stops else fault, rows
 
     def packer(self, design: Design, scan: Scan, sample: pa.Table, is_for_fit: bool) -> ResponsePacker:

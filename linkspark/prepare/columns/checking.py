@@ -1,6 +1,6 @@
 """Row checks: a source's table becomes typed columns, and each unusable row gets its reason."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -28,7 +28,7 @@ Fault = tuple[str, Array]
 
 
 class ResponseChecks(Protocol):
-    def faults(self, formula: Formula, table: pa.Table) -> Iterator[Fault]: ...
+    def faults(self, formula: Formula, table: pa.Table, columns: Mapping[str, Conversion]) -> Iterator[Fault]: ...
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ class RowChecks:
                 if role in (roles.WEIGHT, roles.TRIALS):
                     yield f"zero: {column}", numbers == 0
         if self.response:
-            yield from self.response.faults(self.formulas[0], table)
+            yield from self.response.faults(self.formulas[0], table, {c.request.target: c for c in self.conversions})
 
 
 def not_a_count(numbers: Array) -> Array:

@@ -16,6 +16,7 @@ from linkspark.formula.spelling import label
 from linkspark.prepare.columns.text_tally import TextTally
 from linkspark.read import column_types, dates, values
 from linkspark.read.source import Source, TextStyle
+from linkspark.read.time_zones import UTC, on_clock
 from linkspark.read.values import NA_WORDS, Notation, is_null, is_text
 
 Kind = Literal["number", "category", "auto", "key", "ordered"]
@@ -53,22 +54,37 @@ class Conversion:
     """For a column of dates written as text."""
     exact_up_to: float = np.inf
     """For a key that was stored more narrowly than its type says."""
+    holds_dates: bool = False
+    """Whether its numbers are days since 1970."""
+    holds_durations: bool = False
+    """Whether they are lengths of time, in days."""
+    date_format: str | None = None
+    time_zone: str = UTC
 
     def __call__(self, table: pa.Table) -> tuple[pa.Array, Iterator[tuple[str, Array]]]:
         """The converted column, and for each fault the rows that have it."""
-        given = column = values.plain(table[self.request.column])
+        given = column = on_clock(values.plain(table[self.request.column]), self.time_zone)
         places = None
         if is_text(given.type):
             column = given.cast(pa.string())
             spellings, places = values.distinct(column)
             given = values.tidy(spellings, self.na_words)
+        elif self.date_patterns:
+            given = values.tidy(values.exact(values.without(given, self.na_words), pa.string()), ())
         made = self._numbers(given) if self.is_number else self._exact(given)
         unread = is_null(made) & ~is_null(given) if self.is_number and made.null_count > given.null_count else None
-        made = values.without(made, self.na_words)
+        made = self._without_codes(made)
         if places is not None:
             made = column if made.equals(spellings) else made.take(places)
             unread = None if unread is None else np.asarray(pa.array(unread).take(places).fill_null(False))
         return made, iter(()) if self.request.kind == "ordered" else self._faults(made, unread)
+
+    def _without_codes(self, made: pa.Array) -> pa.Array:
+        """A code such as 9999 is no count of days, or 18 May 1997 would go missing. A date may be such a code."""
+        if self.holds_dates:
+            codes = dates.days(pa.array(self.na_words, pa.string()), [dates.YEAR_FIRST]).drop_null()
+            return pc.if_else(pc.is_in(pc.floor(made), codes), None, made) if len(codes) else made
+        return made if self.holds_durations else values.without(made, self.na_words)
 
     def _exact(self, given: pa.Array) -> pa.Array:
         if self.request.kind == "key" and self.request.required and _has_lost_digits(given, self.exact_up_to):
@@ -85,8 +101,11 @@ class Conversion:
     def _numbers(self, given: pa.Array) -> pa.Array:
         if not is_text(given.type):
             return values.typed_numbers(given)
+        if self.holds_durations:
+            return dates.durations(given)
         if self.notation is None:
-            return dates.days(given, self.date_patterns)
+            written = dates.as_written(given, self.date_format) if self.date_format else given
+            return dates.days(written, self.date_patterns)
         parsed = self.notation.parse(given)
         return pc.coalesce(parsed, values.truth_values(given)) if self.type == pa.bool_() else parsed
 
@@ -117,10 +136,10 @@ def _has_lost_digits(key: pa.Array, exact_up_to: float) -> bool:
 
 
 def find_column(name: str, source: Source, purpose: str) -> str:
-    """The source's spelling of a column: the same, or else the same but for case, accents' form and spacing."""
+    """The source's spelling of a column: the same, or else the same but for case, accents' form, spacing and a #."""
 
     def folded(text: str) -> str:
-        return label(unicodedata.normalize("NFKC", text).casefold())
+        return label(unicodedata.normalize("NFKC", text).casefold().removeprefix("#"))
 
     names = source.schema.names
     found = [column for column in names if column == name] or [c for c in names if folded(c) == folded(name)]
@@ -133,16 +152,21 @@ def find_column(name: str, source: Source, purpose: str) -> str:
     if found[0] in source.unusable:
         raise InputError(f"Column {name!r} ({purpose}) {source.unusable[found[0]]}.")
     kind = source.schema.field(found[0]).type
-    if pa.types.is_nested(kind) or any(
-        word in str(kind) for word in ("binary", "duration", "interval", "time32", "time64")
-    ):
+    if pa.types.is_nested(kind) or any(word in str(kind) for word in ("binary", "interval")):
         raise InputError(f"Column {name!r} ({purpose}) has the type {kind}, which linkspark cannot use.")
     return str(found[0])
 
 
 def text_to_inspect(requests: Sequence[Request], source: Source) -> list[str]:
+    """And the numbers that could be dates in the form of `date_format`."""
     wanted = (request.column for request in requests if request.kind != "key")
-    return [name for name in dict.fromkeys(wanted) if is_text(source.schema.field(name).type)]
+    kinds = {name: source.schema.field(name).type for name in wanted}
+    return [name for name, kind in kinds.items() if is_text(kind) or _could_be_dates(kind, source.style)]
+
+
+def _could_be_dates(kind: pa.DataType, style: TextStyle) -> bool:
+    is_number = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+    return bool(is_number and dates.digit_count(style.date_format))
 
 
 def decide(request: Request, source: Source, tallies: Stats, learns_levels: bool = True) -> Conversion:
@@ -156,21 +180,28 @@ def decide(request: Request, source: Source, tallies: Stats, learns_levels: bool
     is_categorical = request.kind == "auto" and request.column in source.ordered_levels
     if request.kind == "key":
         return as_label
+    tally: TextTally = tallies.get(request.column, TextTally())
+    if request.kind != "category" and _fits_date_format(tally):
+        return _text_as_dates(request, tally, style)
     if not is_text(kind):
         if request.kind == "number" or (request.kind == "auto" and not is_categorical):
-            return Conversion(request, pa.float64(), True, style.na_values)
+            as_number = Conversion(request, pa.float64(), True, style.na_values, time_zone=source.time_zone)
+            is_moment = values.is_moment(kind)
+            return replace(as_number, holds_dates=is_moment, holds_durations=pa.types.is_temporal(kind) > is_moment)
+        as_label = replace(as_label, time_zone=source.time_zone)
         if pa.types.is_decimal(kind) and kind.precision <= values.MOST_WHOLE_DIGITS:
             return Conversion(request, pa.float64() if kind.scale else pa.int64(), False, style.na_values)
         return Conversion(request, pa.string(), False) if pa.types.is_date(as_label.type) else as_label
 
-    tally: TextTally = tallies.get(request.column, TextTally())
     if request.kind == "category":
         return _text_as_category(as_label, tally, learns_levels) if style.untyped else as_label
     if request.kind == "auto" and (is_categorical or not _is_measurement(tally, style)):
         return as_label
     if _holds_dates(tally):
-        patterns = _date_patterns(request, tally, style)
-        return Conversion(request, pa.float64(), True, style.na_values or NA_WORDS, date_patterns=patterns)
+        return _text_as_dates(request, tally, style)
+    if 2 * tally.durations > tally.filled:
+        _refuse_strays(request, tally.filled - tally.durations, tally.filled)
+        return Conversion(request, pa.float64(), True, style.na_values or NA_WORDS, holds_durations=True)
     return _text_as_numbers(request, style, tallies)
 
 
@@ -185,13 +216,23 @@ def _as_ordered(request: Request, source: Source, tallies: Tallies) -> Conversio
         return decide(replace(request, kind="key"), source, {})
 
 
+def _text_as_dates(request: Request, tally: TextTally, style: TextStyle) -> Conversion:
+    patterns, na_words = _date_patterns(request, tally, style), style.na_values or NA_WORDS
+    date_format = style.date_format if _fits_date_format(tally) else None
+    return Conversion(request, pa.float64(), True, na_words, None, patterns, holds_dates=True, date_format=date_format)
+
+
+def _fits_date_format(tally: TextTally) -> bool:
+    return 2 * tally.plainly_formatted > tally.filled
+
+
 def _text_as_category(as_label: Conversion, tally: TextTally, learns_levels: bool) -> Conversion:
     """Levels that are numbers sort, and are named, as they would be in a typed file."""
     request, na_words = as_label.request, as_label.na_words
     if tally.filled in (tally.whole, tally.true_false):
         return Conversion(request, pa.int64() if tally.filled == tally.whole else pa.bool_(), False, na_words)
     decimals = tally.filled == tally.point.numbers and tally.filled > tally.digits and tally.point.only
-    if decimals and not (learns_levels and spells_a_number_twice(tally)):
+    if decimals and not tally.negated and not (learns_levels and spells_a_number_twice(tally)):
         return Conversion(request, pa.float64(), False, na_words, Notation())
     return as_label
 
@@ -206,8 +247,6 @@ def spells_a_number_twice(tally: TextTally) -> bool:
 
 def _is_measurement(tally: TextTally, style: TextStyle) -> bool:
     """Whether a bare column of text is meant as numbers. If it is, but has many words, it is refused later."""
-    if 2 * tally.formatted > tally.filled:
-        return True
     if not style.untyped and tally.digits == tally.filled and not tally.missing_words:
         return False  # Where a file has types, digits were made text on purpose.
     dated = tally.date_like if style.untyped else 0
@@ -221,11 +260,11 @@ def _is_measurement(tally: TextTally, style: TextStyle) -> bool:
 
 
 def _holds_dates(tally: TextTally) -> bool:
-    return 2 * tally.formatted > tally.filled or tally.date_like > max(tally.numbers, tally.truth_words)
+    return tally.date_like > max(tally.numbers, tally.truth_words)
 
 
 def _date_patterns(request: Request, tally: TextTally, style: TextStyle) -> tuple[str, ...]:
-    if style.date_format and 2 * tally.formatted > tally.filled:
+    if style.date_format and _fits_date_format(tally):
         if _too_many(tally.filled - tally.formatted - tally.plain_dates, tally.filled):
             raise InputError(
                 f"Column {request.column!r} holds dates, but {tally.filled - tally.formatted:,} of its "
@@ -261,6 +300,11 @@ def _text_as_numbers(request: Request, style: TextStyle, tallies: Tallies) -> Co
     # In a column of measurements, a lone "n" is a stray word and not a zero.
     truths = tally.truth_words if tally.truth_words > numbers else 0
     _refuse_strays(request, tally.filled - numbers - truths, tally.filled)
+    if request.kind == "auto" and tally.negated == numbers > 0 and not tally.mark(mark).only:
+        raise InputError(
+            f"Column {request.column!r} has only values in brackets or with a final minus, which could be codes or "
+            f"negative numbers. Write I({request.target}) if it is a number{_or_category(request)}."
+        )
     kind = pa.bool_() if truths else pa.float64()
     return Conversion(request, kind, True, style.na_values or NA_WORDS, style.notation(mark))
 
@@ -294,6 +338,10 @@ def reading_warnings(conversion: Conversion, source: Source, tallies: Tallies) -
             yield f"Column {column} has value labels, {advice}"
         elif tally.padded and tally.digits == tally.numbers and not conversion.date_patterns:
             yield f"Column {column} has leading zeros, as codes do, {advice}"
+    if conversion.is_number and request.column in source.cautions:
+        yield f"Column {column} {source.cautions[request.column]}."
+    if conversion.is_number and tally.negated:
+        yield f"Column {column} has {tally.negated:,} values in brackets or with a final minus, read as negative."
     is_text_category = request.kind == "category" and pa.types.is_string(conversion.type)
     if is_text_category and tally.point.only and tally.figures.values and spells_a_number_twice(tally):
         yield f"Column {column} has levels that are one number written in different ways. They were kept apart."
@@ -315,6 +363,6 @@ def _refuse_strays(request: Request, strays: int, total: int) -> None:
     if _too_many(strays, total):
         raise InputError(
             f"Column {request.column!r} must hold numbers, but {strays:,} of its {total:,} values are not. For words "
-            "that mean missing, set na_values; for other notations, decimal and thousands. Remove units, currency "
-            f"signs and brackets, and put a minus sign first{_or_category(request)}."
+            "that mean missing, set na_values; for other notations, decimal and thousands. Remove units and "
+            f"currency signs{_or_category(request)}."
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -69,7 +70,10 @@ class TextTally:
     padded: int = 0
     """Digits with a leading zero."""
     amounts: int = 0
-    """Numbers with a currency, a percent sign, brackets or a final minus."""
+    """Numbers with a currency or a percent sign."""
+    negated: int = 0
+    """Numbers in brackets or with a final minus."""
+    durations: int = 0
     true_false: int = 0
     truth_words: int = 0
     date_like: int = 0
@@ -86,6 +90,8 @@ class TextTally:
     dotted: int = 0
     formatted: int = 0
     """Dates in the form that `date_format` gives."""
+    plainly_formatted: int = 0
+    """Those of them that are not small numbers."""
     figures: FewValues = field(default_factory=FewValues)
     """The spellings of the numbers and dates."""
     words: FewValues = field(default_factory=FewValues)
@@ -107,15 +113,27 @@ def tally_text(columns: Sequence[str], style: TextStyle, table: pa.Table) -> Sta
 
 
 def _tally(raw: pa.Array, style: TextStyle) -> TextTally:
+    is_text = values.is_text(raw.type)
+    raw = raw if is_text else values.exact(raw, pa.string())
     spellings, places = values.distinct(raw)
     rows = np.ones(len(raw), np.int64) if places is None else np.bincount(places.drop_null(), minlength=len(spellings))
     text = values.tidy(spellings, style.na_values or NA_WORDS)
     if text.null_count:
         text, rows = text.drop_null(), rows[np.asarray(text.is_valid())]
-    tally = _quick_tally(text, rows, style) or _full_tally(text, rows, style)
-    formatted = _count(dates.days(text, [dates.date_pattern(style.date_format)]), rows) if style.date_format else 0
+    tally = (_quick_tally(text, rows, style) or _full_tally(text, rows, style)) if is_text else TextTally()
+    if style.date_format:
+        tally = replace(tally, **_formatted(text, rows, style.date_format))
     missing_words = len(raw) - raw.null_count - int(rows.sum())
-    return replace(tally, filled=int(rows.sum()), missing_words=missing_words, formatted=formatted)
+    return replace(tally, filled=int(rows.sum()), missing_words=missing_words)
+
+
+def _formatted(text: pa.Array, rows: Array, date_format: str) -> dict[str, Any]:
+    def count(is_known: bool) -> int:
+        written = dates.as_written(text, date_format, is_known)
+        return _count(dates.days(written, [dates.date_pattern(date_format)]), rows)
+
+    plainly = count(is_known=False)
+    return {"plainly_formatted": plainly, "formatted": count(True) if date_format.startswith("%y") else plainly}
 
 
 def _count(found: pa.Array, rows: Array) -> int:
@@ -151,7 +169,8 @@ def _quick_tally(text: pa.Array, rows: Array, style: TextStyle) -> TextTally | N
 def _full_tally(text: pa.Array, rows: Array, style: TextStyle) -> TextTally:
     point, comma = (np.asarray(style.notation(mark).matches(text)) for mark in ".,")
     is_number = point | comma
-    numbers, number_rows = text.filter(is_number), rows[is_number]
+    spelled, number_rows = text.filter(is_number), rows[is_number]
+    numbers = values.minus_first(narrow := values.narrow(spelled))
     others, other_rows = text.filter(~is_number), rows[~is_number]
 
     def among_numbers(pattern: str) -> int:
@@ -160,19 +179,23 @@ def _full_tally(text: pa.Array, rows: Array, style: TextStyle) -> TextTally:
     def among_others(pattern: str) -> int:
         return int(other_rows[_matches(others, pattern)].sum())
 
-    has_digits = _matches(others, r"\d").any()
-    is_date = _matches(others, dates.LOOKS_LIKE_DATE) if has_digits else np.zeros(len(others), bool)
+    has_digits = _matches(others, r"\p{Nd}").any()
+    is_date = _matches(values.narrow(others), dates.LOOKS_LIKE_DATE) if has_digits else np.zeros(len(others), bool)
+    is_duration = _matches(values.narrow(others), dates.DURATION) if has_digits else is_date
+    is_date = is_date & ~is_duration
     return replace(
-        _date_tally(others.filter(is_date), other_rows[is_date]),
+        _date_tally(values.narrow(others.filter(is_date)), other_rows[is_date]),
         point=MarkTally(int(rows[point].sum()), int(rows[point & ~comma].sum()), among_numbers(_EITHER_WAY % ".")),
         comma=MarkTally(int(rows[comma].sum()), int(rows[comma & ~point].sum()), among_numbers(_EITHER_WAY % ",")),
         digits=among_numbers(r"^\d+$"),
-        whole=among_numbers(values.WHOLE_NUMBER),
+        whole=int(number_rows[_matches(spelled, values.WHOLE_NUMBER)].sum()),
+        negated=int(number_rows[np.asarray(pc.not_equal(numbers, narrow))].sum()),
+        durations=int(other_rows[is_duration].sum()),
         padded=among_numbers(r"^0\d+$"),
         amounts=among_others(_AMOUNT) if has_digits else 0,
         true_false=among_others("^(?i:true|false)$"),
         truth_words=_count(values.truth_values(others), other_rows),
-        figures=FewValues.of(numbers) + FewValues.of(others.filter(is_date)),
+        figures=FewValues.of(spelled) + FewValues.of(others.filter(is_date)),
         words=FewValues.of(others.filter(~is_date)),
     )
 

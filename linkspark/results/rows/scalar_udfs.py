@@ -18,6 +18,7 @@ from linkspark.prepare import roles
 from linkspark.prepare.blocks.row_counts import count_faults, refuse_faults
 from linkspark.prepare.columns.checking import RowChecks, without_fault
 from linkspark.prepare.columns.conversion import Conversion, Request, decide, find_column
+from linkspark.prepare.columns.prescan import scan_source
 from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.responses import ResponseReader
 from linkspark.read.frames import TableSource
@@ -38,6 +39,7 @@ class RowModel:
     trials: float | str | None
     weights: str | None
     na_values: tuple[str, ...]
+    date_format: str | None
 
     def requests(self, with_response: bool) -> list[Request]:
         formula, found = self.fitted.design.formula, []
@@ -70,7 +72,7 @@ class RowModel:
     def _on_usable_rows(self, frame: pd.DataFrame, compute: Callable[[pa.Table], Array], with_response: bool) -> Array:
         """NaN for the rows that a fit would reject."""
         source = TableSource.of_pandas(LocalEngine(), frame)
-        source.style = TextStyle(na_values=self.na_values)
+        source.style = TextStyle(na_values=self.na_values, date_format=self.date_format)
         requests = self.requests(with_response)
         requests = [replace(one, column=find_column(one.column, source, "in the model")) for one in requests]
         values = np.full(len(frame), np.nan)
@@ -102,6 +104,10 @@ class RowModel:
                 f"Column {request.column!r} holds timestamps, which reach a pandas UDF without their time zone. "
                 "Cast it to a date, or use predict or assess."
             )
+        if self.date_format and request.kind in ("number", "auto"):
+            dated = decide(request, source, scan_source(source, [request], []).tallies, learns_levels=False)
+            if dated.date_format:
+                return dated
         if request.kind != "number" or not is_text(kind):
             return self.fitted.with_na_words(decide(request, source, {}, learns_levels=False), na_words)
         if pc.match_substring_regex(pa.array(values, pa.string()), r"\d").true_count:

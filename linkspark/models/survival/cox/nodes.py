@@ -29,7 +29,7 @@ class Nodes:
     @property
     def widths(self) -> Array:
         """The time since the node before. A stratum's first has none."""
-        return np.maximum(np.diff(self.times, prepend=0.0), 0.0)
+        return np.maximum(np.diff(self.times, prepend=self.grid.start), 0.0)
 
     def at(self, strata: Array, knots: Array | None) -> Array:
         """The last node up to each knot, or else the stratum's first."""

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -22,16 +23,18 @@ SURVIVAL_COLUMNS = ("time", "survival", "std_error", "ci_low", "ci_high")
 _SECONDS_IN_A_DAY = 86_400
 
 
-def checked_times(times: Any) -> Array:
-    """Dates become days since 1970, as they do in the input."""
+def checked_times(times: Any, origin: float = 0.0) -> Array:
+    """Dates become days since 1970 and durations days, as they do in the input."""
     given = np.atleast_1d(times.split(",") if isinstance(times, str) else times)
     try:
         if given.dtype.kind == "M" or any(re.match(r"\d{4}-\d\d-\d\d", str(one)) for one in given.ravel()):
             given = np.array(given, "datetime64[s]").astype(np.int64) / _SECONDS_IN_A_DAY
+        elif given.dtype.kind == "m" or any(isinstance(one, timedelta) for one in given.ravel()):
+            given = np.array(given, "timedelta64[us]") / np.timedelta64(1, "D")
         numbers = given.astype(float)
     except (TypeError, ValueError):
         numbers = np.array([np.nan])
-    if numbers.ndim > 1 or not (len(numbers) and np.isfinite(numbers).all() and (numbers >= 0).all()):
+    if numbers.ndim > 1 or not (len(numbers) and np.isfinite(numbers).all() and (origin < 0 or (numbers >= 0).all())):
         raise InputError("times must be one or more numbers of zero or more, on the scale of the model's time.")
     return numbers
 

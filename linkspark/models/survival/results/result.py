@@ -51,7 +51,7 @@ class SurvivalResult(ABC):
     def _survival_predictor(self, times: Any, method: str | None, alpha: float) -> MakePredictor:
         survival, fitted = self._with_baseline(method)
         hazards = tables.hazards_of(survival, fitted.name)
-        return partial(SurvivalPredictor, hazards, checked_times(times), fitted.critical_value(alpha))
+        return partial(SurvivalPredictor, hazards, checked_times(times, hazards.origin), fitted.critical_value(alpha))
 
     def kaplan_meier(self, alpha: float = 0.05) -> pd.DataFrame:
         """Survival by group and time, under no model. It is corrected if the result is, with the plain curve beside."""
