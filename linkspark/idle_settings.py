@@ -134,6 +134,11 @@ RULES = (
         "has no effect on this fit, as records is off",
     ),
     Rule(
+        "fdr threshold top_k repair report_by",
+        lambda job: job.settings.model.why_no_records,
+        "has no effect, as this family has no records",
+    ),
+    Rule(
         "fdr repair",
         lambda job: job.settings.link_is_event,
         "has no effect where the link is the event, as there are no records",

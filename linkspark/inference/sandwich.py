@@ -121,7 +121,8 @@ def outside_meat(fit: Fit, other: Fit) -> Array | float:
 
 def _small_sample_factor(fit: Fit) -> float:
     """Residuals are smaller than errors. The plain fit goes without, to agree with other software's HC0."""
-    return fit.units / max(fit.units - len(fit.beta), 1) if fit.estimator.corrects_sandwich() else 1.0
+    columns = len(fit.beta) // fit.estimator.problem.facts.predictors
+    return fit.units / max(fit.units - columns, 1) if fit.estimator.corrects_sandwich() else 1.0
 
 
 def add_hidden_variance(fit: Fit, meat: Array) -> None:

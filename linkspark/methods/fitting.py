@@ -18,8 +18,10 @@ from linkspark.linkage.corrections import correction_for
 from linkspark.linkage.events.rates import EventRates
 from linkspark.linkage.events.stated import Reader
 from linkspark.linkage.rate_estimate import RateEstimate
+from linkspark.linkage.wrong_partners import WrongPartners
 from linkspark.methods.starts import Starts
-from linkspark.models.corrected import CorrectedModel
+from linkspark.methods.unmixed.canonical import UnmixedCanonical
+from linkspark.models.corrected import CanonicalEquations, CorrectedModel
 from linkspark.models.model import Model
 from linkspark.prepare.steps import Prepared
 
@@ -77,7 +79,15 @@ class Fitting:
 
     def unmixed(self, rate: RateEstimate, shards: ShardSet) -> Estimator:
         """`shards` are those to which it will be fitted."""
-        return CorrectedModel(self._plain_problem, correction_for(rate), model=self.model, size=len(self.first_guess))
+        correction, problem, size = correction_for(rate), self._plain_problem, len(self.first_guess)
+        if self.has_totals and isinstance(correction, WrongPartners):
+            return UnmixedCanonical(problem, correction, model=self.model, size=size)
+        return CorrectedModel(problem, correction, model=self.model, size=size)
+
+    @property
+    def has_totals(self) -> bool:
+        """Whether its corrected fit falls back on block totals."""
+        return isinstance(self.model.equations(self.first_guess, self.problem.facts.predictors), CanonicalEquations)
 
     @property
     def can_unmix_on_sample(self) -> bool:

@@ -1,6 +1,8 @@
 """Any model under any correction, from its `equations` alone."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -13,6 +15,23 @@ from linkspark.models.model import Model
 
 _RUNAWAY = 15.0
 """A term's usual part of a predictor that no finite estimate has: a factor of three million."""
+
+
+@dataclass(frozen=True)
+class CanonicalEquations(Equations):
+    """Those whose scores are w·(t − μ), with t a function of the response alone. Block totals then tell θ too."""
+
+    @abstractmethod
+    def observed(self, responses: Array) -> Array:
+        """t, by predictor and row. Of a sum of responses it is their mean, and of one without weight, NaN."""
+
+    @abstractmethod
+    def means(self, fitted: Any) -> Array:
+        """μ, by predictor and row."""
+
+    @abstractmethod
+    def mean_slopes(self, fitted: Any) -> Array:
+        """Of each μ in each predictor, by row."""
 
 
 @dataclass(frozen=True, kw_only=True)

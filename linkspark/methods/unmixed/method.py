@@ -136,7 +136,7 @@ class UnmixedMethod(Method):
     def review(self, fit: Fit, bench: Workbench) -> None:
         assert bench.rate
         problem = bench.problem
-        if bench.rate.rests_on_totals and not bench.model.is_glm:
+        if bench.rate.rests_on_totals and not bench.fitting.has_totals:
             fit.warnings.append(_FEW_SURE_ROWS)
         elif bench.rate.rests_on_totals:
             fit.warnings += lost_rows_warning(problem) + shared_weights_warning(bench)

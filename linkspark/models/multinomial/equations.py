@@ -7,7 +7,7 @@ from scipy import special
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Pool, Shard
-from linkspark.inference.equations import Equations
+from linkspark.models.corrected import CanonicalEquations
 
 
 def with_reference(predictors: Array) -> Array:
@@ -16,7 +16,7 @@ def with_reference(predictors: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class MultinomialEquations(Equations):
+class MultinomialEquations(CanonicalEquations):
     levels: int
 
     @property
@@ -33,12 +33,22 @@ class MultinomialEquations(Equations):
         assert rows.response is not None
         return rows.weight * (rows.response == np.arange(self.levels)[:, None])
 
+    def observed(self, responses: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            return responses[1:] / responses.sum(axis=0)
+
+    def means(self, fitted: tuple[Array, Array]) -> Array:
+        return fitted[0][1:]
+
+    def mean_slopes(self, fitted: tuple[Array, Array]) -> Array:
+        p = self.means(fitted)
+        return p[:, None] * (np.eye(len(p))[:, :, None] - p)
+
     def scores(self, fitted: tuple[Array, Array], responses: Array) -> Array:
-        return responses[1:] - responses.sum(axis=0) * fitted[0][1:]
+        return responses[1:] - responses.sum(axis=0) * self.means(fitted)
 
     def curvature(self, fitted: tuple[Array, Array], responses: Array) -> Array:
-        p = fitted[0][1:]
-        return responses.sum(axis=0) * p[:, None] * (np.eye(len(p))[:, :, None] - p)
+        return responses.sum(axis=0) * self.mean_slopes(fitted)
 
     def loss(self, fitted: tuple[Array, Array], responses: Array) -> float:
         return -float(np.sum(responses * fitted[1]))

@@ -69,6 +69,10 @@ class GlmFitting(Fitting):
         return self.starts.naive_beta
 
     @property
+    def has_totals(self) -> bool:
+        return True
+
+    @property
     def events_may_be_counts(self) -> bool:
         return self.model.name in OF_RATES
 

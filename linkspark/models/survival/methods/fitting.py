@@ -45,6 +45,10 @@ class SurvivalFitting(Fitting):
         return follow_up_of(self.prepared)
 
     @property
+    def has_totals(self) -> bool:
+        return False
+
+    @property
     def event_reader(self) -> Reader:
         return read_follow_up
 
