@@ -61,6 +61,13 @@ def recommend(suite: Suite, chosen: list[str], known: Knowledge | None, by_defau
     return _Choice(suite, chosen, known).recommendation()
 
 
+def likelihood_within_blocks(suite: Suite, chosen: list[str], known: Knowledge) -> str | None:
+    """The one that would be trusted but for strays, for a caller that accounts for those itself."""
+    choice = _Choice(suite, chosen, known)
+    choice.bench = replace(suite.bench, linkage=replace(suite.bench.linkage, stray_share=0.0))
+    return choice._trusted_likelihood()
+
+
 class _Choice:
     def __init__(self, suite: Suite, chosen: list[str], known: Knowledge) -> None:
         self.suite, self.chosen, self.known, self.bench = suite, chosen, known, suite.bench

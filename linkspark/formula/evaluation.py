@@ -15,7 +15,6 @@ from linkspark.errors import InputError
 from linkspark.formula.expressions import Column, called, days_since_1970, is_na, state_key
 from linkspark.formula.functions import CATEGORY_WRAPPERS, CONTRASTS, ELEMENTWISE
 from linkspark.formula.grammar import Grammar
-from linkspark.formula.outcomes import gives_text
 from linkspark.formula.transforms import STATEFUL
 
 States = Mapping[str, dict[str, Any]]
@@ -113,7 +112,7 @@ class Evaluator:
             return CONTRASTS[name](*given, **{str(keyword.arg): self.value(keyword.value) for keyword in call.keywords})
         if name == "is.na":
             return ELEMENTWISE[name].compute(*given)
-        if gives_text(call):
+        if name == "where" and not all(map(_is_numeric, given[1:])):
             condition, *branches = given
             return np.where(self._unknown(condition), None, np.where(_number(condition), *map(_text, branches)))
         result = ELEMENTWISE[name].compute(*map(_number, given))

@@ -80,6 +80,7 @@ class Factor:
             return {self.column: "category" if self.is_category else bare}
         kinds: dict[str, ColumnKind] = dict.fromkeys(expressions.columns_in(self.tree), "number")
         kinds |= dict.fromkeys(outcomes.only_tested_for_gaps(self.tree), "auto")
+        kinds |= dict.fromkeys(outcomes.passed_on(self.data), bare)
         as_text = expressions.text_columns_in(self.tree) | outcomes.text_branches(self.tree)
         return kinds | dict.fromkeys(as_text, "category")
 

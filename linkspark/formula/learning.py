@@ -21,6 +21,7 @@ from linkspark.formula.evaluation import States, options
 from linkspark.formula.expressions import called, state_key, stateful_calls
 from linkspark.formula.factor import Factor
 from linkspark.formula.formula import Formula
+from linkspark.formula.outcomes import passed_on
 from linkspark.formula.transforms import STATEFUL
 from linkspark.formula.variable import Variable
 
@@ -78,7 +79,7 @@ def _known_values(factor: Factor, states: States, part: ast.expr, table: pa.Tabl
 
 def _is_category(factor: Factor, sample: pa.Table, ordered: OwnOrders) -> bool:
     if factor.is_category or factor.column is None:
-        return factor.is_category
+        return factor.is_category or any(pa.types.is_string(sample[name].type) for name in passed_on(factor.tree))
     return factor.column in ordered or pa.types.is_string(sample[factor.column].type)
 
 

@@ -49,6 +49,15 @@ def text_branches(node: ast.expr) -> set[str]:
     return {source.id for choice in choices for source in _sources(choice) if isinstance(source, Column)}
 
 
+def passed_on(node: ast.expr) -> set[str]:
+    """The columns that ifelse only chooses among, as in ifelse(moved, new, old). They may be numbers or text."""
+    sources = [source for source in _sources(node) if not is_na(source)]
+    if len(sources) < 2 or not all(isinstance(source, Column) for source in sources):
+        return set()
+    others = {part.id for part in ast.walk(node) if isinstance(part, Column) and part not in sources}
+    return set(columns_in(node)) - others
+
+
 def only_tested_for_gaps(node: ast.expr) -> set[str]:
     """The columns that stand nowhere but alone in is.na, and so may be of any type."""
     tested = [part.args[0] for part in ast.walk(node) if isinstance(part, ast.Call) and called(part) == "is.na"]

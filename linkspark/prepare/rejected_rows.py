@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from linkspark.arrays import Array
 from linkspark.engine.stats import Stats
@@ -41,7 +42,7 @@ def rejection_warnings(design: Design, groups: Groups, row_counts: RowCounts, un
     assert response
     # A number that every used row shares has, in effect, one level.
     known = {
-        name: design.levels.get(name) or factor.values(row_counts.sample, {})[:1]
+        name: list(row_counts.levels.get(name) or row_counts.sample[factor.column][:1].to_pylist())
         for name, factor in design.formula.factors.items()
         if factor.column
     }
@@ -77,9 +78,10 @@ def _outcome_counts(response: Response, table: pa.Table) -> Array:
     return np.bincount(np.select([values == 0, values == 1, np.isfinite(values)], [0, 1, 2], 3), minlength=4)
 
 
-def _other_levels(factor: Factor, levels: Array, table: pa.Table) -> int:
-    values = table[factor.column].drop_null().to_pandas()
-    return int((pd.notna(values) & ~values.isin(levels)).sum())
+def _other_levels(factor: Factor, levels: list[Any], table: pa.Table) -> int:
+    values = table[factor.column]
+    is_known = pc.or_(pc.is_in(values, pa.array(levels, values.type)), pc.is_null(values, nan_is_null=True))
+    return len(values) - (pc.sum(is_known).as_py() or 0)
 
 
 def _chosen_by_response(response: Response, row_counts: RowCounts) -> Iterator[str]:

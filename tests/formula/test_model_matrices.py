@@ -12,7 +12,6 @@ from scipy import linalg
 import linkspark
 from linkspark.arrays import dense
 from linkspark.engine.local import LocalEngine
-from linkspark.families.table import family_named
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.formula.grammar import Grammar
@@ -36,7 +35,7 @@ def checked(text):
     """The formula as a fit reads it, the rows that it keeps, and which those are."""
     settings, engine = make_settings({"formula": text}), LocalEngine()
     found = steps.check(open_sources(settings, engine, {"input": TABLE}), settings.for_preparation(), engine)
-    rows = found.linked.checked(formulas=found.formulas, family=family_named("gaussian"))
+    rows = found.linked.checked(formulas=found.formulas, response=found.options.response)
     table = pa.concat_tables(rows.collect())
     return found.formula, table.filter(without_fault(table)), without_fault(table)
 
@@ -64,7 +63,7 @@ def differences(case):
     try:
         earlier = design_of(Formula.parse(case.formula, grammar=Grammar.R_EXPRESSIONS), table)
         earlier_basis = span(earlier, table)
-    except linkspark.InputError:
+    except (linkspark.InputError, KeyError):  # It took NA for a column.
         return
     is_same_model = earlier_basis.shape == basis.shape and np.allclose(basis @ (basis.T @ earlier_basis), earlier_basis)
     if is_same_model and len(earlier.terms) == len(design.terms) == case.rank and design.terms != earlier.terms:
@@ -78,7 +77,7 @@ def test_same_rows_and_column_space_as_in_r_and_the_same_names_as_before():
     assert differing == {"y ~ 0 + poly(z, 2)": ["columns"]}
 
 
-@pytest.mark.parametrize("case", IN_R[::40], ids=lambda case: case.formula)
+@pytest.mark.parametrize("case", IN_R[2::40], ids=lambda case: case.formula)
 def test_a_whole_fit_predicts_what_r_would(case):
     fit = linkspark.fit(ROWS, case.formula, methods="naive", records=False, sensitivity=False)
     assert fit.to_dict()["data"]["rows_used"] == kept_in_r(case).sum()

@@ -149,6 +149,23 @@ def test_refusals_say_why(change, settings, message):
         result.imputations(2)
 
 
+def test_doubtful_links_that_are_alone_are_named_and_stay_in_place():
+    frame, settings = linked_file("gaussian", rows=900, sizes=(3, 4))
+
+    def imputations(lone_rows):
+        alone = linked_file("gaussian", rows=lone_rows, sizes=(1,), seed=1)[0]
+        alone["id"] = alone["block"] = -1 - alone["id"]
+        return linkspark.fit(pd.concat([frame, alone]).assign(p=0.85), link_probability="p", **settings | QUICK)
+
+    few = imputations(40).imputations(2)
+    assert any("alone in their block" in warning and "0.7% too weak" in warning for warning in few.warnings)
+    stacked = few.stacked()
+    moved = stacked["id"] != stacked["source_id"]
+    assert moved.any() and not moved[stacked["id"] < 0].any()
+    with pytest.raises(InputError, match=r"By link_probability, 3\.8% of the links are wrong and alone"):
+        imputations(300).imputations(2)
+
+
 @pytest.mark.parametrize("arguments", [{"m": 0}, {"m": 2.5}, {"seed": -1}, {"fdr": 0.1}, {"output": "out"}])
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(InputError, match=next(iter(arguments))):

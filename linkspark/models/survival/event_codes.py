@@ -23,7 +23,7 @@ def with_event_codes(formula: Formula, linked: TypedSource) -> Formula:
     if not rows["two"] or rows["zero"]:
         return formula
     return formula.with_response_levels((1, 2)).with_warning(
-        f"In {column!r}, 2 counts as the event and 1 as censored, as in R. If not, write the event as {column} == 1."
+        f"In {column!r}, 2 counts as the event and 1 as censored, as in R. If not, compare it with 1 in the formula."
     )
 
 

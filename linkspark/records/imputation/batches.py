@@ -98,11 +98,17 @@ def _gathered(group: tuple[int, Sequence[Shard]]) -> Shard:
 
 
 def beyond_repair(estimate: Parameters, shard: Shard) -> Stats:
-    """About how many wrong links stay wrong in effect, since their blocks lack rows.
+    """About how many wrong links stay wrong in effect, since their blocks lack rows, or they are alone.
 
     Responses from outside shift a block's mean, which no permutation undoes. That counts for one of its rows.
     """
     if not len(shard):
-        return {"links": 0.0}
+        return {"incomplete": 0.0, "alone": 0.0}
     outside = shard.lost / np.maximum(shard.size + shard.lost - 1, 1) / np.maximum(shard.size, 1)
-    return {"links": float(estimate.chances(shard) @ shard.blocks.spread(outside))}
+    # Under any other rate, a row without block-mates is right.
+    is_alone = (shard.size + shard.lost == 1) & estimate.rate.by_link
+    chances = estimate.chances(shard)
+    return {
+        "incomplete": float(chances @ shard.blocks.spread(outside)),
+        "alone": float(chances @ shard.blocks.spread(is_alone)),
+    }

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from linkspark.advice import wording
+from linkspark.advice.recommend import likelihood_within_blocks
 from linkspark.advice.steps import Advice
 from linkspark.advice.whole_model import is_binary
 from linkspark.inference.fit import Fit
@@ -18,6 +19,8 @@ from linkspark.methods.method import Assumes
 from linkspark.methods.table import METHODS, REFERENCE, has_form
 from linkspark.records.imputation.parameters import ParameterPosterior, Parameters, rate_parameters
 
+MOST_BEYOND_REPAIR = 0.02
+"""A share of the rows. Slopes stay too weak by about the share whose wrong links no permutation undoes."""
 _FEW_STRAYS = 0.01
 """Of the wrong links."""
 _EVIDENT, _BEYOND_CHANCE = 4.0, 2.0
@@ -27,6 +30,7 @@ _STEP = 1e-5
 _INSTEAD = (
     f"Given the rate, {REFERENCE} and linkspark.table need no distribution, and can fit the later analysis directly."
 )
+_LONE_ROWS = "The cause may be the links that link_probability puts in doubt and that are alone in their block."
 _GIVE_THE_RATE = "Say what you know of the linkage, by mismatch_rate, audit or agree_on, and fit again."
 
 
@@ -56,10 +60,19 @@ def offer_of(
         return Offer(f"They redraw the response, and here other columns came by the link. {_INSTEAD}")
     if bench.linkage.linked_on:
         return Offer(f"With linked_on, a row's true response need not be in the file to be drawn. {_INSTEAD}")
-    if bench.linkage.has_pairs or bench.linkage.stray_share or (rate and rate.stray_share > _FEW_STRAYS):
+    if not bench.linkage.has_pairs and known and rate and _only_lone_rows_stray(rate):
+        if (beyond_repair := rate.share * rate.stray_share) > MOST_BEYOND_REPAIR:
+            return Offer(
+                f"By link_probability, {beyond_repair:.1%} of the links are wrong and alone in their block, so that no "
+                f"permutation can restore their responses. {_INSTEAD}"
+            )
+        name = likelihood_within_blocks(advice.suite, advice.shown, known)
+        if name is None and rate.stray_share > _FEW_STRAYS:
+            return Offer(f"{_why_no_likelihood(advice)} {_LONE_ROWS}")
+    elif bench.linkage.has_pairs or bench.linkage.stray_share or (rate and rate.stray_share > _FEW_STRAYS):
         return Offer(
-            "With strays or candidate pairs, a row's true response need not be in its block, so no permutation of "
-            f"the block can restore it. {_INSTEAD}"
+            f"With {'candidate pairs' if bench.linkage.has_pairs else 'strays'}, a row's true response need not be in "
+            f"its block, so no permutation of the block can restore it. {_INSTEAD}"
         )
     fit = advice.suite.usable(name)
     if not (known and fit):
@@ -77,6 +90,11 @@ def offer_of(
     if not np.isfinite(posterior.covariance).all():
         return Offer(f"The file does not determine the rate or the dispersion of {name}. {_GIVE_THE_RATE}")
     return Offer(None, name, posterior)
+
+
+def _only_lone_rows_stray(rate: RateEstimate) -> bool:
+    """A doubtful link that is alone in its block can only be a stray, whatever was said of strays."""
+    return bool(rate.mismatch.rate.by_link and rate.stray_share and not rate.mismatch.to_strays)
 
 
 def glm_posterior(advice: Advice, fit: Fit) -> ParameterPosterior | None:

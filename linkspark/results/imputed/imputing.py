@@ -17,6 +17,7 @@ from linkspark.prepare import steps as prepare
 from linkspark.prepare.steps import Prepared
 from linkspark.publish.writers import Rows
 from linkspark.records.imputation.batches import Batch, batches, beyond_repair
+from linkspark.records.imputation.from_fit import MOST_BEYOND_REPAIR
 from linkspark.records.imputation.parameters import Parameters
 from linkspark.records.records import Labels
 from linkspark.results.rows.assessment_settings import CHOICES, assessment_settings, for_columns_of, needed_by
@@ -31,8 +32,7 @@ _OF_RECORDS = ("fdr", "threshold", "top_k", "repair", "report_by", "min_cell")
 IMPUTING_CHOICES = tuple(name for name in CHOICES if name not in _OF_RECORDS and not name.startswith("pairs"))
 """The settings that imputing takes. All others are the model's."""
 
-_MOST_BEYOND_REPAIR, _WORTH_A_WARNING = 0.02, 0.001
-"""Shares of the rows. Slopes stay too weak by about the share whose wrong links no permutation undoes."""
+_WORTH_A_WARNING = MOST_BEYOND_REPAIR / 20
 _CLEAN = "The fit found next to no wrong links, or was told of none, so every imputation is the file as it is."
 _ANOTHER_FILE = (
     "This file has other rows than the fitted one. It is taken to follow the same model and to be linked as well, "
@@ -84,7 +84,7 @@ def impute_file(
             raise InputError(f"{name} must be a whole number of at least {least}.")
     prepared, warnings = _prepare(model, chosen, engine, frames)
     estimate = posterior.estimate.for_file(prepared) if posterior else None
-    warnings += _incomplete_block_warnings(prepared, estimate) if estimate else [_CLEAN]
+    warnings += _beyond_repair_warnings(prepared, estimate) if estimate else [_CLEAN]
 
     def draw(number: int) -> Draw:
         rng = np.random.default_rng([seed, number])
@@ -144,12 +144,14 @@ def _rule(prepared: Prepared) -> str:
     )
 
 
-def _incomplete_block_warnings(prepared: Prepared, estimate: Parameters) -> list[str]:
-    share = prepared.shards.sum(partial(beyond_repair, estimate))["links"] / prepared.facts.rows
-    text = (
-        "Some blocks lack rows, which were rejected or are only in the register, and no permutation brings back their "
-        f"responses. Slopes would stay about {share:.1%} too weak."
-    )
-    if share > _MOST_BEYOND_REPAIR:
-        raise InputError(f"This file cannot be imputed. {text} For rejected rows, set missing to 'drop-block'.")
+def _beyond_repair_warnings(prepared: Prepared, estimate: Parameters) -> list[str]:
+    links = prepared.shards.sum(partial(beyond_repair, estimate))
+    share = sum(links.values()) / prepared.facts.rows
+    cause = "Some blocks lack rows, which were rejected or are only in the register"
+    remedy = " For rejected rows, set missing to 'drop-block'."
+    if links["alone"] > links["incomplete"]:
+        cause, remedy = "Some links that link_probability puts in doubt are alone in their block", ""
+    text = f"{cause}, and no permutation brings back their responses. Slopes would stay about {share:.1%} too weak."
+    if share > MOST_BEYOND_REPAIR:
+        raise InputError(f"This file cannot be imputed. {text}{remedy}")
     return [text] if share > _WORTH_A_WARNING else []

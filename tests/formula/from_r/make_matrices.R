@@ -80,7 +80,8 @@ by_hand <- c(
   "y ~ flag + flag:z", "y ~ I(x > 0):z", "y ~ 0 + I(x > 0)", "y ~ x %in% g", "y ~ g + x %in% g", "y ~ flag:sure",
   "y ~ (x + z) %in% (g + h)", "y ~ x:z + z:g", "y ~ 0 + x:g + h", "y ~ 0 + flag + g", "y ~ flag / x", "y ~ z + x - x",
   "y ~ ifelse(smoker == 1, cigs, 0)", "y ~ I(smoker == 1 & cigs > 10)", "y ~ I(smoker == 0 | cigs > 10)",
-  "y ~ -1 + z + 1", "y ~ z - 0", "y ~ y + z", "y ~ g * h - g", "y ~ (g + h) / x", "y ~ x * z %in% g"
+  "y ~ -1 + z + 1", "y ~ z - 0", "y ~ y + z", "y ~ g * h - g", "y ~ (g + h) / x", "y ~ x * z %in% g",
+  "y ~ ifelse(smoker == 1, brand, g) * z", "y ~ factor(ifelse(flag, h, g))", "y ~ ifelse(sure, g, k)"
 )
 lines <- vapply(by_hand, described, "")
 while (length(lines) < 400) lines <- unique(c(lines, tryCatch(described(formula_text()), error = function(e) NULL)))

@@ -25,7 +25,7 @@ def survival_warnings(advice: Advice, content: dict[str, Any], events: int) -> l
     if any(0.0 in curve["plain"]["survival"][:-1] for curve in content["curves"]):
         found.append(
             "A Kaplan-Meier curve falls to zero early, because the few who had entered by then all had the event. "
-            "Begin follow-up later, as with Surv(pmax(entry, 65), time, event)."
+            "Begin follow-up later, as with Surv(clip(65, entry, time), time, event)."
         )
     return found
 
