@@ -13,6 +13,7 @@ FOLDER = Path(__file__).parent
 ROWS = pd.read_csv(FOLDER / "from_r" / "rows.csv")
 FITS = json.loads((FOLDER / "from_r" / "fits.json").read_text())["fits"]
 FIRST_RELEASE = json.loads((FOLDER / "first_release" / "models.json").read_text())
+SECOND_RELEASE = json.loads((FOLDER / "second_release" / "models.json").read_text())
 
 
 def reloaded(model, folder):
@@ -41,6 +42,16 @@ def test_a_model_of_the_first_release_predicts_as_it_did(stored, tmp_path):
     settings = {name: stored["model"]["settings"][name] for name in ("formula", "family", "offset")}
     today = linkspark.fit(ROWS, methods="naive", records=False, **settings)
     assert not np.allclose(today.predict(new).prediction, stored["predicted"])
+
+
+@pytest.mark.parametrize("stored", SECOND_RELEASE, ids=lambda stored: stored["model"]["design"]["formula"])
+def test_a_model_of_the_second_release_predicts_as_it_did(stored, tmp_path):
+    rows, predicted = pd.read_csv(FOLDER / "from_r" / "gaps.csv"), np.array(stored["predicted"], float)
+    new = rows.head(len(predicted))
+    np.testing.assert_allclose(reloaded(stored["model"], tmp_path).predict(new).prediction, predicted, atol=1e-8)
+
+    today = linkspark.fit(rows, stored["model"]["design"]["formula"], methods="naive", records=False)
+    assert not np.allclose(today.predict(new).prediction, predicted, equal_nan=True)
 
 
 def test_a_grammar_of_the_future_is_refused(tmp_path):
