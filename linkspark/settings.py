@@ -289,12 +289,13 @@ class Settings(BaseModel):
             "audit_size needs the mismatch_rate that the audit found.": self.audit_size
             and not (known_rate or self.link_is_event),
             "pairs needs id, the column that its linked ids refer to.": self.pairs and not self.id,
-            "Give pairs or mismatch_rate, not both: each defines Q.": self.pairs and self.mismatch_rate is not None,
+            "With pairs, mismatch_rate is a number or a column. Without one, their probabilities give the rate.": (
+                self.pairs and self.mismatch_rate in ("estimate", "ties")
+            ),
             "Give only one of mismatch_rate, agree_on, and link_probability or audit: each sets the rate.": sum(
                 map(bool, rate_sources)
             )
             > 1,
-            "Give pairs or agree_on, not both: each sets the rate.": self.pairs and self.agree_on,
             "Leave out stray_share: the pairs say who the wrong partners are.": self.pairs and self.stray_share,
             'mismatch_rate = "ties" needs the blocks, block_by, and a stray_share below 1.': self.mismatch_rate
             == "ties"
@@ -421,6 +422,7 @@ class Settings(BaseModel):
             linked_columns=self.linked_columns,
             has_strays=bool(self.stray_share),
             sensitivity=self.sensitivity,
+            reads_copies=not self.pairs and bool(rate or self.link_probability or self.audit or self.agree_on),
         )
 
 

@@ -4,26 +4,25 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from linkspark.advice import wording
+from linkspark.advice import limits, wording
+from linkspark.advice.partners.evidence import examine_partners
 from linkspark.advice.rate import corners
 from linkspark.advice.rate.agreement import rate_from_agreement
 from linkspark.advice.rate.audit import audited_rate
 from linkspark.advice.rate.blocks import BlockEvidence, examine_blocks
 from linkspark.advice.rate.safe_matches import rate_from_safe_matches
 from linkspark.advice.rate.stated import stated_rate
+from linkspark.advice.rate.with_pairs import Doubts, pairs_warnings, to_runners_up_only
 from linkspark.advice.whole_records import LITTLE_EVIDENCE
-from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats
 from linkspark.errors import EstimationError
 from linkspark.inference.passes import Steps, both, run
-from linkspark.inference.problem import over_rows
 from linkspark.linkage.at_risk import AtRisk, at_risk_in, count_at_risk, varying
 from linkspark.linkage.mismatch import FromLinkProbability, Uniform
 from linkspark.linkage.rate_estimate import IndependentError, RateEstimate
 from linkspark.methods.block_means import has_enough_blocks
 from linkspark.methods.residuals import ResidualTable, tabulate
 from linkspark.methods.unmixed.method import plane_at, sharpened
-from linkspark.methods.workbench import Workbench
+from linkspark.methods.workbench import Linkage, Workbench
 
 _EVIDENT = 3.3
 """Standard errors above zero, for a rate estimated from the responses. A clean file gets there once in 2,000."""
@@ -36,11 +35,11 @@ _LEAST_CORNER_RATE = 0.02
 """Real files have gross errors of their own, in up to about 1% of rows, and those look just like wrong links."""
 _WORTH_SHARPENING = 0.03
 """The share of wrong links far from the plain fit, above which a better fit may show the signal to be strong."""
-_SET_ASIDE_BELOW, _DOUBTED_BELOW = 0.5, 0.8
+_SET_ASIDE_BELOW = 0.5
 """The data's bound, over a rate that was given. Correcting for twice the true rate errs as much as not correcting."""
 _DISAGREES = 4.0
 _FEW_STRAYS = 0.01
-_OFTEN_NO_PARTNER = 0.15
+_FEW_AT_RISK = 0.25
 _TELLS_NOTHING = 0.25
 """A standard error of the rate that says nothing of it."""
 _SMALL_BLOCK, _MOSTLY = 4, 0.5
@@ -57,7 +56,15 @@ class Knowledge:
     is_given: bool = False
     """Whether `rate` rests on what the user knows of the linkage, and not on the responses alone."""
     refuted: RateEstimate | None = None
-    """A rate that was given, but that the responses rule out."""
+    """A rate that was given, but that the data contradict, together with its wrong partners."""
+    contradiction: str | None = None
+    """How they do."""
+    partners_are_alike: bool = False
+    """Whether they contradict the wrong partners in particular. No other rate or method would then help."""
+    not_shared: list[str] = field(default_factory=list)
+    """The variables that an audit shows them not to share."""
+    doubts: Doubts | None = None
+    """Where there are pairs."""
     finding: str | None = None
     """What was learnt, if it was not a rate to correct by."""
     looks_clean: bool = False
@@ -77,22 +84,34 @@ def gather_knowledge(bench: Workbench, keep_given: bool) -> Knowledge:
     at_risk = None if bench.has_safe_rows else at_risk_in(bench.facts)
     at_risk = at_risk or run(bench.prepared.shards, count_at_risk(bench.facts.closed))
     no_mates = _without_mates(bench) if not at_risk.with_mates else []
-    given, warnings = _given_rate(bench, at_risk)
+    doubts = Doubts.of(bench.prepared.candidates) if bench.prepared.candidates else None
+    given, warnings = _with_pairs(bench, at_risk, doubts) if doubts else _given_rate(bench, at_risk)
     if given and given.stray_share > bench.linkage.stray_share + _FEW_STRAYS:
         bench.linkage = replace(bench.linkage, stray_share=round(given.stray_share, 3))
     blocks, table = run(
         bench.prepared.shards, both(examine_blocks(bench, at_risk), _table_per_unit_rate(bench, at_risk))
     )
     bound = min(corners.upper_bound(table).upper, at_risk.highest_rate(bench.linkage.stray_share))
-    known = Knowledge(at_risk, blocks, bound, warnings=no_mates + warnings)
-    known.warnings += _pairs_warnings(bench)
-    if given and _stands(given, bench, known, table):
-        known.rate, known.is_given = given, True
-    else:
-        known.refuted = given
-        if not (given and keep_given):
-            _infer(bench, known, table)
+    known = Knowledge(at_risk, blocks, bound, doubts=doubts, warnings=no_mates + warnings)
+    if given and not _applies(given, bench.linkage, known):
+        return known
+    if given:
+        _judge(given, bench, known, table)
+    if not (given and (known.is_given or known.partners_are_alike or keep_given)):
+        _infer(bench, known, table)
     return known
+
+
+def _applies(given: RateEstimate, linkage: Linkage, known: Knowledge) -> bool:
+    """Whether any row can be wrong, going by the settings. Where few can, they may not be what the user meant."""
+    at_risk, rows = known.at_risk, known.at_risk.with_mates + known.at_risk.alone
+    if linkage.lone_rows_can_be_wrong or linkage.ties or linkage.stated_rate == 0:
+        return True
+    if at_risk.with_mates >= _FEW_AT_RISK * rows:
+        return True
+    known.warnings.append(wording.few_can_be_wrong(given.source, at_risk.with_mates, rows))
+    known.finding = None if at_risk.with_mates else known.warnings[-1]
+    return bool(at_risk.with_mates)
 
 
 def _without_mates(bench: Workbench) -> list[str]:
@@ -110,27 +129,23 @@ def _given_rate(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate | None,
         return audited_rate(bench, at_risk)
     if linkage.agree_on:
         return rate_from_agreement(bench, at_risk)
+    if linkage.rate_is_stated:
+        return stated_rate(bench, at_risk), []
     if linkage.link_probability or linkage.has_pairs:
         source = "link_probability" if linkage.link_probability else "pairs"
         return run(bench.linkage_shards, varying(FromLinkProbability(), at_risk, linkage.stray_share, source)), []
-    if linkage.ties:
-        return at_risk.ties(linkage.stray_share), []
-    return (stated_rate(bench, at_risk) if linkage.rate_is_stated else None), []
+    return (at_risk.ties(linkage.stray_share) if linkage.ties else None), []
 
 
-def _pairs_warnings(bench: Workbench) -> list[str]:
-    if not bench.prepared.candidates:
-        return []
-    share = run(bench.prepared.candidates, over_rows(_chance_of_no_partner))["sum"] / bench.facts.rows
-    warning = (
-        f"The pairs leave each response a chance of {share:.0%}, on average, that its partner is not among them. If "
-        "their probabilities are only relative weights, divide them by their sum for each linked row."
-    )
-    return [warning] if share > _OFTEN_NO_PARTNER else []
-
-
-def _chance_of_no_partner(shard: Shard) -> Stats:
-    return {"sum": np.maximum(1 - shard.pool.blocks.sum(shard.pool.weight), 0).sum()}
+def _with_pairs(bench: Workbench, at_risk: AtRisk, doubts: Doubts) -> tuple[RateEstimate | None, list[str]]:
+    """The pairs say who the wrong partners are. They say how many only if nothing else does."""
+    any_row = replace(at_risk, closed=False)
+    rate, warnings = _given_rate(bench, any_row)
+    assert rate
+    if isinstance(uniform := rate.mismatch.rate, Uniform):
+        rate = doubts.at(uniform.value, at_risk, rate.source, rate.std_error * at_risk.rows / max(any_row.base(0), 1))
+    rate = to_runners_up_only(rate, at_risk)
+    return rate, warnings + pairs_warnings(bench.linkage_shards, rate)
 
 
 def _table_per_unit_rate(bench: Workbench, at_risk: AtRisk) -> Steps[ResidualTable]:
@@ -155,53 +170,61 @@ def _table_per_unit_rate(bench: Workbench, at_risk: AtRisk) -> Steps[ResidualTab
     return (yield from around(beta)) if starts.sample else rough
 
 
-def _stands(given: RateEstimate, bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> bool:
-    """Whether a rate that was given is to be used. It is, unless the data refute it under no model."""
-    linkage = bench.linkage
-    if not given.mismatch.at_most_random and isinstance(given.mismatch.rate, Uniform):
-        known.warnings.append(
-            f"The rate from {given.source} puts more wrong links within blocks than linking at random would. If wrong "
-            "partners also come from outside the block, raise stray_share."
-        )
-    if not given.share or bench.linkage.has_pairs:  # Runners-up may be far more alike than the table's decoys.
-        return True
-    if (
-        isinstance(given.mismatch.rate, Uniform)
-        and per_unit.wrong_links
-        and given.mismatch.to_mates <= 1
-        and not linkage.ties
-    ):
+def _judge(given: RateEstimate, bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> None:
+    """A rate that was given is used, unless the data contradict it or the wrong partners that go with it."""
+    # Runners-up are the linker's own evidence, and may be far more alike than the decoys of these checks.
+    is_checked = bool(given.share) and not bench.linkage.has_pairs
+    likeness, known.not_shared = examine_partners(bench, given) if is_checked else (None, [])
+    objection = likeness or (_beyond_the_responses(given, bench, known, per_unit) if is_checked else None)
+    if objection is None:
+        known.rate, known.is_given = given, True
+        known.warnings += _cautions(given, bench.linkage, known.blocks) if is_checked else []
+    elif given.by_decoys < _MOSTLY:
+        without_decoys = replace(given.mismatch, to_mates=0.0, to_strays=0.0, to_strays_if_alone=0.0)
+        known.rate, known.is_given = replace(given, mismatch=without_decoys, by_decoys=0.0), True
+        known.warnings.append(f"{objection} {wording.ONLY_WEIGHTS} {wording.SAY_WHO}")
+    else:
+        known.refuted, known.partners_are_alike = given, bool(likeness)
+        doubted = "correction" if likeness else "rate"
+        known.contradiction = f"{objection} That {doubted} cannot be trusted. {wording.SAY_WHO}"
+        known.warnings.append(known.contradiction)
+
+
+def _beyond_the_responses(
+    given: RateEstimate, bench: Workbench, known: Knowledge, per_unit: ResidualTable
+) -> str | None:
+    """The bound needs no model of the responses, but it does take the decoys for the wrong partners."""
+    mismatch = given.mismatch
+    is_even = isinstance(mismatch.rate, Uniform) and mismatch.to_mates <= 1 and not bench.linkage.ties
+    if is_even and per_unit.wrong_links:
         table = per_unit.scaled(given.share * known.at_risk.rows / per_unit.wrong_links)
     else:
-        table = run(bench.prepared.shards, tabulate(plane_at(bench, bench.starts.naive_beta), given.mismatch))
-    allowed = corners.upper_bound(table).upper
-    conflict = (
-        f"The rate from {given.source} is {given}, but the responses allow at most {allowed * given.share:.1%} of "
-        "links to be wrong in that way. Either the rate is too high, or wrong partners are more alike than was "
-        "assumed, and the variables used in linking belong in block_by."
-    )
-    if allowed < _SET_ASIDE_BELOW:
-        known.warnings.append(f"{conflict} That rate cannot be trusted.")
-        return False
-    totals = known.blocks.rate
-    if allowed * given.share < _DOUBTED_BELOW * (given.share - 2 * given.std_error):
-        known.warnings.append(f"{conflict} The correction is probably too large.")
-    elif bench.linkage.ties and known.blocks.shows_within:
-        known.warnings.append(
-            "Responses follow the covariates within blocks, so the links were not made at random. Taking them for "
-            "ties discards that information."
-        )
-    elif totals and known.blocks.mates_are_unrelated and not given.mismatch.has_strays and _differ(given, totals):
-        known.warnings.append(
-            f"The rate from {given.source} is {given}, but block totals give {totals}. The correction follows the "
-            "former. Check it, and whether wrong partners can come from outside the block (stray_share)."
-        )
-    return True
+        table = run(bench.prepared.shards, tabulate(plane_at(bench, bench.starts.naive_beta), mismatch))
+    most = corners.upper_bound(table).upper * given.share
+    is_too_many = most < limits.LEAST_ALLOWED * (given.share - 2 * given.std_error)
+    return wording.responses_allow_fewer(given, most) if is_too_many else None
+
+
+def _cautions(given: RateEstimate, linkage: Linkage, blocks: BlockEvidence) -> list[str]:
+    totals, mismatch = blocks.rate, given.mismatch
+    conditions = {
+        f"The rate from {given.source} puts more wrong links within blocks than linking at random would. If wrong "
+        "partners also come from outside the block, raise stray_share.": not mismatch.at_most_random
+        and isinstance(mismatch.rate, Uniform),
+        "Responses follow the covariates within blocks, so the links were not made at random. Taking them for "
+        "ties discards that information.": linkage.ties and blocks.shows_within,
+        f"The rate from {given.source} is {given}, but block totals give {totals}. The correction follows the "
+        "former. Check it, and whether wrong partners can come from outside the block (stray_share).": totals
+        and blocks.mates_are_unrelated
+        and not (mismatch.has_strays or (linkage.ties and blocks.shows_within))
+        and _differ(given, totals),
+    }
+    return [message for message, holds in conditions.items() if holds]
 
 
 def _differ(one: RateEstimate, other: RateEstimate) -> bool:
-    gap = abs(one.share - other.share)
-    return bool(gap > _DISAGREES * np.hypot(one.std_error, other.std_error) and gap > (1 - _DOUBTED_BELOW) * one.share)
+    gap, chance = abs(one.share - other.share), np.hypot(one.std_error, other.std_error)
+    return bool(gap > _DISAGREES * chance and gap > (1 - limits.LEAST_ALLOWED) * one.share)
 
 
 def _infer(bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> None:

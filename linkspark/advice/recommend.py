@@ -57,7 +57,8 @@ def recommend(suite: Suite, chosen: list[str], known: Knowledge | None, by_defau
     """`known` may be None only if the plain fit alone was wanted."""
     if known is None or chosen == [PLAIN]:
         rate = known.rate if known and known.is_given else None
-        return Recommendation(PLAIN, wording.NO_LINK_CAN_BE_WRONG if by_default else wording.ONLY_ONE, rate)
+        reason = known.finding if known and not known.at_risk.with_mates else None
+        return Recommendation(PLAIN, (reason or wording.NO_LINK_CAN_BE_WRONG) if by_default else wording.ONLY_ONE, rate)
     return _Choice(suite, chosen, known).recommendation()
 
 
@@ -108,6 +109,8 @@ class _Choice:
         if not self.corrections:
             return self._plain(self._why_no_correction_was_fitted())
         rate = known.rate
+        if known.partners_are_alike and len(self.chosen) > 1:
+            return self._declined(self._why_uncorrected(None), None)
         if not known.is_given and likelihood and self._shows_mismatches(likelihood):
             rate = self._own_rate(likelihood) or rate
         if len(self.chosen) == 1:
@@ -253,6 +256,8 @@ class _Choice:
         return found if found.corrected or self.known.is_given else replace(found, rate=None)
 
     def _why_uncorrected(self, likelihood: str | None) -> str:
+        if self.known.contradiction:
+            return self.known.contradiction
         rate = self._own_rate(likelihood) if likelihood else None
         return wording.why_uncorrected(self.known.finding, rate, self.known.upper_bound, self.bench.linkage)
 

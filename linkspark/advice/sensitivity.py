@@ -9,7 +9,6 @@ from linkspark.advice.knowledge import Knowledge
 from linkspark.advice.review import STILL_MOVING
 from linkspark.inference.anchored import Allowance
 from linkspark.inference.fit import Fit
-from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.method import Plan
 from linkspark.methods.suite import Suite
 from linkspark.methods.unmixed.method import unmixed_plan
@@ -28,7 +27,7 @@ _MOST_PASSES = 12
 _HIGHEST_WITHOUT_TOTALS = 0.8
 """As the rate nears that of ties the fit rests on block totals. Without enough of them it is not identified."""
 _HIGHEST_WITH_NEIGHBOURS = 0.5
-"""Neighbours are so alike that the responses rule out next to no rate, and no linker is worse than this."""
+"""Neighbours and runners-up are so alike that the responses rule out next to no rate. No linker is this bad."""
 
 
 @dataclass(frozen=True)
@@ -56,11 +55,13 @@ class Sensitivity:
 
 def plan_sensitivity(suite: Suite, known: Knowledge) -> Sensitivity:
     """Add its fits to the suite, to share the methods' passes."""
-    bench, at_risk = suite.bench, known.at_risk
+    bench = suite.bench
+    at_risk = replace(known.at_risk, closed=False) if known.doubts else known.at_risk
     stray_share = bench.linkage.stray_share
     base = at_risk.base(stray_share)
     in_use = known.rate.share * at_risk.rows / base if known.rate and base else None
-    top = known.upper_bound if base else 0.0
+    upper_bound = 1.0 if known.doubts else known.upper_bound  # The responses' bound knows nothing of runners-up.
+    top = upper_bound if base else 0.0
     if not at_risk.closed:
         top = min(top, _HIGHEST_WITH_NEIGHBOURS)
     elif not bench.problem.is_enough(bench.facts.blocks):
@@ -71,11 +72,11 @@ def plan_sensitivity(suite: Suite, known: Knowledge) -> Sensitivity:
     if in_use is not None and in_use <= at_risk.highest_rate(stray_share) * (1 + 1e-9):
         rates = {rate for rate in rates if not rate or abs(rate - in_use) > top / (4 * steps)} | {in_use}
     over_rate = [Point(float(f"{rate:.12g}"), stray_share) for rate in sorted(rates)]
-    has_mates = bench.linkage.has_blocks or bench.linkage.linked_on
+    has_mates = (bench.linkage.has_blocks or bench.linkage.linked_on) and not known.doubts
     over_stray_share = _stray_points(bench, known, in_use or top / 2) if has_mates else []
     for point in dict.fromkeys([*over_rate, *over_stray_share]):
-        suite.add(point.name, partial(_plan, bench, at_risk.uniform(point.rate, point.stray_share, point.name)))
-    return Sensitivity(known.upper_bound, in_use, over_rate, over_stray_share)
+        suite.add(point.name, partial(_plan, bench, known, point))
+    return Sensitivity(upper_bound, in_use, over_rate, over_stray_share)
 
 
 def _stray_points(bench: Workbench, known: Knowledge, rate: float) -> list[Point]:
@@ -97,8 +98,12 @@ def _short_of_separation(bench: Workbench) -> float:
     return float(_WELL_WITHIN * STILL_MOVING * least_information / plain.rows)
 
 
-def _plan(bench: Workbench, rate: RateEstimate) -> Plan:
-    plan = unmixed_plan(bench, rate, bench.prepared.shards)
+def _plan(bench: Workbench, known: Knowledge, point: Point) -> Plan:
+    if known.doubts:
+        rate = known.doubts.at(point.rate, known.at_risk, point.name)
+    else:
+        rate = known.at_risk.uniform(point.rate, point.stray_share, point.name)
+    plan = unmixed_plan(bench, rate, bench.linkage_shards)
     assert hasattr(plan.estimator, "tolerance")
     problem = replace(plan.estimator.problem, max_passes=_MOST_PASSES)
     tolerance = min(_ERROR_LEFT / np.sqrt(problem.rows), _LOOSEST_TOLERANCE, _short_of_separation(bench))

@@ -1,11 +1,12 @@
 """From shards to advice: learn the rate, fit the methods and their judges in shared passes, review, recommend."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from linkspark.advice import wording
 from linkspark.advice.knowledge import Knowledge, gather_knowledge
+from linkspark.advice.partners.if_shared import IfShared, if_shared
 from linkspark.advice.recommend import TOTALS, Recommendation, recommend
 from linkspark.advice.review import review
 from linkspark.advice.sensitivity import Sensitivity, plan_sensitivity
@@ -51,6 +52,7 @@ class Advice:
     recommendation: Recommendation
     sensitivity: Sensitivity | None
     thresholds: list[Threshold]
+    if_shared: IfShared | None = field(default=None, kw_only=True)
 
 
 def begin(bench: Workbench, wanted: Wanted) -> Begun:
@@ -100,11 +102,20 @@ def finish(begun: Begun, terms: Sequence[str]) -> Advice:
     on_totals = known and known.rate and known.rate.rests_on_totals and not known.totals_are_fair
     if recommendation.corrected and on_totals and not linkage.has_pairs:
         recommendation.warnings.append(wording.UNFAIR_TOTALS)
-    if recommendation.corrected and not linkage.names_partners:
-        recommendation.warnings.append(wording.STRANGERS)
     if not recommendation.corrected and known and known.upper_bound > wording.NEXT_TO_NONE and len(begun.chosen) > 1:
         is_clean = recommendation.rate is not None and not recommendation.rate.share
         recommendation.warnings += [] if is_clean or known.looks_clean else [wording.NONE_WAS_MADE]
     attempted = suite.fits.keys() | suite.errors.keys()
     shown = [name for name in dict.fromkeys([*begun.chosen, recommendation.method]) if name in attempted]
-    return Advice(suite, shown, known, recommendation, begun.sensitivity, begun.thresholds)
+    shared = None if linkage.names_partners else _if_shared(suite, recommendation, shown)
+    if shared and known and (recommendation.corrected or known.refuted):
+        recommendation.warnings += shared.warnings(known.not_shared)
+    return Advice(suite, shown, known, recommendation, begun.sensitivity, begun.thresholds, if_shared=shared)
+
+
+def _if_shared(suite: Suite, recommendation: Recommendation, shown: list[str]) -> IfShared | None:
+    """Of the recommended correction, or else of the one that was declined."""
+    method = recommendation.method if recommendation.corrected else REFERENCE if REFERENCE in shown else None
+    fit, plain, rate = suite.usable(method), suite.usable(PLAIN), suite.bench.rate
+    by_decoys = rate.by_decoys if rate else 1.0
+    return if_shared(suite.bench, method, fit, plain, by_decoys) if method and fit and plain and by_decoys else None

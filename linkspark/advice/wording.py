@@ -20,6 +20,10 @@ NO_LINK_CAN_BE_WRONG = (
     "Every block has one row, so no link can be wrong and the plain fit is right. If wrong partners can come from "
     "outside the block, set mismatch_rate and stray_share, or link_probability."
 )
+UNIQUE_YET_FALSE = (
+    "A match that is unique on its keys can still be false, if the right partner is missing or a key is miscoded. If "
+    "the rate is a share of all links, list those keys in linked_on."
+)
 NOISE_FREE = "It fits without any noise. Is the response computed from the covariates?"
 ALL_FAILED = "Every method that corrects for mismatches failed or did not converge, so the plain fit is given."
 REFERENCE_FAILED = (
@@ -39,10 +43,12 @@ NOT_LIKE_WRONG_LINKS = (
     "distribution: unmixing at its rate gives other coefficients."
 )
 STRANGERS = (
-    "With no blocks, wrong partners are taken for strangers, drawn from the whole file. If they tend to share age, sex "
-    "or place with the right partner, this over-corrects those effects. The variables used in linking belong in "
-    "block_by, with stray_share for the wrong links that leave their block."
+    "Wrong partners are taken for strangers, drawn from the whole file. If they tend to share age, sex or place with "
+    "the right partner, this over-corrects those effects. The variables used in linking belong in linked_on."
 )
+SAY_WHO = "List the variables used in linking in linked_on, or give the linker's candidates as pairs."
+ONLY_WEIGHTS = "So no decoys were subtracted. Doubtful links lose weight, and the wrong links among the others remain."
+_MOST_NAMED = 8
 HOW_KNOWN = {
     "mismatch_rate": "the setting mismatch_rate",
     "ties": "the links being ties",
@@ -82,6 +88,49 @@ def rate_is_zero(rate: RateEstimate) -> str:
     return f"No link is wrong, going by {how_known(rate.source)}, so there is nothing to correct."
 
 
+def few_can_be_wrong(source: str, with_mates: int, rows: int) -> str:
+    some = f"only {with_mates:,} of the {rows:,} rows, as the others are" if with_mates else "no row, as each is"
+    return (
+        f"The rate from {source} can apply to {some} alone in a block, and so taken to be rightly linked. "
+        f"{UNIQUE_YET_FALSE}"
+    )
+
+
+def _listed(variables: list[str]) -> str:
+    others = len(variables) - _MOST_NAMED
+    return ", ".join(variables[:_MOST_NAMED]) + (f" and {others:,} more" if others > 0 else "")
+
+
+def responses_allow_fewer(rate: RateEstimate, most: float) -> str:
+    return (
+        f"The rate from {rate.source} is {rate}, but the responses allow at most {most:.1%} of links to be wrong in "
+        "that way. Either the rate is too high, or wrong partners are more alike than was assumed."
+    )
+
+
+def audit_shows_likeness(variables: list[str]) -> str:
+    return (
+        f"Among the links that the audit found wrong, the response still follows {_listed(variables)}. Wrong partners "
+        "are more alike than was assumed, and correcting would inflate those effects."
+    )
+
+
+def copies_show_likeness(name: str, disagreeing: float, expected: float, variables: list[str]) -> str:
+    return (
+        f"The two files disagree on {name} in {disagreeing:.1%} of links, where the wrong links alone should give "
+        f"{expected:.1%}. Wrong partners tend to share it, and correcting would inflate the effects of "
+        f"{_listed(variables)}."
+    )
+
+
+def strangers_matter(variables: list[str], furthest: float) -> str:
+    return (
+        f"Wrong partners are taken for strangers, which matters for {_listed(variables)}. If they share such a "
+        f"variable with the right partner, its effect is over-corrected, by up to {furthest:.0f} standard errors. List "
+        "any that were used in linking, or go with one that was, in linked_on."
+    )
+
+
 def too_noisy(rate: RateEstimate) -> str:
     return (
         f"There are wrong links, going by {how_known(rate.source)}, but a correction would add about as much noise as "
@@ -109,8 +158,8 @@ def why_uncorrected(finding: str | None, likelihood: RateEstimate | None, bound:
 
 
 def _what_to_supply(linkage: Linkage | None) -> str:
-    blocks = "" if linkage is None or linkage.has_blocks else ", and put the variables used in linking in block_by"
+    who = "" if linkage is None or linkage.names_partners else ", and list the variables used in linking in linked_on"
     return (
         'To correct for wrong links, supply what you know of them: mismatch_rate (a share, or "ties"), '
-        f"link_probability, pairs, an audit, agree_on or safe_match{blocks}."
+        f"link_probability, pairs, an audit, agree_on or safe_match{who}."
     )

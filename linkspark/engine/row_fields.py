@@ -31,6 +31,8 @@ class Evidence(RowFields):
     """1 where the link was checked and right, 0 where it was wrong, and NaN where it was not checked."""
     agreement: Array | None = None
     """Two columns of codes for each pair of `agree_on`, with −1 for a missing value."""
+    copies: Array | None = None
+    """The same for each other variable that the input has from both files."""
 
 
 @dataclass(frozen=True)

@@ -182,6 +182,13 @@ class Design:
         return np.repeat(without_category, [_width(run) for run in self._runs])
 
     @cached_property
+    def column_variables(self) -> list[frozenset[str]]:
+        """For each column: the data's columns from which it is computed."""
+        factors = self.formula.factors
+        used = [frozenset(name for coded in run for name in factors[coded.factor].column_kinds()) for run in self._runs]
+        return [names for names, run in zip(used, self._runs, strict=True) for _ in range(_width(run))]
+
+    @cached_property
     def is_sparse(self) -> bool:
         entries = sum(math.prod(coded.entries for coded in run) for run in self._runs)
         return len(self.terms) > _SPARSE_COLUMNS and entries < _SPARSE_SHARE * len(self.terms)

@@ -156,7 +156,8 @@ def varying(
     if not rate.by_link:
         return estimate
     strays = float(ratio(alone + mismatch.to_strays * with_mates, wrong))
-    return replace(estimate, stray_share=strays, weight_lost=float(sums["weight_lost"] / at_risk.rows))
+    lost, by_decoys = float(sums["weight_lost"] / at_risk.rows), float(ratio(sums["wrong_kept"], wrong))
+    return replace(estimate, stray_share=strays, weight_lost=lost, by_decoys=by_decoys)
 
 
 def _rate_sums(rate: Rate, shard: Shard) -> Stats:
@@ -167,10 +168,16 @@ def _rate_sums(rate: Rate, shard: Shard) -> Stats:
         "alone": chance @ ~has_mates,
         "right": (1 - chance) @ ~shard.safe,
         "right_squared": (1 - chance) ** 2 @ ~shard.safe,
-        "weight_lost": np.sum(1 - weight_of_link(chance, _USUALLY_SURE)),
+        "weight_lost": np.sum(lost_weight(chance)),
+        "wrong_kept": chance @ (1 - lost_weight(chance)),
         "rows_with_mates": int(has_mates.sum()),
         "kept": weight_at(1 - redrawn) @ has_mates,
     }
+
+
+def lost_weight(wrong: Array) -> Array:
+    """Roughly, by link, from its chance of being wrong."""
+    return 1 - weight_of_link(wrong, _USUALLY_SURE)
 
 
 def can_be_wrong(shard: Shard, alone_too: bool) -> Array:

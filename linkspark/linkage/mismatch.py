@@ -85,10 +85,11 @@ class Calibrated(Scored):
     by_link = True
 
     def predictors(self, shard: Shard) -> Array:
-        assert shard.evidence.link_probability is not None
-        doubt = 1 - shard.evidence.link_probability
-        log_odds = np.clip(special.logit(doubt), -_SUREST_LOG_ODDS, _SUREST_LOG_ODDS)
-        return np.column_stack([super().predictors(shard), log_odds, doubt])
+        return np.column_stack([super().predictors(shard), log_odds_of_doubt(shard), FromLinkProbability().of(shard)])
+
+
+def log_odds_of_doubt(shard: Shard) -> Array:
+    return np.clip(special.logit(FromLinkProbability().of(shard)), -_SUREST_LOG_ODDS, _SUREST_LOG_ODDS)
 
 
 class Chances(NamedTuple):
@@ -134,7 +135,7 @@ class Mismatch:
     def chances(self, shard: Shard, nudge: float = 0.0) -> Chances:
         """`nudge` is added to the rate, for derivatives."""
         rate = (self.rate.of(shard) + nudge) * ~shard.safe
-        reach = shard.blocks.spread(reach_of(shard))
+        reach = shard.blocks.spread(reach_of(shard, rate))
         stray = np.minimum(rate * np.where(reach > 0, self.to_strays, self.to_strays_if_alone), 1.0)
         redrawn = ratio(rate * self.to_mates, 1 - stray) * reach
         if self.at_most_random:
@@ -149,10 +150,11 @@ class Mismatch:
 TIES = Mismatch(Uniform(1.0))
 
 
-def reach_of(shard: Shard) -> Array:
+def reach_of(shard: Shard, rate: Array | None = None) -> Array:
     """By block: a over the rate, which is M/(M − 1) in a block of M rows, and 0 where there is no block-mate.
 
-    In general it is 1/(1 − q), where q is the chance that a draw from the pool is the right partner.
+    In general it is 1/(1 − q), where q is the chance that a draw from the pool is the right partner. Among
+    candidates that needs the link to be wrong, so q keeps step with a `rate` that is not the linker's own.
     """
     pool = shard.other_pool
     if pool is None or pool.is_linked is None:
@@ -160,7 +162,15 @@ def reach_of(shard: Shard) -> Array:
         return ratio(members, members - 1)
     share, probability = runner_up_shares(pool), pool.weight / pool.blocks.spread(pair_divisor(pool))
     has_runner_up = pool.blocks.sum(share) > 0
-    return has_runner_up / np.maximum(1 - pool.blocks.sum(share * probability), 1e-9)
+    is_partner = pool.blocks.sum(share * probability)
+    if rate is not None:
+        is_partner = ratio(is_partner, pool.blocks.sum(probability * ~pool.is_linked) + _missing(pool)) * rate
+    return has_runner_up / np.maximum(1 - is_partner, 1e-9)
+
+
+def _missing(pool: Pool) -> Array:
+    """By row: the chance that its partner is none of its candidates."""
+    return np.maximum(1 - pool.blocks.sum(pool.weight), 0.0)
 
 
 def pair_divisor(pool: Pool) -> Array:

@@ -80,6 +80,8 @@ class RateEstimate:
     """For a rate by link, under which lone rows have strays whatever the setting says."""
     weight_lost: float = 0.0
     """For a rate by link: roughly the share of the file's weight that doubtful links lose."""
+    by_decoys: float = 1.0
+    """For a rate by link: roughly the share of the wrong links that keep their weight, for decoys to cancel."""
 
     @property
     def relative_error(self) -> float:

@@ -61,6 +61,8 @@ def left_out_by_design(bench: Workbench) -> dict[str, str]:
             reasons[name] = "it takes the response alone to have come by the link"
         elif linkage.linked_on and method.assumes not in _FOR_ANY_PARTNERS:
             reasons[name] = "it needs closed blocks or strangers, and with linked_on wrong partners are neighbours"
+        elif linkage.rescales_pairs and method.assumes is Assumes.MEAN_MODEL:
+            reasons[name] = "it takes the pairs' probabilities at their word, and cannot follow another rate"
         elif linkage.has_study and not method.honours_design:
             reasons[name] = "it cannot honour a survey design or reweight_by"
         elif linkage.has_subpopulation and method.assumes is Assumes.MEAN_MODEL:

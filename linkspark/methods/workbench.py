@@ -61,6 +61,10 @@ class Linkage:
         return bool(self.stray_share or self.link_probability or self.has_pairs or self.linked_on)
 
     @property
+    def rescales_pairs(self) -> bool:
+        return self.has_pairs and bool(self.rate_is_stated or self.agree_on)
+
+    @property
     def names_partners(self) -> bool:
         """Whether anything was said of who the wrong partners are. If not, they are taken for strangers."""
         return bool(self.has_blocks or self.has_pairs or self.linked_on)

@@ -16,10 +16,15 @@ _PADDED_NUMBER = r"^0*(\d+?)(\.0*)?$"
 
 def agreement_codes(table: pa.Table) -> Array | None:
     names = [name for name in roles.agreement_names(table.num_columns) if name in table.column_names]
-    return np.column_stack([_codes(plain(table[name])) for name in names]) if names else None
+    return np.column_stack([value_codes(plain(table[name])) for name in names]) if names else None
 
 
-def _codes(column: pa.Array) -> Array:
+def copy_codes(table: pa.Table) -> Array | None:
+    names = [name for name in roles.copy_names(table.num_columns) if name in table.column_names]
+    return np.column_stack([table[name].to_numpy() for name in names]) if names else None
+
+
+def value_codes(column: pa.Array) -> Array:
     """Two files seldom spell a value alike, so 7, 7.0 and "07" agree, and so do "F" and "f"."""
     encoded = column.dictionary_encode()
     text = pc.utf8_lower(exact(encoded.dictionary, pa.string()))

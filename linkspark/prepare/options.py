@@ -83,6 +83,8 @@ class PrepareOptions:
     has_strays: bool = False
     """Whether `stray_share` is above 0."""
     sensitivity: bool = False
+    reads_copies: bool = False
+    """Not a setting: whether a correction is to be checked against the variables that came from both files."""
 
     @property
     def trials_are_set(self) -> bool:

@@ -16,7 +16,7 @@ from linkspark.engine.shard import Pool, Shard
 from linkspark.errors import InputError
 from linkspark.formula.design import Design
 from linkspark.prepare import roles
-from linkspark.prepare.agreement import agreement_codes
+from linkspark.prepare.agreement import agreement_codes, copy_codes
 from linkspark.prepare.blocks.bucket import Bucket, Grouping, surplus_links
 from linkspark.prepare.blocks.hashing import uniform
 from linkspark.prepare.columns.checking import flag
@@ -182,6 +182,7 @@ class Packer:
                 link_probability=_optional_numbers(table, roles.LINK_PROBABILITY),
                 audit=_optional_numbers(table, roles.AUDIT),
                 agreement=agreement_codes(table),
+                copies=copy_codes(table),
             ),
             event_columns=EventColumns(
                 missed_rate=_optional_numbers(table, roles.MISSED_RATE),

@@ -67,6 +67,11 @@ def agreement_names(pairs: int) -> list[str]:
     return [f"§agree{position}" for position in range(2 * pairs)]
 
 
+def copy_names(variables: int) -> list[str]:
+    """The same for each variable that the input has from both files."""
+    return [f"§copy{position}" for position in range(2 * variables)]
+
+
 def _request(source: Source, target: str, name: str, kind: Kind, setting: str, required: bool = True) -> Request:
     return Request(target, find_column(name, source, setting), kind, required)
 

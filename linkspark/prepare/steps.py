@@ -37,6 +37,7 @@ from linkspark.prepare.model_checks import model_warnings, refuse_overflow, refu
 from linkspark.prepare.options import PrepareOptions
 from linkspark.prepare.packing import Packer, packed
 from linkspark.prepare.partners.candidates import MatchedPairs, candidate_shards, match_pairs, pair_requests
+from linkspark.prepare.partners.copies import copies_in
 from linkspark.prepare.partners.neighbourhoods import Zones
 from linkspark.prepare.rejected_rows import rejection_warnings
 from linkspark.prepare.responses import ResponsePacker
@@ -175,7 +176,9 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
         roles.validation_requests(sources.validation, formula, named)
 
     text_keys = differing_keys(*files)
-    columns = list(dict.fromkeys(request.column for request in wanted))
+    copies = copies_in(sources.linked, named.block_by + named.linked_on) if options.reads_copies and not fitted else []
+    copied = [conversion.request for both in copies for conversion in both.conversions]
+    columns = list(dict.fromkeys(request.column for request in (*wanted, *copied)))
     generated_id = None if options.columns.id else roles.ID
     source = sources.linked
     if source.is_costly:
@@ -185,7 +188,7 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
         typed = TypedResponse(formula, fitted.with_missing_responses(decide_linked(fitted.as_fitted(wanted))))
     else:
         typed = options.response.typed(decide_linked, wanted, sources.linked.schema, formula, options.trials_are_set)
-    formula, linked = typed.formula, typed.linked
+    formula, linked = typed.formula, replace(typed.linked, copies=copies)
     if not fitted:
         formula = formula.with_logical_columns(linked.logical_columns)
         match = match and match.with_logical_columns(linked.logical_columns)
@@ -322,7 +325,8 @@ def _base_columns(checked: Checked) -> list[str]:
 def _covariates_of(checked: Checked) -> TypedSource:
     """Without a register, the candidates are the linked file's own rows."""
     targets = {roles.ID, *_base_columns(checked)}
-    return replace(checked.linked, conversions=[c for t, c in checked.linked.targets.items() if t in targets])
+    conversions = [one for target, one in checked.linked.targets.items() if target in targets]
+    return replace(checked.linked, conversions=conversions, copies=())
 
 
 def _shuffled(checked: Checked) -> tuple[Groups, RowCounts, MatchedPairs | None, WholeSample | None]:

@@ -15,6 +15,7 @@ from linkspark.methods.method import Applicability, Assumes
 from linkspark.methods.table import METHODS, PLAIN
 from linkspark.report.fitted import Estimates, Model, led_by
 from linkspark.report.formats import clip, count, number, percent, to_its_error
+from linkspark.report.sections import if_shared
 from linkspark.report.sections.coefficients import coefficient_rows, ratio_name
 from linkspark.report.sections.events import Events, Grid
 from linkspark.report.sections.model import ModelSection, section_of
@@ -91,6 +92,7 @@ def summary_text(model: Model, methods: Mapping[str, Estimates]) -> str:
         _estimates_text(model, led_by(methods, best.name, PLAIN)),
         *(_ratio_lines(model, best) if section.is_read_as_ratios and best.converged else []),
         *_grid_lines(events.grid if events else None),
+        *_if_shared_lines(model),
         *_balance_lines(model),
         *_bullets("On the other methods", notes),
     ]
@@ -113,6 +115,11 @@ def _grid_lines(grid: Grid | None) -> list[str]:
         for rate, cells in grid.rows(term)
     ]
     return ["", _wrapped(f"{grid.terms[term]} at other rates (* as stated)"), table_text(headers, rows)]
+
+
+def _if_shared_lines(model: Model) -> list[str]:
+    table = if_shared.if_shared_table(model, only_if_it_matters=True)
+    return ["", if_shared.TITLE, table_text(table[0], table[1:])] if table else []
 
 
 def _balance_lines(model: Model) -> list[str]:

@@ -29,6 +29,7 @@ from linkspark.results.rows.prediction import MakePredictor, MeanPredictor, pred
 from linkspark.results.rows.scalar_udfs import RowModel, scalar_udf
 from linkspark.results.stored.designs import fitted_design
 from linkspark.results.stored.events import NO_RECORDS, grid_table
+from linkspark.results.stored.if_shared import OVER_SHARED, if_shared_table
 from linkspark.results.stored.links import family_of
 from linkspark.results.stored.migrations import in_current_format
 from linkspark.results.stored.model_file import MODEL_FILE, coefficients_text, model_text
@@ -124,10 +125,13 @@ class Result(SurvivalResult, Mapping[str, MethodResult]):
     def sensitivity(self, over: str = "rate") -> pd.DataFrame:
         """The content of `sensitivity.csv`: `unmixed` at assumed rates. Or, with "stray_share", at shares of strays.
 
+        With "shared_variable", it is each term if the wrong partners, taken for strangers, shared its variables.
         Where the link is the event, it is a grid over `missed_rate` and `false_link_rate`.
         """
+        if over == OVER_SHARED:
+            return if_shared_table(self._model)
         if over not in OVER:
-            raise InputError(f"over must be {' or '.join(map(repr, OVER))}.")
+            raise InputError(f"over must be {' or '.join(map(repr, [*OVER, OVER_SHARED]))}.")
         if (events := self._model.events) and events.grid:
             if over != "rate":
                 raise InputError("Where the link is the event there are no strays. Leave out over.")

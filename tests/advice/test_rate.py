@@ -74,7 +74,7 @@ def test_an_audit_by_score_band_calibrates_the_score(score):
     expected = model.predict(sm.add_constant(frame["score"])).mean()
     assert result.mismatch_rate["estimate"] == pytest.approx(expected, abs=0.01)
     assert frame["wrong"][checked].mean() > expected + 0.1
-    assert any("strangers" in warning for warning in result.warnings)
+    assert not any("strangers" in warning for warning in result.warnings)  # The audit shows that they are.
 
 
 @pytest.mark.parametrize("band", [0.6, 0.999])

@@ -73,7 +73,7 @@ def test_an_uncorrected_fit_says_so_first_and_claims_no_rate(uncorrected):
         top = page.split("Recommended method")[0]
         assert f"not corrected for wrong links. {uncorrected.reason}" in top
         assert "Mismatch rate Not known" in page
-        assert "The variables used in linking belong in block_by" in page
+        assert "The variables used in linking belong in linked_on" in page
     assert "No link could be flagged" in summary
     assert "No link could be flagged" in pages[0]
 

@@ -17,7 +17,7 @@ import numpy as np
 from linkspark.arrays import Array, ratio
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Stats, Sums
 from linkspark.errors import InputError
 from linkspark.inference.passes import run
 from linkspark.inference.problem import over_rows
@@ -51,21 +51,35 @@ def _has_own_value(shard: Shard) -> Array:
     return (shard.evidence.agreement[:, ::2].T >= 0) & ~shard.safe
 
 
-def _code_counts(shard: Shard) -> Stats:
+@dataclass(frozen=True)
+class CodeCounts(Sums):
+    """Each by variable."""
+
+    pools: Stats
+    """Of the covariates' codes: in the file, and in each split block."""
+    linked: Array
+    """Of the responses' codes."""
+    safe: Array
+    safe_errors: Array
+
+
+def code_counts(shard: Shard) -> CodeCounts:
     pairs = _pairs(shard)
     has_own = _has_own_value(shard)
     own = np.array([np.bincount(codes.first, has, CODES) for has, (_, codes) in zip(has_own, pairs, strict=True)])
-    return {
-        "pools": {"file": own} | ({} if shard.part_of is None else {str(shard.part_of): own}),
-        "linked": np.array([np.bincount(codes.level, both & ~shard.safe, CODES) for both, codes in pairs]),
-        "safe": np.array([np.sum(both & shard.safe) for both, _ in pairs]),
-        "safe_errors": np.array([np.sum(both & shard.safe & ~codes.holds_own) for both, codes in pairs]),
-    }
+    return CodeCounts(
+        pools={"file": own} | ({} if shard.part_of is None else {str(shard.part_of): own}),
+        linked=np.array([np.bincount(codes.level, both & ~shard.safe, CODES) for both, codes in pairs]),
+        safe=np.array([np.sum(both & shard.safe) for both, _ in pairs]),
+        safe_errors=np.array([np.sum(both & shard.safe & ~codes.holds_own) for both, codes in pairs]),
+    )
 
 
 @dataclass(frozen=True)
-class _Disagreement(RateError):
+class Disagreement(RateError):
     probe: Mismatch
+    probe_rate: float
+    """c is worked out at the probe's chances, and divided by this."""
     pools: Stats
     recording: Array
     """e, by variable."""
@@ -91,13 +105,14 @@ class _Disagreement(RateError):
     def terms(self, shard: Shard) -> tuple[Array, Array, Array]:
         """By variable and row: whether it is compared, d − e, and c − e."""
         chances, at_risk = self.probe.chances(shard), can_be_wrong(shard, self.probe.has_strays)
+        to_mates = (1 - chances.stray) * chances.within
         compared, excess, contrast = np.zeros((3, len(self.recording), len(shard)))
         for variable, (both, codes) in enumerate(_pairs(shard)):
             in_block, in_file = self._chance_to_differ(shard, variable, codes)
             error, compared[variable] = self.recording[variable], both & at_risk
             excess[variable] = ~codes.holds_own - error
-            contrast[variable] = (chances.within * (in_block - error) + chances.stray * (in_file - error)) / _PROBE_RATE
-        return compared, compared * excess, compared * contrast
+            contrast[variable] = to_mates * (in_block - error) + chances.stray * (in_file - error)
+        return compared, compared * excess, compared * contrast / self.probe_rate
 
     def influence(self, shard: Shard, units: Segments) -> Array:
         _, excess, contrast = self.terms(shard)
@@ -111,27 +126,27 @@ class _Disagreement(RateError):
         return units.sum(by_row)[:, None]
 
 
-def _sums(disagreement: _Disagreement, shard: Shard) -> Stats:
+def _sums(disagreement: Disagreement, shard: Shard) -> Stats:
     compared, excess, contrast = (terms.sum(axis=1) for terms in disagreement.terms(shard))
     return {"compared": compared, "excess": excess, "contrast": contrast}
 
 
 def rate_from_agreement(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate, list[str]]:
     linkage, shards = bench.linkage, bench.prepared.shards
-    counts = run(shards, over_rows(_code_counts))
+    counts = run(shards, over_rows(code_counts))
     probe = at_risk.uniform(_PROBE_RATE, linkage.stray_share, "").mismatch
-    disagreement = _Disagreement(probe, counts["pools"], ratio(counts["safe_errors"], counts["safe"]))
+    disagreement = Disagreement(probe, _PROBE_RATE, counts.pools, ratio(counts.safe_errors, counts.safe))
     sums = run(shards, over_rows(partial(_sums, disagreement)))
     for variable, pair in enumerate(linkage.agree_on):
-        _refuse_useless(pair, counts["pools"]["file"][variable], counts["linked"][variable], sums, variable)
+        _refuse_useless(pair, counts.pools["file"][variable], counts.linked[variable], sums, variable)
 
     contrast = sums["contrast"].sum()
     rate = float(np.clip(sums["excess"].sum() / contrast, 0, at_risk.highest_rate(linkage.stray_share)))
-    per_safe_error = -ratio((1 - rate) * sums["compared"] / contrast, counts["safe"])
+    per_safe_error = -ratio((1 - rate) * sums["compared"] / contrast, counts.safe)
     error = replace(disagreement, rate=rate, contrast=contrast, per_safe_error=per_safe_error)
     std_error = run(shards, std_error_of(error, bench.problem))
     warnings = []
-    if rate and not counts["safe"].all():
+    if rate and not counts.safe.all():
         warnings.append(
             "agree_on counts every disagreement as a wrong link. If the variable has recording errors, the rate and "
             "the correction are too large. Safe matches (safe_match) would measure those errors."

@@ -81,7 +81,8 @@ def audited_rate(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate, list[
     counts = run(shards, over_rows(partial(_count, audited, model)))
     checked, wrong = counts["checked"], counts["wrong"]
     if not checked:
-        raise InputError(f"Column {linkage.audit!r} (audit) marks no link that could be wrong as true or false.")
+        hint = "" if at_risk.with_mates else " Every block has one row. If such links can be false, set linked_on."
+        raise InputError(f"Column {linkage.audit!r} (audit) marks no link that could be wrong as true or false.{hint}")
     warnings = _warnings(counts, str(linkage.audit))
     if isinstance(model, Calibrated) or (with_match and 0 < wrong < checked):
         return _by_score(bench, at_risk, audited, model, counts), warnings

@@ -17,10 +17,11 @@ from linkspark.prepare.columns.conversion import Conversion, Request, decide, fi
 from linkspark.prepare.columns.prescan import scan_source
 from linkspark.prepare.columns.text_tally import TextTally
 from linkspark.prepare.columns.typed_source import decide_types
+from linkspark.prepare.partners.copies import RESPONSE_SUFFIX
 from linkspark.read.source import Source
 from linkspark.read.values import NA_WORDS, is_text, plain, tidy
 
-RESPONSE_SUFFIX, COVARIATE_SUFFIX = "_response", "_covariate"
+COVARIATE_SUFFIX = "_covariate"
 _MICROSECONDS_A_DAY = 86_400e6
 
 Reader = Callable[[pa.Table], pa.Array | pa.ChunkedArray]

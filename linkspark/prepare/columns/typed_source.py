@@ -15,6 +15,7 @@ from linkspark.prepare.columns.checking import RowChecks, with_row_hash
 from linkspark.prepare.columns.conversion import Conversion, Request, decide, reading_warnings, spells_a_number_twice
 from linkspark.prepare.columns.prescan import Prescan, refuse_duplicate_ids, scan_source
 from linkspark.prepare.columns.text_tally import TextTally
+from linkspark.prepare.partners.copies import Copies, as_codes
 from linkspark.read.source import Source
 from linkspark.read.values import key_type
 
@@ -24,6 +25,7 @@ class TypedSource:
     source: Source
     prescan: Prescan
     conversions: Sequence[Conversion]
+    copies: Sequence[Copies] = ()
 
     @property
     def targets(self) -> dict[str, Conversion]:
@@ -42,10 +44,10 @@ class TypedSource:
 
     def checked(self, **options: Any) -> Bag[pa.Table]:
         """The typed rows, with their faults and a hash of their id or, failing that, of their values."""
-        checks = RowChecks(self.conversions, **options)
+        checks = RowChecks([*self.conversions, *(one for both in self.copies for one in both.conversions)], **options)
         hashed = [roles.ID] if roles.ID in self.targets else list(self.targets)
         rows = self.source.rows(checks.columns, roles.ID if checks.generated_id else None)
-        return rows.map(checks).map(partial(with_row_hash, hashed))
+        return rows.map(checks).map(partial(as_codes, len(self.copies))).map(partial(with_row_hash, hashed))
 
 
 def decide_types(

@@ -148,7 +148,7 @@ def _with_text_id(table: pa.Table, name: str) -> pa.Table:
 
 
 def _as_own_block(table: pa.Table) -> pa.Table:
-    spent = {roles.KEY_HASH, roles.SPLIT, roles.ID, roles.RATE, *roles.key_names(table.num_columns)}
+    spent = {roles.KEY_HASH, roles.SPLIT, roles.ID, *roles.key_names(table.num_columns)}
     table = _with_text_id(table, OWNER)
     return table.select([name for name in table.column_names if name not in spent])
 

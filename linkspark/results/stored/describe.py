@@ -21,6 +21,7 @@ from linkspark.results.method_result import student_freedom
 from linkspark.results.outputs import Assessment
 from linkspark.results.stored.designs import design_json, fitted_terms, uncentred
 from linkspark.results.stored.events import event_keys
+from linkspark.results.stored.if_shared import if_shared_keys
 from linkspark.results.stored.imputation import imputation_json
 from linkspark.results.stored.model_file import plain_json
 from linkspark.results.stored.model_records import FORMAT_VERSION, Model
@@ -205,6 +206,7 @@ def describe(
         "methods": {name: _method(suite, name) for name in advice.shown},
         "sensitivity": _sensitivity(advice),
         **threshold_keys(advice),
+        **if_shared_keys(advice),
         **event_keys(advice, settings.min_cell),
         "data": data_summary(prepared, settings.min_cell),
         **study_keys(suite.bench, settings),

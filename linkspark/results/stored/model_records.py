@@ -50,6 +50,18 @@ class SensitivityRecord(Record):
     changes: dict[str, dict[str, Any]]
 
 
+class SharedTerm(Record):
+    variables: list[str]
+    estimate: Number
+    moves: Number
+    """From the method's own estimate, in its standard errors."""
+
+
+class IfSharedRecord(Record):
+    method: str
+    terms: dict[str, SharedTerm]
+
+
 class ThresholdPoint(Record):
     threshold: float
     links: int
@@ -307,6 +319,7 @@ class Model(Record):
     methods: dict[str, MethodRecord]
     sensitivity: SensitivityRecord | None = None
     thresholds: list[ThresholdPoint] = Field(default_factory=list)
+    if_shared: IfSharedRecord | None = None
     data: DataRecord
     design: DesignRecord
     settings: dict[str, Any]
@@ -345,6 +358,8 @@ class Model(Record):
                 fit_the_terms([method.covariance, *method.covariance]) for method in methods
             ),
             "sensitivity does not fit the terms": not all(fit_the_terms([p.estimates, p.std_errors]) for p in points),
+            "if_shared does not fit the terms or the methods": self.if_shared is not None
+            and not (self.if_shared.terms.keys() <= terms and self.if_shared.method in self.methods),
             "thresholds does not fit the terms": not fit_the_terms(
                 figures for p in self.thresholds for figures in (p.estimates, p.std_errors) if figures is not None
             ),

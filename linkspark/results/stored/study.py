@@ -16,7 +16,7 @@ def _left_out(bench: Workbench, settings: Settings) -> dict[str, str]:
 
 def study_keys(bench: Workbench, settings: Settings) -> dict[str, Any]:
     reasons = ({} if settings.methods else without_form(bench.model)) | _left_out(bench, settings)
-    leaves_out = reasons or bench.study or bench.linkage.events or bench.linkage.linked_on
+    leaves_out = reasons or bench.study or bench.linkage.events
     left_out = {"left_out": reasons} if leaves_out else {}
     return (plain_json(bench.study.summary) if bench.study else {}) | left_out
 
