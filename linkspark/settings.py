@@ -168,6 +168,11 @@ class Settings(BaseModel):
     strata: str | None = _setting("Study", None, "Column of the sample's strata.")
     cluster: str | None = _setting("Study", None, "Column of primary sampling units, or of any clusters.")
     nested: bool = _setting("Study", False, "Clusters are numbered anew in each stratum.")
+    fpc: NumberOrColumn = _setting(
+        "Study",
+        None,
+        "Finite population correction: each stratum's number of units, or its sampled share. A column or a number.",
+    )
     lonely_units: Literal["error", "adjust", "average", "certainty"] = _setting(
         "Study",
         "error",
@@ -363,6 +368,7 @@ class Settings(BaseModel):
             and (self.strata or self.cluster),
             'fay is for replicate_method = "brr", without replicate_scale.': self.fay
             and (self.replicate_method != "brr" or self.replicate_scale),
+            "Leave out fpc: replicate weights carry it in themselves, or in replicate_scale.": replicates and self.fpc,
             "replicate_scale must not be all zero.": self.replicate_scale and not any(self.replicate_scale),
             "nested needs strata and cluster.": self.nested and not (self.strata and self.cluster),
             "refit cannot honour a survey design or reweight_by. Leave it out.": self.refit and study,

@@ -148,6 +148,11 @@ class Shard:
         return self.other_pool or self.base
 
     @property
+    def is_described(self) -> Array:
+        """By row: whether it has any weight, and so is in the subpopulation."""
+        return self.weight > 0 if self.analysis_weight is None else (self.weight > 0) & (self.analysis_weight > 0)
+
+    @property
     def complete(self) -> Array:
         """By block: whether its responses are a permutation of its rows' true responses."""
         return self.lost == 0

@@ -25,6 +25,7 @@ class StudyOptions:
     strata: str | None = None
     cluster: str | None = None
     nested: bool = False
+    fpc: float | str | None = None
     lonely_units: str = "error"
     subpopulation: str | None = None
     replicate_weights: tuple[str, ...] = ()
@@ -36,11 +37,11 @@ class StudyOptions:
 
     @property
     def has_design(self) -> bool:
-        return bool(self.survey_weights or self.strata or self.cluster or self.subpopulation)
+        return bool(self.survey_weights or self.strata or self.cluster or self.fpc or self.subpopulation)
 
     @property
     def has_weights(self) -> bool:
-        return bool(self.survey_weights or self.subpopulation or self.reweight_by)
+        return bool(self.survey_weights or self.subpopulation or self.reweight_by or self.fpc)
 
     def __bool__(self) -> bool:
         return self.has_design or self.has_weights

@@ -13,6 +13,7 @@ import linkspark
 FROM_R = Path(__file__).with_name("from_r")
 FITS = pd.read_csv(FROM_R / "fits.csv")
 SCHOOLS, CHOLESTEROL = "api00 ~ ell + meals + mobility", "HI_CHOL ~ C(race) + agecat + RIAGENDR"
+BY_SEX = "HI_CHOL ~ RIAGENDR"
 ONE_STAGE = {"survey_weights": "pw", "cluster": "dnum"}
 STRATIFIED = {"survey_weights": "pw", "strata": "stype"}
 EXAMINED = {"survey_weights": "WTMEC2YR", "family": "binomial"}
@@ -29,11 +30,26 @@ CASES = {
     "counts": ("apistrat", "enroll ~ meals + stype", STRATIFIED | {"family": "poisson"}),
     "gamma": ("apiclus1", "api00 ~ meals", ONE_STAGE | {"family": "gamma", "link": "reciprocal"}),
     "high schools": ("apiclus1", "api00 ~ meals", ONE_STAGE | {"subpopulation": "stype == 'H'"}),
+    "few districts": ("apiclus1", "api00 ~ meals", ONE_STAGE | {"subpopulation": "dnum < 300"}),
+    "poor schools": ("apistrat", "api00 ~ stype", STRATIFIED | {"subpopulation": "stype != 'E' & meals > 60"}),
+    "some responses": ("apiclus1", "some ~ meals", ONE_STAGE),
+    "fpc": ("apistrat", SCHOOLS, STRATIFIED | {"fpc": "fpc"}),
+    "fpc gives the weights": ("apistrat", SCHOOLS, {"strata": "stype", "fpc": "fpc"}),
+    "fpc of clusters": ("apiclus1", SCHOOLS, ONE_STAGE | {"fpc": "fpc"}),
+    "fpc as a share": ("apiclus1", "api00 ~ meals", ONE_STAGE | {"fpc": 0.4, "subpopulation": "stype == 'H'"}),
     "nhanes": ("nhanes", CHOLESTEROL, PEOPLE),
-    "one race": ("nhanes", "HI_CHOL ~ RIAGENDR", PEOPLE | {"subpopulation": "race == 4"}),
+    "one race": ("nhanes", BY_SEX, PEOPLE | {"subpopulation": "race == 4"}),
     **{
         f"lonely {r}": ("lonely", CHOLESTEROL, PEOPLE | {"lonely_units": r}) for r in ("adjust", "average", "certainty")
     },
+    **{
+        f"lonely domain {r}": ("lonely", BY_SEX, PEOPLE | {"lonely_units": r, "subpopulation": "SDMVSTRA <= 80"})
+        for r in ("adjust", "average", "certainty")
+    },
+    "lonely elsewhere": ("lonely", BY_SEX, PEOPLE | {"subpopulation": "SDMVSTRA > 76"}),
+    "lonely but whole": ("lonely", BY_SEX, PEOPLE | {"fpc": "share"}),
+    "jackknife of few districts": ("apiclus1 jackknife", "api00 ~ meals", JACKKNIFE | {"subpopulation": "dnum < 300"}),
+    "negative replicates": ("negative", "api00 ~ 1", JACKKNIFE | {"replicate_method": "bootstrap"}),
     "jackknife": ("apiclus1 jackknife", SCHOOLS, JACKKNIFE),
     "jackknife from the estimate": ("apiclus1 jackknife", SCHOOLS, JACKKNIFE | {"replicate_centre": "estimate"}),
     "jackknife of counts": ("apiclus1 jackknife", "enroll ~ meals", JACKKNIFE | {"family": "poisson"}),
@@ -52,9 +68,15 @@ CASES = {
 def survey(name):
     """A data set, and after a space the file of its replicates."""
     if name == "lonely":
-        return survey("nhanes").dropna().query("not (SDMVSTRA <= 76 and SDMVPSU == 2)")
+        rows = survey("nhanes").dropna().query("not (SDMVSTRA <= 76 and SDMVPSU == 2)")
+        return rows.assign(share=np.where(rows["SDMVSTRA"] <= 76, 1, 0.25))
+    if name == "negative":
+        rows = survey("apiclus1 bootstrap")
+        return rows.assign(**rows.filter(regex=r"^rep\d").sub(0.05 * rows["pw"], axis=0))
     data, _, replicates = name.partition(" ")
     rows = pd.read_csv(next(FROM_R.glob(f"{data}.csv*")))
+    if data == "apiclus1":
+        rows["some"] = rows["api00"].where(rows["dnum"] < 300)
     if not replicates:
         return rows
     rows = rows.merge(pd.read_csv(FROM_R / f"{replicates}.csv"))

@@ -131,6 +131,24 @@ def changed(column, value, frame=ALL_LINKED):
 UNLINKED = changed("y", np.nan)
 REPLICATED = ALL_LINKED.assign(r1=ALL_LINKED["w"], r2=ALL_LINKED["w"])
 REPLICATES = {"survey_weights": "w", "replicate_weights": "r1,r2", "replicate_method": "jackknife"}
+SERIES = ALL_LINKED.assign(**{f"r{n}": ALL_LINKED["w"] * 2 * ((ALL_LINKED["psu"] // n) % 2) for n in range(1, 9)})
+BOOTSTRAP = {"survey_weights": "w", "replicate_weights": "r*", "replicate_method": "bootstrap", "methods": "naive"}
+
+
+def test_a_flag_that_matches_the_pattern_is_no_replicate():
+    result = fit(SERIES.assign(r=1, r_flag=np.nan), **BOOTSTRAP, replicate_scale=[0.1] * 8)
+    assert_same(result["naive"], fit(SERIES, **BOOTSTRAP, replicate_scale=0.1)["naive"])
+    assert sum("was not taken for a replicate" in warning for warning in result.warnings) == 2
+    assert any("'r0' (replicate_weights) equals" in w for w in fit(SERIES.assign(r0=SERIES["w"]), **BOOTSTRAP).warnings)
+
+
+@pytest.mark.parametrize("design", [DESIGN, BOOTSTRAP])
+def test_a_subpopulation_in_one_unit_has_no_standard_errors(design):
+    result = fit(SERIES, **design | {"mismatch_rate": 0.1, "methods": ()}, subpopulation="psu == 7")
+    assert result["naive"].params.notna().all() and result["naive"].bse.isna().all()
+    assert any("no standard errors" in w for w in result.warnings)
+
+
 BAD = [
     (changed("w", -1), DESIGN, "'w' .* zero or more, but is not in 1 rows"),
     (changed("w", np.nan), DESIGN, "'w' .* must be filled in"),
@@ -149,6 +167,12 @@ BAD = [
     (ALL_LINKED, REPLICATES | {"replicate_weights": "rep*"}, "No column matches"),
     (changed("r2", np.nan, REPLICATED), REPLICATES, "'r2' .* must be filled in"),
     (REPLICATED.assign(r1=1, r2=1), REPLICATES, "'r1', are on another scale"),
+    (SERIES.assign(r9=1), BOOTSTRAP, "'r9' .* the same in every row"),
+    (SERIES.assign(rp1=SERIES["w"], rp2=SERIES["w"]), BOOTSTRAP, "two numbered series, those of 'r1' and 'rp1'"),
+    (SERIES, BOOTSTRAP | {"fpc": 0.1}, "Leave out fpc"),
+    (ALL_LINKED, DESIGN | {"fpc": "psu"}, "'psu' .* the same throughout a stratum"),
+    (ALL_LINKED, DESIGN | {"fpc": 9}, "below the number of sampled units in 6 of the 6"),
+    (ALL_LINKED.assign(n=ALL_LINKED["stratum"] * 20 + 0.5), DESIGN | {"fpc": "n"}, "'n' .* shares .* or numbers"),
     (REPLICATED, REPLICATES, "stratified jackknife"),
     (REPLICATED, REPLICATES | {"replicate_method": None}, "needs replicate_method"),
 ]

@@ -4,39 +4,56 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from linkspark.arrays import Array, gram
+from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Largest, Stats
 from linkspark.errors import InputError
 from linkspark.inference.designs.study import Replicates
 from linkspark.prepare.options import StudyOptions
 
 _OTHER_SCALE = 2.0
 """Replicates whose totals are this many times the survey weights', or as much less, are another kind of weight."""
-_ROUNDING = 1e-5
+_FLAG_SCALE = 0.2
+"""Fay's factor, the least by which a replicate multiplies a weight that it keeps, is seldom below 0.3."""
+ROUNDING = 1e-5
 """Weights are published with about six digits. It is also R's tolerance for their rank."""
 _MOSTLY = 0.45
 """With two strata or more, a stratified jackknife leaves about half of the weights or more as they are."""
 
 
-def examine_replicates(shards: ShardSet, names: Sequence[str], options: StudyOptions) -> Replicates:
+def examine_replicates(shards: ShardSet, names: Sequence[str], options: StudyOptions) -> tuple[Replicates, list[str]]:
+    """With warnings."""
     sums = shards.sum(_sums)
-    if not 1 / _OTHER_SCALE < sums["totals"].mean() / sums["weight"] < _OTHER_SCALE:
+    scale = sums["totals"] / sums["weight"]
+    if not 1 / _OTHER_SCALE < scale.mean() < _OTHER_SCALE:
         raise InputError(
             f"The replicate weights, such as column {names[0]!r}, are on another scale than column "
             f"{options.survey_weights!r}. If they are multipliers, multiply them by the survey weight first."
         )
-    is_stratified = sums["unchanged"] > _MOSTLY * sums["rows"] * len(names)
+    is_stratified = sums["unchanged"].sum() > _MOSTLY * sums["rows"] * len(names)
     if options.replicate_method == "jackknife" and is_stratified and not options.replicate_scale:
         raise InputError(
             f"The replicate weights, such as column {names[0]!r}, leave most weights as they are, as a stratified "
             "jackknife does. Give replicate_scale: (n − 1)/n for each replicate whose stratum has n units, or 1 for a "
             "paired jackknife (JK2)."
         )
-    values = np.linalg.eigvalsh(sums["gram"])
-    rank = int(np.sum(values > _ROUNDING**2 * values[-1] / len(names)))
-    return Replicates(_scales(len(names), options), options.replicate_centre == "mean", rank)
+    highest, below = sums["ends"].value
+    is_constant = (highest == -below) & (highest != 0)
+    # Where the survey weights are equal too, a true replicate may be constant on a part of the sample.
+    if len(flags := np.flatnonzero(is_constant[1:] & (~is_constant[0] | (scale < _FLAG_SCALE)))):
+        raise InputError(
+            f"Column {names[flags[0]]!r} (replicate_weights) is the same in every row, and so is no replicate. "
+            "Leave it out."
+        )
+    copies = [names[place] for place in np.flatnonzero(sums["unchanged"] == sums["rows"])]
+    warnings = [
+        f"Column {name!r} (replicate_weights) equals column {options.survey_weights!r}. If it is the full sample's "
+        "weight and not a replicate, leave it out."
+        for name in copies
+        if len(copies) == 1
+    ]
+    return Replicates(_scales(len(names), options), options.replicate_centre == "mean"), warnings
 
 
 def _scales(count: int, options: StudyOptions) -> Array:
@@ -46,11 +63,14 @@ def _scales(count: int, options: StudyOptions) -> Array:
 
 def _sums(shard: Shard) -> Stats:
     weight, factors = shard.sampling.survey_weight, shard.sampling.replicates
-    assert weight is not None and factors is not None
+    if weight is None or factors is None or not weight.any():
+        return {}
+    factors, weight = factors[weight > 0], weight[weight > 0]
+    given = np.column_stack([weight, factors * weight[:, None]]).astype(np.float32)  # Which undoes the rounding.
     return {
-        "rows": np.count_nonzero(weight),
+        "rows": len(weight),
         "weight": weight.sum(),
         "totals": weight @ factors,
-        "unchanged": (weight > 0) @ np.sum(np.abs(factors - 1) < _ROUNDING, axis=1),
-        "gram": gram(factors, weight**2),
+        "unchanged": np.sum(np.abs(factors - 1) < ROUNDING, axis=0),
+        "ends": Largest(np.array([given.max(axis=0), -given.min(axis=0)])),
     }

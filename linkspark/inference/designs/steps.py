@@ -9,11 +9,13 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
 from linkspark.inference.designs.balance import describe_missed_links
+from linkspark.inference.designs.domains import Domains, domains_of, every_row, with_units
 from linkspark.inference.designs.propensity import fit_propensity
 from linkspark.inference.designs.replicate_weights import examine_replicates
 from linkspark.inference.designs.study import Study
 from linkspark.prepare.options import StudyOptions
 from linkspark.prepare.steps import Prepared
+from linkspark.prepare.study.strata import refuse_lonely
 
 _LEAST_SAMPLE = 1_000
 """Rows with any weight that the driver's sample needs, to be worth starting from."""
@@ -38,36 +40,65 @@ def weigh(prepared: Prepared, min_cell: int) -> Study | None:
     unweighted = {"rows": rows, "weight": rows, "squares": rows}
     weights = prepared.shards.sum(_weight_sums) if options.has_weights else unweighted
     names = given.packer.columns.replicates
+    replicates, of_replicates = examine_replicates(prepared.shards, names, options) if names else (None, [])
     study = Study(
         given.packer.strata,
         bool(options.cluster),
         sample.linked + sample.unlinked if sample else rows,
         weights["weight"] / rows,
-        examine_replicates(prepared.shards, names, options) if names else None,
+        replicates,
         propensity,
         other_rows,
     )
+    domain = _described_domain(study, prepared.shards, weights["rows"])
+    lonely = int(domain.lonely_strata[0])
+    refuse_lonely(lonely, study.strata, options)
+    study = _within(study, domain)
     effective = weights["weight"] ** 2 / weights["squares"]
     missed, warnings = describe_missed_links(given, propensity, effective, min_cell) if sample else (None, [])
-    design = _describe_design(study, options, weights, effective) if options.has_design else None
+    design = _describe_design(study, options, weights, effective, lonely) if options.has_design else None
     study.summary.update(survey_design=design, missed_links=missed)
-    study.warnings.extend([*warnings, *_design_warnings(study, options)])
+    study.warnings.extend(
+        [*given.packer.columns.warnings, *of_replicates, *warnings, *_design_warnings(domain, options)]
+    )
     return study
 
 
+def _described_domain(study: Study, shards: ShardSet, rows: int) -> Domains:
+    """There is nothing to count if the `rows` with any weight are the whole sample, or each a unit of one stratum."""
+    strata = study.strata
+    if study.replicates or (rows != strata.rows and (study.is_clustered or len(strata.units) > 1)):
+        return domains_of(study, shards, every_row)
+    return with_units(strata, strata.units[:, None] if rows == strata.rows else np.array([[rows]]))
+
+
+def _within(study: Study, domain: Domains) -> Study:
+    """A domain that shows no variance gets none, in place of one that is about zero."""
+    factor = float(domain.variance_factor[0]) if domain.has_variance[0] else np.nan
+    return replace(
+        study,
+        strata=replace(study.strata, inflation=factor),
+        replicates=study.replicates and replace(study.replicates, scales=study.replicates.scales * factor),
+        degrees_of_freedom=int(domain.degrees_of_freedom[0]),
+    )
+
+
 def _weight_sums(shard: Shard) -> Stats:
-    weight = shard.analysis_weight
-    assert weight is not None
+    if shard.analysis_weight is None:
+        return {}
+    weight = shard.analysis_weight * shard.is_described
     return {"rows": int(np.count_nonzero(weight)), "weight": weight.sum(), "squares": weight @ weight}
 
 
-def _describe_design(study: Study, options: StudyOptions, weights: Stats, effective: float) -> dict[str, Any]:
+def _describe_design(
+    study: Study, options: StudyOptions, weights: Stats, effective: float, lonely: int
+) -> dict[str, Any]:
     strata, replicates = study.strata, study.replicates
     return {
         "variance": "replicates" if replicates else "linearisation",
         "strata": len(strata.units) if options.strata else None,
         "clusters": int(strata.units.sum()) if options.cluster else None,
-        "lonely_strata": strata.lonely,
+        "lonely_strata": lonely,
         "replicates": len(replicates.scales) if replicates else None,
         "degrees_of_freedom": study.degrees_of_freedom,
         "rows": weights["rows"],
@@ -76,12 +107,15 @@ def _describe_design(study: Study, options: StudyOptions, weights: Stats, effect
     }
 
 
-def _design_warnings(study: Study, options: StudyOptions) -> list[str]:
+def _design_warnings(domain: Domains, options: StudyOptions) -> list[str]:
+    lonely, freedom, has_variance = domain.lonely_strata[0], domain.degrees_of_freedom[0], domain.has_variance[0]
     conditions = {
-        f"{study.strata.lonely:,} strata have only one unit. They were treated as lonely_units = "
-        f"{options.lonely_units!r} says.": study.strata.lonely,
-        f"The design has only {study.degrees_of_freedom} degrees of freedom, so its standard errors are rough.": (
-            study.degrees_of_freedom < _FEW_DEGREES
+        f"{lonely:,} strata have only one unit. They were treated as lonely_units = {options.lonely_units!r} says.": (
+            lonely
         ),
+        "The rows that are described lie in one sampling unit, or in lonely strata alone. They show no variance, so "
+        "there are no standard errors.": not has_variance,
+        f"The design has only {freedom} degrees of freedom{' in the subpopulation' if options.subpopulation else ''}, "
+        "so its standard errors are rough.": has_variance and freedom < _FEW_DEGREES,
     }
     return [message for message, holds in conditions.items() if holds]

@@ -1,6 +1,6 @@
 """What is known of the study once the rows are weighted. It stays on the driver."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,11 +18,10 @@ class Replicates:
     """By replicate: what multiplies its squared deviation."""
     around_mean: bool
     """Whether deviations are from the replicates' mean, and not from the estimate."""
-    rank: int
 
     def deviations(self, shifts: Array) -> Array:
         """From each replicate's estimates, less the full sample's. The result's Gram matrix is the covariance."""
-        centre = shifts[self.scales > 0].mean(axis=0) if self.around_mean else 0.0
+        centre = shifts[self.scales != 0].mean(axis=0) if self.around_mean else 0.0
         return np.sqrt(self.scales)[:, None] * (shifts - centre)
 
 
@@ -38,10 +37,21 @@ class Study:
     propensity: Propensity | None = None
     other_rows: Bag[Shard] | None = None
     """Rows of the propensity model that are not in the shards. Their y says whether they were linked."""
+    degrees_of_freedom: int = 1
+    """Of the rows that are described. See `domains`."""
     summary: dict[str, Any] = field(default_factory=dict)
     """For the model file: `survey_design` and `missed_links`, each None if not asked for. See docs/surveys.md."""
     warnings: list[str] = field(default_factory=list)
 
     @property
-    def degrees_of_freedom(self) -> int:
-        return max(self.replicates.rank - 1 if self.replicates else self.strata.degrees_of_freedom, 1)
+    def has_fpc(self) -> bool:
+        return bool(np.any(self.strata.sampled_share))
+
+    def with_replacement(self) -> "Study":
+        """Without the finite population correction: wrong and missed links are noise even in a census.
+
+        A stratum of one unit that was taken whole has no other to differ from, and still adds nothing.
+        """
+        return replace(
+            self, strata=replace(self.strata, sampled_share=self.strata.sampled_share * (self.strata.units == 1))
+        )

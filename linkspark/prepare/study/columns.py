@@ -1,6 +1,8 @@
 """The columns of a survey design and of `reweight_by`: finding them, and checking their values."""
 
 import fnmatch
+import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -15,7 +17,7 @@ from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import FOOTER_FAULT, IMPOSSIBLE, Fault
 from linkspark.prepare.columns.conversion import Kind, Request, find_column
 from linkspark.prepare.options import StudyOptions
-from linkspark.prepare.study.strata import CLUSTER, STRATUM
+from linkspark.prepare.study.strata import CLUSTER, FPC, STRATUM
 from linkspark.read.source import Source
 from linkspark.read.values import is_null
 
@@ -31,12 +33,19 @@ class StudyColumns:
     linkage: Formula | None
     subpopulation: Formula | None
     """Its offset is the condition."""
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, options: StudyOptions, source: Source) -> "StudyColumns":
         linkage = _linkage_formula(options.reweight_by, source) if options.reweight_by else None
         condition = _condition(options.subpopulation, source) if options.subpopulation else None
-        return cls(options, _replicate_names(options, source), linkage, condition)
+        replicates, passed_over = _replicate_names(options, source)
+        warnings = [
+            f"Column {name!r} matches the pattern of replicate_weights, but is not numbered as the others are, and so "
+            "was not taken for a replicate. If it is one, name it beside the pattern."
+            for name in passed_over
+        ]
+        return cls(options, replicates, linkage, condition, tuple(warnings))
 
     def sample_requests(self, source: Source, where: str = "") -> list[Request]:
         """What is needed of every sampled row, linked or not."""
@@ -45,12 +54,13 @@ class StudyColumns:
             (SURVEY_WEIGHT, options.survey_weights, "number", "survey_weights"),
             (STRATUM, options.strata, "key", "strata"),
             (CLUSTER, options.cluster, "key", "cluster"),
+            (FPC, options.fpc if isinstance(options.fpc, str) else None, "number", "fpc"),
         ]
         wanted += [(REPLICATE + name, name, "number", "replicate_weights") for name in self.replicates]
         predictors = self.linkage.column_kinds() if self.linkage else {}
         wanted += [(PREDICTOR + name, name, kind, "reweight_by") for name, kind in predictors.items()]
         return [
-            Request(target, find_column(name, source, setting + where), kind)
+            Request(target, find_column(name, source, setting + where), kind, required=target != FPC)
             for target, name, kind, setting in wanted
             if name
         ]
@@ -81,8 +91,9 @@ class StudyColumns:
         for target, column in weights:
             numbers = table[target].to_numpy()
             yield f"{column} must be filled in with a number", ~np.isfinite(numbers)
-            yield f"{column} must be zero or more", numbers < 0
-            yield f"{column} must be zero where the survey weight is", has_no_weight & (numbers > 0)
+            if target == SURVEY_WEIGHT:  # Replicates may be negative, as calibration leaves some.
+                yield f"{column} must be zero or more", numbers < 0
+            yield f"{column} must be zero where the survey weight is", has_no_weight & (numbers != 0)
 
     def is_inside(self, table: pa.Table) -> Array:
         """Of the subpopulation."""
@@ -133,17 +144,34 @@ def _condition(text: str, source: Source) -> Formula:
         raise InputError(f"subpopulation: {error}") from None
 
 
-def _replicate_names(options: StudyOptions, source: Source) -> tuple[str, ...]:
-    """A pattern's columns come in the file's order, and without the full sample's weights."""
+def _matches(pattern: str, source: Source, own: str | None) -> tuple[list[str], list[str]]:
+    """The replicates, and the columns that match only by chance, as the flag REPWTP does beside REPWTP1 to REPWTP80."""
+    names = [name for name in source.schema.names if fnmatch.fnmatchcase(name.casefold(), pattern.casefold())]
+    names = [name for name in names if name != own]
+    if not names:
+        raise InputError(f"No column matches {pattern!r} (replicate_weights).")
+    stems = {name: re.sub(r"\d+", "#", name.casefold()) for name in names}
+    series = [stem for stem, count in Counter(stems.values()).items() if count > 1]
+    if len(series) > 1:
+        one, other = (next(name for name in names if stems[name] == stem) for stem in series[:2])
+        if re.findall(r"\d+", one) == re.findall(r"\d+", other):
+            raise InputError(
+                f"The pattern {pattern!r} (replicate_weights) matches two numbered series, those of {one!r} and "
+                f"{other!r}. Narrow it, as with [0-9]* in place of *. To use both, give a pattern for each."
+            )
+    numbered = [name for name in names if stems[name] in series]
+    return (numbered, [name for name in names if stems[name] not in series]) if numbered else (names, [])
+
+
+def _replicate_names(options: StudyOptions, source: Source) -> tuple[tuple[str, ...], list[str]]:
+    """A pattern's columns come in the file's order, and without the full sample's weights. Then those passed over."""
     names: list[str] = []
+    passed_over: list[str] = []
     own = options.survey_weights and find_column(options.survey_weights, source, "survey_weights")
     for given in options.replicate_weights:
         is_pattern = given not in source.schema.names and set(given) & set("*?[")
-        matching = [name for name in source.schema.names if fnmatch.fnmatchcase(name.casefold(), given.casefold())]
-        found = [name for name in matching if name != own] if is_pattern else [given]
-        if not found:
-            raise InputError(f"No column matches {given!r} (replicate_weights).")
-        names += found
+        found, others = _matches(given, source, own) if is_pattern else ([given], [])
+        names, passed_over = names + found, passed_over + others
     names = list(dict.fromkeys(names))
     if len(names) == 1:
         raise InputError(f"replicate_weights has only the column {names[0]!r}. It needs at least two.")
@@ -151,4 +179,4 @@ def _replicate_names(options: StudyOptions, source: Source) -> tuple[str, ...]:
         raise InputError(
             f"replicate_scale has {len(options.replicate_scale):,} numbers, for {len(names):,} replicate weights."
         )
-    return tuple(names)
+    return tuple(names), [name for name in passed_over if name not in names]

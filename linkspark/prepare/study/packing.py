@@ -24,7 +24,7 @@ class StudyPacker:
         """The analysis weight does not hold the chance of being linked yet."""
         if not len(table):
             return {}
-        analysis_weight = _survey_weights(table) * self.columns.is_inside(table)
+        analysis_weight = self._survey_weights(table) * self.columns.is_inside(table)
         return {"sampling": self.of_sampled(table), "analysis_weight": analysis_weight}
 
     def of_sampled(self, table: pa.Table) -> Sampling:
@@ -37,14 +37,17 @@ class StudyPacker:
 
     def for_propensity(self, table: pa.Table) -> Sampling:
         predictors = self.linkage.matrix(under(PREDICTOR, table), self.shift) if self.linkage else None
-        return Sampling(_survey_weights(table), link_predictors=predictors)
+        return Sampling(self._survey_weights(table), link_predictors=predictors)
 
     def _replicates(self, table: pa.Table) -> Array:
         """A row of weight zero can still act through its block's mean. No replicate moves it."""
-        weight = _survey_weights(table)
+        weight = self._survey_weights(table)
         given = np.array([table[REPLICATE + name].to_numpy() for name in self.columns.replicates])
         return np.divide(given, weight, out=np.ones_like(given), where=weight > 0).T
 
-
-def _survey_weights(table: pa.Table) -> Array:
-    return table[SURVEY_WEIGHT].to_numpy() if SURVEY_WEIGHT in table.column_names else np.ones(len(table))
+    def _survey_weights(self, table: pa.Table) -> Array:
+        """Without a column of them, the strata's sampled shares give them, as in R."""
+        if SURVEY_WEIGHT in table.column_names:
+            return table[SURVEY_WEIGHT].to_numpy()
+        shares = np.asarray(self.strata.sampled_share)
+        return 1 / shares[self.strata.numbers(table)] if shares.any() else np.ones(len(table))

@@ -24,7 +24,7 @@ from linkspark.prepare.options import StudyOptions
 from linkspark.prepare.packing import SHARD_ROWS
 from linkspark.prepare.study.columns import PREDICTOR, StudyColumns, has_fault, lacks, under
 from linkspark.prepare.study.packing import StudyPacker
-from linkspark.prepare.study.strata import CLUSTER, STRATUM, Strata, count_strata
+from linkspark.prepare.study.strata import CLUSTER, FPC, STRATUM, Strata, count_strata
 from linkspark.prepare.study.unlinked import IN_FIT, LINKED, WholeSample, linked_only, whole_sample
 from linkspark.read.source import Source
 
@@ -92,9 +92,9 @@ def prepare_study(
 
 def _strata(study: CheckedStudy, linked: TypedSource) -> Strata:
     whole, options = study.register or linked, study.columns.options
-    keys = [whole.targets[name] for name in (STRATUM, CLUSTER) if name in whole.targets]
-    if not (keys or study.unfiltered):
-        return Strata(np.zeros(1, np.uint64), np.array([whole.prescan.rows]), options.lonely_units)
+    keys = [whole.targets[name] for name in (STRATUM, CLUSTER, FPC) if name in whole.targets]
+    if not (keys or study.unfiltered or options.fpc):
+        return Strata(np.zeros(1, np.uint64), np.array([whole.prescan.rows]), whole.prescan.rows, options.lonely_units)
     checks = RowChecks(keys or [whole.targets[name] for name in study.targets[:1]] or whole.conversions[:1])
     tables = (study.unfiltered or whole.source).rows(checks.columns).map(checks).flat_map(_in_the_design)
     return count_strata(tables, whole.prescan.rows, options)

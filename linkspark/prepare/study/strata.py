@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,13 +13,15 @@ from linkspark.arrays import Array, ratio
 from linkspark.engine.bags import TABLE_ROWS, Bag
 from linkspark.engine.segments import Segments
 from linkspark.engine.selection import Counts
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Largest, Stats
 from linkspark.errors import InputError
 from linkspark.prepare.blocks.hashing import mixed, row_hashes
 from linkspark.prepare.options import StudyOptions
 from linkspark.read.values import plain
 
-STRATUM, CLUSTER = "§stratum", "§cluster"
+STRATUM, CLUSTER, FPC = "§stratum", "§cluster", "§fpc"
+_CENSUS = 1e-7
+"""A stratum with a smaller share of its units unsampled was taken whole."""
 
 
 @dataclass(frozen=True)
@@ -28,21 +30,22 @@ class Strata:
     """Of their labels, in ascending order. A stratum's number is its place here."""
     units: Array
     """By stratum: its clusters or, without any, its rows."""
+    rows: int
     lonely_units: str
+    sampled_share: Array | float = 0.0
+    """By stratum: its units over the population's, which `fpc` gives."""
+    inflation: float = 1.0
+    """Gives lonely strata the others' mean variance. It depends on the rows that are described."""
 
-    @property
-    def lonely(self) -> int:
-        return int(np.sum(self.units == 1))
-
-    @property
-    def degrees_of_freedom(self) -> int:
-        return int(self.units.sum()) - len(self.units)
+    @cached_property
+    def is_lonely(self) -> Array:
+        return (self.units == 1) & (self.sampled_share < 1 - _CENSUS)
 
     @cached_property
     def factors(self) -> Array:
         """By stratum: what multiplies its units' squared deviations."""
-        factors = ratio(self.units, self.units - 1, otherwise=float(self.lonely_units == "adjust"))
-        return factors * len(factors) / (len(factors) - self.lonely) if self.lonely_units == "average" else factors
+        factors = ratio(self.units, self.units - 1, otherwise=1.0 * (self.lonely_units == "adjust"))
+        return factors * (1 - self.sampled_share) * self.inflation
 
     @property
     def centring(self) -> Array:
@@ -98,15 +101,56 @@ def count_strata(tables: Bag[pa.Table], rows: int, options: StudyOptions) -> Str
         buckets = math.ceil(rows / (4 * TABLE_ROWS))
         found = tables.flat_map(partial(_routed_units, buckets)).shuffle(buckets).sum(_count_units)
     else:
-        found = tables.sum(lambda table: {"units": _counts(stratum_hashes(table))})
+        found = tables.sum(lambda table: {"units": _counts(stratum_hashes(table)), "rows": len(table)})
     if found.get("repeated") and not options.nested:
         raise InputError(
             f"{found['repeated']:,} units of column {options.cluster!r} (cluster) are in more than one stratum of "
             f"column {options.strata!r}. If units are numbered anew in each stratum, set nested."
         )
-    strata = Strata(found["units"].values, found["units"].counts.astype(np.int64), options.lonely_units)
-    _refuse_lonely(strata, options)
-    return strata
+    strata = Strata(found["units"].values, found["units"].counts.astype(np.int64), found["rows"], options.lonely_units)
+    if len(strata.units) == strata.units.sum():
+        where = f"Every stratum of column {options.strata!r} has" if options.strata else "The sample has"
+        raise InputError(f"{where} only one {_unit(options)}, so no variance can be estimated.")
+    if options.fpc is None:
+        return strata
+    given = _population_column(tables, strata, options.fpc) if isinstance(options.fpc, str) else options.fpc
+    return replace(strata, sampled_share=_sampled_share(np.broadcast_to(given, strata.units.shape), strata, options))
+
+
+def _population_column(tables: Bag[pa.Table], strata: Strata, name: str) -> Array:
+    """By stratum."""
+
+    def ends(table: pa.Table) -> Stats:
+        values, found = table[FPC].to_numpy(), np.full((len(strata.units), 2), -np.inf)
+        known = np.isfinite(values)
+        np.maximum.at(found, strata.numbers(table)[known], np.column_stack([values, -values])[known])
+        return {"ends": Largest(found)}
+
+    highest, below = tables.sum(ends)["ends"].value.T
+    if empty := int(np.sum(np.isinf(highest))):
+        raise InputError(f"Column {name!r} (fpc) is empty throughout {empty:,} of the {len(highest):,} strata.")
+    if uneven := int(np.sum(highest + below > 1e-9 * np.abs(highest))):
+        raise InputError(
+            f"Column {name!r} (fpc) must be the same throughout a stratum, but varies in {uneven:,} of the "
+            f"{len(highest):,} strata. It is the stratum's number of units, or the share of them that was sampled."
+        )
+    return highest
+
+
+def _sampled_share(given: Array, strata: Strata, options: StudyOptions) -> Array:
+    """As in R, numbers of at most 1 are shares, and others the sizes of populations."""
+    subject = f"Column {options.fpc!r} (fpc)" if isinstance(options.fpc, str) else "fpc"
+    are_sizes = given.max() > 1
+    if given.min() < 0 or (are_sizes and given.min() < 1):
+        raise InputError(f"{subject} must be shares from 0 to 1 in all strata, or numbers of units in all.")
+    if are_sizes and (short := int(np.sum(given < strata.units))):
+        raise InputError(
+            f"{subject} is below the number of sampled units in {short:,} of the {len(given):,} strata. It counts "
+            f"each {_unit(options)} in the population."
+        )
+    if not (options.survey_weights or given.all()):
+        raise InputError(f"{subject} is zero, and so cannot give the weights. Give survey_weights.")
+    return strata.units / given if are_sizes else given
 
 
 def _counts(hashes: Array) -> Counts:
@@ -114,26 +158,29 @@ def _counts(hashes: Array) -> Counts:
 
 
 def _routed_units(buckets: int, table: pa.Table) -> Iterator[tuple[int, Array]]:
+    """Each with its label's two words, its stratum's hash, and its rows."""
     units = np.column_stack([_label_keys(table), stratum_hashes(table)])
-    units = units[distinct_keys(units)[0]]
+    firsts, place = distinct_keys(units)
+    units = np.column_stack([units[firsts], np.bincount(place).astype(np.uint64)])
     return ((bucket, units[span]) for bucket, span in key_ranges(units, buckets))
 
 
 def _count_units(group: tuple[int, list[Array]]) -> Stats:
-    units = np.concatenate(group[1])
-    units = units[distinct_keys(units)[0]]
+    parts = np.concatenate(group[1])
+    units = parts[distinct_keys(parts[:, :3])[0]]
     strata_of_label = Segments.of_runs(units[:, 0], units[:, 1]).sizes
-    return {"units": _counts(units[:, 2]), "repeated": int(np.sum(strata_of_label > 1))}
+    return {"units": _counts(units[:, 2]), "repeated": int(np.sum(strata_of_label > 1)), "rows": int(parts[:, 3].sum())}
 
 
-def _refuse_lonely(strata: Strata, options: StudyOptions) -> None:
-    unit = f"unit of column {options.cluster!r} (cluster)" if options.cluster else "row"
-    if not strata.degrees_of_freedom:
-        where = f"Every stratum of column {options.strata!r} has" if options.strata else "The sample has"
-        raise InputError(f"{where} only one {unit}, so no variance can be estimated.")
-    if strata.lonely and options.lonely_units == "error":
+def _unit(options: StudyOptions) -> str:
+    return f"unit of column {options.cluster!r} (cluster)" if options.cluster else "row"
+
+
+def refuse_lonely(lonely: int, strata: Strata, options: StudyOptions) -> None:
+    """`lonely` counts the strata of one unit that hold rows to be described."""
+    if lonely and options.lonely_units == "error":
         raise InputError(
-            f"{strata.lonely:,} of the {len(strata.units):,} strata of column {options.strata!r} have only one {unit}, "
-            "which shows no variance. Merge them with others, or set lonely_units to 'adjust' (cautious), 'average', "
-            "or 'certainty' (if those units were sure to be sampled)."
+            f"{lonely:,} of the {len(strata.units):,} strata of column {options.strata!r} have only one "
+            f"{_unit(options)}, which shows no variance. Merge them with others, or set lonely_units to 'adjust' "
+            "(cautious), 'average', or 'certainty' (if those units were sure to be sampled)."
         )

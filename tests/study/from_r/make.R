@@ -6,20 +6,23 @@ data(nhanes)
 set.seed(1)
 
 for (name in c("apistrat", "apiclus1", "apiclus2")) {
-  used <- c("dnum", "stype", "pw", "api00", "ell", "meals", "mobility", "enroll")
+  used <- c("dnum", "stype", "pw", "api00", "ell", "meals", "mobility", "enroll", if (name != "apiclus2") "fpc")
   write.csv(get(name)[used], paste0(name, ".csv"), row.names = FALSE, na = "")
 }
 write.csv(nhanes, gzfile("nhanes.csv.gz"), row.names = FALSE, na = "")
 
 figures <- list()
-keep <- function(name, formula, design, family = gaussian(), freedom = degf(design)) {
+keep_figures <- function(name, found, design) {
+  figures[[name]] <<- data.frame(
+    case = name, term = names(coef(found)), estimate = sprintf("%.15g", coef(found)),
+    std_error = sprintf("%.15g", SE(found)), freedom = degf(design)
+  )
+}
+keep <- function(name, formula, design, family = gaussian()) {
   fit <- svyglm(formula, design, family = family, control = glm.control(epsilon = 1e-14, maxit = 100))
   # glm takes its working weights from the step before the last. Starting at the solution removes that error.
   fit <- do.call(svyglm, list(formula, design, family = family, start = unname(coef(fit)), control = fit$control))
-  figures[[name]] <<- data.frame(
-    case = name, term = names(coef(fit)), estimate = sprintf("%.15g", coef(fit)),
-    std_error = sprintf("%.15g", SE(fit)), freedom = freedom
-  )
+  keep_figures(name, fit, fit$survey.design)
 }
 # One row for each unit, holding its replicate weights over its survey weight.
 write_factors <- function(name, design, units) {
@@ -38,19 +41,34 @@ keep("weights alone", schools, svydesign(~1, weights = ~pw, data = apistrat))
 keep("clusters alone", schools, svydesign(~dnum, weights = ~1, data = apiclus1))
 keep("counts", enroll ~ meals + stype, stratified, quasipoisson())
 keep("gamma", api00 ~ meals, one_stage, Gamma())
-keep("high schools", api00 ~ meals, subset(one_stage, stype == "H"), freedom = degf(one_stage))
+keep("high schools", api00 ~ meals, subset(one_stage, stype == "H"))
+keep("few districts", api00 ~ meals, subset(one_stage, dnum < 300))
+keep("poor schools", api00 ~ stype, subset(stratified, stype != "E" & meals > 60))
+keep("some responses", I(ifelse(dnum < 300, api00, NA)) ~ meals, one_stage)
+keep("fpc", schools, svydesign(~1, strata = ~stype, weights = ~pw, fpc = ~fpc, data = apistrat))
+keep("fpc gives the weights", schools, svydesign(~1, strata = ~stype, fpc = ~fpc, data = apistrat))
+keep("fpc of clusters", schools, svydesign(~dnum, weights = ~pw, fpc = ~fpc, data = apiclus1))
+keep("fpc as a share", api00 ~ meals, subset(
+  svydesign(~dnum, weights = ~pw, fpc = ~share, data = transform(apiclus1, share = 0.4)), stype == "H"
+))
 
 cholesterol <- HI_CHOL ~ factor(race) + agecat + RIAGENDR
 people <- svydesign(~SDMVPSU, strata = ~SDMVSTRA, weights = ~WTMEC2YR, nest = TRUE, data = nhanes)
 keep("nhanes", cholesterol, people, quasibinomial())
-keep("one race", HI_CHOL ~ RIAGENDR, subset(people, race == 4), quasibinomial(), degf(people))
+keep("one race", HI_CHOL ~ RIAGENDR, subset(people, race == 4), quasibinomial())
 lonely <- svydesign(~SDMVPSU, strata = ~SDMVSTRA, weights = ~WTMEC2YR, nest = TRUE,
                     data = subset(nhanes, !is.na(HI_CHOL) & !(SDMVSTRA <= 76 & SDMVPSU == 2)))
 for (rule in c("adjust", "average", "certainty")) {
   options(survey.lonely.psu = rule)
   keep(paste("lonely", rule), cholesterol, lonely, quasibinomial())
+  keep(paste("lonely domain", rule), HI_CHOL ~ RIAGENDR, subset(lonely, SDMVSTRA <= 80), quasibinomial())
 }
 options(survey.lonely.psu = "fail")
+keep("lonely elsewhere", HI_CHOL ~ RIAGENDR, subset(lonely, SDMVSTRA > 76), quasibinomial())
+keep("lonely but whole", HI_CHOL ~ RIAGENDR, svydesign(
+  ~SDMVPSU, strata = ~SDMVSTRA, weights = ~WTMEC2YR, fpc = ~share, nest = TRUE,
+  data = transform(lonely$variables, share = ifelse(SDMVSTRA <= 76, 1, 0.25))
+), quasibinomial())
 
 jackknife <- as.svrepdesign(one_stage, "JK1")
 bootstrap <- as.svrepdesign(one_stage, "bootstrap", replicates = 40)
@@ -58,6 +76,12 @@ write_factors("jackknife", jackknife, apiclus1["dnum"])
 write_factors("bootstrap", bootstrap, apiclus1["dnum"])
 keep("jackknife", schools, jackknife)
 keep("jackknife from the estimate", schools, as.svrepdesign(one_stage, "JK1", mse = TRUE))
+keep("jackknife of few districts", api00 ~ meals, subset(jackknife, dnum < 300))
+# svyglm takes a negative replicate weight for zero. svymean does not.
+negative <- svrepdesign(
+  data = apiclus1, weights = ~pw, repweights = weights(bootstrap, "analysis") - 0.05 * apiclus1$pw, type = "bootstrap"
+)
+keep_figures("negative replicates", svymean(~api00, negative), negative)
 keep("jackknife of counts", enroll ~ meals, jackknife, quasipoisson())
 keep("bootstrap", schools, svrepdesign(
   data = apiclus1, weights = ~pw, repweights = weights(bootstrap, "analysis"), type = "bootstrap"
