@@ -372,11 +372,6 @@ class Settings(BaseModel):
             "replicate_scale must not be all zero.": self.replicate_scale and not any(self.replicate_scale),
             "nested needs strata and cluster.": self.nested and not (self.strata and self.cluster),
             "refit cannot honour a survey design or reweight_by. Leave it out.": self.refit and study,
-            "pairs cannot be used with survey_weights, subpopulation or reweight_by. Give the chosen link's "
-            "probability as link_probability.": self.pairs and study.has_weights,
-            "With survey_weights or subpopulation, a register stands for the whole sample, and needs reweight_by.": (
-                self.register and study.has_weights and not self.reweight_by
-            ),
             "where would make the rows that it leaves out look unlinked in the register. Use subpopulation.": (
                 self.where and self.register and self.reweight_by
             ),
@@ -429,6 +424,7 @@ class Settings(BaseModel):
             has_strays=bool(self.stray_share),
             sensitivity=self.sensitivity,
             reads_copies=not self.pairs and bool(rate or self.link_probability or self.audit or self.agree_on),
+            links_are_random=rate == "ties",
         )
 
 

@@ -12,7 +12,10 @@ from linkspark.arrays import Array, Matrix, stacked, take_rows
 from linkspark.engine.row_fields import EventColumns, Evidence, Sampling, Spell
 from linkspark.engine.segments import Segments
 
-_BY_ROW = ("x", "y", "response", "weight", "offset", "trials", "safe", "draw", "analysis_weight", "baseline", "curve")
+_BY_ROW = (
+    *("x", "y", "response", "weight", "offset", "trials", "safe", "draw"),
+    *("analysis_weight", "link_weight", "baseline", "curve"),
+)
 _ROW_FIELDS = ("evidence", "event_columns", "sampling", "follow_up")
 _BY_POOL_ROW = ("x", "offset", "weight", "is_linked", "baseline", "curve", "analysis_weight")
 MATES, STRAYS = "mates", "strays"
@@ -34,7 +37,7 @@ class Pool:
     curve: Array | None = None
     """These two are as in a shard."""
     analysis_weight: Array | None = None
-    """If the pool's file has the design's columns. Otherwise a decoy has the weight of the link that it stands for."""
+    """A decoy's is this times its link's `link_weight`. Without it, a decoy has the weight of its link."""
 
     def predictor(self, beta: Array) -> Array:
         return self.x @ beta + self.offset
@@ -111,6 +114,8 @@ class Shard:
     """By block: the known mismatch rate."""
     analysis_weight: Array | None = None
     """The survey weight over the chance of being linked, and zero outside the subpopulation."""
+    link_weight: Array | None = None
+    """Beside a pool: the factor of the analysis weight that stays with the link, whichever base record it is given."""
     evidence: Evidence = field(default_factory=Evidence)
     event_columns: EventColumns = field(default_factory=EventColumns)
     sampling: Sampling = field(default_factory=Sampling)

@@ -136,8 +136,10 @@ class Links:
 
     def at_register(self, weights: LinkWeights) -> Array:
         """By link: the weight with which its linked record is paired with its pool's base records."""
-        weight, correction = -weights.block, self.correction
-        return correction.weighted(self.shard, weight) if self.shard.pool.analysis_weight is None else weight
+        weight, shard = -weights.block, self.shard
+        if self.correction.analysis_weight(shard.pool) is None:
+            return self.correction.weighted(shard, weight)
+        return weight if shard.link_weight is None else weight * shard.link_weight
 
     def strays_at_register(self) -> Array:
         return self.shard.blocks.sum(self.at_register(self.weights), self.unmixing.chances.stray)

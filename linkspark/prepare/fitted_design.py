@@ -1,12 +1,13 @@
 """What a fit has settled of the columns, so that another file is read and coded in the same way."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from linkspark.arrays import Array
 from linkspark.formula.design import Design
 from linkspark.prepare.columns.conversion import Conversion, Kind, Request
 from linkspark.prepare.columns.typed_source import TypedSource
+from linkspark.prepare.options import StudyOptions
 from linkspark.read.values import NA_WORDS
 
 
@@ -19,6 +20,8 @@ class FittedDesign:
     """How each covariate was read."""
     match: Design | None = None
     """Of `match_formula`, if the rate follows it."""
+    study: StudyOptions = field(default_factory=StudyOptions)
+    """What told the rows that were described from those outside, and from the unlinked."""
 
     def as_fitted(self, requests: Sequence[Request]) -> list[Request]:
         """A column that was a category stays one, even if this file has only digits in it."""

@@ -17,6 +17,7 @@ from linkspark.formula.design import Design
 from linkspark.formula.factor import Factor
 from linkspark.formula.learning import count_levels
 from linkspark.formula.response import Response
+from linkspark.prepare.blocks.bucket import inside
 from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.time_grid import EventTimes, TimeGrid, rounded
 
@@ -198,13 +199,19 @@ def _curve_factors(design: Design) -> tuple[Factor, ...]:
 def _describe(design: Design, most_times: int, table: pa.Table) -> Stats:
     (time, event, entry), strata = spells_of(design, table), design.formula.strata
     categories = [design.formula.factors[name] for name in design.levels]
-    return {
+    # A row outside the subpopulation may lend its spell to a decoy, so the grid must hold its times.
+    of_all = {
         "times": EventTimes.of(group_hashes(strata, design, table)[event], time[event], most_times),
+        "ends": Largest(np.array([0.0 if entry is None else -entry.min(), time.max()])),
+    }
+    if not len(table := inside(table)):
+        return of_all
+    time, event, entry = spells_of(design, table)
+    return of_all | {
         "baselines": _group_sums(strata, design, table, event),
         "curves": _group_sums(_curve_factors(design), design, table, event),
         "levels": count_levels(categories, design.states, table.filter(event)) if event.any() else {},
         "time_at_risk": (time if entry is None else time - entry).sum(),
-        "ends": Largest(np.array([0.0 if entry is None else -entry.min(), time.max()])),
     }
 
 

@@ -74,6 +74,8 @@ class PrepareOptions:
     shard_rows: int
     driver_rows: int
     study: StudyOptions = StudyOptions()
+    links_are_random: bool = False
+    """Within blocks, as under ties."""
     keeps_columns: bool = False
     """Not a setting: whether the shards' labels hold every column that was read, and the rows' hashes."""
     linked_columns: tuple[str, ...] = ()

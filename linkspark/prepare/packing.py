@@ -101,10 +101,12 @@ class Packer:
         rows = order[(bucket.used & ~bucket.safe)[order]]
         safe = order[(bucket.used & bucket.safe)[order]]
         here = np.bincount(block[rows], minlength=len(bucket.block_split))
-        size, lost = counts["open"], counts["rejected"]
+        size, rejected = counts["open"], counts["rejected"]
+        # A register that is not the pool still shows how many of a block's rows were not linked.
+        lost = np.maximum(rejected + counts["unlinked"], (counts["register"] - size - counts["safe"]) * (not self.pool))
         unknown, members, weight = lost, np.zeros(0, np.int64), np.zeros(0)
         if self.pool:
-            alive = (size > 0) & ~(self.grouping.drop_block & (lost > 0))
+            alive = (size > 0) & ~(self.grouping.drop_block & (rejected > 0))
             members, weight = self._pool(bucket, alive, rows, safe)
         if self.pool == "register":
             lost, unknown = counts["register"] - size - counts["safe"], counts["register"] - counts["pool"]
@@ -163,6 +165,7 @@ class Packer:
             is_linked = flag(members, IS_LINKED) | ~flag(members, roles.IN_REGISTER) if self.pool == "pairs" else None
             pool = Pool(x, offset, blocks.pool_weight[span], Segments(pool_bounds - pool_bounds[0]), is_linked)
             pool = pool if self.pool_is_partial else replace(pool, **self.response.of_covariates(members))
+            pool = replace(pool, analysis_weight=self.study.of_pool(members)) if self.study else pool
         shard = Shard(
             x=self.design.matrix(table, self.shift),
             **self.response.of_linked(table, trials),

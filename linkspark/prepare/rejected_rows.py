@@ -15,7 +15,7 @@ from linkspark.errors import InputError
 from linkspark.formula.design import Design
 from linkspark.formula.factor import Factor
 from linkspark.formula.response import Response
-from linkspark.prepare.blocks.bucket import Bucket, Grouping
+from linkspark.prepare.blocks.bucket import Bucket, Grouping, inside
 from linkspark.prepare.blocks.row_counts import Groups, RowCounts
 
 _NOTABLE_SHARE = 0.01
@@ -60,7 +60,7 @@ def rejection_warnings(design: Design, groups: Groups, row_counts: RowCounts, un
 
 def _count(design: Design, known: Stats, grouping: Grouping, group: tuple[int, list[pa.Table]]) -> Stats:
     bucket = Bucket(grouping, group[1])
-    sides = bucket.used_rows(), bucket.rejected_rows()
+    sides = bucket.described_rows(), inside(bucket.rejected_rows())
     assert design.formula.response
     used, rejected = (_outcome_counts(design.formula.response, table) for table in sides)
     others = {

@@ -26,6 +26,8 @@ NEIGHBOURHOOD = "§neighbourhood"
 LINK_ID = "§link_id"
 GROUPING = "linkspark_by"
 """Starts the names of a table's groupings."""
+OUTSIDE, BASE_OUTSIDE = "§outside", "§base_outside"
+"""Whether the row has no weight, as outside a subpopulation; and whether that is so whatever it is linked to."""
 
 
 @dataclass(frozen=True)

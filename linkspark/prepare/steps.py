@@ -21,10 +21,11 @@ from linkspark.formula.learning import count_stateless_levels, learn_design
 from linkspark.formula.named_levels import membership_warnings, named_level_warnings
 from linkspark.prepare import roles
 from linkspark.prepare.aliasing import DroppedColumns, explain_dropped, independent_columns
-from linkspark.prepare.blocks.bucket import Bucket, Grouping
+from linkspark.prepare.blocks.bucket import Bucket, Grouping, inside
 from linkspark.prepare.blocks.grouping import group_rows, plan_layout
 from linkspark.prepare.blocks.routing import Layout
 from linkspark.prepare.blocks.row_counts import Groups, RowCounts, count_rows
+from linkspark.prepare.columns.checking import BLANK_OUTSIDE, RowChecks
 from linkspark.prepare.columns.prescan import CommonKeys
 from linkspark.prepare.columns.text_response import TypedResponse
 from linkspark.prepare.columns.time_scale import check_dates
@@ -41,16 +42,21 @@ from linkspark.prepare.partners.copies import copies_in
 from linkspark.prepare.partners.neighbourhoods import Zones
 from linkspark.prepare.rejected_rows import rejection_warnings
 from linkspark.prepare.responses import ResponsePacker
-from linkspark.prepare.study.columns import StudyColumns
+from linkspark.prepare.study.columns import SURVEY_WEIGHT, StudyColumns
 from linkspark.prepare.study.missing_responses import selective_loss_warnings
+from linkspark.prepare.study.own_pool import with_own_pool
+from linkspark.prepare.study.stand_ins import StandIns
 from linkspark.prepare.study.steps import (
     CheckedStudy,
     PreparedStudy,
+    SortedRows,
+    described_rows,
     prepare_study,
-    rows_with_weight,
-    set_aside_unlinked,
+    refuse_nobody_described,
+    register_part,
+    sort_rows,
 )
-from linkspark.prepare.study.unlinked import WholeSample
+from linkspark.prepare.study.subpopulation import SUBPOPULATION
 from linkspark.read.held import HeldSource
 from linkspark.read.source import CollectedSource, Source
 
@@ -131,7 +137,7 @@ class Prepared:
     @property
     def unlinked_rows(self) -> int:
         """Those of the input that `reweight_by` set aside. They are neither used nor rejected."""
-        return self.study.sample.without_response if self.study and self.study.sample else 0
+        return self.row_counts.rows_unlinked
 
     @property
     def has_trials(self) -> bool:
@@ -160,16 +166,18 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
         match = Formula.parse(options.match_formula, with_response=False, grammar=formula.grammar)
     wanted = roles.linked_requests(sources.linked, formula, match, named)
     study = StudyColumns.of(options.study, sources.linked)
+    if fitted:
+        study = StudyColumns.for_assessing(fitted.study, sources.linked)
     wanted += study.linked_requests(sources.linked)
     sides = sides_of(sources.linked, wanted, formula, options)
-    files = [(sources.linked, wanted)]
-    if sources.register and study.linkage:
-        sampled = study.sample_requests(sources.register, ", in the register")
-        files.append((sources.register, sampled or roles.covariate_requests(sources.register, formula, None)))
-    elif sources.register and not sides.is_response_only:
-        files.append((sources.register, sides.register_requests(sources.register, named)))
-    elif sources.register:
-        files.append((sources.register, roles.register_requests(sources.register, formula, named)))
+    study = study.with_linked([request.target for request in sides.linked])
+    files, register_holds = [(sources.linked, wanted)], None
+    if sources.register:
+        of_partners = partial(roles.register_requests, sources.register, formula, named)
+        if not sides.is_response_only:
+            of_partners = partial(sides.register_requests, sources.register, named)
+        register_holds, requests = register_part(sources.register, study, of_partners, options, bool(sources.pairs))
+        files.append((sources.register, requests or roles.covariate_requests(sources.register, formula, None)))
     if sources.pairs:
         pair_requests(sources.pairs, options.pairs)
     if sources.validation:
@@ -201,24 +209,29 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
     of_dates = [] if fitted else check_dates(formula, linked.targets, sources.linked)
     warnings = (*typed.warnings, *of_dates, *(match.warnings if match else ()), *sides.warnings)
     checked = Checked(formula, match, linked, register, sources, options, engine, warnings, sides, fitted)
-    if not options.study:
+    if not (study.options or study.subpopulation):
         return checked
-    whole, pool = (register, None) if study.linkage else (None, register)
-    targets = [request.target for request in study.sample_requests(sources.linked)]
-    return replace(checked, register=pool, study=CheckedStudy(study, targets, whole, sources.linked.unfiltered))
+    checked_study = CheckedStudy.of(study, register, register_holds, sources.linked.unfiltered, is_for_fit=not fitted)
+    return replace(checked, register=register if register_holds == "partners" else None, study=checked_study)
 
 
 def shard(checked: Checked) -> Prepared:
     options = checked.options
-    groups, row_counts, pairs, whole_sample = _shuffled(checked)
+    groups, row_counts, pairs, rows = _shuffled(checked)
     linked, grouping, fitted = checked.linked, row_counts.grouping, checked.fitted
-    design, match, level_rows, misspelled = _designs(checked, partial(_scan, groups, grouping), row_counts)
-    unlinked = whole_sample.without_response if whole_sample else 0
-    losses = [] if fitted else rejection_warnings(design, groups, row_counts, unlinked)
+    if not fitted:
+        refuse_nobody_described(row_counts, options.study)
+    design, match, level_rows, misspelled = _designs(checked, groups, row_counts)
+    losses = [] if fitted else rejection_warnings(design, groups, row_counts, row_counts.rows_unlinked)
+    held, has_own_pool = groups, _needs_own_pool(checked, row_counts)
+    stand_ins = _stand_ins(checked, design, groups, row_counts, has_own_pool)
+    groups = groups.map(stand_ins.in_bucket) if stand_ins else groups
+    if stand_ins and has_own_pool:
+        groups, grouping = with_own_pool(groups, grouping, _covariates_of(checked), stand_ins)
     keys = roles.key_names(len(options.columns.block_by))
     labels = [roles.ID, *keys, *([roles.GROUP] if options.columns.report_by else [])]
     labels = list(dict.fromkeys([*labels, *linked.targets, roles.ROW_HASH])) if options.keeps_columns else labels
-    study = prepare_study(checked.study, linked, whole_sample, row_counts.sample, _shift) if checked.study else None
+    study = prepare_study(rows, linked, row_counts.sample, _shift)
     response = options.response.packer(design, partial(_scan, groups, grouping), row_counts.sample, not fitted)
     design = response.design
     packer = Packer(
@@ -228,14 +241,15 @@ def shard(checked: Checked) -> Prepared:
         options.seed,
         match,
         rate=options.fixed_rate,
-        pool="register" if checked.pool else None,
+        pool="register" if checked.pool or has_own_pool else None,
         labels=labels if options.records else (),
-        study=study.packer if study else None,
+        study=study and study.packer.beside(checked.pool or (_covariates_of(checked) if has_own_pool else None)),
         pool_is_partial=not checked.sides.is_response_only,
     )
     decoys = None
-    if options.explicit_decoys or not checked.sides.is_response_only:
-        in_pool = list((checked.register or _covariates_of(checked)).targets)
+    in_pool = list((checked.register or _covariates_of(checked)).targets)
+    condition = study and study.packer.columns.subpopulation
+    if options.explicit_decoys or not checked.sides.is_response_only or (condition and condition.needs_decoys(in_pool)):
         decoys = DecoyPlan.of(checked.sides, in_pool, options, row_counts)
     pack = partial(decoys.shards, links=row_counts.rows_used, warnings=losses) if decoys else packed
     shards = pack(groups, packer)
@@ -245,15 +259,17 @@ def shard(checked: Checked) -> Prepared:
     sample_size = 0 if fitted else sample_rows(row_counts.rows_used, width)
     facts, sample = gather_facts(ShardSet(shards), row_counts.rows_used, sample_size)
     facts = replace(facts, closed=not options.columns.linked_on)
+    if has_own_pool or options.study.reweight_by:  # The linked rows are not taken for a random sample of the pool.
+        facts = replace(facts, partial_rows=0)
     refuse_overflow(facts, design)
     if fitted:
         columns, dropped = fitted.columns, DroppedColumns()
     else:
-        weighted, gram = rows_with_weight(ShardSet(shards), options.study, facts.rows, facts.x_gram)
-        columns = independent_columns(gram)
-        refuse_unfittable(facts, columns, design)
-        dropped = explain_dropped(weighted, gram, columns, packer.shift, facts.rows)
-        columns, dropped = response.identified(ShardSet(shards), facts.gram, columns, dropped)
+        described, of_described = described_rows(ShardSet(shards), facts, row_counts.rows_described)
+        columns = independent_columns(of_described.x_gram)
+        refuse_unfittable(of_described, columns, design)
+        dropped = explain_dropped(described, of_described.x_gram, columns, packer.shift, of_described.rows)
+        columns, dropped = response.identified(described, of_described.gram, columns, dropped)
 
     def narrowed(bag: Bag[Shard]) -> ShardSet:
         return ShardSet(bag.map(lambda s: s.with_columns(columns)) if len(columns) < len(design.terms) else bag)
@@ -277,7 +293,8 @@ def shard(checked: Checked) -> Prepared:
     )
     prepared.study, prepared.sides, prepared.decoys = study, checked.sides, decoys
     prepared.warnings += response.warnings()
-    prepared.warnings += [] if whole_sample or fitted else _selective_loss(checked, groups, row_counts)
+    prepared.warnings += rows.outsiders.warnings if rows.outsiders and not fitted else ()
+    prepared.warnings += [] if rows.sample or fitted else _selective_loss(checked, groups, row_counts)
     if sample:
         prepared.sample = ShardSet(narrowed(ShardSet.of(sample).bag).bag.keep())
     if checked.pool:
@@ -290,24 +307,54 @@ def shard(checked: Checked) -> Prepared:
         held_out, prepared.counts["validation"] = _validation_shards(source, checked, packer)
         prepared.validation = narrowed(held_out.keep())
     if pairs:
-        candidates = candidate_shards(pairs, groups, packer, options.pairs.linked_id, pack)
+        of_pairs = replace(packer, study=study and study.packer.beside(checked.register or _covariates_of(checked)))
+        candidates = candidate_shards(pairs, groups, of_pairs, options.pairs.linked_id, pack, stand_ins)
         prepared.candidates, prepared.counts["pairs"] = narrowed(candidates.shards), candidates.counts
     if not (row_counts.drops or checked.sources.pairs):
-        groups.release()
+        held.release()
     return prepared
 
 
 def _designs(
-    checked: Checked, scan: Scan, row_counts: RowCounts
+    checked: Checked, groups: Groups, row_counts: RowCounts
 ) -> tuple[Design, Design | None, dict[str, list[int]], list[str]]:
     """Of the formula and of `match_formula`; the rows in each level; and warnings of levels that no row has."""
     if checked.fitted:
         return checked.fitted.design, checked.fitted.match, {}, []
     ordered, sample = checked.linked.ordered_levels, row_counts.sample
-    design, level_rows = learn_design(checked.formula, scan, sample, ordered, row_counts.levels)
+    scan = partial(_scan, groups, row_counts.grouping)
+    design, level_rows = learn_design(checked.formula, _only_inside(scan), sample, ordered, row_counts.levels)
     match = learn_design(checked.match, scan, sample, ordered)[0] if checked.match else None
     warnings = named_level_warnings(checked.formulas, scan, sample.schema) + membership_warnings(checked.formulas, scan)
     return design, match, level_rows, warnings
+
+
+def _only_inside(scan: Scan) -> Scan:
+    return lambda function: scan(lambda table: function(rows) if len(rows := inside(table)) else {})
+
+
+def _stand_ins(
+    checked: Checked, design: Design, groups: Groups, row_counts: RowCounts, has_own_pool: bool
+) -> StandIns | None:
+    """None if no row can need one."""
+    has_others = checked.study and (checked.register or checked.sources.pairs)
+    if not (
+        row_counts.rows_described and (row_counts.rows_described < row_counts.rows_used or has_others or has_own_pool)
+    ):
+        return None
+    scan = _only_inside(partial(_scan, groups, row_counts.grouping))
+    return StandIns.learn(design, row_counts.sample, scan, [request.target for request in checked.sides.linked])
+
+
+def _needs_own_pool(checked: Checked, row_counts: RowCounts) -> bool:
+    options, study = checked.options, checked.study
+    if not (options.links_are_random and checked.sides.is_response_only and row_counts.rows_described):
+        return False
+    if checked.register or (study and study.blocks_of_register):
+        return False
+    response = [checked.linked.targets[name].request.column for name in checked.formula.response_columns]
+    blanks = row_counts.drops.keys() & {BLANK_OUTSIDE, *(f"missing: {column}" for column in response)}
+    return bool(row_counts.rows_unlinked or (blanks and options.missing != "drop-block"))
 
 
 def _selective_loss(checked: Checked, groups: Groups, row_counts: RowCounts) -> list[str]:
@@ -324,44 +371,44 @@ def _base_columns(checked: Checked) -> list[str]:
 
 def _covariates_of(checked: Checked) -> TypedSource:
     """Without a register, the candidates are the linked file's own rows."""
-    targets = {roles.ID, *_base_columns(checked)}
+    weighing = [request.target for request in checked.sides.base if request.target.startswith(SUBPOPULATION)]
+    targets = {roles.ID, SURVEY_WEIGHT, *weighing, *_base_columns(checked)}
     conversions = [one for target, one in checked.linked.targets.items() if target in targets]
     return replace(checked.linked, conversions=conversions, copies=())
 
 
-def _shuffled(checked: Checked) -> tuple[Groups, RowCounts, MatchedPairs | None, WholeSample | None]:
+def _shuffled(checked: Checked) -> tuple[Groups, RowCounts, MatchedPairs | None, SortedRows]:
     linked, register, options = checked.linked, checked.register, checked.options
-    files = [linked, *([checked.pool] if checked.pool else [])]
+    files = [linked, *filter(None, [checked.pool or (checked.study and checked.study.blocks_of_register)])]
     keys = pa.schema([(name, linked.targets[name].type) for name in roles.key_names(len(options.columns.block_by))])
     common = sum((file.prescan.common_keys for file in files), CommonKeys({}))
     rows = sum(file.prescan.rows for file in files)
     layout = plan_layout(keys, rows, common, options.shard_rows)
-    checked_rows = linked.checked(
-        formulas=checked.formulas,
-        response=options.response,
-        trials=options.fixed_trials,
-        generated_id=not options.columns.id and (options.records or layout.split_keys is not None),
-    )
-    pairs, sample, covariates = None, None, _base_columns(checked)
+    generated_id = not options.columns.id and (options.records or layout.split_keys is not None)
+    checks = RowChecks(linked.conversions, checked.formulas, options.response, options.fixed_trials, generated_id)
+    in_blocks = bool(keys.names) and not options.columns.linked_on
+    sorted_rows = sort_rows(checked.study, linked, checks, checked.sides, in_blocks)
+    checked_rows, pairs, covariates = sorted_rows.rows, None, _base_columns(checked)
     formulas = [checked.formula] if checked.sides.is_response_only else []
-    if checked.study:
-        checked_rows, sample = set_aside_unlinked(checked.study, checked_rows, linked, checked.formula)
     if source := checked.sources.pairs:
         candidates = register or _covariates_of(checked)
-        pairs = match_pairs(source, checked_rows, candidates, formulas, covariates, options, bool(register))
+        records = sorted_rows.of_register(candidates, formulas)
+        pairs = match_pairs(source, checked_rows, candidates, records, covariates, options, bool(register))
         checked_rows = pairs.linked_rows()
     zones = None
     if alike := roles.likeness_names(len(options.columns.linked_on)):
         zones = Zones.learn(checked_rows, rows, keys.names, alike)
         keys = pa.schema([(roles.NEIGHBOURHOOD, pa.int64())])
         layout = plan_layout(keys, rows, zones.of_one_position, options.shard_rows)
-    others = [file.checked(formulas=formulas) for file in files[1:]]
+    others = [sorted_rows.of_register(pool, formulas)] if (pool := checked.pool) else [f.checked() for f in files[1:]]
     groups = group_rows(layout, checked_rows, others, zones)
     grouping = Grouping(keys.names, options.missing == "drop-block" and bool(keys.names), {})
     levels = None if checked.fitted else partial(count_stateless_levels, checked.formula, linked.ordered_levels)
-    row_counts = count_rows(groups, grouping, options.missing, "register" if others else None, covariates, levels)
+    row_counts = count_rows(groups, grouping, options.missing, "register" if checked.pool else None, covariates, levels)
     linked.source.release()
-    return groups, row_counts, pairs, sample
+    if sorted_rows.held:
+        sorted_rows.held.release()
+    return groups, row_counts, pairs, sorted_rows
 
 
 def _validation_shards(source: Source, checked: Checked, packer: Packer) -> tuple[Bag[Shard], dict[str, Any]]:

@@ -101,9 +101,9 @@ def test_single_precision_for_many_small_clusters_changes_nothing_that_shows(mon
     assert 0 < np.abs(rounded.bse / exact.bse - 1).max() < 1e-7
 
 
-def test_a_level_outside_the_subpopulation_is_aliased():
+def test_a_level_outside_the_subpopulation_is_no_level():
     result = fit(ALL_LINKED, **DESIGN, subpopulation="sex == 'f'", methods="naive")
-    assert result.to_dict()["aliased"] == ["C(sex)[T.m]"]
+    assert "C(sex) has only one level." in result.warnings
     assert_same(result["naive"], fit(ALL_LINKED.query("sex == 'f'"), "y ~ x", **DESIGN, methods="naive")["naive"])
 
 

@@ -37,10 +37,15 @@ class Propensity:
 
     def weighted(self, shard: Shard) -> Shard:
         """A row of weight zero keeps its zero, even if its chance is none."""
-        assert shard.analysis_weight is not None
-        weight = shard.analysis_weight / np.maximum(self.chance(shard), 1e-300)
-        decoys = {kind: replace(some, rows=self.weighted(some.rows)) for kind, some in shard.decoys.items()}
-        return replace(shard, analysis_weight=weight, decoys=decoys)
+        if shard.analysis_weight is None:
+            return shard
+        chance = np.maximum(self.chance(shard), 1e-300)
+        return replace(
+            shard,
+            analysis_weight=shard.analysis_weight / chance,
+            link_weight=None if shard.link_weight is None else shard.link_weight / chance,
+            decoys={kind: replace(some, rows=self.weighted(some.rows)) for kind, some in shard.decoys.items()},
+        )
 
     def scores(self, shard: Shard, linked: Array | float) -> Array:
         assert shard.sampling.survey_weight is not None

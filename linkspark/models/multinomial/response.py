@@ -20,6 +20,7 @@ from linkspark.formula.formula import Formula
 from linkspark.formula.learning import near_twins
 from linkspark.formula.response import Response
 from linkspark.prepare.aliasing import DroppedColumns
+from linkspark.prepare.blocks.bucket import inside
 from linkspark.prepare.columns.checking import RowChecks, without_fault
 from linkspark.prepare.columns.conversion import Request
 from linkspark.prepare.columns.text_response import TypedResponse, in_natural_order
@@ -142,7 +143,7 @@ def _some_levels(response: Response, checks: RowChecks, raw: pa.Table) -> Stats:
 
 
 def _count_rows(response: Response, table: pa.Table) -> Stats:
-    return {"rows": np.sum(response.values(table) == np.arange(len(response.levels or ()))[:, None], axis=1)}
+    return {"rows": np.sum(response.values(inside(table)) == np.arange(len(response.levels or ()))[:, None], axis=1)}
 
 
 def _scores(design: Design, sample: pa.Table, levels: int) -> Array:

@@ -13,7 +13,7 @@ from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.hashing import row_hashes
-from linkspark.prepare.columns.checking import flag, without_fault
+from linkspark.prepare.columns.checking import NOT_IN_UNIVERSE, UNLINKED, UNLINKED_APART, flag, has_fault, without_fault
 from linkspark.read.values import plain
 
 BLOCK_DROPPED = "another row of its block was rejected"
@@ -32,6 +32,11 @@ def surplus_links(counts: Mapping[str, Any]) -> Array:
     return np.asarray(np.maximum(counts["open"] + counts["safe"] - counts["register"], 0) * (counts["register"] > 0))
 
 
+def inside(table: pa.Table) -> pa.Table:
+    outside = flag(table, roles.OUTSIDE)
+    return table.filter(~outside) if outside.any() else table
+
+
 class Bucket:
     def __init__(self, grouping: Grouping, pieces: Sequence[pa.Table]) -> None:
         self.grouping = grouping
@@ -42,12 +47,17 @@ class Bucket:
         self.split = self.table[roles.SPLIT].to_numpy()
 
     @cached_property
+    def unlinked(self) -> Array:
+        return has_fault(self.table, UNLINKED) | has_fault(self.table, UNLINKED_APART)
+
+    @cached_property
     def kinds(self) -> dict[str, Array]:
         linked = ~self.in_register
         return {
             "open": linked & self.sound & ~self.safe,
             "safe": linked & self.sound & self.safe,
-            "rejected": linked & ~self.sound & ~self.safe,
+            "rejected": linked & ~self.sound & ~self.safe & ~self.unlinked & ~has_fault(self.table, NOT_IN_UNIVERSE),
+            "unlinked": linked & has_fault(self.table, UNLINKED),
             "linked": linked,
             "pool": self.in_register & self.sound,
             "register": self.in_register,
@@ -126,7 +136,11 @@ class Bucket:
     def used_rows(self) -> pa.Table:
         return self.table if self.used.all() else self.table.filter(self.used)
 
+    def described_rows(self) -> pa.Table:
+        """The used rows that have any weight. The model is learned from them."""
+        return inside(self.used_rows())
+
     def rejected_rows(self) -> pa.Table:
-        table = self.table.filter(~self.used & ~self.in_register)
+        table = self.table.filter(~self.used & ~self.in_register & ~self.unlinked)
         position = table.column_names.index(roles.FAULT)
         return table.set_column(position, roles.FAULT, table[roles.FAULT].fill_null(BLOCK_DROPPED))

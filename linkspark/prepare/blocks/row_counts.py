@@ -14,7 +14,7 @@ from linkspark.errors import InputError
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import BLOCK_DROPPED, Bucket, Grouping, surplus_links
 from linkspark.prepare.blocks.surplus import rows_not_in_register
-from linkspark.prepare.columns.checking import IMPOSSIBLE
+from linkspark.prepare.columns.checking import BLANK_OUTSIDE, IMPOSSIBLE, NOT_IN_UNIVERSE
 from linkspark.prepare.packing import UNEVEN_RATE
 
 Groups = Bag[tuple[int, list[pa.Table]]]
@@ -23,21 +23,21 @@ _SAMPLE_ROWS = 200
 
 
 @dataclass(frozen=True)
-class _Sample:
+class RowSample:
     """The rows with the smallest hashes, which are the same however the file is cut."""
 
     rows: pa.Table
 
     @classmethod
-    def of(cls, table: pa.Table) -> "_Sample":
+    def of(cls, table: pa.Table) -> "RowSample":
         hashes = table[roles.ROW_HASH].to_numpy()
         last = min(_SAMPLE_ROWS, len(table)) - 1
         # Filtering first spares Arrow from joining all the chunks.
         few = table.filter(hashes <= np.partition(hashes, last)[last])
         return cls(few.take(np.argsort(few[roles.ROW_HASH].to_numpy())[:_SAMPLE_ROWS]))
 
-    def __add__(self, other: "_Sample") -> "_Sample":
-        return _Sample.of(pa.concat_tables([self.rows, other.rows], promote_options="default"))
+    def __add__(self, other: "RowSample") -> "RowSample":
+        return RowSample.of(pa.concat_tables([self.rows, other.rows], promote_options="default"))
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,10 @@ class RowCounts:
     surplus_links: int
     """Links beyond the register's rows, summed over blocks. At least so many share a row with another link."""
     levels: Stats
+    rows_described: int
+    """Those of the used rows that have any weight. `sample` and `levels` are of them, if there are any."""
+    rows_unlinked: int
+    """Those that `reweight_by` set aside. They are neither used nor rejected."""
 
 
 def count_faults(table: pa.Table) -> dict[str, int]:
@@ -68,13 +72,19 @@ def _count(
     faults = bucket.table.select([roles.FAULT])
     found: Stats = {
         "used": int(bucket.used.sum()),
-        "drops": count_faults(faults.filter(~bucket.in_register)) | {BLOCK_DROPPED: int(bucket.dropped.sum())},
+        "drops": count_faults(faults.filter(~bucket.in_register & ~bucket.unlinked))
+        | {BLOCK_DROPPED: int(bucket.dropped.sum())},
         "register_drops": count_faults(faults.filter(bucket.in_register)),
         "split": _split_counts(bucket),
+        "unlinked": int(bucket.unlinked.sum()),
     }
     if found["used"]:
-        used = bucket.used_rows()
-        found |= {"sample": _Sample.of(used), "levels": count_levels(used) if count_levels else {}}
+        described = bucket.described_rows()
+        if len(described):
+            found |= {"sample": RowSample.of(described), "levels": count_levels(described) if count_levels else {}}
+        else:
+            found["sample_outside"] = RowSample.of(bucket.used_rows())
+        found["described"] = len(described)
     if pool:
         whole = bucket.block_split < 0
         found["register"] = _against_register({kind: count[whole] for kind, count in bucket.counts.items()})
@@ -152,7 +162,7 @@ def count_rows(
                 f"no row with the covariates of {lacking:,} of them. "
                 "It must hold the linked rows as well as the others."
             )
-    sample = found["sample"].rows
+    sample = found.get("sample", found.get("sample_outside")).rows
     return RowCounts(
         grouping,
         found["used"],
@@ -162,7 +172,9 @@ def count_rows(
         register["absent_rows"],
         register["unmatched"],
         register["surplus"],
-        found["levels"],
+        found.get("levels", {}),
+        found["described"],
+        found["unlinked"],
     )
 
 
@@ -174,6 +186,7 @@ def refuse_faults(faults: dict[str, int], missing: str, where: str = "") -> None
         if reason.startswith(IMPOSSIBLE):
             rule = reason.removeprefix(IMPOSSIBLE)
             raise InputError(f"{rule[0].upper()}{rule[1:]}, but is not in {rows:,} rows{where}.")
+    faults = {reason: rows for reason, rows in faults.items() if reason not in (BLANK_OUTSIDE, NOT_IN_UNIVERSE)}
     if faults and missing == "error":
         raise InputError(f"Some rows{where} cannot be used, and missing is 'error': {_listed(faults)}.")
 

@@ -20,6 +20,11 @@ from linkspark.read.values import FOOTER, is_null
 IMPOSSIBLE = "impossible: "
 """Starts the faults that stop the job instead of rejecting a row."""
 FOOTER_FAULT = "a note or a total below the data"
+BLANK_OUTSIDE = "outside the subpopulation, and incomplete"
+NOT_IN_UNIVERSE = "outside the subpopulation, with a blank or a code for a response"
+"""Such a row is nobody's wrong partner, and so is not of its block."""
+UNLINKED, UNLINKED_APART = "not linked", "not linked, and in no block"
+"""Under `reweight_by` such a row is neither used nor rejected. The first kind may be a block-mate's wrong partner."""
 _LEVEL_SAMPLE = 20_000
 """Rows in which an id that is used as a category shows, before any expensive work."""
 
@@ -50,8 +55,16 @@ class RowChecks:
         self._refuse_many_levels(table)
         return self.judged(table, faults)
 
+    def rechecked(self, table: pa.Table) -> pa.Table:
+        """A checked table whose values have since changed."""
+        dispensable = dispensable_columns(self.formulas, response=bool(self.response))
+        needed = [one.request for one in self.conversions if one.request.required]
+        faults = [(f"missing: {r.column}", lacks(table, r.target)) for r in needed if r.target not in dispensable]
+        bare = table.drop_columns([roles.FAULT, *self._computed_roles()])
+        return self.judged(bare, faults).select(table.column_names)
+
     def judged(self, table: pa.Table, faults: list[Fault]) -> pa.Table:
-        """From typed columns, and the faults that were found in reading them."""
+        """Converted columns, with the roles that are computed from them and each row's first fault."""
         # Formulas are computed on sound rows only, so that a row is blamed on its column and not on its term.
         sound = np.ones(len(table), bool)
         for _, rows in faults:
@@ -172,6 +185,28 @@ def _first_fault(faults: list[Fault], rows: int) -> pa.Array:
 
 def without_fault(table: pa.Table) -> Array:
     return is_null(table[roles.FAULT])
+
+
+def has_fault(table: pa.Table, reason: str) -> Array:
+    fault = table[roles.FAULT]
+    return (
+        np.zeros(len(table), bool)
+        if fault.null_count == len(fault)
+        else np.asarray(pc.equal(fault, reason).fill_null(False))
+    )
+
+
+def lacks(table: pa.Table, name: str) -> Array:
+    column = table[name]
+    return ~np.isfinite(column.to_numpy()) if pa.types.is_floating(column.type) else is_null(column)
+
+
+def with_column(table: pa.Table, name: str, values: Array | pa.Array | pa.ChunkedArray) -> pa.Table:
+    """In place of the one of that name, if there is one."""
+    column = pa.array(values) if isinstance(values, np.ndarray) else values
+    if name in table.column_names:
+        return table.set_column(table.column_names.index(name), name, column)
+    return table.append_column(name, column)
 
 
 def with_row_hash(columns: Sequence[str], table: pa.Table) -> pa.Table:

@@ -135,6 +135,13 @@ def _has_lost_digits(key: pa.Array, exact_up_to: float) -> bool:
     return bool(pc.match_substring_regex(key, _ROUNDED_KEY).true_count)
 
 
+def has_column(source: Source, name: str | None) -> bool:
+    try:
+        return bool(name and find_column(name, source, ""))
+    except InputError:
+        return name in source.schema.names  # It is there but unusable, which the checks will say.
+
+
 def find_column(name: str, source: Source, purpose: str) -> str:
     """The source's spelling of a column: the same, or else the same but for case, accents' form, spacing and a #."""
 

@@ -44,7 +44,13 @@ class TypedSource:
 
     def checked(self, **options: Any) -> Bag[pa.Table]:
         """The typed rows, with their faults and a hash of their id or, failing that, of their values."""
-        checks = RowChecks([*self.conversions, *(one for both in self.copies for one in both.conversions)], **options)
+        return self.checked_by(RowChecks(self.conversions, **options))
+
+    def checked_by(self, checks: RowChecks) -> Bag[pa.Table]:
+        """`checks` are of its own conversions."""
+        checks = replace(
+            checks, conversions=[*checks.conversions, *(c for both in self.copies for c in both.conversions)]
+        )
         hashed = [roles.ID] if roles.ID in self.targets else list(self.targets)
         rows = self.source.rows(checks.columns, roles.ID if checks.generated_id else None)
         return rows.map(checks).map(partial(as_codes, len(self.copies))).map(partial(with_row_hash, hashed))

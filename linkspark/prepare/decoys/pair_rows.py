@@ -10,13 +10,12 @@ import pyarrow.compute as pc
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Decoys
-from linkspark.formula.expressions import state_key, stateful_calls
 from linkspark.formula.factor import Factor
 from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import ResponseChecks, RowChecks, without_fault
 from linkspark.prepare.decoys.rings import Loans
 from linkspark.prepare.packing import Packer
-from linkspark.prepare.study.columns import SUBPOPULATION, under
+from linkspark.prepare.study.stand_ins import can_code
 
 
 def side_by_side(*parts: tuple[pa.Table, Sequence[str], Array]) -> pa.Table:
@@ -60,7 +59,7 @@ class PairPacker:
     def _packer(self) -> Packer:
         """Only what a model reads. A decoy has no evidence of its own, and its records' units are theirs."""
         study = self.packer.study
-        study = study and replace(study, columns=replace(study.columns, replicates=()))
+        study = study and replace(study, columns=replace(study.columns, replicates=()), in_pool=None)
         return replace(self.packer, match=None, rate=None, pool=None, labels=(), study=study, decoys=None)
 
     def _mixes(self, columns: Sequence[str]) -> bool:
@@ -69,43 +68,21 @@ class PairPacker:
     @cached_property
     def can_be_undefined(self) -> bool:
         """Whatever reads one file alone was checked on that file's records."""
-        formula, study = self.packer.design.formula, self.packer.study
+        formula = self.packer.design.formula
         groups = [formula.strata, formula.curves, formula.offsets, *([factor] for factor in formula.all_factors())]
         read = [[name for factor in factors for name in factor.column_kinds()] for factors in groups]
-        if study and study.columns.subpopulation:
-            read.append([SUBPOPULATION + name for name in study.columns.subpopulation.column_kinds()])
         return self.has_unchecked or any(map(self._mixes, [*read, [*formula.response_columns, roles.TRIALS]]))
 
     def _defined(self, pairs: pa.Table) -> Array:
         defined = without_fault(pairs)
         rows = np.flatnonzero(defined)
-        for test in (self._within_bounds, self._known):
-            for passes in test(pairs.take(rows)) if len(rows) else ():
-                defined[rows[~passes]] = False
-            rows = np.flatnonzero(defined)
+        if len(rows):
+            pairs, design = pairs.take(rows), self.packer.design
+            coded = [can_code(design, factor, pairs) for factor in self._mixed_factors()]
+            defined[rows] = np.all([defined[rows], *coded, *self.packer.response.known(pairs)], axis=0)
         return defined
 
     def _mixed_factors(self) -> Iterator[Factor]:
+        """A level, a stratum or a stretch of a spline that no link has is one that no wrong link has."""
         factors = self.packer.design.formula.factors.values()
         return (factor for factor in factors if self.has_unchecked or self._mixes(list(factor.column_kinds())))
-
-    def _within_bounds(self, pairs: pa.Table) -> Iterator[Array]:
-        """A spline was laid over the range that the links have."""
-        states = self.packer.design.states
-        for factor in self._mixed_factors():
-            for call in stateful_calls(factor.tree):
-                if "lower_bound" in (state := states[state_key(call)]):
-                    values = factor.numbers(pairs, states, call.args[0])
-                    yield (state["lower_bound"] <= values) & (values <= state["upper_bound"])
-
-    def _known(self, pairs: pa.Table) -> Iterator[Array]:
-        """A level or a stratum that no link has is one that no wrong link has."""
-        design, study = self.packer.design, self.packer.study
-        for factor in self._mixed_factors():
-            if factor.name in design.levels:
-                yield np.asarray(design.known_levels(factor, pairs).is_valid())
-            else:
-                yield np.isfinite(factor.numeric_columns(pairs, design.states)[1]).all(axis=1)
-        yield from self.packer.response.known(pairs)
-        if study and study.columns.subpopulation:
-            yield np.isfinite(study.columns.subpopulation.offset(under(SUBPOPULATION, pairs)))

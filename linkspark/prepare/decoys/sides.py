@@ -8,8 +8,9 @@ from linkspark.formula.formula import Formula
 from linkspark.prepare import roles
 from linkspark.prepare.columns.conversion import Request, find_column
 from linkspark.prepare.options import ColumnRoles, PrepareOptions, RecordedSides
-from linkspark.prepare.study.columns import PREDICTOR, REPLICATE, SUBPOPULATION, SURVEY_WEIGHT
+from linkspark.prepare.study.columns import PREDICTOR, REPLICATE, SURVEY_WEIGHT
 from linkspark.prepare.study.strata import CLUSTER, STRATUM
+from linkspark.prepare.study.subpopulation import SUBPOPULATION
 from linkspark.read.source import Source
 
 _WITH_RESPONSE = (roles.TRIALS, roles.WEIGHT)

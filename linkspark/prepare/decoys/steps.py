@@ -23,6 +23,7 @@ from linkspark.prepare.options import PrepareOptions
 from linkspark.prepare.packing import Packer
 from linkspark.prepare.study.columns import PREDICTOR, SURVEY_WEIGHT
 from linkspark.prepare.study.strata import STRATUM
+from linkspark.prepare.study.subpopulation import UNCODED
 
 _STRAYS_FOR_SENSITIVITY_UP_TO = 200_000
 """Rows. Strays take two more shuffles, which a larger file is spared unless its correction needs them."""
@@ -47,7 +48,7 @@ class DecoyPlan:
     @classmethod
     def of(cls, sides: Sides, in_pool: Sequence[str], options: PrepareOptions, row_counts: RowCounts) -> "DecoyPlan":
         names, rows = row_counts.sample.column_names, row_counts.rows_used
-        design = [name for name in names if name in (SURVEY_WEIGHT, STRATUM) or name.startswith(PREDICTOR)]
+        design = [name for name in names if name in (SURVEY_WEIGHT, STRATUM, UNCODED) or name.startswith(PREDICTOR)]
         base, linked = (tuple(request.target for request in side) for side in (sides.base, sides.linked))
         by_link = roles.LINK_PROBABILITY in names
         for_curve = options.sensitivity and not options.columns.linked_on and rows <= _STRAYS_FOR_SENSITIVITY_UP_TO

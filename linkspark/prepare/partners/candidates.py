@@ -16,7 +16,6 @@ from linkspark.engine.bags import Bag
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
-from linkspark.formula.formula import Formula
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import Bucket, Grouping
 from linkspark.prepare.blocks.grouping import group_rows
@@ -29,6 +28,7 @@ from linkspark.prepare.columns.typed_source import TypedSource, decide_types
 from linkspark.prepare.options import PairColumns, PrepareOptions
 from linkspark.prepare.packing import Packer
 from linkspark.prepare.partners.own_candidate import OWNER, RowsWithCandidates
+from linkspark.prepare.study.stand_ins import StandIns
 from linkspark.read.source import Source
 from linkspark.read.values import exact, plain
 
@@ -74,7 +74,7 @@ def match_pairs(
     source: Source,
     linked: Bag[pa.Table],
     register: TypedSource,
-    formulas: Sequence[Formula],
+    register_rows: Bag[pa.Table],
     compared: Sequence[str],
     options: PrepareOptions,
     has_register: bool,
@@ -82,7 +82,7 @@ def match_pairs(
     """Find each linked row among its candidates, and refuse pairs that do not describe these links."""
     pairs = decide_types(source, pair_requests(source, options.pairs), "table of pairs", text_keys=[OWNER, _CANDIDATE])
     joiner = _Joiner(
-        covariates=register.checked(formulas=formulas).map(partial(_with_text_id, name=_CANDIDATE)),
+        covariates=register_rows.map(partial(_with_text_id, name=_CANDIDATE)),
         compared=compared,
         buckets=-(-(pairs.prescan.rows + register.prescan.rows) // options.shard_rows),
     )
@@ -110,12 +110,18 @@ def match_pairs(
 
 
 def candidate_shards(
-    pairs: MatchedPairs, linked: Groups, packer: Packer, linked_id: str, pack: Callable[[Groups, Packer], Bag[Shard]]
+    pairs: MatchedPairs,
+    linked: Groups,
+    packer: Packer,
+    linked_id: str,
+    pack: Callable[[Groups, Packer], Bag[Shard]],
+    stand_ins: StandIns | None,
 ) -> Candidates:
     """Shards in which each used row is a block, with its candidates for a pool."""
     grouping = packer.grouping
     own = linked.map(lambda group: _as_own_block(Bucket(grouping, group[1]).used_rows()))
     candidates = pairs.sides.map(RowsWithCandidates.marked_candidates).flat_map(if_any)
+    candidates = candidates.map(stand_ins.placed) if stand_ins else candidates
     groups = group_rows(Layout([OWNER], pairs.buckets), own, [candidates])
     row_counts = count_rows(groups, Grouping([OWNER], False, {}), "drop", "pairs")
     if row_counts.without_candidates == row_counts.rows_used:

@@ -3,7 +3,7 @@
 import fnmatch
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,15 +14,15 @@ from linkspark.arrays import Array
 from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
 from linkspark.prepare import roles
-from linkspark.prepare.columns.checking import FOOTER_FAULT, IMPOSSIBLE, Fault
-from linkspark.prepare.columns.conversion import Kind, Request, find_column
+from linkspark.prepare.columns.checking import FOOTER_FAULT, IMPOSSIBLE, Fault, flag, has_fault, lacks, with_column
+from linkspark.prepare.columns.conversion import Kind, Request, find_column, has_column
 from linkspark.prepare.options import StudyOptions
 from linkspark.prepare.study.strata import CLUSTER, FPC, STRATUM
+from linkspark.prepare.study.subpopulation import SUBPOPULATION, UNCODED, Subpopulation
 from linkspark.read.source import Source
-from linkspark.read.values import is_null
 
 SURVEY_WEIGHT = "§survey_weight"
-REPLICATE, PREDICTOR, SUBPOPULATION = "§replicate:", "§predictor:", "§subpopulation:"
+REPLICATE, PREDICTOR = "§replicate:", "§predictor:"
 """Prefixes. The main formula may read the same columns as another kind."""
 
 
@@ -31,14 +31,14 @@ class StudyColumns:
     options: StudyOptions
     replicates: tuple[str, ...]
     linkage: Formula | None
-    subpopulation: Formula | None
-    """Its offset is the condition."""
+    subpopulation: Subpopulation | None
     warnings: tuple[str, ...] = ()
+    needs_design: bool = True
 
     @classmethod
     def of(cls, options: StudyOptions, source: Source) -> "StudyColumns":
         linkage = _linkage_formula(options.reweight_by, source) if options.reweight_by else None
-        condition = _condition(options.subpopulation, source) if options.subpopulation else None
+        condition = Subpopulation.parse(options.subpopulation, source) if options.subpopulation else None
         replicates, passed_over = _replicate_names(options, source)
         warnings = [
             f"Column {name!r} matches the pattern of replicate_weights, but is not numbered as the others are, and so "
@@ -46,6 +46,18 @@ class StudyColumns:
             for name in passed_over
         ]
         return cls(options, replicates, linkage, condition, tuple(warnings))
+
+    @classmethod
+    def for_assessing(cls, fitted: StudyOptions, source: Source) -> "StudyColumns":
+        """Only what sorted the fit's rows, and only if this file has its columns."""
+        condition = Subpopulation.parse(fitted.subpopulation, source) if fitted.subpopulation else None
+        has_condition = condition and all(has_column(source, name) for name in condition.condition.column_kinds())
+        weights = fitted.survey_weights if has_column(source, fitted.survey_weights) else None
+        options = StudyOptions(survey_weights=weights, reweight_by=fitted.reweight_by)
+        return cls(options, (), None, condition if has_condition else None, needs_design=False)
+
+    def with_linked(self, targets: Collection[str]) -> "StudyColumns":
+        return replace(self, subpopulation=self.subpopulation and self.subpopulation.with_linked(targets))
 
     def sample_requests(self, source: Source, where: str = "") -> list[Request]:
         """What is needed of every sampled row, linked or not."""
@@ -60,23 +72,59 @@ class StudyColumns:
         predictors = self.linkage.column_kinds() if self.linkage else {}
         wanted += [(PREDICTOR + name, name, kind, "reweight_by") for name, kind in predictors.items()]
         return [
-            Request(target, find_column(name, source, setting + where), kind, required=target != FPC)
+            Request(target, find_column(name, source, setting + where), kind, self.needs_design and target != FPC)
             for target, name, kind, setting in wanted
             if name
         ]
 
     def linked_requests(self, source: Source) -> list[Request]:
-        kinds = self.subpopulation.column_kinds() if self.subpopulation else {}
-        tested = [Request(SUBPOPULATION + n, find_column(n, source, "subpopulation"), k) for n, k in kinds.items()]
-        return self.sample_requests(source) + tested
+        return self.sample_requests(source) + (self.subpopulation.requests(source) if self.subpopulation else [])
 
-    def marked(self, table: pa.Table) -> pa.Table:
+    def register_requests(self, source: Source) -> list[Request]:
+        """The whole sample must have the design. A mere pool of wrong partners may have its weights, or not."""
+        where, weights = ", in the register", self.options.survey_weights
+        requests = self.sample_requests(source, where) if self.linkage else []
+        if weights and not self.linkage and has_column(source, weights):
+            requests.append(Request(SURVEY_WEIGHT, find_column(weights, source, "survey_weights" + where), "number"))
+        return requests + (self.subpopulation.requests_in_register(source) if self.subpopulation else [])
+
+    def with_outside(self, table: pa.Table) -> pa.Table:
+        """With the marks of the rows that have no weight. A base record that is outside needs no weights."""
+        has_weights = SURVEY_WEIGHT in table.column_names
+        by_base = table[SURVEY_WEIGHT].to_numpy() == 0 if has_weights else np.zeros(len(table), bool)
+        by_link = np.zeros(len(table), bool)
+        if condition := self.subpopulation:
+            outside = condition.base_is_outside(table)
+            table, by_base = self._with_weights_filled(table, outside) if has_weights else table, by_base | outside
+            by_link = condition.truth(table) != 1 if condition.reads_only(table.column_names) else by_link
+            table = with_column(table, UNCODED, np.zeros(len(table), bool)) if condition.linked else table
+        elif not has_weights:
+            return table
+        return with_column(with_column(table, roles.BASE_OUTSIDE, by_base), roles.OUTSIDE, by_base | by_link)
+
+    def _with_weights_filled(self, table: pa.Table, outside: Array) -> pa.Table:
+        """An unusable survey weight becomes zero, and an unusable replicate the survey weight."""
+        weight = table[SURVEY_WEIGHT].to_numpy()
+        weight = np.where(outside & ~(np.isfinite(weight) & (weight > 0)), 0.0, weight)
+        table = with_column(table, SURVEY_WEIGHT, weight)
+        for name in (name for name in table.column_names if name.startswith(REPLICATE)):
+            if (unusable := outside & (lacks(table, name) | (weight == 0))).any():
+                table = with_column(table, name, np.where(unusable, weight, table[name].to_numpy()))
+        return table
+
+    def is_inside(self, table: pa.Table) -> Array:
+        """For a link, or for a decoy."""
+        inside = ~flag(table, UNCODED)
+        return inside & (self.subpopulation.truth(table) == 1) if self.subpopulation else inside
+
+    def with_holes_marked(self, table: pa.Table) -> pa.Table:
         """A hole in the design stops the job, since leaving the row out would change whom the sample stands for."""
-        fault, is_data = table[roles.FAULT], ~has_fault(table, FOOTER_FAULT)
+        fault, matters = table[roles.FAULT], ~has_fault(table, FOOTER_FAULT)
+        matters &= ~flag(table, roles.BASE_OUTSIDE) if self.subpopulation else True
         for rule, rows in reversed(list(self._broken_rules(table))):
-            if (rows & is_data).any():
-                fault = pc.if_else(rows & is_data, IMPOSSIBLE + rule, fault)
-        return table.set_column(table.column_names.index(roles.FAULT), roles.FAULT, fault)
+            if (rows & matters).any():
+                fault = pc.if_else(rows & matters, IMPOSSIBLE + rule, fault)
+        return with_column(table, roles.FAULT, fault)
 
     def _broken_rules(self, table: pa.Table) -> Iterator[Fault]:
         options = self.options
@@ -95,31 +143,9 @@ class StudyColumns:
                 yield f"{column} must be zero or more", numbers < 0
             yield f"{column} must be zero where the survey weight is", has_no_weight & (numbers != 0)
 
-    def is_inside(self, table: pa.Table) -> Array:
-        """Of the subpopulation."""
-        if self.subpopulation is None:
-            return np.ones(len(table), bool)
-        truth = self.subpopulation.offset(under(SUBPOPULATION, table))
-        if not np.isin(truth, (0, 1)).all():
-            raise InputError(f"subpopulation must be true or false, but {self.options.subpopulation!r} is not.")
-        return truth == 1
 
-
-def under(prefix: str, table: pa.Table) -> pa.Table:
-    """Those columns, named as their formula names them."""
-    names = [name for name in table.column_names if name.startswith(prefix)]
-    if not names:  # Any column keeps the number of rows.
-        return table.select([roles.FAULT])
-    return table.select(names).rename_columns([name.removeprefix(prefix) for name in names])
-
-
-def lacks(table: pa.Table, name: str) -> Array:
-    column = table[name]
-    return ~np.isfinite(column.to_numpy()) if pa.types.is_floating(column.type) else is_null(column)
-
-
-def has_fault(table: pa.Table, reason: str) -> Array:
-    return np.asarray(pc.equal(table[roles.FAULT], reason).fill_null(False))
+def is_of_study(target: str) -> bool:
+    return target in (SURVEY_WEIGHT, STRATUM, CLUSTER, FPC) or target.startswith((REPLICATE, PREDICTOR, SUBPOPULATION))
 
 
 def _quoted(text: str, source: Source) -> str:
@@ -135,13 +161,6 @@ def _linkage_formula(terms: tuple[str, ...], source: Source) -> Formula:
     if () not in formula.terms:
         raise InputError("reweight_by must keep its intercept.")
     return replace(formula, warnings=())
-
-
-def _condition(text: str, source: Source) -> Formula:
-    try:
-        return Formula.parse("1", with_response=False).with_offset(_quoted(text, source))
-    except InputError as error:
-        raise InputError(f"subpopulation: {error}") from None
 
 
 def _matches(pattern: str, source: Source, own: str | None) -> tuple[list[str], list[str]]:

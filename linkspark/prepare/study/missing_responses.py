@@ -10,10 +10,11 @@ from scipy import special
 
 from linkspark.arrays import Array
 from linkspark.engine.stats import Stats
+from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import Bucket, Grouping
 from linkspark.prepare.blocks.row_counts import Groups
+from linkspark.prepare.columns.checking import flag, lacks
 from linkspark.prepare.columns.conversion import Conversion
-from linkspark.prepare.study.columns import lacks
 from linkspark.prepare.study.unlinked import ResponseColumns, has_no_response
 
 _LEAST_ROWS = 20
@@ -51,7 +52,7 @@ def _moments(
     grouping: Grouping, response: ResponseColumns, covariates: list[Conversion], group: tuple[int, list[pa.Table]]
 ) -> Stats:
     bucket = Bucket(grouping, group[1])
-    table = bucket.table.filter(~bucket.in_register)
+    table = bucket.table.filter(~bucket.in_register & ~flag(bucket.table, roles.BASE_OUTSIDE))
     if not len(table):
         return {}
     side, columns = has_no_response(response, table).astype(np.int64), {}

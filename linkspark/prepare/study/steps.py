@@ -1,42 +1,91 @@
-"""The preparation's steps for a survey design and for `reweight_by`."""
+"""The preparation's steps for a survey design, a subpopulation and `reweight_by`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
-from linkspark.arrays import Array, dense, gram, side_by_side
+from linkspark.arrays import Array, gram, side_by_side
 from linkspark.engine.bags import Bag
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Largest, Stats
 from linkspark.errors import InputError
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.formula.learning import learn_design
+from linkspark.prepare import roles
 from linkspark.prepare.blocks.meeting import if_any
-from linkspark.prepare.columns.checking import FOOTER_FAULT, RowChecks, flag
+from linkspark.prepare.blocks.row_counts import RowCounts
+from linkspark.prepare.columns.checking import FOOTER_FAULT, RowChecks, flag, has_fault, lacks
+from linkspark.prepare.columns.conversion import Request, has_column
 from linkspark.prepare.columns.typed_source import TypedSource
-from linkspark.prepare.options import StudyOptions
+from linkspark.prepare.decoys.sides import Sides
+from linkspark.prepare.file_facts import FileFacts
+from linkspark.prepare.options import PrepareOptions, StudyOptions
 from linkspark.prepare.packing import SHARD_ROWS
-from linkspark.prepare.study.columns import PREDICTOR, StudyColumns, has_fault, lacks, under
+from linkspark.prepare.study.columns import PREDICTOR, StudyColumns, is_of_study
+from linkspark.prepare.study.outsiders import Outsiders, of_model
 from linkspark.prepare.study.packing import StudyPacker
 from linkspark.prepare.study.strata import CLUSTER, FPC, STRATUM, Strata, count_strata
-from linkspark.prepare.study.unlinked import IN_FIT, LINKED, WholeSample, linked_only, whole_sample
+from linkspark.prepare.study.subpopulation import under
+from linkspark.prepare.study.unlinked import IN_FIT, LINKED, WholeSample, set_aside, whole_sample
 from linkspark.read.source import Source
+
+RegisterPart: TypeAlias = Literal["partners", "blocks"] | None
+"""What a register tells of the linkage: who the wrong partners are, or only how many rows each block has."""
 
 
 @dataclass(frozen=True)
 class CheckedStudy:
     columns: StudyColumns
-    targets: list[str]
-    """Of the columns that every sampled row has."""
     register: TypedSource | None
-    """Under `reweight_by` it is the whole sample, and not the pool of wrong partners."""
+    """Under `reweight_by` it is the whole sample."""
+    blocks_of_register: TypedSource | None
+    """Its blocking columns, which then show how many rows each block has."""
     unfiltered: Source | None
+    is_for_fit: bool
+    """A file that is only assessed has its rows sorted as the fit's were, and needs no design."""
+
+    @classmethod
+    def of(
+        cls,
+        columns: StudyColumns,
+        register: TypedSource | None,
+        part: RegisterPart,
+        unfiltered: Source | None,
+        is_for_fit: bool,
+    ) -> "CheckedStudy":
+        blocks = None
+        if register and part == "blocks":
+            keys = [one for one in register.conversions if not is_of_study(one.request.target)]
+            blocks = replace(register, conversions=keys)
+        return cls(columns, register if columns.linkage else None, blocks, unfiltered, is_for_fit)
+
+
+@dataclass(frozen=True)
+class SortedRows:
+    """The linked file's checked rows, sorted into those inside, those outside and the unlinked."""
+
+    rows: Bag[pa.Table]
+    study: CheckedStudy | None = None
+    outsiders: Outsiders | None = None
+    sample: WholeSample | None = None
+    """Under `reweight_by`."""
+    held: Bag[pa.Table] | None = None
+    """To be released once the rows are shuffled."""
+
+    def of_register(self, register: TypedSource, formulas: Sequence[Formula]) -> Bag[pa.Table]:
+        """Its checked rows, marked likewise if it has the columns for that."""
+        checks = RowChecks(register.conversions, formulas)
+        rows = register.checked_by(checks)
+        rows = rows.map(self.study.columns.with_outside) if self.study else rows
+        return rows.map(self.outsiders.in_register(checks).excused) if self.outsiders else rows
 
 
 @dataclass(frozen=True)
@@ -51,28 +100,55 @@ class PreparedStudy:
         return self.packer.columns.options
 
 
-def set_aside_unlinked(
-    study: CheckedStudy, rows: Bag[pa.Table], linked: TypedSource, formula: Formula
-) -> tuple[Bag[pa.Table], WholeSample | None]:
-    """The rows that go on into blocks and, under `reweight_by`, the whole sample."""
-    rows = rows.map(study.columns.marked)
-    if study.columns.linkage is None:
-        return rows, None
-    response = {name: linked.targets[name].request.column for name in formula.response_columns}
-    sample = whole_sample(rows, response, study.targets, study.columns, study.register)
-    if not sample.linked:
-        raise InputError(f"No row was linked: none has the response {', '.join(map(repr, response.values()))}.")
-    return rows.flat_map(partial(linked_only, response)), sample
+def register_part(
+    register: Source,
+    study: StudyColumns,
+    of_partners: Callable[[], list[Request]],
+    options: PrepareOptions,
+    has_pairs: bool,
+) -> tuple[RegisterPart, list[Request]]:
+    """With the columns to read. `of_partners` gives those that a pool needs."""
+    of_study, named = study.register_requests(register), options.columns
+    if has_pairs or not study.options.reweight_by:
+        return "partners", of_partners() + of_study
+    if named.linked_on or not (named.block_by and all(has_column(register, name) for name in named.block_by)):
+        return None, of_study
+    if options.links_are_random:
+        with suppress(InputError):  # As the whole sample it need not have the covariates.
+            return "partners", of_partners() + of_study
+    return "blocks", roles.register_keys(register, named) + of_study
+
+
+def sort_rows(
+    study: CheckedStudy | None, linked: TypedSource, checks: RowChecks, sides: Sides, in_blocks: bool
+) -> SortedRows:
+    """`in_blocks` says whether unlinked rows stay in their blocks."""
+    if study is None:
+        return SortedRows(linked.checked_by(checks))
+    columns, held, outsiders, sample = study.columns, None, None, None
+    rows = linked.checked_by(checks).map(columns.with_outside)
+    if columns.subpopulation:
+        rows = held = rows.keep()
+        may_be_apart = study.register is None or columns.subpopulation.reads_only(study.register.targets)
+        base, by_link = ([r.target for r in side if not is_of_study(r.target)] for side in (sides.base, sides.linked))
+        outsiders = Outsiders(columns.subpopulation, of_model(checks), base, by_link).learn(rows, may_be_apart)
+        rows = rows.map(outsiders.excused)
+    rows = rows.map(columns.with_holes_marked) if study.is_for_fit else rows
+    if not columns.options.reweight_by:
+        return SortedRows(rows, study, outsiders, held=held)
+    response = {name: linked.targets[name].request.column for name in checks.formulas[0].response_columns}
+    if study.is_for_fit:
+        sample = whole_sample(rows, response, linked, columns, study.register, bool(outsiders and outsiders.are_apart))
+    return SortedRows(rows.map(partial(set_aside, response, in_blocks)), study, outsiders, sample, held)
 
 
 def prepare_study(
-    study: CheckedStudy,
-    linked: TypedSource,
-    sample: WholeSample | None,
-    some_rows: pa.Table,
-    shift_of: Callable[[Design, pa.Table], Array],
-) -> PreparedStudy:
-    packer = StudyPacker(study.columns, _strata(study, linked))
+    rows: SortedRows, linked: TypedSource, some_rows: pa.Table, shift_of: Callable[[Design, pa.Table], Array]
+) -> PreparedStudy | None:
+    study, sample = rows.study, rows.sample
+    if not (study and study.is_for_fit):
+        return None
+    packer = StudyPacker(study.columns, _strata(study, linked), bool(rows.outsiders and rows.outsiders.are_apart))
     if sample is None or study.columns.linkage is None:
         return PreparedStudy(packer, None, None)
 
@@ -95,7 +171,7 @@ def _strata(study: CheckedStudy, linked: TypedSource) -> Strata:
     keys = [whole.targets[name] for name in (STRATUM, CLUSTER, FPC) if name in whole.targets]
     if not (keys or study.unfiltered or options.fpc):
         return Strata(np.zeros(1, np.uint64), np.array([whole.prescan.rows]), whole.prescan.rows, options.lonely_units)
-    checks = RowChecks(keys or [whole.targets[name] for name in study.targets[:1]] or whole.conversions[:1])
+    checks = RowChecks(keys or whole.conversions[:1])
     tables = (study.unfiltered or whole.source).rows(checks.columns).map(checks).flat_map(_in_the_design)
     return count_strata(tables, whole.prescan.rows, options)
 
@@ -132,21 +208,27 @@ def _sample_shards(packer: StudyPacker, table: pa.Table) -> Iterator[Shard]:
             )
 
 
-def _has_weight(shard: Shard) -> Array:
-    return np.asarray(shard.analysis_weight) > 0
-
-
-def rows_with_weight(shards: ShardSet, options: StudyOptions, all_rows: int, all_gram: Array) -> tuple[ShardSet, Array]:
-    """The rows that decide which columns can be fitted, and their Gram matrix."""
-    if not (options.survey_weights or options.subpopulation):
-        return shards, all_gram
-    rows = shards.sum(lambda shard: {"rows": int(_has_weight(shard).sum())})["rows"]
-    if not rows:
+def refuse_nobody_described(row_counts: RowCounts, options: StudyOptions) -> None:
+    if not row_counts.rows_described:
         names = [
             f"{name} {given!r}" for name in ("subpopulation", "survey_weights") if (given := getattr(options, name))
         ]
         raise InputError(f"No usable row has a weight above zero, under {' and '.join(names)}.")
-    if rows == all_rows:
-        return shards, all_gram
-    weighted = ShardSet(shards.bag.map(lambda shard: shard.take(_has_weight(shard))))
-    return weighted, dense(weighted.sum(lambda shard: {"gram": gram(shard.x)})["gram"])
+
+
+def described_rows(shards: ShardSet, facts: FileFacts, rows: int) -> tuple[ShardSet, FileFacts]:
+    """The `rows` that have any weight decide what can be fitted. Only some of the facts are asked again of them."""
+    if rows == facts.rows:
+        return shards, facts
+    described = ShardSet(shards.bag.flat_map(_described_part))
+    sums = described.sum(_described_sums)
+    return described, replace(facts, rows=rows, gram=sums["gram"], constant_response=sums["ends"].value.sum() == 0)
+
+
+def _described_part(shard: Shard) -> list[Shard]:
+    return [replace(shard, decoys={}).take(shard.is_described)] if shard.is_described.any() else []
+
+
+def _described_sums(shard: Shard) -> Stats:
+    columns = side_by_side([shard.x, np.column_stack([shard.offset, np.ones(len(shard))])])
+    return {"gram": gram(columns), "ends": Largest(np.array([-shard.y.min(), shard.y.max()]))}

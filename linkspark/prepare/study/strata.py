@@ -53,7 +53,8 @@ class Strata:
         return self.factors / self.units * (self.units > 1)
 
     def numbers(self, table: pa.Table) -> Array:
-        return np.searchsorted(self.hashes, stratum_hashes(table)).astype(np.int32)
+        """A row outside the subpopulation may have none. Any will do for what little it adds as a wrong partner."""
+        return np.minimum(np.searchsorted(self.hashes, stratum_hashes(table)), len(self.hashes) - 1).astype(np.int32)
 
 
 def stratum_hashes(table: pa.Table) -> Array:

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from linkspark.arrays import Array
 from linkspark.engine.bags import TABLE_ROWS, Bag
@@ -17,9 +18,21 @@ from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.blocks.meeting import Met, if_any, meet
 from linkspark.prepare.blocks.row_counts import count_faults, refuse_faults
 from linkspark.prepare.blocks.surplus import rounded
-from linkspark.prepare.columns.checking import FOOTER_FAULT, IMPOSSIBLE, flag, without_fault
+from linkspark.prepare.columns.checking import (
+    FOOTER_FAULT,
+    IMPOSSIBLE,
+    NOT_IN_UNIVERSE,
+    UNLINKED,
+    UNLINKED_APART,
+    flag,
+    has_fault,
+    lacks,
+    with_column,
+    without_fault,
+)
 from linkspark.prepare.columns.typed_source import TypedSource
-from linkspark.prepare.study.columns import PREDICTOR, StudyColumns, has_fault, lacks
+from linkspark.prepare.study.columns import PREDICTOR, StudyColumns, is_of_study
+from linkspark.prepare.study.subpopulation import SUBPOPULATION
 
 LINKED, IN_FIT = "§linked", "§in_fit"
 _FINGERPRINT = "§fingerprint"
@@ -34,8 +47,6 @@ class WholeSample:
     """The study's columns, with LINKED and IN_FIT. Linked rows that lack a predictor are rejected, and not here."""
     linked: int
     unlinked: int
-    without_response: int
-    """The input's rows that were set aside as unlinked."""
 
 
 def has_no_response(response: ResponseColumns, table: pa.Table) -> Array:
@@ -48,25 +59,34 @@ def has_no_response(response: ResponseColumns, table: pa.Table) -> Array:
     return empty & ~without_fault(table) & ~has_fault(table, FOOTER_FAULT)
 
 
-def linked_only(response: ResponseColumns, table: pa.Table) -> list[pa.Table]:
-    return if_any(table.filter(~has_no_response(response, table)))
+def set_aside(response: ResponseColumns, in_blocks: bool, table: pa.Table) -> pa.Table:
+    """An unlinked row stays in its block, since a block-mate's wrong link may have brought its response."""
+    unlinked = has_no_response(response, table) & ~has_fault(table, NOT_IN_UNIVERSE)
+    return with_column(
+        table, roles.FAULT, pc.if_else(unlinked, UNLINKED if in_blocks else UNLINKED_APART, table[roles.FAULT])
+    )
 
 
 def whole_sample(
     rows: Bag[pa.Table],
     response: ResponseColumns,
-    targets: list[str],
+    source: TypedSource,
     columns: StudyColumns,
     register: TypedSource | None,
+    only_inside: bool,
 ) -> WholeSample:
-    """`rows` are the input's checked rows, and `targets` the columns that every sampled row has."""
-    own = rows.flat_map(partial(_sampled_rows, response, targets)).keep()
+    """`rows` are the checked rows of the input, `source`."""
+    targets = [name for name in source.targets if is_of_study(name) and not name.startswith(SUBPOPULATION)]
+    own = rows.flat_map(partial(_sampled_rows, response, targets, only_inside)).keep()
     counts = own.sum(_count)
+    if not counts.get("linked"):
+        raise InputError(f"No row was linked: none has the response {', '.join(map(repr, response.values()))}.")
     if register is None:
         _refuse_holes(counts, "")
-        return WholeSample(own, counts["linked"], counts["unlinked"], counts["unlinked"])
+        return WholeSample(own, counts["linked"], counts["unlinked"])
 
-    registered = register.checked().map(columns.marked).map(partial(_register_rows, targets))
+    registered = register.checked().map(columns.with_outside).map(columns.with_holes_marked)
+    registered = registered.map(partial(_register_rows, targets, only_inside))
     linked = own.flat_map(lambda table: if_any(table.filter(flag(table, LINKED)))).map(partial(_fingerprinted, targets))
     buckets = -(-register.prescan.rows // TABLE_ROWS)
     met = meet(_FINGERPRINT, buckets, linked, registered.map(partial(_fingerprinted, targets))).keep()
@@ -80,7 +100,7 @@ def whole_sample(
         )
     met.release()
     own.release()
-    return WholeSample(tables, whole["linked"], whole["unlinked"], counts["unlinked"])
+    return WholeSample(tables, whole["linked"], whole["unlinked"])
 
 
 def _predictors(table: pa.Table) -> list[str]:
@@ -92,17 +112,20 @@ def _flagged(table: pa.Table, targets: list[str], linked: Array, in_fit: Array) 
     return chosen.append_column(LINKED, pa.array(linked)).append_column(IN_FIT, pa.array(in_fit))
 
 
-def _sampled_rows(response: ResponseColumns, targets: list[str], table: pa.Table) -> list[pa.Table]:
-    linked = ~has_no_response(response, table)
-    left_out = has_fault(table, FOOTER_FAULT)
+def _sampled_rows(response: ResponseColumns, targets: list[str], only_inside: bool, table: pa.Table) -> list[pa.Table]:
+    linked, left_out = ~has_no_response(response, table), _not_sampled(table, only_inside)
     for name in _predictors(table):
         left_out = left_out | (linked & lacks(table, name))
     return if_any(_flagged(table, targets, linked, linked & without_fault(table)).filter(~left_out))
 
 
-def _register_rows(targets: list[str], table: pa.Table) -> pa.Table:
+def _not_sampled(table: pa.Table, only_inside: bool) -> Array:
+    return has_fault(table, FOOTER_FAULT) | (only_inside & flag(table, roles.BASE_OUTSIDE))
+
+
+def _register_rows(targets: list[str], only_inside: bool, table: pa.Table) -> pa.Table:
     nobody = np.zeros(len(table), bool)
-    return _flagged(table, targets, nobody, nobody).filter(~has_fault(table, FOOTER_FAULT))
+    return _flagged(table, targets, nobody, nobody).filter(~_not_sampled(table, only_inside))
 
 
 def _fingerprinted(targets: list[str], table: pa.Table) -> pa.Table:

@@ -7,7 +7,7 @@ from typing import Any
 from linkspark.errors import InputError, did_you_mean
 from linkspark.formula.formula import Formula
 from linkspark.linkage.mismatch import FromRateColumn
-from linkspark.prepare.columns.conversion import find_column
+from linkspark.prepare.columns.conversion import has_column
 from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.options import StudyOptions
 from linkspark.read.source import Source
@@ -92,7 +92,7 @@ def for_columns_of(
 ) -> tuple[Settings, list[str]]:
     """Without the settings whose columns this file lacks and can do without, and with warnings of them."""
     optional = [(name, column) for name, column in _optional_columns(settings, fitted) if name not in needed]
-    absent = {name: column for name, column in optional if not _has(linked, column)}
+    absent = {name: column for name, column in optional if not has_column(linked, column)}
     warnings = [text.format(column) for name, column in absent.items() if (text := _WITHOUT.get(name))]
     return settings.model_copy(update=dict.fromkeys(absent)), warnings
 
@@ -106,10 +106,3 @@ def _optional_columns(settings: Settings, fitted: FittedDesign) -> Iterator[tupl
     if settings.match_formula:
         match = Formula.parse(settings.match_formula, with_response=False, grammar=fitted.design.formula.grammar)
         yield from (("match_formula", column) for column in match.column_kinds())
-
-
-def _has(source: Source, column: str) -> bool:
-    try:
-        return bool(find_column(column, source, ""))
-    except InputError:
-        return column in source.schema.names  # It is there but unusable, which the checks will say.

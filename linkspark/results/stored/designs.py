@@ -11,6 +11,7 @@ from linkspark.formula.formula import Formula
 from linkspark.methods.workbench import Workbench
 from linkspark.models.catalogue import model_named
 from linkspark.prepare.fitted_design import FittedDesign
+from linkspark.prepare.options import StudyOptions
 from linkspark.prepare.steps import Prepared
 from linkspark.results.rows.prediction import kinds_as_fitted
 from linkspark.results.stored.model_records import Model
@@ -42,7 +43,13 @@ def fitted_design(model: Model) -> FittedDesign:
             formula = formula.with_logical_columns(stored.logical_columns or ())
             match = Design(formula, stored.levels, stored.fields, stored.states)
             kinds = kinds_as_fitted(match, stored.column_kinds) | kinds
-    return FittedDesign(design, columns, kinds, match)
+    given = model.settings
+    study = StudyOptions(
+        survey_weights=given.get("survey_weights"),
+        subpopulation=given.get("subpopulation"),
+        reweight_by=tuple(given.get("reweight_by") or ()),
+    )
+    return FittedDesign(design, columns, kinds, match, study)
 
 
 @contextmanager
