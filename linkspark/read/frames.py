@@ -31,6 +31,7 @@ class TableSource(Source):
         columns += [(str(name), frame.index.get_level_values(name).to_series()) for name in named]
         table = pa.table([_array(column) for _, column in columns], [name for name, _ in columns])
         source = cls(engine, table, encoding)
+        source.nan_is_missing = True
         categories = [(name, c.cat.categories) for name, c in columns if isinstance(c.dtype, pd.CategoricalDtype)]
         source.ordered_levels = {name: level_spellings(_array(levels.to_series())) for name, levels in categories}
         if isinstance(note := frame.attrs.get(LINK_NOTE), str):

@@ -26,6 +26,8 @@ from linkspark.read.source import Source, TextStyle
 from linkspark.read.statistical import statistical_source
 from linkspark.read.text import TextSource
 from linkspark.read.time_zones import zone_named
+from linkspark.read.where.filtered import columns_in
+from linkspark.read.where.in_process import FilteredInProcess
 from linkspark.read.whole_files import read_whole, refuse_large
 from linkspark.storage import storage_for, without_credentials
 
@@ -41,8 +43,6 @@ def open_source(given: Any, engine: Engine, options: ReadOptions, is_input: bool
     """A path, a table's name or a DataFrame. `format`, `sheet`, `skip_rows` and `where` are the input's alone."""
     if not is_input:
         options = options.for_other_files()
-    if options.where and not engine.distributed:
-        raise InputError("where is Spark SQL, and needs Spark. In process, filter the DataFrame yourself.")
     reading = _Reading(engine, options)
     source = reading.path(given) if isinstance(given, str) else reading.frame(given)
     source.style, source.identity, source.warnings = reading.style, reading.identity, reading.warnings
@@ -51,12 +51,15 @@ def open_source(given: Any, engine: Engine, options: ReadOptions, is_input: bool
     if not options.where:
         return source
 
-    from linkspark.read.spark_filter import FilteredSource, columns_in
-
     tested = {name.casefold() for name in columns_in(options.where, source.schema.names)}
     if tested - {name.casefold() for name in options.block_by}:
         source.warnings.append(_CUTS_BLOCKS)
-    return source if reading.filtered else FilteredSource(reading.engine, source, options.where)
+    if not engine.distributed:
+        return FilteredInProcess(source, options.where)
+
+    from linkspark.read.spark_filter import FilteredOnSpark
+
+    return source if reading.filtered else FilteredOnSpark(reading.engine, source, options.where)
 
 
 class _Reading:

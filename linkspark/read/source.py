@@ -71,6 +71,8 @@ class Source(ABC):
     """On whose clock instants are read: a Spark session's."""
     own_zones: Mapping[str, str] = MappingProxyType({})
     """For columns of instants that name a zone for themselves, as pandas' do."""
+    nan_is_missing: bool = False
+    """As in pandas. To Spark, NaN is a value above every number."""
     byte_columns: frozenset[str] = frozenset()
     """Those stored as bytes, which are read as text."""
     _encoding: str | None = None
@@ -82,7 +84,7 @@ class Source(ABC):
         self.schema, self.style, self.identity = other.schema, other.style, other.identity
         self.warnings, self.ordered_levels, self.labelled = other.warnings, other.ordered_levels, other.labelled
         self.exact_up_to, self.unusable, self.link_notes = other.exact_up_to, other.unusable, other.link_notes
-        self.value_labels = other.value_labels
+        self.value_labels, self.nan_is_missing = other.value_labels, other.nan_is_missing
         self.cautions, self.years = other.cautions, other.years
         self.time_zone, self.own_zones = other.time_zone, other.own_zones
 
