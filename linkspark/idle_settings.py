@@ -4,7 +4,7 @@ A new setting gets a rule in RULES, or a place in NEVER_IDLE. A setting counts a
 """
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from linkspark.methods.l1.method import ConstrainedMethod, PenalizedMethod
@@ -77,6 +77,13 @@ RULES = (
         lambda job: not (job.settings.block_by or job.settings.linked_on),
         "has no effect without block_by or linked_on: every wrong partner is then a stranger already",
     ),
+    Rule("placebo_runs", lambda job: not job.settings.placebo, "has no effect without placebo"),
+    Rule(
+        "placebo_runs",
+        lambda job: job.settings.placebo and replace(job.linkage, placebo_runs=0, has_safe_matches=False).tells_rate,
+        "has no effect, as the placebo links say only who the wrong partners are when something else gives the rate",
+    ),
+    Rule("register", lambda job: job.settings.placebo and not job.settings.reweight_by, "is overridden by placebo"),
     Rule("stray_share linked_on", lambda job: job.is_table_without_rate, _WITHOUT_RATE),
     Rule("register", lambda job: job.is_table_without_rate and not job.settings.reweight_by, _WITHOUT_RATE),
     Rule(
@@ -186,7 +193,7 @@ NEVER_IDLE = {
     *("replicate_weights", "fay", "replicate_scale"),
     *("methods", "max_passes", "refit", "sensitivity", "seed", "records", "min_cell"),
     *("where", "na_values", "output", "shard_rows", "quiet"),
-    *("placebo", "placebo_runs", "linked_columns", "linkages", "link_id", "fpc"),
+    *("placebo", "linked_columns", "linkages", "link_id", "fpc"),
 }
 """They always act, or are refused where they could not, or the stage that sets them aside says so itself."""
 

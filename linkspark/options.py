@@ -36,6 +36,7 @@ def linkage_of(settings: Settings, has_validation_column: bool) -> Linkage:
         agree_on=settings.agree_on,
         has_safe_matches=bool(settings.safe_match) or has_validation_column,
         has_pairs=bool(settings.pairs),
+        placebo_runs=settings.placebo_runs if settings.placebo else 0,
         has_study=bool(settings.for_study()),
         has_subpopulation=bool(settings.subpopulation),
         events=_events_of(settings) if settings.link_is_event else None,
@@ -57,5 +58,5 @@ def wanted_of(settings: Settings) -> Wanted:
 
 def link_options_of(settings: Settings) -> LinkOptions:
     rule = Rule(settings.fdr, settings.threshold, settings.top_k)
-    repair = "none" if settings.linked_on else settings.repair
+    repair = "none" if settings.linked_on or settings.placebo else settings.repair
     return LinkOptions(rule, repair, settings.refit, settings.shard_rows, settings.min_cell)

@@ -29,7 +29,7 @@ from linkspark.results.rows.rejected import rejected_rows
 from linkspark.results.stored import describe
 from linkspark.results.stored.designs import fitted_terms
 from linkspark.settings import Settings
-from linkspark.sources import Frames, open_sources, with_cluster_term, with_ties_column
+from linkspark.sources import Frames, open_sources, with_cluster_term, with_placebo, with_ties_column
 
 
 def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
@@ -37,7 +37,7 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
     settings = with_cluster_term(settings).model_copy(update={"engine": "spark" if engine.distributed else "pandas"})
     with clock.stage("read"):
         sources = open_sources(settings, engine, frames)
-    settings = with_ties_column(settings, sources)
+    settings = with_placebo(with_ties_column(settings, sources), sources)
     inputs = describe.identities(sources)
     paths = describe.input_paths(inputs)
     claim = output_folder(settings.output, settings.overwrite, session, paths) if settings.output else nullcontext()
@@ -66,6 +66,7 @@ def check(settings: Settings, engine: Engine) -> dict[str, Any]:
     """Everything up to the fit."""
     settings = with_cluster_term(settings)
     sources = open_sources(settings, engine, {})
+    settings = with_placebo(settings, sources)
     prepared = prepare_shards(sources, settings, engine, Stopwatch(settings.quiet))
     bench = workbench_for(prepared, settings, sources)
     warnings = describe.data_warnings(prepared, sources, settings) + (bench.study.warnings if bench.study else [])

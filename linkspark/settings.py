@@ -19,7 +19,7 @@ from linkspark.prepare.roles import ColumnRoles
 SETTINGS_FORMAT = 1
 _OF_WRONG_PARTNERS = (
     *("mismatch_rate", "stray_share", "link_probability", "audit", "agree_on"),
-    *("safe_match", "match_formula", "pairs", "validation", "linked_on", "linked_columns"),
+    *("safe_match", "match_formula", "pairs", "validation", "linked_on", "linked_columns", "placebo"),
 )
 _OF_RECORDS = ("threshold", "top_k", "refit", "report_by")
 
@@ -113,6 +113,8 @@ class Settings(BaseModel):
     linked_on: Names = _setting(
         "Linkage", (), "Columns in which wrong partners resemble the right ones, such as sex, birth year and area."
     )
+    placebo: Location = _setting("Linkage", None, "Table of links known to be false, with the input's columns.")
+    placebo_runs: int = _setting("Linkage", 1, "How many runs of the placebo linkage that table pools.", ge=1)
     id: str | None = _setting("Linkage", None, "Column that identifies a row.")
     linked_columns: Names = _setting(
         "Linkage",
@@ -293,6 +295,13 @@ class Settings(BaseModel):
             and not 0 <= self.mismatch_rate < 1,
             "audit_size needs the mismatch_rate that the audit found.": self.audit_size
             and not (known_rate or self.link_is_event),
+            "Give placebo or pairs, not both: each says who the wrong partners are. The chosen link's probability can "
+            "be link_probability.": self.placebo and self.pairs,
+            'mismatch_rate = "ties" and "estimate" need blocks or strangers, which placebo replaces. Leave it out.': (
+                self.placebo and self.mismatch_rate in ("ties", "estimate")
+            ),
+            "With placebo a response's right row need not be in the file, so nothing is repaired. Leave out repair and "
+            "refit.": self.placebo and (self.refit or self.repair not in ("cautious", "none")),
             "pairs needs id, the column that its linked ids refer to.": self.pairs and not self.id,
             "With pairs, mismatch_rate is a number or a column. Without one, their probabilities give the rate.": (
                 self.pairs and self.mismatch_rate in ("estimate", "ties")

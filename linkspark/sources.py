@@ -15,16 +15,27 @@ from linkspark.read.readers import open_source
 from linkspark.settings import Settings, make_settings
 
 Frames = Mapping[str, Any]
-"""DataFrames that stand in for the settings `input`, `register`, `pairs` and `validation`."""
+"""DataFrames that stand in for the settings `input`, `register`, `pairs`, `placebo` and `validation`."""
+_OTHER_FILES = ("register", "pairs", "placebo", "validation")
 
 
 def set_frames_aside(linked: Any, keywords: Mapping[str, Any]) -> tuple[dict[str, Any], Frames]:
     """The keywords as settings, and the DataFrames that were among them."""
     settings, frames = dict(keywords), {"input": linked}
-    for name in ("register", "pairs", "validation"):
+    for name in _OTHER_FILES:
         if not isinstance(settings.get(name), str | os.PathLike | None):
             frames[name], settings[name] = settings[name], "(DataFrame)"
     return settings | {"input": None}, frames
+
+
+def with_placebo(settings: Settings, sources: Sources) -> Settings:
+    """Placebo links say who the wrong partners are, and any link can then be wrong."""
+    others = {"block_by": (), "linked_on": (), "stray_share": 0.0} if settings.placebo else {}
+    overridden = {name: default for name, default in others.items() if getattr(settings, name)}
+    sources.linked.warnings += [
+        f"The setting {name} is overridden by placebo, which says who the wrong partners are." for name in overridden
+    ]
+    return settings.model_copy(update=overridden)
 
 
 def open_sources(settings: Settings, engine: Engine, frames: Frames) -> Sources:
@@ -32,7 +43,7 @@ def open_sources(settings: Settings, engine: Engine, frames: Frames) -> Sources:
     if settings.where and settings.for_study().has_design:
         whole = ReadOptions.of(settings.model_copy(update={"where": None}))
         linked.unfiltered = open_source(frames.get("input", settings.input), engine, whole)
-    others = {name: frames.get(name, getattr(settings, name)) for name in ("register", "pairs", "validation")}
+    others = {name: frames.get(name, getattr(settings, name)) for name in _OTHER_FILES}
     has_rate = settings.mismatch_rate is not None or settings.audit or settings.agree_on
     linked.warnings += doubt_warnings(linked, settings.link_probability, others["pairs"] is not None and not has_rate)
     not_a_column = None

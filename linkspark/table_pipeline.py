@@ -29,7 +29,7 @@ from linkspark.results.stored.events import rate_keys
 from linkspark.results.stored.sides import sides_keys
 from linkspark.results.table import TABLE_FORMAT, Table
 from linkspark.settings import Settings, make_settings
-from linkspark.sources import Frames, open_sources, with_ties_column
+from linkspark.sources import Frames, open_sources, with_placebo, with_ties_column
 
 _OF_FITS_ONLY = {"formula", "family", "link", "offset", "weights", "resume", "validation", "report_by", "refit"}
 _OF_FITS_ONLY |= {"methods", "lam", "prefactor", "penalty", "solver", "max_passes", "sensitivity"}
@@ -52,7 +52,7 @@ def run(request: TableRequest, settings: Settings, engine: Engine, frames: Frame
     settings = settings.model_copy(update={"engine": "spark" if engine.distributed else "pandas"})
     with clock.stage("read"):
         sources = open_sources(settings, engine, frames)
-    settings = with_ties_column(settings, sources)
+    settings = with_placebo(with_ties_column(settings, sources), sources)
     paths = describe.input_paths(describe.identities(sources))
     claim = output_folder(settings.output, settings.overwrite, session, paths) if settings.output else nullcontext()
     with claim as folder:

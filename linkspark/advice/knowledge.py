@@ -10,6 +10,7 @@ from linkspark.advice.rate import corners
 from linkspark.advice.rate.agreement import rate_from_agreement
 from linkspark.advice.rate.audit import audited_rate
 from linkspark.advice.rate.blocks import BlockEvidence, examine_blocks
+from linkspark.advice.rate.placebo import placebo_rate, with_placebo_decoys
 from linkspark.advice.rate.safe_matches import rate_from_safe_matches
 from linkspark.advice.rate.stated import stated_rate
 from linkspark.advice.rate.with_pairs import Doubts, pairs_warnings, to_runners_up_only
@@ -83,6 +84,8 @@ def gather_knowledge(bench: Workbench, keep_given: bool) -> Knowledge:
     """With `keep_given`, a rate that was given is never replaced by one from the responses."""
     at_risk = None if bench.has_safe_rows else at_risk_in(bench.facts)
     at_risk = at_risk or run(bench.prepared.shards, count_at_risk(bench.facts.closed))
+    if bench.prepared.placebo:
+        return _with_placebo(bench, at_risk)
     no_mates = _without_mates(bench) if not at_risk.with_mates else []
     doubts = Doubts.of(bench.prepared.candidates) if bench.prepared.candidates else None
     given, warnings = _with_pairs(bench, at_risk, doubts) if doubts else _given_rate(bench, at_risk)
@@ -114,6 +117,14 @@ def _applies(given: RateEstimate, linkage: Linkage, known: Knowledge) -> bool:
     return bool(at_risk.with_mates)
 
 
+def _with_placebo(bench: Workbench, at_risk: AtRisk) -> Knowledge:
+    """The responses' checks assume strangers or block-mates, and so say nothing against links that are known false."""
+    given, warnings = _given_rate(bench, at_risk)
+    rate, warnings = (given, warnings) if given else placebo_rate(bench, at_risk)
+    blocks = run(bench.prepared.shards, examine_blocks(bench, at_risk))
+    return Knowledge(at_risk, blocks, 1.0, with_placebo_decoys(bench, rate), is_given=True, warnings=warnings)
+
+
 def _without_mates(bench: Workbench) -> list[str]:
     """Any wrong partner is then a stray."""
     linkage = bench.linkage
@@ -133,7 +144,7 @@ def _given_rate(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate | None,
         return stated_rate(bench, at_risk), []
     if linkage.link_probability or linkage.has_pairs:
         source = "link_probability" if linkage.link_probability else "pairs"
-        return run(bench.linkage_shards, varying(FromLinkProbability(), at_risk, linkage.stray_share, source)), []
+        return run(bench.link_shards, varying(FromLinkProbability(), at_risk, linkage.stray_share, source)), []
     return (at_risk.ties(linkage.stray_share) if linkage.ties else None), []
 
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from linkspark.advice.knowledge import Knowledge
+from linkspark.advice.rate.placebo import with_placebo_decoys
 from linkspark.advice.review import STILL_MOVING
 from linkspark.inference.anchored import Allowance
 from linkspark.inference.fit import Fit
@@ -62,7 +63,9 @@ def plan_sensitivity(suite: Suite, known: Knowledge) -> Sensitivity:
     in_use = known.rate.share * at_risk.rows / base if known.rate and base else None
     upper_bound = 1.0 if known.doubts else known.upper_bound  # The responses' bound knows nothing of runners-up.
     top = upper_bound if base else 0.0
-    if not at_risk.closed:
+    if bench.prepared.placebo:  # Nothing bounds the rate from above.
+        top = min(2 * (in_use or 0.0), max(_HIGHEST_WITH_NEIGHBOURS, in_use or 0.0))
+    elif not at_risk.closed:
         top = min(top, _HIGHEST_WITH_NEIGHBOURS)
     elif not bench.problem.is_enough(bench.facts.blocks):
         top = min(top, _HIGHEST_WITHOUT_TOTALS * at_risk.highest_rate(stray_share))
@@ -103,7 +106,7 @@ def _plan(bench: Workbench, known: Knowledge, point: Point) -> Plan:
         rate = known.doubts.at(point.rate, known.at_risk, point.name)
     else:
         rate = known.at_risk.uniform(point.rate, point.stray_share, point.name)
-    plan = unmixed_plan(bench, rate, bench.linkage_shards)
+    plan = unmixed_plan(bench, with_placebo_decoys(bench, rate), bench.linkage_shards)
     assert hasattr(plan.estimator, "tolerance")
     problem = replace(plan.estimator.problem, max_passes=_MOST_PASSES)
     tolerance = min(_ERROR_LEFT / np.sqrt(problem.rows), _LOOSEST_TOLERANCE, _short_of_separation(bench))

@@ -54,6 +54,7 @@ HOW_KNOWN = {
     "ties": "the links being ties",
     "link_probability": "the links' probabilities",
     "pairs": "the candidate pairs' probabilities",
+    "placebo": "the count of placebo links",
     "audit": "the audit",
     "agree_on": "disagreement on the variables of agree_on",
     "safe_match": "comparing the safe matches with the other rows",

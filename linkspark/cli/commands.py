@@ -95,7 +95,7 @@ def _settings(
 def _engine(stack: ExitStack, settings: Settings, small: bool = True) -> Engine:
     kind: str = settings.engine
     if kind == "auto":
-        tables = [name for name in (settings.input, settings.register, settings.pairs) if name]
+        tables = [name for name in (settings.input, settings.register, settings.pairs, settings.placebo) if name]
         maybe_table = any(could_name_table(name) and not os.path.exists(name) for name in tables)
         needs_spark = maybe_table or settings.where or not settings.driver_rows or runtime.spark_is_expected()
         paths = [*tables, *filter(None, [settings.validation])]

@@ -109,6 +109,8 @@ class Shard:
     """By block: those of the lost rows whose covariates are not in the pool either."""
     part_of: int | None = None
     """The number of the split block of which this shard, with its one segment, is a part."""
+    is_placebo: bool = False
+    """Whether its rows are links known to be false, and no part of the linked file."""
     trials: Array | None = None
     rate: Array | None = None
     """By block: the known mismatch rate."""

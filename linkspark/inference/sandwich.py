@@ -35,7 +35,7 @@ class Point:
     def scores(self, shard: Shard) -> tuple[Matrix, Stats]:
         scores, checks = self.estimator.scores_and_checks(self.theta, self.state, shard)
         if self.estimator.stacked and self.stacked_slope is not None:
-            influence = self.estimator.stacked.influence(shard, self.estimator.problem.units(shard))
+            influence = self.estimator.stacked.influence_of_links(shard, self.estimator.problem.units(shard))
             if influence is not None:
                 scores = dense(scores) + influence @ self.stacked_slope.T
         return scores, checks

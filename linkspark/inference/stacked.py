@@ -17,6 +17,10 @@ class Stacked(ABC):
     def influence(self, shard: Shard, units: Segments) -> Array | None:
         """Each unit's share of γ's error, or None if γ does not come from the file's rows."""
 
+    def influence_of_links(self, shard: Shard, units: Segments) -> Array | None:
+        """The same, for any shard. Placebo links say nothing of γ."""
+        return None if shard.is_placebo else self.influence(shard, units)
+
     @abstractmethod
     def outside_covariance(self) -> Array | None:
         """The variance of γ that no row shows, as that of an audit known only by its size."""

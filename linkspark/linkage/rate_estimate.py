@@ -83,6 +83,9 @@ class RateEstimate:
     by_decoys: float = 1.0
     """For a rate by link: roughly the share of the wrong links that keep their weight, for decoys to cancel."""
 
+    placebo_per_link: float = 0.0
+    """Placebo links over real ones, if those are the decoys."""
+
     @property
     def relative_error(self) -> float:
         return self.std_error / self.share if self.share else 0.0

@@ -34,6 +34,8 @@ class Linkage:
     agree_on: tuple[str, ...] = ()
     has_safe_matches: bool = False
     has_pairs: bool = False
+    placebo_runs: int = 0
+    """Zero without placebo links."""
     has_study: bool = False
     """Whether there is a survey design, or `reweight_by`."""
     has_subpopulation: bool = False
@@ -53,7 +55,7 @@ class Linkage:
 
     @property
     def tells_rate(self) -> bool:
-        others = (self.ties, self.link_probability, self.audit, self.agree_on, self.has_safe_matches)
+        others = (self.ties, self.link_probability, self.audit, self.agree_on, self.has_safe_matches, self.placebo_runs)
         return self.gives_q or any(others)
 
     @property
@@ -67,7 +69,7 @@ class Linkage:
     @property
     def names_partners(self) -> bool:
         """Whether anything was said of who the wrong partners are. If not, they are taken for strangers."""
-        return bool(self.has_blocks or self.has_pairs or self.linked_on)
+        return bool(self.has_blocks or self.has_pairs or self.linked_on or self.placebo_runs)
 
 
 @dataclass(frozen=True)
@@ -120,4 +122,9 @@ class Workbench:
     @property
     def linkage_shards(self) -> ShardSet:
         """Those that know each row's other possible partners best."""
+        return self.prepared.with_placebo or self.link_shards
+
+    @property
+    def link_shards(self) -> ShardSet:
+        """The same without placebo links, so that each row is a link."""
         return self.prepared.candidates or self.prepared.shards

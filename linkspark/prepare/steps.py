@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,7 @@ from linkspark.prepare.packing import Packer, packed
 from linkspark.prepare.partners.candidates import MatchedPairs, candidate_shards, match_pairs, pair_requests
 from linkspark.prepare.partners.copies import copies_in
 from linkspark.prepare.partners.neighbourhoods import Zones
+from linkspark.prepare.partners.placebo import PlaceboLinks, placebo_links, placebo_requests
 from linkspark.prepare.rejected_rows import rejection_warnings
 from linkspark.prepare.responses import ResponsePacker
 from linkspark.prepare.study.columns import SURVEY_WEIGHT, StudyColumns
@@ -72,6 +73,7 @@ class Sources:
     register: Source | None = None
     pairs: Source | None = None
     validation: Source | None = None
+    placebo: Source | None = None
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ class Checked:
     @property
     def pool(self) -> TypedSource | None:
         """The register, if wrong partners are drawn from its blocks. Neighbours are rows of the linked file."""
-        return None if self.options.columns.linked_on else self.register
+        return None if self.options.columns.linked_on or self.sources.placebo else self.register
 
 
 @dataclass
@@ -122,6 +124,7 @@ class Prepared:
     sample: ShardSet | None = None
     validation: ShardSet | None = None
     candidates: ShardSet | None = None
+    placebo: PlaceboLinks | None = None
     counts: dict[str, Any] = field(default_factory=dict)
     """Of the other files."""
     study: PreparedStudy | None = None
@@ -143,6 +146,12 @@ class Prepared:
     def has_trials(self) -> bool:
         """From the setting, or from cbind."""
         return self.facts.successes is not None
+
+    @cached_property
+    def with_placebo(self) -> ShardSet | None:
+        """The shards, and then those of the placebo links."""
+        placebo = self.placebo and self.placebo.shards
+        return replace(self.shards, bag=self.shards.bag.union(placebo)) if placebo else None
 
     def watch(self, hook: PassHook) -> None:
         """Report the passes over the whole file from now on."""
@@ -180,6 +189,8 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
         files.append((sources.register, requests or roles.covariate_requests(sources.register, formula, None)))
     if sources.pairs:
         pair_requests(sources.pairs, options.pairs)
+    if sources.placebo:
+        placebo_requests(sources.placebo, wanted, formula)
     if sources.validation:
         roles.validation_requests(sources.validation, formula, named)
 
@@ -306,6 +317,10 @@ def shard(checked: Checked) -> Prepared:
     if source := checked.sources.validation:
         held_out, prepared.counts["validation"] = _validation_shards(source, checked, packer)
         prepared.validation = narrowed(held_out.keep())
+    if source := checked.sources.placebo:
+        placebo = placebo_links(source, linked, packer, options)
+        prepared.placebo = replace(placebo, shards=placebo.shards and narrowed(placebo.shards).bag)
+        prepared.counts["placebo"] = placebo.counts
     if pairs:
         of_pairs = replace(packer, study=study and study.packer.beside(checked.register or _covariates_of(checked)))
         candidates = candidate_shards(pairs, groups, of_pairs, options.pairs.linked_id, pack, stand_ins)

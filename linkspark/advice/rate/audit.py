@@ -167,7 +167,7 @@ def _by_score(bench: Workbench, at_risk: AtRisk, audited: _Audited, model: Score
         raise InputError(f"The audited links in {bench.linkage.audit!r} could not be modelled on their score.")
     model, bread = replace(model, coefficients=tuple(found.theta)), np.linalg.inv(found.evaluation.jacobian)
     error = _LogisticError(audited, model, bread, prior)
-    estimate = run(bench.linkage_shards, varying(model, at_risk, bench.linkage.stray_share, _SOURCE, error))
+    estimate = run(bench.link_shards, varying(model, at_risk, bench.linkage.stray_share, _SOURCE, error))
     slope = run(shards, over_rows(partial(_mean_gradient, error)))["slope"] / at_risk.rows
     return replace(
         estimate, std_error=float(np.sqrt(slope @ bread @ (found.evaluation.state["meat"] + prior) @ bread @ slope))

@@ -33,6 +33,8 @@ def weigh(prepared: Prepared, min_cell: int) -> Study | None:
         other_rows = given.rows.flat_map(lambda shard: [] if shard.safe.all() else [shard])
         prepared.shards = replace(prepared.shards, bag=prepared.shards.bag.map(propensity.weighted))
         prepared.candidates = prepared.candidates and ShardSet(prepared.candidates.bag.map(propensity.weighted))
+        if prepared.placebo and prepared.placebo.shards:
+            prepared.placebo = replace(prepared.placebo, shards=prepared.placebo.shards.map(propensity.weighted))
         prepared.sample = prepared.sample and ShardSet(prepared.sample.bag.map(propensity.weighted).keep())
     if options.has_weights and prepared.sample and prepared.sample.sum(_weight_sums)["rows"] < _LEAST_SAMPLE:
         prepared.sample = None

@@ -102,7 +102,7 @@ def _fitted_rows(kernel: Kernel, model: Propensity | None, shard: Shard) -> Iter
         sums: Stats = {"own": terms.sums or {}}
         linkage = None
         if model:
-            linkage = model.scores(shard, linked=1.0)
+            linkage = model.scores(shard, linked=1.0) * (not shard.is_placebo)
             sums["slope"] = model.slope(shard, terms.scores if terms.weighted is None else terms.weighted)
     yield Totals(shard.sampling.stratum, shard.sampling.cluster, terms.scores, linkage, sums)
 

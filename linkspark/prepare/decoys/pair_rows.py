@@ -44,7 +44,7 @@ class PairPacker:
         if count and not self.can_be_undefined:
             return Decoys(self._packer.loose_rows(self._checked(pairs)), link, partner, loans.share, group, factor)
         pairs = self._checked(pa.concat_tables([pairs, links.select(pairs.column_names).slice(0, 1)]))
-        defined = self._defined(pairs)[:count]
+        defined = self.defined(pairs)[:count]
         pairs = pairs.take(np.append(np.where(defined, np.arange(count), count), count))
         rows = self._packer.loose_rows(pairs).take(np.arange(count + 1) < count)
         factor = defined * (1.0 if factor is None else factor) if self.can_be_undefined else factor
@@ -73,7 +73,7 @@ class PairPacker:
         read = [[name for factor in factors for name in factor.column_kinds()] for factors in groups]
         return self.has_unchecked or any(map(self._mixes, [*read, [*formula.response_columns, roles.TRIALS]]))
 
-    def _defined(self, pairs: pa.Table) -> Array:
+    def defined(self, pairs: pa.Table) -> Array:
         defined = without_fault(pairs)
         rows = np.flatnonzero(defined)
         if len(rows):

@@ -58,8 +58,9 @@ def offer_of(
         return Offer()
     if bench.linkage.brings_records:
         return Offer(f"They redraw the response, and here other columns came by the link. {_INSTEAD}")
-    if bench.linkage.linked_on:
-        return Offer(f"With linked_on, a row's true response need not be in the file to be drawn. {_INSTEAD}")
+    if bench.linkage.linked_on or bench.linkage.placebo_runs:
+        setting = "placebo" if bench.linkage.placebo_runs else "linked_on"
+        return Offer(f"With {setting}, a row's true response need not be in the file to be drawn. {_INSTEAD}")
     if not bench.linkage.has_pairs and known and rate and _only_lone_rows_stray(rate):
         if (beyond_repair := rate.share * rate.stray_share) > MOST_BEYOND_REPAIR:
             return Offer(

@@ -16,7 +16,7 @@ _CLEARLY_ABOVE_ZERO = 2.5
 """Standard errors, below which a count of wrong links would claim more than is known."""
 _SAME_WHEN_SHOWN = 0.0005
 """Rates are shown to a tenth of a point."""
-_DOUBT_LONE_ROWS = ("stray_share", "link_probability", "pairs", "audit", "agree_on", "linked_on")
+_DOUBT_LONE_ROWS = ("stray_share", "link_probability", "pairs", "audit", "agree_on", "linked_on", "placebo")
 """With one of these settings, a row that is alone in its block may still be wrong, whether or not it was tested."""
 _WITHDRAWN_CLAIMS = re.compile(
     r", (which|and) needs only the mean model( and the linkage information given)?|, which mismatches cannot bias"

@@ -47,7 +47,7 @@ def assessment_settings(model: Model, chosen: Mapping[str, Any]) -> Settings:
         if name in Settings.model_fields:
             raise InputError(f"The setting {name!r} is the model's, and only a new fit can change it.")
         raise InputError(f"There is no setting {name!r}.{did_you_mean(name, CHOICES)}")
-    dropped = {"input", *_OF_ONE_RUN}
+    dropped = {"input", "placebo", "placebo_runs", *_OF_ONE_RUN}
     if chosen.keys() & set(_FLAG_RULES):  # One rule replaces another.
         dropped |= set(_FLAG_RULES)
     if "validation" in model.inputs:  # A file, which only served to choose λ.
@@ -57,6 +57,7 @@ def assessment_settings(model: Model, chosen: Mapping[str, Any]) -> Settings:
     _check_other_files(model, chosen)
     # With driver_rows at 0, Spark's data stay on Spark. There are too few passes for the driver to gain by them.
     fixed = {"records": True, "refit": False, "resume": False, "driver_rows": 0, "agree_on": (), "methods": ()}
+    fixed |= {"repair": "none"} if model.settings.get("placebo") else {}
     values = fitted | fixed | dict(chosen)
     # Here an audit only marks the links that were checked, and so is no rival to the fit's source of the rate.
     audit = make_settings({"formula": "unused", "audit": values.pop("audit", None)}).audit

@@ -45,7 +45,7 @@ _LIBRARIES = ("pyspark", "numpy", "scipy", "pandas", "pyarrow", "formulaic")
 
 def stored_settings(settings: Settings) -> dict[str, Any]:
     values = settings.model_dump(mode="json")
-    paths = ("input", "output", "register", "pairs", "validation")
+    paths = ("input", "output", "register", "pairs", "placebo", "validation")
     return values | {name: without_credentials(values[name]) for name in paths if values[name]}
 
 
@@ -88,7 +88,7 @@ def reading_warnings(prepared: Prepared, sources: Sources) -> list[str]:
     if used < read:
         reasons = "; ".join(f"{reason} ({rows:,})" for reason, rows in prepared.row_counts.drops.items())
         warnings.append(f"{read - used:,} of {read:,} rows were rejected: {reasons}.")
-    for name in ("register", "validation"):
+    for name in ("register", "placebo", "validation"):
         if drops := prepared.counts.get(name, {}).get("drops"):
             warnings.append(f"{sum(drops.values()):,} rows of the {name} file were rejected: {'; '.join(drops)}.")
     if (pairs := prepared.counts.get("pairs")) and (pairs["rows_without_pairs"] or pairs["unusable"]):

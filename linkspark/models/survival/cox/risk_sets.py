@@ -172,7 +172,7 @@ def _sums(setting: Setting, with_events: bool, shard: Shard) -> _SlotSums | None
         highest=Largest(max(pairing.r.max(initial=0.0) for pairing in pairings)),
         bases=bases,
         events=total(pairing.by_slot(pairing.weight) for pairing in pairings) if with_events else None,
-        tied=_tied_events(setting, pairs.shard) if with_events and len(shard) else None,
+        tied=_tied_events(setting, pairs.shard) if with_events and len(shard) and not shard.is_placebo else None,
     )
 
 

@@ -98,7 +98,7 @@ def _terms_and_pairs(statistics: list[Statistics], shard: Shard) -> list[tuple[C
 
 
 def through_the_rate(stacked: Stacked, slope: Array, shard: Shard) -> Array:
-    influence = stacked.influence(shard, Rows().of(shard))
+    influence = stacked.influence_of_links(shard, Rows().of(shard))
     return np.zeros((len(shard), len(slope))) if influence is None else influence @ slope.T
 
 
