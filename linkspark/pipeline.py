@@ -53,7 +53,7 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
         with clock.stage("estimate"):
             advice = adviser.finish(begun, fitted_terms(bench))
         link_options = options.link_options_of(settings) if settings.records else None
-        links = outputs_of(bench.model).assess(advice, link_options, settings.min_cell, clock)
+        links = outputs_of(bench.model).assess_if_possible(advice, link_options, settings, clock)
 
         model = describe.describe(advice, links, settings, sources, clock.seconds)
         result = Result(model, links.records, rejected_rows(prepared, bool(settings.id)), session, settings.output)

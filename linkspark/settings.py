@@ -19,7 +19,7 @@ from linkspark.prepare.roles import ColumnRoles
 SETTINGS_FORMAT = 1
 _OF_WRONG_PARTNERS = (
     *("mismatch_rate", "stray_share", "link_probability", "audit", "agree_on"),
-    *("safe_match", "match_formula", "pairs", "validation", "linked_on", "linked_columns", "placebo"),
+    *("safe_match", "match_formula", "pairs", "validation", "linked_on", "linked_columns", "link_id", "placebo"),
 )
 _OF_RECORDS = ("threshold", "top_k", "refit", "report_by")
 
@@ -120,6 +120,9 @@ class Settings(BaseModel):
         "Linkage",
         (),
         "All the columns that came by the link. By default those that from_splink noted, or the response.",
+    )
+    link_id: str | None = _setting(
+        "Linkage", None, "Column shared by the rows of one link, such as a person's years: all right or all wrong."
     )
     mismatch_rate: NumberOrColumn = _setting(
         "Linkage",
@@ -327,7 +330,9 @@ class Settings(BaseModel):
             "refit needs repaired responses: keep records on, and repair other than none.": self.refit
             and (self.repair == "none" or not self.records),
         }
-        for message, broken in (self._event_conflicts() | conflicts | self._study_conflicts()).items():
+        for message, broken in (
+            self._event_conflicts() | conflicts | self._record_conflicts() | self._study_conflicts()
+        ).items():
             if broken:
                 raise InputError(message)
         return self
@@ -364,6 +369,15 @@ class Settings(BaseModel):
             "without an event.": self.register and not self.reweight_by,
         }
 
+    def _record_conflicts(self) -> dict[str, Any]:
+        others = [name for name in ("register", "pairs", "placebo") if getattr(self, name)]
+        return {
+            f"link_id cannot be used with {' or '.join(others)}, whose rows are single records and not histories. Say "
+            "who the wrong partners are by block_by or linked_on.": self.link_id and others,
+            "link_id cannot be used with reweight_by, which would count a long history as many links. Give each link "
+            "its weight in survey_weights.": self.link_id and self.reweight_by,
+        }
+
     def _study_conflicts(self) -> dict[str, Any]:
         study, replicates = self.for_study(), self.replicate_weights
         describes_replicates = self.replicate_method or self.replicate_scale
@@ -390,12 +404,15 @@ class Settings(BaseModel):
         return {name: getattr(self, name) for name in self.model.own_settings}
 
     def for_study(self) -> StudyOptions:
-        return StudyOptions(**{field.name: getattr(self, field.name) for field in fields(StudyOptions)})
+        """Links of several rows are the clusters, unless the design has larger ones."""
+        values = {field.name: getattr(self, field.name) for field in fields(StudyOptions)}
+        return StudyOptions(**values | {"cluster": self.cluster or (None if self.replicate_weights else self.link_id)})
 
     def for_preparation(self) -> PrepareOptions:
         trials, rate = self.trials, self.mismatch_rate
         columns = ColumnRoles(
             id=self.id,
+            link_id=self.link_id,
             block_by=self.block_by,
             linked_on=self.linked_on,
             offset=self.offset,

@@ -14,7 +14,7 @@ from linkspark.advice.rate.placebo import placebo_rate, with_placebo_decoys
 from linkspark.advice.rate.safe_matches import rate_from_safe_matches
 from linkspark.advice.rate.stated import stated_rate
 from linkspark.advice.rate.with_pairs import Doubts, pairs_warnings, to_runners_up_only
-from linkspark.advice.whole_records import LITTLE_EVIDENCE
+from linkspark.advice.whole_records import LITTLE_EVIDENCE, for_all_rows, with_one_row_a_link
 from linkspark.errors import EstimationError
 from linkspark.inference.passes import Steps, both, run
 from linkspark.linkage.at_risk import AtRisk, at_risk_in, count_at_risk, varying
@@ -82,6 +82,15 @@ class Knowledge:
 
 def gather_knowledge(bench: Workbench, keep_given: bool) -> Knowledge:
     """With `keep_given`, a rate that was given is never replaced by one from the responses."""
+    if not (bench.prepared.decoys and bench.prepared.decoys.histories):
+        return _of_single_rows(bench, keep_given)
+    links = with_one_row_a_link(bench)
+    known = _of_single_rows(links, keep_given)
+    bench.linkage = links.linkage
+    return replace(known, rate=for_all_rows(known.rate), refuted=for_all_rows(known.refuted))
+
+
+def _of_single_rows(bench: Workbench, keep_given: bool) -> Knowledge:
     at_risk = None if bench.has_safe_rows else at_risk_in(bench.facts)
     at_risk = at_risk or run(bench.prepared.shards, count_at_risk(bench.facts.closed))
     if bench.prepared.placebo:

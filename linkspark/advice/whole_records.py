@@ -1,7 +1,12 @@
-"""What must be refused or said where more than the response came by the link."""
+"""What the advice does differently where more than one row's response came by the link."""
+
+from dataclasses import replace
 
 from linkspark.errors import InputError
-from linkspark.methods.workbench import Linkage
+from linkspark.linkage.histories import ErrorByLink, one_row_a_link
+from linkspark.linkage.rate_estimate import RateEstimate
+from linkspark.methods.workbench import Linkage, Workbench
+from linkspark.prepare.file_facts import gather_facts
 
 LITTLE_EVIDENCE = (
     "Block totals and safe matches were not asked for the rate: they tell it only where the response alone came by "
@@ -12,8 +17,24 @@ LITTLE_EVIDENCE = (
 def refuse_for_whole_records(linkage: Linkage, repair: str, refit: bool) -> None:
     if not linkage.brings_records:
         return
-    why = "only where the response alone came by the link, and here linked_columns, or from_splink, says otherwise"
+    why = (
+        "only where the response alone came by the link, and here linked_columns, link_id or from_splink says otherwise"
+    )
     if linkage.ties:
         raise InputError(f'mismatch_rate = "ties" leaves only block totals to go on. They serve {why}.')
     if refit or repair not in ("cautious", "none"):
-        raise InputError(f"Links are repaired {why}. They are still flagged. Leave out repair and refit.")
+        raise InputError(f"Links are repaired {why}. Leave out repair and refit.")
+
+
+def with_one_row_a_link(bench: Workbench) -> Workbench:
+    """So that rates and audits count links."""
+    prepared = bench.prepared
+    assert prepared.decoys and prepared.decoys.histories
+    shards = replace(prepared.shards, bag=prepared.shards.bag.lean().map(one_row_a_link))
+    facts = replace(gather_facts(shards, prepared.decoys.histories.links, 0)[0], closed=prepared.facts.closed)
+    return replace(bench, prepared=replace(prepared, shards=shards, facts=facts))
+
+
+def for_all_rows(rate: RateEstimate | None) -> RateEstimate | None:
+    """From one that was learned on one row of each link."""
+    return replace(rate, error=ErrorByLink(rate.error)) if rate and rate.error else rate

@@ -36,6 +36,26 @@ class Evidence(RowFields):
 
 
 @dataclass(frozen=True)
+class Histories(RowFields):
+    """Under `link_id`. A link's rows are all in one shard."""
+
+    link: Array
+    """A hash that they share."""
+    is_first: Array
+    """True for one of them, which stands for the link."""
+    block_links: Array
+    """The links that its block has in the whole file."""
+    is_bereft: Array
+    """Whether it is alone in its block only because other links were rejected."""
+
+    def link_numbers(self) -> Array:
+        """By row: its link's place among the first rows."""
+        hashes = self.link[self.is_first]
+        order = hashes.argsort()
+        return order[hashes[order].searchsorted(self.link)]
+
+
+@dataclass(frozen=True)
 class EventColumns(RowFields):
     """Where a link is the event. Each is there only if its setting names a column."""
 

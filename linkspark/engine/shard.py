@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 
 from linkspark.arrays import Array, Matrix, stacked, take_rows
-from linkspark.engine.row_fields import EventColumns, Evidence, Sampling, Spell
+from linkspark.engine.row_fields import EventColumns, Evidence, Histories, Sampling, Spell
 from linkspark.engine.segments import Segments
 
 _BY_ROW = (
     *("x", "y", "response", "weight", "offset", "trials", "safe", "draw"),
     *("analysis_weight", "link_weight", "baseline", "curve"),
 )
-_ROW_FIELDS = ("evidence", "event_columns", "sampling", "follow_up")
+_ROW_FIELDS = ("evidence", "event_columns", "sampling", "histories", "follow_up")
 _BY_POOL_ROW = ("x", "offset", "weight", "is_linked", "baseline", "curve", "analysis_weight")
 MATES, STRAYS = "mates", "strays"
 """The kinds of decoy: a link's block-mates or its pool, and strays. The second also names the pool of strays."""
@@ -123,6 +123,7 @@ class Shard:
     sampling: Sampling = field(default_factory=Sampling)
     response: Array | None = None
     """For a model whose response is more than `y`: by row, as its packer gave it."""
+    histories: Histories | None = None
     follow_up: Spell | None = None
     """For a survival model, which reads it as `spell`."""
     baseline: Array | None = None

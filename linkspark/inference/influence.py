@@ -147,8 +147,9 @@ def mates(terms: PairTerms, pairs: SignedPairs, is_small: Array) -> Mates | None
         moved = decoys - terms.of_matched(shard, weight, rows)
     else:
         moved, as_partner = _written_out_mates(terms, draw, shard)
-    block_mean = take_rows(shard.blocks.sum(moved, shard.blocks.spread(1 / shard.blocks.sizes)), shard.blocks.index)
-    return Mates(as_partner + block_mean, scale_rows(moved, ratio(2 - pairs.redrawn, pairs.redrawn) * chosen))
+    return Mates(
+        as_partner + _block_means(shard, moved), scale_rows(moved, ratio(2 - pairs.redrawn, pairs.redrawn) * chosen)
+    )
 
 
 @dataclass(frozen=True)
@@ -186,14 +187,30 @@ def _centred(by_pair: Matrix, weight: Array, partner: Array, group: Array, rows:
 def _written_out_mates(terms: PairTerms, draw: Matched, shard: Shard) -> tuple[Matrix, Matrix]:
     """A draw may hit the right partner again. Those pairs are not written out, and count here as the others do."""
     assert draw.decoys
-    link, rows, blocks = draw.decoys.link, len(shard), shard.blocks
+    link, rows, by_link = draw.decoys.link, len(shard), _to_first_rows(shard)
     weight = np.bincount(link[link >= 0], draw.weight[link >= 0], rows)
-    own = terms.of_matched(shard, weight, ByRow())
-    moved = _by_link(terms, draw, rows, ByRow()) - own
-    to_itself = blocks.spread(ratio(np.ones(1), blocks.sizes - 1.0))
+    own = terms.of_matched(shard, weight, by_link)
+    moved = _by_link(terms, draw, rows, by_link) - own
+    to_itself = shard.blocks.spread(ratio(np.ones(1), _block_links(shard) - 1.0))
     lent = _by_link(terms, replace(draw, decoys=replace(draw.decoys, link=draw.decoys.partner)), rows, ByRow())
     lent = lent + scale_rows(own, to_itself)
-    return moved, lent - take_rows(blocks.sum(lent, blocks.spread(1 / blocks.sizes)), blocks.index)
+    return moved, lent - _block_means(shard, lent)
+
+
+def _to_first_rows(shard: Shard) -> Adder:
+    """Where a link has several rows, its first takes the terms of all."""
+    if not (histories := shard.histories):
+        return ByRow()
+    return ByIndex(np.flatnonzero(histories.is_first)[histories.link_numbers()], len(shard))
+
+
+def _block_links(shard: Shard) -> Array:
+    return np.maximum(shard.blocks.sum(1.0 * shard.histories.is_first), 1) if shard.histories else shard.blocks.sizes
+
+
+def _block_means(shard: Shard, by_link: Matrix) -> Matrix:
+    """By row: the mean over its block's links."""
+    return take_rows(shard.blocks.sum(by_link, shard.blocks.spread(1 / _block_links(shard))), shard.blocks.index)
 
 
 def _sum(parts: Iterable[Matrix]) -> Matrix:

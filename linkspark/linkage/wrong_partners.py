@@ -14,6 +14,7 @@ from linkspark.errors import EstimationError
 from linkspark.inference.pairs import Correction, Crossed, Matched, SignedPairs
 from linkspark.inference.problem import Problem
 from linkspark.linkage.coefficients import BlockTotals, ByKind, LinkWeights, Unmixing, file_weight_at, kinds_under
+from linkspark.linkage.histories import links_of
 from linkspark.linkage.mismatch import Mismatch, Uniform, runner_up_shares
 from linkspark.linkage.rate_estimate import RateError, RateEstimate
 
@@ -65,7 +66,7 @@ class WrongPartners(Correction):
             return found
         if shard.other_pool:
             found = replace(found, register_strays={part: links.strays_at_register()})
-        return replace(found, split={part: Unmixing(self.rate.mismatch, shard).totals_here()})
+        return replace(found, split={part: Unmixing(self.rate.mismatch, links.counted).totals_here()})
 
     def spanning(self, shard: Shard) -> dict[str, Array]:
         if shard.decoys:
@@ -98,15 +99,22 @@ class Links:
 
     @cached_property
     def _kinds(self) -> Any:
+        if self.shard.histories:
+            return links_of(self.shard)
         return kinds_under(self.correction.rate.mismatch, self.shard)
 
     @cached_property
     def unmixing(self) -> Unmixing:
         """Of one row of each kind, where that will do. `by_row` and `by_block` then spread its values."""
         mismatch, known, part = self.correction.rate.mismatch, self.correction.known, self.shard.part_of
-        if self._kinds:
+        if self._kinds and not self.shard.histories:
             return ByKind(mismatch, self._kinds.one_of_each)
-        return Unmixing(mismatch, self.shard, known.split[part] if known and part is not None else None)
+        return Unmixing(mismatch, self.counted, known.split[part] if known and part is not None else None)
+
+    @property
+    def counted(self) -> Shard:
+        """With one row for each link."""
+        return self._kinds.one_of_each if self.shard.histories else self.shard
 
     def by_row(self, values: Array) -> Array:
         return values.take(self._kinds.of_row) if self._kinds else values

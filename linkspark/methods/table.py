@@ -58,7 +58,7 @@ def left_out_by_design(bench: Workbench) -> dict[str, str]:
         if linkage.events and name not in (PLAIN, REFERENCE):
             reasons[name] = "it corrects for wrong partners, and here the link is the event"
         elif linkage.brings_records and name not in (PLAIN, REFERENCE):
-            reasons[name] = "it takes the response alone to have come by the link"
+            reasons[name] = "it takes a link to bring one response and nothing else"
         elif linkage.placebo_runs and name not in (PLAIN, REFERENCE):
             reasons[name] = "it needs closed blocks or strangers, and cannot use placebo links"
         elif linkage.linked_on and method.assumes not in _FOR_ANY_PARTNERS:

@@ -35,6 +35,7 @@ class ColumnRoles:
     """The user's name for the column in each role, outside the formula."""
 
     id: str | None = None
+    link_id: str | None = None
     block_by: tuple[str, ...] = ()
     linked_on: tuple[str, ...] = ()
     offset: str | None = None
@@ -132,6 +133,8 @@ def linked_requests(source: Source, formula: Formula, match: Formula | None, col
     requests = key_requests(source, columns.block_by, "block_by")
     if columns.id:
         requests.append(_request(source, ID, columns.id, "key", "id"))
+    if columns.link_id:
+        requests.append(_request(source, LINK_ID, columns.link_id, "key", "link_id"))
     requests += response_requests(source, formula, columns)
     requests += covariate_requests(source, formula, columns.offset)
     requests += _doubtful_link_requests(source, match, columns)

@@ -258,11 +258,15 @@ def shard(checked: Checked) -> Prepared:
         pool_is_partial=not checked.sides.is_response_only,
     )
     decoys = None
-    in_pool = list((checked.register or _covariates_of(checked)).targets)
+    pool = checked.register or _covariates_of(checked)
     condition = study and study.packer.columns.subpopulation
-    if options.explicit_decoys or not checked.sides.is_response_only or (condition and condition.needs_decoys(in_pool)):
-        decoys = DecoyPlan.of(checked.sides, in_pool, options, row_counts)
-    pack = partial(decoys.shards, links=row_counts.rows_used, warnings=losses) if decoys else packed
+    if (
+        options.explicit_decoys
+        or not checked.sides.is_response_only
+        or (condition and condition.needs_decoys(pool.targets))
+    ):
+        decoys = DecoyPlan.of(checked.sides, linked, pool, options, groups, row_counts)
+    pack = partial(decoys.shards, warnings=losses) if decoys else packed
     shards = pack(groups, packer)
     width = len(design.terms) * (_SPARSE_COST if design.is_sparse else 1)
     width *= 1 + (checked.pool.prescan.rows / row_counts.rows_used if checked.pool else 0)

@@ -20,7 +20,7 @@ from linkspark.report.sections.coefficients import coefficient_rows, ratio_name
 from linkspark.report.sections.events import Events, Grid
 from linkspark.report.sections.model import ModelSection, section_of
 from linkspark.report.sections.sensitivity import Sensitivity
-from linkspark.report.sections.sides import sides_lines
+from linkspark.report.sections.sides import counted, sides_lines
 from linkspark.report.sections.study import balance_rows, study_lines
 from linkspark.report.sections.verdict import Verdict, about, flagging_rule, without_withdrawn_claims
 
@@ -68,7 +68,7 @@ def summary_text(model: Model, methods: Mapping[str, Estimates]) -> str:
     events, section = Events.of(model), section_of(model)
     findings = [
         f"Recommended: {best.name}. {verdict.reason if verdict.corrected else about(best.name, model)}",
-        *(events.lines() if events else _rate_lines(verdict)),
+        *(events.lines() if events else _rate_lines(verdict, counted(model))),
         *section.lines(),
         *sides_lines(model),
         *study_lines(model),
@@ -136,11 +136,11 @@ def _opening_lines(verdict: Verdict, best: Estimates) -> list[str]:
     return [*lines, _wrapped(f"{status} {verdict.reason}"), ""]
 
 
-def _rate_lines(verdict: Verdict) -> list[str]:
+def _rate_lines(verdict: Verdict, whole: str) -> list[str]:
     if verdict.nothing_to_correct:
         return []
     if verdict.rate:
-        return [f"Mismatch rate: {percent(verdict.rate.share)} of rows. {verdict.rate.provenance}"]
+        return [f"Mismatch rate: {percent(verdict.rate.share)} of {whole}. {verdict.rate.provenance}"]
     if verdict.stated_rate is not None:
         return [f"Mismatch rate: given in the settings, as {verdict.stated_rate}."]
     return []

@@ -17,6 +17,8 @@ from linkspark.records.imputation.parameters import ParameterPosterior, Paramete
 from linkspark.records.steps import LinkOptions, Links
 from linkspark.results.rows.scalar_udfs import RowModel
 from linkspark.results.stored import model_records
+from linkspark.results.stored.sides import why_no_records
+from linkspark.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,15 @@ class Outputs:
     def assess(self, advice: Advice, options: LinkOptions | None, min_cell: int, clock: Stopwatch) -> Assessment:
         """Without options, no link is judged. What other files would need is stored all the same."""
         return Assessment()
+
+    def assess_if_possible(
+        self, advice: Advice, options: LinkOptions | None, settings: Settings, clock: Stopwatch
+    ) -> Assessment:
+        if not (reason := why_no_records(vars(settings))):
+            return self.assess(advice, options, settings.min_cell, clock)
+        found = self.assess(advice, None, settings.min_cell, clock)
+        said = [f"There are no records, because {reason}."] if options else []
+        return Assessment(None, found.keys | {"link_model": None}, found.warnings + said)
 
     def files(self, stored: model_records.Model) -> dict[str, pd.DataFrame]:
         """Further tables of the output folder, by their names."""

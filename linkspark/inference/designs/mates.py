@@ -4,6 +4,8 @@ A design adds up products of scores within its units. Two rows of a permuted blo
 design has not counted of that is added. See "Small blocks under a design" in docs/mathematics.md.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from linkspark.arrays import Array, cross, ratio
@@ -19,7 +21,11 @@ def mates_covariance(shard: Shard, mates: Mates | None, diagonal: bool = False) 
     """This shard's part. With `diagonal`, the variances alone."""
     if mates is None:
         return None
-    weight = shard.blocks.spread(1 - _share_counted(shard))
+    if shard.histories:  # Only the first row of a link has terms.
+        links, weight = replace(shard, decoys={}).take(shard.histories.is_first), np.zeros(len(shard))
+        weight[shard.histories.is_first] = links.blocks.spread(1 - _share_counted(links))
+    else:
+        weight = shard.blocks.spread(1 - _share_counted(shard))
     if diagonal:
         return np.asarray((mates.left * mates.right).T @ weight)
     products = cross(mates.left, mates.right, weight)

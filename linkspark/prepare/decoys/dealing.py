@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from linkspark.arrays import Array, ratio
 from linkspark.engine.segments import Segments
+from linkspark.engine.shard import Shard
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import Bucket, Grouping
 from linkspark.prepare.blocks.hashing import mixed, row_hashes
@@ -24,6 +25,8 @@ from linkspark.prepare.packing import SHARD_ROWS
 TURN, _HOME, _DOUBT = "§turn", "§home", "§doubt"
 BORROWER, LENDER, SHARE = "§borrower", "§lender", "§share"
 """A table with one of the first two holds halves of strays' pairs. It is the turn of the link with the other half."""
+_NEVER_SPLIT = 50
+"""Rows. The least `shard_rows` is twice this, but a block's rejected rows count toward that too."""
 _STRAY_SALT = 2**40
 _BATCHES_IN_SHARD = SHARD_ROWS // RING_LINKS
 
@@ -33,7 +36,7 @@ def turns(table: pa.Table) -> Array:
 
 
 def first_rows(table: pa.Table) -> Array:
-    """One row of each link, the same whatever their order. The links come by turn."""
+    """One row of each link, the same whatever their order."""
     if roles.LINK_ID not in table.column_names:
         return np.arange(len(table))
     order = np.lexsort((table[roles.ROW_HASH].to_numpy(), turns(table)))
@@ -49,6 +52,15 @@ def stated_doubt(table: pa.Table) -> Array | None:
 
 def joined(tables: Sequence[pa.Table]) -> pa.Table:
     return pa.concat_tables(tables, promote_options="default")
+
+
+def with_column(name: str, tables: Sequence[pa.Table]) -> list[pa.Table]:
+    return [table for table in tables if name in table.column_names]
+
+
+def block_links(shard: Shard) -> Array:
+    """By row."""
+    return shard.histories.block_links if shard.histories else shard.blocks.spread(shard.size)
 
 
 @dataclass(frozen=True)
@@ -108,6 +120,12 @@ class Dealer:
     def batches(self, table: pa.Table) -> Array:
         """By row. A batch is some blocks, with about as many rows as a ring, whatever the size of a task."""
         return ring_numbers(table[roles.KEY_HASH].to_numpy(), self.rows)
+
+    def groups(self, shard: Shard, rows: pa.Table) -> Array:
+        """By row: the links against which its record is measured as a stray. They share a shard in any layout."""
+        in_ring = (shard.blocks.index.astype(np.int64) << 32) + ring_numbers(turns(rows), block_links(shard))
+        may_be_split = shard.blocks.spread(shard.size > _NEVER_SPLIT)
+        return np.unique(np.where(may_be_split, in_ring, -1 - self.batches(rows)), return_inverse=True)[1]
 
     def parts(self, table: pa.Table) -> Iterator[pa.Table]:
         """What is to be a shard each: whole batches, or whole rings of a split block."""
@@ -181,6 +199,11 @@ class Strays:
         pair, rows = matches(turn[borrower], turn)
         share = (loans.share * relative[loans.borrower])[pair]
         yield from _halves(table, self.kept, rows, LENDER, turn[lender][pair], share, home[lender][pair])
+
+
+def without_halves(rows: pa.Table, role: str, names: Sequence[str]) -> pa.Table:
+    """For a bucket that was sent none."""
+    return pa.table({role: rows[TURN][:0], SHARE: np.zeros(0)} | {name: rows[name][:0] for name in names})
 
 
 def _halves(

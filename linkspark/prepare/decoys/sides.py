@@ -31,7 +31,7 @@ class Sides:
     base: tuple[Request, ...]
     """Together they are all that the model reads of a row."""
     is_response_only: bool
-    """Whether the link brought the whole response and no more. Block sums can then stand for the decoys."""
+    """Whether the link brought one row's response and no more. Block sums can then stand for the decoys."""
     given_by: str = "default"
     """Or the setting that named them, or from_splink."""
     warnings: tuple[str, ...] = ()
@@ -57,6 +57,14 @@ class Sides:
 
 def sides_of(source: Source, wanted: Sequence[Request], formula: Formula, options: PrepareOptions) -> Sides:
     """`wanted` are all the columns that the job reads."""
+    if options.columns.link_id:  # It is the cluster too, and may well have come by the link.
+        links = next(request.column for request in wanted if request.target == roles.LINK_ID)
+        wanted = [request for request in wanted if (request.target, request.column) != (CLUSTER, links)]
+    sides = _sides(source, wanted, formula, options)
+    return replace(sides, is_response_only=False) if options.columns.link_id else sides
+
+
+def _sides(source: Source, wanted: Sequence[Request], formula: Formula, options: PrepareOptions) -> Sides:
     response = [request for request in wanted if request.target in formula.response_columns]
     beside = [request for request in wanted if request.target in _WITH_RESPONSE]
     covariates = [request for request in wanted if _is_covariate(request.target, formula)]

@@ -1,6 +1,6 @@
 """From buckets of checked rows to shards that carry their decoys."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,9 +15,24 @@ from linkspark.errors import InputError
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.grouping import bucket_count
 from linkspark.prepare.blocks.row_counts import Groups, RowCounts
-from linkspark.prepare.decoys.dealing import BORROWER, LENDER, SHARE, Dealer, Strays, joined, stated_doubt, turns
+from linkspark.prepare.columns.typed_source import TypedSource
+from linkspark.prepare.decoys.dealing import (
+    BORROWER,
+    LENDER,
+    SHARE,
+    Dealer,
+    Strays,
+    block_links,
+    first_rows,
+    joined,
+    stated_doubt,
+    turns,
+    with_column,
+    without_halves,
+)
+from linkspark.prepare.decoys.histories import LinkCounts, bereft_blocks, count_links, with_histories
 from linkspark.prepare.decoys.pair_rows import PairPacker, side_by_side
-from linkspark.prepare.decoys.rings import Loans, decoys_per_link, from_pool, in_rings, matches, ring_numbers
+from linkspark.prepare.decoys.rings import Loans, decoys_per_link, from_pool, in_rings, matches
 from linkspark.prepare.decoys.sides import Sides
 from linkspark.prepare.options import PrepareOptions
 from linkspark.prepare.packing import Packer
@@ -28,8 +43,6 @@ from linkspark.prepare.study.subpopulation import UNCODED
 _STRAYS_FOR_SENSITIVITY_UP_TO = 200_000
 """Rows. Strays take two more shuffles, which a larger file is spared unless its correction needs them."""
 _MOSTLY_UNDEFINED = 0.9
-_NEVER_SPLIT = 50
-"""Links. The least `shard_rows` is twice this, but a block's rejected rows count toward that too."""
 
 
 @dataclass(frozen=True)
@@ -44,31 +57,59 @@ class DecoyPlan:
     per_link: int
     has_strays: bool
     options: PrepareOptions
+    rows: int
+    histories: LinkCounts | None = None
 
     @classmethod
-    def of(cls, sides: Sides, in_pool: Sequence[str], options: PrepareOptions, row_counts: RowCounts) -> "DecoyPlan":
-        names, rows = row_counts.sample.column_names, row_counts.rows_used
+    def of(
+        cls,
+        sides: Sides,
+        linked: TypedSource,
+        pool: TypedSource,
+        options: PrepareOptions,
+        groups: Groups,
+        counts: RowCounts,
+    ) -> "DecoyPlan":
+        names, rows = counts.sample.column_names, counts.rows_used
         design = [name for name in names if name in (SURVEY_WEIGHT, STRATUM, UNCODED) or name.startswith(PREDICTOR)]
-        base, linked = (tuple(request.target for request in side) for side in (sides.base, sides.linked))
-        by_link = roles.LINK_PROBABILITY in names
+        base = (*(request.target for request in sides.base), *design)
+        by_link = tuple(request.target for request in sides.linked)
         for_curve = options.sensitivity and not options.columns.linked_on and rows <= _STRAYS_FOR_SENSITIVITY_UP_TO
-        has_blocks = bool(row_counts.grouping.keys) or roles.PROBABILITY in names
-        has_strays = has_blocks and (options.has_strays or by_link or for_curve)
-        in_pool = tuple(name for name in (*base, *design) if name in in_pool)
-        per_link = decoys_per_link(rows, options.fixed_rate)
-        return cls((*base, *design), linked, in_pool, per_link, has_strays, options)
-
-    def shards(self, groups: Groups, packer: Packer, links: int, warnings: list[str]) -> Bag[Shard]:
-        """They are kept. What should be said of them is added to `warnings`."""
-        grouping, options = packer.grouping, self.options
-        split_links = {block: counts["open"] for block, counts in grouping.split_counts.items()}
-        rows_differ = bool(options.columns.id) and packer.pool != "register"
-        dealer = Dealer(
-            grouping, options.seed, links, bucket_count(links, options.shard_rows), split_links, rows_differ
+        has_blocks = bool(counts.grouping.keys) or roles.PROBABILITY in names
+        has_strays = has_blocks and (options.has_strays or roles.LINK_PROBABILITY in names or for_curve)
+        histories = None
+        if options.columns.link_id:
+            varying = (*by_link, roles.ID, roles.LINK_ID, roles.GROUP)
+            constant = {name: one.request.column for name, one in linked.targets.items() if name not in varying}
+            histories = count_links(groups, counts.grouping, constant, bucket_count(rows, options.shard_rows))
+        in_pool = tuple(name for name in base if name in pool.targets)
+        return cls(
+            base, by_link, in_pool, decoys_per_link(rows, options.fixed_rate), has_strays, options, rows, histories
         )
+
+    @property
+    def kept(self) -> tuple[str, ...]:
+        """What a decoy has from its own link. A history stays whole, so there it is the base record that is lent."""
+        return self.linked if self.histories else self.base
+
+    @property
+    def lent(self) -> tuple[str, ...]:
+        return self.base if self.histories else self.linked
+
+    def dealer(self, packer: Packer) -> Dealer:
+        grouping, options, histories = packer.grouping, self.options, self.histories
+        split = histories.split if histories else {block: one["open"] for block, one in grouping.split_counts.items()}
+        rows_differ = bool(histories or options.columns.id) and packer.pool != "register"
+        buckets = bucket_count(self.rows, options.shard_rows)
+        return Dealer(grouping, options.seed, self.rows, buckets, split, rows_differ)
+
+    def shards(self, groups: Groups, packer: Packer, warnings: list[str]) -> Bag[Shard]:
+        """They are kept. What should be said of them is added to `warnings`."""
+        dealer, options = self.dealer(packer), self.options
         groups = dealer.dealt(groups)
         if self.has_strays:
-            groups = Strays(dealer, self.base, self.linked, links, self.per_link).brought_to(groups)
+            links = self.histories.links if self.histories else self.rows
+            groups = Strays(dealer, self.kept, self.lent, links, self.per_link).brought_to(groups)
         files = frozenset(self.base), frozenset(self.linked)
         pair_packer = PairPacker(packer, options.response, files, options.fixed_trials, has_unchecked=bool(packer.pool))
         shards = groups.flat_map(partial(self._packed, dealer, pair_packer)).keep(apart="labels")
@@ -76,14 +117,11 @@ class DecoyPlan:
 
     def _packed(self, dealer: Dealer, pair_packer: PairPacker, group: tuple[int, list[pa.Table]]) -> Iterator[Shard]:
         tables = group[1]
-        halves = {role: joined(some) for role in (BORROWER, LENDER) if (some := _with_column(role, tables))}
-        packer = replace(pair_packer.packer, decoys=_Lending(self, pair_packer, dealer, halves))
-        for part in dealer.parts(joined(_with_column(roles.FAULT, tables))):
-            yield from packer((group[0], [part]))
-
-
-def _with_column(name: str, tables: Sequence[pa.Table]) -> list[pa.Table]:
-    return [table for table in tables if name in table.column_names]
+        halves = {role: joined(some) for role in (BORROWER, LENDER) if (some := with_column(role, tables))}
+        for part in dealer.parts(joined(with_column(roles.FAULT, tables))):
+            bereft = bereft_blocks(dealer.grouping, part) if self.histories else np.zeros(0, np.uint64)
+            lending = _Lending(self, pair_packer, dealer, halves, bereft)
+            yield from replace(pair_packer.packer, decoys=lending)((group[0], [part]))
 
 
 @dataclass(frozen=True)
@@ -94,20 +132,28 @@ class _Lending:
     pack: PairPacker
     dealer: Dealer
     halves: dict[str, pa.Table]
+    bereft: Array
 
     def __call__(self, shard: Shard, rows: pa.Table, pool: pa.Table | None) -> Shard:
+        plan = self.plan
         if not len(shard):
             nothing = np.zeros(0, np.int32)
-            kinds = (MATES, STRAYS)[: 1 + self.plan.has_strays]
             empty = Decoys(replace(shard, other_pool=None), nothing, nothing, np.zeros(0), nothing)
-            return replace(shard, decoys=dict.fromkeys(kinds, empty))
+            return replace(shard, decoys=dict.fromkeys((MATES, STRAYS)[: 1 + plan.has_strays], empty))
+        if plan.histories:
+            shard = with_histories(shard, rows, plan.histories, self.bereft, plan.options.seed)
         decoys = {MATES: self._mates(shard, rows) if pool is None else self._from_pool(shard, rows, pool)}
-        return replace(shard, decoys=decoys | ({STRAYS: self._strays(shard, rows)} if self.plan.has_strays else {}))
+        return replace(shard, decoys=decoys | ({STRAYS: self._strays(shard, rows)} if plan.has_strays else {}))
 
     def _mates(self, shard: Shard, rows: pa.Table) -> Decoys:
-        plan, blocks = self.plan, shard.blocks
-        loans = in_rings(blocks.index, turns(rows), blocks.spread(shard.size), plan.per_link, stated_doubt(rows))
-        pairs = side_by_side((rows, plan.base, loans.borrower), (rows, plan.linked, loans.lender))
+        plan, first, turn, doubt = self.plan, first_rows(rows), turns(rows), stated_doubt(rows)
+        links = shard.blocks.index[first], turn[first], block_links(shard)[first]
+        loans = in_rings(*links, plan.per_link, None if doubt is None else doubt[first])
+        loans = loans._replace(borrower=first[loans.borrower], lender=first[loans.lender])
+        if plan.histories:
+            loan, borrower = matches(turn[loans.borrower], turn)
+            loans = Loans(borrower, *(one[loan] for one in loans[1:]))
+        pairs = side_by_side((rows, plan.kept, loans.borrower), (rows, plan.lent, loans.lender))
         return self.pack(pairs, loans, rows)
 
     def _from_pool(self, shard: Shard, rows: pa.Table, members: pa.Table) -> Decoys:
@@ -126,29 +172,20 @@ class _Lending:
         pairs = side_by_side((rows, kept, loans.borrower), (members, plan.in_pool, loans.lender))
         return self.pack(pairs, loans._replace(lender=np.full(len(pairs), -1)), rows, factor)
 
-    def _groups(self, shard: Shard, rows: pa.Table) -> Array:
-        """By row: the links against which its record is measured as a stray. They share a shard in any layout."""
-        size = shard.blocks.spread(shard.size)
-        in_ring = (shard.blocks.index.astype(np.int64) << 32) + ring_numbers(turns(rows), size)
-        return np.unique(np.where(size > _NEVER_SPLIT, in_ring, -1 - self.dealer.batches(rows)), return_inverse=True)[1]
-
     def _strays(self, shard: Shard, rows: pa.Table) -> Decoys:
-        plan, tables, loans, group = self.plan, [], [], self._groups(shard, rows)
-        for role, own, other in ((BORROWER, plan.base, plan.linked), (LENDER, plan.linked, plan.base)):
-            halves = self.halves.get(role, rows.select(other).slice(0, 0))
-            here, there, share = _matched(rows, halves, role)
+        plan, tables, loans, group = self.plan, [], [], self.dealer.groups(shard, rows)
+        sides = {
+            BORROWER: (np.arange(len(rows)), plan.kept, plan.lent),
+            LENDER: (first_rows(rows), plan.lent, plan.kept),
+        }
+        for role, (among, own, other) in sides.items():
+            halves = self.halves.get(role) or without_halves(rows, role, other)
+            here, there = matches(turns(rows)[among], halves[role].to_numpy())
+            here, elsewhere = among[here], np.full(len(here), -1)
             tables.append(side_by_side((rows, own, here), (halves, other, there)))
-            elsewhere = np.full(len(here), -1)
-            loans.append(Loans(*((here, elsewhere) if role == BORROWER else (elsewhere, here)), share, group[here]))
+            ends = (here, elsewhere) if role == BORROWER else (elsewhere, here)
+            loans.append(Loans(*ends, halves[SHARE].to_numpy()[there], group[here]))
         return self.pack(joined(tables), Loans(*map(np.concatenate, zip(*loans, strict=True))), rows)
-
-
-def _matched(rows: pa.Table, halves: pa.Table, role: str) -> tuple[Array, Array, Array]:
-    """The rows, their halves of pairs, and the pairs' shares."""
-    if not len(halves):
-        return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
-    here, there = matches(turns(rows), halves[role].to_numpy())
-    return here, there, halves[SHARE].to_numpy()[there]
 
 
 def without_undefined(shards: Bag[Shard], warnings: list[str]) -> Bag[Shard]:

@@ -93,12 +93,17 @@ class Zones:
         number = table[roles.NEIGHBOURHOOD].to_numpy().copy()
         rows = np.flatnonzero(_can_be_wrong(table) & (table[roles.SPLIT].to_numpy() < 0))
         if len(rows):
+            every, link = rows, np.arange(len(rows))
+            if roles.LINK_ID in table.column_names:  # One row stands for each link.
+                first, link = np.unique(row_hashes(table, [roles.LINK_ID])[rows], True, True)[1:]
+                rows = rows[first]
             zone, position = number[rows], table[_POSITION].to_numpy()[rows]
             block = _shared_blocks(table, self.block_keys, rows)
             order = np.lexsort((position, block, zone)) if self.block_keys else np.argsort(position)
             zones = Segments.of_runs(zone[order])
             counted = np.cumsum(first_rows(position[order], Segments.of_runs(zone[order], block[order])))
             number[rows[order]] += counted - zones.spread(counted[zones.starts])
+            number[every] = number[rows[link]]
         table = table.drop_columns([_POSITION, roles.NEIGHBOURHOOD, roles.KEY_HASH])
         table = table.append_column(roles.NEIGHBOURHOOD, pa.array(number))
         return group[0], [table.append_column(roles.KEY_HASH, pa.array(row_hashes(table, [roles.NEIGHBOURHOOD])))]

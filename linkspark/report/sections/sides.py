@@ -21,4 +21,15 @@ def sides_lines(stored: Mapping[str, Any]) -> list[str]:
     """From a model file, or a table's."""
     if not (sides := stored.get("sides")):
         return []
-    return [f"Taken to have come by the link: {named(sides['linked'])}.{_WHY.get(sides['given_by'], '')}"]
+    lines = [f"Taken to have come by the link: {named(sides['linked'])}.{_WHY.get(sides['given_by'], '')}"]
+    if sides.get("links"):
+        lines.append(
+            f"The rows are {sides['links']:,} links, by {clip(stored['settings']['link_id'], 60)}, each right or wrong "
+            "as a whole. Rates count links, and no standard error takes a link's rows for independent."
+        )
+    return lines
+
+
+def counted(stored: Mapping[str, Any]) -> str:
+    """What a rate is a share of."""
+    return "links" if (stored.get("sides") or {}).get("links") else "rows"

@@ -27,6 +27,7 @@ from linkspark.results.stored.events import NO_RECORDS
 from linkspark.results.stored.migrations import in_current_format
 from linkspark.results.stored.model_file import model_text, plain_json
 from linkspark.results.stored.model_records import LinkModelRecord, LinksRecord, Model
+from linkspark.results.stored.sides import why_no_records
 from linkspark.settings import Settings
 from linkspark.sources import Frames, open_sources
 
@@ -61,6 +62,8 @@ class AssessedFile:
 
 
 def usable_link_model(stored: Model) -> LinkModelRecord:
+    if reason := why_no_records(stored.settings):
+        raise InputError(f"The model cannot assess links, because {reason}.")
     if stored.events:
         raise InputError(NO_RECORDS)
     outputs_of(model_named(stored.family, stored.link)).refuse_assessing(stored)
