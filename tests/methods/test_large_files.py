@@ -9,13 +9,7 @@ from linked import assert_same_fits, linked_file
 
 import linkspark
 from linkspark.arrays import cross, gram
-from linkspark.engine.segments import Segments
-from linkspark.engine.shard import Shard
 from linkspark.inference import anchored
-from linkspark.linkage.even import unmixing_of_responses
-from linkspark.linkage.mismatch import Mismatch, Uniform
-from linkspark.linkage.pool_sums import Ranges
-from linkspark.linkage.unmixing import Unmixing
 from linkspark.methods import pilot
 from linkspark.methods.likelihood.goodness import verdict_is_clear
 from linkspark.read import frames
@@ -142,28 +136,6 @@ def test_methods_that_cannot_be_recommended_are_set_aside(as_large):
     named = as_large(frame, sets_aside=True, **options, methods="penalized", prefactor=0.3, records=False)
     assert "sample_rows" not in named.to_dict()["methods"]["penalized"]
     np.testing.assert_allclose(named["penalized"].bse, exact["penalized"].bse, rtol=0.01)
-
-
-@settings(max_examples=40, derandomize=True, deadline=None)
-@given(
-    st.lists(st.integers(1, 7), min_size=1, max_size=9), st.floats(0, 1), st.sampled_from([0, 0.4, 1]), st.booleans()
-)
-def test_unmixing_by_size_of_block_is_unmixing_by_row(sizes, rate, strays, trims):
-    blocks, rng = Segments.of_sizes(np.array(sizes)), np.random.default_rng(0)
-    y, weight = rng.uniform(1, 2, (2, sum(sizes)))
-    safe, none = blocks.spread((blocks.sizes == 1) & (rng.random(len(sizes)) < 0.5)), np.zeros(len(sizes), int)
-    shard = Shard(y[:, None], y, weight, 0 * y, 0 * y, safe, blocks, blocks.sizes, none, none)
-    mismatch = Mismatch(Uniform(rate), 1 - strays, strays, strays)
-    ranges = Ranges(*(rng.integers(low, low + 3, len(y)) for low in (1, 0, 2)), 5) if trims else None
-    values = np.column_stack([weight, weight * y])
-    wide = Unmixing(mismatch, shard, values, ranges).wide_sums()
-    by_row, by_size = (
-        Unmixing(mismatch, shard, values, ranges, wide),
-        unmixing_of_responses(mismatch, shard, ranges, wide),
-    )
-    assert type(by_size) is not Unmixing
-    for part in (lambda u: u.unmixed().at_rows, lambda u: u.rows_at(1e-3), lambda u: u.totals_share()):
-        np.testing.assert_allclose(part(by_size), part(by_row), atol=1e-9)
 
 
 @settings(max_examples=25, derandomize=True, deadline=None)

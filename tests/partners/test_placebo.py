@@ -106,7 +106,7 @@ def test_the_whole_job_counts_what_it_cannot_use_and_opens_again(linked, placebo
     assert "6 rows of the placebo file were rejected" in said and "block_by is overridden by placebo" in said
     assert len(linkspark.load(tmp_path / "out").assess(linked)) == len(linked)
     curve = result.sensitivity()
-    at_the_rate = curve[np.isclose(curve["mismatch_rate"], 2_394 / 3 / 4_000) & (curve["term"] == "x")]
+    at_the_rate = curve[np.isclose(curve["rate"], 2_394 / 3 / 4_000) & (curve["term"] == "x")]
     np.testing.assert_allclose(at_the_rate["estimate"], result["unmixed"].params["x"], rtol=1e-3)
 
 
