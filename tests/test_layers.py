@@ -11,7 +11,7 @@ from linkspark.methods.table import METHODS
 
 PACKAGE = Path(linkspark.__file__).parent
 # Each may import only those before it.
-TASK_LAYERS = ["errors", "arrays", "progress", "storage", "engine", "families", "formula", "read", "prepare"]
+TASK_LAYERS = ["errors", "limits", "arrays", "progress", "storage", "engine", "families", "formula", "read", "prepare"]
 TASK_LAYERS += ["inference", "linkage", "methods", "advice", "models", "records", "publish"]
 TASK_LAYERS += ["simulate", "simulate_events"]
 INTERWOVEN = {"linkage", "methods", "advice", "models", "records", "publish"}

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from linkspark.advice import limits, wording
+from linkspark import limits
+from linkspark.advice import wording
 from linkspark.advice.partners.evidence import examine_partners
 from linkspark.advice.rate import corners
 from linkspark.advice.rate.agreement import rate_from_agreement
@@ -25,26 +26,12 @@ from linkspark.methods.residuals import ResidualTable, tabulate
 from linkspark.methods.unmixed.method import plane_at, sharpened
 from linkspark.methods.workbench import Linkage, Workbench
 
-_EVIDENT = 3.3
-"""Standard errors above zero, for a rate estimated from the responses. A clean file gets there once in 2,000."""
-_EVIDENT_BY_SAFE_MATCHES = 2.5
-"""Less, as whoever marks some links as safe has reason to doubt the others."""
-_GROUPS_DIFFER_BY = 0.025
-"""Slopes differ about this much between real groups, such as regions, from which safe matches may have come."""
 _PROBE_RATE = 0.01
-_LEAST_CORNER_RATE = 0.02
-"""Real files have gross errors of their own, in up to about 1% of rows, and those look just like wrong links."""
-_WORTH_SHARPENING = 0.03
-"""The share of wrong links far from the plain fit, above which a better fit may show the signal to be strong."""
-_SET_ASIDE_BELOW = 0.5
-"""The data's bound, over a rate that was given. Correcting for twice the true rate errs as much as not correcting."""
 _DISAGREES = 4.0
 _FEW_STRAYS = 0.01
 _FEW_AT_RISK = 0.25
 _TELLS_NOTHING = 0.25
 """A standard error of the rate that says nothing of it."""
-_SMALL_BLOCK, _MOSTLY = 4, 0.5
-"""Where most rows are in blocks this small, their totals stay close to the row-level regression."""
 
 
 @dataclass
@@ -76,8 +63,8 @@ class Knowledge:
     def totals_are_fair(self) -> bool:
         """Whether a fit to block totals stays close to the row-level regression."""
         sizes = self.at_risk.block_rows
-        in_large_blocks = sizes.counts[sizes.values > _SMALL_BLOCK].sum()
-        return self.blocks.mates_are_unrelated or bool(in_large_blocks < _MOSTLY * self.at_risk.rows)
+        in_large_blocks = sizes.counts[sizes.values > limits.SMALL_BLOCK].sum()
+        return self.blocks.mates_are_unrelated or bool(in_large_blocks < 0.5 * self.at_risk.rows)
 
 
 def gather_knowledge(bench: Workbench, keep_given: bool) -> Knowledge:
@@ -180,7 +167,7 @@ def _table_per_unit_rate(bench: Workbench, at_risk: AtRisk) -> Steps[ResidualTab
     rough = run(starts.sample, around(beta)) if starts.sample else (yield from around(beta))
     guess = at_risk.uniform(min(corners.upper_bound(rough).central, at_risk.highest_rate(stray_share)), stray_share, "")
     rate = guess.share * at_risk.rows / max(at_risk.base(stray_share), 1)
-    promising = _LEAST_CORNER_RATE / 2 < rate < _MOSTLY and corners.far_share(rough.scaled(rate)) > _WORTH_SHARPENING
+    promising = limits.NEXT_TO_NONE / 2 < rate < 0.5 and corners.far_share(rough.scaled(rate)) > limits.WORTH_SHARPENING
     promising &= not bench.linkage.brings_records  # The sharper fit is a trimmed one.
     if promising and not guess.rests_on_totals and "register" not in bench.prepared.counts:
         try:
@@ -199,7 +186,7 @@ def _judge(given: RateEstimate, bench: Workbench, known: Knowledge, per_unit: Re
     if objection is None:
         known.rate, known.is_given = given, True
         known.warnings += _cautions(given, bench.linkage, known.blocks) if is_checked else []
-    elif given.by_decoys < _MOSTLY:
+    elif given.by_decoys < 0.5:
         without_decoys = replace(given.mismatch, to_mates=0.0, to_strays=0.0, to_strays_if_alone=0.0)
         known.rate, known.is_given = replace(given, mismatch=without_decoys, by_decoys=0.0), True
         known.warnings.append(f"{objection} {wording.ONLY_WEIGHTS} {wording.SAY_WHO}")
@@ -268,23 +255,23 @@ def _infer(bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> None:
         by_safe_matches = rate_from_safe_matches(bench, at_risk)
     estimates.append(by_safe_matches)
     found = corners.rate_in_corners(per_unit)
-    if found and found.value >= _LEAST_CORNER_RATE:
+    if found and found.value >= limits.NEXT_TO_NONE:
         error = IndependentError(found.std_error)
         estimates.append(at_risk.uniform(found.value, linkage.stray_share, "corners", found.std_error, error))
     highest = known.upper_bound * at_risk.base(linkage.stray_share) / at_risk.rows
-    possible = [estimate for estimate in estimates if estimate and _SET_ASIDE_BELOW * estimate.share <= highest]
+    possible = [estimate for estimate in estimates if estimate and limits.POSSIBLE_FROM * estimate.share <= highest]
     best = min(possible, key=lambda estimate: estimate.std_error, default=None)
     if (
         best
         and best is by_safe_matches
-        and best.share > _EVIDENT_BY_SAFE_MATCHES * np.hypot(best.std_error, _GROUPS_DIFFER_BY)
+        and best.share > limits.EVIDENT_BY_SAFE_MATCHES * np.hypot(best.std_error, limits.GROUPS_DIFFER_BY)
     ):
         known.rate = best
         known.warnings.append(
             "The rate takes the effects to be the same among the safe matches as among other rows with the same "
             "covariates. If safe matches come from particular places or years, that may not hold."
         )
-    elif best and best is not by_safe_matches and best.share > _EVIDENT * best.std_error:
+    elif best and best is not by_safe_matches and best.share > limits.EVIDENT * best.std_error:
         known.rate = best
     elif best and best.std_error < _TELLS_NOTHING:
         known.looks_clean = wording.looks_clean(best)

@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from linkspark import limits
 from linkspark.advice import wording
 from linkspark.advice.checks import Difference, added_noise, squared_distance, typical_error
 from linkspark.advice.knowledge import Knowledge
@@ -25,18 +26,6 @@ from linkspark.methods.unmixed.method import unmixed_plan
 
 TOTALS, _AT_OWN_RATE = "(block totals)", "(unmixed at a likelihood's rate)"
 """Fits that are made only to judge others."""
-_LEVEL = 0.01
-_LEVEL_IF_SHARPER = 0.001
-"""Rejecting a trimmed fit or a survival mixture by chance can cost a tenfold error, and their own bias is small."""
-_BEATS_REFERENCE, _BEATS_EQUAL = 0.9, 0.97
-"""The standard errors that a method needs, against one that assumes less and against one preferred by a hair."""
-_HINT_OF_MISFIT, _BEATS_DESPITE_HINT = 0.05, 0.7
-"""A likelihood that only just passed its checks is worth the risk only if it halves the variance."""
-_EVIDENT_BY_LIKELIHOOD = 4.0
-"""Standard errors. More than is asked of other estimates, as misfit too slight to be seen raises this one."""
-_HINTED = 2.0
-_SHIFT_OVER_NOISE = 3.0
-"""A correction's squared shift is its own noise plus the plain fit's squared bias, so it starts to pay at 2."""
 
 
 @dataclass
@@ -92,9 +81,9 @@ class _Choice:
             return None
         return Difference(fit, other, fit.covariance_with[reference])
 
-    def _agrees(self, name: str, reference: str | None, level: float = _LEVEL) -> bool:
+    def _agrees(self, name: str, reference: str | None, level: float | None = None) -> bool:
         difference = self._difference(name, reference)
-        return name == reference or (difference is not None and difference.p_value() >= level)
+        return name == reference or (difference is not None and difference.p_value() >= (level or limits.LEVEL))
 
     def _objection(self, name: str) -> str | None:
         return METHODS[name].objection(self.corrections[name], self.bench)
@@ -144,7 +133,7 @@ class _Choice:
             fit.details["specification_p_value"] = p_value
             against = wording.TOTALS_FIT if reference == TOTALS else REFERENCE
             is_sharper = assumes is Assumes.BOUNDED_RESIDUALS or METHODS[name].has_weak_checks(self.bench)
-            level = _LEVEL_IF_SHARPER if is_sharper else _LEVEL
+            level = limits.LEVEL_IF_SHARPER if is_sharper else limits.LEVEL
             if assumes is Assumes.FEW_MISMATCHES:
                 fit.details |= {"bias": difference.value, "bias_covariance": difference.covariance}
                 worst = np.max(np.abs(difference.value)[1:] / np.sqrt(np.diag(fit.beta_covariance))[1:], initial=0)
@@ -163,7 +152,9 @@ class _Choice:
         if not self.bench.model.is_glm and rate and (self.known.is_given or rate.rests_on_totals):
             # Without totals unmixing is noisy, and under ties may have no rows to go on.
             judge = self.reference
-            return next((name for name in sound if not judge or self._agrees(name, judge, _LEVEL_IF_SHARPER)), None)
+            return next(
+                (name for name in sound if not judge or self._agrees(name, judge, limits.LEVEL_IF_SHARPER)), None
+            )
         if self.reference == TOTALS or self.known.is_given or (rate and rate.rests_on_totals):
             return next((name for name in sound if self._agrees(name, self.reference)), None)
         sound = [name for name in sound if self._agrees(name, TOTALS) or not self.suite.usable(TOTALS)]
@@ -191,8 +182,8 @@ class _Choice:
             return self._own_rate(likelihood) is not None
         rate, totals = self._own_rate(likelihood), self.known.blocks.rate
         # A binary likelihood also reads the rate from the shape of the link function, so the totals must concur.
-        concurs = not is_binary(self.bench) or (totals is not None and totals.share > _HINTED * totals.std_error)
-        return rate is not None and rate.share > _EVIDENT_BY_LIKELIHOOD * rate.std_error and concurs
+        concurs = not is_binary(self.bench) or (totals is not None and totals.share > limits.HINTED * totals.std_error)
+        return rate is not None and rate.share > limits.EVIDENT_BY_LIKELIHOOD * rate.std_error and concurs
 
     def _passing(self, likelihood: str | None) -> list[str]:
         """The corrections that may be recommended, in the order of preference."""
@@ -201,7 +192,7 @@ class _Choice:
         passing = self._assuming(Assumes.LINKAGE)
         # Where the signal is strong the reference is noisy. A trimmed fit that agrees with it is a sharper judge.
         sharper = [
-            n for n in self._assuming(Assumes.BOUNDED_RESIDUALS) if self._agrees(n, REFERENCE, _LEVEL_IF_SHARPER)
+            n for n in self._assuming(Assumes.BOUNDED_RESIDUALS) if self._agrees(n, REFERENCE, limits.LEVEL_IF_SHARPER)
         ]
         # On block totals the weighting methods differ from the reference in nothing but their estimand.
         on_totals = passing and self.known.rate and self.known.rate.rests_on_totals
@@ -221,9 +212,9 @@ class _Choice:
             # Judged by fair block totals, a method that needs the mean model rests on no more than the rate does.
             is_checked = name == likelihood and not METHODS[name].has_weak_checks(self.bench)
             is_equal = not assumes_less or is_checked or self.reference == TOTALS
-            margin = _BEATS_EQUAL if is_equal else _BEATS_REFERENCE
-            if self.corrections[name].details.get("checks_p_value", 1.0) < _HINT_OF_MISFIT:
-                margin = _BEATS_DESPITE_HINT
+            margin = limits.BEATS_EQUAL if is_equal else limits.BEATS_REFERENCE
+            if self.corrections[name].details.get("checks_p_value", 1.0) < limits.HINT_OF_MISFIT:
+                margin = limits.BEATS_DESPITE_HINT
             if typical_error(self.corrections[name]) < margin * typical_error(self.corrections[best]):
                 best = name
         # A rate that was given is corrected for even at a cost in noise, unless that would rest on doubtful totals.
@@ -241,7 +232,7 @@ class _Choice:
 
     def _pays(self, fit: Fit) -> bool:
         plain = self.suite.usable(PLAIN)
-        return plain is None or squared_distance(fit.beta - plain.beta, plain) > _SHIFT_OVER_NOISE * added_noise(
+        return plain is None or squared_distance(fit.beta - plain.beta, plain) > limits.SHIFT_OVER_NOISE * added_noise(
             fit, plain
         )
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+from linkspark import limits
 from linkspark.advice import wording
 from linkspark.advice.knowledge import Knowledge, gather_knowledge
 from linkspark.advice.partners.if_shared import IfShared, if_shared
@@ -102,7 +103,7 @@ def finish(begun: Begun, terms: Sequence[str]) -> Advice:
     on_totals = known and known.rate and known.rate.rests_on_totals and not known.totals_are_fair
     if recommendation.corrected and on_totals and not linkage.has_pairs:
         recommendation.warnings.append(wording.UNFAIR_TOTALS)
-    if not recommendation.corrected and known and known.upper_bound > wording.NEXT_TO_NONE and len(begun.chosen) > 1:
+    if not recommendation.corrected and known and known.upper_bound > limits.NEXT_TO_NONE and len(begun.chosen) > 1:
         is_clean = recommendation.rate is not None and not recommendation.rate.share
         recommendation.warnings += [] if is_clean or known.looks_clean else [wording.NONE_WAS_MADE]
     attempted = suite.fits.keys() | suite.errors.keys()

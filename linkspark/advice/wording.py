@@ -1,10 +1,10 @@
 """What the result says about the recommendation."""
 
+from linkspark import limits
 from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.method import Assumes
 from linkspark.methods.workbench import Linkage
 
-NEXT_TO_NONE = 0.02
 _FEW = 0.05
 """The upper limit of a rate under which a file looks clean."""
 UNFAIR_TOTALS = (
@@ -151,7 +151,7 @@ def not_evident(rate: RateEstimate) -> str:
 def why_uncorrected(finding: str | None, likelihood: RateEstimate | None, bound: float, linkage: Linkage) -> str:
     if finding is None and likelihood:
         finding = not_evident(likelihood)
-    elif finding is None and bound < NEXT_TO_NONE:
+    elif finding is None and bound < limits.NEXT_TO_NONE:
         finding = f"The file shows no sign of mismatches: the responses allow a rate of {bound:.1%} at most."
     elif finding is None:
         finding = f"The responses cannot tell the rate of wrong links, which may be anything from 0 to {bound:.1%}."

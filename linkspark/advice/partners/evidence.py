@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from linkspark.advice import limits, wording
+from linkspark import limits
+from linkspark.advice import wording
 from linkspark.advice.partners.variables import Contributions
 from linkspark.advice.rate.agreement import Disagreement, code_counts
 from linkspark.arrays import Array, ratio

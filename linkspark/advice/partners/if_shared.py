@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linkspark.advice import limits, wording
+from linkspark import limits
+from linkspark.advice import wording
 from linkspark.advice.partners.variables import variables_of_columns
 from linkspark.arrays import Array
 from linkspark.inference.fit import Fit

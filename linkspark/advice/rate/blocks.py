@@ -16,6 +16,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from linkspark import limits
 from linkspark.arrays import Array, Matrix, dense, gram, ratio, take_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard, is_nearly_known
@@ -28,14 +29,7 @@ from linkspark.methods.blend import Blend
 from linkspark.methods.block_means import BlockMeans, has_enough_blocks, leaves_out_blocks
 from linkspark.methods.workbench import Workbench
 
-_RELATED_FROM = 1.05
-"""The variance between blocks, over that between random groups, up to which block-mates count as unrelated."""
-_BEYOND_CHANCE = 3.5
 _MOST_COLUMNS_TESTED = 50
-_PLAINLY = 4.0
-"""Standard errors by which the slope within blocks must fall short of that between them, for ties to be evident."""
-_NO_ASSOCIATION = 0.001
-"""The p-value above which no covariate counts as associated with y within blocks."""
 _WITHIN_Y, _WITHIN_MU, _WITHIN_REDRAWN, _BETWEEN_Y, _BETWEEN_MU = range(5)
 
 
@@ -145,13 +139,13 @@ def _spread_sums(slopes: _Slopes, means: BlockMeans) -> Stats:
 def _are_unrelated(sums: Stats, rows: int) -> bool:
     blocks, variance = sums["blocks"], sums["row_squares"] / rows
     varies = variance > 1e-20 * np.max(variance)
-    excess = ratio(sums["squares"] / blocks, variance) - _RELATED_FROM
+    excess = ratio(sums["squares"] / blocks, variance) - limits.RELATED_FROM
     # Two views of chance, since the first is too wide for a rare category and the second for a few telling blocks.
     kurtosis = ratio(sums["row_fourths"] / rows, variance**2) - 3
     if_unrelated = np.maximum(2 + kurtosis * sums["inverse_sizes"] / blocks, 1)
-    as_found = np.maximum(ratio(sums["fourths"] / blocks, variance**2) - (excess + _RELATED_FROM) ** 2, 2)
+    as_found = np.maximum(ratio(sums["fourths"] / blocks, variance**2) - (excess + limits.RELATED_FROM) ** 2, 2)
     chance = np.sqrt(np.minimum(np.maximum(if_unrelated, 0), np.where(kurtosis > 10, np.inf, as_found)) / blocks)
-    return not (varies & (excess > _BEYOND_CHANCE * chance)).any()
+    return not (varies & (excess > limits.BEYOND_CHANCE * chance)).any()
 
 
 def _association_p_value(sums: Stats, problem: Problem) -> float:
@@ -171,7 +165,7 @@ def examine_blocks(bench: Workbench, at_risk: AtRisk) -> Steps[BlockEvidence]:
     slopes = replace(slopes, totals=(yield from split_totals(problem, partial(_part_totals, slopes))))
     sums = yield from over_rows(partial(_sums, slopes))
     unrelated = has_enough_blocks(problem) and _are_unrelated(sums["spread"], problem.facts.rows)
-    shows_within = _association_p_value(sums, problem) < _NO_ASSOCIATION
+    shows_within = _association_p_value(sums, problem) < limits.NO_ASSOCIATION
 
     total = sums["products"]
     slope = float(ratio(total[_BETWEEN_Y], total[_BETWEEN_MU]))
@@ -186,7 +180,7 @@ def examine_blocks(bench: Workbench, at_risk: AtRisk) -> Steps[BlockEvidence]:
         float(np.clip(rate, 0, highest)), 0.0, "moments", std_error, replace(slopes, leverage=leverage)
     )
     ties_rate = total[_WITHIN_MU] / total[_WITHIN_REDRAWN]
-    like_ties = rate > max(ties_rate - _BEYOND_CHANCE * std_error, _PLAINLY * std_error)
+    like_ties = rate > max(ties_rate - limits.BEYOND_CHANCE * std_error, limits.PLAINLY * std_error)
     return BlockEvidence(unrelated, bool(like_ties and not shows_within), estimate, shows_within)
 
 

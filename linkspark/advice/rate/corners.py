@@ -9,20 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from linkspark import limits
 from linkspark.arrays import Array
 from linkspark.methods.residuals import STRATA, ResidualTable, outward_sums
 
-_BOUND_LEVEL = 0.001
-"""The chance that one region's bound is too low. The regions are nested, so together they add little to it."""
 FAR, _FARTHER = 2.0, 3.0
 """In multiples of the residual at which wrong links begin to outnumber right ones."""
-_STRONG_SHARE = 0.15
-"""The signal is strong if this share of wrong links would lie far beyond the right ones."""
-_PLATEAU = 0.2
-"""How far the rate may differ between the parts of the far region, beyond chance. Right links thin out with distance,
-and a file's own oddities, such as unrecorded zeros, lie on one side."""
-_BEYOND_CHANCE = 3.5
-_LEAST_FAR_ROWS = 30
 
 
 class Multiple(NamedTuple):
@@ -50,9 +42,9 @@ def _corner_sums(counts: Array) -> Array:
 def upper_bound(table: ResidualTable) -> Bound:
     observed, decoys = _corner_sums(table.observed).ravel(), _corner_sums(table.decoys).ravel()
     with np.errstate(divide="ignore"):
-        limits = special.gammainccinv(observed + 1, _BOUND_LEVEL) / decoys
-    best = int(np.argmin(limits))
-    return Bound(float(limits[best]), float(observed[best] / decoys[best]) if decoys[best] else np.inf)
+        highest = special.gammainccinv(observed + 1, limits.BOUND_LEVEL) / decoys
+    best = int(np.argmin(highest))
+    return Bound(float(highest[best]), float(observed[best] / decoys[best]) if decoys[best] else np.inf)
 
 
 def far_share(table: ResidualTable) -> float:
@@ -68,14 +60,14 @@ def rate_in_corners(table: ResidualTable) -> Multiple | None:
             return None
         far = table.scaled(multiple).beyond_crossing(FAR)
         observed, decoys = table.observed[far].sum(), table.decoys[far].sum()
-        if observed < _LEAST_FAR_ROWS or decoys < _STRONG_SHARE * table.wrong_links:
+        if observed < limits.LEAST_FAR_ROWS or decoys < limits.STRONG_SHARE * table.wrong_links:
             return None
         multiple = observed / decoys
     farther = table.scaled(multiple).beyond_crossing(_FARTHER)
     for part in (far & farther, far & ~farther):
         found, expected = ((counts * part).sum(axis=(0, 2)) for counts in (table.observed, multiple * table.decoys))
-        if (np.abs(found - expected) > _PLATEAU * expected + _BEYOND_CHANCE * np.sqrt(expected + 1)).any():
+        if (np.abs(found - expected) > limits.PLATEAU * expected + limits.BEYOND_CHANCE * np.sqrt(expected + 1)).any():
             return None
-    if (table.observed * far).sum(axis=(0, 2)).min() < _LEAST_FAR_ROWS / 3:
+    if (table.observed * far).sum(axis=(0, 2)).min() < limits.LEAST_FAR_ROWS / 3:
         return None
     return Multiple(float(multiple), float(multiple / np.sqrt(observed)))

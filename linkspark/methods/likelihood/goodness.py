@@ -9,13 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from linkspark import limits
 from linkspark.arrays import Array, ratio
 from linkspark.engine.stats import Stats
 from linkspark.inference.problem import Problem
 from linkspark.methods.likelihood.terms import Terms
 
-_SIGNIFICANT = 3.5
-"""Over eight moments, a right model then fails about once in 300 files."""
 _SURE = 5.0
 """Standard errors, as a few guesses give them."""
 _CLIPPED_VARIANCE = special.chdtr(3, 9) + 9 * special.chdtrc(1, 9)
@@ -94,12 +93,12 @@ def verdict_is_clear(guesses: list[Stats], rows: int) -> bool:
     z = np.array([_z_scores(sums, rows) for sums in guesses])
     variance = z.var(axis=0, ddof=1) / len(z)
     size, margin = np.abs(z.mean(axis=0)), _SURE * np.sqrt(np.maximum(variance, variance.mean()))
-    return bool((size + margin < _SIGNIFICANT).all() or (size - margin > _SIGNIFICANT).any())
+    return bool((size + margin < limits.MISFIT).all() or (size - margin > limits.MISFIT).any())
 
 
 def worst_misfit(sums: Stats, rows: int) -> Misfit | None:
     z = _z_scores(sums, rows)
     worst = int(np.argmax(np.abs(z)))
-    if abs(z[worst]) < _SIGNIFICANT:
+    if abs(z[worst]) < limits.MISFIT:
         return None
     return Misfit(_CHECKS[worst], float(z[worst]))

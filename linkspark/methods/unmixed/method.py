@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from linkspark import limits
 from linkspark.arrays import Array
 from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import EstimationError
@@ -52,8 +53,6 @@ _WINDOW = 2.5
 """In multiples of the residual at which wrong links begin to outnumber right ones. On real files the error is
 flat from 2 to 3; at 1 the right links' own tails are cut."""
 _MUCH_WEIGHT = 0.15
-_WORTH_TRIMMING = 0.05
-"""The share of wrong links that must lie outside the window."""
 
 
 def plane_at(bench: Workbench, beta: Array) -> Plane:
@@ -182,7 +181,7 @@ class TrimmedMethod(UnmixedMethod):
         except EstimationError as error:
             raise refusal(str(error)) from None
         window, trimmed_share = _window(bench, rate, beta, bench.prepared.shards)
-        if trimmed_share < _WORTH_TRIMMING and not asked_for:
+        if trimmed_share < limits.WORTH_TRIMMING and not asked_for:
             raise NothingToAdd("Hardly a wrong link lies beyond the right ones.")
         estimator = replace(estimator, window=window)
         return Plan(estimator, beta, bench.prepared.shards, details={"trimmed_share": trimmed_share})

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from linkspark.advice import wording
+from linkspark import limits
 from linkspark.advice.recommend import likelihood_within_blocks
 from linkspark.advice.steps import Advice
 from linkspark.advice.whole_model import is_binary
@@ -23,9 +23,8 @@ MOST_BEYOND_REPAIR = 0.02
 """A share of the rows. Slopes stay too weak by about the share whose wrong links no permutation undoes."""
 _FEW_STRAYS = 0.01
 """Of the wrong links."""
-_EVIDENT, _BEYOND_CHANCE = 4.0, 2.0
-"""Standard errors of a likelihood's own rate: from zero, as the recommendation asks, and up to its upper limit."""
-_NEXT_TO_NONE = 0.02
+_BEYOND_CHANCE = 2.0
+"""Standard errors from a likelihood's own rate to its upper limit."""
 _STEP = 1e-5
 _INSTEAD = (
     f"Given the rate, {REFERENCE} and linkspark.table need no distribution, and can fit the later analysis directly."
@@ -80,9 +79,9 @@ def offer_of(
         return Offer(_why_no_likelihood(advice))
     if rate is None:
         share, error = fit.details.get("mismatch_rate", np.nan), fit.details.get("mismatch_rate_se", np.nan)
-        if is_binary(bench) or not share > _EVIDENT * error:
-            is_clean = known.looks_clean or known.upper_bound <= wording.NEXT_TO_NONE
-            if is_clean or share + _BEYOND_CHANCE * error < _NEXT_TO_NONE:
+        if is_binary(bench) or not share > limits.EVIDENT_BY_LIKELIHOOD * error:
+            is_clean = known.looks_clean or known.upper_bound <= limits.NEXT_TO_NONE
+            if is_clean or share + _BEYOND_CHANCE * error < limits.NEXT_TO_NONE:
                 return Offer(method=name)
             return Offer(f"The responses show no wrong links clearly, but cannot rule them out. {_GIVE_THE_RATE}")
     posterior = posterior_of(advice, fit)

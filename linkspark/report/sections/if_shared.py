@@ -1,6 +1,6 @@
 """The terms that would move most, if wrong partners who were taken for strangers shared their variables."""
 
-from linkspark.advice.limits import SHIFT_THAT_MATTERS
+from linkspark.limits import SHIFT_THAT_MATTERS
 from linkspark.report.fitted import Model
 from linkspark.report.formats import clip, estimate
 
