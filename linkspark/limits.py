@@ -5,7 +5,7 @@ Constants that only say how something is computed, such as the number of bands i
 
 # Whether a correction that was asked for is contradicted.
 
-LEAST_ALLOWED = 0.8
+LEAST_ALLOWED = 0.9
 """The share of the wrong links that was given, less two standard errors, that the data must have room for."""
 BOUND_LEVEL = 0.001
 """The chance that the data's bound is too low. The regions tried are nested, so together they add little to it."""

@@ -114,7 +114,7 @@ def _changes(case: Case) -> Iterator[dict]:
     _Watched.read.clear()
     known = _outline(steps.gather_knowledge(replace(bench), False))
     for_knowledge = set(_Watched.read)
-    for limit, value in [(limit, value) for limit in sorted(read) for value in MOVES[limit]]:
+    for limit, value in [(moved, to) for moved in sorted(read) for to in MOVES[moved]]:
         with mock.patch.object(limits, limit, value):
             differs = limit in for_knowledge and _outline(steps.gather_knowledge(replace(bench), False)) != known
             differs = differs or steps.recommend(suite, begun.chosen, begun.known, True).method != method
