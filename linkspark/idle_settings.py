@@ -20,6 +20,7 @@ from linkspark.settings import Settings
 
 _ENCODED = ("csv", "stata", "sas", "spss")
 _WITH_LAMBDA = (PenalizedMethod.name, ConstrainedMethod.name)
+_BY_PAIRS = "is overridden by pairs, which say who the wrong partners are"
 _WITHOUT_RATE = "has no effect on a table that is given no rate of wrong links"
 
 
@@ -105,6 +106,8 @@ RULES = (
         "overrides the probabilities in pairs as each link's chance of being right. They say only who the wrong "
         "partners are. To take both from the pairs, leave it out",
     ),
+    Rule("linked_on", lambda job: job.settings.pairs, _BY_PAIRS),
+    Rule("block_by", lambda job: job.is_table and job.settings.pairs, _BY_PAIRS),
     Rule(
         "match_formula",
         lambda job: not job.uses_match_formula,
@@ -188,7 +191,7 @@ RULES = (
 NEVER_IDLE = {
     *("formula", "family", "link", "trials", "offset", "weights", "entry", "ties", "curves_by"),
     *("id", "audit", "agree_on", "audit_size", "safe_match", "pairs"),
-    *("block_by", "missed_rate", "false_link_rate", "follow_up_end"),
+    *("missed_rate", "false_link_rate", "follow_up_end"),
     *("reweight_by", "survey_weights", "strata", "cluster", "nested", "subpopulation"),
     *("replicate_weights", "fay", "replicate_scale"),
     *("methods", "max_passes", "refit", "sensitivity", "seed", "records", "min_cell"),

@@ -34,6 +34,7 @@ IDLE = [
     (RATE | {"survey_weights": "w"}, {"lonely_units": "adjust", "replicate_centre": "estimate", "prefactor": 1.0}),
     (RATE | REPLICATES, {"replicate_method": "bootstrap", "threshold": 0.01, "validation": FRAME}),
     (RATE | {"linked_on": "g", "stray_share": 0.1}, {"register": FRAME}),
+    ({"id": "id", "pairs": PAIRS}, {"linked_on": "g"}),
     ({"link_probability": "p"}, {"mismatch_rate": "estimate", "fdr": 0.1}),
 ]
 
@@ -105,6 +106,7 @@ def test_where_there_is_no_correction_or_no_record_to_act_on():
     assert named(events.warnings) == {"fdr", "repair"}
     table = linkspark.table(FRAME, "y", "g", block_by="block", stray_share=0.2, register=FRAME)
     assert named(table.warnings) == {"stray_share", "register"}
+    assert named(linkspark.table(FRAME, "y", "g", id="id", pairs=PAIRS, block_by="block").warnings) == {"block_by"}
 
 
 def test_assess_names_only_what_it_was_given(caplog):
