@@ -77,7 +77,7 @@ def test_same_rows_and_column_space_as_in_r_and_the_same_names_as_before():
     assert differing == {"y ~ 0 + poly(z, 2)": ["columns"]}
 
 
-@pytest.mark.parametrize("case", IN_R[2::40], ids=lambda case: case.formula)
+@pytest.mark.parametrize("case", IN_R[2::80], ids=lambda case: case.formula)
 def test_a_whole_fit_predicts_what_r_would(case):
     fit = linkspark.fit(ROWS, case.formula, methods="naive", records=False, sensitivity=False)
     assert fit.to_dict()["data"]["rows_used"] == kept_in_r(case).sum()

@@ -134,7 +134,7 @@ def _why_no_likelihood(advice: Advice) -> str:
     if known and not known.at_risk.with_mates:
         return "No row has a block-mate, so no link can be wrong. Analyse the file as it is."
     if bench.study:
-        return f"No likelihood is fitted under a survey design or reweight_by. {_INSTEAD}"
+        return f"No likelihood is fitted under a survey design, cluster, link_id or reweight_by. {_INSTEAD}"
     if not tried:
         return f"No likelihood was fitted. Fit again with {' or '.join(likelihoods)} among the methods."
     usable = {name: fit for name in tried if (fit := suite.usable(name))}
