@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from linkspark.errors import InputError, LinksparkError
 
 if TYPE_CHECKING:
-    from linkspark.api import fit, from_splink, load, table
+    from linkspark.api import fit, from_splink, link_weights, load, table
     from linkspark.results.imputed.pooling import pool
     from linkspark.results.method_result import MethodResult
     from linkspark.results.result import Result
@@ -26,6 +26,7 @@ __all__ = [
     "Table",
     "fit",
     "from_splink",
+    "link_weights",
     "load",
     "pool",
     "table",
@@ -35,6 +36,7 @@ __all__ = [
 _HOMES = {
     "fit": "api",
     "from_splink": "api",
+    "link_weights": "api",
     "load": "api",
     "table": "api",
     "pool": "results.imputed.pooling",

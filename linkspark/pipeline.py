@@ -1,8 +1,9 @@
 """The job from start to end: read → check → shard → estimate → assess links → publish."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from linkspark import __version__, options
 from linkspark.advice import events as advise_on_events
@@ -19,9 +20,10 @@ from linkspark.methods.starts import Starts, first_problem
 from linkspark.methods.table import applicability, chosen_methods, refuse_without_blocks
 from linkspark.methods.workbench import Workbench
 from linkspark.prepare import steps as prepare
+from linkspark.prepare.options import PrepareOptions
 from linkspark.prepare.steps import Prepared, Sources
 from linkspark.progress import Stopwatch, log
-from linkspark.publish.folder import output_folder
+from linkspark.publish.folder import OutputFolder, output_folder
 from linkspark.publish.journal import Journal, pass_hook
 from linkspark.results.outputs import outputs_of
 from linkspark.results.result import Result
@@ -32,9 +34,24 @@ from linkspark.settings import Settings
 from linkspark.sources import Frames, open_sources, with_cluster_term, with_placebo, with_ties_column
 
 
-def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
+class Opened(NamedTuple):
+    settings: Settings
+    sources: Sources
+    folder: OutputFolder | None
+    journal: Journal | None
+    clock: Stopwatch
+
+
+@contextmanager
+def opened(
+    settings: Settings, engine: Engine, frames: Frames, request: Mapping[str, Any] | None = None
+) -> Iterator[Opened]:
+    """How every job begins: it opens its files and claims its folder, which is published if the block ends well.
+
+    `request` is what the job was asked beside its settings. A run is resumed only if that is the same too.
+    """
     clock, session = Stopwatch(settings.quiet), getattr(engine, "session", None)
-    settings = with_cluster_term(settings).model_copy(update={"engine": "spark" if engine.distributed else "pandas"})
+    settings = settings.model_copy(update={"engine": "spark" if engine.distributed else "pandas"})
     with clock.stage("read"):
         sources = open_sources(settings, engine, frames)
     settings = with_placebo(with_ties_column(settings, sources), sources)
@@ -42,7 +59,13 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
     paths = describe.input_paths(inputs)
     claim = output_folder(settings.output, settings.overwrite, session, paths) if settings.output else nullcontext()
     with claim as folder:
-        journal = Journal(folder, describe.stored_settings(settings), inputs, __version__) if folder else None
+        asked = describe.stored_settings(settings) | dict(request or {})
+        yield Opened(settings, sources, folder, Journal(folder, asked, inputs, __version__) if folder else None, clock)
+
+
+def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
+    session = getattr(engine, "session", None)
+    with opened(with_cluster_term(settings), engine, frames) as (settings, sources, folder, journal, clock):
         prepared = prepare_shards(sources, settings, engine, clock)
         prepared.watch(pass_hook(journal, prepared.engine.distributed))
 
@@ -96,9 +119,12 @@ def check_formulas(settings: Settings) -> None:
         raise InputError("match_formula must keep its intercept.")
 
 
-def prepare_shards(sources: Sources, settings: Settings, engine: Engine, clock: Stopwatch) -> Prepared:
+def prepare_shards(
+    sources: Sources, settings: Settings, engine: Engine, clock: Stopwatch, how: PrepareOptions | None = None
+) -> Prepared:
+    """`how` is for a job that reads its rows otherwise than the settings' model does."""
     with clock.stage("check"):
-        checked = prepare.check(sources, options.preparation_of(settings, sources), engine)
+        checked = prepare.check(sources, how or options.preparation_of(settings, sources), engine)
     with clock.stage("shard"):
         prepared = prepare.shard(checked)
     log.info(

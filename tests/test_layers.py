@@ -25,6 +25,7 @@ LAYERS = [
     "results",
     "pipeline",
     "table_pipeline",
+    "weights_pipeline",
 ]
 LAYERS += ["api", "cli", "__main__"]
 SPARK_USERS = {"engine.spark", "engine.session", "read.spark_sources", "read.spark_files", "read.spark_filter"}
@@ -110,5 +111,5 @@ assert "pyspark" not in sys.modules
 
 def test_the_public_surface():
     classes = {"Result", "Table", "MethodResult", "Settings", "InputError", "LinksparkError"}
-    assert set(linkspark.__all__) == {"fit", "table", "from_splink", "load", "pool", *classes}
+    assert set(linkspark.__all__) == {"fit", "table", "link_weights", "from_splink", "load", "pool", *classes}
     assert all(getattr(linkspark, name).__doc__ for name in linkspark.__all__)

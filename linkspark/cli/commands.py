@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from linkspark import __version__, pipeline, table_pipeline
+from linkspark import __version__, pipeline, table_pipeline, weights_pipeline
 from linkspark.api import load, splink_linkage
 from linkspark.cli.flags import GroupedCommand, given_flags, setting_options
 from linkspark.cli.outcome import (
@@ -267,6 +267,44 @@ def table(
     click.echo(made.summary())
     if settings.output:
         log.info("The table is in %s", without_credentials(settings.output))
+    return DONE
+
+
+@linkspark.command("link-weights", cls=GroupedCommand)
+@click.argument("input", required=False)
+@click.option(
+    "--variables",
+    "--formula",
+    help='The variables that analyses will use, as in "y + log(x) + C(g)". Unless linked_columns or from-splink says '
+    "otherwise, the first came by the link.",
+)
+@click.option("--replicates", metavar="NUMBER", help="Replicate weights to add, for standard errors. 50 to 200 suit.")
+@click.option("--also-write", help="csv, stata or both, beside Parquet.")
+@_config_option
+@setting_options(*(name for name in weights_pipeline.WEIGHT_SETTINGS if name != "input"))
+@with_status_file
+def link_weights(config: str | None, **flags: Any) -> int:
+    """Write a weight for each link, which corrects analyses in R, Stata or SAS.
+
+    \b
+    Example:
+      linkspark link-weights linked.parquet --variables "income + age + C(region)" --id person_id \\
+          --mismatch-rate 0.05 --linked-on sex,born --replicates 100 --also-write csv --output out/weights
+    """
+    values: dict[str, Any] = {}
+
+    def validate(given: dict[str, Any]) -> Settings:
+        values.update(given)
+        return weights_pipeline.weight_settings(given)
+
+    with ExitStack() as stack:
+        settings = _settings(stack, config, flags, ["input", "output"], validate)
+        made = weights_pipeline.run(weights_pipeline.WeightsRequest.of(values), settings, _engine(stack, settings), {})
+    click.echo(made.summary())
+    log.info("The weights are in %s", without_credentials(str(settings.output)))
+    if not made.facts["converged"]:
+        log.error("The calibration did not converge.")
+        return NOT_CONVERGED
     return DONE
 
 

@@ -13,7 +13,7 @@ from linkspark.engine.row_fields import EventColumns, Evidence, Histories, Sampl
 from linkspark.engine.segments import Segments
 
 _BY_ROW = (
-    *("x", "y", "response", "weight", "offset", "trials", "safe", "draw"),
+    *("x", "y", "response", "weight", "offset", "trials", "safe", "draw", "key"),
     *("analysis_weight", "link_weight", "baseline", "curve"),
 )
 _ROW_FIELDS = ("evidence", "event_columns", "sampling", "histories", "follow_up")
@@ -124,6 +124,8 @@ class Shard:
     response: Array | None = None
     """For a model whose response is more than `y`: by row, as its packer gave it."""
     histories: Histories | None = None
+    key: Array | None = None
+    """A hash of the row's id, for a job that draws by row."""
     follow_up: Spell | None = None
     """For a survival model, which reads it as `spell`."""
     baseline: Array | None = None

@@ -189,6 +189,11 @@ class Design:
         return [names for names, run in zip(used, self._runs, strict=True) for _ in range(_width(run))]
 
     @cached_property
+    def column_factors(self) -> list[tuple[str, ...]]:
+        """By column: the factors whose product it is."""
+        return [tuple(coded.factor for coded in run) for run in self._runs for _ in range(_width(run))]
+
+    @cached_property
     def is_sparse(self) -> bool:
         entries = sum(math.prod(coded.entries for coded in run) for run in self._runs)
         return len(self.terms) > _SPARSE_COLUMNS and entries < _SPARSE_SHARE * len(self.terms)

@@ -39,7 +39,7 @@ from linkspark.settings import Settings
 from linkspark.sources import set_frames_aside
 
 
-def _frame_of(rows: Rows, session: Any) -> Any:
+def frame_of(rows: Rows, session: Any) -> Any:
     """With a session, a Spark DataFrame, even of rows that the driver holds."""
     if session is None or rows.engine.distributed:
         return rows.frame()
@@ -163,7 +163,7 @@ class Result(SurvivalResult, Mapping[str, MethodResult]):
     def _frame(self, rows: Rows | None, what: str) -> Any:
         if rows is None:
             raise InputError(f"This result has no {what}: they were turned off or not stored, or no fit succeeded.")
-        return _frame_of(rows, self._session)
+        return frame_of(rows, self._session)
 
     def predict(self, df: Any, method: str | None = None, alpha: float = 0.05) -> Any:
         """The mean response for each row of a DataFrame, with a confidence interval. Only Spark gives Spark.
@@ -216,7 +216,7 @@ class Result(SurvivalResult, Mapping[str, MethodResult]):
             records.attrs["assessment"] = assessed.summary
         if not return_rejected:
             return records
-        return records, _frame_of(assessed.rejected, session)
+        return records, frame_of(assessed.rejected, session)
 
     def _assess(self, chosen: Mapping[str, Any], engine: Engine, frames: Mapping[str, Any]) -> AssessedFile:
         assessed = assess_file(self._model, chosen, engine, frames, self._home)

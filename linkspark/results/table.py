@@ -61,12 +61,12 @@ class Table:
         folder.write("table.html", table_page(self._frame, self._facts))
 
 
-def _as_text(words: pd.Series) -> pd.Series:
+def kept_as_text(words: pd.Series) -> pd.Series:
     """A spreadsheet would run what begins like a formula, so it gets a leading apostrophe."""
     words = words.astype(object)
     return words.where(~words.str.match(_RUNS_IN_A_SPREADSHEET), "'" + words)
 
 
 def _csv_text(frame: pd.DataFrame) -> str:
-    safe = pd.DataFrame({name: frame[name] if name in FIGURES else _as_text(frame[name]) for name in frame})
-    return str(safe.to_csv(index=False, header=list(_as_text(frame.columns.to_series())), lineterminator="\n"))
+    safe = pd.DataFrame({name: frame[name] if name in FIGURES else kept_as_text(frame[name]) for name in frame})
+    return str(safe.to_csv(index=False, header=list(kept_as_text(frame.columns.to_series())), lineterminator="\n"))

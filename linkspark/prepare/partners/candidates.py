@@ -131,7 +131,7 @@ def candidate_shards(
         "of_rows_not_used": row_counts.unmatched,
         "rows_without_pairs": row_counts.without_candidates,
     }
-    packer = replace(packer, grouping=row_counts.grouping, pool="pairs", match=None, labels=())
+    packer = replace(packer, grouping=row_counts.grouping, pool="pairs", match=None, labels=packer.labels[:1])
     return Candidates(pack(groups, packer), counts)
 
 
@@ -154,7 +154,7 @@ def _with_text_id(table: pa.Table, name: str) -> pa.Table:
 
 
 def _as_own_block(table: pa.Table) -> pa.Table:
-    spent = {roles.KEY_HASH, roles.SPLIT, roles.ID, *roles.key_names(table.num_columns)}
+    spent = {roles.KEY_HASH, roles.SPLIT, *roles.key_names(table.num_columns)}
     table = _with_text_id(table, OWNER)
     return table.select([name for name in table.column_names if name not in spent])
 

@@ -1,0 +1,297 @@
+"""Bounded calibration: the part u of each link to discard, so that the weighted sums of φ meet their targets.
+
+See "Link weights" in docs/mathematics.md. The driver solves on a sample of links, with the gradient of the whole file
+in place of the sample's, and a pass checks each solution. A small file is its own sample.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import linalg, special
+
+from linkspark.arrays import Array
+from linkspark.engine.shard import Shard
+from linkspark.engine.shard_set import ShardSet
+from linkspark.engine.stats import Stats, Sums
+from linkspark.inference.pairs import Correction, SignedPairs
+from linkspark.inference.passes import run
+from linkspark.inference.problem import Problem
+from linkspark.linkage.weights.basis import Basis
+from linkspark.linkage.weights.targets import SpanningSums, signed_gram, spanning_sums, weighted_gram
+from linkspark.prepare.blocks.hashing import uniform
+
+FACTOR_STEP, _FACTOR_BINS = 0.01, 1_001
+"""Of the histogram of the weights over the analysis weights. Its last bin holds all from 10 up."""
+MOST_PASSES = 30
+_LEAST_RIDGE, _RIDGE_A_ROW = 0.5, 1e-5
+_SAMPLE_ROWS, _SAMPLE_VALUES = 50_000, 4e7
+_CLOSE_ENOUGH = 0.25
+"""Of Newton's decrement. No statistic is then further from its solution than half of the linkage's own noise in it."""
+_SOLVED, _MOST_STEPS = 1e-13, 200
+"""The same on the driver, where steps are cheap."""
+_SHORTEST_STEP = 1e-6
+_ROWS_AT_A_TIME = 2_048
+_ROUNDING = 1e-12
+_SAMPLE_SEED = 7_919
+"""Added to the job's, so that the sample is unrelated to those drawn with that."""
+
+
+@dataclass(frozen=True)
+class Doubtful:
+    """The links whose weights can move."""
+
+    functions: Array
+    bound: Array
+    """c, the weight of a link of which nothing is discarded."""
+    log_odds: Array
+    """Of u at γ = 0, where the weight is κ."""
+
+    def discarded(self, basis: Basis, coefficients: Array) -> tuple[Array, Array]:
+        """The log-odds of u, and the weight."""
+        log_odds = self.log_odds + basis.form(coefficients, self.functions)
+        return log_odds, self.bound * special.expit(-log_odds)
+
+    def loss(self, log_odds: Array) -> float:
+        return float(self.bound @ np.logaddexp(0, -log_odds))
+
+    def importance(self) -> Array:
+        """Roughly each link's part in the curvature. Rare levels and far values have the most."""
+        prior = special.expit(self.log_odds)
+        return np.sqrt(prior) * self.bound * np.einsum("ij,ij->j", self.functions, self.functions) ** 2
+
+
+def _bounds(pairs: SignedPairs) -> tuple[Array, Array, Array]:
+    """By link κ and c, and the links that can move."""
+    own, kept = pairs.own, pairs.own if pairs.kept is None else pairs.kept
+    return kept, own, np.flatnonzero((own > kept * (1 + _ROUNDING)) & (kept > 0))
+
+
+def _doubtful(functions: Array, kept: Array, own: Array) -> Doubtful:
+    return Doubtful(functions, own, np.log((own - kept) / kept))
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """A shard's links at some γ."""
+
+    weight: Array
+    """By link, with the analysis weights scaled to a mean of one."""
+    rows: Array
+    """Those that can move. The rest is of these."""
+    links: Doubtful
+    log_odds: Array
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """All that a task needs to give a shard its weights."""
+
+    basis: Basis
+    correction: Correction
+    coefficients: Array
+    """γ."""
+
+    def of(self, pairs: SignedPairs) -> Weighted:
+        kept, own, rows = _bounds(pairs)
+        links = _doubtful(self.basis.of(pairs.shard, rows), kept[rows], own[rows])
+        weight = kept.copy()
+        log_odds, weight[rows] = links.discarded(self.basis, self.coefficients)
+        return Weighted(weight, rows, links, log_odds)
+
+    def plain(self, shard: Shard) -> Array:
+        return self.correction.weighted(shard, np.full(len(shard), float(not shard.is_placebo)))
+
+
+@dataclass(frozen=True)
+class Grams(Sums):
+    """Σ ffᵀ, under three sets of weights."""
+
+    plain: Array
+    target: Array
+    fixed: Array
+    """Over the links that cannot move."""
+    bases: Stats
+    plain_total: float
+    plain_squares: float
+    kept: float
+    doubtful: int
+    importance: float
+
+
+def _grams(weighting: Weighting, pools: SpanningSums, shard: Shard) -> Grams | None:
+    if not (len(shard) or shard.other_pool):
+        return None
+    basis, pairs = weighting.basis, weighting.correction.pairs(shard)
+    functions, plain = basis.of(shard), weighting.plain(shard)
+    kept, own, rows = _bounds(pairs)
+    target, bases = signed_gram(basis, pools, pairs, functions)
+    fixed = kept.copy()
+    fixed[rows] = 0.0
+    return Grams(
+        weighted_gram(functions, plain),
+        target,
+        weighted_gram(functions, fixed) if fixed.any() else 0 * target,
+        bases,
+        float(plain.sum()),
+        float(plain @ plain),
+        float(kept.sum()),
+        len(rows),
+        float(_doubtful(functions[:, rows], kept[rows], own[rows]).importance().sum()),
+    )
+
+
+@dataclass(frozen=True)
+class WeightSums(Sums):
+    gram: Array
+    """Over the links that can move."""
+    loss: float
+    squares: float
+    histogram: Array
+
+
+def _weight_sums(weighting: Weighting, shard: Shard) -> WeightSums | None:
+    if not len(shard):
+        return None
+    found, plain = weighting.of(weighting.correction.pairs(shard)), weighting.plain(shard)
+    bins = np.rint(found.weight[plain > 0] / plain[plain > 0] / FACTOR_STEP)
+    return WeightSums(
+        weighted_gram(found.links.functions, found.weight[found.rows]),
+        found.links.loss(found.log_odds),
+        float(found.weight @ found.weight),
+        np.bincount(np.minimum(bins, _FACTOR_BINS - 1).astype(int), minlength=_FACTOR_BINS),
+    )
+
+
+def _sampled(weighting: Weighting, rate: float, least: float, seed: int, shard: Shard) -> list[Doubtful]:
+    """A link's chance is `least` and `rate` times its importance. It then stands for those that were not drawn."""
+    if not len(shard) or shard.is_placebo:
+        return []
+    assert shard.key is not None
+    kept, own, rows = _bounds(weighting.correction.pairs(shard))
+    links = _doubtful(weighting.basis.of(shard, rows), kept[rows], own[rows])
+    chance = np.minimum(least + rate * links.importance(), 1.0)
+    drawn = uniform(shard.key[rows], seed + _SAMPLE_SEED) < chance
+    return [Doubtful(links.functions[:, drawn], (links.bound / chance)[drawn], links.log_odds[drawn])]
+
+
+@dataclass(frozen=True)
+class _Sample:
+    basis: Basis
+    links: Doubtful
+    ridge: float
+
+    @classmethod
+    def draw(cls, weighting: Weighting, shards: ShardSet, grams: Grams, ridge: float, seed: int) -> "_Sample":
+        rows = min(_SAMPLE_ROWS, _SAMPLE_VALUES / weighting.basis.functions)
+        least = 1.0 if grams.doubtful <= rows else rows / grams.doubtful / 2
+        kernel = partial(_sampled, weighting, rows / grams.importance / 2, least, seed)
+        # Past the hook, since it would store the sampled rows for `resume`.
+        parts = shards.bag.lean().flat_map(lambda shard: kernel(shard.fresh())).collect()
+        arrays = (np.concatenate([getattr(part, name) for part in parts], axis=-1) for name in vars(parts[0]))
+        return cls(weighting.basis, Doubtful(*arrays), ridge)
+
+    def _at(self, coefficients: Array) -> tuple[float, Array]:
+        """The loss and its gradient, but for the targets' part."""
+        log_odds, weight = self.links.discarded(self.basis, coefficients)
+        loss = self.links.loss(log_odds) + self.ridge * coefficients @ coefficients / 2
+        return loss, self.ridge * coefficients - self.basis.moments(weighted_gram(self.links.functions, weight))
+
+    def curvature(self, coefficients: Array) -> tuple[Array, bool]:
+        """As a Cholesky factor."""
+        log_odds, weight = self.links.discarded(self.basis, coefficients)
+        root, found = np.sqrt(weight * special.expit(log_odds)), np.zeros((len(self.basis), len(self.basis)))
+        for first in range(0, len(root), _ROWS_AT_A_TIME):
+            some = slice(first, first + _ROWS_AT_A_TIME)
+            products = self.basis.products(self.links.functions[:, some])
+            products *= root[some]
+            found += products @ products.T
+        found[np.diag_indices_from(found)] += self.ridge + _ROUNDING * np.diag(found)
+        return linalg.cho_factor(found, overwrite_a=True, check_finite=False)
+
+    def solve(
+        self, start: Array, whole_gradient: Array, curvature: tuple[Array, bool]
+    ) -> tuple[Array, tuple[Array, bool]]:
+        """By Newton's method, keeping the curvature for as long as it brings quick gains."""
+        coefficients, (loss, gradient) = start, self._at(start)
+        rest, earlier = whole_gradient - gradient, np.inf
+        for _ in range(_MOST_STEPS):
+            step = -linalg.cho_solve(curvature, gradient + rest, check_finite=False)
+            if -step @ (gradient + rest) > earlier / 4:
+                curvature = self.curvature(coefficients)
+                step = -linalg.cho_solve(curvature, gradient + rest, check_finite=False)
+            earlier, length = -step @ (gradient + rest), 1.0
+            if earlier < _SOLVED:
+                break
+            while length > _SHORTEST_STEP:
+                new_loss, new_gradient = self._at(coefficients + length * step)
+                if new_loss + length * rest @ step <= loss - length * earlier / 10 + _ROUNDING * abs(loss):
+                    break
+                length /= 2
+            else:
+                break
+            coefficients, loss, gradient = coefficients + length * step, new_loss, new_gradient
+        return coefficients, curvature
+
+
+@dataclass(frozen=True)
+class Calibration:
+    weighting: Weighting
+    pools: SpanningSums
+    grams: Grams
+    sums: WeightSums
+    converged: bool
+    sample: _Sample | None = None
+    """None if no link can move."""
+
+    @cached_property
+    def weighted(self) -> Array:
+        """Σ ffᵀ under the weights."""
+        return self.grams.fixed + self.sums.gram
+
+    @property
+    def to_full_size(self) -> float:
+        """Gives the other links what the most doubtful ones lost, so that totals keep their size."""
+        return self.grams.plain_total / self.grams.kept
+
+    def response(self, gaps: Array) -> Array:
+        """The change in γ that closes each column of gaps between the weighted sums and their targets."""
+        if self.sample is None:
+            return np.zeros_like(gaps)
+        return np.asarray(linalg.cho_solve(self.sample.curvature(self.weighting.coefficients), gaps))
+
+
+def calibrate(
+    basis: Basis, correction: Correction, problem: Problem, shards: ShardSet, seed: int, most_passes: int = MOST_PASSES
+) -> Calibration:
+    pools = run(shards, spanning_sums(basis, correction, problem))
+    weighting = Weighting(basis, correction.under(problem, pools.totals), np.zeros(len(basis)))
+    grams = shards.sum(partial(_grams, weighting, pools))
+    found = Calibration(
+        weighting, replace(pools, bases=grams.bases), grams, shards.sum(partial(_weight_sums, weighting)), True
+    )
+    if not grams.doubtful:
+        return found
+    ridge, wanted = max(_LEAST_RIDGE, _RIDGE_A_ROW * grams.doubtful), basis.moments(grams.target - grams.fixed)
+    sample = _Sample.draw(weighting, shards, grams, ridge, seed)
+
+    def loss(coefficients: Array, sums: WeightSums) -> float:
+        return float(sums.loss + coefficients @ (wanted + ridge * coefficients / 2))
+
+    coefficients, sums, curvature = weighting.coefficients, found.sums, sample.curvature(weighting.coefficients)
+    step = None
+    for passes in range(most_passes + 1):
+        gradient = wanted + ridge * coefficients - basis.moments(sums.gram)
+        converged = passes > 0 and gradient @ linalg.cho_solve(curvature, gradient) < _CLOSE_ENOUGH
+        if converged or passes == most_passes:
+            break
+        if step is None:
+            solution, curvature = sample.solve(coefficients, gradient, curvature)
+            step = solution - coefficients
+        tried = shards.sum(partial(_weight_sums, replace(weighting, coefficients=coefficients + step)))
+        if loss(coefficients + step, tried) <= loss(coefficients, sums) + _ROUNDING * sums.loss:
+            coefficients, sums, step = coefficients + step, tried, None
+        else:
+            step = step / 2
+    weighting = replace(weighting, coefficients=coefficients)
+    return replace(found, weighting=weighting, sums=sums, converged=bool(converged), sample=sample)
