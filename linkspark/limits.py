@@ -5,8 +5,8 @@ Constants that only say how something is computed, such as the number of bands i
 
 # Whether a correction that was asked for is contradicted.
 
-LEAST_ALLOWED = 0.9
-"""The share of the wrong links that was given, less two standard errors, that the data must have room for."""
+LEAST_ALLOWED = 0.95
+"""The data must have room for this share of a given rate, less two standard errors. Stated rates are rounded."""
 BOUND_LEVEL = 0.001
 """The chance that the data's bound is too low. The regions tried are nested, so together they add little to it."""
 AUDIT_LEVEL = 0.005

@@ -27,7 +27,8 @@ from linkspark.methods.unmixed.method import plane_at, sharpened
 from linkspark.methods.workbench import Linkage, Workbench
 
 _PROBE_RATE = 0.01
-_DISAGREES = 4.0
+_DISAGREES, _DISAGREES_BY_SHARE = 4.0, 0.2
+"""In standard errors and as a share: how far a given rate must be from that of block totals, for a warning."""
 _FEW_STRAYS = 0.01
 _FEW_AT_RISK = 0.25
 _TELLS_NOTHING = 0.25
@@ -231,7 +232,7 @@ def _cautions(given: RateEstimate, linkage: Linkage, blocks: BlockEvidence) -> l
 
 def _differ(one: RateEstimate, other: RateEstimate) -> bool:
     gap, chance = abs(one.share - other.share), np.hypot(one.std_error, other.std_error)
-    return bool(gap > _DISAGREES * chance and gap > (1 - limits.LEAST_ALLOWED) * one.share)
+    return bool(gap > _DISAGREES * chance and gap > _DISAGREES_BY_SHARE * one.share)
 
 
 def _infer(bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> None:

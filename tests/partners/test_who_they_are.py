@@ -79,7 +79,7 @@ def test_contradicted_probabilities_still_take_the_weight_off_doubtful_links():
 
 @pytest.mark.parametrize(("family", "tolerance"), [("gaussian", 0.1), ("binomial", 1.0)])
 def test_each_term_is_shown_as_it_would_be_with_its_variable_in_linked_on(family, tolerance):
-    file = alike_file(7, 6000, noise=3)
+    file = alike_file(7, 6000, noise=3, alike=False)
     file["y"] = file["y"] > 3 if family == "binomial" else file["y"]
     formula, settings = "y ~ C(female) + age + income + C(area)", {"mismatch_rate": 0.2, "family": family}
     result = fitted(file, formula, **settings)
