@@ -33,11 +33,11 @@ FILES = {
         "age + chronic + adl + school + gender",
         (["region"], ["region", "age", "gender", "married"]),
     ),
-    "marriage": (
-        ("forcats", "gss_cat"),
-        "status",
-        "age + race + protestant",
-        (["year"], ["year", "age", "partyid"]),
+    "plebiscite": (
+        ("carData", "Chile"),
+        "vote",
+        "age + sex + education + statusquo",
+        (["region"], ["region", "sex", "age"]),
     ),
     "injuries": (
         ("DAAG", "nassCDS"),
@@ -54,8 +54,6 @@ FILES = {
 }
 DERIVED = {
     "kids_group": lambda data: data["kids"].clip(upper=3),
-    "status": lambda data: data["marital"].replace({"No answer": None, "Separated": "Divorced"}),
-    "protestant": lambda data: 1 * (data["relig"] == "Protestant"),
     "severity": lambda data: data["injSeverity"].where(data["injSeverity"] < 5).clip(upper=3),
 }
 CASES = [
