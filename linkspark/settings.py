@@ -101,7 +101,9 @@ class Settings(BaseModel):
     trials: NumberOrColumn = _setting("Model", None, "Binomial trials: a column or a number.")
     offset: str | None = _setting("Model", None, 'Added to the linear predictor: a column, or such as "log(t)".')
     weights: str | None = _setting(
-        "Model", None, "Column of precision weights, which divide the variance. For survival, case weights."
+        "Model",
+        None,
+        "Column of precision weights, which divide the variance. For survival and multinomial, case weights.",
     )
     entry: str | None = _setting("Model", None, "For survival models: column with the time at which follow-up began.")
     ties: Literal["efron", "breslow"] = _setting("Model", "efron", "For cox: how events at the same time are treated.")

@@ -40,6 +40,7 @@ class Formula:
     curves: tuple[Factor, ...] = ()
     """The columns of `curves_by`."""
     entry_setting: str | None = None
+    has_added_intercept: bool = False
     earlier_terms: tuple[tuple[str, ...], ...] = ()
     """`terms` as the earlier grammars read them. Where they give the same model, they name its columns."""
     written_order: tuple[str, ...] = ()
@@ -120,11 +121,11 @@ class Formula:
     def with_curves(self, columns: Sequence[str]) -> "Formula":
         return replace(self, curves=tuple(Factor(name, Column(name), self.grammar) for name in columns))
 
-    def _with_intercept(self) -> "Formula":
+    def with_intercept(self) -> "Formula":
         terms, earlier = (((), *filter(None, some)) for some in (self.terms, self.earlier_terms))
-        return replace(self, terms=terms, earlier_terms=earlier)
+        return replace(self, terms=terms, earlier_terms=earlier, has_added_intercept=True)
 
-    def _with_entry(self, entry: str | None) -> "Formula":
+    def with_entry(self, entry: str | None) -> "Formula":
         response = self.response
         assert response
         if entry and "entry" in response.parts:
@@ -174,10 +175,12 @@ class Formula:
             "offset": self.offset_setting,
             "response_levels": self.response and self.response.levels,
             **({"logical_columns": self.logical_columns} if self.logical_columns else {}),
-            **({"survival": self._survival_json()} if self.response and self.response.is_survival else {}),
+            **({"survival": self._additions} if self.entry_setting or self.has_added_intercept else {}),
         }
 
-    def _survival_json(self) -> dict[str, Any]:
+    @property
+    def _additions(self) -> dict[str, Any]:
+        """What a model added to the text."""
         return {"entry": self.entry_setting, "intercept": () in self.terms}
 
     @classmethod
@@ -191,9 +194,9 @@ class Formula:
         if stored.get("response_levels"):
             formula = formula.with_response_levels(stored["response_levels"])
         formula = formula.with_logical_columns(stored.get("logical_columns") or ())
-        if survival := stored.get("survival"):
-            formula = formula._with_entry(survival["entry"])
-            formula = formula._with_intercept() if survival["intercept"] else formula
+        if added := stored.get("survival"):
+            formula = formula.with_entry(added["entry"])
+            formula = formula.with_intercept() if added["intercept"] else formula
         return formula
 
 

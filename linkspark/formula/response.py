@@ -29,7 +29,7 @@ class Response:
     """Its entry in RESPONSE_FORMS, if it has several parts."""
     levels: tuple[Any, ...] | None = None
     """For a category, once the data have been seen: the levels that count as 0, as 1, and so on.
-    In a survival model they are the event's codes."""
+    Beside a time, they are the event's codes."""
 
     @classmethod
     def of(cls, left: Factor) -> "Response":
@@ -63,10 +63,6 @@ class Response:
         return "failures" in self.parts
 
     @property
-    def is_survival(self) -> bool:
-        return "event" in self.parts
-
-    @property
     def has_no_censoring(self) -> bool:
         """Whether the formula says so, as Surv(time) does."""
         time = self.parts["time"].tree
@@ -83,12 +79,12 @@ class Response:
         return self.parts[part].column or source_text(self.parts[part].tree)
 
     def column_kinds(self) -> dict[str, ColumnKind]:
-        bare: ColumnKind = "category" if self.levels and not self.is_survival else "number"
+        bare: ColumnKind = "category" if self.levels and not self.form else "number"
         return strictest(part.column_kinds(bare) for part in self.parts.values())
 
     def values(self, table: pa.Table) -> Array:
         """The first part. For a category it is the place of its level, and NaN for any other level."""
-        if self.levels is None or self.is_survival:
+        if self.levels is None or self.form:
             return self.first.numbers(table, {})
         found = self.first.values(table, {})
         return np.select([found == level for level in self.levels], list(np.arange(float(len(self.levels)))), np.nan)
@@ -104,7 +100,5 @@ class Response:
                 f"{self.form}({', '.join(self.parts)}) is not a response for the {family} family. "
                 f"Set family to {' or '.join(families)}."
             )
-        if family in RESPONSE_FORMS["Surv"].families and not self.is_survival:
-            raise InputError(f"The {family} family needs a time and an event on the left, as in Surv(time, died) ~ x.")
         if self.has_trials and trials_are_set:
             raise InputError(f"{self.name} gives the trials already, so leave out the setting trials.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from linkspark.arrays import Array, gram
+from linkspark.arrays import Array, Matrix, gram, ratio
 from linkspark.engine.segments import Segments
 from linkspark.engine.selection import Counts
 from linkspark.engine.shard import Shard, is_nearly_known, joined
@@ -79,6 +79,8 @@ class FileFacts:
     """The sum of the rows' distances from the mean of their block in the register."""
     partial_rows: int
     """In blocks of which the register has more."""
+    x_fourths: Array
+    """Σ x⁴, by column."""
     successes: Successes | None = None
     predictors: int = 1
     """Each has the same columns, and `gram` holds them once for each."""
@@ -134,6 +136,21 @@ class FileFacts:
         sums = np.split(self.x_sums, self.predictors)
         return self.x_gram - linalg.block_diag(*(np.outer(one, one) for one in sums)) / self.rows
 
+    @property
+    def telling_values(self) -> Array:
+        """By column: its size in the rows that tell its coefficient. For a dummy that is 1, however rare it is."""
+        return np.sqrt(ratio(self.x_fourths, np.diag(self.x_gram)))
+
+    @cached_property
+    def telling_rows(self) -> Array:
+        """By column: about how many rows tell its coefficient, as those of a rare level do. All, for a constant."""
+        squares = np.diag(self.centred_gram)
+        varies, rows = squares > _NO_VARIATION * np.diag(self.x_gram), np.full(len(squares), float(self.rows))
+        correlation = self.centred_gram[np.ix_(varies, varies)] / np.sqrt(np.outer(squares[varies], squares[varies]))
+        inflation = np.diag(np.linalg.pinv(correlation, hermitian=True))
+        rows[varies] = squares[varies] / self.telling_values[varies] ** 2 / inflation
+        return rows
+
     @cached_property
     def is_selective(self) -> bool:
         """Whether the linked rows differ from the rest of their blocks in the register, beyond chance."""
@@ -154,7 +171,9 @@ class FileFacts:
 
     def with_columns(self, columns: Array) -> "FileFacts":
         kept = np.append(columns, [-2, -1])
-        return replace(self, gram=self.gram[np.ix_(kept, kept)], drift=self.drift[columns])
+        return replace(
+            self, gram=self.gram[np.ix_(kept, kept)], drift=self.drift[columns], x_fourths=self.x_fourths[columns]
+        )
 
     def for_predictors(self, count: int) -> "FileFacts":
         """With a column for each coefficient of a model that has this many linear predictors."""
@@ -180,6 +199,7 @@ def _describe(sample_share: float, shard: Shard) -> Stats:
     found |= {
         "rows": len(shard),
         "gram": np.block([[gram(shard.x), side], [side.T, extra.T @ extra]]),
+        "fourths": _fourth_powers(shard.x),
         "weight": shard.weight.sum(),
         "response": weighted.sum(),
         "ends": Largest(np.array([-shard.y.min(), shard.y.max()])),
@@ -202,6 +222,12 @@ def _describe(sample_share: float, shard: Shard) -> Stats:
         # Identical rows draw alike, so a file with few distinct rows could send the driver most of them.
         found["sample"] = [shard.take(chosen)] if chosen.sum() < 4 * sample_share * len(shard) + SAMPLED_WHOLE else []
     return found
+
+
+def _fourth_powers(x: Matrix) -> Array:
+    with np.errstate(over="ignore"):
+        squares = x * x
+        return np.einsum("ij,ij->j", squares, squares) if isinstance(x, np.ndarray) else (squares * squares).sum(axis=0)
 
 
 def _count_fractions(values: Array) -> int:
@@ -269,6 +295,7 @@ def gather_facts(shards: ShardSet, rows: int, sample_size: int) -> tuple[FileFac
         match_gram=found.get("match_gram"),
         drift=drift,
         partial_rows=partial_rows,
+        x_fourths=found["fourths"],
         successes=found.get("successes"),
     )
     pieces = [piece for piece in found.get("sample", []) if len(piece)]

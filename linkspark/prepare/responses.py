@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +13,7 @@ from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import InputError
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
+from linkspark.formula.response import Response
 from linkspark.prepare.aliasing import DroppedColumns
 from linkspark.prepare.columns.checking import Fault
 from linkspark.prepare.columns.conversion import Conversion, Request
@@ -55,6 +56,32 @@ class ResponsePacker:
 
 
 @dataclass(frozen=True)
+class TwoOutcomes:
+    """For the check that rejecting rows has not favoured one outcome. It applies if all `values` are 0 or 1."""
+
+    response: Response
+    advice: ClassVar[tuple[str, str]] = ("", "")
+    """By outcome, for when all its rows were rejected."""
+
+    @property
+    def names(self) -> tuple[str, str]:
+        return f"rows where {self.response.name} counts as 0", f"rows where {self.response.name} counts as 1"
+
+    @property
+    def rejected_by_value(self) -> tuple[str | None, str]:
+        """The fault of rows that are rejected for the value of their response, and what the other rows have."""
+        name = self.response.name
+        return None if self.response.column else f"not finite: {name}", f"a finite {name}"
+
+    def values(self, table: pa.Table) -> Array:
+        return self.response.values(table)
+
+    def without_zeros(self, lost: int) -> Iterator[str]:
+        """Warnings for when no used row has 0, and so many rows that may have had were left out."""
+        yield from ()
+
+
+@dataclass(frozen=True)
 class ResponseReader:
     """Its steps stand in the order in which the preparation takes them."""
 
@@ -73,6 +100,9 @@ class ResponseReader:
     def faults(self, formula: Formula, table: pa.Table, columns: Mapping[str, Conversion]) -> Iterator[Fault]:
         """Of responses that are neither missing nor infinite."""
         yield from ()
+
+    def outcomes(self, response: Response) -> TwoOutcomes:
+        return TwoOutcomes(response)
 
     def packer(self, design: Design, scan: Scan, sample: pa.Table, is_for_fit: bool) -> ResponsePacker:
         """`scan` sums a function over the usable rows. A file that is only assessed need not allow a fit."""

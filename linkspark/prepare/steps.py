@@ -233,7 +233,9 @@ def shard(checked: Checked) -> Prepared:
     if not fitted:
         refuse_nobody_described(row_counts, options.study)
     design, match, level_rows, misspelled = _designs(checked, groups, row_counts)
-    losses = [] if fitted else rejection_warnings(design, groups, row_counts, row_counts.rows_unlinked)
+    losses = (
+        [] if fitted else rejection_warnings(design, options.response, groups, row_counts, row_counts.rows_unlinked)
+    )
     held, has_own_pool = groups, _needs_own_pool(checked, row_counts)
     stand_ins = _stand_ins(checked, design, groups, row_counts, has_own_pool)
     groups = groups.map(stand_ins.in_bucket) if stand_ins else groups

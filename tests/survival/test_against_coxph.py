@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from cohorts import R_CASES, from_r, real
+from cohorts import R_CASES, from_r, real, simulated
 
 import linkspark
 
@@ -23,6 +23,13 @@ def test_unmixing_at_a_rate_of_zero_is_too(case):
     cohort, formula, settings = R_CASES[case]
     result = linkspark.fit(real(cohort), formula, **PLAIN | {"methods": "unmixed"}, mismatch_rate=0.0, **settings)
     assert_as_in_r(result["unmixed"], case)
+
+
+@pytest.mark.parametrize(("weights", "warns"), [([1, 2], True), ([1, 1], False), ([1, 2.5], False)])
+def test_whole_weights_are_said_not_to_be_counts(weights, warns):
+    data = simulated(200).assign(w=np.resize(weights, 200))
+    result = linkspark.fit(data, "Surv(time, event) ~ x", weights="w", **PLAIN)
+    assert any("not taken for counts" in warning for warning in result.warnings) == warns
 
 
 @pytest.mark.spark

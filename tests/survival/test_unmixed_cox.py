@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import linkspark
-from linkspark.models.survival.cox import horizon, risk_sets
+from linkspark.models.survival.cox import estimator, horizon, risk_sets
 from linkspark.models.survival.cox.efron import tied_means
 from linkspark.models.survival.methods import one_step
 from linkspark.prepare import follow_up
@@ -187,3 +187,15 @@ def test_a_large_files_sensitivity_curve_is_near_the_full_fits(monkeypatch):
         point, full = result.sensitivity().query(f"abs(rate - {rate}) < 1e-9").set_index("term"), result[name]
         assert 0 < (abs(point.estimate - full.params) / full.bse).max() < 0.2
         np.testing.assert_allclose(point.std_error, full.bse, rtol=0.06)
+
+
+@pytest.mark.parametrize("term", ["rare", "rare:x", "level"])
+def test_a_large_files_short_cuts_leave_a_rare_level_its_standard_error(monkeypatch, term):
+    data = simulated(50_000)
+    rare = np.arange(len(data)) % 1_000 == 0
+    data = data.assign(rare=1.0 * rare, level=np.where(rare, "a rare reference", np.where(data.z > 0, "b", "c")))
+    known = ONLY | {"block_by": "block", "mismatch_rate": RATE}
+    exact = linkspark.fit(data, f"Surv(time, event) ~ x + {term}", **known)["unmixed"]
+    monkeypatch.setattr(estimator, "_MANY_ROWS", 0)
+    quick = linkspark.fit(data, f"Surv(time, event) ~ x + {term}", **known)["unmixed"]
+    np.testing.assert_allclose(quick.bse, exact.bse, rtol=0.01)

@@ -35,6 +35,7 @@ from linkspark.methods.survival_mixture.donors import BLOCK, OWN, Pooling, prior
 from linkspark.methods.survival_mixture.smooth_hazards import SmoothHazards
 from linkspark.methods.survival_mixture.terms import MixtureTerms
 from linkspark.models.survival.baselines import Baseline
+from linkspark.models.survival.cox.estimator import loose_tolerance
 
 _NUDGE = 1e-6
 """The step of the finite difference in the rate."""
@@ -43,8 +44,7 @@ _CHUNK = 4096
 _LONGEST_STEP = 1.0
 """In the baseline's parameters and the rate's, which are all logarithms."""
 _MANY_ROWS = 100_000
-_LAST_STEP = 0.1
-"""Squared, in standard errors, on a file of many rows. It is still taken, and leaves next to nothing."""
+"""From this size it stops sooner."""
 _MOSTLY_WRONG = 0.9
 
 
@@ -82,7 +82,8 @@ class SurvivalMixture(Estimator):
         problem = self.problem
         of_baseline = np.full(self.hazards.size - problem.columns, self.unit / self.hazards.strata)
         metric = linalg.block_diag(problem.metric, np.diag(np.append(of_baseline, [] if self.rate else self.unit / 20)))
-        tolerance = _LAST_STEP / (problem.rows * self.event_share) if problem.rows >= _MANY_ROWS else TOLERANCE
+        is_large = problem.rows >= _MANY_ROWS
+        tolerance = loose_tolerance(problem, self.event_share) if is_large else TOLERANCE
         return replace(super().search(), metric=metric, tolerance=tolerance, bend=self._bend)
 
     def _bend(self, step: Array) -> Array:

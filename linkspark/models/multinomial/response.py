@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from scipy import linalg
 
-from linkspark.arrays import Array, dense
+from linkspark.arrays import Array, cross, gram, side_by_side
 from linkspark.engine.selection import Scan
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
@@ -19,8 +20,7 @@ from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.formula.learning import near_twins
 from linkspark.formula.response import Response
-from linkspark.prepare.aliasing import DroppedColumns
-from linkspark.prepare.blocks.bucket import inside
+from linkspark.prepare.aliasing import DroppedColumns, independent_columns
 from linkspark.prepare.columns.checking import RowChecks, without_fault
 from linkspark.prepare.columns.conversion import Request
 from linkspark.prepare.columns.text_response import TypedResponse, in_natural_order
@@ -107,12 +107,15 @@ class LevelReader(ResponseReader):
 
     def packer(self, design: Design, scan: Scan, sample: pa.Table, is_for_fit: bool) -> ResponsePacker:
         response = _response(design.formula)
-        rows = scan(partial(_count_rows, response))["rows"]
+        sums = scan(partial(_sums, design))
+        rows = sums["by_level"][0].astype(np.int64)
         if np.count_nonzero(rows) < 2:
             raise InputError(f"The response {response.name!r} is the same in every row.")
         used = [level for level, count in zip(response.levels or (), rows, strict=True) if count]
         design = replace(design, formula=design.formula.with_response_levels(used))
-        return LevelPacker(design, rows[rows > 0], _scores(design, sample, len(used)), int(np.sum(rows == 0)))
+        return LevelPacker(
+            design, rows[rows > 0], _scores(sums["gram"], sums["by_level"][:, rows > 0]), int(np.sum(rows == 0))
+        )
 
 
 def _levels(response: Response, linked: TypedSource) -> list[Any]:
@@ -142,20 +145,24 @@ def _some_levels(response: Response, checks: RowChecks, raw: pa.Table) -> Stats:
     return {level: 1 for level in found if not isinstance(level, float) or np.isfinite(level)}
 
 
-def _count_rows(response: Response, table: pa.Table) -> Stats:
-    return {"rows": np.sum(response.values(inside(table)) == np.arange(len(response.levels or ()))[:, None], axis=1)}
+def _sums(design: Design, table: pa.Table) -> Stats:
+    """Of a constant and the columns: their products with each other, and their sums in each level."""
+    x = side_by_side([np.ones((len(table), 1)), design.matrix(table)])
+    levels = np.arange(len(_response(design.formula).levels or ()))
+    return {"gram": gram(x), "by_level": cross(x, 1.0 * (design.response(table)[:, None] == levels))}
 
 
-def _scores(design: Design, sample: pa.Table, levels: int) -> Array:
+def _scores(products: Array, by_level: Array) -> Array:
     """The numbers for the levels that the covariates predict best, since wrong links show most in those.
 
     They are the first principal component of the fitted indicators, so they do not depend on the levels' order.
     """
-    x = np.column_stack([np.ones(len(sample)), dense(design.matrix(sample))])
-    x[:, 1:] -= x[:, 1:].mean(axis=0)
-    x /= np.maximum(np.linalg.norm(x, axis=0), np.finfo(float).tiny)
-    indicators = 1.0 * (design.response(sample)[:, None] == np.arange(levels))
-    fitted = x @ np.linalg.lstsq(x, indicators - indicators.mean(axis=0), rcond=1e-8)[0]
-    values, vectors = np.linalg.eigh(fitted.T @ fitted)
-    scores = vectors[:, -1] if values[-1] > 1e-9 else np.linspace(-1, 1, levels)
-    return np.round(scores * np.sign(scores[np.flatnonzero(np.abs(scores) > 1e-3)[-1]]), 6)
+    if not np.isfinite(products).all():  # The fit refuses such columns, and names them.
+        return np.linspace(-1, 1, by_level.shape[1])
+    kept = independent_columns(products)
+    scale = np.sqrt(np.diag(products))[kept]
+    root = np.linalg.cholesky(products[np.ix_(kept, kept)] / np.outer(scale, scale))
+    explained = linalg.solve_triangular(root, by_level[kept] / scale[:, None], lower=True)[1:]
+    values, vectors = np.linalg.eigh(explained.T @ explained)
+    scores = vectors[:, -1] if values[-1] > 1e-9 else np.linspace(-1, 1, len(values))
+    return scores * np.sign(scores[np.flatnonzero(np.abs(scores) > 1e-3)[-1]])

@@ -13,14 +13,16 @@ from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import InputError
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
+from linkspark.formula.response import Response
 from linkspark.models.survival.event_codes import with_event_codes
+from linkspark.models.survival.rejected_rows import CensoredOrNot
+from linkspark.models.survival.time_scale import check_follow_up, is_on_calendar
 from linkspark.prepare.aliasing import DroppedColumns, varying_within_strata
 from linkspark.prepare.columns.checking import IMPOSSIBLE, Fault
 from linkspark.prepare.columns.conversion import Conversion, Request
 from linkspark.prepare.columns.text_response import TypedResponse
-from linkspark.prepare.columns.time_scale import check_follow_up, is_on_calendar
 from linkspark.prepare.follow_up import FollowUp, follow_up_faults, group_hashes, learn_follow_up
-from linkspark.prepare.responses import DecideTypes, ResponsePacker, ResponseReader
+from linkspark.prepare.responses import DecideTypes, ResponsePacker, ResponseReader, TwoOutcomes
 from linkspark.prepare.steps import Prepared
 
 
@@ -68,10 +70,13 @@ class SpellReader(ResponseReader):
 
     def formula(self, formula: Formula, settings: Mapping[str, Any]) -> Formula:
         """Under a free baseline, categories are coded as with an intercept."""
+        if not (formula.response and "event" in formula.response.parts):
+            name = "cox" if self.has_free_baseline else "weibull"
+            raise InputError(f"The {name} family needs a time and an event on the left, as in Surv(time, died) ~ x.")
         if self.has_free_baseline and not any(formula.terms):
             raise InputError("A Cox model needs at least one covariate outside strata() and offset().")
-        formula = formula._with_intercept() if self.has_free_baseline else super().formula(formula, settings)
-        return formula._with_entry(settings["entry"]).with_curves(settings["curves_by"])
+        formula = formula.with_intercept() if self.has_free_baseline else super().formula(formula, settings)
+        return formula.with_entry(settings["entry"]).with_curves(settings["curves_by"])
 
     def typed(
         self, decide: DecideTypes, requests: Sequence[Request], schema: pa.Schema, formula: Formula, has_trials: bool
@@ -91,6 +96,9 @@ class SpellReader(ResponseReader):
         are_dates = is_on_calendar(formula.response, columns)
         for fault, stops, rows in follow_up_faults(formula.response, self.has_free_baseline, table, are_dates):
             yield f"{IMPOSSIBLE}{fault}" if stops else fault, rows
+
+    def outcomes(self, response: Response) -> TwoOutcomes:
+        return CensoredOrNot(response)
 
     def packer(self, design: Design, scan: Scan, sample: pa.Table, is_for_fit: bool) -> ResponsePacker:
         return SpellPacker(design, learn_follow_up(design, scan, is_for_fit), self.has_free_baseline)

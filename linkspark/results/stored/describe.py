@@ -14,6 +14,7 @@ from linkspark.idle_settings import Job, idle_warnings
 from linkspark.inference.fit import Fit
 from linkspark.inference.leverage import FEW_ROWS
 from linkspark.methods.suite import Suite
+from linkspark.prepare import roles
 from linkspark.prepare.model_checks import disclosure_warnings
 from linkspark.prepare.steps import Prepared, Sources
 from linkspark.records.summary import SIZE_EDGES, size_labels, sizes_to_hide
@@ -39,6 +40,10 @@ _ROUGH_ERRORS = (
 _ROUGH_UNDER_DESIGN = (
     f"Some coefficients rest on fewer than {FEW_ROWS} rows, and their standard errors may be far too small. "
     "Merge rare levels."
+)
+_WHOLE_WEIGHTS = (
+    "The weights are whole numbers, but they are not taken for counts of people: each row is one link, and counts once "
+    "in the standard errors. If a row stands for so many people, those are too large. Give each person a row."
 )
 _LIBRARIES = ("pyspark", "numpy", "scipy", "pandas", "pyarrow", "formulaic")
 
@@ -105,10 +110,16 @@ def reading_warnings(prepared: Prepared, sources: Sources) -> list[str]:
     return warnings
 
 
+def _look_like_counts(prepared: Prepared) -> bool:
+    return prepared.facts.weight > 1 and not (prepared.row_counts.sample[roles.WEIGHT].to_numpy() % 1).any()
+
+
 def data_warnings(prepared: Prepared, sources: Sources, settings: Settings) -> list[str]:
     warnings = reading_warnings(prepared, sources) + prepared.warnings
     if prepared.facts.fractions and settings.family == "poisson":
         warnings.append("Some responses (times their weights) are not whole numbers, so the family is quasipoisson.")
+    if settings.weights and not settings.model.is_glm and _look_like_counts(prepared):
+        warnings.append(_WHOLE_WEIGHTS)
     warnings += prepared.response.disclosure_warnings(settings.min_cell)
     return warnings + list(disclosure_warnings(prepared.design, prepared.level_rows, settings.min_cell))
 

@@ -366,7 +366,11 @@ class Model(Record):
             "events.grid does not fit the terms": not fit_the_terms(
                 figures for p in grid for figures in (p.estimates, p.std_errors) if figures is not None
             ),
-            "survival does not fit the terms": not fit_the_terms(self.survival.by_term() if self.survival else []),
+            **{
+                f"{name} does not fit the terms": not fit_the_terms(part.by_term())
+                for name, part in self
+                if isinstance(part, Record)
+            },
             "link_model.offsets does not fit the terms": not fit_the_terms(offset_vectors),
         }
         for fault, holds in faults.items():

@@ -1,5 +1,6 @@
 """What all the records of the model file have in common."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict
@@ -16,3 +17,7 @@ class Record(BaseModel):
     def to_json(self) -> dict[str, Any]:
         """With the keys that it was given, and no others."""
         return self.model_dump(exclude_unset=True)
+
+    def by_term(self) -> Sequence[list[Any]]:
+        """Its lists that have an entry for each term. The model file checks those of its own parts."""
+        return []

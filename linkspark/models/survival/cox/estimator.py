@@ -21,7 +21,7 @@ from linkspark.inference.influence import ByRow, Mates, influence, mates, own_te
 from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution, solve
 from linkspark.inference.pairs import AsLinked, Correction
 from linkspark.inference.passes import Steps, one_pass
-from linkspark.inference.problem import Estimator
+from linkspark.inference.problem import Estimator, Problem
 from linkspark.inference.stacked import Stacked
 from linkspark.models.survival.cox.horizon import average_hazard, horizon_of
 from linkspark.models.survival.cox.pairings import Risk, Terms, Timeline
@@ -36,6 +36,19 @@ _SAME_HORIZON, _MOST_HORIZONS = 0.1, 3
 """The same for the horizon, and how often it is set again at most."""
 _LAST_STEP = 0.1
 """Squared, in standard errors. It is still taken, with a Jacobian that leaves a hundredth of it."""
+_FEW_OF_THE_ROWS, _SAME_IN_FEW = 0.1, 0.01
+"""A coefficient that so small a share of the rows tells can change by much, and hardly show in η's standard deviation.
+Its standard error then moves as η does in those rows, which is held to the second figure."""
+
+
+def fewest_events(problem: Problem, event_share: float) -> float:
+    """About how many tell the coefficient that has the fewest."""
+    return float(problem.facts.telling_rows.min() * problem.share * event_share)
+
+
+def loose_tolerance(problem: Problem, event_share: float) -> float:
+    """For a large file. The sandwich is taken before the last step, which must be short for a rare level too."""
+    return min(_LAST_STEP, _SAME_IN_FEW**2 * fewest_events(problem, event_share)) / (problem.rows * event_share)
 
 
 @dataclass(frozen=True)
@@ -88,7 +101,7 @@ class Cox(Estimator):
         return False
 
     def search(self) -> Search:
-        rough = _LAST_STEP / (self.problem.rows * self.event_share) if self.takes_short_cuts else 0.0
+        rough = loose_tolerance(self.problem, self.event_share) if self.takes_short_cuts else 0.0
         search = super().search()  # A step takes two passes.
         return replace(search, tolerance=max(self.tolerance, rough), max_passes=2 * search.max_passes)
 
@@ -215,4 +228,6 @@ class _Evaluations:
     def _is_near(self, theta: Array) -> bool:
         if not self.cox.takes_short_cuts or self.curved_at is None:
             return False
-        return self.cox.moves_less(theta - self.curved_at, _SAME_CURVATURE)
+        change, facts = theta - self.curved_at, self.cox.problem.facts
+        in_few = np.abs(change * facts.telling_values)[facts.telling_rows < _FEW_OF_THE_ROWS * facts.rows]
+        return self.cox.moves_less(change, _SAME_CURVATURE) and bool((in_few < _SAME_IN_FEW).all())

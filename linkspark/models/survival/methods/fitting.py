@@ -14,7 +14,6 @@ from linkspark.inference.pairs import AsLinked, Correction
 from linkspark.inference.passes import Steps, run, together
 from linkspark.inference.problem import Estimator, Problem, over_rows
 from linkspark.linkage.corrections import correction_for
-from linkspark.linkage.events.correction import MissedEvents
 from linkspark.linkage.events.rates import EventRates
 from linkspark.linkage.events.stated import Reader
 from linkspark.linkage.rate_estimate import RateEstimate
@@ -22,6 +21,7 @@ from linkspark.methods.fitting import Fitting, View
 from linkspark.models.survival.cox.estimator import Cox
 from linkspark.models.survival.cox.horizon import limit_at
 from linkspark.models.survival.cox.pairings import Timeline
+from linkspark.models.survival.events.correction import MissedEventsInTime
 from linkspark.models.survival.events.cox import read_follow_up
 from linkspark.models.survival.events.horizons import EventHorizons, horizon_note, weibull_horizons
 from linkspark.models.survival.methods.one_step import in_one_step, may_take_one_step
@@ -91,7 +91,10 @@ class CoxFitting(SurvivalFitting):
         return replace(self.corrected(correction_for(rate)), horizon_limit=limit)
 
     def for_events(self, rates: EventRates) -> Estimator:
-        cox, horizons = self.corrected(MissedEvents(rates)), EventHorizons.of(rates, self.naive.evaluation.state.sets)
+        cox, horizons = (
+            self.corrected(MissedEventsInTime(rates)),
+            EventHorizons.of(rates, self.naive.evaluation.state.sets),
+        )
         return replace(cox, timeline=replace(cox.timeline, event_horizons=horizons), note=horizon_note(rates))
 
     def short_cut(self, estimator: Estimator, start: Array) -> Callable[[], Steps[Fit]] | None:
@@ -143,7 +146,7 @@ class WeibullFitting(SurvivalFitting):
 
     def for_events(self, rates: EventRates) -> Estimator:
         horizons = partial(weibull_horizons, self.naive.theta, rates)
-        return replace(self.corrected(MissedEvents(rates)), horizons=horizons, note=horizon_note(rates))
+        return replace(self.corrected(MissedEventsInTime(rates)), horizons=horizons, note=horizon_note(rates))
 
     def _has_root_nearby(self, estimator: Weibull, shards: ShardSet) -> bool:
         problem, start = self.problem, self.naive.theta

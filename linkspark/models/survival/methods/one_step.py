@@ -11,19 +11,23 @@ from linkspark.inference.fit import Fit, fit_from
 from linkspark.inference.passes import Steps, run
 from linkspark.inference.sandwich import add_covariances
 from linkspark.methods.starts import Starts
-from linkspark.models.survival.cox.estimator import Cox
+from linkspark.models.survival.cox.estimator import Cox, fewest_events
 from linkspark.models.survival.cox.risk_sets import first_risk_sets
 
 _FROM_ROWS = 1_000_000
 _EVENTS_PER_COLUMN = 1_000
 """That the sample must have, so that its Jacobian leaves only a few hundredths of the step."""
+_EVENTS_FOR_EACH = 500
+"""That must tell each coefficient there. A rare level has fewer, and the sample would not know its variance."""
 
 
 def may_take_one_step(cox: Cox, starts: Starts) -> bool:
     problem = cox.problem
     if not starts.sample or problem.mean_weight or problem.rows < _FROM_ROWS:
         return False
-    return starts.on_sample(problem).rows * cox.event_share >= _EVENTS_PER_COLUMN * problem.columns
+    sampled = starts.on_sample(problem)
+    is_enough = sampled.rows * cox.event_share >= _EVENTS_PER_COLUMN * problem.columns
+    return is_enough and fewest_events(sampled, cox.event_share) >= _EVENTS_FOR_EACH
 
 
 def in_one_step(cox: Cox, starts: Starts, start: Array) -> Steps[Fit]:

@@ -1,0 +1,21 @@
+"""Missed and false events where each has a time: the other outcomes are whole spells."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from linkspark.engine.row_fields import SpreadSpell
+from linkspark.engine.shard import Shard
+from linkspark.linkage.events.correction import MissedEvents
+from linkspark.linkage.events.rates import EventRates, Shares
+
+
+@dataclass(frozen=True)
+class MissedEventsInTime(MissedEvents):
+    def shares(self, rates: EventRates, shard: Shard) -> Shares:
+        return rates.shares(shard, rates.read(shard))
+
+    def other_outcomes(self, shard: Shard) -> tuple[Shard, Shard]:
+        planned = self.rates.stated.planned_ends(shard, self.rates.read(shard))
+        spell = replace(shard.spell, time=planned, event=np.zeros(len(shard), bool))
+        return replace(shard, follow_up=spell), replace(shard, follow_up=SpreadSpell(**vars(spell)))
