@@ -99,17 +99,14 @@ def digit_count(date_format: str | None) -> int | None:
     return len(date_format) + 2 * date_format.count("Y")
 
 
-def as_written(column: pa.Array, date_format: str, is_known: bool = True) -> pa.Array:
-    """Text or numbers as text. A number has lost the leading zero of 01022024, and three of 000131.
-
-    So short a number is no sign of a date, unless the column `is_known` to hold them.
-    """
+def as_written(column: pa.Array, date_format: str) -> pa.Array:
+    """Text or numbers as text. A number has lost the leading zero of 01022024, and three of 000131."""
     text, digits = narrow(exact(column, pa.string())), digit_count(date_format)
     if digits:
         text = pc.replace_substring_regex(text, r"\.0*$", "")
     if not digits or date_format.startswith("%Y"):
         return text
-    lost = 3 if is_known and date_format.startswith("%y") else 1
+    lost = 3 if date_format.startswith("%y") else 1
     is_short = pc.match_substring_regex(text, rf"^\d{{{digits - lost},}}$")
     return pc.if_else(is_short, pc.utf8_lpad(text, digits, "0"), text)
 

@@ -99,16 +99,18 @@ class _Reading:
     merit: tuple[float, ...] = ()
     escapes: bool = False
     alignment: Alignment | None = None
+    is_plain_table: bool = False
+    """Whether it is too good for spaces to do better."""
 
 
 def _best_reading(lines: list[str], delimiters: str, header_first: bool) -> _Reading:
     """Of equally good ones, the first."""
     marked = 0 if header_first else len(list(takewhile(lambda line: line.lstrip()[:1] in "#", lines)))
-    last = max((number for number in range(marked) if lines[number].strip()), default=0)
+    last = max((number for number in range(marked) if lines[number].strip() and marked < len(lines)), default=0)
     # Only the last line with a # can be the header. The others need not parse, and may be very many.
     lines = ["\n"] * last + lines[last:]
     readings = [_read(lines, mark, header_first) for mark in delimiters]
-    if " " in delimiters:
+    if " " in delimiters and not any(reading.is_plain_table for reading in readings):
         for alignment in likely_alignments([line for line in lines if not line.startswith("#")]):
             readings.append(_read(alignment.lines(lines[: last + HEAD_ROWS]), "\t", header_first, alignment))
     return max(readings, key=lambda reading: reading.merit)
@@ -117,12 +119,7 @@ def _best_reading(lines: list[str], delimiters: str, header_first: bool) -> _Rea
 def _read(lines: list[str], delimiter: str, header_first: bool, alignment: Alignment | None = None) -> _Reading:
     inner_quote = re.compile(rf'\\"[^"\r\n{re.escape(delimiter)}]')
     escapes = any(map(inner_quote.search, lines))
-    first = next((number for number, line in enumerate(lines) if line.strip()), None)
-    if first is not None and lines[first].lstrip().startswith("#") and not header_first:
-        # NumPy writes "# x y". And a quote that a comment leaves open must not swallow the header.
-        line = re.sub(r"^\s*#[ \t]+" if alignment or delimiter == " " else r"^# +", "", lines[first])
-        is_comment = line.count('"') % 2 or _is_comment(*_first_rows([line, *lines[first + 1 :]], delimiter))
-        lines = [*lines[:first], "\n" if is_comment else line, *lines[first + 1 :]]
+    lines = lines if header_first else _without_comment(lines, delimiter)
     reader = csv.reader(lines, delimiter=delimiter, escapechar="\\" if escapes and delimiter != "\\" else None)
     rows, ends = [], []
     try:
@@ -141,7 +138,7 @@ def _read(lines: list[str], delimiter: str, header_first: bool, alignment: Align
     header = 0 if header_first else header_row(rows)
     named, body = [cell.strip().strip('"') for cell in rows[header]], rows[header + 1 :]
     quoted = all(lines[end].startswith('"') for end in ends[header : len(rows) - 1] if lines[end].strip())
-    names = _fitted(named, body, quoted)
+    names = _fitted(named, body, quoted, (0, 1) if alignment else (1,))
     agreement = sum(len(row) == len(names) for row in body) / len(body) if body else float(not header)
     # A decimal comma can split every record evenly, and then a record passes for the header.
     split_number = header > 0 and any(name[:1].isdigit() for name in names[1:2])
@@ -151,14 +148,23 @@ def _read(lines: list[str], delimiter: str, header_first: bool, alignment: Align
     # Padding gives single spaces many columns without a name.
     width = (sum(map(bool, names)), -len(names)) if by_spaces else (len(names), 0)
     merit = (*table, agreement == 1 and not header, round(agreement, 1), *width, -header)
-    return _Reading(delimiter, names, ends[header], merit, escapes, alignment)
+    return _Reading(delimiter, names, ends[header], merit, escapes, alignment, all(table))
 
 
-def _first_rows(lines: list[str], delimiter: str) -> list[list[str]]:
+def _without_comment(lines: list[str], delimiter: str) -> list[str]:
+    """The first line that is not blank may be one. It is blanked, so that the others keep their numbers."""
+    first = next((number for number, line in enumerate(lines) if line.strip()), None)
+    if first is None or not lines[first].lstrip().startswith("#"):
+        return lines
+    line = lines[first]
     rows: list[list[str]] = []
     with suppress(csv.Error):
-        rows.extend(islice(filter(any, csv.reader(lines, delimiter=delimiter)), _HEAD_ROWS))
-    return rows or [[]]
+        rows.extend(islice(filter(any, csv.reader(lines[first:], delimiter=delimiter)), _HEAD_ROWS))
+    if len(rows) > 1 and rows[0][0] == "#" and len(rows[0]) == len(rows[1]) + 1:  # As NumPy writes "# x y".
+        line, rows[0] = line[2:], rows[0][1:]
+    # A quote that a comment leaves open has swallowed the header.
+    is_comment = line.count('"') % 2 or not rows or _is_comment(*rows)
+    return [*lines[:first], "\n" if is_comment else line, *lines[first + 1 :]]
 
 
 def _is_comment(marked: Sequence[str], below: Sequence[str] = (), *records: Sequence[str]) -> bool:
@@ -192,7 +198,7 @@ def _before_notes(rows: list[list[str]]) -> int:
     return count if ends_in_table and 2 * sum(len(row) > 1 for row in rows) > count else len(rows)
 
 
-def _fitted(names: list[str], body: list[list[str]], first_quoted: bool) -> list[str]:
+def _fitted(names: list[str], body: list[list[str]], first_quoted: bool, first_numbers: Sequence[int]) -> list[str]:
     """The names, made as many as the records' fields where they differ by one in a known way."""
     width = Counter(map(len, body)).most_common(1)[0][0] if body else len(names)
     records = [row for row in body if len(row) == width]
@@ -202,7 +208,7 @@ def _fitted(names: list[str], body: list[list[str]], first_quoted: bool) -> list
         return [*names, ""]
     # R's row names have no name. Any other missing name could be any column's, and is refused with the records.
     firsts = [row[0] for row in records]
-    counted = any(firsts == [str(number + start) for number in range(len(firsts))] for start in (0, 1))
+    counted = any(firsts == [str(number + start) for number in range(len(firsts))] for start in first_numbers)
     if width == len(names) + 1 and (counted or (first_quoted and len(set(firsts)) == len(firsts))):
         return ["", *names]
     return names

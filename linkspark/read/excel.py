@@ -18,8 +18,8 @@ from linkspark.read.whole_files import optional_library, refuse_large
 
 _ASIAN_DATES = {*range(27, 37), *range(50, 59), *range(71, 82)}
 """Built-in formats of dates and times that openpyxl does not know, and would leave as days since 1899."""
-_DAY = datetime.timedelta(days=1)
-_LONGEST_DURATION = 366 * _DAY
+_LONGEST_DURATION = datetime.timedelta(days=366)
+_ROWS_SEEN = 200
 
 
 def read_workbook(content: bytes, sheet: str | None, skip_rows: int | None) -> tuple[pa.Table, list[str]]:
@@ -36,9 +36,11 @@ def read_workbook(content: bytes, sheet: str | None, skip_rows: int | None) -> t
         for page in book.worksheets:
             page.reset_dimensions()  # Some programs state a size that is too small, which would hide rows.
         pages = [page for page in book.worksheets if page.sheet_state == "visible"]
-        used = [p.title for p in pages if any(map(any, p.iter_rows(max_row=200, values_only=True)))]
+        heads = {page.title: list(page.iter_rows(max_row=_ROWS_SEEN, values_only=True)) for page in pages}
     except Exception:  # Its errors are of many kinds, and may quote values.
         raise InputError("The workbook is damaged.") from None
+    filled = [title for title, rows in heads.items() if any(map(any, rows))]
+    used = [title for title in filled if not _is_prose(heads[title])] or filled
     if sheet is not None and sheet not in book.sheetnames:
         raise InputError(f"The workbook has no sheet {sheet!r}.{did_you_mean(sheet, book.sheetnames)}")
     if sheet is None and not used:
@@ -60,7 +62,16 @@ def read_workbook(content: bytes, sheet: str | None, skip_rows: int | None) -> t
     columns = [pa.array(column.iloc[header + 1 :], pa.string()) for _, column in body.items()]
     table = without_blank_rows(pa.table(columns, [name.strip() for name in body.iloc[header]]))
     totals = learn_totals(table)
-    return marked(table, footer_rows(table, totals.rows(table))), totals.warnings(table.column_names)
+    warnings = totals.warnings(table.column_names)
+    if sheet is None and used != filled:
+        warnings.append(f"Of the sheets {filled}, only {used[0]!r} is a table, and it was read. Set sheet to choose.")
+    return marked(table, footer_rows(table, totals.rows(table))), warnings
+
+
+def _is_prose(rows: Sequence[Sequence[Any]]) -> bool:
+    """A sheet of notes has no row with two cells, and no figure."""
+    cells = [[cell for cell in row if cell is not None] for row in rows]
+    return all(len(row) < 2 and all(isinstance(cell, str) for cell in row) for row in cells)
 
 
 def _texts(cells: Sequence[Any], epoch: datetime.datetime) -> list[str]:

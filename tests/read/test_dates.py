@@ -117,6 +117,13 @@ def test_date_format_whatever_the_stored_type(form):
     assert list(found["age"]) == [101, 202, 303, 404, 5]
 
 
+def test_numbers_that_only_look_like_dates():
+    frame = pd.DataFrame({"income": [45_000, 31_500, 98_765], "spring": [32_020, 42_021, 51_999]})
+    found, source = numbers(frame, date_format="%m%Y")
+    assert list(found["income"]) == list(frame["income"]) and found["spring"][0] == 18_322
+    assert ["'spring' fits date_format only with" in warning for warning in source.warnings] == [True]
+
+
 def test_durations_and_dates_that_mean_missing():
     frame = pd.DataFrame({"typed": LENGTHS, "coarse": LENGTHS.astype("timedelta64[s]")})
     frame["pandas"], frame["clock"] = LENGTHS.astype(str).where(LENGTHS.notna()), ["6:00:00", "36:00:00", "", "0 days"]
@@ -185,6 +192,11 @@ def test_dates_before_1970_and_durations_as_times(cohort):
 def test_times_that_cannot_be_meant(cohort, left, settings, message):
     with pytest.raises(InputError, match=message):
         linkspark.fit(cohort, f"{left} ~ x", **{"family": "cox"} | QUICK | settings)
+
+
+def test_a_date_less_a_serial_number_draws_a_warning(cohort):
+    result = linkspark.fit(cohort.assign(start=in_days(cohort["start"]) + 25_569), "I(end - start) ~ x", **QUICK)
+    assert any("another origin" in warning for warning in result.warnings)
 
 
 def test_a_column_in_a_zone_of_its_own_says_so_where_it_matters(cohort):

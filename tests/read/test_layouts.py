@@ -52,6 +52,12 @@ def left_aligned(frame):
         ("# a, b, c\n" * 400 + CSV, FRAME),
         ("##version=4\n##source=a,b\n#" + TSV, FRAME),
         ("# " + CSV, FRAME),
+        ("# of kids,x\n1,2\n3,4\n5,6\n", pd.DataFrame({"# of kids": [1, 3, 5], "x": [2, 4, 6]})),
+        ("#,x\n#1,2\n#2,4\n#3,6\n", pd.DataFrame({"#": ["#1", "#2", "#3"], "x": [2, 4, 6]})),
+        (
+            TOWNS[["id", "seen", "x"]].assign(id=range(12)).to_string(index=False),
+            TOWNS[["id", "seen", "x"]].assign(id=range(12)),
+        ),
         (saved_by_numpy(), FRAME),
         (FRAME.to_string(index=False), FRAME),
         (FRAME.to_string(), FRAME),
@@ -79,6 +85,17 @@ def test_a_line_that_leaves_its_columns_is_refused(read):
     header, *rows = TOWNS.to_string(index=False).splitlines()
     with pytest.raises(InputError, match="lined up with spaces"):
         read("\n".join([header, *rows * 200, "12" + rows[0], *rows]))
+
+
+def test_a_workbook_with_comments_and_a_sheet_of_notes(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame({"Read me": ["Made today.", "Do not share."]}).to_excel(book, sheet_name="Notes", index=False)
+        pd.DataFrame([["#Id", "Score", "Group"], list(FRAME), *FRAME.to_numpy()]).to_excel(
+            book, header=False, index=False
+        )
+    source = open_source(str(tmp_path / "a.xlsx"), LocalEngine(), ReadOptions())
+    assert (source.schema.names, source.row_count) == (list(FRAME), len(FRAME))
+    assert "Notes" in source.warnings[0]
 
 
 @pytest.mark.parametrize("value", ["a\r\nb", "\r\r\n\r\n"])

@@ -347,6 +347,8 @@ def reading_warnings(conversion: Conversion, source: Source, tallies: Tallies) -
             yield f"Column {column} has leading zeros, as codes do, {advice}"
     if conversion.is_number and request.column in source.cautions:
         yield f"Column {column} {source.cautions[request.column]}."
+    if conversion.date_format and not tally.formatted_in_full:
+        yield f"Column {column} fits date_format only with a leading zero added to each value, and was read as dates."
     if conversion.is_number and tally.negated:
         yield f"Column {column} has {tally.negated:,} values in brackets or with a final minus, read as negative."
     is_text_category = request.kind == "category" and pa.types.is_string(conversion.type)

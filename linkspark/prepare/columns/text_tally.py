@@ -18,6 +18,8 @@ from linkspark.read.values import NA_WORDS
 _EITHER_WAY = r"^[-+]?[1-9]\d{0,2}[%s]\d{3}$"
 _AMOUNT = r"^[-+(]?\p{Sc}?\pZ?-?\d[\d.,'\pZ]*[%\p{Sc}]?[-)]?$"
 _HEAD_VALUES = 1_000
+_LIKELY_YEARS = 500
+"""On either side of 2000. The year 9999 stands for never."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,9 @@ class TextTally:
     formatted: int = 0
     """Dates in the form that `date_format` gives."""
     plainly_formatted: int = 0
-    """Those of them that are not small numbers."""
+    """Those of them that are not small numbers, nor numbers that would be in an unlikely year."""
+    formatted_in_full: int = 0
+    """Those that have lost no leading zero."""
     figures: FewValues = field(default_factory=FewValues)
     """The spellings of the numbers and dates."""
     words: FewValues = field(default_factory=FewValues)
@@ -128,12 +132,15 @@ def _tally(raw: pa.Array, style: TextStyle) -> TextTally:
 
 
 def _formatted(text: pa.Array, rows: Array, date_format: str) -> dict[str, Any]:
-    def count(is_known: bool) -> int:
-        written = dates.as_written(text, date_format, is_known)
-        return _count(dates.days(written, [dates.date_pattern(date_format)]), rows)
-
-    plainly = count(is_known=False)
-    return {"plainly_formatted": plainly, "formatted": count(True) if date_format.startswith("%y") else plainly}
+    days = dates.days(dates.as_written(text, date_format), [dates.date_pattern(date_format)])
+    fits = is_plain = is_full = np.asarray(days.is_valid())
+    if digits := dates.digit_count(date_format):  # With %m%Y, any income of five digits would be a date.
+        lengths = np.asarray(pc.utf8_length(pc.replace_substring_regex(text, r"\.0*$", "")))
+        years = 1970 + days.to_numpy(zero_copy_only=False) / 365.25
+        is_likely = (np.abs(years - 2000) < _LIKELY_YEARS) | (years > 9998)
+        is_plain, is_full = is_likely & (lengths >= digits - 1), fits & (lengths >= digits)
+    counts = (int(rows[chosen].sum()) for chosen in (fits, is_plain, is_full))
+    return dict(zip(("formatted", "plainly_formatted", "formatted_in_full"), counts, strict=True))
 
 
 def _count(found: pa.Array, rows: Array) -> int:

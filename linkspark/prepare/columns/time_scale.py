@@ -40,18 +40,29 @@ def check_dates(formula: Formula, columns: Mapping[str, Conversion], source: Sou
     response = formula.response
     assert response
     trees = [factor.tree for factor in (*response.parts.values(), *formula.factors.values(), *formula.offsets)]
-    for tree in trees:
-        _refuse_years_among_dates(tree, columns, source)
-    return list(dict.fromkeys(warning for tree in trees for warning in _zone_warnings(tree, columns, source)))
+    checks = (_scale_warnings, _zone_warnings)
+    return list(dict.fromkeys(found for tree in trees for check in checks for found in check(tree, columns, source)))
 
 
-def _refuse_years_among_dates(tree: ast.expr, columns: Mapping[str, Conversion], source: Source) -> None:
+def _scale_warnings(tree: ast.expr, columns: Mapping[str, Conversion], source: Source) -> Iterator[str]:
+    """Where a plain number is set against a date. Nothing marks a spreadsheet's serial numbers as dates."""
     for node in ast.walk(tree):
-        sides = [side for side in ast.iter_child_nodes(node) if isinstance(side, Column) and side.id in columns]
-        if isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), ast.Sub):
-            years = [side.id for side in sides if columns[side.id].request.column in source.years]
-            if years and any(columns[side.id].holds_dates for side in sides):
-                raise InputError(f"Column {years[0]!r} holds years, and cannot be set against a date. Make it a date.")
+        if not (isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), ast.Sub)):
+            continue
+        sides = [
+            columns[side.id] for side in ast.iter_child_nodes(node) if isinstance(side, Column) and side.id in columns
+        ]
+        dated = [side.request.column for side in sides if side.holds_dates]
+        plain = [
+            side.request.column for side in sides if side.is_number and not (side.holds_dates or side.holds_durations)
+        ]
+        if dated and plain and plain[0] in source.years:
+            raise InputError(f"Column {plain[0]!r} holds years, and cannot be set against a date. Make it a date.")
+        if dated and plain:
+            yield (
+                f"Column {dated[0]!r} holds dates, counted in days since 1970, but {plain[0]!r} holds plain numbers. "
+                "If those are dates too, they have another origin: store them as dates, or set date_format."
+            )
 
 
 def _zone_warnings(tree: ast.expr, columns: Mapping[str, Conversion], source: Source) -> Iterator[str]:
