@@ -67,7 +67,7 @@ def table(
     kind = runtime.kind_of(df)
     log_idle_for_engine(settings, kind, is_frame=True)
     settings, frames = set_frames_aside(df, settings)
-    checked = table_pipeline.table_settings(settings | {"engine": kind})
+    checked = table_pipeline.table_settings(settings | {"engine": kind}, response)
     request = TableRequest.of(response, by, statistic, exposure, checked.trials is not None)
     session = df.sparkSession if kind == "spark" else None
     with runtime.engine_for(kind, session, checked.storage, checked.scratch) as engine:

@@ -15,7 +15,7 @@ from linkspark.settings import Settings
 
 def preparation_of(settings: Settings, sources: Sources) -> PrepareOptions:
     """Where the link is the event, no record comes by it."""
-    origins = None if settings.link_is_event or settings.offset == "linkspark_cell" else origins_of(sources.linked)
+    origins = None if settings.link_is_event else origins_of(sources.linked)
     recorded = RecordedSides(origins.responses, origins.covariates) if origins else None
     return replace(settings.for_preparation(), recorded_sides=recorded)
 

@@ -1,35 +1,37 @@
 """A table from start to end: read → find the cells → check → shard → learn the rate → sum → suppress → publish."""
 
-from contextlib import nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from linkspark import __version__, options, pipeline
+from linkspark import __version__, limits, options, pipeline
+from linkspark.advice import wording
+from linkspark.advice.tables import Basis, TableAdviser
 from linkspark.engine.bags import Engine
+from linkspark.engine.shard import Shard
 from linkspark.errors import InputError
 from linkspark.idle_settings import Job, idle_warnings
+from linkspark.inference.cells.sums import ManyCells
 from linkspark.inference.designs.study import Study
 from linkspark.methods.workbench import Workbench
-from linkspark.models.table.basis import find_basis, responses_must_tell_rate
+from linkspark.models.table.equations import CellReader, TableEquations
 from linkspark.models.table.estimates import estimate
-from linkspark.models.table.events import event_basis
+from linkspark.models.table.figures import Margins
 from linkspark.models.table.independence import Independence, independence
-from linkspark.models.table.layout import CELL, Layout, TableRequest, lay_out
+from linkspark.models.table.layout import Layout, TableRequest, lay_out, quoted, refuse_negative_exposure
 from linkspark.models.table.published import SUPPRESSED, published_table, refuse_reserved_names
-from linkspark.models.table.sums import Tabulation
 from linkspark.prepare import roles
 from linkspark.prepare.steps import Prepared, Sources
 from linkspark.progress import Stopwatch
-from linkspark.publish.folder import output_folder
 from linkspark.results.stored import describe
 from linkspark.results.stored.events import rate_keys
 from linkspark.results.stored.sides import sides_keys
 from linkspark.results.table import TABLE_FORMAT, Table
 from linkspark.settings import Settings, make_settings
-from linkspark.sources import Frames, open_sources, with_placebo, with_ties_column
+from linkspark.sources import Frames
 
 _OF_FITS_ONLY = {"formula", "family", "link", "offset", "weights", "resume", "validation", "report_by", "refit"}
 _OF_FITS_ONLY |= {"methods", "lam", "prefactor", "penalty", "solver", "max_passes", "sensitivity"}
@@ -39,56 +41,70 @@ _P_BANDS = (0.001, 0.01, 0.05, 0.1, 1.0)
 """An exact statistic would give away a suppressed cell of a small table, so its p-value is rounded up to these."""
 
 
-def table_settings(values: dict[str, Any]) -> Settings:
+def table_settings(values: dict[str, Any], response: str) -> Settings:
+    """The formula gets its groupings once their levels are known."""
     if refused := sorted(values.keys() & _OF_FITS_ONLY):
         hint = " For sampling weights, give survey_weights." if "weights" in refused else ""
         raise InputError(f"Tables do not take the setting {refused[0]!r}.{hint}")
     family = "gaussian" if values.get("trials") is None else "binomial"
-    return make_settings(values | {"formula": "unused", "family": family, "records": False})
+    return make_settings(values | {"formula": f"{quoted(str(response))} ~ 1", "family": family, "records": False})
 
 
 def run(request: TableRequest, settings: Settings, engine: Engine, frames: Frames) -> Table:
-    clock, session = Stopwatch(settings.quiet), getattr(engine, "session", None)
-    settings = settings.model_copy(update={"engine": "spark" if engine.distributed else "pandas"})
-    with clock.stage("read"):
-        sources = open_sources(settings, engine, frames)
-    settings = with_placebo(with_ties_column(settings, sources), sources)
-    paths = describe.input_paths(describe.identities(sources))
-    claim = output_folder(settings.output, settings.overwrite, session, paths) if settings.output else nullcontext()
-    with claim as folder:
-        table = _tabulate(request, settings, sources, engine, clock)
-        if folder:
-            table._write(folder)
+    with pipeline.opened(settings, engine, frames) as opened:
+        table = _tabulate(request, opened.settings, opened.sources, engine, opened.clock)
+        if opened.folder:
+            table._write(opened.folder)
     return table
 
 
-def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engine: Engine, clock: Stopwatch) -> Table:
-    has_pool = bool(sources.pairs or (sources.register and not settings.reweight_by))
-    if request.exposure and has_pool:
-        raise InputError("exposure cannot be used with pairs, nor with a register unless that is for reweight_by.")
-    layout = lay_out(sources, request, register_is_pool=not settings.reweight_by)
+def _laid_out(request: TableRequest, settings: Settings, sources: Sources) -> tuple[Layout, Settings]:
+    """With the table's own formula."""
+    others = {name: file for name, file in (("register", sources.register), ("placebo", sources.placebo)) if file}
+    layout = lay_out(sources.linked, others, request, settings.link_is_event)
     refuse_reserved_names(layout)
-    if {name.casefold() for name in settings.linked_columns} & {name.casefold() for name in request.by}:
-        raise InputError("A table's groupings cannot yet be in linked_columns.")
-    formula = layout.formula(with_groupings=responses_must_tell_rate(options.linkage_of(settings, False)))
-    as_fit = settings.model_copy(update={"formula": formula, "offset": CELL, "weights": request.exposure})
-    pipeline.check_formulas(as_fit)
-    prepared = pipeline.prepare_shards(layout.sources, as_fit, engine, clock)
-    grid, parents = layout.cells.with_margins()
-    levels = len(layout.levels.levels) if layout.levels else None
-    tabulation = Tabulation(parents, len(grid.keys), levels, bool(request.exposure))
+    if request.exposure and not settings.subpopulation:
+        refuse_negative_exposure(sources.linked, request.exposure)
+    if settings.follow_up_end is not None and not request.exposure:
+        raise InputError("follow_up_end corrects the time at risk, so the table needs that as exposure.")
+    linkage = options.linkage_of(settings, has_validation_column=False)
+    formula = layout.formula(with_groupings=linkage.tells_rate or linkage.estimate_rate)
+    return layout, settings.model_copy(update={"formula": formula})
+
+
+def _basis(adviser: TableAdviser, equations: TableEquations, layout: Layout, settings: Settings) -> Basis:
+    prepared = adviser.bench.prepared
+    if not settings.link_is_event:
+        return adviser.for_wrong_partners(_blocks_lie_in_cells(layout, prepared, settings))
+    if prepared.shards.sum(_not_counts):
+        raise InputError(
+            f"With missed_rate or false_link_rate, the response {layout.response!r} must be 0 or 1, or a count."
+        )
+    return adviser.for_events(equations.read_events, equations.has_exposure)
+
+
+def _not_counts(shard: Shard) -> int:
+    events = shard.y * shard.weight
+    return int(np.sum((events < 0) | ~np.isclose(events, events.round(), rtol=1e-12)))
+
+
+def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engine: Engine, clock: Stopwatch) -> Table:
+    layout, settings = _laid_out(request, settings, sources)
+    pipeline.check_formulas(settings)
+    how = replace(options.preparation_of(settings, sources), response=CellReader(settings.model.response, layout.shape))
+    prepared = pipeline.prepare_shards(sources, settings, engine, clock, how)
+    cells = layout.cells(prepared.sides.linked_columns if prepared.sides else ())
+    equations, (grid, members) = TableEquations(cells, layout.level_codes, bool(request.exposure)), cells.with_margins()
 
     with clock.stage("start"):
-        bench = pipeline.workbench_for(prepared, as_fit, layout.sources)
-        if settings.link_is_event:
-            basis = event_basis(bench, tabulation, layout)
-        else:
-            basis = find_basis(bench, tabulation, _blocks_lie_in_cells(layout, prepared, settings))
+        bench = pipeline.workbench_for(prepared, settings, sources)
+        problem = ManyCells.of(bench.problem, len(cells.keys))
+        basis = _basis(TableAdviser(bench, equations, problem), equations, layout, settings)
     with clock.stage("estimate"):
-        found = estimate(bench, tabulation, basis, layout.is_total)
-    design_df = bench.study.degrees_of_freedom if bench.study else None
-    frame = published_table(layout, grid, found, settings.min_cell, design_df)
-    test = independence(found, grid.is_total.sum(axis=1) == 0, design_df)
+        margins, shards = Margins(members, cells.group), (prepared.shards, bench.linkage_shards)
+        found = estimate(equations, margins, layout.is_total, problem, bench.study, basis.summed, *shards)
+    frame = published_table(layout, grid, found, settings.min_cell)
+    test = independence(found, grid.is_total.sum(axis=1) == 0, bench.study.degrees_of_freedom if bench.study else None)
 
     suppressed, rate = int((frame["note"] == SUPPRESSED).sum()), basis.rate
     stored = describe.stored_settings(settings)
@@ -97,16 +113,16 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
         "format_version": TABLE_FORMAT,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "response": layout.response,
-        "by": [axis.name for axis in layout.cells.axes],
+        "by": [axis.name for axis in layout.axes],
         "statistic": layout.statistic,
         "exposure": request.exposure,
-        "corrected": basis.is_corrected,
+        "corrected": basis.summed is not None,
         "reason": basis.reason,
         "mismatch_rate": rate and {"estimate": rate.share, "std_error": rate.std_error, "source": rate.source},
         **({"events": rate_keys(basis.events)} if basis.events else {}),
         "independence": test and _published_test(test, is_exact=not suppressed),
         "suppressed": suppressed,
-        "warnings": basis.warnings + _data_warnings(bench, layout, sources) + idle,
+        "warnings": basis.warnings + _strangers(basis, frame) + _data_warnings(bench, layout, sources) + idle,
         **sides_keys(prepared, settings.link_is_event),
         **_study_facts(bench.study),
         "settings": {name: stored[name] for name in TABLE_SETTINGS},
@@ -114,6 +130,13 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
         "versions": {"linkspark": __version__},
     }
     return Table(frame, facts)
+
+
+def _strangers(basis: Basis, frame: pd.DataFrame) -> list[str]:
+    """If wrong partners shared a row's cell, the plain figure would be right. It is said where that would matter."""
+    moves = (frame["corrected"] - frame["plain"]).abs() > limits.SHIFT_THAT_MATTERS * frame["corrected_se"]
+    moves &= ~np.isclose(frame["corrected"], frame["plain"], rtol=1e-9, atol=0)
+    return [wording.STRANGERS] if basis.assumes_strangers and moves.any() else []
 
 
 def _data_warnings(bench: Workbench, layout: Layout, sources: Sources) -> list[str]:
@@ -137,7 +160,9 @@ def _study_facts(study: Study | None) -> dict[str, Any]:
 def _blocks_lie_in_cells(layout: Layout, prepared: Prepared, settings: Settings) -> bool:
     """Weights that differ within a block would make it matter which of its rows has a response."""
     keys = {prepared.linked.targets[name].request.column for name in roles.key_names(len(settings.block_by))}
-    return {axis.name for axis in layout.cells.axes} <= keys and not settings.for_study().has_weights
+    return {axis.name for axis in layout.axes} <= keys and not (
+        settings.for_study().has_weights or prepared.brings_records
+    )
 
 
 def _published_test(test: Independence, is_exact: bool) -> dict[str, Any]:

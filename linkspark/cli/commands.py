@@ -261,7 +261,7 @@ def table(
       linkspark table linked.parquet --response income --by region,sex --mismatch-rate 0.05 --output out/table
     """
     with ExitStack() as stack:
-        settings = _settings(stack, config, flags, ["input"], table_pipeline.table_settings)
+        settings = _settings(stack, config, flags, ["input"], partial(table_pipeline.table_settings, response=response))
         request = TableRequest.of(response, ",".join(by), statistic, exposure, settings.trials is not None)
         made = table_pipeline.run(request, settings, _engine(stack, settings), {})
     click.echo(made.summary())

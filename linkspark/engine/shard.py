@@ -14,10 +14,10 @@ from linkspark.engine.segments import Segments
 
 _BY_ROW = (
     *("x", "y", "response", "weight", "offset", "trials", "safe", "draw", "key"),
-    *("analysis_weight", "link_weight", "baseline", "curve"),
+    *("analysis_weight", "link_weight", "baseline", "curve", "cell"),
 )
 _ROW_FIELDS = ("evidence", "event_columns", "sampling", "histories", "follow_up")
-_BY_POOL_ROW = ("x", "offset", "weight", "is_linked", "baseline", "curve", "analysis_weight")
+_BY_POOL_ROW = ("x", "offset", "weight", "is_linked", "baseline", "curve", "analysis_weight", "cell")
 MATES, STRAYS = "mates", "strays"
 """The kinds of decoy: a link's block-mates or its pool, and strays. The second also names the pool of strays."""
 _BY_BLOCK = ("size", "lost", "unknown", "rate")
@@ -38,6 +38,7 @@ class Pool:
     """These two are as in a shard."""
     analysis_weight: Array | None = None
     """A decoy's is this times its link's `link_weight`. Without it, a decoy has the weight of its link."""
+    cell: Array | None = None
 
     def predictor(self, beta: Array) -> Array:
         return self.x @ beta + self.offset
@@ -132,6 +133,8 @@ class Shard:
     """The number of the row's stratum in the formula. It stays with the covariates, as the next does."""
     curve: Array | None = None
     """The number of the group in whose survival curve it is."""
+    cell: Array | None = None
+    """For a table: the key of the cell that its groupings put it in."""
     other_pool: Pool | None = None
     """The pool, where it is not the shard's own rows: those of the register, or each row's candidates."""
     decoys: dict[str, Decoys] = field(default_factory=dict)
@@ -151,7 +154,9 @@ class Shard:
     def base(self) -> Pool:
         """Its own base records."""
         ones = np.ones(len(self))
-        return Pool(self.x, self.offset, ones, self.blocks, None, self.baseline, self.curve, self.analysis_weight)
+        return Pool(
+            self.x, self.offset, ones, self.blocks, None, self.baseline, self.curve, self.analysis_weight, self.cell
+        )
 
     @property
     def pool(self) -> Pool:

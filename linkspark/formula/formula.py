@@ -39,6 +39,8 @@ class Formula:
     """The factors that stand alone before a /. If one proves to be no category, a ratio was likely meant."""
     curves: tuple[Factor, ...] = ()
     """The columns of `curves_by`."""
+    groupings: tuple[str, ...] = ()
+    """The columns by which a table finds each row's cell."""
     entry_setting: str | None = None
     has_added_intercept: bool = False
     earlier_terms: tuple[tuple[str, ...], ...] = ()
@@ -155,6 +157,7 @@ class Formula:
         uses = [factor.column_kinds() for factor in (*self.factors.values(), *self.subtracted)]
         for special, arguments in self.specials.items():
             uses += [argument.column_kinds(cast(ColumnKind, SPECIAL_TERMS[special])) for argument in arguments]
+        uses.append(dict.fromkeys(self.groupings, "category"))
         return strictest([*uses, *(factor.column_kinds("category") for factor in self.curves)])
 
     def all_factors(self, response: bool = True) -> list[Factor]:

@@ -4,7 +4,7 @@ This is the one place that says so, for every model. See "Influence" in docs/mat
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from linkspark.arrays import Array, Matrix, cross, ratio, scale_rows, take_rows
+from linkspark.arrays import Array, Matrix, cross, ratio, scale_rows, side_by_side, take_rows
 from linkspark.engine.shard import Shard
 from linkspark.inference.pairs import Correction, Crossed, Matched, SignedPairs
 
@@ -129,9 +129,11 @@ def influence(terms: PairTerms, pairs: SignedPairs, into: Adder, is_small: Array
     return _sum(parts)
 
 
-def rate_slope(terms: PairTerms, correction: Correction, shard: Shard) -> Array:
+def rate_slope(
+    terms: PairTerms, correction: Correction, shard: Shard, against: Callable[[Matrix], Adder] = Against
+) -> Matrix:
     """This shard's part of the statistics' derivatives in γ, with a row for each statistic."""
-    return np.hstack([own_terms(terms, pairs, Against(gradient)).T for pairs, gradient in correction.slopes(shard)])
+    return side_by_side([own_terms(terms, pairs, against(gradient)).T for pairs, gradient in correction.slopes(shard)])
 
 
 def mates(terms: PairTerms, pairs: SignedPairs, is_small: Array) -> Mates | None:

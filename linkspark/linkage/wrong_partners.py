@@ -87,7 +87,9 @@ class WrongPartners(Correction):
     def slopes(self, shard: Shard) -> Iterator[tuple[SignedPairs, Matrix]]:
         if self.rate.error:
             links = self.links(shard)
-            yield links.signed(links.weight_slopes(), is_exact=False), self.rate.error.gradient(shard)
+            slopes = links.weight_slopes()
+            kept = self.weighted(shard, links.by_row(slopes.own + slopes.block + slopes.file))
+            yield replace(links.signed(slopes, is_exact=False), kept=kept), self.rate.error.gradient(shard)
 
 
 @dataclass(frozen=True)

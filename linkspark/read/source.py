@@ -55,6 +55,8 @@ class Source(ABC):
     """The columns of numbers that Stata or SPSS gave value labels."""
     value_labels: Mapping[str, Mapping[Any, str]] = MappingProxyType({})
     """For columns with any value labels, even if on a few codes only: the label of each code."""
+    codings: Mapping[str, Any] = MappingProxyType({})
+    """By a name that formulas may use: the `Conversion` that gives one of its columns as the numbers of its levels."""
     exact_up_to: Mapping[str, float] = MappingProxyType({})
     """For columns that were stored more narrowly than their type says: the size from which they may be rounded."""
     unusable: Mapping[str, str] = MappingProxyType({})
@@ -84,7 +86,7 @@ class Source(ABC):
         self.schema, self.style, self.identity = other.schema, other.style, other.identity
         self.warnings, self.ordered_levels, self.labelled = other.warnings, other.ordered_levels, other.labelled
         self.exact_up_to, self.unusable, self.link_notes = other.exact_up_to, other.unusable, other.link_notes
-        self.value_labels, self.nan_is_missing = other.value_labels, other.nan_is_missing
+        self.value_labels, self.nan_is_missing, self.codings = other.value_labels, other.nan_is_missing, other.codings
         self.cautions, self.years = other.cautions, other.years
         self.time_zone, self.own_zones = other.time_zone, other.own_zones
 

@@ -79,14 +79,13 @@ def test_an_audits_error_moves_the_fit_as_a_change_of_the_rate_does(linked, plac
     np.testing.assert_allclose(audited.bse**2, known.bse**2 + slope**2 * 0.16 / 100, rtol=2e-3)
 
 
-@pytest.mark.xfail(reason="Tables do not take placebo links yet.")
 def test_a_table_equals_the_saturated_fit(linked, placebo):
     linked, placebo = (frame.assign(high=frame["x"] > 0) for frame in (linked, placebo))
     given = {"placebo": placebo, "placebo_runs": 3, "quiet": True}
     fit = linkspark.fit(linked, "y ~ 0 + C(high)", **given, records=False, sensitivity=False)["unmixed"]
-    cells = linkspark.table(linked, "y", by=["high"], **given).frame.iloc[:2]
-    np.testing.assert_allclose(cells["estimate"], fit.params, rtol=1e-8)
-    np.testing.assert_allclose(cells["std_error"], fit.bse, rtol=1e-3)
+    cells = linkspark.table(linked, "y", by=["high"], **given).to_frame().iloc[:2]
+    np.testing.assert_allclose(cells["corrected"], fit.params, rtol=1e-8)
+    np.testing.assert_allclose(cells["corrected_se"], fit.bse, rtol=1e-3)
     assert cells["rows"].sum() == len(linked)
 
 

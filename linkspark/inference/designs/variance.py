@@ -16,7 +16,7 @@ With t the totals of the nₕ units of stratum h, the variance is Σₕ nₕ/(n�
 row in the shards has t = 0, so rejected rows and rows outside a subpopulation count through nₕ alone.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -52,7 +52,7 @@ _ALL = "all"
 
 
 def variances(study: Study, shards: ShardSet, kernel: Kernel) -> Array:
-    return covariances(study, shards, kernel, {_ALL: slice(None)}, [(_ALL, _ALL)], diagonal=True)[0][_ALL, _ALL]
+    return covariances(study, shards, kernel, {_ALL: slice(None)}, [(_ALL, _ALL)], diagonal=[_ALL])[0][_ALL, _ALL]
 
 
 def covariance(study: Study, shards: ShardSet, kernel: Kernel) -> Array:
@@ -60,9 +60,14 @@ def covariance(study: Study, shards: ShardSet, kernel: Kernel) -> Array:
 
 
 def covariances(
-    study: Study, shards: ShardSet, kernel: Kernel, columns: Columns, pairs: Sequence[Pair], diagonal: bool = False
+    study: Study,
+    shards: ShardSet,
+    kernel: Kernel,
+    columns: Columns,
+    pairs: Sequence[Pair],
+    diagonal: Collection[str] = (),
 ) -> tuple[dict[Pair, Array], Stats]:
-    """With the total of the kernel's `sums`."""
+    """With the total of the kernel's `sums`. A group that is `diagonal` gives only variances with itself."""
     products = _Products(columns, pairs, diagonal)
     if study.replicates:
         shifts, sums = replicate_shifts(study, shards, kernel)
@@ -131,16 +136,16 @@ class _Products:
 
     columns: Columns
     pairs: Sequence[Pair]
-    diagonal: bool
+    diagonal: Collection[str]
 
-    def _product(self, left: Matrix, right: Matrix, weight: Array | None) -> Array:
-        if not self.diagonal:
+    def _product(self, a: str, b: str, left: Matrix, right: Matrix, weight: Array | None) -> Array:
+        if a != b or a not in self.diagonal:
             return gram(left, weight) if left is right else cross(left, right, weight)
         return (left * right).T @ (np.ones(left.shape[0]) if weight is None else weight)
 
     def of_scores(self, scores: Matrix, weight: Array | None) -> dict[Pair, Array]:
         groups = {name: scores[:, span] for name, span in self.columns.items()}
-        return {(a, b): self._product(groups[a], groups[b], weight) for a, b in self.pairs}
+        return {(a, b): self._product(a, b, groups[a], groups[b], weight) for a, b in self.pairs}
 
     def of(self, scores: Matrix | None, linkage: Matrix | None, weight: Array) -> Stats:
         found: Stats = {}
@@ -157,7 +162,7 @@ class _Products:
         shared = meat["both"] + leverage @ meat["linkage"] / 2
 
         def added(a: str, b: str) -> Array:
-            return self._product(leverage[self.columns[a]].T, shared[self.columns[b]].T, None)
+            return self._product(a, b, leverage[self.columns[a]].T, shared[self.columns[b]].T, None)
 
         return {(a, b): meat["scores"][a, b] + added(a, b) + added(b, a).T for a, b in self.pairs}
 

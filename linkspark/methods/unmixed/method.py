@@ -52,7 +52,7 @@ _MOST_PASSES = 40
 _WINDOW = 2.5
 """In multiples of the residual at which wrong links begin to outnumber right ones. On real files the error is
 flat from 2 to 3; at 1 the right links' own tails are cut."""
-_MUCH_WEIGHT = 0.15
+MUCH_WEIGHT = 0.15
 
 
 def plane_at(bench: Workbench, beta: Array) -> Plane:
@@ -156,7 +156,7 @@ class UnmixedMethod(Method):
             fit.warnings.append(
                 f"Its blocks lost {problem.facts.unknown_rows:,} rows. Their block-mates stand in for them.{left_out}"
             )
-        if bench.rate.weight_lost > _MUCH_WEIGHT:
+        if bench.rate.weight_lost > MUCH_WEIGHT:
             fit.warnings.append(
                 f"Doubtful links lose weight, {bench.rate.weight_lost:.0%} of the file's in all. If effects differ "
                 "between doubtful and sure links, the estimates lean toward the sure ones."

@@ -1,11 +1,7 @@
-"""The cells of a table, and a source that numbers each row's cell.
-
-A design matrix would need a column for each cell. The cell's number travels as the fit's offset instead, since that
-stays with the covariates, and reaches the rows of a register and the candidates of pairs too.
-"""
+"""The cells of a table, and the conversions that give each row's groupings as the numbers of their levels."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
@@ -14,22 +10,22 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy import sparse
 
-from linkspark.arrays import Array
-from linkspark.engine.bags import Bag
+from linkspark.arrays import Array, Matrix
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
-from linkspark.models.table.response import MOST_RESPONSE_LEVELS
 from linkspark.models.table.suppression import Grid
+from linkspark.prepare import roles
 from linkspark.prepare.columns.conversion import Conversion
 from linkspark.prepare.columns.typed_source import TypedSource
-from linkspark.read.source import Source
 
 ALL, MISSING = "(all)", "(missing)"
 MOST_CELLS = 2_000_000
 """The driver holds every cell. A table beyond this is a list of records."""
-_LARGEST_GRID = 2**62 // (MOST_RESPONSE_LEVELS + 1)
-"""A cell's position must fit an integer."""
+_TOO_MANY_CELLS = f"The table would have over {MOST_CELLS:,} cells. Is a grouping an id, or a measurement?"
+LEVEL = "linkspark_level"
+"""The name by which a formula knows a categorical response."""
 
 
 def _values(conversion: Conversion, table: pa.Table) -> pa.Array:
@@ -45,7 +41,7 @@ class _Distinct:
     def of(cls, table: pa.Table) -> "_Distinct":
         rows = table.group_by(table.column_names, use_threads=False).aggregate([])
         if len(rows) > MOST_CELLS:
-            raise InputError(f"The table would have over {MOST_CELLS:,} cells. Is a grouping an id, or a measurement?")
+            raise InputError(_TOO_MANY_CELLS)
         return cls(rows)
 
     def __add__(self, other: "_Distinct") -> "_Distinct":
@@ -93,73 +89,75 @@ class Axis:
             labels = pc.replace_substring_regex(labels, r"( 00:00:00)?\.0+$", "")
         return np.append(labels.fill_null(MISSING).to_numpy(zero_copy_only=False), ALL)
 
-    def codes(self, values: pa.Array | pa.ChunkedArray) -> Array:
-        """NaN for a value that is no level."""
-        return pc.index_in(values, self.levels).cast(pa.float64()).to_numpy(zero_copy_only=False)
+    def codes(self, values: pa.ChunkedArray) -> Array:
+        return pc.index_in(values, self.levels).to_numpy()
 
-    def row_codes(self, conversion: Conversion, table: pa.Table) -> Array:
-        return self.codes(_values(conversion, table))
+
+@dataclass(frozen=True, kw_only=True)
+class Coded(Conversion):
+    """A column as the numbers of its levels. A grouping that is missing has a level too, but a response has none."""
+
+    labels: Conversion
+    axis: Axis
+    level_codes: Array | None = None
+    """For a response: the number that stands for each level."""
+
+    @classmethod
+    def of(cls, labels: Conversion, axis: Axis, level_codes: Array | None = None) -> "Coded":
+        kind = pa.int32() if level_codes is None else pa.float64()
+        return cls(labels.request, kind, level_codes is not None, labels=labels, axis=axis, level_codes=level_codes)
+
+    def __call__(self, table: pa.Table) -> tuple[pa.Array, Iterator[tuple[str, Array]]]:
+        made = pc.index_in(_values(self.labels, table), self.axis.levels)
+        made = made if self.level_codes is None else pa.array(self.level_codes).take(made)
+        return made, self._faults(made, None)
+
+
+def grouping_names(count: int) -> tuple[str, ...]:
+    return tuple(f"{roles.GROUPING}{position}" for position in range(count))
+
+
+def cell_keys(table: pa.Table, shape: tuple[int, ...]) -> Array:
+    """Each row's place among all combinations of the groupings' levels."""
+    if not len(table):
+        return np.zeros(0, np.int64)
+    return np.asarray(np.ravel_multi_index([table[name].to_numpy() for name in grouping_names(len(shape))], shape))
 
 
 @dataclass(frozen=True)
 class Cells:
-    """The combinations of the groupings that occur. They are the *inner* cells; the grid adds their margins."""
+    """The combinations of the groupings that a pair of records can have. The grid adds their margins."""
 
-    axes: tuple[Axis, ...]
+    shape: tuple[int, ...]
     keys: Array
+    group: Array
+    """By cell: the number of its combination of the base record's groupings."""
 
     @classmethod
-    def of(cls, axes: Sequence[Axis], occurring: pa.Table) -> "Cells":
-        shape = [len(axis.levels) + 1 for axis in axes]
-        if math.prod(shape) > _LARGEST_GRID:
-            raise InputError("The groupings have too many levels between them. Leave one out.")
-        codes = [axis.codes(values).astype(np.int64) for axis, values in zip(axes, occurring.columns, strict=True)]
-        return cls(tuple(axes), np.unique(np.ravel_multi_index(codes, shape)))
+    def of(cls, shape: tuple[int, ...], seen: Sequence[Array], is_linked: Array) -> "Cells":
+        """`seen` holds each file's combinations. A decoy can join any of them to any level that came by the link."""
+        codes = np.concatenate(seen) * ~is_linked
+        base = np.unique(np.ravel_multi_index(tuple(codes[(codes >= 0).all(axis=1)].T), shape))
+        linked_shape = np.where(is_linked, shape, 1).tolist()
+        if len(base) * math.prod(linked_shape) > MOST_CELLS:
+            raise InputError(_TOO_MANY_CELLS)
+        linked = np.ravel_multi_index(tuple(np.indices(linked_shape)), shape).ravel()
+        keys = np.add.outer(base, linked).ravel()
+        order = np.argsort(keys)
+        return cls(shape, keys[order], order // len(linked))
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(axis.levels) + 1 for axis in self.axes)
+    def numbers(self, keys: Array) -> Array:
+        """A row outside the subpopulation may have a combination that is no cell. It has no weight, so any will do."""
+        if len(self.keys) == math.prod(self.shape):
+            return keys
+        return np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
 
-    def numbers(self, conversions: Sequence[Conversion], table: pa.Table) -> Array:
-        codes = [axis.row_codes(one, table).astype(np.int64) for axis, one in zip(self.axes, conversions, strict=True)]
-        return np.searchsorted(self.keys, np.ravel_multi_index(codes, self.shape)).astype(float)
-
-    def with_margins(self) -> tuple[Grid, Array]:
-        """The grid, and for each inner cell the cells of the grid that it counts toward, itself first."""
-        codes, totals = np.column_stack(np.unravel_index(self.keys, self.shape)), np.array(self.shape) - 1
-        summed = product((False, True), repeat=len(self.axes))
-        keys = np.column_stack([np.ravel_multi_index(np.where(over, totals, codes).T, self.shape) for over in summed])
+    def with_margins(self) -> tuple[Grid, Matrix]:
+        """The grid, and by cell and place in the grid whether the one counts toward the other."""
+        codes, totals = np.column_stack(np.unravel_index(self.keys, self.shape)), np.array(self.shape)
+        summed, shape = product((False, True), repeat=len(self.shape)), tuple((totals + 1).tolist())
+        keys = np.column_stack([np.ravel_multi_index(np.where(over, totals, codes).T, shape) for over in summed])
         listed, position = np.unique(keys, return_inverse=True)
-        return Grid(listed, self.shape), position.reshape(keys.shape).astype(np.int32)
-
-
-@dataclass(frozen=True)
-class Derived:
-    """A column of numbers that is computed from others."""
-
-    needs: tuple[str, ...]
-    compute: Callable[[pa.Table], Array]
-
-
-def _with_derived(derived: Mapping[str, Derived], names: Sequence[str], table: pa.Table) -> pa.Table:
-    made = {name: pa.array(one.compute(table), from_pandas=True) for name, one in derived.items()}
-    return pa.table({name: made[name] if name in made else table[name] for name in names})
-
-
-class DerivedSource(Source):
-    """A source with some columns added or replaced."""
-
-    def __init__(self, source: Source, derived: Mapping[str, Derived]) -> None:
-        self.describe_as(source)
-        self._source, self._derived, self.row_count = source, derived, source.row_count
-        self.unfiltered = source.unfiltered
-        kept = [field for field in source.schema if field.name not in derived]
-        self.schema = pa.schema([*kept, *(pa.field(name, pa.float64()) for name in derived)])
-        self.ordered_levels = {name: levels for name, levels in source.ordered_levels.items() if name not in derived}
-
-    def rows(self, columns: Sequence[str], generated_id: str | None = None) -> Bag[pa.Table]:
-        derived = {name: self._derived[name] for name in columns if name in self._derived}
-        needed = [name for name in columns if name not in derived]
-        needed += [name for one in derived.values() for name in one.needs]
-        names = [*columns, *filter(None, [generated_id])]
-        return self._source.rows(list(dict.fromkeys(needed)), generated_id).map(partial(_with_derived, derived, names))
+        bounds = np.arange(0, keys.size + 1, keys.shape[1], dtype=np.int32)
+        entries = (np.ones(keys.size), position.ravel().astype(np.int32), bounds)
+        return Grid(listed, shape), sparse.csr_array(entries, (len(keys), len(listed)))

@@ -1,26 +1,31 @@
-"""From what the user asks for to the table's cells, and to sources that the fit's preparation can take."""
+"""From what the user asks for to the table's groupings and their levels."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from linkspark.arrays import Array
 from linkspark.errors import InputError
-from linkspark.models.table.cells import MOST_CELLS, Axis, Cells, Derived, DerivedSource, combinations
-from linkspark.models.table.response import MOST_RESPONSE_LEVELS, decide_with_response, find_response
-from linkspark.prepare.columns.conversion import Kind, Request, find_column
+from linkspark.models.table.cells import LEVEL, MOST_CELLS, Axis, Cells, Coded, combinations, grouping_names
+from linkspark.models.table.response import MOST_RESPONSE_LEVELS, decide_with_response, event_codes, find_response
+from linkspark.prepare.columns.conversion import Conversion, Kind, Request, find_column, has_column
+from linkspark.prepare.columns.prescan import scan_source
 from linkspark.prepare.columns.typed_source import TypedSource, decide_types
-from linkspark.prepare.steps import Sources
 from linkspark.read.source import Source
 
 OF_NUMBERS, OF_LEVELS = ("mean", "total", "rate"), ("share", "count")
-CELL = "linkspark_cell"
 MOST_GROUPINGS = 4
 """Each one doubles the margins."""
-_MOST_LEVELS_IN_MODEL = 50
-_RESPONSE = "response"
+_LARGEST_GRID = 2**62 // (MOST_RESPONSE_LEVELS + 1)
+"""A cell's place must fit an integer."""
+_MOST_COLUMNS, _ROWS_PER_COLUMN = 50, 10
+"""Of one term in the regression by which the rate is judged."""
 
 
 @dataclass(frozen=True)
@@ -63,87 +68,120 @@ class TableRequest:
 
 @dataclass(frozen=True)
 class Layout:
+    request: TableRequest
     response: str
     """As the file spells it."""
-    statistic: str
-    cells: Cells
+    axes: tuple[Axis, ...]
+    seen: Sequence[Array]
+    """By file: its combinations of the groupings, as codes, with −1 for a grouping that it lacks."""
+    rows: int
+    warnings: tuple[str, ...]
     levels: Axis | None
     """Those of a categorical response."""
-    sources: Sources
-    """With each row's cell, and with a categorical response as the number of its level."""
-    warnings: tuple[str, ...]
-    has_trials: bool
+    level_codes: Array | None
+
+    @property
+    def statistic(self) -> str:
+        usual = "rate" if self.request.exposure or self.request.has_trials else "share" if self.levels else "mean"
+        return self.request.statistic or usual
 
     @property
     def is_total(self) -> bool:
         return self.statistic in ("total", "count")
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis.levels) for axis in self.axes)
+
+    def cells(self, linked_columns: Sequence[str]) -> Cells:
+        return Cells.of(self.shape, self.seen, np.array([axis.name in linked_columns for axis in self.axes]))
+
     def formula(self, with_groupings: bool) -> str:
-        """For learning the rate. Only a rate that the responses must tell needs a model of them."""
-        few = [n for n, axis in enumerate(self.cells.axes) if 1 < len(axis.levels) <= _MOST_LEVELS_IN_MODEL]
-        terms = [f"C({_grouping(position)})" for position in few if with_groupings]
-        response = f"`{self.response}`" if self.response.isidentifier() else f"Q({self.response!r})"
-        return f"{response} ~ {' + '.join(terms) or 1}"
+        """The saturated model, by which the rate is judged. A large table's has its smaller groupings, each alone."""
+        most = min(_MOST_COLUMNS, self.rows // _ROWS_PER_COLUMN) * with_groupings
+        sizes = dict(zip(grouping_names(len(self.axes)), self.shape, strict=True))
+        factors = [f"C({name})" for name, size in sizes.items() if 1 < size <= most]
+        terms = (" * " if math.prod(self.shape) <= most else " + ").join(factors) or "1"
+        offset = f" + offset(log({quoted(self.request.exposure)}))" if self.request.exposure else ""
+        return f"{LEVEL if self.levels else quoted(self.response)} ~ {terms}{offset}"
 
 
-def _grouping(position: int) -> str:
-    return f"linkspark_by{position}"
+def quoted(column: str) -> str:
+    return f"`{column}`" if column.isidentifier() else f"Q({column!r})"
 
 
-def _grouping_requests(source: Source, by: tuple[str, ...], purpose: str) -> list[Request]:
-    return [Request(_grouping(n), find_column(name, source, purpose), "category") for n, name in enumerate(by)]
-
-
-def lay_out(sources: Sources, request: TableRequest, register_is_pool: bool) -> Layout:
-    """A register that holds the wrong partners needs the groupings too."""
-    response, is_category = find_response(request.response, sources.linked)
+def lay_out(source: Source, others: dict[str, Source], request: TableRequest, link_is_event: bool) -> Layout:
+    """It gives the sources their `codings`. The `others`, by name, are those whose records may be decoys."""
+    response, is_category = find_response(request.response, source)
     if is_category and request.response_kind == "number":
         raise InputError(f"{request.response} is a category, which has only the statistics {' and '.join(OF_LEVELS)}.")
-    groupings = _grouping_requests(sources.linked, request.by, "by")
-    names, targets = [one.column for one in groupings], [one.target for one in groupings]
-    if len({response, *names}) <= len(names):
+    columns, targets = [find_column(name, source, "by") for name in request.by], grouping_names(len(request.by))
+    if len({response, *columns}) <= len(columns):
         raise InputError("The response and the columns of by must all be different.")
-    wanted = Request(_RESPONSE, response, "category" if is_category else request.response_kind)
-    typed = decide_with_response(sources.linked, groupings, wanted)
-    linked = typed.linked
-    is_number = linked.targets[_RESPONSE].is_number
-    found = combinations(linked, {"cells": targets} | ({} if is_number else {_RESPONSE: [_RESPONSE]}))
+    groupings = [Request(target, column, "category") for target, column in zip(targets, columns, strict=True)]
+    wanted = Request(LEVEL, response, "category" if is_category else request.response_kind)
+    typed = decide_with_response(source, groupings, wanted)
+    linked, is_number = typed.linked, typed.linked.targets[LEVEL].is_number
+    found = combinations(linked, {"cells": targets} | ({} if is_number else {LEVEL: [LEVEL]}))
+    files = [(linked, found["cells"])]
+    for other in filter(None, (_typed(file, name, groupings, linked) for name, file in others.items())):
+        files.append((other, combinations(other, {"cells": list(other.targets)})["cells"]))
 
-    occurring, register = found["cells"], None
-    if sources.register and register_is_pool:
-        in_register = _grouping_requests(sources.register, request.by, "by, in the register")
-        register = decide_types(sources.register, in_register, "register", like=linked)
-        occurring = pa.concat_tables([occurring, combinations(register, {"cells": targets})["cells"]])
-    own_order = linked.ordered_levels
-    axes = [Axis.of(one.column, occurring[one.target], own_order.get(one.target, ())) for one in groupings]
-    cells = Cells.of(axes, occurring)
-
-    derived, levels = _cell_columns(cells, linked), None
+    axes = {one.target: _axis(one, [seen for _, seen in files], linked) for one in groupings}
+    if math.prod(len(axis.levels) + 1 for axis in axes.values()) > _LARGEST_GRID:
+        raise InputError("The groupings have too many levels between them. Leave one out.")
+    for file, seen in files:
+        file.source.codings = {name: Coded.of(file.targets[name], axes[name]) for name in seen.column_names}
+    levels, codes = None, None
     if not is_number:
-        levels = Axis.of(response, found[_RESPONSE][_RESPONSE].drop_null(), typed.order)
-        _refuse_many_levels(levels, cells)
-        derived[response] = Derived((response,), partial(levels.row_codes, linked.targets[_RESPONSE]))
-    sources = replace(
-        sources,
-        linked=DerivedSource(sources.linked, derived),
-        register=DerivedSource(register.source, _cell_columns(cells, register)) if register else sources.register,
-    )
-    usual = "rate" if request.exposure or request.has_trials else "mean" if is_number else "share"
-    return Layout(response, request.statistic or usual, cells, levels, sources, typed.warnings, request.has_trials)
+        levels = Axis.of(response, found[LEVEL][LEVEL].drop_null(), typed.order)
+        _refuse_many_levels(levels, len(found["cells"]))
+        labels = levels.labels[:-1].tolist()
+        codes = event_codes(labels, response) if link_is_event else np.arange(len(labels), dtype=float)
+        placebo = _typed(others.get("placebo"), "placebo", [wanted], linked)
+        for file in filter(None, [linked, placebo]):
+            file.source.codings = {**file.source.codings, LEVEL: Coded.of(file.targets[LEVEL], levels, codes)}
+    in_files, rows = [_codes(axes, seen) for _, seen in files], linked.prescan.rows
+    return Layout(request, response, tuple(axes.values()), in_files, rows, typed.warnings, levels, codes)
 
 
-def _cell_columns(cells: Cells, typed: TypedSource) -> dict[str, Derived]:
-    conversions = [typed.targets[_grouping(position)] for position in range(len(cells.axes))]
-    derived = {CELL: Derived(tuple(one.request.column for one in conversions), partial(cells.numbers, conversions))}
-    for axis, one in zip(cells.axes, conversions, strict=True):
-        derived[one.request.target] = Derived((one.request.column,), partial(axis.row_codes, one))
-    return derived
+def _typed(source: Source | None, what: str, categories: Sequence[Request], like: TypedSource) -> TypedSource | None:
+    """Those that another file has. A register lacks the ones that came by the link, and a placebo may have no rows."""
+    if source is None:
+        return None
+    present = [one for one in categories if has_column(source, one.column)]
+    requests = [Request(one.target, find_column(one.column, source, f"in the {what}"), "category") for one in present]
+    if not (requests and scan_source(source, [replace(requests[0], kind="key")], []).rows):
+        return None
+    return decide_types(source, requests, what, like=like)
 
 
-def _refuse_many_levels(levels: Axis, cells: Cells) -> None:
+def _axis(grouping: Request, seen: Sequence[pa.Table], linked: TypedSource) -> Axis:
+    values = pa.concat_tables(one.select([grouping.target]) for one in seen if grouping.target in one.column_names)
+    return Axis.of(grouping.column, values[0], linked.ordered_levels.get(grouping.target, ()))
+
+
+def _codes(axes: dict[str, Axis], seen: pa.Table) -> Array:
+    lacking, names = np.full(len(seen), -1), seen.column_names
+    return np.column_stack([axis.codes(seen[name]) if name in names else lacking for name, axis in axes.items()])
+
+
+def _refuse_many_levels(levels: Axis, cells: int) -> None:
     count = len(levels.levels)
-    if count > MOST_RESPONSE_LEVELS or count * len(cells.keys) > MOST_CELLS:
+    if count > MOST_RESPONSE_LEVELS or count * cells > MOST_CELLS:
         raise InputError(
             f"The response {levels.name!r} has {count:,} levels, which is too many for this table. Merge them, or "
             'set statistic = "mean" if it is a number.'
         )
+
+
+def refuse_negative_exposure(source: Source, exposure: str) -> None:
+    """Its logarithm would only cost those rows."""
+    typed = decide_types(source, [Request("exposure", find_column(exposure, source, "exposure"), "number")], "input")
+    conversion = typed.conversions[0]
+    if negative := source.rows([conversion.request.column]).sum(partial(_negative, conversion))["rows"]:
+        raise InputError(f"Column {exposure!r} must be zero or more, as an exposure, but {negative:,} rows are not.")
+
+
+def _negative(conversion: Conversion, table: pa.Table) -> dict[str, int]:
+    return {"rows": pc.less(conversion(table)[0], 0).true_count}

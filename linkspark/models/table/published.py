@@ -15,7 +15,7 @@ FIGURES = ("rows", "plain", "plain_se", "corrected", "corrected_se", "ci_low", "
 _ROUNDING = 1e-9
 
 
-def published_table(layout: Layout, grid: Grid, found: Estimates, min_cell: int, design_df: int | None) -> pd.DataFrame:
+def published_table(layout: Layout, grid: Grid, found: Estimates, min_cell: int) -> pd.DataFrame:
     """A row for each cell that has rows, and for each level of a categorical response."""
     rows, plain = found.rows[:, -1], found.figures[PLAIN]
     best = found.figures.get(CORRECTED, plain)
@@ -33,7 +33,7 @@ def published_table(layout: Layout, grid: Grid, found: Estimates, min_cell: int,
     # A cell of one row shows no variance, whatever the design.
     plain_error, error = (np.where(rows[:, None] > 1, np.sqrt(one.variance), np.nan) for one in (plain, best))
     law = _law(layout, found)
-    reach = _reach(layout, found, law, error, design_df)
+    reach = _reach(layout, found, law, error)
     no_variation = plain.is_constant & (law is None) & (rows[:, None] > 1)
     # An interval that lay beyond the edge would be left with no length, so it goes with the figure to the edge.
     ends = (np.minimum(best.value, value) - reach.below, np.maximum(best.value, value) + reach.above)
@@ -56,14 +56,14 @@ def published_table(layout: Layout, grid: Grid, found: Estimates, min_cell: int,
 def _law(layout: Layout, found: Estimates) -> Law | None:
     """That of a response which counts events."""
     if layout.statistic == "rate":
-        return "binomial" if layout.has_trials else "poisson" if found.are_counts else None
+        return "binomial" if layout.request.has_trials else "poisson" if found.are_counts else None
     return "binomial" if layout.levels or found.is_binary else None
 
 
-def _reach(layout: Layout, found: Estimates, law: Law | None, error: Array, design_df: int | None) -> Reach:
+def _reach(layout: Layout, found: Estimates, law: Law | None, error: Array) -> Reach:
     plain = found.figures[PLAIN]
     best = found.figures.get(CORRECTED, plain)
-    freedom = np.clip(best.units - 1, 1, design_df)
+    freedom = best.degrees_of_freedom
     usual = usual_reach(error, freedom)
     if law is None:
         return Reach(usual, usual)
@@ -78,13 +78,13 @@ def _reach(layout: Layout, found: Estimates, law: Law | None, error: Array, desi
 
 
 def refuse_reserved_names(layout: Layout) -> None:
-    for axis in (*layout.cells.axes, *filter(None, [layout.levels])):
+    for axis in (*layout.axes, *filter(None, [layout.levels])):
         if axis.name in (*FIGURES, "note"):
             raise InputError(f"Column {axis.name!r} has the name of one of the table's own columns. Rename it.")
 
 
 def _labels(layout: Layout, grid: Grid) -> dict[str, Array]:
-    axes = list(layout.cells.axes)
+    axes = list(layout.axes)
     if layout.levels:
         axes, grid = [*axes, layout.levels], grid.with_axis(len(layout.levels.labels))
     return {axis.name: axis.labels[codes] for axis, codes in zip(axes, grid.codes.T, strict=True)}

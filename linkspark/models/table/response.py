@@ -9,8 +9,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from linkspark.arrays import Array
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
 from linkspark.prepare.columns.conversion import Conversion, Request, decide, find_column
@@ -18,7 +20,7 @@ from linkspark.prepare.columns.text_response import RANGE, ranges_warning
 from linkspark.prepare.columns.text_tally import TextTally
 from linkspark.prepare.columns.typed_source import TypedSource, decide_types
 from linkspark.read.source import Source
-from linkspark.read.values import is_text
+from linkspark.read.values import FALSE_WORDS, TRUE_WORDS, is_text
 
 MOST_RESPONSE_LEVELS = 100
 _FEW_LEVELS = 20
@@ -72,6 +74,18 @@ def decide_with_response(source: Source, groupings: Sequence[Request], response:
         raise InputError(re.sub(r", or write C\(.*\) if it is a category", advice, str(error))) from None
     linked = replace(linked, conversions=[*linked.conversions[:-1], conversion])
     return TypedTable(linked, own_order, ranges_warning(response.column, tally) if conversion.is_number else ())
+
+
+def event_codes(labels: Sequence[str], response: str) -> Array:
+    """Where the link is the event: 1 for the level that is the event, and 0 for the other."""
+    words = [label.lower() for label in labels]
+    is_event = [word in (*TRUE_WORDS, "1") for word in words]
+    if len(words) != 2 or sum(is_event) != 1 or words[is_event.index(False)] not in (*FALSE_WORDS, "0"):
+        raise InputError(
+            f"With missed_rate or false_link_rate, the response {response!r} must say who has a linked event: "
+            "two levels, which are 0 and 1, false and true, or no and yes."
+        )
+    return np.array(is_event, float)
 
 
 def _levels(tally: TextTally) -> int:

@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import pyarrow as pa
@@ -148,6 +148,8 @@ def find_column(name: str, source: Source, purpose: str) -> str:
     def folded(text: str) -> str:
         return label(unicodedata.normalize("NFKC", text).casefold().removeprefix("#"))
 
+    if name in source.codings:
+        return str(source.codings[name].request.column)
     names = source.schema.names
     found = [column for column in names if column == name] or [c for c in names if folded(c) == folded(name)]
     if len(found) > 1:
@@ -166,7 +168,7 @@ def find_column(name: str, source: Source, purpose: str) -> str:
 
 def text_to_inspect(requests: Sequence[Request], source: Source) -> list[str]:
     """And the numbers that could be dates in the form of `date_format`."""
-    wanted = (request.column for request in requests if request.kind != "key")
+    wanted = (request.column for request in requests if request.kind != "key" and request.target not in source.codings)
     kinds = {name: source.schema.field(name).type for name in wanted}
     return [name for name, kind in kinds.items() if is_text(kind) or _could_be_dates(kind, source.style)]
 
@@ -178,6 +180,8 @@ def _could_be_dates(kind: pa.DataType, style: TextStyle) -> bool:
 
 def decide(request: Request, source: Source, tallies: Stats, learns_levels: bool = True) -> Conversion:
     """`learns_levels` is false where a fitted model has the levels already, and a number must find its own."""
+    if request.target in source.codings:
+        return replace(cast(Conversion, source.codings[request.target]), request=request)
     if request.kind == "ordered":
         return replace(_as_ordered(request, source, tallies), request=request)
     kind, style = source.schema.field(request.column).type, source.style

@@ -34,7 +34,8 @@ class TypedSource:
     @property
     def ordered_levels(self) -> dict[str, list[Any]]:
         own = self.source.ordered_levels
-        return {c.request.target: own[c.request.column] for c in self.conversions if c.request.column in own}
+        uncoded = (c.request for c in self.conversions if c.request.target not in self.source.codings)
+        return {request.target: own[request.column] for request in uncoded if request.column in own}
 
     @property
     def logical_columns(self) -> list[str]:

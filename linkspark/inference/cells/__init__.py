@@ -1,0 +1,1 @@
+"""Sums by cell under any correction, and the variances of very many figures that are made of them."""
