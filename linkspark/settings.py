@@ -129,8 +129,7 @@ class Settings(BaseModel):
     mismatch_rate: NumberOrColumn = _setting(
         "Linkage",
         None,
-        'Share of wrong links: a number, a column that is constant by block, "ties" if links within a block were '
-        'made at random, or "estimate".',
+        'Share of wrong links: a number, a column, "ties" if links within a block were made at random, or "estimate".',
     )
     stray_share: float = _setting(
         "Linkage", 0.0, "Share of the wrong links whose partner is from outside the block.", ge=0, le=1

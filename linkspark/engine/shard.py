@@ -13,14 +13,14 @@ from linkspark.engine.row_fields import EventColumns, Evidence, Histories, Sampl
 from linkspark.engine.segments import Segments
 
 _BY_ROW = (
-    *("x", "y", "response", "weight", "offset", "trials", "safe", "draw", "key"),
+    *("x", "y", "response", "weight", "offset", "trials", "safe", "draw", "key", "rate"),
     *("analysis_weight", "link_weight", "baseline", "curve", "cell"),
 )
 _ROW_FIELDS = ("evidence", "event_columns", "sampling", "histories", "follow_up")
 _BY_POOL_ROW = ("x", "offset", "weight", "is_linked", "baseline", "curve", "analysis_weight", "cell")
 MATES, STRAYS = "mates", "strays"
 """The kinds of decoy: a link's block-mates or its pool, and strays. The second also names the pool of strays."""
-_BY_BLOCK = ("size", "lost", "unknown", "rate")
+_BY_BLOCK = ("size", "lost", "unknown")
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Shard:
     """Whether its rows are links known to be false, and no part of the linked file."""
     trials: Array | None = None
     rate: Array | None = None
-    """By block: the known mismatch rate."""
+    """The known mismatch rate."""
     analysis_weight: Array | None = None
     """The survey weight over the chance of being linked, and zero outside the subpopulation."""
     link_weight: Array | None = None
@@ -163,9 +163,23 @@ class Shard:
         return self.other_pool or self.base
 
     @property
+    def block_rate(self) -> Array:
+        """By block, for a method that has made sure that the rate is the same throughout each."""
+        assert self.rate is not None
+        return self.rate[self.blocks.starts] if len(self) else np.zeros(len(self.blocks))
+
+    @property
     def is_described(self) -> Array:
         """By row: whether it has any weight, and so is in the subpopulation."""
         return self.weight > 0 if self.analysis_weight is None else (self.weight > 0) & (self.analysis_weight > 0)
+
+    @property
+    def lies_inside(self) -> Array:
+        """By block: whether all its rows here, and all of its pool, are described."""
+        inside, pool = self.blocks.sum(1.0 * ~self.is_described) == 0, self.other_pool
+        if pool is None or pool.analysis_weight is None:
+            return inside
+        return inside & (pool.blocks.sum(1.0 * (pool.analysis_weight == 0)) == 0)
 
     @property
     def complete(self) -> Array:

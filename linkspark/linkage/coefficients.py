@@ -15,7 +15,7 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Sums
 from linkspark.inference.passes import once_a_pass
-from linkspark.linkage.mismatch import Chances, Mismatch, Uniform
+from linkspark.linkage.mismatch import Chances, FromRateColumn, Mismatch, Uniform
 
 FULL_WEIGHT_FROM = 1 / 3
 """The retention below which a row loses weight: unmixing would multiply its noise by more than three."""
@@ -23,8 +23,10 @@ _LEAST_DIVISOR = 0.1
 """Keeps one hopeless link from becoming its whole pool."""
 _DOUBTFUL_BELOW = 0.7
 """Of the usual link's probability. Below it the weight falls as the fourth power."""
-_SWAPS_SHOW_FROM = 100
+_SWAPS_SHOW_FROM = 0.01
 """Doubtful rows swap among themselves. In blocks smaller than this they are too few, so all rows give alike."""
+_STATED_SWAPS_SHOW_FROM = 0.01
+"""In a permutation a row gives its record away as often as it gets a wrong one, so a stated rate shows in any block."""
 _NEGLIGIBLE_RATE = 0.02
 """Up to it, a row whose block-mates are all lost is taken as it is. Above it the row cannot be unmixed, and goes."""
 
@@ -110,7 +112,9 @@ class Unmixing:
     @cached_property
     def block_weight(self) -> Array:
         """v, the weight of a row's linked record among its block's."""
-        gives = self.chances.within + self.shard.blocks.spread((_SWAPS_SHOW_FROM / self.shard.size) ** 2)
+        is_permutation = isinstance(self.mismatch.rate, FromRateColumn) and self.mismatch.closed
+        alike_below = _STATED_SWAPS_SHOW_FROM if is_permutation else _SWAPS_SHOW_FROM
+        gives = self.chances.within + self.shard.blocks.spread((alike_below / self.shard.size) ** 2)
         return gives / np.maximum(np.abs(1 - self.redrawn), _LEAST_DIVISOR) / self.not_stray
 
     @cached_property

@@ -38,7 +38,7 @@ class Uniform(Rate):
 @dataclass(frozen=True)
 class FromRateColumn(Rate):
     def of(self, shard: Shard) -> Array:
-        return np.zeros(len(shard)) if shard.rate is None else shard.blocks.spread(shard.rate)
+        return np.zeros(len(shard)) if shard.rate is None else shard.rate
 
 
 @dataclass(frozen=True)

@@ -72,6 +72,8 @@ class Method(ABC):
     """Among methods that are about as precise, the lowest is recommended."""
     honours_design: ClassVar[bool] = False
     """Whether it uses the analysis weights, and has a score for each row. If not, it is left out under a design."""
+    needs_block_rate: ClassVar[bool] = False
+    """Whether it takes a block's rows for exchangeable, so that they must share their mismatch rate."""
     may_be_set_aside: ClassVar[bool] = False
     """Whether a large file may fit it to the pilot alone, where it was not named and cannot be recommended."""
     needs_glm: ClassVar[bool] = True

@@ -65,6 +65,8 @@ def left_out_by_design(bench: Workbench) -> dict[str, str]:
             reasons[name] = "it needs closed blocks or strangers, and with linked_on wrong partners are neighbours"
         elif linkage.rescales_pairs and method.assumes is Assumes.MEAN_MODEL:
             reasons[name] = "it takes the pairs' probabilities at their word, and cannot follow another rate"
+        elif bench.facts.rate_varies_in_blocks and method.needs_block_rate:
+            reasons[name] = "it takes a block's rows to be alike in their chance of a wrong link, and here that differs"
         elif linkage.has_study and not method.honours_design:
             reasons[name] = "it cannot honour a survey design or reweight_by"
         elif linkage.has_subpopulation and method.assumes is Assumes.MEAN_MODEL:

@@ -1,6 +1,6 @@
 """One pass over the new shards: the sizes of blocks, the columns' Gram matrix, and a sample of blocks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.selection import Counts
 from linkspark.engine.shard import Shard, is_nearly_known, joined
 from linkspark.engine.shard_set import ShardSet
-from linkspark.engine.stats import Largest, Stats, total
+from linkspark.engine.stats import Largest, Stats, Sums, total
 from linkspark.formula.variable import FewNumbers
 from linkspark.prepare.aliasing import independent_columns
 from linkspark.prepare.packing import SAMPLED_WHOLE, SHARD_ROWS
@@ -51,6 +51,28 @@ class Successes:
 
 
 @dataclass(frozen=True)
+class MixedBlocks(Sums):
+    """Those that hold a row without weight, as outside the subpopulation. Their totals do not describe it."""
+
+    blocks: int = 0
+    rows: int = 0
+    """Those of their rows that have weight. These two count no split block."""
+    split: Stats = field(default_factory=dict)
+    """By split block: its parts that hold such a row."""
+
+    @classmethod
+    def of(cls, shard: Shard) -> "MixedBlocks":
+        mixed = ~shard.lies_inside
+        if shard.part_of is not None:
+            return cls(split={shard.part_of: 1} if mixed.any() else {})
+        return cls(int(mixed.sum()), int(np.sum(shard.blocks.spread(mixed) & shard.is_described)))
+
+    @property
+    def count(self) -> int:
+        return self.blocks + len(self.split)
+
+
+@dataclass(frozen=True)
 class FileFacts:
     rows: int
     sizes: Counts
@@ -82,6 +104,8 @@ class FileFacts:
     x_fourths: Array
     """Σ x⁴, by column."""
     successes: Successes | None = None
+    rate_varies_in_blocks: bool = False
+    mixed: MixedBlocks = MixedBlocks()
     predictors: int = 1
     """Each has the same columns, and `gram` holds them once for each."""
     closed: bool = True
@@ -190,6 +214,8 @@ class FileFacts:
 
 def _describe(sample_share: float, shard: Shard) -> Stats:
     found: Stats = {"register": _register_sums(shard)} if shard.other_pool else {}
+    if shard.pool.analysis_weight is not None:
+        found["mixed"] = MixedBlocks.of(shard)
     if not len(shard):
         return found
     extra = np.column_stack([shard.offset, np.ones(len(shard))])
@@ -214,7 +240,8 @@ def _describe(sample_share: float, shard: Shard) -> Stats:
         successes = shard.y * shard.trials
         found["successes"] = Successes(_count_fractions(successes), successes.max(), shard.trials.max())
     if shard.rate is not None:
-        found["rates"] = FewNumbers.of(shard.rate[~shard.certain], _MOST_RATES)
+        found["rates"] = FewNumbers.of(shard.rate[shard.blocks.spread(~shard.certain)], _MOST_RATES)
+        found["rate_ends"] = {shard.part_of: Largest(_rate_ends(shard))}
     if shard.evidence.match is not None:
         found["match_gram"] = gram(shard.evidence.match, shard.blocks.spread(~shard.certain).astype(float))
     if sample_share:
@@ -228,6 +255,13 @@ def _fourth_powers(x: Matrix) -> Array:
     with np.errstate(over="ignore"):
         squares = x * x
         return np.einsum("ij,ij->j", squares, squares) if isinstance(x, np.ndarray) else (squares * squares).sum(axis=0)
+
+
+def _rate_ends(shard: Shard) -> Array:
+    """Two numbers that add up to the widest range of the rate within a block, also over the parts of a split one."""
+    assert shard.rate is not None
+    highest, lowest = shard.blocks.max(shard.rate), shard.blocks.min(shard.rate)
+    return np.array([np.max(highest - lowest), 0.0] if shard.part_of is None else [highest[0], -lowest[0]])
 
 
 def _count_fractions(values: Array) -> int:
@@ -297,6 +331,8 @@ def gather_facts(shards: ShardSet, rows: int, sample_size: int) -> tuple[FileFac
         partial_rows=partial_rows,
         x_fourths=found["fourths"],
         successes=found.get("successes"),
+        mixed=found.get("mixed", MixedBlocks()),
+        rate_varies_in_blocks=any(ends.value.sum() > 1e-9 for ends in found.get("rate_ends", {}).values()),
     )
     pieces = [piece for piece in found.get("sample", []) if len(piece)]
     fair = sample_size / 2 < sum(map(len, pieces)) < 2 * sample_size
@@ -320,8 +356,7 @@ def _one_block(shard: Shard) -> Shard:
         return Segments(blocks.bounds[[0, -1]])
 
     pool = shard.other_pool and replace(shard.other_pool, blocks=single(shard.other_pool.blocks))
-    rate = None if shard.rate is None else shard.rate[:1]
-    first = {"size": shard.size[:1], "lost": shard.lost[:1], "unknown": shard.unknown[:1], "rate": rate}
+    first = {"size": shard.size[:1], "lost": shard.lost[:1], "unknown": shard.unknown[:1]}
     return replace(shard, blocks=single(shard.blocks), part_of=None, other_pool=pool, **first)  # type: ignore[arg-type]
 
 

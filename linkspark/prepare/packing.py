@@ -28,7 +28,6 @@ SHARD_ROWS = 16_384
 """Small enough that a kernel's temporaries stay in the processor's cache."""
 SAMPLED_WHOLE = 2_000
 """Blocks up to this size are sampled whole; larger ones are thinned."""
-UNEVEN_RATE = "mismatch_rate must be constant within each block, and within the file if there are no blocks."
 
 
 @dataclass(frozen=True)
@@ -178,7 +177,7 @@ class Packer:
             unknown=blocks.unknown[which],
             part_of=split if split >= 0 else None,
             trials=trials if roles.TRIALS in table.column_names else None,
-            rate=self._rates(table, segments),
+            rate=self._rates(table),
             evidence=Evidence(
                 match=dense(self.match.matrix(table)) if self.match and len(table) else None,
                 validation=flag(table, roles.VALIDATION) if roles.VALIDATION in table.column_names else None,
@@ -207,13 +206,10 @@ class Packer:
         except InputError as error:
             raise InputError(f"The register goes beyond the linked rows, which define the model. {error}") from None
 
-    def _rates(self, table: pa.Table, segments: Segments) -> Array | None:
-        if roles.RATE not in table.column_names or not len(table):
-            return None if self.rate is None else np.full(len(segments), self.rate)
-        rates = table[roles.RATE].to_numpy()
-        if np.abs(rates - segments.spread(rates[segments.starts])).max() > 1e-9:
-            raise InputError(UNEVEN_RATE)
-        return rates[segments.starts]
+    def _rates(self, table: pa.Table) -> Array | None:
+        if roles.RATE in table.column_names:
+            return table[roles.RATE].to_numpy()
+        return None if self.rate is None else np.full(len(table), self.rate)
 
 
 def packed(groups: Bag[tuple[int, list[pa.Table]]], packer: Packer) -> Bag[Shard]:

@@ -101,6 +101,7 @@ class BlockLikelihoodMethod(_LikelihoodMethod):
     name = "block_likelihood"
     about = "Sums the likelihood over the ways in which a block could be linked."
     preference = 10
+    needs_block_rate = True
 
     def needs_blocks(self, linkage: Linkage) -> bool:
         return True

@@ -20,8 +20,7 @@ _FARTHEST = 25.0
 
 
 def _known_logit(shard: Shard) -> Array:
-    rate = np.full(len(shard.blocks), 0.5) if shard.rate is None else np.maximum(shard.rate, 1e-12)
-    return shard.blocks.spread(special.logit(rate))
+    return np.zeros(len(shard)) if shard.rate is None else special.logit(np.maximum(shard.rate, 1e-12))
 
 
 @dataclass(frozen=True)
@@ -161,7 +160,7 @@ class Known(Prior):
         if audits <= 1 or rates is None or shard.rate is None:
             return _known_logit(shard), np.ones((len(shard), audits))
         column = np.minimum(np.searchsorted(rates, shard.rate), audits - 1)
-        return _known_logit(shard), np.eye(audits)[shard.blocks.spread(column)]
+        return _known_logit(shard), np.eye(audits)[column]
 
     def start(self, rates: Array) -> Array:
         return np.zeros(len(self._precision))

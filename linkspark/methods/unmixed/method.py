@@ -36,12 +36,12 @@ from linkspark.models.glm.corrected import CorrectedGlm
 
 NEEDS_RATE = "It needs the mismatch rate, which was not given, and which this file cannot tell."
 _TOTALS_MIX_SUBPOPULATIONS = (
-    "At this rate it rests on block totals, which cannot tell the subpopulation from the rest. If the subpopulation "
-    "is made of whole blocks, choose it with where."
+    "At this rate it rests on block totals, which cannot tell the subpopulation's responses from the rest's, and too "
+    "few blocks lie wholly inside it. Link within the subpopulation, by adding its columns to block_by."
 )
 _NO_TOTALS_OF_RECORDS = (
     "At this rate most blocks keep no information within them. Block totals would be left to go on, but they serve "
-    "only where the response alone came by the link."
+    "only where the response alone came by the link, and does not choose the subpopulation."
 )
 _FEW_SURE_ROWS = (
     "At this rate most blocks keep no information within them, and this model has no totals to fall back on. It "
@@ -61,7 +61,8 @@ def plane_at(bench: Workbench, beta: Array) -> Plane:
 
 
 def unmixed_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan:
-    if rate.rests_on_totals and bench.linkage.has_subpopulation:
+    facts = bench.facts
+    if rate.rests_on_totals and facts.mixed.count and not bench.problem.is_enough(facts.blocks - facts.mixed.count):
         raise EstimationError(_TOTALS_MIX_SUBPOPULATIONS)
     if rate.rests_on_totals and bench.linkage.brings_records:
         raise EstimationError(_NO_TOTALS_OF_RECORDS)
@@ -139,6 +140,11 @@ class UnmixedMethod(Method):
             fit.warnings.append(_FEW_SURE_ROWS)
         elif bench.rate.rests_on_totals:
             fit.warnings += lost_rows_warning(problem) + shared_weights_warning(bench)
+            if problem.facts.mixed.rows:
+                fit.warnings.append(
+                    f"It leaves out {problem.facts.mixed.rows:,} rows that share a block with rows outside the "
+                    "subpopulation, and holds for them only if effects are the same as in the other blocks."
+                )
             if not has_enough_blocks(problem):
                 fit.warnings.append(
                     f"It rests on {problem.facts.blocks:,} block totals, which is few for {problem.columns:,} columns."

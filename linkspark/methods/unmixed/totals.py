@@ -104,6 +104,8 @@ class WithTotals(Corrected):
         share = links.by_block(links.unmixing.totals_share())
         if leaves_out_blocks(self.problem):
             share = share * is_nearly_known(shard.size, shard.unknown)
+        if (mixed := self.problem.facts.mixed).count:
+            share = share * shard.lies_inside * (shard.part_of not in mixed.split)
         if not share.any():
             return None
         whole = pools.block_means.get(shard.part_of) if isinstance(pools, _PoolSums) else None
@@ -145,5 +147,7 @@ class WithTotals(Corrected):
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
         details, facts = super().details(solution, covariance), self.problem.facts
         if self.rate.rests_on_totals:
-            details["degrees_of_freedom"] = max(facts.blocks - self.problem.columns // facts.predictors, 1)
+            details["degrees_of_freedom"] = max(
+                facts.blocks - facts.mixed.count - self.problem.columns // facts.predictors, 1
+            )
         return details

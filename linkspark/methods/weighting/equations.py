@@ -79,7 +79,7 @@ class Equations(Anchorable):
         return g.times(shard.blocks.spread(self.included(shard))) if self.leaves_out_blocks else g
 
     def mixed(self, means: BlockMeans) -> LinkedMoments:
-        return LinkedMoments(means, means.shard.rate * means.reach if self.known_rate else None)
+        return LinkedMoments(means, means.shard.block_rate * means.reach if self.known_rate else None)
 
     def sums_with(self, mixed: LinkedMoments, g: Blend) -> Stats:
         shard, problem = mixed.means.shard, self.problem
@@ -134,9 +134,9 @@ class Equations(Anchorable):
         if self.audit_size and shard.rate is not None:
             # Each distinct rate is one audit. Past a limit they count as one, which errs on the wide side.
             rates = self.problem.facts.rates
-            rate = np.maximum(shard.rate, 0.5 / self.audit_size)
+            rate = np.maximum(shard.block_rate, 0.5 / self.audit_size)
             error = shard.blocks.spread(np.sqrt(rate * (1 - rate) / self.audit_size))
-            audit = np.zeros(len(rate), int) if rates is None else np.searchsorted(rates, shard.rate)
+            audit = np.zeros(len(rate), int) if rates is None else np.searchsorted(rates, shard.block_rate)
             sums["audit"] = g.times(mixed.means.pull * error).totals_by(audit, 1 if rates is None else len(rates))
         return sums
 

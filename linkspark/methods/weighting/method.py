@@ -29,6 +29,7 @@ _CONTRADICTED = 3
 class _WeightingMethod(Method):
     assumes = Assumes.MEAN_MODEL
     honours_design = True
+    needs_block_rate = True
 
     def needs_blocks(self, linkage: Linkage) -> bool:
         return not (linkage.gives_q or linkage.has_safe_matches)

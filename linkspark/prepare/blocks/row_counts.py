@@ -9,13 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.engine.bags import Bag
-from linkspark.engine.stats import Largest, Stats
+from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import BLOCK_DROPPED, Bucket, Grouping, surplus_links
 from linkspark.prepare.blocks.surplus import rows_not_in_register
 from linkspark.prepare.columns.checking import BLANK_OUTSIDE, IMPOSSIBLE, NOT_IN_UNIVERSE
-from linkspark.prepare.packing import UNEVEN_RATE
 
 Groups = Bag[tuple[int, list[pa.Table]]]
 _LevelCounter = Callable[[pa.Table], Stats]
@@ -98,14 +97,7 @@ def _split_counts(bucket: Bucket) -> Stats:
     size = bucket.split.max() + 1
     counts = {kind: np.bincount(bucket.split[rows & inside], minlength=size) for kind, rows in bucket.kinds.items()}
     present = np.flatnonzero(counts["linked"] + counts["register"])
-    found: Stats = {int(block): {kind: int(count[block]) for kind, count in counts.items()} for block in present}
-    if roles.RATE in bucket.table.column_names:
-        rows = bucket.kinds["open"] & inside
-        rates, ends = bucket.table[roles.RATE].to_numpy()[rows], np.full((size, 2), -np.inf)
-        np.maximum.at(ends, bucket.split[rows], np.column_stack([rates, -rates]))
-        for block in found:
-            found[block]["rate_ends"] = Largest(ends[block])
-    return found
+    return {int(block): {kind: int(count[block]) for kind, count in counts.items()} for block in present}
 
 
 def _against_register(counts: Stats) -> Stats:
@@ -144,8 +136,6 @@ def count_rows(
     refuse_faults(register_drops, missing, " of the register")
     if not found["used"]:
         raise InputError(f"No rows are left to fit. Rejected: {_listed(drops)}.")
-    if any(counts.get("rate_ends", Largest(np.zeros(2))).value.sum() > 1e-9 for counts in found["split"].values()):
-        raise InputError(UNEVEN_RATE)
 
     parts = [found.get("register", {}), *(map(_against_register, found["split"].values()) if pool else [])]
     register = {name: sum(part.get(name, 0) for part in parts) for name in _against_register(_NO_ROWS)}
