@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from linkspark import __version__, options
 from linkspark.advice import events as advise_on_events
 from linkspark.advice import steps as advise
-from linkspark.advice.whole_records import refuse_for_whole_records
+from linkspark.advice.whole_records import refuse_choice_by_event, refuse_for_whole_records
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
@@ -143,7 +143,9 @@ def workbench_for(prepared: Prepared, settings: Settings, sources: Sources) -> W
     problem = first_problem(model.rate_family, prepared.facts, settings.max_passes or USUAL_PASSES, mean_weight)
     linkage = options.linkage_of(settings, has_validation_column=bool(settings.validation) and not sources.validation)
     linkage = replace(linkage, brings_records=prepared.brings_records)
-    refuse_for_whole_records(linkage, settings.repair, settings.refit)
+    refuse_choice_by_event(linkage)
+    if prepared.sides and prepared.sides.given_by != "default":
+        refuse_for_whole_records(linkage, settings.repair, settings.refit)
     starts = Starts(problem, prepared.shards, prepared.sample)
     fitting = fitting_of(model, prepared, starts, settings.for_model())
     return Workbench(prepared, starts, fitting, linkage, options.tuning_of(settings), study=study)

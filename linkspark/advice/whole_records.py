@@ -14,6 +14,14 @@ LITTLE_EVIDENCE = (
 )
 
 
+def refuse_choice_by_event(linkage: Linkage) -> None:
+    if linkage.events and linkage.has_subpopulation and linkage.brings_records:
+        raise InputError(
+            "The subpopulation is chosen by the event or its time, which missed and false links get wrong. The rates "
+            "do not say who truly belongs to it. Choose it by other columns. For a late start of follow-up, use entry."
+        )
+
+
 def refuse_for_whole_records(linkage: Linkage, repair: str, refit: bool) -> None:
     if not linkage.brings_records:
         return

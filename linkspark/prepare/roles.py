@@ -26,8 +26,12 @@ NEIGHBOURHOOD = "§neighbourhood"
 LINK_ID = "§link_id"
 GROUPING = "linkspark_by"
 """Starts the names of a table's groupings."""
+OF_STUDY = "§study:"
+"""Starts the names of the columns of a design, a subpopulation and `reweight_by`."""
 OUTSIDE, BASE_OUTSIDE = "§outside", "§base_outside"
 """Whether the row has no weight, as outside a subpopulation; and whether that is so whatever it is linked to."""
+HAS_STAND_IN, RESPONSE_STANDS_IN = "§has_stand_in", "§response_stands_in"
+"""Whether such a row holds another's values in place of some of its own; and whether its response is among them."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,10 @@ class ColumnRoles:
     report_by: str | None = None
     register_id: str | None = None
     """Only where pairs refer to it."""
+
+
+def is_of_study(target: str) -> bool:
+    return target.startswith(OF_STUDY)
 
 
 def key_names(count: int) -> list[str]:

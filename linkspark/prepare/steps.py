@@ -43,7 +43,7 @@ from linkspark.prepare.partners.neighbourhoods import Zones
 from linkspark.prepare.partners.placebo import PlaceboLinks, placebo_links, placebo_requests
 from linkspark.prepare.rejected_rows import rejection_warnings
 from linkspark.prepare.responses import ResponsePacker
-from linkspark.prepare.study.columns import SURVEY_WEIGHT, StudyColumns
+from linkspark.prepare.study.columns import STAND_IN_MARKS, SURVEY_WEIGHT, StudyColumns
 from linkspark.prepare.study.missing_responses import selective_loss_warnings
 from linkspark.prepare.study.own_pool import with_own_pool
 from linkspark.prepare.study.stand_ins import StandIns
@@ -243,6 +243,7 @@ def shard(checked: Checked) -> Prepared:
         groups, grouping = with_own_pool(groups, grouping, _covariates_of(checked), stand_ins)
     keys = roles.key_names(len(options.columns.block_by))
     labels = [roles.ID, *keys, *([roles.GROUP] if options.columns.report_by else [])]
+    labels += STAND_IN_MARKS if row_counts.rows_described < row_counts.rows_used else ()
     labels = list(dict.fromkeys([*labels, *linked.targets, roles.ROW_HASH])) if options.keeps_columns else labels
     study = prepare_study(rows, linked, row_counts.sample, _shift)
     response = options.response.packer(design, partial(_scan, groups, grouping), row_counts.sample, not fitted)
@@ -265,7 +266,7 @@ def shard(checked: Checked) -> Prepared:
     if (
         options.explicit_decoys
         or not checked.sides.is_response_only
-        or (condition and condition.needs_decoys(pool.targets))
+        or (condition and condition.straddles(pool.targets))
     ):
         decoys = DecoyPlan.of(checked.sides, linked, pool, options, groups, row_counts)
     pack = partial(decoys.shards, warnings=losses) if decoys else packed

@@ -10,6 +10,7 @@ from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.records.bounds import recovery_bounds
 from linkspark.records.posterior import LinkJudge
 from linkspark.records.pvalues import p_values
+from linkspark.records.unjudged import left_alone
 
 TRAVELLING = ("y", "weight", "trials", roles.ID)
 """What goes with a response when it moves. The receiving row gets it as `new_<name>`."""
@@ -53,7 +54,7 @@ def assess(judge: LinkJudge, with_covariates: bool, shard: Shard) -> pa.Table:
     if with_covariates:
         x = pa.FixedSizeListArray.from_arrays(pa.array(dense(shard.x).ravel()), shard.x.shape[1])
         columns |= {"x": x, "offset": shard.offset}
-    return pa.table(columns | dict(zip(shard.labels.column_names, shard.labels.columns, strict=True)))
+    return left_alone(pa.table(columns | dict(zip(shard.labels.column_names, shard.labels.columns, strict=True))))
 
 
 def column(table: pa.Table, name: str) -> Array:

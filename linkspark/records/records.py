@@ -10,6 +10,7 @@ from linkspark.prepare import roles
 from linkspark.prepare.columns.conversion import Conversion
 from linkspark.read.source import ROW_ID
 from linkspark.records.assessment import column
+from linkspark.records.unjudged import blanked
 
 _NUMBER = pa.float64()
 _RECORD_TYPES = {
@@ -101,7 +102,7 @@ class RecordTable:
             else:
                 values = made[field.name] if field.name in made else column(table, field.name)
                 columns.append(pa.array(values, field.type, from_pandas=True))
-        return pa.table(columns, schema=self.schema)
+        return blanked(pa.table(columns, schema=self.schema), table)
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ NOT_IN_UNIVERSE = "outside the subpopulation, with a blank or a code for a respo
 """Such a row is nobody's wrong partner, and so is not of its block."""
 UNLINKED, UNLINKED_APART = "not linked", "not linked, and in no block"
 """Under `reweight_by` such a row is neither used nor rejected. The first kind may be a block-mate's wrong partner."""
+STUDY_BITS = np.uint64(0xFFFF)
 _LEVEL_SAMPLE = 20_000
 """Rows in which an id that is used as a category shows, before any expensive work."""
 
@@ -210,7 +211,12 @@ def with_column(table: pa.Table, name: str, values: Array | pa.Array | pa.Chunke
 
 
 def with_row_hash(columns: Sequence[str], table: pa.Table) -> pa.Table:
-    return table.append_column(roles.ROW_HASH, pa.array(row_hashes(table, columns)))
+    """A study's columns set only the last bits, so that a design does not change which decoys are drawn."""
+    of_study = [name for name in columns if roles.is_of_study(name)]
+    hashes = row_hashes(table, [name for name in columns if name not in of_study])
+    if of_study:
+        hashes = (hashes & ~STUDY_BITS) | (row_hashes(table, of_study) & STUDY_BITS)
+    return table.append_column(roles.ROW_HASH, pa.array(hashes))
 
 
 def flag(table: pa.Table, name: str) -> Array:

@@ -18,7 +18,7 @@ from linkspark.prepare.blocks.hashing import mixed, row_hashes
 from linkspark.prepare.blocks.meeting import if_any
 from linkspark.prepare.blocks.routing import cut, scatter
 from linkspark.prepare.blocks.row_counts import Groups
-from linkspark.prepare.columns.checking import flag
+from linkspark.prepare.columns.checking import STUDY_BITS, flag
 from linkspark.prepare.decoys.rings import RING_LINKS, in_rings, matches, ring_numbers, salted, told_apart
 from linkspark.prepare.packing import SHARD_ROWS
 
@@ -79,9 +79,14 @@ class Dealer:
         if roles.LINK_ID in table.column_names:
             hashes = row_hashes(table, [roles.LINK_ID])
         else:
-            ids = row_hashes(table, [roles.ID]) if roles.ID in table.column_names else None
-            hashes = table[roles.ROW_HASH].to_numpy() + flag(table, roles.IN_REGISTER)
-            hashes = hashes if self.rows_differ else told_apart(hashes, ids)
+            whole, ids = (
+                table[roles.ROW_HASH].to_numpy(),
+                row_hashes(table, [roles.ID] if roles.ID in table.column_names else []),
+            )
+            hashes = (whole if self.rows_differ else whole & ~STUDY_BITS) + flag(table, roles.IN_REGISTER)
+            hashes = (
+                hashes if self.rows_differ else told_apart(hashes, (whole << np.uint64(48)) | (ids >> np.uint64(16)))
+            )
         return table.append_column(TURN, pa.array(salted(hashes, self.seed)))
 
     def dealt(self, groups: Groups) -> Groups:
@@ -105,7 +110,7 @@ class Dealer:
         return if_any(bucket.table.filter((bucket.split >= 0) & (bucket.used | bucket.in_register)))
 
     def _to_copies(self, table: pa.Table) -> Iterator[tuple[int, pa.Table]]:
-        return scatter(table, table[roles.ROW_HASH].to_numpy(), self.buckets)
+        return scatter(table, mixed(table[roles.ROW_HASH].to_numpy() & ~STUDY_BITS), self.buckets)
 
     def _rings(self, table: pa.Table) -> Array:
         """Numbered over all split blocks."""

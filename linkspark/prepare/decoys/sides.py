@@ -31,7 +31,10 @@ class Sides:
     base: tuple[Request, ...]
     """Together they are all that the model reads of a row."""
     is_response_only: bool
-    """Whether the link brought one row's response and no more. Block sums can then stand for the decoys."""
+    """Whether the link brought one row's response and no more, not even its place in the subpopulation.
+
+    Block sums can then stand for the decoys.
+    """
     given_by: str = "default"
     """Or the setting that named them, or from_splink."""
     warnings: tuple[str, ...] = ()
@@ -83,9 +86,9 @@ def _sides(source: Source, wanted: Sequence[Request], formula: Formula, options:
             warnings.append(warning)
     else:
         linked = {*response, *beside, *(request for request in chosen_by if request.column in _columns(response))}
-        return Sides(tuple(r for r in model if r in linked), tuple(r for r in model if r not in linked), True)
-    chosen_by_response = {request for request in chosen_by if request.column in _columns(response)}
-    is_response_only = linked - chosen_by_response == {*response, *beside} and not linked & set(covariates)
+        base = tuple(request for request in model if request not in linked)
+        return Sides(tuple(r for r in model if r in linked), base, linked.isdisjoint(chosen_by))
+    is_response_only = linked == {*response, *beside} and not linked & set(covariates)
     if not linked:
         warnings.append(f"None of the model's columns came by the link, {_ONE_FILE}")
     elif len(linked) == len(model) and covariates:

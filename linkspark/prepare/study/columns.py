@@ -18,12 +18,13 @@ from linkspark.prepare.columns.checking import FOOTER_FAULT, IMPOSSIBLE, Fault, 
 from linkspark.prepare.columns.conversion import Kind, Request, find_column, has_column
 from linkspark.prepare.options import StudyOptions
 from linkspark.prepare.study.strata import CLUSTER, FPC, STRATUM
-from linkspark.prepare.study.subpopulation import SUBPOPULATION, UNCODED, Subpopulation
+from linkspark.prepare.study.subpopulation import UNCODED, Subpopulation
 from linkspark.read.source import Source
 
-SURVEY_WEIGHT = "§survey_weight"
-REPLICATE, PREDICTOR = "§replicate:", "§predictor:"
+SURVEY_WEIGHT = roles.OF_STUDY + "survey_weight"
+REPLICATE, PREDICTOR = roles.OF_STUDY + "replicate:", roles.OF_STUDY + "predictor:"
 """Prefixes. The main formula may read the same columns as another kind."""
+STAND_IN_MARKS = (roles.HAS_STAND_IN, roles.RESPONSE_STANDS_IN)
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,10 @@ class StudyColumns:
             table = with_column(table, UNCODED, np.zeros(len(table), bool)) if condition.linked else table
         elif not has_weights:
             return table
-        return with_column(with_column(table, roles.BASE_OUTSIDE, by_base), roles.OUTSIDE, by_base | by_link)
+        marks = {roles.BASE_OUTSIDE: by_base, roles.OUTSIDE: by_base | by_link}
+        for name, rows in (marks | dict.fromkeys(STAND_IN_MARKS, np.zeros(len(table), bool))).items():
+            table = with_column(table, name, rows)
+        return table
 
     def _with_weights_filled(self, table: pa.Table, outside: Array) -> pa.Table:
         """An unusable survey weight becomes zero, and an unusable replicate the survey weight."""
@@ -142,10 +146,6 @@ class StudyColumns:
             if target == SURVEY_WEIGHT:  # Replicates may be negative, as calibration leaves some.
                 yield f"{column} must be zero or more", numbers < 0
             yield f"{column} must be zero where the survey weight is", has_no_weight & (numbers != 0)
-
-
-def is_of_study(target: str) -> bool:
-    return target in (SURVEY_WEIGHT, STRATUM, CLUSTER, FPC) or target.startswith((REPLICATE, PREDICTOR, SUBPOPULATION))
 
 
 def _quoted(text: str, source: Source) -> str:

@@ -28,7 +28,7 @@ from linkspark.prepare.columns.checking import (
     with_column,
     without_fault,
 )
-from linkspark.prepare.study.columns import PREDICTOR, is_of_study
+from linkspark.prepare.study.columns import PREDICTOR, STAND_IN_MARKS
 from linkspark.prepare.study.stand_ins import is_far_from, with_stand_in
 from linkspark.prepare.study.subpopulation import Subpopulation
 
@@ -161,7 +161,7 @@ class Outsiders:
             return table
         by_base, is_data = flag(table, roles.BASE_OUTSIDE), ~has_fault(table, FOOTER_FAULT)
         if self.are_apart:
-            table = with_stand_in(table, self.stand_in, dict.fromkeys(_predictors(table), by_base))
+            table = with_stand_in(table, self.stand_in, dict.fromkeys(_predictors(table), by_base), marks=())
         is_code = by_base & (np.isin(self._responses(table), self.codes) | self.have_no_responses) & is_data
         faulty = flag(table, roles.OUTSIDE) & ~without_fault(table) & is_data & ~is_code
         if faulty.any():
@@ -175,9 +175,10 @@ class Outsiders:
         by_base, first_fault = flag(table, roles.BASE_OUTSIDE), table[roles.FAULT]
         by_link = self.subpopulation.linked_is_outside(table) if self.linked else np.zeros(len(table), bool)
         table = self.checks.rechecked(table)
-        for names, is_outside in ((self.base, by_base), (self.linked, by_link)):
+        sides = (self.base, by_base, STAND_IN_MARKS[:1]), (self.linked, by_link, STAND_IN_MARKS)
+        for names, is_outside, marks in sides:
             chosen = dict.fromkeys(names, is_outside & ~without_fault(table))
-            table = self.checks.rechecked(with_stand_in(table, self.stand_in, chosen))
+            table = self.checks.rechecked(with_stand_in(table, self.stand_in, chosen, marks))
         is_code = by_base & np.asarray(pc.starts_with(table[roles.FAULT], IMPOSSIBLE).fill_null(False))
         is_usable = without_fault(table) & ~_lacks_predictor(table)
         excuse = pa.array(np.where(is_code, NOT_IN_UNIVERSE, BLANK_OUTSIDE), pa.string(), mask=is_usable)
@@ -185,7 +186,7 @@ class Outsiders:
 
 
 def of_model(checks: RowChecks) -> RowChecks:
-    return replace(checks, conversions=[one for one in checks.conversions if not is_of_study(one.request.target)])
+    return replace(checks, conversions=[one for one in checks.conversions if not roles.is_of_study(one.request.target)])
 
 
 def _predictors(table: pa.Table) -> list[str]:

@@ -25,7 +25,7 @@ from linkspark.prepare.columns.checking import (
 )
 from linkspark.prepare.columns.typed_source import TypedSource
 from linkspark.prepare.study.outsiders import of_model
-from linkspark.prepare.study.stand_ins import StandIns
+from linkspark.prepare.study.stand_ins import StandIns, by_file
 
 
 def with_own_pool(
@@ -44,7 +44,8 @@ class _OwnPool:
     stand_ins: StandIns
 
     def in_bucket(self, group: tuple[int, Sequence[pa.Table]]) -> tuple[int, list[pa.Table]]:
-        return group[0], [*group[1], *(self._members(table) for table in group[1])]
+        tables = by_file(group[1])
+        return group[0], [*tables, *map(self._members, tables)]
 
     def _members(self, table: pa.Table) -> pa.Table:
         """One whose covariates are missing, or are of a level that no linked row has, stays unknown."""

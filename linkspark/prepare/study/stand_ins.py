@@ -27,13 +27,25 @@ def is_far_from(values: Array, low: float, high: float) -> Array:
     return np.abs(values - (low + high) / 2) > (_FAR_WIDTHS + 0.5) * (high - low)
 
 
-def with_stand_in(table: pa.Table, stand_in: pa.Table, rows: Mapping[str, Array]) -> pa.Table:
-    """In each column that is named, those rows get the value of the first row of `stand_in`."""
+def with_stand_in(
+    table: pa.Table, stand_in: pa.Table, rows: Mapping[str, Array], marks: Sequence[str] = (roles.HAS_STAND_IN,)
+) -> pa.Table:
+    """In each column that is named, those rows get the value of the first row of `stand_in`, and those marks."""
     for name, chosen in rows.items():
         if chosen.any() and name in table.column_names:
             value = stand_in[name][0].cast(table[name].type)
             table = with_column(table, name, pc.if_else(chosen, value, table[name]))
+            for mark in marks:
+                table = with_column(table, mark, flag(table, mark) | chosen)
     return table
+
+
+def by_file(pieces: Sequence[pa.Table]) -> list[pa.Table]:
+    """A bucket's many pieces, as one table for each set of columns."""
+    alike: dict[tuple[str, ...], list[pa.Table]] = {}
+    for piece in pieces:
+        alike.setdefault(tuple(piece.column_names), []).append(piece)
+    return [pa.concat_tables(tables, promote_options="default") for tables in alike.values()]
 
 
 @dataclass(frozen=True)
@@ -53,7 +65,7 @@ class StandIns:
         return cls(design, inside, [(kinds[place], counts.values) for place, counts in found.items()], linked)
 
     def in_bucket(self, group: tuple[int, list[pa.Table]]) -> tuple[int, list[pa.Table]]:
-        return group[0], [self.placed(table) for table in group[1]]
+        return group[0], [self.placed(table) for table in by_file(group[1])]
 
     def placed(self, table: pa.Table) -> pa.Table:
         """Only the columns at fault change, so that the row's link can still be judged by the others."""

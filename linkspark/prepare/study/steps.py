@@ -29,7 +29,7 @@ from linkspark.prepare.decoys.sides import Sides
 from linkspark.prepare.file_facts import FileFacts
 from linkspark.prepare.options import PrepareOptions, StudyOptions
 from linkspark.prepare.packing import SHARD_ROWS
-from linkspark.prepare.study.columns import PREDICTOR, StudyColumns, is_of_study
+from linkspark.prepare.study.columns import PREDICTOR, StudyColumns
 from linkspark.prepare.study.outsiders import Outsiders, of_model
 from linkspark.prepare.study.packing import StudyPacker
 from linkspark.prepare.study.strata import CLUSTER, FPC, STRATUM, Strata, count_strata
@@ -63,7 +63,7 @@ class CheckedStudy:
     ) -> "CheckedStudy":
         blocks = None
         if register and part == "blocks":
-            keys = [one for one in register.conversions if not is_of_study(one.request.target)]
+            keys = [one for one in register.conversions if not roles.is_of_study(one.request.target)]
             blocks = replace(register, conversions=keys)
         return cls(columns, register if columns.linkage else None, blocks, unfiltered, is_for_fit)
 
@@ -130,7 +130,9 @@ def sort_rows(
     if columns.subpopulation:
         rows = held = rows.keep()
         may_be_apart = study.register is None or columns.subpopulation.reads_only(study.register.targets)
-        base, by_link = ([r.target for r in side if not is_of_study(r.target)] for side in (sides.base, sides.linked))
+        base, by_link = (
+            [r.target for r in side if not roles.is_of_study(r.target)] for side in (sides.base, sides.linked)
+        )
         outsiders = Outsiders(columns.subpopulation, of_model(checks), base, by_link).learn(rows, may_be_apart)
         rows = rows.map(outsiders.excused)
     rows = rows.map(columns.with_holes_marked) if study.is_for_fit else rows

@@ -17,9 +17,10 @@ from linkspark.engine.stats import Largest, Stats
 from linkspark.errors import InputError
 from linkspark.prepare.blocks.hashing import mixed, row_hashes
 from linkspark.prepare.options import StudyOptions
+from linkspark.prepare.roles import OF_STUDY
 from linkspark.read.values import plain
 
-STRATUM, CLUSTER, FPC = "§stratum", "§cluster", "§fpc"
+STRATUM, CLUSTER, FPC = OF_STUDY + "stratum", OF_STUDY + "cluster", OF_STUDY + "fpc"
 _CENSUS = 1e-7
 """A stratum with a smaller share of its units unsampled was taken whole."""
 

@@ -16,7 +16,7 @@ from linkspark.prepare import roles
 from linkspark.prepare.columns.conversion import Request, find_column, has_column
 from linkspark.read.source import Source
 
-SUBPOPULATION = "§subpopulation:"
+SUBPOPULATION = roles.OF_STUDY + "subpopulation:"
 """A prefix. The main formula may read the same columns as another kind, or get stand-ins for them."""
 UNCODED = "§uncoded"
 """Marks a base record that got stand-ins. It must not come inside by a decoy that joins it to another record."""
@@ -77,10 +77,10 @@ class Subpopulation:
         ]
         return ~_any([self._truth(part, table) != 1 for part in parts], len(table))
 
-    def needs_decoys(self, in_pool: Collection[str]) -> bool:
-        """Whether it must be asked of each pair of records, so that block sums cannot stand for the pairs."""
+    def straddles(self, in_pool: Collection[str]) -> bool:
+        """Whether some part reads both a pool's columns and others, and so must be asked of each pair of records."""
         sides = ({SUBPOPULATION + name in in_pool for name in columns_in(part)} for part in self._parts())
-        return bool(self.linked) or any(len(read) > 1 for read in sides)
+        return any(len(read) > 1 for read in sides)
 
     def _parts(self, tree: ast.expr | None = None) -> Iterator[ast.expr]:
         """Those that & joins, each as a truth value."""

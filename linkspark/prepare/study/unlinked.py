@@ -31,7 +31,7 @@ from linkspark.prepare.columns.checking import (
     without_fault,
 )
 from linkspark.prepare.columns.typed_source import TypedSource
-from linkspark.prepare.study.columns import PREDICTOR, StudyColumns, is_of_study
+from linkspark.prepare.study.columns import PREDICTOR, StudyColumns
 from linkspark.prepare.study.subpopulation import SUBPOPULATION
 
 LINKED, IN_FIT = "§linked", "§in_fit"
@@ -76,7 +76,7 @@ def whole_sample(
     only_inside: bool,
 ) -> WholeSample:
     """`rows` are the checked rows of the input, `source`."""
-    targets = [name for name in source.targets if is_of_study(name) and not name.startswith(SUBPOPULATION)]
+    targets = [name for name in source.targets if roles.is_of_study(name) and not name.startswith(SUBPOPULATION)]
     own = rows.flat_map(partial(_sampled_rows, response, targets, only_inside)).keep()
     counts = own.sum(_count)
     if not counts.get("linked"):

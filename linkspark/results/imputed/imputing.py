@@ -14,6 +14,7 @@ from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
 from linkspark.prepare import roles
 from linkspark.prepare import steps as prepare
+from linkspark.prepare.options import StudyOptions
 from linkspark.prepare.steps import Prepared
 from linkspark.publish.writers import Rows
 from linkspark.records.imputation.batches import Batch, batches, beyond_repair
@@ -108,6 +109,7 @@ def _prepare(model: Model, chosen: Mapping[str, Any], engine: Engine, frames: Fr
     needed = set(chosen) | (needed_by(link_model, settings) if link_model else set())
     settings, warnings = for_columns_of(sources.linked, settings, fitted, needed)
     warnings += [_WITHOUT_WHERE] if model.settings.get("where") and not settings.where else []
+    fitted = replace(fitted, study=StudyOptions())  # The rows are written out, and so must hold no stand-ins.
     checked = prepare.check(sources, replace(settings.for_preparation(), keeps_columns=True), engine, fitted)
     prepared = prepare.shard(checked)
     warnings += [_ANOTHER_FILE] if prepared.linked.prescan.rows != model.data.rows_read else []

@@ -15,6 +15,7 @@ from linkspark.methods.survival_mixture.flagging import Beyond, count_decoys
 from linkspark.methods.survival_mixture.odds import Partners
 from linkspark.models.survival.spells import SpellModel
 from linkspark.prepare.file_facts import FileFacts
+from linkspark.records.unjudged import left_alone
 
 
 @dataclass(frozen=True)
@@ -82,4 +83,4 @@ class SpellJudge:
             "beyond_decoy_cut": beyond,
             "known_wrong": audit == 0,
         }
-        return pa.table(columns | dict(zip(shard.labels.column_names, shard.labels.columns, strict=True)))
+        return left_alone(pa.table(columns | dict(zip(shard.labels.column_names, shard.labels.columns, strict=True))))

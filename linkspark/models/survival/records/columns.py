@@ -8,6 +8,7 @@ import pyarrow as pa
 from linkspark.prepare.columns.conversion import Conversion
 from linkspark.records.assessment import column
 from linkspark.records.records import Labels, record_labels
+from linkspark.records.unjudged import blanked
 
 _TYPES = {
     "block_size": pa.int64(),
@@ -37,4 +38,4 @@ class SpellTable:
 
     def __call__(self, table: pa.Table) -> pa.Table:
         own = [pa.array(column(table, name), _TYPES[name], from_pandas=True) for name in self.names]
-        return pa.table([*self.labels.columns(table), *own], schema=self.schema)
+        return blanked(pa.table([*self.labels.columns(table), *own], schema=self.schema), table)
