@@ -50,7 +50,7 @@ FEATURES = {
         "of two": choice({"block_size": 2}, block_by="block"),
         "of twelve": choice({"block_size": 12}, block_by="block"),
         "with strays": choice({"block_size": 6, "stray_share": 0.4}, block_by="block", stray_share=0.4),
-        "split": choice({"block_size": 600}, block_by="block", shard_rows=250),
+        "split": choice({"block_size": 600}, block_by="block", shard_rows=500),
         "neighbours": choice({"block_size": 12}, linked_on=["area", "born"]),
     },
     "linked": {
@@ -93,7 +93,7 @@ REFUSED = [
         },
         "only block totals",
     ),
-    ({"rate": ["pairs"], "blocks": ["with strays", "neighbours"]}, "who the wrong partners are"),
+    ({"rate": ["pairs"], "blocks": ["with strays"]}, "who the wrong partners are"),
     ({"rate": ["events"], "model": NOT_OF_EVENTS}, "event"),
     ({"rate": ["events"], "blocks": ["with strays", "neighbours"]}, "a wrong link is a false event"),
     ({"rate": ["events"], "linked": ["with a covariate", "a covariate alone"]}, "a wrong link is a false event"),

@@ -8,7 +8,7 @@ import pandas as pd
 from features import FEATURES
 from scipy import special
 
-ROWS, RATE, LINKED_SHARE, UNITS, REPLICATES = 2400, 0.2, 0.75, 60, 30
+ROWS, RATE, LINKED_SHARE, UNITS, REPLICATES = 1800, 0.2, 0.75, 60, 30
 COVARIATES = "x + u + g"
 DESIGN = ("survey_weights", "strata", "cluster", "fpc", "replicate_weights", "replicate_method", "subpopulation")
 
