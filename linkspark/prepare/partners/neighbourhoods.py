@@ -130,10 +130,10 @@ def _can_be_wrong(table: pa.Table) -> Array:
 
 
 def _sample(columns: Sequence[str], table: pa.Table) -> _Sample:
-    table = table.select([*columns, roles.ROW_HASH]).filter(_can_be_wrong(table))
-    if len(table) > 2 * _SAMPLE_ROWS:
-        hashes = table[roles.ROW_HASH].to_numpy()
-        table = table.filter(hashes <= np.unique(hashes)[:_SAMPLE_ROWS][-1])
+    chosen, hashes = _can_be_wrong(table), table[roles.ROW_HASH].to_numpy()
+    ordered = np.sort(hashes[chosen])
+    beyond = ordered[Segments.of_runs(ordered).starts[_SAMPLE_ROWS:][:1]]
+    table = table.select([*columns, roles.ROW_HASH]).filter(chosen & (hashes < beyond[0]) if len(beyond) else chosen)
     return _Sample.of(table.append_column(_COPIES, pa.array(np.ones(len(table)))))
 
 
