@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from linkspark.arrays import Array
 from linkspark.read.values import content_bytes
 
 _LINES_ABOVE_HEADER, _LINES_SEEN = 10, 2_000
@@ -84,23 +85,25 @@ def _gaps(table: Sequence[str]) -> tuple[int, ...]:
     if len(named) < 2:
         return ()
     # Spans without a name are parts of a value, as the day is of 2024-01-31 12:00, unless they are the rows' names.
-    gaps = [spans[0][1]] if spans[0] != named[0] and spans[1][0] - spans[0][1] > 1 else []
-    is_right = all(header[stop - 1] != " " for _, stop in named[:-1]) and header[named[-1][1] - 1] != " "
+    is_padded = _padded_gaps(letters[1:] != ord(" "), spans)
+    leading = [stop for _, stop in spans[: spans.index(named[0])]]
+    is_counted = len(leading) == 1 and all(line[: leading[0]].strip().isdigit() for line in table[1:])
+    gaps = [stop for stop in leading if is_padded[stop] or is_counted][-1:]
+    is_right = all(header[stop - 1] != " " for _, stop in named)
     is_left = all(header[start] != " " for start, _ in named)
     for before, after in pairwise(named):
-        between = spans[spans.index(before) : spans.index(after) + 1]
-        gap = _likeliest_gap(between, is_right and not is_left, is_left and not is_right)
-        if gap is None:
+        choices = [stop for _, stop in spans[spans.index(before) : spans.index(after)]]
+        choices = [stop for stop in choices if is_padded[stop]] or choices
+        if len(choices) > 1 and is_right == is_left:
             return ()
-        gaps.append(gap)
+        gaps.append(choices[0 if is_right else -1])
     return tuple(gaps)
 
 
-def _likeliest_gap(spans: Sequence[_Span], is_right: bool, is_left: bool) -> int | None:
-    """Between two named spans, which are the first and the last."""
-    if is_right or len(spans) == 2:
-        return spans[0][1]
-    if is_left:
-        return spans[-1][0] - 1
-    wider = [stop for (_, stop), (start, _) in pairwise(spans) if start - stop > 1]
-    return wider[0] if len(wider) == 1 else None
+def _padded_gaps(is_filled: Array, spans: Sequence[_Span]) -> dict[int, bool]:
+    """By where a gap starts: whether some record has more than one space there, as it would not inside a value."""
+    found = {}
+    for (first, stop), (start, last) in pairwise(spans):
+        has_both = is_filled[:, first:stop].any(axis=1) & is_filled[:, start:last].any(axis=1)
+        found[stop] = start - stop > 1 or not (is_filled[has_both, stop - 1] & is_filled[has_both, start]).all()
+    return found

@@ -175,12 +175,14 @@ def _is_comment(marked: Sequence[str], below: Sequence[str] = (), *records: Sequ
         return True
     cells = [cell.strip() for cell in below]
     figures = [cell for cell in cells if _FIGURE.fullmatch(cell)]
-    recurs = any(cell and cell == other.strip() for row in records for cell, other in zip(cells, row, strict=False))
-    if recurs or not all(map(_YEAR.fullmatch, figures)):
+    if not all(map(_YEAR.fullmatch, figures)):
         return False
-    # Names stand where records have figures. A missing value is no name.
-    names = [place for place, cell in enumerate(cells) if cell not in NA_WORDS and cell not in figures]
-    return any(_FIGURE.fullmatch(row[place].strip()) for row in records[:3] for place in names if place < len(row))
+    # A name stands above figures, and does not recur among them as a mark for missing values would.
+    columns = ([row[place].strip() for row in records if place < len(row)] for place in range(len(cells)))
+    return any(
+        cell not in (*NA_WORDS, *figures, *column) and any(map(_FIGURE.fullmatch, column))
+        for cell, column in zip(cells, columns, strict=True)
+    )
 
 
 def comment_rows(rows: Sequence[Sequence[str]]) -> int:

@@ -68,6 +68,10 @@ def left_aligned(frame):
         ("a b c\n1  3\n4 5 6\n7 8 9\n", pd.DataFrame({"a": [1, 4, 7], "b": ["", 5, 8], "c": [3, 6, 9]})),
         (TOWNS.to_string(index=False), TOWNS),
         (TOWNS.to_string(), TOWNS),
+        (TOWNS.astype(str).to_string(), TOWNS),
+        (TOWNS.astype(str).set_axis(list(TOWNS["town"])).to_string(), TOWNS),
+        (TOWNS[["seen", "town", "x"]].to_string(index=False), TOWNS[["seen", "town", "x"]]),
+        ("#Id\tGroup\nid\ta\n1\ta\n2\tb\n", pd.DataFrame({"id": [1, 2], "a": ["a", "b"]})),
         (left_aligned(TOWNS), TOWNS),
     ],
 )

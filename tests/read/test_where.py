@@ -76,6 +76,7 @@ def test_the_stored_answers_are_sparks(spark):
         ("k * k * k > 0", "cannot be computed"),
         ("g rlike '(?=a)'", "cannot be computed"),
         ("g like code", "fixed value"),
+        ("g like 1", "which is text"),
         ("(" * 99 + "s" + ")" * 99, "too deeply"),
     ],
 )

@@ -29,7 +29,10 @@ def _value(node: Node, columns: Mapping[str, pa.Array], rows: int) -> pa.Array:
         raise refusal(
             f"{node.function}() is not among its functions, which are {', '.join(filter(str.isidentifier, FUNCTIONS))}"
         )
-    function, first_fixed = FUNCTIONS[node.function], _FIRST_FIXED.get(node.function, len(node.arguments))
+    function, first_fixed = (
+        FUNCTIONS[node.function],
+        1 if node.function in _TAKE_COUNTS + _TAKE_TEXT else len(node.arguments),
+    )
     try:
         inspect.signature(function).bind(*node.arguments)
     except TypeError:
@@ -46,8 +49,9 @@ def _value(node: Node, columns: Mapping[str, pa.Array], rows: int) -> pa.Array:
 
 
 def _fixed(call: Call, argument: Node) -> Any:
-    if names_in(argument) or (value := _value(argument, {}, 1)[0].as_py()) is None:
-        raise refusal(f"{call.function} needs a fixed value after its first argument")
+    kind, what = (int, "a whole number") if call.function in _TAKE_COUNTS else (str, "text")
+    if names_in(argument) or not isinstance(value := _value(argument, {}, 1)[0].as_py(), kind):
+        raise refusal(f"{call.function} needs a fixed value after its first argument, which is {what}")
     return value
 
 
@@ -253,22 +257,6 @@ FUNCTIONS: dict[str, Callable[..., pa.Array]] = {
     "hour": _of(lambda value: cast(value, MOMENT), pc.hour),
     "datediff": lambda end, start: pc.subtract(_day_number(end), _day_number(start)),
 }
-_FIRST_FIXED = dict.fromkeys(
-    (
-        "cast",
-        "try_cast",
-        "round",
-        "like",
-        "ilike",
-        "rlike",
-        "regexp",
-        "substr",
-        "substring",
-        "left",
-        "startswith",
-        "endswith",
-        "contains",
-    ),
-    1,
-)
-"""From this position on, a function's arguments are the same in every row."""
+_TAKE_COUNTS = ("round", "substr", "substring", "left")
+_TAKE_TEXT = ("cast", "try_cast", "like", "ilike", "rlike", "regexp", "startswith", "endswith", "contains")
+"""The arguments of these, after the first, are the same in every row."""
