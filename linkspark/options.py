@@ -22,6 +22,9 @@ def preparation_of(settings: Settings, sources: Sources) -> PrepareOptions:
 
 def linkage_of(settings: Settings, has_validation_column: bool) -> Linkage:
     rate = settings.mismatch_rate
+    if settings.linkages:
+        several = tuple(linkage_of(settings.of_linkage(name), False) for name in settings.linkages)
+        return Linkage(has_study=several[0].has_study, has_subpopulation=bool(settings.subpopulation), several=several)
     return Linkage(
         has_blocks=bool(settings.block_by) and not settings.linked_on,
         linked_on=settings.linked_on,

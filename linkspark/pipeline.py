@@ -31,6 +31,7 @@ from linkspark.results.rows.rejected import rejected_rows
 from linkspark.results.stored import describe
 from linkspark.results.stored.designs import fitted_terms
 from linkspark.settings import Settings
+from linkspark.several_linkages import prepare_linkages
 from linkspark.sources import Frames, open_sources, with_cluster_term, with_placebo, with_ties_column
 
 
@@ -123,10 +124,15 @@ def prepare_shards(
     sources: Sources, settings: Settings, engine: Engine, clock: Stopwatch, how: PrepareOptions | None = None
 ) -> Prepared:
     """`how` is for a job that reads its rows otherwise than the settings' model does."""
-    with clock.stage("check"):
-        checked = prepare.check(sources, how or options.preparation_of(settings, sources), engine)
-    with clock.stage("shard"):
-        prepared = prepare.shard(checked)
+    how = how or options.preparation_of(settings, sources)
+    if settings.linkages:
+        with clock.stage("shard"):
+            prepared = prepare_linkages(sources, settings, engine, how, workbench_for)
+    else:
+        with clock.stage("check"):
+            checked = prepare.check(sources, how, engine)
+        with clock.stage("shard"):
+            prepared = prepare.shard(checked)
     log.info(
         "%s rows in %s blocks, %d columns",
         f"{prepared.facts.rows:,}",

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from linkspark.errors import InputError, did_you_mean
+from linkspark.linkage.several.stated import by_itself, with_entries
 from linkspark.methods.table import METHODS
 from linkspark.models.catalogue import MODELS, model_named
 from linkspark.models.model import Model
@@ -19,7 +20,17 @@ from linkspark.prepare.roles import ColumnRoles
 SETTINGS_FORMAT = 1
 _OF_WRONG_PARTNERS = (
     *("mismatch_rate", "stray_share", "link_probability", "audit", "agree_on"),
-    *("safe_match", "match_formula", "pairs", "validation", "linked_on", "linked_columns", "link_id", "placebo"),
+    *(
+        "safe_match",
+        "match_formula",
+        "pairs",
+        "validation",
+        "linked_on",
+        "linked_columns",
+        "link_id",
+        "linkages",
+        "placebo",
+    ),
 )
 _OF_RECORDS = ("threshold", "top_k", "refit", "report_by")
 
@@ -125,6 +136,11 @@ class Settings(BaseModel):
     )
     link_id: str | None = _setting(
         "Linkage", None, "Column shared by the rows of one link, such as a person's years: all right or all wrong."
+    )
+    linkages: dict[str, dict[str, Any]] | None = _setting(
+        "Linkage",
+        None,
+        "Several files linked to one base: by name, each one's columns and linkage settings. As a flag, JSON.",
     )
     mismatch_rate: NumberOrColumn = _setting(
         "Linkage",
@@ -268,6 +284,19 @@ class Settings(BaseModel):
     log_format: Literal["text", "json"] = _setting("Job", "text", "Progress as text or as JSON lines.")
     quiet: bool = _setting("Job", False, "Log warnings and errors only.")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_linkages(cls, values: Any) -> Any:
+        return with_entries(values) if isinstance(values, Mapping) and values.get("linkages") is not None else values
+
+    def of_linkage(self, name: str) -> "Settings":
+        """Those of a job in which it is the only one."""
+        assert self.linkages
+        try:
+            return make_settings(by_itself(self.linkages[name], self.model_dump()))
+        except InputError as error:
+            raise InputError(f"Linkage {name!r}: {error}") from None
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         model = self.model
@@ -336,6 +365,8 @@ class Settings(BaseModel):
         ).items():
             if broken:
                 raise InputError(message)
+        for name in self.linkages or ():
+            self.of_linkage(name)
         return self
 
     @property

@@ -28,6 +28,7 @@ from linkspark.prepare.steps import Prepared, Sources
 from linkspark.progress import Stopwatch
 from linkspark.results.stored import describe
 from linkspark.results.stored.events import rate_keys
+from linkspark.results.stored.linkages import linkage_keys
 from linkspark.results.stored.sides import sides_keys
 from linkspark.results.table import TABLE_FORMAT, Table
 from linkspark.settings import Settings, make_settings
@@ -124,6 +125,7 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
         "suppressed": suppressed,
         "warnings": basis.warnings + _strangers(basis, frame) + _data_warnings(bench, layout, sources) + idle,
         **sides_keys(prepared, settings.link_is_event),
+        **linkage_keys(prepared),
         **_study_facts(bench.study),
         "settings": {name: stored[name] for name in TABLE_SETTINGS},
         "inputs": describe.identities(sources),

@@ -151,6 +151,8 @@ def _weigh(request: WeightsRequest, opened: pipeline.Opened, engine: Engine) -> 
 
 def _preparation(listed: Listed, settings: Settings, sources: Sources) -> tuple[PrepareOptions, Sides]:
     """What came by the link is settled as for a fit, with the first variable for its response."""
+    if settings.linkages:
+        raise InputError("Link weights are made for one linkage. With several, use fit or table.")
     how, source = options.preparation_of(settings, sources), sources.linked
     as_fit = listed.split(listed.first)
     wanted = roles.linked_requests(source, as_fit, None, how.columns)

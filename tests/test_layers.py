@@ -23,6 +23,7 @@ LAYERS = [
     "idle_settings",
     "report",
     "results",
+    "several_linkages",
     "pipeline",
     "table_pipeline",
     "weights_pipeline",

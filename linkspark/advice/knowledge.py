@@ -1,6 +1,7 @@
 """All that is known of the rate before any method is fitted. What the user knows comes first, and the file second."""
 
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
@@ -70,6 +71,8 @@ class Knowledge:
 
 def gather_knowledge(bench: Workbench, keep_given: bool) -> Knowledge:
     """With `keep_given`, a rate that was given is never replaced by one from the responses."""
+    if bench.prepared.joined:
+        return cast(Knowledge, bench.prepared.joined.findings.known)
     if not (bench.prepared.decoys and bench.prepared.decoys.histories):
         return _of_single_rows(bench, keep_given)
     links = with_one_row_a_link(bench)

@@ -7,11 +7,13 @@ from functools import partial
 from linkspark import limits
 from linkspark.advice import wording
 from linkspark.advice.knowledge import Knowledge, gather_knowledge
+from linkspark.advice.near_copies import near_copy_warnings
 from linkspark.advice.partners.if_shared import IfShared, if_shared
 from linkspark.advice.recommend import TOTALS, Recommendation, recommend
 from linkspark.advice.review import review
 from linkspark.advice.sensitivity import Sensitivity, plan_sensitivity
 from linkspark.advice.setting_aside import plan_on_pilot
+from linkspark.advice.several_linkages import plan_same_people
 from linkspark.advice.thresholds import Threshold, plan_thresholds
 from linkspark.inference.anchored import Allowance
 from linkspark.methods.block_means import has_enough_blocks
@@ -72,6 +74,8 @@ def begin(bench: Workbench, wanted: Wanted) -> Begun:
         suite.add(
             TOTALS, partial(_as_judge, partial(unmixed_plan, bench, known.at_risk.ties(0.0), bench.prepared.shards))
         )
+    if REFERENCE in chosen:
+        plan_same_people(suite)
     sensitivity = plan_sensitivity(suite, known) if known and wanted.sensitivity else None
     thresholds = plan_thresholds(suite, wanted.min_cell) if wanted.sensitivity else []
     suite.begin()
@@ -98,7 +102,9 @@ def finish(begun: Begun, terms: Sequence[str]) -> Advice:
     sharper = [name for name in begun.chosen if METHODS[name].assumes is Assumes.BOUNDED_RESIDUALS]
     suite.finish([TOTALS, REFERENCE, *sharper], begun.chosen)
     review(suite, terms)
+    near_copies = near_copy_warnings(suite)
     recommendation = recommend(suite, begun.chosen, known, begun.by_default)
+    recommendation.warnings += near_copies
     recommendation.warnings += known.warnings if known else []
     on_totals = known and known.rate and known.rate.rests_on_totals and not known.totals_are_fair
     if recommendation.corrected and on_totals and not linkage.has_pairs:

@@ -55,6 +55,7 @@ HOW_KNOWN = {
     "link_probability": "the links' probabilities",
     "pairs": "the candidate pairs' probabilities",
     "placebo": "the count of placebo links",
+    "linkages": "the linkages' rates, as the share of rows that are wrong in any",
     "audit": "the audit",
     "agree_on": "disagreement on the variables of agree_on",
     "safe_match": "comparing the safe matches with the other rows",

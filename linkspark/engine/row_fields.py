@@ -56,6 +56,20 @@ class Histories(RowFields):
 
 
 @dataclass(frozen=True)
+class Linkages(RowFields):
+    """Under `linkages`: what each one's own correction makes of the row."""
+
+    odds: Array
+    """A column for each: the weight of the row as linked over that of all its pairs, less one."""
+    kept: Array
+    """κ, multiplied over them."""
+    slopes: Array
+    """A column for each parameter behind a rate: the derivative of that linkage's odds."""
+    influence: Array
+    """The row's share of each of those parameters' errors."""
+
+
+@dataclass(frozen=True)
 class EventColumns(RowFields):
     """Where a link is the event. Each is there only if its setting names a column."""
 

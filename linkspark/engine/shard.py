@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 
 from linkspark.arrays import Array, Matrix, stacked, take_rows
-from linkspark.engine.row_fields import EventColumns, Evidence, Histories, Sampling, Spell
+from linkspark.engine.row_fields import EventColumns, Evidence, Histories, Linkages, Sampling, Spell
 from linkspark.engine.segments import Segments
 
 _BY_ROW = (
     *("x", "y", "response", "weight", "offset", "trials", "safe", "draw", "key", "rate"),
     *("analysis_weight", "link_weight", "baseline", "curve", "cell"),
 )
-_ROW_FIELDS = ("evidence", "event_columns", "sampling", "histories", "follow_up")
+_ROW_FIELDS = ("evidence", "event_columns", "sampling", "histories", "linkages", "follow_up")
 _BY_POOL_ROW = ("x", "offset", "weight", "is_linked", "baseline", "curve", "analysis_weight", "cell")
 MATES, STRAYS = "mates", "strays"
 """The kinds of decoy: a link's block-mates or its pool, and strays. The second also names the pool of strays."""
@@ -127,6 +127,7 @@ class Shard:
     histories: Histories | None = None
     key: Array | None = None
     """A hash of the row's id, for a job that draws by row."""
+    linkages: Linkages | None = None
     follow_up: Spell | None = None
     """For a survival model, which reads it as `spell`."""
     baseline: Array | None = None

@@ -41,6 +41,8 @@ class Linkage:
     has_subpopulation: bool = False
     brings_records: bool = False
     """Whether anything but the whole response came by the link, so that the shards carry decoys."""
+    several: tuple["Linkage", ...] = ()
+    """Under `linkages`: each by itself. The fields above then say nothing of rates or partners."""
     events: StatedEvents | None = None
     """Where the link is the event. There are then no wrong partners."""
 
@@ -56,11 +58,11 @@ class Linkage:
     @property
     def tells_rate(self) -> bool:
         others = (self.ties, self.link_probability, self.audit, self.agree_on, self.has_safe_matches, self.placebo_runs)
-        return self.gives_q or any(others)
+        return self.gives_q or any(others) or bool(self.several)
 
     @property
     def lone_rows_can_be_wrong(self) -> bool:
-        return bool(self.stray_share or self.link_probability or self.has_pairs or self.linked_on)
+        return bool(self.stray_share or self.link_probability or self.has_pairs or self.linked_on or self.several)
 
     @property
     def rescales_pairs(self) -> bool:
@@ -69,6 +71,8 @@ class Linkage:
     @property
     def names_partners(self) -> bool:
         """Whether anything was said of who the wrong partners are. If not, they are taken for strangers."""
+        if self.several:
+            return any(one.names_partners for one in self.several)
         return bool(self.has_blocks or self.has_pairs or self.linked_on or self.placebo_runs)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from linkspark.prepare.columns.conversion import Request
 from linkspark.prepare.responses import ResponseReader
 from linkspark.prepare.roles import ColumnRoles
 
@@ -56,6 +57,16 @@ class RecordedSides:
 
 
 @dataclass(frozen=True)
+class OtherLinkages:
+    """What the preparations of several linkages have in common."""
+
+    columns: tuple[str, ...]
+    """All that came by any of them."""
+    requests: tuple[Request, ...]
+    """What each needs to know of its links."""
+
+
+@dataclass(frozen=True)
 class PrepareOptions:
     formula: str
     match_formula: str | None
@@ -81,6 +92,7 @@ class PrepareOptions:
     linked_columns: tuple[str, ...] = ()
     recorded_sides: RecordedSides | None = None
     """Not a setting: what stands in for `linked_columns` if that is not given."""
+    other_linkages: OtherLinkages | None = None
     explicit_decoys: bool = False
     """Not a setting: whether decoys are written out even where block sums could stand for them."""
     has_strays: bool = False

@@ -24,6 +24,8 @@ IN_REGISTER = "§in_register"
 NEIGHBOURHOOD = "§neighbourhood"
 """With `linked_on`: its number, which takes the place of the block's key."""
 LINK_ID = "§link_id"
+OF_LINKAGE = "§linkage:"
+"""Under `linkages`, starts the names of the columns that each one needs."""
 GROUPING = "linkspark_by"
 """Starts the names of a table's groupings."""
 OF_STUDY = "§study:"
@@ -153,6 +155,16 @@ def linked_requests(source: Source, formula: Formula, match: Formula | None, col
     for request in requests:
         first.setdefault(request.target, request)
     return list(first.values())
+
+
+def linkage_requests(source: Source, match: Formula | None, columns: ColumnRoles) -> list[Request]:
+    """Those of `linked_requests` that say something of the linkage, and nothing of the model."""
+    keys = key_requests(source, columns.block_by, "block_by")
+    return (
+        keys
+        + _doubtful_link_requests(source, match, columns)
+        + _optional_requests(source, replace(columns, report_by=None))
+    )
 
 
 def _doubtful_link_requests(source: Source, match: Formula | None, columns: ColumnRoles) -> list[Request]:

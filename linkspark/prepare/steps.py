@@ -30,6 +30,7 @@ from linkspark.prepare.columns.prescan import CommonKeys
 from linkspark.prepare.columns.text_response import TypedResponse
 from linkspark.prepare.columns.time_scale import check_dates
 from linkspark.prepare.columns.typed_source import TypedSource, decide_types, differing_keys
+from linkspark.prepare.decoys.joining import JoinedFiles
 from linkspark.prepare.decoys.sides import Sides, sides_of
 from linkspark.prepare.decoys.steps import DecoyPlan
 from linkspark.prepare.file_facts import FileFacts, gather_facts, sample_rows
@@ -131,6 +132,8 @@ class Prepared:
     sides: Sides | None = None
     decoys: DecoyPlan | None = None
     """If the shards carry decoys. Otherwise block sums stand for them."""
+    joined: JoinedFiles | None = None
+    """Under `linkages`."""
 
     @property
     def brings_records(self) -> bool:
@@ -179,6 +182,10 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
         study = StudyColumns.for_assessing(fitted.study, sources.linked)
     wanted += study.linked_requests(sources.linked)
     sides = sides_of(sources.linked, wanted, formula, options)
+    hashed: list[str] = []
+    if options.other_linkages:  # Each linkage's preparation must know a row by the same columns.
+        common = [*sides.base, *sides.linked, *study.linked_requests(sources.linked), *options.other_linkages.requests]
+        wanted, hashed = [*wanted, *options.other_linkages.requests], sorted({one.target for one in common})
     study = study.with_linked([request.target for request in sides.linked])
     files, register_holds = [(sources.linked, wanted)], None
     if sources.register:
@@ -207,7 +214,7 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
         typed = TypedResponse(formula, fitted.with_missing_responses(decide_linked(fitted.as_fitted(wanted))))
     else:
         typed = options.response.typed(decide_linked, wanted, sources.linked.schema, formula, options.trials_are_set)
-    formula, linked = typed.formula, replace(typed.linked, copies=copies)
+    formula, linked = typed.formula, replace(typed.linked, copies=copies, hashed=hashed)
     if not fitted:
         formula = formula.with_logical_columns(linked.logical_columns)
         match = match and match.with_logical_columns(linked.logical_columns)
@@ -226,7 +233,7 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
     return replace(checked, register=register if register_holds == "partners" else None, study=checked_study)
 
 
-def shard(checked: Checked) -> Prepared:
+def shard(checked: Checked, joined: JoinedFiles | None = None) -> Prepared:
     options = checked.options
     groups, row_counts, pairs, rows = _shuffled(checked)
     linked, grouping, fitted = checked.linked, row_counts.grouping, checked.fitted
@@ -270,7 +277,7 @@ def shard(checked: Checked) -> Prepared:
     ):
         decoys = DecoyPlan.of(checked.sides, linked, pool, options, groups, row_counts)
     pack = partial(decoys.shards, warnings=losses) if decoys else packed
-    shards = pack(groups, packer)
+    shards = joined.shards(decoys, groups, packer, losses) if joined and decoys else pack(groups, packer)
     width = len(design.terms) * (_SPARSE_COST if design.is_sparse else 1)
     width *= 1 + (checked.pool.prescan.rows / row_counts.rows_used if checked.pool else 0)
     width *= 1 + (decoys.per_link if decoys else 0)
@@ -309,7 +316,7 @@ def shard(checked: Checked) -> Prepared:
         [*checked.warnings, *misspelled, *losses, *model_warnings(design, facts, dropped)],
         response,
     )
-    prepared.study, prepared.sides, prepared.decoys = study, checked.sides, decoys
+    prepared.study, prepared.sides, prepared.decoys, prepared.joined = study, checked.sides, decoys, joined
     prepared.warnings += response.warnings()
     prepared.warnings += rows.outsiders.warnings if rows.outsiders and not fitted else ()
     prepared.warnings += [] if rows.sample or fitted else _selective_loss(checked, groups, row_counts)

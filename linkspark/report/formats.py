@@ -1,6 +1,7 @@
 """Numbers and names as the summary and the page show them. A missing number is None or NaN."""
 
 import math
+from collections.abc import Sequence
 
 MISSING = "–"
 _SMALLEST_PLAIN, _LARGEST_PLAIN = 1e-5, 1e9
@@ -81,3 +82,8 @@ def setting(value: object) -> str:
     if isinstance(value, dict):
         return "; ".join(f"{key}: {setting(item)}" for key, item in value.items()) or "none"
     return ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def named(columns: Sequence[str], most: int = 12) -> str:
+    more = f" and {len(columns) - most:,} more" if len(columns) > most else ""
+    return ", ".join(clip(name, 60) for name in columns[:most]) + more or "none of the model's columns"

@@ -20,6 +20,7 @@ from linkspark.report.fitted import Estimates, Model, led_by
 from linkspark.report.sections.coefficients import coefficient_rows, featured, plain_gap, ratio_name
 from linkspark.report.sections.events import Events
 from linkspark.report.sections.if_shared import if_shared_table
+from linkspark.report.sections.linkages import same_people_table
 from linkspark.report.sections.model import section_of
 from linkspark.report.sections.quality import balance_rows, threshold_rows
 from linkspark.report.sections.sensitivity import Sensitivity
@@ -81,6 +82,7 @@ def _estimates(model: Model, methods: Mapping[str, Estimates]) -> dict[str, Any]
         "forest": forest(led_by(methods, best.name, PLAIN), best.name, positions) if len(methods) > 1 else [],
         "sensitivity": sensitivity,
         "sensitivity_charts": sensitivity_charts(sensitivity, positions) if sensitivity else [],
+        "same_people": same_people_table(model),
         "if_shared": if_shared_table(model),
         "threshold_rows": threshold_rows(model, best, positions),
         "stray_rows": sensitivity.stray_rows(positions) if sensitivity else [],

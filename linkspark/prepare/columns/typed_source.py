@@ -26,6 +26,8 @@ class TypedSource:
     prescan: Prescan
     conversions: Sequence[Conversion]
     copies: Sequence[Copies] = ()
+    hashed: Sequence[str] = ()
+    """The columns by which a row without an id is known, if not all."""
 
     @property
     def targets(self) -> dict[str, Conversion]:
@@ -52,7 +54,7 @@ class TypedSource:
         checks = replace(
             checks, conversions=[*checks.conversions, *(c for both in self.copies for c in both.conversions)]
         )
-        hashed = [roles.ID] if roles.ID in self.targets else list(self.targets)
+        hashed = [roles.ID] if roles.ID in self.targets else list(self.hashed or self.targets)
         rows = self.source.rows(checks.columns, roles.ID if checks.generated_id else None)
         return rows.map(checks).map(partial(as_codes, len(self.copies))).map(partial(with_row_hash, hashed))
 

@@ -22,7 +22,9 @@ from linkspark.prepare.columns.checking import STUDY_BITS, flag
 from linkspark.prepare.decoys.rings import RING_LINKS, in_rings, matches, ring_numbers, salted, told_apart
 from linkspark.prepare.packing import SHARD_ROWS
 
-TURN, _HOME, _DOUBT = "§turn", "§home", "§doubt"
+TURN, HOME, _DOUBT = "§turn", "§home", "§doubt"
+ROW = "§row"
+"""A hash that no other link has. With the seed it gives the turn."""
 BORROWER, LENDER, SHARE = "§borrower", "§lender", "§share"
 """A table with one of the first two holds halves of strays' pairs. It is the turn of the link with the other half."""
 _NEVER_SPLIT = 50
@@ -87,7 +89,7 @@ class Dealer:
             hashes = (
                 hashes if self.rows_differ else told_apart(hashes, (whole << np.uint64(48)) | (ids >> np.uint64(16)))
             )
-        return table.append_column(TURN, pa.array(salted(hashes, self.seed)))
+        return table.append_column(ROW, pa.array(hashes)).append_column(TURN, pa.array(salted(hashes, self.seed)))
 
     def dealt(self, groups: Groups) -> Groups:
         """The same rows with their turns, and each ring in one bucket."""
@@ -126,6 +128,15 @@ class Dealer:
         """By row. A batch is some blocks, with about as many rows as a ring, whatever the size of a task."""
         return ring_numbers(table[roles.KEY_HASH].to_numpy(), self.rows)
 
+    def homes(self, bucket: int, table: pa.Table) -> Array:
+        """For a dealt bucket: where its rows go if each batch is to be whole."""
+        is_split = table[roles.SPLIT].to_numpy() >= 0
+        return np.where(is_split, bucket, self.batches(table) // _BATCHES_IN_SHARD % self.buckets)
+
+    def to_homes(self, group: tuple[int, list[pa.Table]]) -> Iterator[tuple[int, pa.Table]]:
+        table = joined(group[1])
+        return cut(table, self.homes(group[0], table))
+
     def groups(self, shard: Shard, rows: pa.Table) -> Array:
         """By row: the links against which its record is measured as a stray. They share a shard in any layout."""
         in_ring = (shard.blocks.index.astype(np.int64) << 32) + ring_numbers(turns(rows), block_links(shard))
@@ -163,16 +174,8 @@ class Strays:
         """The dealt buckets, with more tables."""
         buckets = self.dealer.buckets
         met = groups.flat_map(self._to_rings).shuffle(buckets)
-        rows = groups.flat_map(self._rows_to_homes)
+        rows = groups.flat_map(self.dealer.to_homes)
         return rows.union(met.flat_map(self._to_homes)).shuffle(buckets)
-
-    def _homes(self, bucket: int, table: pa.Table) -> Array:
-        is_split = table[roles.SPLIT].to_numpy() >= 0
-        return np.where(is_split, bucket, self.dealer.batches(table) // _BATCHES_IN_SHARD % self.dealer.buckets)
-
-    def _rows_to_homes(self, group: tuple[int, list[pa.Table]]) -> Iterator[tuple[int, pa.Table]]:
-        table = joined(group[1])
-        return cut(table, self._homes(group[0], table))
 
     def _to_rings(self, group: tuple[int, list[pa.Table]]) -> Iterator[tuple[int, pa.Table]]:
         bucket = Bucket(self.dealer.grouping, group[1])
@@ -180,15 +183,15 @@ class Strays:
         if not len(table):
             return
         doubt, names = stated_doubt(table), [*self.kept, *self.lent, TURN, roles.ROW_HASH, roles.LINK_ID]
-        homes = pa.array(self._homes(group[0], table))
-        table = table.select([name for name in names if name in table.column_names]).append_column(_HOME, homes)
+        homes = pa.array(self.dealer.homes(group[0], table))
+        table = table.select([name for name in names if name in table.column_names]).append_column(HOME, homes)
         table = table if doubt is None else table.append_column(_DOUBT, pa.array(doubt))
         ring = ring_numbers(salted(turns(table), _STRAY_SALT), self.links)
         yield from scatter(table, mixed(ring.view(np.uint64)), self.dealer.buckets)
 
     def _to_homes(self, group: tuple[int, list[pa.Table]]) -> Iterator[tuple[int, pa.Table]]:
         table = joined(group[1]).combine_chunks()
-        heads, turn, home = first_rows(table), turns(table), table[_HOME].to_numpy()
+        heads, turn, home = first_rows(table), turns(table), table[HOME].to_numpy()
         heads = heads[np.argsort(turn[heads])]
         doubt = table[_DOUBT].to_numpy()[heads] if _DOUBT in table.column_names else None
         own_turn = salted(turn[heads], _STRAY_SALT)

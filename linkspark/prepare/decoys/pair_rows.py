@@ -36,9 +36,15 @@ class PairPacker:
     """If they are the same for all."""
     has_unchecked: bool = False
     """Whether some records are no link's, so that the model has not been evaluated on them."""
+    keeps_columns: bool = False
+    """Whether the decoys have the pairs' columns for their labels."""
 
     def __call__(self, pairs: pa.Table, loans: Loans, links: pa.Table, factor: Array | None = None) -> Decoys:
         """A pair on which the model is undefined gets a factor of 0, and the first of the `links` stands in for it."""
+        decoys = self._packed(pairs, loans, links, factor)
+        return replace(decoys, rows=replace(decoys.rows, labels=pairs)) if self.keeps_columns else decoys
+
+    def _packed(self, pairs: pa.Table, loans: Loans, links: pa.Table, factor: Array | None) -> Decoys:
         count, numbers = len(pairs), (one.astype(np.int32) for one in (loans.borrower, loans.lender, loans.ring))
         link, partner, group = numbers
         if count and not self.can_be_undefined:

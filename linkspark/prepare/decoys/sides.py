@@ -64,7 +64,7 @@ def sides_of(source: Source, wanted: Sequence[Request], formula: Formula, option
         links = next(request.column for request in wanted if request.target == roles.LINK_ID)
         wanted = [request for request in wanted if (request.target, request.column) != (CLUSTER, links)]
     sides = _sides(source, wanted, formula, options)
-    return replace(sides, is_response_only=False) if options.columns.link_id else sides
+    return replace(sides, is_response_only=False) if options.columns.link_id or options.other_linkages else sides
 
 
 def _sides(source: Source, wanted: Sequence[Request], formula: Formula, options: PrepareOptions) -> Sides:
@@ -77,7 +77,8 @@ def _sides(source: Source, wanted: Sequence[Request], formula: Formula, options:
         given_by, warnings = "linked_columns", []
         names = listed_columns(source, options.linked_columns, wanted, given_by)
         linked = {request for request in model if request.column in names}
-        linked |= set(beside) if linked >= set(response) else set()
+        elsewhere = options.other_linkages.columns if options.other_linkages else ()
+        linked |= {one for one in beside if one.column not in elsewhere} if linked >= set(response) else set()
     elif options.recorded_sides:
         given_by, recorded = "from_splink", options.recorded_sides
         linked, warnings = _as_recorded(recorded, model, [*response, *beside])
@@ -91,7 +92,7 @@ def _sides(source: Source, wanted: Sequence[Request], formula: Formula, options:
     is_response_only = linked == {*response, *beside} and not linked & set(covariates)
     if not linked:
         warnings.append(f"None of the model's columns came by the link, {_ONE_FILE}")
-    elif len(linked) == len(model) and covariates:
+    elif len(linked) == len(model) and covariates and not options.other_linkages:
         warnings.append(f"All of the model's columns came by the link, {_ONE_FILE}")
     sides = (tuple(request for request in model if (request in linked) == wanted) for wanted in (True, False))
     return Sides(next(sides), next(sides), is_response_only, given_by, tuple(warnings))

@@ -19,6 +19,7 @@ from linkspark.prepare.columns.typed_source import TypedSource
 from linkspark.prepare.decoys.dealing import (
     BORROWER,
     LENDER,
+    ROW,
     SHARE,
     Dealer,
     Strays,
@@ -111,7 +112,9 @@ class DecoyPlan:
             links = self.histories.links if self.histories else self.rows
             groups = Strays(dealer, self.kept, self.lent, links, self.per_link).brought_to(groups)
         files = frozenset(self.base), frozenset(self.linked)
-        pair_packer = PairPacker(packer, options.response, files, options.fixed_trials, has_unchecked=bool(packer.pool))
+        pair_packer = PairPacker(
+            packer, options.response, files, options.fixed_trials, bool(packer.pool), bool(options.other_linkages)
+        )
         shards = groups.flat_map(partial(self._packed, dealer, pair_packer)).keep(apart="labels")
         return without_undefined(shards, warnings) if pair_packer.can_be_undefined else shards
 
@@ -142,6 +145,8 @@ class _Lending:
             return replace(shard, decoys=dict.fromkeys((MATES, STRAYS)[: 1 + plan.has_strays], empty))
         if plan.histories:
             shard = with_histories(shard, rows, plan.histories, self.bereft, plan.options.seed)
+        if plan.options.other_linkages:
+            shard = replace(shard, labels=rows.select([ROW, roles.KEY_HASH]))
         decoys = {MATES: self._mates(shard, rows) if pool is None else self._from_pool(shard, rows, pool)}
         return replace(shard, decoys=decoys | ({STRAYS: self._strays(shard, rows)} if plan.has_strays else {}))
 

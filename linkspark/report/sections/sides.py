@@ -1,24 +1,21 @@
 """Which columns were taken to have come by the link, in words. Fits and tables say it alike."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-from linkspark.report.formats import clip
+from linkspark.report.formats import clip, named
+from linkspark.report.sections.linkages import linkage_lines
 
-_MOST_NAMED = 12
 _WHY = {
     "default": " If other columns came with it, list them all in linked_columns.",
     "from_splink": " That is as from_splink noted.",
 }
 
 
-def named(columns: Sequence[str]) -> str:
-    more = f" and {len(columns) - _MOST_NAMED:,} more" if len(columns) > _MOST_NAMED else ""
-    return ", ".join(clip(name, 60) for name in columns[:_MOST_NAMED]) + more or "none of the model's columns"
-
-
 def sides_lines(stored: Mapping[str, Any]) -> list[str]:
     """From a model file, or a table's."""
+    if stored.get("linkages"):
+        return linkage_lines(stored)
     if not (sides := stored.get("sides")):
         return []
     lines = [f"Taken to have come by the link: {named(sides['linked'])}.{_WHY.get(sides['given_by'], '')}"]

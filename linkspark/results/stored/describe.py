@@ -24,6 +24,7 @@ from linkspark.results.stored.designs import design_json, fitted_terms, uncentre
 from linkspark.results.stored.events import event_keys
 from linkspark.results.stored.if_shared import if_shared_keys
 from linkspark.results.stored.imputation import imputation_json
+from linkspark.results.stored.linkages import linkage_keys, same_people_keys
 from linkspark.results.stored.model_file import plain_json
 from linkspark.results.stored.model_records import FORMAT_VERSION, Model
 from linkspark.results.stored.sensitivity import conclusion_changes, curve_point
@@ -222,6 +223,8 @@ def describe(
         "data": data_summary(prepared, settings.min_cell),
         **study_keys(suite.bench, settings),
         **sides_keys(prepared, settings.link_is_event),
+        **linkage_keys(prepared),
+        **same_people_keys(suite),
         "design": design_json(prepared.design, prepared),
         "settings": stored_settings(settings),
         "inputs": identities(sources),

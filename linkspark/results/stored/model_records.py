@@ -11,7 +11,7 @@ from pydantic import Field, FiniteFloat, model_validator
 
 from linkspark.models.survival.results.stored import SmoothHazardsRecord, SurvivalRecord
 from linkspark.results.stored.record import Count, Number, Record
-from linkspark.results.stored.sides import SidesRecord
+from linkspark.results.stored.sides import LinkageRecord, SidesRecord
 
 FORMAT_VERSION = 2
 
@@ -336,6 +336,8 @@ class Model(Record):
     left_out: dict[str, str] = Field(default_factory=dict)
     events: EventsRecord | None = None
     sides: SidesRecord | None = None
+    linkages: list[LinkageRecord] = Field(default_factory=list)
+    same_people: dict[str, Number] | None = None
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -360,6 +362,9 @@ class Model(Record):
             "sensitivity does not fit the terms": not all(fit_the_terms([p.estimates, p.std_errors]) for p in points),
             "if_shared does not fit the terms or the methods": self.if_shared is not None
             and not (self.if_shared.terms.keys() <= terms and self.if_shared.method in self.methods),
+            "same_people does not fit the terms": not (self.same_people or {}).keys() <= terms,
+            "linkages are not those of the settings": not {one.name for one in self.linkages}
+            <= (self.settings.get("linkages") or {}).keys(),
             "thresholds does not fit the terms": not fit_the_terms(
                 figures for p in self.thresholds for figures in (p.estimates, p.std_errors) if figures is not None
             ),

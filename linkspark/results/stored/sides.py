@@ -5,7 +5,7 @@ from typing import Any
 
 from linkspark.prepare.options import RecordedSides
 from linkspark.prepare.steps import Prepared
-from linkspark.results.stored.record import Record
+from linkspark.results.stored.record import Number, Record
 
 
 class SidesRecord(Record):
@@ -21,6 +21,15 @@ class SidesRecord(Record):
     def as_recorded(self) -> RecordedSides | None:
         """For another file. None where the link brought the response alone, which is the default."""
         return RecordedSides(tuple(self.linked), tuple(self.base)) if self.decoys_per_link else None
+
+
+class LinkageRecord(Record):
+    name: str
+    columns: list[str]
+    """Those that the model reads."""
+    mismatch_rate: Number
+    std_error: Number
+    source: str
 
 
 def sides_keys(prepared: Prepared, link_is_event: bool) -> dict[str, Any]:

@@ -1,0 +1,72 @@
+"""Whether the corrected equations are nearly singular, as they are when both files hold much the same variable.
+
+The difference of two such copies is then mostly the wrong links' doing, and the correction takes that away.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from linkspark.advice.partners.variables import variables_of_columns
+from linkspark.arrays import Array, gram
+from linkspark.engine.shard import Shard
+from linkspark.engine.shard_set import ShardSet
+from linkspark.inference.pairs import Correction
+from linkspark.inference.passes import run
+from linkspark.inference.problem import over_rows
+from linkspark.linkage.corrections import correction_for
+from linkspark.methods.suite import Suite
+from linkspark.methods.table import REFERENCE
+from linkspark.methods.workbench import Workbench
+
+_LEAST_LEFT = 0.2
+"""Of a direction's variation. With less, its error is some five times the plain fit's, and hangs on the rate."""
+_TAKES_PART = 0.3
+"""Of the largest standardised coefficient in that direction."""
+_NO_VARIATION = 1e-10
+
+
+def near_copy_warnings(suite: Suite) -> list[str]:
+    """Where less than nothing is left, the fit is marked as failed."""
+    bench = suite.bench
+    if not (bench.linkage.brings_records and bench.prepared.decoys and bench.rate and bench.rate.share):
+        return []
+    if bench.prepared.placebo or REFERENCE not in suite.fits.keys() | suite.errors.keys():
+        return []
+    if bench.starts.sample and not bench.prepared.candidates and _weakest(bench, bench.starts.sample)[0] > _LEAST_LEFT:
+        return []
+    left, direction = _weakest(bench, bench.linkage_shards)
+    if left > _LEAST_LEFT:
+        return []
+    sizes = np.abs(direction) * np.sqrt(np.maximum(np.diag(bench.facts.centred_gram), 0))
+    of_columns = variables_of_columns(bench.prepared)
+    names = {name for column in np.flatnonzero(sizes >= _TAKES_PART * sizes.max()) for name in of_columns[column]}
+    if left <= 0 and (fit := suite.fits.get(REFERENCE)):
+        fit.failed = True
+        fit.warnings.append("It failed: its equations are nearly singular. Do not use it.")
+    return [
+        f"The corrected equations are nearly singular in {', '.join(sorted(names)) or 'the intercept'}: wrong links "
+        f"account for {min(1 - left, 1):.0%} of what tells those terms apart. Their estimates hang on the rate, and "
+        "may be far off. If two files hold near-copies of one variable, keep only one of them in the model."
+    ]
+
+
+def _weakest(bench: Workbench, shards: ShardSet) -> tuple[float, Array]:
+    """The least share of its sum of squares that any combination of the columns keeps, and that combination."""
+    assert bench.rate
+    correction = correction_for(bench.rate).under(bench.problem)
+    if correction.spans_shards(bench.problem):
+        correction = correction.under(bench.problem, run(shards, over_rows(correction.totals)))
+    plain, corrected = run(shards, over_rows(partial(_grams, correction)))
+    scale = np.sqrt(np.where(np.diag(plain) > 0, np.diag(plain), 1.0))
+    values, vectors = np.linalg.eigh(plain / np.outer(scale, scale))
+    varies = values > _NO_VARIATION * values[-1]
+    whitening = vectors[:, varies] / np.sqrt(values[varies]) / scale[:, None]
+    left, directions = np.linalg.eigh(whitening.T @ corrected @ whitening)
+    return (float(left[0]), whitening @ directions[:, 0]) if len(left) else (1.0, scale)
+
+
+def _grams(correction: Correction, shard: Shard) -> Array:
+    pairs = correction.pairs(shard)
+    corrected = sum((gram(some.rows.x, some.weight) for some in pairs.written_out), gram(shard.x, pairs.own))
+    return np.array([gram(shard.x, pairs.own if pairs.kept is None else pairs.kept), corrected])

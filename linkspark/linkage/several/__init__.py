@@ -1,0 +1,1 @@
+"""Several files, each linked to one base with errors of its own."""
