@@ -12,23 +12,10 @@ from linkspark.methods.table import METHODS
 PACKAGE = Path(linkspark.__file__).parent
 # Each may import only those before it.
 TASK_LAYERS = ["errors", "limits", "arrays", "progress", "storage", "engine", "families", "formula", "read", "prepare"]
-TASK_LAYERS += ["inference", "linkage", "methods", "advice", "models", "records", "publish"]
+TASK_LAYERS += ["inference", "linkage", "models", "methods", "advice", "records", "publish"]
 TASK_LAYERS += ["simulate", "simulate_events"]
-INTERWOVEN = {"linkage", "methods", "advice", "models", "records", "publish"}
-LAYERS = [
-    *TASK_LAYERS,
-    "settings",
-    "options",
-    "sources",
-    "idle_settings",
-    "report",
-    "results",
-    "several_linkages",
-    "pipeline",
-    "table_pipeline",
-    "weights_pipeline",
-]
-LAYERS += ["api", "cli", "__main__"]
+LAYERS = [*TASK_LAYERS, "settings", "options", "sources", "idle_settings", "report", "results"]
+LAYERS += ["several_linkages", "pipeline", "table_pipeline", "weights_pipeline", "api", "cli", "__main__"]
 SPARK_USERS = {"engine.spark", "engine.session", "read.spark_sources", "read.spark_files", "read.spark_filter"}
 SPARK_USERS |= {"results.rows.scalar_udfs"}
 DRIVER_ONLY = {*SPARK_USERS, "engine.runtime"}
@@ -57,14 +44,14 @@ IMPORTS = {module: set(imports(ast.parse(path.read_text()))) for module, path in
 def layer_of(module):
     """A subfolder of a model's that is named for a layer stands on that layer."""
     parts = module.split(".")
-    return parts[2] if parts[0] == "models" and parts[2:] and parts[2] in ("records", "report", "results") else parts[0]
+    return parts[2] if parts[0] == "models" and parts[2:] and parts[2] in LAYERS[LAYERS.index("models") :] else parts[0]
 
 
 def test_imports_run_one_way():
     for module, names in IMPORTS.items():
         layers = {layer_of(name.partition(".")[2]) for name in names if name.startswith("linkspark.")} - {"__version__"}
         own = layer_of(module)
-        assert layers <= set(LAYERS[: LAYERS.index(own) + 1]) | (INTERWOVEN if own in INTERWOVEN else set()), module
+        assert layers <= set(LAYERS[: LAYERS.index(own) + 1]), module
 
 
 def test_there_is_no_circle_of_imports():
