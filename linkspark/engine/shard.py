@@ -183,6 +183,11 @@ class Shard:
         return inside & (pool.blocks.sum(1.0 * (pool.analysis_weight == 0)) == 0)
 
     @property
+    def has_records(self) -> bool:
+        """Whether it has links, or at least base records to pair with other shards' links."""
+        return bool(len(self) or self.other_pool)
+
+    @property
     def complete(self) -> Array:
         """By block: whether its responses are a permutation of its rows' true responses."""
         return self.lost == 0

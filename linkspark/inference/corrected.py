@@ -11,13 +11,14 @@ from linkspark.arrays import Array, Matrix, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import total
 from linkspark.inference.equations import Equations
-from linkspark.inference.influence import Adder, ByRow, Mates, influence, mates, own_terms, rate_slope
+from linkspark.inference.influence import Adder, ByRow, influence, mates, own_terms, rate_slope
 from linkspark.inference.linear_terms import LinearTerms, PoolSums, ScoreSums
 from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution
 from linkspark.inference.pairs import Correction, SignedPairs
 from linkspark.inference.passes import Steps, counting_passes, one_pass
 from linkspark.inference.problem import Anchorable, over_rows
 from linkspark.inference.stacked import Stacked
+from linkspark.inference.units import Mates
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class Corrected(Anchorable):
         return self._rate_slope(self.terms(theta, pools), shard)
 
     def sums(self, theta: Array, fixed: PoolSums, shard: Shard) -> ScoreSums | None:
-        if not (len(shard) or shard.other_pool):
+        if not (shard.has_records):
             return None
         terms, pairs = self._at(theta, fixed, shard)
         return self._sums(terms, pairs) if len(shard) or pairs.others else None

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,7 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix, cross, ratio, scale_rows, side_by_side, take_rows
 from linkspark.engine.shard import Shard
 from linkspark.inference.pairs import Correction, Crossed, Matched, SignedPairs
+from linkspark.inference.units import Mates
 
 
 class Adder(Protocol):
@@ -91,13 +92,6 @@ class PairTerms(ABC):
         outcomes = (self.of_matched(some.rows, some.weight, into) for some in pairs.on_own_base)
         decoys = (self.by_base(pairs.shard, some, into) for some in crossed)
         return _sum([self.of_matched(pairs.shard, pairs.own, into), *outcomes, *decoys])
-
-
-class Mates(NamedTuple):
-    """By row. The symmetric part of leftᵀ·right, over a block, is what its permutation makes its rows covary."""
-
-    left: Matrix
-    right: Matrix
 
 
 def own_terms(terms: PairTerms, pairs: SignedPairs, into: Adder) -> Matrix:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,12 +17,9 @@ from linkspark.inference.newton import Evaluate, Evaluation, Search, Solution
 from linkspark.inference.passes import Steps, T, one_pass
 from linkspark.inference.points import Points
 from linkspark.inference.stacked import Stacked
-from linkspark.inference.units import Rows, SmallBlocks, Units
+from linkspark.inference.units import Mates, Rows, SmallBlocks, Units
 from linkspark.prepare.file_facts import FileFacts
 from linkspark.prepare.packing import SAMPLED_WHOLE
-
-if TYPE_CHECKING:
-    from linkspark.inference.influence import Mates
 
 USUAL_PASSES = 100
 SIZE_CLASSES = np.array([2, 3, 4, 5, 6, 7, 8, 9, 17, 65])
@@ -154,7 +151,7 @@ class Estimator(ABC):
         """The part of each row's score that is proportional to its own analysis weight."""
         return self.scores(theta, state, shard)
 
-    def mates(self, theta: Array, state: Any, shard: Shard) -> "Mates | None":
+    def mates(self, theta: Array, state: Any, shard: Shard) -> Mates | None:
         """What the wrong links of small blocks add to the covariance of `scores` by row."""
         return None
 

@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from linkspark.arrays import Array
+from linkspark.arrays import Array, Matrix
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.inference.passes import once_a_pass
@@ -50,3 +51,10 @@ class SmallBlocks(Units):
 
     def whole_blocks(self, shard: Shard) -> Array:
         return (shard.size <= self.largest) & (shard.part_of is None)
+
+
+class Mates(NamedTuple):
+    """By row. The symmetric part of leftᵀ·right, over a block, is what its permutation makes its rows covary."""
+
+    left: Matrix
+    right: Matrix

@@ -12,6 +12,7 @@ from linkspark.families.family import Family
 from linkspark.families.glm import Gaussian
 from linkspark.formula.design import Design
 from linkspark.inference.equations import Equations
+from linkspark.models.in_range import InRange
 from linkspark.models.simulator import Simulator, Truth
 from linkspark.prepare.file_facts import FileFacts
 from linkspark.prepare.responses import ResponseReader
@@ -61,7 +62,7 @@ class Model:
 
     @property
     def family(self) -> Family:
-        """Its link function gives the predictions, and its `edges` say whether separation can occur."""
+        """It gives the response's range and the link function, and its `edges` say whether separation can occur."""
         return Gaussian()
 
     @property
@@ -71,7 +72,7 @@ class Model:
 
     @property
     def response(self) -> ResponseReader:
-        return ResponseReader()
+        return InRange(self.family, self.name)
 
     @property
     def rate_family(self) -> Family:
@@ -119,8 +120,8 @@ class Model:
         raise NotImplementedError
 
     def start(self, prepared: Prepared) -> Array:
-        """A first θ, for the shards' columns."""
-        return np.zeros(len(self.terms(prepared.design, prepared.columns)))
+        """A first θ, for the shards' columns. By default it gives every row the mean of `y`."""
+        return prepared.facts.nearest_to_constant(float(self.family.link.predictor(np.array(prepared.facts.mean))))
 
     def predicted_columns(self, design: Design) -> list[str]:
         return list(PREDICTED)

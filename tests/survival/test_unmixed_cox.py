@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import linkspark
+from linkspark.models.survival import follow_up
 from linkspark.models.survival.cox import estimator, horizon, risk_sets
 from linkspark.models.survival.cox.efron import tied_means
 from linkspark.models.survival.methods import one_step
-from linkspark.prepare import follow_up
 
 ONLY = {"family": "cox", "methods": "unmixed", "ties": "breslow", "sensitivity": False, "records": False}
 RATE = 0.1

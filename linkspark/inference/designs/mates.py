@@ -11,7 +11,7 @@ import numpy as np
 from linkspark.arrays import Array, cross, ratio
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
-from linkspark.inference.influence import Mates
+from linkspark.inference.units import Mates
 
 _LEAST_SHARE = 1 / 9
 """Of a variance, what noise in the added covariance must leave of it."""

@@ -20,9 +20,9 @@ from linkspark.methods.survival_mixture.donors import Pooling
 from linkspark.methods.survival_mixture.estimator import SurvivalMixture
 from linkspark.methods.survival_mixture.smooth_hazards import SmoothHazards, SplineHazards, WeibullHazards
 from linkspark.methods.workbench import Linkage, Workbench
+from linkspark.models.survival.follow_up import FollowUp
 from linkspark.models.survival.methods.fitting import CoxFitting, SurvivalFitting, WeibullFitting
 from linkspark.models.survival.published_times import RoundTimes
-from linkspark.prepare.follow_up import FollowUp
 
 _MOST_STRATA = 10
 """Each response is paired with donors of every stratum, and each stratum has parameters of its own."""

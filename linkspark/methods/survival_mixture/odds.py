@@ -15,10 +15,12 @@ from scipy import sparse, special
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
+from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
 from linkspark.linkage.mismatch import Mismatch
 from linkspark.methods.survival_mixture.donors import BLOCK, FILE, OWN, Donors, Likelihoods, Pooling, prior_chances
 from linkspark.models.survival.spells import SpellModel
+from linkspark.prepare.file_facts import FileFacts
 
 _CHUNK = 4096
 """Responses whose pairs with their donors are held at one time."""
@@ -38,6 +40,14 @@ class Partners:
     """Whether a wrong partner can be a stray, or a row that its block has lost."""
     wide: Stats = field(default_factory=dict)
     """The pools that span shards, from `wide_sums`."""
+
+    @classmethod
+    def on(cls, shards: ShardSet, spells: SpellModel, mismatch: Mismatch, facts: FileFacts) -> "Partners":
+        means = facts.means_with_offset[None]
+        mean_log_risk = float(spells.log_risk(means[:, :-1], means[:, -1])[0])
+        needs_file = mismatch.has_strays or facts.complete_sizes.counts.sum() < facts.blocks
+        partners = cls(spells, mismatch, mean_log_risk, bool(needs_file))
+        return replace(partners, wide=shards.sum(partners.wide_sums)) if needs_file or facts.split_blocks else partners
 
     @property
     def _pooling(self) -> Pooling:

@@ -14,8 +14,8 @@ from linkspark.inference.problem import Problem
 from linkspark.models.survival.cox.pairings import Risk, Timeline
 from linkspark.models.survival.cox.risk_sets import RiskSets, first_risk_sets
 from linkspark.models.survival.cox.variances import HazardPoints, Variances, every_stratum, just_after
+from linkspark.models.survival.follow_up import FollowUp
 from linkspark.models.survival.published_times import cells_at
-from linkspark.prepare.follow_up import FollowUp
 
 _MOST_CELLS = 1 << 17
 _LEAST_SURVIVAL = 1e-12

@@ -14,8 +14,8 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import over_rows
-from linkspark.prepare.follow_up import FollowUp
-from linkspark.prepare.time_grid import TimeGrid, rounded
+from linkspark.models.survival.follow_up import FollowUp
+from linkspark.models.survival.time_grid import TimeGrid, rounded
 
 _DECADES = 4
 """Below the length of follow-up. Events may crowd into its beginning."""

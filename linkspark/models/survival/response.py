@@ -15,13 +15,14 @@ from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.formula.response import Response
 from linkspark.models.survival.event_codes import with_event_codes
+from linkspark.models.survival.follow_up import FollowUp, follow_up_faults, learn_follow_up
 from linkspark.models.survival.rejected_rows import CensoredOrNot
 from linkspark.models.survival.time_scale import check_follow_up, is_on_calendar
 from linkspark.prepare.aliasing import DroppedColumns, varying_within_strata
 from linkspark.prepare.columns.checking import IMPOSSIBLE, Fault
 from linkspark.prepare.columns.conversion import Conversion, Request
 from linkspark.prepare.columns.text_response import TypedResponse
-from linkspark.prepare.follow_up import FollowUp, follow_up_faults, group_hashes, learn_follow_up
+from linkspark.prepare.groups import group_hashes
 from linkspark.prepare.responses import DecideTypes, ResponsePacker, ResponseReader, TwoOutcomes
 from linkspark.prepare.steps import Prepared
 

@@ -16,7 +16,7 @@ from linkspark.formula.expressions import state_key, stateful_calls
 from linkspark.formula.factor import Factor
 from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import flag, with_column, without_fault
-from linkspark.prepare.follow_up import group_hashes
+from linkspark.prepare.groups import group_hashes
 from linkspark.prepare.study.subpopulation import UNCODED
 
 _FAR_WIDTHS = 5
@@ -54,7 +54,7 @@ class StandIns:
     inside: pa.Table
     """Some rows that have weight."""
     groups: Sequence[tuple[Sequence[Factor], Array]]
-    """The factors of a survival model's strata and of its curves, each with the hashes of the groups inside."""
+    """The factors of the formula's strata() and of `curves_by`, each with the hashes of the groups inside."""
     linked: Sequence[str]
     """The model's columns that came by the link."""
 

@@ -14,7 +14,7 @@ from linkspark.arrays import Array, dense
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Pool
 from linkspark.models.survival.cox.pairings import Pairing, Risk, Spells, Terms, Timeline, each_with_each
-from linkspark.prepare.time_grid import TimeGrid
+from linkspark.models.survival.time_grid import TimeGrid
 
 
 class Carried(NamedTuple):

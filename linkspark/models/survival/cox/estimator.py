@@ -17,12 +17,13 @@ import numpy as np
 from linkspark.arrays import Array, Matrix, gram
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
-from linkspark.inference.influence import ByRow, Mates, influence, mates, own_terms, rate_slope
+from linkspark.inference.influence import ByRow, influence, mates, own_terms, rate_slope
 from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution, solve
 from linkspark.inference.pairs import AsLinked, Correction
 from linkspark.inference.passes import Steps, one_pass
 from linkspark.inference.problem import Estimator, Problem
 from linkspark.inference.stacked import Stacked
+from linkspark.inference.units import Mates
 from linkspark.models.survival.cox.horizon import average_hazard, horizon_of
 from linkspark.models.survival.cox.pairings import Risk, Terms, Timeline
 from linkspark.models.survival.cox.risk_sets import Events, RiskSets, first_risk_sets, risk_sets
@@ -141,7 +142,7 @@ class Cox(Estimator):
         return bool(change @ facts.centred_gram @ change < deviation**2 * facts.rows)
 
     def _second_moments(self, setting: Setting, exposure: Array, terms: Terms | None, shard: Shard) -> Stats:
-        if not (len(shard) or shard.other_pool):
+        if not shard.has_records:
             return {}
         by_rows: dict[int, tuple[Matrix, Array]] = {}
         for pairing in setting.pairings(setting.informed.pairs(shard))[0]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linkspark.arrays import Array
-from linkspark.prepare.time_grid import TimeGrid
+from linkspark.models.survival.time_grid import TimeGrid
 
 _NODES, _FEWEST_IN_A_STRATUM = 1_024, 64
 

@@ -7,7 +7,7 @@ one. A late entry is a negative mark in the first kind. Rows that share all thei
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -16,10 +16,7 @@ from linkspark.arrays import Array, Matrix, dense, scale_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Pool, Shard
 from linkspark.models.survival.cox.nodes import Nodes
-from linkspark.prepare.time_grid import TimeGrid
-
-if TYPE_CHECKING:
-    from linkspark.models.survival.events.horizons import EventHorizons
+from linkspark.models.survival.time_grid import TimeGrid
 
 
 class Spells(NamedTuple):
@@ -65,6 +62,15 @@ class Horizon:
     """By class and stratum. It is infinite for the first class."""
 
 
+class Horizons(Protocol):
+    """When each person's follow-up is ended, where the link is the event."""
+
+    @property
+    def risk(self) -> "Risk": ...
+
+    def times(self, shard: Shard) -> Array: ...
+
+
 @dataclass(frozen=True)
 class Timeline:
     """A time grid, and which groups of rows have risk sets of their own on it."""
@@ -74,7 +80,7 @@ class Timeline:
     is_packed: bool = False
     """Whether it is the grid whose knots the shards hold."""
     horizon: Horizon | None = None
-    event_horizons: "EventHorizons | None" = None
+    event_horizons: Horizons | None = None
     """Where the link is the event."""
 
     @cached_property

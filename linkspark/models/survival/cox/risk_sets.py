@@ -159,7 +159,7 @@ def _tied_events(setting: Setting, shard: Shard) -> Array:
 
 
 def _sums(setting: Setting, with_events: bool, shard: Shard) -> _SlotSums | None:
-    if not (len(shard) or shard.other_pool):
+    if not shard.has_records:
         return None
     pairs = setting.informed.pairs(shard)
     pairings, bases = setting.pairings(pairs)

@@ -13,17 +13,17 @@ from linkspark.engine.stats import Stats
 from linkspark.inference.designs.mates import mates_covariance, with_mates
 from linkspark.inference.designs.study import Study
 from linkspark.inference.designs.variance import RowTerms, covariances
-from linkspark.inference.influence import ByRow, Mates, influence, mates, own_terms, rate_slope
+from linkspark.inference.influence import ByRow, influence, mates, own_terms, rate_slope
 from linkspark.inference.pairs import Correction, SignedPairs
 from linkspark.inference.passes import run
 from linkspark.inference.problem import Problem, over_rows
 from linkspark.inference.stacked import Stacked
-from linkspark.inference.units import Rows
+from linkspark.inference.units import Mates, Rows
 from linkspark.models.survival.cox.pairings import Risk, Terms, Timeline
 from linkspark.models.survival.cox.risk_sets import RiskSets, first_risk_sets
 from linkspark.models.survival.cox.terms import CoxTerms, Setting
 from linkspark.models.survival.published_times import cells_at
-from linkspark.prepare.time_grid import TimeGrid, rounded
+from linkspark.models.survival.time_grid import TimeGrid, rounded
 
 _MOST_COLUMNS, _MOST_POINTS = 240, 10
 """In all, and on one curve: the times at which a curve's variance is taken in full. It is interpolated between them."""

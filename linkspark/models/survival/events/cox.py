@@ -16,7 +16,7 @@ from linkspark.inference.pairs import SignedPairs
 from linkspark.linkage.events.stated import Outcomes
 from linkspark.models.survival.cox.pairings import Pairing, Risk, Spells, Timeline
 from linkspark.models.survival.events.nodes import WithFalseEvents
-from linkspark.prepare.time_grid import rounded
+from linkspark.models.survival.time_grid import rounded
 
 
 def read_follow_up(shard: Shard) -> Outcomes:

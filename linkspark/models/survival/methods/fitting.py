@@ -24,10 +24,10 @@ from linkspark.models.survival.cox.pairings import Timeline
 from linkspark.models.survival.events.correction import MissedEventsInTime
 from linkspark.models.survival.events.cox import read_follow_up
 from linkspark.models.survival.events.horizons import EventHorizons, horizon_note, weibull_horizons
+from linkspark.models.survival.follow_up import FollowUp
 from linkspark.models.survival.methods.one_step import in_one_step, may_take_one_step
 from linkspark.models.survival.response import follow_up_of
 from linkspark.models.survival.weibull.estimator import NOISE_LIMITS, Weibull, squared_exposure
-from linkspark.prepare.follow_up import FollowUp
 
 _MOST_STRATA_ON_SAMPLE = 50
 """The sample holds a large block whole, and pairs each of its responses with each of its strata."""

@@ -1,6 +1,6 @@
 """A survival model's shard becomes a table of what is known of each link."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -40,12 +40,7 @@ class SpellJudge:
         """Without `fdr`, flags go by the p-values, and no decoys are counted."""
         if model.mismatch is None:
             return cls(model.spells)
-        means = facts.means_with_offset[None]
-        mean_log_risk = float(model.spells.log_risk(means[:, :-1], means[:, -1])[0])
-        needs_file = model.mismatch.has_strays or facts.complete_sizes.counts.sum() < facts.blocks
-        partners = Partners(model.spells, model.mismatch, mean_log_risk, bool(needs_file))
-        if needs_file or facts.split_blocks:
-            partners = replace(partners, wide=shards.sum(partners.wide_sums))
+        partners = Partners.on(shards, model.spells, model.mismatch, facts)
         if fdr is None:
             return cls(model.spells, partners)
         beyond = Beyond.of(shards.sum(partial(count_decoys, partners)))

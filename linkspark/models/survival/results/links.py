@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from linkspark.advice.steps import Advice
 from linkspark.arrays import Array
+from linkspark.models.survival.follow_up import MOST_NAMED_GROUPS, spells_of
 from linkspark.models.survival.hazards import Hazards
 from linkspark.models.survival.records.assessment import SurvivalLinkModel
 from linkspark.models.survival.records.columns import SpellTable
@@ -17,7 +18,6 @@ from linkspark.models.survival.response import follow_up_of
 from linkspark.models.survival.results.prediction import stored_strata, strata_named
 from linkspark.models.survival.spells import BaselineCurve, PowerCurve, SpellModel, StoredCurve
 from linkspark.prepare import roles
-from linkspark.prepare.follow_up import MOST_NAMED_GROUPS, spells_of
 from linkspark.prepare.steps import Prepared
 from linkspark.publish.writers import Rows
 from linkspark.records.steps import LinkOptions, Links

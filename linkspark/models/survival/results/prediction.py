@@ -16,7 +16,7 @@ from linkspark.formula.design import Design
 from linkspark.models.survival.hazards import Hazards, survival_with_limits
 from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import without_fault
-from linkspark.prepare.follow_up import group_hashes, group_labels
+from linkspark.prepare.groups import group_hashes, group_labels
 from linkspark.records.records import Labels
 
 SURVIVAL_COLUMNS = ("time", "survival", "std_error", "ci_low", "ci_high")

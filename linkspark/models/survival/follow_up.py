@@ -1,6 +1,6 @@
 """A survival model's response: its checks, what one scan learns of it, and its fields of a shard."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,9 +17,9 @@ from linkspark.formula.design import Design
 from linkspark.formula.factor import Factor
 from linkspark.formula.learning import count_levels
 from linkspark.formula.response import Response
+from linkspark.models.survival.time_grid import EventTimes, TimeGrid, rounded
 from linkspark.prepare.blocks.bucket import inside
-from linkspark.prepare.blocks.hashing import row_hashes
-from linkspark.prepare.time_grid import EventTimes, TimeGrid, rounded
+from linkspark.prepare.groups import group_hashes, group_labels
 
 MOST_NAMED_GROUPS = 100
 """Baseline strata, or groups, that get a curve each."""
@@ -55,31 +55,6 @@ def follow_up_faults(
         yield f"no time at risk: {response.written('time')} equals {response.written('entry')}", False, entry == time
     elif not allows_zero:
         yield f"zero: {response.written('time')}", False, time == 0
-
-
-def _values(factors: Sequence[Factor], design: Design, table: pa.Table) -> pa.Table:
-    columns = [factor.category_values(table, design.states) for factor in factors]
-    return pa.table(columns, names=[str(position) for position in range(len(columns))])
-
-
-def group_hashes(factors: Sequence[Factor], design: Design, table: pa.Table) -> Array:
-    if not factors:
-        return np.zeros(len(table), np.uint64)
-    values = _values(factors, design, table)
-    return row_hashes(values, values.column_names)
-
-
-def group_labels(factors: Sequence[Factor], design: Design, table: pa.Table) -> list[str]:
-    """Such as "sex=F, centre=2". Give it one row of each group."""
-    if not factors:
-        return ["all"] * len(table)
-
-    def text(value: Any) -> str:
-        return f"{value:.15g}" if isinstance(value, float) else str(value)
-
-    names = [factor.column or factor.name for factor in factors]
-    rows = (row.values() for row in _values(factors, design, table).to_pylist())
-    return [", ".join(f"{name}={text(value)}" for name, value in zip(names, row, strict=True)) for row in rows]
 
 
 @dataclass(frozen=True)
