@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from linked import design, linked_file
@@ -18,6 +19,7 @@ from linkspark.settings import Settings
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 EXAMPLES = {name: re.findall(r"(?s)```(python|bash)\n(.*?)```", page.read_text()) for name, page in PAGES.items()}
+ADDED_LINES = re.findall(r"(?s)```text\n(.*?)```", PAGES["architecture.md"].read_text())
 
 
 @pytest.mark.parametrize("name", [name for name, examples in EXAMPLES.items() if examples])
@@ -32,10 +34,45 @@ def test_examples_run(name, tmp_path, monkeypatch):
             assert (program, cli.run(arguments)) == ("linkspark", 0), line
 
 
+def test_a_model_is_added_by_one_folder_and_one_line(tmp_path):
+    models = shutil.copytree(ROOT / "linkspark", tmp_path / "linkspark") / "models"
+    (models / "tweedie").mkdir()
+    (models / "tweedie" / "__init__.py").touch()
+    (models / "tweedie" / "model.py").write_text(EXAMPLES["architecture.md"][0][1])
+    catalogue = models / "catalogue.py"
+    catalogue.write_text(catalogue.read_text().replace("MODELS = {\n", f"MODELS = {{\n{ADDED_LINES[0]}"))
+    frame, _ = linked_file(rows=3000)
+    frame.assign(checked=(frame["true_source"] == frame["id"]).where(frame["id"] % 2 == 0)).to_csv(
+        tmp_path / "linked.csv"
+    )
+    code = """
+import linkspark, pandas
+frame = pandas.read_csv("linked.csv")
+given = {"block_by": "block", "audit": "checked", "cluster": "block", "output": "model"}
+linkspark.fit(frame, "y ~ x0 + x1", family="tweedie", **given)
+linkspark.load("model").predict(frame, "naive").to_csv("predicted.csv")
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+
+    family = sm.families.Tweedie(var_power=1.5)
+    plain, right = (sm.GLM(frame[name], design(frame), family).fit(tol=1e-12) for name in ("y", "true_y"))
+    stored = json.loads((tmp_path / "model" / "model.json").read_text())
+    assert stored["recommended"] == "unmixed" and stored["sensitivity"]["over_rate"] and stored["survey_design"]
+    naive, unmixed = (
+        pd.DataFrame(stored["methods"][name], stored["terms"], ["coefficients", "std_errors"])
+        for name in stored["methods"]
+    )
+    assert naive["coefficients"].tolist() == pytest.approx(list(plain.params))
+    assert (abs(unmixed["coefficients"] - list(right.params)) < 2.5 * unmixed["std_errors"]).all()
+    assert (abs(naive["coefficients"] - list(right.params)) > 4 * naive["std_errors"]).any()
+    assert pd.read_csv(tmp_path / "predicted.csv")["prediction"].tolist() == pytest.approx(list(plain.predict()))
+    assert "tweedie" in (tmp_path / "model" / "report.html").read_text()
+
+
 def test_a_method_is_added_by_one_file_and_one_line(tmp_path):
     package = shutil.copytree(ROOT / "linkspark", tmp_path / "linkspark")
-    (package / "methods" / "lone_rows.py").write_text(EXAMPLES["architecture.md"][0][1])
-    line = re.search(r"(?s)```text\n(.*?)```", PAGES["architecture.md"].read_text())[1]
+    (package / "methods" / "lone_rows.py").write_text(EXAMPLES["architecture.md"][1][1])
+    line = ADDED_LINES[1]
     table = package / "methods" / "table.py"
     table.write_text(table.read_text().replace("_LISTED = [\n", f"_LISTED = [\n{line}"))
     frame, _ = linked_file(rows=900)

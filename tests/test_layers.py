@@ -1,6 +1,7 @@
 """The architecture, checked: imports run one way, and Spark and the driver's libraries stay in their places."""
 
 import ast
+import re
 import subprocess
 import sys
 from graphlib import TopologicalSorter
@@ -13,7 +14,7 @@ PACKAGE = Path(linkspark.__file__).parent
 # Each may import only those before it.
 TASK_LAYERS = ["errors", "limits", "arrays", "progress", "storage", "engine", "families", "formula", "read", "prepare"]
 TASK_LAYERS += ["inference", "linkage", "models", "methods", "advice", "records", "publish"]
-TASK_LAYERS += ["simulate", "simulate_events"]
+TASK_LAYERS += ["splink", "simulate", "simulate_events"]
 LAYERS = [*TASK_LAYERS, "settings", "options", "sources", "idle_settings", "report", "results"]
 LAYERS += ["several_linkages", "pipeline", "table_pipeline", "weights_pipeline", "api", "cli", "__main__"]
 SPARK_USERS = {"engine.spark", "engine.session", "read.spark_sources", "read.spark_files", "read.spark_filter"}
@@ -44,6 +45,8 @@ IMPORTS = {module: set(imports(ast.parse(path.read_text()))) for module, path in
 def layer_of(module):
     """A subfolder of a model's that is named for a layer stands on that layer."""
     parts = module.split(".")
+    if parts[:2] == ["linkage", "splink"]:
+        return "splink"
     return parts[2] if parts[0] == "models" and parts[2:] and parts[2] in LAYERS[LAYERS.index("models") :] else parts[0]
 
 
@@ -69,6 +72,38 @@ def test_nothing_outside_the_methods_knows_one_by_name():
         assert module.startswith(("methods.", "models.")) or not texts & METHODS.keys(), module
 
 
+def words_in(module):
+    """The names that its code uses, and the texts that it compares with."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        if isinstance(node, ast.Name | ast.Attribute):
+            yield ast.unparse(node).rpartition(".")[2]
+        if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+            yield ast.unparse(node)
+        if isinstance(node, ast.Compare):
+            yield from (repr(part.value) for part in ast.walk(node) if isinstance(part, ast.Constant))
+
+
+def test_nothing_outside_a_models_folder_asks_whether_it_is_that_model():
+    asking = {"survival", "is_survival", "has_follow_up", "shard.follow_up", "shard.spell"}
+    asking |= {"'survival'", "'cox'", "'weibull'", "'multinomial'"}
+    # The mixture is a method for survival alone. The released methods of a result and keys of its file stay typed.
+    allowed = ("models.survival.", "models.multinomial.", "methods.survival_mixture.")
+    declaring = {"results.result", "results.stored.model_records"}
+    for module in (module for module in MODULES if not module.startswith(allowed)):
+        assert not asking & set(words_in(module)) - ({"survival"} if module in declaring else set()), module
+        imported = [name for name in IMPORTS[module] if name.removeprefix("linkspark.").startswith(allowed)]
+        assert module in declaring or not imported, module
+    for template in (PACKAGE / "report").rglob("*.html"):
+        assert not re.search("{%[^%]*(survival|cox|weibull|multinomial)", template.read_text()), template.name
+
+
+def test_no_model_asks_about_split_blocks_or_pools():
+    asking = {"part_of", "split_blocks", "has_split_blocks", "split_totals", "other_pool", "shard.pool"}
+    for module in (module for module in MODULES if module.startswith("models.")):
+        assert not asking & set(words_in(module)), module
+        assert not [name for name in IMPORTS[module] if ".wrong_partners." in name or ".coefficients." in name], module
+
+
 def test_stages_do_not_take_the_whole_settings():
     stages = [path for module, path in MODULES.items() if layer_of(module) in TASK_LAYERS]
     assert [path.name for path in stages if "linkspark.settings" in path.read_text()] == []
@@ -87,11 +122,12 @@ def test_what_tasks_run_needs_none_of_the_drivers_libraries():
     assert run.returncode == 0, run.stderr
 
 
-def test_a_pandas_fit_never_loads_pyspark():
+def test_a_pandas_fit_never_loads_pyspark_or_another_model():
     code = """
 import sys, pandas, linkspark
 linkspark.fit(pandas.DataFrame({"x": range(30), "y": [k * k % 7 for k in range(30)]}), "y ~ x").records()
 assert "pyspark" not in sys.modules
+assert not {"linkspark.models.survival.model", "linkspark.models.multinomial.model"} & sys.modules.keys()
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
