@@ -84,7 +84,6 @@ def order_and_splitting_change_nothing(case):
 
 
 def a_table_is_the_saturated_fit(case):
-    pytest.xfail("tables are not yet on the one correction")
     settings = {name: value for name, value in case.job.settings.items() if name != "family"}
     table = linkspark.table(case.job.frame, case.job.response, "g", statistic="mean", quiet=True, **settings)
     cells = table.to_frame().query("g != '(all)'")
