@@ -76,6 +76,7 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
             begun = adviser.begin(bench, options.wanted_of(settings))
         with clock.stage("estimate"):
             advice = adviser.finish(begun, fitted_terms(bench))
+            advice.suite.narrow_by_fpc(advice.taken_as_right)
         link_options = options.link_options_of(settings) if settings.records else None
         links = outputs_of(bench.model).assess_if_possible(advice, link_options, settings, clock)
 

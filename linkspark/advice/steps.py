@@ -57,6 +57,13 @@ class Advice:
     thresholds: list[Threshold]
     if_shared: IfShared | None = field(default=None, kw_only=True)
 
+    @property
+    def taken_as_right(self) -> list[str]:
+        """The methods shown that take every link as right: the plain fit, and all of them at a rate of zero."""
+        rate = self.recommendation.rate
+        is_clean = rate is not None and not (rate.share or rate.std_error)
+        return [name for name in self.shown if is_clean or name == PLAIN]
+
 
 def begin(bench: Workbench, wanted: Wanted) -> Begun:
     suite, known = Suite(bench), None

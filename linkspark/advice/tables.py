@@ -109,7 +109,9 @@ class TableAdviser:
             "the blocks are too few for so many cells": not self.problem.is_enough(bench.facts.blocks),
             "the cells are too many": not self._is_small,
             "those say nothing of columns that came by the link": bench.linkage.brings_records,
-            "those cannot tell the subpopulation from the rest": bench.linkage.has_subpopulation,
+            "too few blocks lie wholly inside the subpopulation": not self.problem.is_enough(
+                bench.facts.blocks - bench.facts.mixed.count
+            ),
         }
         try:
             if obstacle := next((text for text, holds in obstacles.items() if holds), None):

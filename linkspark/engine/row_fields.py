@@ -92,6 +92,8 @@ class Sampling(RowFields):
     """A column for each replicate: its weight over the survey weight."""
     link_predictors: Matrix | None = None
     """Predictors of being linked at all."""
+    for_orphans: Array | None = None
+    """What multiplies its weight where it also stands for the rows whose block-mates were all missed."""
 
 
 @dataclass(frozen=True)

@@ -98,6 +98,8 @@ class Unmixing:
     def kept(self) -> Array:
         """κ."""
         usual, kept = self.mismatch.usual_chance, weight_at(self._retention)
+        if (factor := self.shard.sampling.for_orphans) is not None:
+            kept = kept * np.where(self.mismatch.chances(self.shard).within > _NEGLIGIBLE_RATE, factor, 1.0)
         return kept * weight_of_link(self.chances.wrong, usual) if usual else kept
 
     @cached_property
@@ -174,7 +176,7 @@ def kinds_under(mismatch: Mismatch, shard: Shard) -> Kinds | None:
 
 @once_a_pass
 def _kinds(shard: Shard) -> Kinds | None:
-    if shard.other_pool or shard.lost.any() or not len(shard):
+    if shard.other_pool or shard.lost.any() or shard.sampling.for_orphans is not None or not len(shard):
         return None
     code = shard.size * ~shard.safe[shard.blocks.starts]
     if len(code) == 1:  # It may be a part of a huge block.

@@ -125,8 +125,15 @@ def why_all_certain(problem: Problem) -> str | None:
 
 def shared_weights_warning(bench: Workbench) -> list[str]:
     """For a fit to block totals."""
-    warning = "It rests on block totals, so the rows of a block share their mean weight. Its intervals are cautious."
-    return [warning] if bench.prepared.study and bench.prepared.study.options.has_weights else []
+    options, mixed = bench.prepared.study and bench.prepared.study.options, bench.facts.mixed.rows
+    conditions = {
+        "It rests on block totals, so the rows of a block share their mean weight. Its intervals are cautious.": (
+            options and (options.survey_weights or options.reweight_by)
+        ),
+        f"{mixed:,} rows share a block with rows that have no weight, as outside the subpopulation. Their totals are "
+        "left out, so it holds for them only if they are like the rows of the other blocks.": mixed,
+    }
+    return [message for message, holds in conditions.items() if holds]
 
 
 def refuse_noise_free(bench: Workbench) -> None:

@@ -111,6 +111,13 @@ class Suite:
             elif rough.converged:
                 self._waiting[name] = replace(plan, start=rough.theta)
 
+    def narrow_by_fpc(self, names: Collection[str]) -> None:
+        """Last of all, since the tests between fits need their covariances on one footing."""
+        if not ((study := self.bench.study) and study.has_fpc):
+            return
+        for name in sorted(self.fits.keys() & set(names)):
+            add_design_covariances(study.with_fpc(), self._shards[name], {name: self.fits[name]}, (), ())
+
     def finish(self, references: Collection[str] = (), compared: Collection[str] = ()) -> None:
         """Solve on the whole file. One more pass gives the covariances, and how `compared` vary with `references`."""
         waiting, self._waiting = self._waiting, {}

@@ -69,7 +69,7 @@ def left_out_by_design(bench: Workbench) -> dict[str, str]:
             reasons[name] = "it takes a block's rows to be alike in their chance of a wrong link, and here that differs"
         elif linkage.has_study and not method.honours_design:
             reasons[name] = "it cannot honour a survey design or reweight_by"
-        elif linkage.has_subpopulation and method.assumes is Assumes.MEAN_MODEL:
+        elif (linkage.has_subpopulation or bench.facts.mixed.count) and method.assumes is Assumes.MEAN_MODEL:
             reasons[name] = "it would need the model to hold outside the subpopulation too"
     return reasons
 

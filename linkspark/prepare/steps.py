@@ -59,6 +59,7 @@ from linkspark.prepare.study.steps import (
     sort_rows,
 )
 from linkspark.prepare.study.subpopulation import SUBPOPULATION
+from linkspark.prepare.study.universe_words import typed_despite_words
 from linkspark.read.held import HeldSource
 from linkspark.read.source import CollectedSource, Source
 
@@ -209,11 +210,14 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
     source = sources.linked
     if source.is_costly:
         source = HeldSource(source, columns, generated_id if options.records else None)
-    decide_linked = partial(decide_types, source, what="input", text_keys=text_keys, learns_levels=not fitted)
-    if fitted:
-        typed = TypedResponse(formula, fitted.with_missing_responses(decide_linked(fitted.as_fitted(wanted))))
-    else:
-        typed = options.response.typed(decide_linked, wanted, sources.linked.schema, formula, options.trials_are_set)
+
+    def decide(source: Source) -> TypedResponse:
+        decide_linked = partial(decide_types, source, what="input", text_keys=text_keys, learns_levels=not fitted)
+        if fitted:
+            return TypedResponse(formula, fitted.with_missing_responses(decide_linked(fitted.as_fitted(wanted))))
+        return options.response.typed(decide_linked, wanted, sources.linked.schema, formula, options.trials_are_set)
+
+    typed = typed_despite_words(decide, source, study.subpopulation, wanted)
     formula, linked = typed.formula, replace(typed.linked, copies=copies, hashed=hashed)
     if not fitted:
         formula = formula.with_logical_columns(linked.logical_columns)
@@ -222,7 +226,7 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
     if engine.distributed and sources == Sources(sources.linked) and linked.prescan.rows <= options.driver_rows:
         # Spark's cost per pass would dwarf the work.
         engine = LocalEngine()
-        linked = replace(linked, source=CollectedSource(source, columns, generated_id))
+        linked = replace(linked, source=CollectedSource(linked.source, columns, generated_id))
         source.release()
     of_dates = [] if fitted else check_dates(formula, linked.targets, sources.linked)
     warnings = (*typed.warnings, *of_dates, *(match.warnings if match else ()), *sides.warnings)

@@ -1,4 +1,4 @@
-"""Real files with selective missed links and 10% false links together. docs/surveys.md gives the results.
+"""Real files with selective missed links and 10% false links together. docs/accuracy.md gives the results.
 
 Each run draws a sample from the file, misses links by a logistic model of the covariates and of one variable that is
 related to the response, and shuffles the links that are left. `distance` is to the fit on the same sample with every

@@ -138,3 +138,22 @@ def test_weights_and_selective_linkage_do_not_mislead_the_rate(wrong):
         assert abs(rate["estimate"] - (1 - is_right.sum() / frame["y"].count())) < 3 * rate["std_error"]
     else:
         assert rate is None
+
+
+def in_small_blocks(size, rate, rows=12_000):
+    """Links go wrong first, and are then missed, for a reason that block-mates share and that moves the response."""
+    rng, block = np.random.default_rng(size), np.arange(rows) // size
+    frame = pd.DataFrame({"block": block, "x": rng.normal(size=rows), "z": rng.normal(size=rows)[block]})
+    frame["true_y"] = frame["x"] + frame["z"] + rng.normal(size=rows) / 2
+    source = np.lexsort((rng.random(rows), block)) if rate == "ties" else np.arange(rows) ^ (rng.random(rows) < rate)[block]
+    is_linked = rng.random(rows) < special.expit(1 + 0.7 * frame["z"])
+    return frame.assign(y=np.where(is_linked, frame["true_y"].to_numpy()[source], np.nan))
+
+
+@pytest.mark.parametrize(("size", "rate"), [(2, 0.2), (2, "ties"), (8, "ties")])
+def test_a_row_whose_block_mates_were_missed_may_still_be_wrong(size, rate):
+    frame = in_small_blocks(size, rate)
+    settings = {"block_by": "block", "mismatch_rate": rate, "reweight_by": "z", "methods": "unmixed"}
+    found = fit(frame, "y ~ x", **settings)["unmixed"]
+    assert (np.abs(found.params - np.polyfit(frame["x"], frame["true_y"], 1)[::-1]) < 2.5 * found.bse).all()
+    assert_same(found, fit(frame.dropna(), "y ~ x", register=frame.drop(columns="y"), **settings)["unmixed"])

@@ -56,8 +56,8 @@ def _in_shared_passes(
 
 def _under_design(sets: Sequence[Figures], shards: Sequence[ShardSet], study: Study) -> list[Precision]:
     domains = domains_of(study, shards[0], partial(_members, sets[0]))
-    for_corrected = study.with_replacement() if study.has_fpc else study
-    studies = [study if one.summed.is_as_linked else for_corrected for one in sets]
+    for_plain = study.with_fpc() if study.has_fpc else study
+    studies = [for_plain if one.summed.is_as_linked else study for one in sets]
     factor = np.repeat(np.where(domains.has_variance, domains.variance_factor, np.nan), sets[0].linearised.width)
     return [
         Precision(np.maximum(variance, 0) * factor + outside, squares, domains.degrees_of_freedom, covariance)

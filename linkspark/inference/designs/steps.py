@@ -1,6 +1,7 @@
 """From prepared shards to weighted ones, and the `Study` that their variances need."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
 from linkspark.inference.designs.balance import describe_missed_links
 from linkspark.inference.designs.domains import Domains, domains_of, every_row, with_units
+from linkspark.inference.designs.orphans import chance_of_a_mate, standing_for_orphans
 from linkspark.inference.designs.propensity import fit_propensity
 from linkspark.inference.designs.replicate_weights import examine_replicates
 from linkspark.inference.designs.study import Study
@@ -36,6 +38,10 @@ def weigh(prepared: Prepared, min_cell: int) -> Study | None:
         if prepared.placebo and prepared.placebo.shards:
             prepared.placebo = replace(prepared.placebo, shards=prepared.placebo.shards.map(propensity.weighted))
         prepared.sample = prepared.sample and ShardSet(prepared.sample.bag.map(propensity.weighted).keep())
+        if of_mates := chance_of_a_mate(prepared.shards, prepared.facts):
+            standing = partial(standing_for_orphans, of_mates)
+            prepared.shards = replace(prepared.shards, bag=prepared.shards.bag.map(standing))
+            prepared.sample = prepared.sample and ShardSet(prepared.sample.bag.map(standing).keep())
     if options.has_weights and prepared.sample and prepared.sample.sum(_weight_sums)["rows"] < _LEAST_SAMPLE:
         prepared.sample = None
 
@@ -62,7 +68,7 @@ def weigh(prepared: Prepared, min_cell: int) -> Study | None:
     design = _describe_design(study, options, weights, effective, lonely) if options.has_design else None
     study.summary.update(survey_design=design, missed_links=missed)
     study.warnings.extend(
-        [*given.packer.columns.warnings, *of_replicates, *warnings, *_design_warnings(domain, options)]
+        [*given.packer.columns.warnings, *of_replicates, *warnings, *_design_warnings(study, domain, options)]
     )
     return study
 
@@ -78,9 +84,11 @@ def _described_domain(study: Study, shards: ShardSet, rows: int) -> Domains:
 def _within(study: Study, domain: Domains) -> Study:
     """A domain that shows no variance gets none, in place of one that is about zero."""
     factor = float(domain.variance_factor[0]) if domain.has_variance[0] else np.nan
+    strata = replace(study.strata, inflation=factor)
     return replace(
         study,
-        strata=replace(study.strata, inflation=factor),
+        strata=strata.with_replacement(),
+        finite_strata=strata if np.any(strata.sampled_share) and not study.propensity else None,
         replicates=study.replicates and replace(study.replicates, scales=study.replicates.scales * factor),
         degrees_of_freedom=int(domain.degrees_of_freedom[0]),
     )
@@ -110,9 +118,12 @@ def _describe_design(
     }
 
 
-def _design_warnings(domain: Domains, options: StudyOptions) -> list[str]:
+def _design_warnings(study: Study, domain: Domains, options: StudyOptions) -> list[str]:
     lonely, freedom, has_variance = domain.lonely_strata[0], domain.degrees_of_freedom[0], domain.has_variance[0]
     conditions = {
+        "fpc does not narrow the standard errors under reweight_by, since missed links are noise even in a census.": (
+            options.fpc and study.propensity
+        ),
         f"{lonely:,} strata have only one unit. They were treated as lonely_units = {options.lonely_units!r} says.": (
             lonely
         ),

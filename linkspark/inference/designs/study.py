@@ -37,6 +37,8 @@ class Study:
     propensity: Propensity | None = None
     other_rows: Bag[Shard] | None = None
     """Rows of the propensity model that are not in the shards. Their y says whether they were linked."""
+    finite_strata: Strata | None = None
+    """With the finite population correction, which `strata` lacks."""
     degrees_of_freedom: int = 1
     """Of the rows that are described. See `domains`."""
     summary: dict[str, Any] = field(default_factory=dict)
@@ -45,13 +47,8 @@ class Study:
 
     @property
     def has_fpc(self) -> bool:
-        return bool(np.any(self.strata.sampled_share))
+        return self.finite_strata is not None
 
-    def with_replacement(self) -> "Study":
-        """Without the finite population correction: wrong and missed links are noise even in a census.
-
-        A stratum of one unit that was taken whole has no other to differ from, and still adds nothing.
-        """
-        return replace(
-            self, strata=replace(self.strata, sampled_share=self.strata.sampled_share * (self.strata.units == 1))
-        )
+    def with_fpc(self) -> "Study":
+        """Only for figures that take every link as right: wrong links are noise even in a census."""
+        return replace(self, strata=self.finite_strata or self.strata)

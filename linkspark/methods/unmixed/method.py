@@ -140,11 +140,6 @@ class UnmixedMethod(Method):
             fit.warnings.append(_FEW_SURE_ROWS)
         elif bench.rate.rests_on_totals:
             fit.warnings += lost_rows_warning(problem) + shared_weights_warning(bench)
-            if problem.facts.mixed.rows:
-                fit.warnings.append(
-                    f"It leaves out {problem.facts.mixed.rows:,} rows that share a block with rows outside the "
-                    "subpopulation, and holds for them only if effects are the same as in the other blocks."
-                )
             if not has_enough_blocks(problem):
                 fit.warnings.append(
                     f"It rests on {problem.facts.blocks:,} block totals, which is few for {problem.columns:,} columns."

@@ -53,6 +53,10 @@ class Strata:
         """By stratum: what multiplies its squared total. A lonely unit deviates from zero, the mean of all scores."""
         return self.factors / self.units * (self.units > 1)
 
+    def with_replacement(self) -> "Strata":
+        """A stratum of one unit that was taken whole has no other to differ from, and still adds nothing."""
+        return replace(self, sampled_share=self.sampled_share * (self.units == 1))
+
     def numbers(self, table: pa.Table) -> Array:
         """A row outside the subpopulation may have none. Any will do for what little it adds as a wrong partner."""
         return np.minimum(np.searchsorted(self.hashes, stratum_hashes(table)), len(self.hashes) - 1).astype(np.int32)

@@ -29,6 +29,8 @@ def study_warnings(advice: Advice, settings: Settings) -> list[str]:
         return left_out
     columns, freedom = bench.fitting.problem.columns, bench.study.degrees_of_freedom
     conditions = {
+        "fpc narrows the standard errors of the plain fit alone, since wrong links are noise even in a census. Those "
+        "of the corrected fits are cautious.": bench.study.has_fpc and len(advice.taken_as_right) < len(advice.shown),
         f"The model has {columns:,} columns, and the design only {freedom:,} degrees of freedom. Each standard error "
         "stands, but no joint test of more coefficients than that can be made.": columns > freedom,
         "The records judge every link by the subpopulation's model, which may not suit the rows outside it.": (

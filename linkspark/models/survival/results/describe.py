@@ -67,7 +67,8 @@ class _Description:
         is_enough = events.min() * sampled.share >= _EVENTS_FOR_A_VARIANCE
         if starts.sample and is_enough and shards is starts.shards and not bench.study:
             return Variances(correction, sampled, starts.sample, None)
-        return Variances(correction, bench.problem, shards, bench.study)
+        study = bench.study and (bench.study.with_fpc() if isinstance(correction, AsLinked) else bench.study)
+        return Variances(correction, bench.problem, shards, study)
 
     def _baseline_times(self) -> list[Array]:
         most = _MOST_NUMBERS / (len(self.follow_up.baselines) * self.bench.problem.columns)
