@@ -145,7 +145,9 @@ def in_small_blocks(size, rate, rows=12_000):
     rng, block = np.random.default_rng(size), np.arange(rows) // size
     frame = pd.DataFrame({"block": block, "x": rng.normal(size=rows), "z": rng.normal(size=rows)[block]})
     frame["true_y"] = frame["x"] + frame["z"] + rng.normal(size=rows) / 2
-    source = np.lexsort((rng.random(rows), block)) if rate == "ties" else np.arange(rows) ^ (rng.random(rows) < rate)[block]
+    source = (
+        np.lexsort((rng.random(rows), block)) if rate == "ties" else np.arange(rows) ^ (rng.random(rows) < rate)[block]
+    )
     is_linked = rng.random(rows) < special.expit(1 + 0.7 * frame["z"])
     return frame.assign(y=np.where(is_linked, frame["true_y"].to_numpy()[source], np.nan))
 
