@@ -109,7 +109,7 @@ class Estimator(ABC):
     may_be_flat: ClassVar[bool] = False
     """Whether a minimum that is not unique, as a median need not be, is still a solution."""
     has_points: ClassVar[bool] = False
-    """Whether it has `points`, and so can be solved again for each set of replicate weights."""
+    """Whether it has `points` or `replicate_sums`, and so can be solved again for each set of replicate weights."""
 
     @property
     def stacked(self) -> Stacked | None:
@@ -158,6 +158,12 @@ class Estimator(ABC):
     def points(self, theta: Array, state: Any, shard: Shard) -> Points:
         """The rows' own terms in the equations for β."""
         raise NotImplementedError
+
+    def replicate_sums(
+        self, theta: Array, state: Any, shard: Shard, replicates: Array, moves: Array, with_jacobians: bool
+    ) -> Stats | None:
+        """In place of `points`, where β has several predictors: the sums of `designs/refitting.py`."""
+        return None
 
     def why_hopeless(self, solution: Solution) -> str | None:
         """If the iteration has ended up where no useful solution lies."""

@@ -8,8 +8,11 @@ import numpy as np
 from scipy import linalg
 
 from linkspark.arrays import Array
+from linkspark.engine.shard import Shard
+from linkspark.engine.stats import Stats
 from linkspark.inference.corrected import Corrected
 from linkspark.inference.equations import Equations
+from linkspark.inference.linear_terms import PoolSums
 from linkspark.inference.newton import Search, Solution
 from linkspark.models.model import Model
 
@@ -40,6 +43,8 @@ class CorrectedModel(Corrected):
     size: int
     """Of θ."""
 
+    has_points = True
+
     def equations(self, theta: Array) -> Equations:
         return self.model.equations(theta, self.problem.facts.predictors)
 
@@ -51,6 +56,21 @@ class CorrectedModel(Corrected):
         problem = self.problem
         others = problem.rows * np.eye(self.size - problem.columns)
         return replace(super().search(), metric=linalg.block_diag(problem.metric, others))
+
+    def replicate_sums(
+        self, theta: Array, state: PoolSums, shard: Shard, replicates: Array, moves: Array, with_jacobians: bool
+    ) -> Stats:
+        assert shard.sampling.replicates is not None
+        terms, pairs = self._at(theta, state, shard)
+        responses, d = terms.folded(pairs)[0][1], moves.shape[1]
+        changes, jacobians = [], []
+        for factor, move in zip(shard.sampling.replicates[:, replicates].T, moves, strict=True):
+            moved, weighted = self.terms(theta + np.pad(move, (0, self.size - d)), state), responses * factor
+            changes.append((moved.score(shard, weighted) - terms.score(shard, weighted))[:d])
+            if with_jacobians:
+                jacobians.append(moved.sums(shard, weighted).jacobian[np.triu_indices(d)])
+        own_jacobian = terms.sums(shard, responses).jacobian[:d, :d]
+        return {"change": np.array(changes), "jacobians": np.array(jacobians), "own_jacobian": own_jacobian}
 
     def why_hopeless(self, solution: Solution) -> str | None:
         """Where the signed weights of some responses add up to less than zero, the loss falls without end."""

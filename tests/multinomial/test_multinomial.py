@@ -76,10 +76,13 @@ def test_labelled_codes_are_categories_and_the_reference_can_be_chosen(tmp_path)
         {"audit": "checked", "survey_weights": "w", "cluster": "psu"},
         {"agree_on": "month_a=month_b"},
         {"link_probability": "chance"},
+        {"mismatch_rate": 0.2, "survey_weights": "w", "replicate_weights": "rep*", "replicate_method": "bootstrap"},
     ],
 )
 def test_two_categories_are_the_binomial(known):
     frame = FRAME.assign(y=FRAME["y"].replace("walk", "bus"))
+    draws = np.random.default_rng(0).poisson(1, (8, 100))
+    frame = frame.assign(**{f"rep{number}": frame["w"] * draw[frame["psu"]] for number, draw in enumerate(draws)})
     shared = {"block_by": "block", "methods": "unmixed", "records": False, "sensitivity": False} | known
     ours, binomial = (linkspark.fit(frame, "y ~ x + z", family=name, **shared) for name in ("multinomial", "binomial"))
     np.testing.assert_allclose(ours["unmixed"].table(), binomial["unmixed"].table(), rtol=1e-5, atol=1e-8)
@@ -177,6 +180,14 @@ def test_a_category_whose_rows_are_all_rejected_is_left_out():
     result = linkspark.fit(frame, "y ~ x", methods="naive", **QUICK)
     assert list(result["naive"].params.index) == ["walk:Intercept", "walk:x"]
     assert any("1 of the categories of y are in no row" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("inside", ["true != 'bus'", "code > 0"])
+def test_a_subpopulation_has_its_own_categories_and_reference(inside):
+    result = linkspark.fit(FRAME, "true ~ x", subpopulation=inside, methods="naive", **QUICK)["naive"]
+    rows = FRAME.query(inside)
+    expected = sm.Logit(rows["code"] - 1, sm.add_constant(rows["x"])).fit(disp=False).params
+    assert result.params.to_dict() == pytest.approx({"walk:Intercept": expected["const"], "walk:x": expected["x"]})
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)

@@ -97,6 +97,8 @@ def _newton_steps(relative: Array, shared_steps: Array) -> Array:
 
 def _sums(point: Point, replicates: Array, moves: Array, with_jacobians: bool, shard: Shard) -> Stats:
     assert shard.sampling.replicates is not None
+    if sums := point.estimator.replicate_sums(point.theta, point.state, shard, replicates, moves, with_jacobians):
+        return sums
     own, d = point.estimator.points(point.theta, point.state, shard), moves.shape[1]
     eta, (row, column) = shard.predictor(point.theta[:d]), np.triu_indices(d if with_jacobians else 0)
     step = max(_CHUNK_CELLS // max(len(moves), len(row)), 256)

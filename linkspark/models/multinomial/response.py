@@ -21,6 +21,7 @@ from linkspark.formula.formula import Formula
 from linkspark.formula.learning import near_twins
 from linkspark.formula.response import Response
 from linkspark.prepare.aliasing import DroppedColumns, independent_columns
+from linkspark.prepare.blocks.bucket import inside
 from linkspark.prepare.columns.checking import RowChecks, without_fault
 from linkspark.prepare.columns.conversion import Request
 from linkspark.prepare.columns.text_response import TypedResponse, in_natural_order
@@ -52,7 +53,7 @@ class LevelPacker(ResponsePacker):
     scores: Array
     """These two are by level. A row's score is its `y`."""
     lost_levels: int
-    """Those of the input that no usable row has."""
+    """Those of the input that only rejected rows have, or rows outside the subpopulation."""
 
     def of_linked(self, table: pa.Table, trials: Array) -> dict[str, Any]:
         """A level that is not the model's, as outside a subpopulation, counts for none."""
@@ -72,7 +73,7 @@ class LevelPacker(ResponsePacker):
     def warnings(self) -> Iterator[str]:
         name, least = _response(self.design.formula).name, _ROWS_PER_COEFFICIENT * len(self.design.terms)
         if self.lost_levels:
-            yield f"{self.lost_levels} of the categories of {name} are in no row that is used, and are left out."
+            yield f"{self.lost_levels} of the categories of {name} are in no row that is fitted, and are left out."
         if rare := [level for level, rows in zip(level_names(self.design), self.rows, strict=True) if rows < least]:
             remedy = ", or make a common one the reference with relevel" if self.rows[0] < least else ""
             yield (
@@ -147,6 +148,8 @@ def _some_levels(response: Response, checks: RowChecks, raw: pa.Table) -> Stats:
 
 def _sums(design: Design, table: pa.Table) -> Stats:
     """Of a constant and the columns: their products with each other, and their sums in each level."""
+    if not len(table := inside(table)):
+        return {}
     x = side_by_side([np.ones((len(table), 1)), design.matrix(table)])
     levels = np.arange(len(_response(design.formula).levels or ()))
     return {"gram": gram(x), "by_level": cross(x, 1.0 * (design.response(table)[:, None] == levels))}
