@@ -13,6 +13,8 @@ AUDIT_LEVEL = 0.005
 """Of the test that audited wrong links still follow some variable, shared among the variables."""
 MOSTLY_SHARED = 0.5
 """If wrong links keep this much of an effect, correcting it as for strangers errs more than leaving it."""
+MOSTLY_BY_DECOYS = 0.5
+"""Where fewer of the wrong links than this keep their weight, a correction is of use without its decoys."""
 SHIFT_THAT_MATTERS = 2.0
 """Standard errors. An estimate that moves so far leaves its own 95% interval."""
 

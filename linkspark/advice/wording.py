@@ -34,6 +34,15 @@ TOO_FEW_TOTALS = (
     "Links within blocks carry next to no information, and the blocks are too few for their totals to stand in. The "
     "plain fit misses every effect within blocks. Link on more variables, so that blocks are small."
 )
+TIES_WITHOUT_TOTALS = (
+    "Within blocks the responses are unrelated to the covariates, as if links were made at random, so the plain fit "
+    "misses every effect within blocks. Only block totals could correct that, and these blocks are too few, or too "
+    'large and alike, to trust. Set mismatch_rate = "ties" to use them all the same.'
+)
+SAFE_MATCHES_ARE_ALIKE = (
+    "The rate takes the effects to be the same among the safe matches as among other rows with the same covariates. "
+    "If safe matches come from particular places or years, that may not hold."
+)
 NEAREST_OF_THOSE_ASKED = "Of the methods asked for it is the nearest to the reference, but none passed its checks."
 ADD_REFERENCE = "No method asked for passed its checks. Add unmixed to methods, or leave methods unset."
 UNVERIFIED = "It comes first among the methods asked for, which do not include the plain fit. It is unverified."

@@ -40,7 +40,7 @@ from linkspark.prepare.options import PrepareOptions
 from linkspark.prepare.packing import Packer, packed
 from linkspark.prepare.partners.candidates import MatchedPairs, candidate_shards, match_pairs, pair_requests
 from linkspark.prepare.partners.copies import copies_in
-from linkspark.prepare.partners.neighbourhoods import Zones
+from linkspark.prepare.partners.neighbourhoods import Zones, likeness_warnings
 from linkspark.prepare.partners.placebo import PlaceboLinks, placebo_links, placebo_requests
 from linkspark.prepare.rejected_rows import rejection_warnings
 from linkspark.prepare.responses import ResponsePacker
@@ -431,6 +431,7 @@ def _shuffled(checked: Checked) -> tuple[Groups, RowCounts, MatchedPairs | None,
     zones = None
     if alike := roles.likeness_names(len(options.columns.linked_on)):
         zones = Zones.learn(checked_rows, rows, keys.names, alike)
+        linked.source.warnings += likeness_warnings(zones, linked, checked.formula)
         keys = pa.schema([(roles.NEIGHBOURHOOD, pa.int64())])
         layout = plan_layout(keys, rows, zones.of_one_position, options.shard_rows)
     others = [sorted_rows.of_register(pool, formulas)] if (pool := checked.pool) else [f.checked() for f in files[1:]]

@@ -97,6 +97,11 @@ def test_what_needs_closed_blocks_is_refused_with_the_reason(settings, message):
         fitted(alike_file(6, 100), **settings)
 
 
+def test_a_column_that_cannot_serve_is_named():
+    first, second = fitted(alike_file(6, 100).assign(empty=None), linked_on=["sex", "empty", "y"]).warnings
+    assert "'empty' (linked_on) is empty or constant" in first and "'y' (linked_on) is the response" in second
+
+
 def test_spark_finds_the_same_neighbours(spark):
     file = alike_file(7, 40_000)
     settings = {"linked_on": ["sex", "age", "income"], "driver_rows": 0}

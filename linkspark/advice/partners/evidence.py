@@ -142,6 +142,7 @@ def examine_partners(bench: Workbench, rate: RateEstimate) -> Findings:
     # Sums by a copy's value may be of single rows, so they are kept out of the journal.
     shards = replace(prepared.shards, hook=None)
     found = shards.sum(_Examiner(rate.mismatch, contributions, shards.sum(_pools)))
+    assert found
     by_copies = partial(_by_copy, found.links, contributions, rate)
     texts = [by_copies(prepared.linked.copies[number].name, copy) for number, copy in found.copies.items()]
     by_audit = _by_audit(found, contributions)

@@ -43,6 +43,12 @@ class BlockEvidence:
     shows_within: bool = False
     """Whether some covariate is clearly associated with y within blocks, as it would not be under ties."""
 
+    def totals_are_fair(self, at_risk: AtRisk) -> bool:
+        """Whether a fit to block totals stays close to the row-level regression."""
+        sizes = at_risk.block_rows
+        in_large_blocks = sizes.counts[sizes.values > limits.SMALL_BLOCK].sum()
+        return self.mates_are_unrelated or bool(2 * in_large_blocks < at_risk.rows)
+
 
 @dataclass(frozen=True)
 class _Slopes(RateError):

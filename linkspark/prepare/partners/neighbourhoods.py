@@ -17,10 +17,12 @@ from scipy import ndimage
 from linkspark.arrays import Array
 from linkspark.engine.bags import Bag
 from linkspark.engine.segments import Segments
+from linkspark.formula.formula import Formula
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.columns.checking import flag, without_fault
 from linkspark.prepare.columns.prescan import CommonKeys
+from linkspark.prepare.columns.typed_source import TypedSource
 from linkspark.prepare.partners.likeness import POSITION_BITS, Likeness
 
 FEWEST_NEIGHBOURS = 8
@@ -107,6 +109,20 @@ class Zones:
         table = table.drop_columns([_POSITION, roles.NEIGHBOURHOOD, roles.KEY_HASH])
         table = table.append_column(roles.NEIGHBOURHOOD, pa.array(number))
         return group[0], [table.append_column(roles.KEY_HASH, pa.array(row_hashes(table, [roles.NEIGHBOURHOOD])))]
+
+
+def likeness_warnings(zones: Zones, linked: TypedSource, formula: Formula) -> list[str]:
+    columns = {name: one.request.column for name, one in linked.targets.items() if one.request.kind == "ordered"}
+    constant = [column for name, column in columns.items() if len(zones.likeness.scales[name].values) == 1]
+    responses = {linked.targets[name].request.column for name in formula.response_columns} & set(columns.values())
+    return [
+        *(f"Column {name!r} (linked_on) is empty or constant, so it makes no rows more alike." for name in constant),
+        *(
+            f"Column {name!r} (linked_on) is the response. Wrong partners are then taken to have about the right "
+            "response, and next to nothing is corrected."
+            for name in sorted(responses)
+        ),
+    ]
 
 
 def first_rows(position: Array, blocks: Segments) -> Array:

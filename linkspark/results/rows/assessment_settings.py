@@ -65,7 +65,9 @@ def assessment_settings(model: Model, chosen: Mapping[str, Any]) -> Settings:
 
 
 def _check_other_files(model: Model, chosen: Mapping[str, Any]) -> None:
-    if model.settings.get("register") and not model.settings.get("reweight_by") and not chosen.get("register"):
+    by_neighbours = model.settings.get("linked_on") and not model.settings.get("pairs")
+    is_pool = model.settings.get("register") and not (model.settings.get("reweight_by") or by_neighbours)
+    if is_pool and not chosen.get("register"):
         raise InputError(
             "The model was fitted with a register, so give this file's as register. If all of that is linked, "
             "give the file itself."
