@@ -4,7 +4,7 @@ import os
 import tomllib
 import warnings
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
@@ -437,8 +437,8 @@ class Settings(BaseModel):
 
     def for_study(self) -> StudyOptions:
         """Links of several rows are the clusters, unless the design has larger ones."""
-        values = {field.name: getattr(self, field.name) for field in fields(StudyOptions)}
-        return StudyOptions(**values | {"cluster": self.cluster or (None if self.replicate_weights else self.link_id)})
+        study = StudyOptions(**{field.name: getattr(self, field.name) for field in fields(StudyOptions)})
+        return replace(study, cluster=self.cluster or (None if self.replicate_weights else self.link_id))
 
     def for_preparation(self) -> PrepareOptions:
         trials, rate = self.trials, self.mismatch_rate

@@ -70,7 +70,7 @@ def _read_as(changed: Settings, settings: Settings, how: PrepareOptions) -> Prep
         return {name: value for name, value in vars(new).items() if value != getattr(old, name)}
 
     new, old = changed.for_preparation(), settings.for_preparation()
-    return replace(how, **changes(new, old) | {"columns": replace(how.columns, **changes(new.columns, old.columns))})
+    return replace(replace(how, **changes(new, old)), columns=replace(how.columns, **changes(new.columns, old.columns)))
 
 
 def _reads(sources: Sources, name: str, settings: Settings) -> list[Request]:

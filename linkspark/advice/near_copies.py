@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from linkspark.advice.partners.variables import variables_of_columns
 from linkspark.arrays import Array, gram
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
@@ -23,7 +22,7 @@ _LEAST_LEFT = 0.2
 """Of a direction's variation. With less, its error is some five times the plain fit's, and hangs on the rate."""
 _TAKES_PART = 0.3
 """Of the largest standardised coefficient in that direction."""
-_NO_VARIATION = 1e-10
+_MOST_NAMED, _NO_VARIATION = 6, 1e-10
 
 
 def near_copy_warnings(suite: Suite) -> list[str]:
@@ -39,13 +38,13 @@ def near_copy_warnings(suite: Suite) -> list[str]:
     if left > _LEAST_LEFT:
         return []
     sizes = np.abs(direction) * np.sqrt(np.maximum(np.diag(bench.facts.centred_gram), 0))
-    of_columns = variables_of_columns(bench.prepared)
-    names = {name for column in np.flatnonzero(sizes >= _TAKES_PART * sizes.max()) for name in of_columns[column]}
+    furthest = [column for column in np.argsort(-sizes)[:_MOST_NAMED] if sizes[column] >= _TAKES_PART * sizes.max()]
+    names = [bench.prepared.design.terms[bench.prepared.columns[column]] for column in sorted(furthest)]
     if left <= 0 and (fit := suite.fits.get(REFERENCE)):
         fit.failed = True
         fit.warnings.append("It failed: its equations are nearly singular. Do not use it.")
     return [
-        f"The corrected equations are nearly singular in {', '.join(sorted(names)) or 'the intercept'}: wrong links "
+        f"The corrected equations are nearly singular in {', '.join(names)}: wrong links "
         f"account for {min(1 - left, 1):.0%} of what tells those terms apart. Their estimates hang on the rate, and "
         "may be far off. If two files hold near-copies of one variable, keep only one of them in the model."
     ]

@@ -148,7 +148,7 @@ def main() -> None:
         print(f"\n{kind}, {len(found)} runs\n{by_case.round(3).to_string()}")
         if arguments.study == "error":
             left = (by_case["recommended"] / by_case["plain"])[by_case["plain"] > 3]
-            harmed = (by_case["recommended"] > by_case["plain"]).sum()
+            harmed = (by_case["recommended"] > by_case["plain"] + 1e-3).sum()
             print(
                 f"left in {len(left)} cases: median {left.median():.2f}, worst {left.max():.2f}; worse in {harmed}",
                 flush=True,

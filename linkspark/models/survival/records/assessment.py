@@ -9,12 +9,12 @@ from scipy import special
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
-from linkspark.engine.shard_set import ShardSet
 from linkspark.linkage.mismatch import Mismatch
 from linkspark.methods.survival_mixture.flagging import Beyond, count_decoys
 from linkspark.methods.survival_mixture.odds import Partners
+from linkspark.models.survival.records.by_decoys import ByDecoys
 from linkspark.models.survival.spells import SpellModel
-from linkspark.prepare.file_facts import FileFacts
+from linkspark.prepare.steps import Prepared
 from linkspark.records.unjudged import left_alone
 
 
@@ -34,12 +34,18 @@ class SpellJudge:
     spells: SpellModel
     partners: Partners | None = None
     log_odds_to_flag: float = np.inf
+    by_decoys: ByDecoys | None = None
+    """In place of `partners`, where the shards carry decoys."""
 
     @classmethod
-    def on(cls, shards: ShardSet, model: SurvivalLinkModel, facts: FileFacts, fdr: float | None) -> "SpellJudge":
+    def on(cls, model: SurvivalLinkModel, prepared: Prepared, fdr: float | None) -> "SpellJudge":
         """Without `fdr`, flags go by the p-values, and no decoys are counted."""
         if model.mismatch is None:
             return cls(model.spells)
+        shards, facts = prepared.shards, prepared.facts
+        if prepared.brings_records:
+            found = ByDecoys.on(shards, model.spells, model.mismatch, fdr or 0.0, model.rate_error)
+            return cls(model.spells, by_decoys=found)
         partners = Partners.on(shards, model.spells, model.mismatch, facts)
         if fdr is None:
             return cls(model.spells, partners)
@@ -49,6 +55,9 @@ class SpellJudge:
     def _doubts(self, shard: Shard) -> tuple[Array, Array, Array]:
         """By row: whether its link can be wrong, the probability that it is, and whether that is beyond the cut."""
         has_mates = shard.blocks.spread(~shard.certain)
+        if self.by_decoys:
+            prior, doubt, beyond = self.by_decoys(shard)
+            return has_mates | (prior > 0), doubt, beyond
         if self.partners is None:
             return has_mates, np.where(has_mates, np.nan, 0.0), np.zeros(len(shard), bool)
         chunks = [(odds.prior, odds.log_odds, odds.is_judged) for odds in self.partners.odds(shard)]

@@ -9,10 +9,9 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
 from linkspark.models.survival.records.assessment import SpellJudge, SurvivalLinkModel
-from linkspark.prepare.file_facts import FileFacts
+from linkspark.prepare.steps import Prepared
 from linkspark.records import udfs
 from linkspark.records.assessment import column, tested_log_p
 from linkspark.records.flagging import is_flagged
@@ -20,10 +19,10 @@ from linkspark.records.steps import LinkOptions, Links, flag_warnings
 from linkspark.records.summary import link_counts, published_counts
 
 
-def assess_spells(shards: ShardSet, model: SurvivalLinkModel, facts: FileFacts, options: LinkOptions) -> Links:
+def assess_spells(prepared: Prepared, model: SurvivalLinkModel, options: LinkOptions) -> Links:
     rule, log_cutoff = options.rule, None
-    judge = SpellJudge.on(shards, model, facts, rule.fdr if rule.is_by_fdr else None)
-    assessed = udfs.with_p_values(shards.bag, judge).keep()
+    judge = SpellJudge.on(model, prepared, rule.fdr if rule.is_by_fdr else None)
+    assessed = udfs.with_p_values(prepared.shards.bag, judge).keep()
     if not rule.is_by_fdr:
         tested = assessed.sum(lambda table: {"rows": int(column(table, "tested").sum())})["rows"]
         log_cutoff = rule.log_cutoff(assessed.sum, tested_log_p, tested)

@@ -65,7 +65,7 @@ def survival_records(
     shift = prepared.shift[-len(hazards.stored["centre"]) :]
     spells = _spell_model(hazards, strata, shift)
     model = SurvivalLinkModel(spells, rate_on(prepared, record), record.rate_error)
-    links = assess_spells(prepared.shards, model, prepared.facts, options)
+    links = assess_spells(prepared, model, options)
     table = SpellTable.of(prepared.linked.conversions, follow_up.has_entry)
     return links, Rows(prepared.engine, links.repaired.map(table), table.schema)
 
