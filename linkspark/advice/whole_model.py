@@ -42,7 +42,7 @@ class _LikelihoodError(RateError):
 def own_rate_as_uniform(name: str, fit: Fit, known: Knowledge) -> RateEstimate:
     at_risk, solution = known.at_risk, fit.solution
     state, scale = solution.evaluation.state, at_risk.rows / at_risk.with_mates
-    leverage = state["slope"] @ fit.bread[-len(state["slope"]) :] / at_risk.with_mates
+    leverage = state.slope @ fit.bread[-len(state.slope) :] / at_risk.with_mates
     error = _LikelihoodError(fit.estimator, solution.evaluated_at, state, leverage)
     rate = min(fit.details["mismatch_rate"] * scale, at_risk.highest_rate(0.0))
     return at_risk.uniform(rate, 0.0, name, fit.details["mismatch_rate_se"] * scale, error)

@@ -10,8 +10,6 @@ from typing import Any, Generic, TypeVar
 
 import pyarrow as pa
 
-from linkspark.engine.stats import Stats
-
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -48,7 +46,7 @@ class Bag(ABC, Generic[T]):
         """Free what `keep` holds. The bag stays usable, by recomputation."""
 
     @abstractmethod
-    def sum(self, function: Callable[[T], Stats]) -> Stats:
+    def sum(self, function: Callable[[T], U | None]) -> U:
         """Add up a function of each item, in a fixed order."""
 
     @abstractmethod

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine, T, U
-from linkspark.engine.stats import Stats, total
+from linkspark.engine.stats import total
 from linkspark.progress import counted_tasks
 
 Partitions = Sequence[Callable[[], Iterable[Any]]]
@@ -71,7 +71,7 @@ class LocalBag(Bag[T]):
         if forget := getattr(self._partitions, "cache_clear", None):  # Only a kept bag has it.
             forget()
 
-    def sum(self, function: Callable[[T], Stats]) -> Stats:
+    def sum(self, function: Callable[[T], U | None]) -> U:
         by_partition = _in_parallel(lambda items: total(map(function, items)), self._partitions())
         return total(by_partition)
 

@@ -46,5 +46,5 @@ class ShardSet:
 
         return self.hook(kernels, run) if self.hook else run()
 
-    def sum(self, kernel: Callable[[Shard], T]) -> T:
+    def sum(self, kernel: Callable[[Shard], T | None]) -> T:
         return self.sum_all([kernel])[0]

@@ -26,7 +26,7 @@ from linkspark.engine.bags import TABLE_ROWS, Bag, Engine, T, U
 from linkspark.engine.pandas_udf import as_pandas_udf
 from linkspark.engine.sizing import FEW_TASKS, partitions_for
 from linkspark.engine.spark_failures import explain
-from linkspark.engine.stats import Stats, total
+from linkspark.engine.stats import total
 from linkspark.storage import has_jvm
 
 FAN_IN = 64
@@ -129,7 +129,7 @@ class SparkBag(Bag[T]):
     def release(self) -> None:
         """Only a kept bag holds anything."""
 
-    def sum(self, function: Callable[[T], Stats]) -> Stats:
+    def sum(self, function: Callable[[T], U | None]) -> U:
         with spark_errors():
             plan = self._plan().then(partial(_add_up, function))
             if plan.partitions and plan.partitions > FAN_IN:
@@ -148,7 +148,7 @@ class SparkBag(Bag[T]):
         return self._plan().then(partial(tasks.write_tables, schema)).run(types)
 
 
-def _add_up(function: Callable[[T], Stats], items: Iterator[T]) -> Iterator[tuple[int, Stats]]:
+def _add_up(function: Callable[[T], Any], items: Iterator[T]) -> Iterator[tuple[int, Any]]:
     yield 0, total(map(function, items))
 
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from linkspark.arrays import Array, dense, ratio, side_by_side
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats, add, scaled, total
+from linkspark.engine.stats import Sums, add, scaled, total
 from linkspark.errors import EstimationError
 from linkspark.inference.fit import Fit, fit_from, solve_exactly, succeeded
 from linkspark.inference.newton import Evaluation, NearEnough, Solution, newton_step, solve
@@ -27,7 +27,7 @@ from linkspark.inference.passes import Steps, one_pass, run, together
 from linkspark.inference.precision import in_single_precision, single_precision_will_do, x_for_jacobian
 from linkspark.inference.problem import Anchorable, Problem, over_rows
 from linkspark.inference.samples import PARTS, Sample
-from linkspark.inference.sandwich import Meat, set_covariances
+from linkspark.inference.sandwich import Meat, MeatSums, set_covariances
 
 LEAST_ROWS = 100_000
 """Smaller files are solved exactly."""
@@ -80,11 +80,19 @@ class Anchor:
     allowance: Allowance
     fixed_sums: Any = None
 
-    def sums(self, shard: Shard) -> Stats:
+    def sums(self, shard: Shard) -> Any:
         return self.estimator.sums(self.theta, self.fixed_sums, shard)
 
     def score(self, shard: Shard) -> Array:
         return self.estimator.score(self.theta, self.fixed_sums, shard)
+
+
+@dataclass(frozen=True)
+class _PassSums(Sums):
+    own: dict[str, Any]
+    """By fit: its estimator's sums."""
+    meat: dict[str, MeatSums]
+    extremes: Any
 
 
 @dataclass(frozen=True)
@@ -97,7 +105,7 @@ class _Pass:
     single_precision: bool
     extremes: Callable[[Shard], Array] | None
 
-    def __call__(self, shard: Shard) -> Stats:
+    def __call__(self, shard: Shard) -> _PassSums:
         shard = in_single_precision(shard) if self.single_precision else shard
         meat, own = Meat(self.references, self.compared), {}
         for name, anchor in self.anchors.items():
@@ -106,19 +114,19 @@ class _Pass:
             # The score's slope in what is stacked under it comes from this very pass, so the two stay apart for now.
             influence = estimator.stacked and estimator.stacked.influence(shard, estimator.problem.units(shard))
             meat.add(name, scores if influence is None else side_by_side([scores, influence]), checks)
-        return {"own": own, "meat": meat.sums(), "extremes": self.extremes(shard) if self.extremes else 0.0}
+        return _PassSums(own=own, meat=meat.sums(), extremes=self.extremes(shard) if self.extremes else 0.0)
 
 
 def _extremes(plain: Problem, inverse: Array, beta: Array, shard: Shard) -> Array:
     """By coefficient: the sum of squares of the rows' remainders in the plain fit, up to a factor."""
     family, x = plain.family, x_for_jacobian(shard)
-    pull = (inverse / np.sqrt(np.diag(inverse))[:, None] * np.sqrt(plain.rows)).astype(x.dtype) @ x.T
-    variance = np.sqrt(np.diag(inverse) * plain.rows).astype(x.dtype) @ (pull * dense(x).T)
+    effect = (inverse / np.sqrt(np.diag(inverse))[:, None] * np.sqrt(plain.rows)).astype(x.dtype) @ x.T
+    variance = np.sqrt(np.diag(inverse) * plain.rows).astype(x.dtype) @ (effect * dense(x).T)
     remainder = variance * shard.weight * family.information(family.mean(shard.predictor(beta)))
-    return (np.square(pull, out=pull) @ (remainder**2).astype(x.dtype)).astype(np.float64)
+    return (np.square(effect, out=effect) @ (remainder**2).astype(x.dtype)).astype(np.float64)
 
 
-def _carried(on_file: Stats, before: list[Stats], after: list[Stats], share: float) -> Stats:
+def _carried(on_file: Any, before: list[Any], after: list[Any], share: float) -> Any:
     """The file's sums, changed as those of the sample's parts were."""
     return add(on_file, scaled(add(total(after), scaled(total(before), -1.0)), 1 / share))
 
@@ -138,14 +146,14 @@ class _Model:
 
     anchor: Anchor
     sample: Sample
-    on_file: Stats
-    on_parts: list[Stats]
+    on_file: Any
+    on_parts: list[Any]
 
     @property
     def _share(self) -> float:
         return self.sample.rows / self.anchor.estimator.problem.facts.rows
 
-    def _evaluation(self, theta: Array, sums: Stats, share: float = 1.0) -> Evaluation:
+    def _evaluation(self, theta: Array, sums: Any, share: float = 1.0) -> Evaluation:
         return self.anchor.estimator.evaluation_of(theta, self.anchor.fixed_sums, scaled(sums, 1 / share))
 
     @cached_property
@@ -156,11 +164,11 @@ class _Model:
     def _jacobian_gap(self) -> Array:
         return self.at_anchor.jacobian - self._evaluation(self.anchor.theta, total(self.on_parts), self._share).jacobian
 
-    def at(self, theta: Array, on_parts: list[Stats]) -> Evaluation:
+    def at(self, theta: Array, on_parts: list[Any]) -> Evaluation:
         found = self._evaluation(theta, _carried(self.on_file, self.on_parts, on_parts, self._share))
         return replace(found, score=found.score - self._jacobian_gap @ (theta - self.anchor.theta), objective=None)
 
-    def solved(self, theta: Array, on_parts: list[Stats], enough: NearEnough) -> Solution:
+    def solved(self, theta: Array, on_parts: list[Any], enough: NearEnough) -> Solution:
         """From a point at which the sample has been summed already."""
 
         def evaluate(point: Array) -> Steps[Evaluation]:
@@ -171,13 +179,13 @@ class _Model:
         search = replace(self.anchor.estimator.search(), near_enough=enough, max_passes=_MOST_SAMPLE_PASSES)
         return run(self.sample.shards, solve(evaluate, theta, search))
 
-    def with_exact_score(self, theta: Array, on_parts: list[Stats]) -> Steps[Evaluation]:
+    def with_exact_score(self, theta: Array, on_parts: list[Any]) -> Steps[Evaluation]:
         """The rest is as it was where the sample was last summed, which must be close by."""
         exact = yield from over_rows(replace(self.anchor, theta=theta).score)
         found = self._evaluation(theta, _carried(self.on_file, self.on_parts, on_parts, self._share))
         return replace(found, score=exact, objective=None)
 
-    def changes(self, theta: Array, on_parts: list[Stats]) -> tuple[list[Array], list[Array]]:
+    def changes(self, theta: Array, on_parts: list[Any]) -> tuple[list[Array], list[Array]]:
         """As each part of the sample tells them: the remainder, and the change in the Jacobian."""
         start, share, remainders, jacobians = self.anchor.theta, self._share / len(on_parts), [], []
         for old, new in zip(self.on_parts, on_parts, strict=True):
@@ -191,9 +199,9 @@ class _Step(NamedTuple):
     """The first from the anchor, and the sample's sums where it leads."""
 
     theta: Array
-    on_parts: list[Stats]
+    on_parts: list[Any]
     meat: Array
-    meat_by_part: list[Stats]
+    meat_by_part: list[MeatSums]
     """The meat and the checks, as each part of the sample tells them."""
 
 
@@ -226,24 +234,24 @@ class Anchoring:
         before = self.sample.sum_by_part(kernel)
 
         models = {
-            name: _Model(anchor, self.sample, on_file["own"][name], [part["own"][name] for part in before])
+            name: _Model(anchor, self.sample, on_file.own[name], [part.own[name] for part in before])
             for name, anchor in anchors.items()
         }
         stepped = {name: _first_step(model) for name, model in models.items()}
         after = self.sample.sum_by_part(replace(kernel, anchors=stepped, extremes=None))
         share = self.sample.rows / self.plain.facts.rows
-        meat = _carried(on_file, before, after, share)["meat"]
+        meat = _carried(on_file, before, after, share).meat
         # Extreme rows that the sample happens to lack would add to the remainder, and not show in its spread.
-        unseen = max(np.sqrt(on_file["extremes"].max() * share / total(before)["extremes"].mean()), 1.0)
+        unseen = max(np.sqrt(on_file.extremes.max() * share / total(before).extremes.mean()), 1.0)
 
         meat_by_part = [
-            _carried(on_file["meat"], [old["meat"]], [new["meat"]], share / len(after))
+            _carried(on_file.meat, [old.meat], [new.meat], share / len(after))
             for old, new in zip(before, after, strict=True)
         ]
         finishing = {}
         for name, model in models.items():
-            on_parts = [part["own"][name] for part in after]
-            step = _Step(stepped[name].theta, on_parts, meat[name]["meat"], [part[name] for part in meat_by_part])
+            on_parts = [part.own[name] for part in after]
+            step = _Step(stepped[name].theta, on_parts, meat[name].meat, [part[name] for part in meat_by_part])
             finishing[name] = _finished(model, step, unseen)
         outcomes = yield from together(finishing)
         fits = {name: fit for name, (fit, _) in succeeded(outcomes).items()}
@@ -291,8 +299,8 @@ def _candidate(model: _Model, step: _Step, unseen: float) -> _Candidate | None:
     search, d, allowed = estimator.search(), problem.columns, anchor.allowance
     free = (theta > search.lower) & (theta < search.upper)
     bread = fit_from(estimator, Solution(theta, theta, at, free, False, 0)).bread
-    lever = bread @ _loading(estimator, at, len(step.meat))
-    covariance = lever @ step.meat @ lever.T + (0 if at.extra_meat is None else bread @ at.extra_meat @ bread.T)
+    to_errors = bread @ _loading(estimator, at, len(step.meat))
+    covariance = to_errors @ step.meat @ to_errors.T + (0 if at.extra_meat is None else bread @ at.extra_meat @ bread.T)
     variance = np.diag(covariance)
     if not (variance[free] > 0).all():
         return None
@@ -311,8 +319,8 @@ def _candidate(model: _Model, step: _Step, unseen: float) -> _Candidate | None:
 
     remainders, jacobians = model.changes(theta, step.on_parts)
     by_jacobian = [np.einsum("ij,ij->i", bread @ change, covariance) for change in jacobians]
-    by_meat = [np.einsum("ij,ij->i", lever @ part["meat"], lever) / 2 for part in step.meat_by_part]
-    is_clear = estimator.checks_are_clear([part["checks"] for part in step.meat_by_part])
+    by_meat = [np.einsum("ij,ij->i", to_errors @ part.meat, to_errors) / 2 for part in step.meat_by_part]
+    is_clear = estimator.checks_are_clear([part.checks for part in step.meat_by_part])
     contraction = enough.size(solution.theta - theta) / enough.step_before
     return _Candidate(
         fit_from(estimator, solution),
@@ -323,17 +331,14 @@ def _candidate(model: _Model, step: _Step, unseen: float) -> _Candidate | None:
     )
 
 
-def _add_covariances(fits: Mapping[str, Fit], meat: Stats) -> None:
+def _add_covariances(fits: Mapping[str, Fit], meat: Mapping[str, MeatSums]) -> None:
     loadings = {}
     for name, fit in fits.items():
         assert isinstance(fit.estimator, Anchorable)
-        loadings[name] = _loading(fit.estimator, fit.solution.evaluation, len(meat[name]["meat"]))
+        loadings[name] = _loading(fit.estimator, fit.solution.evaluation, len(meat[name].meat))
     sums = {}
     for name, loading in loadings.items():
-        shared = meat[name].get("with", {})
-        sums[name] = meat[name] | {
-            "units": round(meat[name]["units"]),
-            "meat": loading @ meat[name]["meat"] @ loading.T,
-            "with": {other: loading @ shared[other] @ loadings[other].T for other in shared if other in fits},
-        }
+        own = meat[name]
+        shared = {other: loading @ own.shared[other] @ loadings[other].T for other in own.shared if other in fits}
+        sums[name] = replace(own, meat=loading @ own.meat @ loading.T, shared=shared)
     set_covariances(fits, sums)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from linkspark.arrays import Array
-from linkspark.engine.stats import Stats
 from linkspark.errors import EstimationError
 from linkspark.inference.newton import Evaluation, Solution, solve
 from linkspark.inference.passes import Steps
@@ -34,7 +33,7 @@ class Fit:
     """The part of β's covariance that is due to rare categories, and cannot be relied on."""
     mates_covariance: Array | float = 0.0
     """The part that block-mates in different units of a design add. `covariance_with` has no such part."""
-    checks: Stats = field(default_factory=dict)
+    checks: Any = None
     """Sums by which the estimator checks its own assumptions."""
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -81,9 +80,11 @@ def solve_near(estimator: Estimator, start: Array, anchor: Array, tolerance: flo
 
     def held(theta: Array) -> Steps[Evaluation]:
         at, away = (yield from evaluate(theta)), theta - centre
-        pull = ridge * np.where(np.diag(at.jacobian) < 0, -1, 1) if at.objective is None else ridge
+        restoring = ridge * np.where(np.diag(at.jacobian) < 0, -1, 1) if at.objective is None else ridge
         objective = None if at.objective is None else at.objective + ridge @ away**2 / 2
-        return replace(at, score=at.score - pull * away, jacobian=at.jacobian + np.diag(pull), objective=objective)
+        return replace(
+            at, score=at.score - restoring * away, jacobian=at.jacobian + np.diag(restoring), objective=objective
+        )
 
     search = replace(search, tolerance=tolerance, max_passes=min(search.max_passes, _MOST_ROUGH_PASSES))
     return (yield from solve(held, start, search))

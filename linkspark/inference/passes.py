@@ -18,7 +18,7 @@ U = TypeVar("U")
 Steps: TypeAlias = Generator[list[Kernel], list[Any], T]
 
 
-def one_pass(kernel: Callable[[Shard], T]) -> Steps[T]:
+def one_pass(kernel: Callable[[Shard], T | None]) -> Steps[T]:
     (sums,) = yield [kernel]
     return sums
 

@@ -143,7 +143,7 @@ class Estimator(ABC):
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         """The estimating function's terms, one row for each of `problem.units(shard)`."""
 
-    def scores_and_checks(self, theta: Array, state: Any, shard: Shard) -> tuple[Matrix, Stats]:
+    def scores_and_checks(self, theta: Array, state: Any, shard: Shard) -> tuple[Matrix, Any]:
         """For an estimator that checks its assumptions in the sandwich's pass."""
         return self.scores(theta, state, shard), {}
 
@@ -178,7 +178,7 @@ class Estimator(ABC):
 class Anchorable(Estimator):
     """An estimator that a large file may fit in one pass (see `anchored`).
 
-    Its evaluation is a function of sums over the rows, all of which are numbers or arrays. One is "score".
+    Its evaluation is a function of sums over the rows, all of which are numbers or arrays. One is `score`.
     """
 
     uses_blocks: ClassVar[bool] = True
@@ -200,15 +200,15 @@ class Anchorable(Estimator):
     def evaluation_of(self, theta: Array, fixed: Any, sums: Any) -> Evaluation:
         """It may change `sums`."""
 
-    def sums_and_scores(self, theta: Array, fixed: Any, shard: Shard) -> tuple[Any, Matrix, Stats]:
+    def sums_and_scores(self, theta: Array, fixed: Any, shard: Shard) -> tuple[Any, Matrix, Any]:
         """`sums`, and `scores_and_checks`. By default the scores must need no state."""
         return self.sums(theta, fixed, shard), *self.scores_and_checks(theta, None, shard)
 
     def score(self, theta: Array, fixed: Any, shard: Shard) -> Array:
-        """The entry "score" of `sums`, for an estimator that can get it for less."""
-        return self.sums(theta, fixed, shard)["score"]
+        """The `score` of `sums`, for an estimator that can get it for less."""
+        return self.sums(theta, fixed, shard).score
 
-    def checks_are_clear(self, by_part: list[Stats]) -> bool:
+    def checks_are_clear(self, by_part: list[Any]) -> bool:
         """Given its checks as each part of the sample tells them: whether their verdict is beyond doubt."""
         return True
 
@@ -217,7 +217,7 @@ class Anchorable(Estimator):
         return np.eye(len(at.score))
 
 
-def over_rows(kernel: Callable[[Shard], T]) -> Steps[T]:
+def over_rows(kernel: Callable[[Shard], T | None]) -> Steps[T]:
     """A pass that skips the parts of a split block that hold register rows only."""
     return one_pass(_OverRows(kernel))
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,7 @@ class Sample:
         """The problem as it is on these rows."""
         return replace(problem, share=self.rows / problem.facts.rows, thinned=True, max_passes=USUAL_PASSES)
 
-    def sum_by_part(self, kernel: Kernel) -> list[Stats]:
+    def sum_by_part(self, kernel: Kernel) -> list[Any]:
         return self.shards.sum(partial(_listed, kernel))["parts"]
 
 

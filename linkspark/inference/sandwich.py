@@ -12,7 +12,7 @@ import numpy as np
 
 from linkspark.arrays import Array, Matrix, cross, dense, gram
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Sums
 from linkspark.inference.fit import Fit
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import Estimator, over_rows
@@ -32,13 +32,23 @@ class Point:
         at = fit.solution.evaluation
         return cls(fit.estimator, fit.solution.evaluated_at, at.state, at.stacked_slope)
 
-    def scores(self, shard: Shard) -> tuple[Matrix, Stats]:
+    def scores(self, shard: Shard) -> tuple[Matrix, Any]:
         scores, checks = self.estimator.scores_and_checks(self.theta, self.state, shard)
         if self.estimator.stacked and self.stacked_slope is not None:
             influence = self.estimator.stacked.influence_of_links(shard, self.estimator.problem.units(shard))
             if influence is not None:
                 scores = dense(scores) + influence @ self.stacked_slope.T
         return scores, checks
+
+
+@dataclass(frozen=True)
+class MeatSums(Sums):
+    meat: Array
+    units: float
+    checks: Any
+    """Those by which the estimator checks its own assumptions."""
+    shared: dict[str, Array] = field(default_factory=dict)
+    """By reference: the products of its scores with this fit's."""
 
 
 @dataclass
@@ -48,25 +58,25 @@ class Meat:
     references: list[str]
     compared: list[str]
     _held: dict[str, Matrix] = field(default_factory=dict)
-    _sums: Stats = field(default_factory=dict)
+    _sums: dict[str, MeatSums] = field(default_factory=dict)
 
-    def add(self, name: str, scores: Matrix, checks: Stats) -> None:
-        self._sums[name] = {"meat": gram(scores), "units": scores.shape[0], "checks": checks}
+    def add(self, name: str, scores: Matrix, checks: Any) -> None:
+        self._sums[name] = MeatSums(meat=gram(scores), units=scores.shape[0], checks=checks)
         if name in self.references or name in self.compared:
             self._held[name] = scores
 
-    def sums(self) -> Stats:
+    def sums(self) -> dict[str, MeatSums]:
         for name, scores in self._held.items():
-            products = self._sums[name]["with"] = {}
+            products = self._sums[name].shared
             for other in self.references:
-                if name in self._sums[other].get("with", {}):
-                    products[other] = self._sums[other]["with"][name].T
+                if name in self._sums[other].shared:
+                    products[other] = self._sums[other].shared[name].T
                 elif other != name:
                     products[other] = cross(scores, self._held[other])
         return self._sums
 
 
-def _meat(points: Mapping[str, Point], references: list[str], compared: list[str], shard: Shard) -> Stats:
+def _meat(points: Mapping[str, Point], references: list[str], compared: list[str], shard: Shard) -> dict[str, MeatSums]:
     meat = Meat(references, compared)
     for name, point in points.items():
         meat.add(name, *point.scores(shard))
@@ -83,16 +93,16 @@ def add_covariances(
     set_covariances(fits, sums)
 
 
-def set_covariances(fits: Mapping[str, Fit], sums: Stats) -> None:
+def set_covariances(fits: Mapping[str, Fit], sums: Mapping[str, MeatSums]) -> None:
     """From the sums of `Meat`. A fit that has its covariance already keeps it."""
     for name, fit in fits.items():
         if fit.covariance is None:
-            fit.units, fit.checks = sums[name]["units"], sums[name]["checks"]
+            fit.units, fit.checks = round(sums[name].units), sums[name].checks
     for name, fit in fits.items():
         if fit.covariance is None:
-            fit.covariance = _covariance(fit, sums[name]["meat"])
+            fit.covariance = _covariance(fit, sums[name].meat)
             fit.details |= fit.estimator.details(fit.solution, fit.covariance)
-        for other, products in sums[name].get("with", {}).items():
+        for other, products in sums[name].shared.items():
             fit.covariance_with[other] = _shared_covariance(fit, fits[other], products)
 
 

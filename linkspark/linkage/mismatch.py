@@ -132,9 +132,9 @@ class Mismatch:
     def has_strays(self) -> bool:
         return bool(self.to_strays or self.to_strays_if_alone)
 
-    def chances(self, shard: Shard, nudge: float = 0.0) -> Chances:
-        """`nudge` is added to the rate, for derivatives."""
-        rate = (self.rate.of(shard) + nudge) * ~shard.safe
+    def chances(self, shard: Shard, change: float = 0.0) -> Chances:
+        """`change` is added to the rate, for derivatives."""
+        rate = (self.rate.of(shard) + change) * ~shard.safe
         reach = shard.blocks.spread(reach_of(shard, rate))
         stray = np.minimum(rate * np.where(reach > 0, self.to_strays, self.to_strays_if_alone), 1.0)
         redrawn = ratio(rate * self.to_mates, 1 - stray) * reach

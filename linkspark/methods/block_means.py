@@ -160,7 +160,7 @@ class BlockMeans:
         return ratio(count, np.rint(count) - 1)
 
     @cached_property
-    def pull(self) -> Array:
+    def rate_slope(self) -> Array:
         """−d(Qμ)/dα."""
         spread = self.shard.blocks.spread
         return spread(self.reach) * (self.mu - spread(self.mean("mu")))

@@ -10,7 +10,7 @@ from linkspark.arrays import Array, ratio
 from linkspark.engine.selection import Counts
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Sums
 from linkspark.families.family import Family
 from linkspark.inference.passes import run
 from linkspark.inference.problem import Problem, over_rows
@@ -32,12 +32,19 @@ class Dispersion:
         return family.with_dispersion(self.value) if family.free_dispersion or evident else family
 
 
+@dataclass(frozen=True)
+class _TotalSums(Sums):
+    blocks: int
+    sums: Array
+    """Of the ratio's top and bottom, and of their three products."""
+
+
 def totals_usable(problem: Problem) -> bool:
     sizes = problem.facts.complete_sizes
     return problem.is_enough(int(sizes.counts[sizes.values <= problem.largest_small_block].sum() * problem.share))
 
 
-def _total_sums(problem: Problem, family: Family, beta: Array, shard: Shard) -> Stats:
+def _total_sums(problem: Problem, family: Family, beta: Array, shard: Shard) -> _TotalSums:
     blocks, mu = shard.blocks, family.mean(shard.predictor(beta))
     used, inverse_weight = (
         shard.complete & problem.is_small(shard),
@@ -49,10 +56,9 @@ def _total_sums(problem: Problem, family: Family, beta: Array, shard: Shard) -> 
         used * ratio(scaled, (fixed + family.dispersion * scaled) ** 2),
     )
     top, bottom = weight * excess, weight * scaled
-    return {
-        "blocks": used.sum(),
-        "sums": np.array([top.sum(), bottom.sum(), top @ top, top @ bottom, bottom @ bottom]),
-    }
+    return _TotalSums(
+        blocks=used.sum(), sums=np.array([top.sum(), bottom.sum(), top @ top, top @ bottom, bottom @ bottom])
+    )
 
 
 def from_block_totals(shards: ShardSet, problem: Problem, beta: Array) -> Dispersion:
@@ -60,21 +66,21 @@ def from_block_totals(shards: ShardSet, problem: Problem, beta: Array) -> Disper
     family = problem.family
     for _ in range(3 if family.dispersion_shapes_score else 1):  # The weights then depend on the answer.
         found = run(shards, over_rows(partial(_total_sums, problem, family, beta)))
-        top, bottom, top_top, top_bottom, bottom_bottom = found["sums"]
+        top, bottom, top_top, top_bottom, bottom_bottom = found.sums
         value = top / bottom
         family = family.with_dispersion(value)
     spread = np.sqrt(max(top_top - 2 * value * top_bottom + value**2 * bottom_bottom, 0))
-    return Dispersion(value * found["blocks"] / max(found["blocks"] - problem.columns, 1), spread / bottom)
+    return Dispersion(value * found.blocks / max(found.blocks - problem.columns, 1), spread / bottom)
 
 
-def _deviance_histogram(family: Family, beta: Array, shard: Shard) -> Stats:
+def _deviance_histogram(family: Family, beta: Array, shard: Shard) -> Counts:
     deviance = shard.weight * family.deviance(shard.y, family.mean(shard.predictor(beta)))
-    return {"bins": Counts.of(np.floor(_BINS_PER_OCTAVE * np.log2(np.fmax(deviance, 1e-250))))}
+    return Counts.of(np.floor(_BINS_PER_OCTAVE * np.log2(np.fmax(deviance, 1e-250))))
 
 
 def from_median(shards: ShardSet, family: Family, beta: Array) -> float:
     """From the median deviance, which a minority of mismatches raises only a little."""
-    bins = run(shards, over_rows(partial(_deviance_histogram, family, beta)))["bins"]
+    bins = run(shards, over_rows(partial(_deviance_histogram, family, beta)))
     middle = bins.values[np.searchsorted(np.cumsum(bins.counts), bins.counts.sum() / 2)]
     return float(2 ** ((middle + 0.5) / _BINS_PER_OCTAVE) / _MEDIAN_CHI_SQUARE)
 

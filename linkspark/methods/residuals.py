@@ -14,7 +14,7 @@ from scipy import sparse, special
 from linkspark.arrays import Array, ratio
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Sums
 from linkspark.families.family import Family
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import over_rows
@@ -184,29 +184,46 @@ def outward_sums(counts: Array) -> Array:
     return np.cumsum(counts[..., ::-1], axis=-1)[..., ::-1]
 
 
+@dataclass(frozen=True)
+class _Margins(Sums):
+    """Of a pool that spans shards, by level."""
+
+    draws: Array
+    responses: Array
+
+
+@dataclass(frozen=True)
+class _Counts(Sums):
+    observed: Array
+    certain: Array
+    decoys: Array
+    pools: dict[str, _Margins]
+    wrong: float
+
+
 def tabulate(plane: Plane, mismatch: Mismatch) -> Steps[ResidualTable]:
     sums = yield from over_rows(partial(_count, plane, mismatch))
-    decoys = sums["decoys"]
-    for pool in sums.get("pools", {}).values():
-        if pool["responses"].any():
-            pairs = np.outer(pool["draws"], pool["responses"] / pool["responses"].sum())
+    decoys = sums.decoys
+    for pool in sums.pools.values():
+        if pool.responses.any():
+            pairs = np.outer(pool.draws, pool.responses / pool.responses.sum())
             decoys = decoys + _by_band(plane.bands.ravel(), pairs.ravel())
-    return ResidualTable(sums["observed"], decoys, sums["certain"], float(sums["wrong"]))
+    return ResidualTable(sums.observed, decoys, sums.certain, float(sums.wrong))
 
 
 def _by_band(band: Array, counts: Array) -> Array:
     return np.bincount(band, counts, STRATA * SIDES * BANDS).reshape(SHAPE)
 
 
-def _count(plane: Plane, mismatch: Mismatch, shard: Shard) -> Stats:
+def _count(plane: Plane, mismatch: Mismatch, shard: Shard) -> _Counts:
     """Pools that span shards, the file and the split blocks, give their margins, which the driver multiplies."""
     chances, blocks = mismatch.chances(shard), shard.blocks
     fitted, response = plane.fitted_level(shard), plane.response_level(shard.y)
     band, can_be_wrong = plane.bands[fitted, response], chances.wrong > 0
     from_block = (1 - chances.stray) * chances.redrawn_among_present(shard)
 
-    def margins(draws: Array, members: Array) -> Stats:
-        return {"draws": np.bincount(fitted, draws, LEVELS), "responses": np.bincount(response, members, LEVELS)}
+    def margins(draws: Array, members: Array) -> _Margins:
+        return _Margins(draws=np.bincount(fitted, draws, LEVELS), responses=np.bincount(response, members, LEVELS))
 
     pools, decoys = {"file": margins(chances.stray, 1.0 * ~shard.safe)}, np.zeros(SHAPE)
     if shard.decoys:
@@ -224,10 +241,10 @@ def _count(plane: Plane, mismatch: Mismatch, shard: Shard) -> Stats:
             responses.sum_duplicates()
         pairs = (draws.T.tocsr() @ responses).tocoo()
         decoys = _by_band(plane.bands[pairs.row, pairs.col], pairs.data)
-    return {
-        "observed": _by_band(band, 1.0 * can_be_wrong),
-        "certain": _by_band(band, 1.0 * ~can_be_wrong),
-        "decoys": decoys,
-        "pools": pools,
-        "wrong": chances.wrong.sum(),
-    }
+    return _Counts(
+        observed=_by_band(band, 1.0 * can_be_wrong),
+        certain=_by_band(band, 1.0 * ~can_be_wrong),
+        decoys=decoys,
+        pools=pools,
+        wrong=chances.wrong.sum(),
+    )

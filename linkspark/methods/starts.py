@@ -24,7 +24,7 @@ from linkspark.methods import dispersion
 from linkspark.methods.block_means import has_enough_blocks
 from linkspark.methods.naive.estimator import Naive, NaiveWithDispersion
 from linkspark.methods.weighting import equations
-from linkspark.methods.weighting.equations import Equations
+from linkspark.methods.weighting.equations import Weighting
 from linkspark.methods.weighting.moments import EstimatedRate
 from linkspark.prepare.file_facts import FileFacts
 
@@ -105,7 +105,7 @@ class Starts:
     def lahiri_larsen(self) -> Solution | None:
         if not has_enough_blocks(self.on_sample(self.first)):
             return None
-        return self.rough_solution(Equations(self.naive_problem, equations.lahiri_larsen), self.naive_beta)
+        return self.rough_solution(Weighting(self.naive_problem, equations.lahiri_larsen), self.naive_beta)
 
     @cached_property
     def beta(self) -> Array:

@@ -212,43 +212,93 @@ class FileFacts:
         return float(mean), float(np.sqrt(max(full @ self.gram @ full / self.rows - mean**2, 0.0)))
 
 
-def _describe(sample_share: float, shard: Shard) -> Stats:
-    found: Stats = {"register": _register_sums(shard)} if shard.other_pool else {}
-    if shard.pool.analysis_weight is not None:
-        found["mixed"] = MixedBlocks.of(shard)
-    if not len(shard):
-        return found
-    extra = np.column_stack([shard.offset, np.ones(len(shard))])
-    side = shard.x.T @ extra
-    weighted = shard.weight * shard.y
-    blocks = {"size": shard.size, "lost": shard.lost, "unknown": shard.unknown}
-    found |= {
-        "rows": len(shard),
-        "gram": np.block([[gram(shard.x), side], [side.T, extra.T @ extra]]),
-        "fourths": _fourth_powers(shard.x),
-        "weight": shard.weight.sum(),
-        "response": weighted.sum(),
-        "ends": Largest(np.array([-shard.y.min(), shard.y.max()])),
-        "fractions": _count_fractions(weighted),
-        "validation": 0 if shard.evidence.validation is None else int(shard.evidence.validation.sum()),
-    }
-    if shard.part_of is None:
-        found["blocks"] = _count_blocks(**blocks)
-    else:
-        found["split"] = {shard.part_of: {name: Largest(values) for name, values in blocks.items()}}
+@dataclass(frozen=True)
+class _BlockCounts(Sums):
+    all: Counts
+    complete: Counts
+    known: Counts
+    open: Counts
+    unknown_rows: int
+
+    @classmethod
+    def of(cls, size: Array, lost: Array, unknown: Array) -> "_BlockCounts":
+        chosen = slice(None), lost == 0, is_nearly_known(size, unknown), (size > 1) | (lost > 0)
+        every, complete, known, open_ = (Counts.of(size[some]) for some in chosen)
+        return cls(every, complete, known, open_, int(unknown.sum()))
+
+
+@dataclass(frozen=True)
+class _AgainstRegister(Sums):
+    """Of one block that is split, or of all that are not."""
+
+    rows: int
+    """The linked rows. Of whole blocks, only those in blocks of which the register has more."""
+    x: Array
+    pool_x: Array
+    pool_rows: float = 0.0
+
+
+@dataclass(frozen=True)
+class _RowSums(Sums):
+    rows: int
+    gram: Array
+    fourths: Array
+    weight: float
+    response: float
+    ends: Largest
+    """Of the responses, the lower one negated."""
+    fractions: int
+    validation: int
+    blocks: _BlockCounts | None
+    split: dict[int, Largest]
+    """By split block: its `size`, `lost` and `unknown`."""
+    successes: Successes | None
+    rates: FewNumbers | None
+    rate_ends: dict[int | None, Largest]
+    match_gram: Array | None
+    sample: list[Shard]
+
+
+@dataclass(frozen=True)
+class _FileSums(Sums):
+    of_rows: _RowSums | None
+    register: dict[int | None, _AgainstRegister]
+    mixed: MixedBlocks | None
+
+
+def _describe(sample_share: float, shard: Shard) -> _FileSums:
+    register = {shard.part_of: _register_sums(shard)} if shard.other_pool else {}
+    mixed = None if shard.pool.analysis_weight is None else MixedBlocks.of(shard)
+    return _FileSums(_row_sums(sample_share, shard) if len(shard) else None, register, mixed)
+
+
+def _row_sums(sample_share: float, shard: Shard) -> _RowSums:
+    extra, evidence = np.column_stack([shard.offset, np.ones(len(shard))]), shard.evidence
+    side, weighted, blocks = shard.x.T @ extra, shard.weight * shard.y, (shard.size, shard.lost, shard.unknown)
+    successes, can_be_wrong = None, shard.blocks.spread(~shard.certain)
     if shard.trials is not None:
-        successes = shard.y * shard.trials
-        found["successes"] = Successes(_count_fractions(successes), successes.max(), shard.trials.max())
-    if shard.rate is not None:
-        found["rates"] = FewNumbers.of(shard.rate[shard.blocks.spread(~shard.certain)], _MOST_RATES)
-        found["rate_ends"] = {shard.part_of: Largest(_rate_ends(shard))}
-    if shard.evidence.match is not None:
-        found["match_gram"] = gram(shard.evidence.match, shard.blocks.spread(~shard.certain).astype(float))
-    if sample_share:
-        chosen = shard.draw < sample_share
-        # Identical rows draw alike, so a file with few distinct rows could send the driver most of them.
-        found["sample"] = [shard.take(chosen)] if chosen.sum() < 4 * sample_share * len(shard) + SAMPLED_WHOLE else []
-    return found
+        counts = shard.y * shard.trials
+        successes = Successes(_count_fractions(counts), counts.max(), shard.trials.max())
+    chosen = shard.draw < sample_share
+    # Identical rows draw alike, so a file with few distinct rows could send the driver most of them.
+    is_sampled = sample_share and chosen.sum() < 4 * sample_share * len(shard) + SAMPLED_WHOLE
+    return _RowSums(
+        rows=len(shard),
+        gram=np.block([[gram(shard.x), side], [side.T, extra.T @ extra]]),
+        fourths=_fourth_powers(shard.x),
+        weight=shard.weight.sum(),
+        response=weighted.sum(),
+        ends=Largest(np.array([-shard.y.min(), shard.y.max()])),
+        fractions=_count_fractions(weighted),
+        validation=0 if evidence.validation is None else int(evidence.validation.sum()),
+        blocks=_BlockCounts.of(*blocks) if shard.part_of is None else None,
+        split={} if shard.part_of is None else {shard.part_of: Largest(np.array(blocks))},
+        successes=successes,
+        rates=None if shard.rate is None else FewNumbers.of(shard.rate[can_be_wrong], _MOST_RATES),
+        rate_ends={} if shard.rate is None else {shard.part_of: Largest(_rate_ends(shard))},
+        match_gram=None if evidence.match is None else gram(evidence.match, 1.0 * can_be_wrong),
+        sample=[shard.take(chosen)] if is_sampled else [],
+    )
 
 
 def _fourth_powers(x: Matrix) -> Array:
@@ -268,33 +318,22 @@ def _count_fractions(values: Array) -> int:
     return int(np.sum(np.abs(values - np.round(values)) > _WHOLE * np.abs(values)))
 
 
-def _register_sums(shard: Shard) -> Stats:
-    pool = shard.pool
+def _register_sums(shard: Shard) -> _AgainstRegister:
+    pool, x = shard.pool, shard.x.T @ np.ones(len(shard))
     count = pool.blocks.sum(pool.weight)
     if shard.part_of is not None:
-        sums = {"rows": len(shard), "count": count[0], "x": shard.x.T @ np.ones(len(shard))}
-        return {"parts": {shard.part_of: sums | {"pool_x": pool.x.T @ pool.weight}}}
+        return _AgainstRegister(len(shard), x, pool.x.T @ pool.weight, count[0])
     share = pool.weight * pool.blocks.spread(shard.blocks.sizes / count)
-    drift = shard.x.T @ np.ones(len(shard)) - pool.x.T @ share
-    return {"drift": drift, "partial": int(shard.size[shard.lost > shard.unknown].sum())}
+    return _AgainstRegister(int(shard.size[shard.lost > shard.unknown].sum()), x, pool.x.T @ share)
 
 
-def _against_register(sums: Stats, columns: int) -> tuple[Array, int]:
-    drift, rows = sums.get("drift", np.zeros(columns)), sums.get("partial", 0)
-    for block in sums.get("parts", {}).values():
-        if block["count"] > block["rows"]:
-            drift, rows = drift + block["x"] - block["pool_x"] * block["rows"] / block["count"], rows + block["rows"]
+def _against_register(by_part: dict[int | None, _AgainstRegister], columns: int) -> tuple[Array, int]:
+    drift, rows = np.zeros(columns), 0
+    for part, sums in by_part.items():
+        if part is None or sums.pool_rows > sums.rows:
+            share = 1.0 if part is None else sums.rows / sums.pool_rows
+            drift, rows = drift + sums.x - share * sums.pool_x, rows + sums.rows
     return drift, rows
-
-
-def _count_blocks(size: Array, lost: Array, unknown: Array) -> Stats:
-    return {
-        "all": Counts.of(size),
-        "complete": Counts.of(size[lost == 0]),
-        "known": Counts.of(size[is_nearly_known(size, unknown)]),
-        "open": Counts.of(size[(size > 1) | (lost > 0)]),
-        "unknown": int(unknown.sum()),
-    }
 
 
 def sample_rows(rows: int, columns: float) -> int:
@@ -307,34 +346,35 @@ def sample_rows(rows: int, columns: float) -> int:
 
 def gather_facts(shards: ShardSet, rows: int, sample_size: int) -> tuple[FileFacts, list[Shard]]:
     """The facts, and about `sample_size` rows in whole blocks, if a fair sample could be drawn."""
-    found = shards.sum(partial(_describe, sample_size / rows))
-    split = [{name: ends.value for name, ends in block.items()} for block in found.get("split", {}).values()]
-    blocks = total([found.get("blocks", {}), *(_count_blocks(**block) for block in split)])
-    drift, partial_rows = _against_register(found.get("register", {}), len(found["gram"]) - 2)
+    sums = shards.sum(partial(_describe, sample_size / rows))
+    found = sums.of_rows
+    assert found
+    blocks = total([found.blocks, *(_BlockCounts.of(*block.value) for block in found.split.values())])
+    drift, partial_rows = _against_register(sums.register, len(found.gram) - 2)
     facts = FileFacts(
-        rows=found["rows"],
-        sizes=blocks["all"],
-        complete_sizes=blocks["complete"],
-        known_sizes=blocks["known"],
-        open_sizes=blocks["open"],
-        unknown_rows=blocks["unknown"],
-        split_blocks=len(split),
-        gram=found["gram"],
-        weight=found["weight"] / rows,
-        mean=found["response"] / found["weight"],
-        constant_response=found["ends"].value.sum() == 0,
-        fractions=bool(found["fractions"]),
-        validation_rows=found["validation"],
-        rates=found["rates"].values if "rates" in found else None,
-        match_gram=found.get("match_gram"),
+        rows=found.rows,
+        sizes=blocks.all,
+        complete_sizes=blocks.complete,
+        known_sizes=blocks.known,
+        open_sizes=blocks.open,
+        unknown_rows=blocks.unknown_rows,
+        split_blocks=len(found.split),
+        gram=found.gram,
+        weight=found.weight / rows,
+        mean=found.response / found.weight,
+        constant_response=found.ends.value.sum() == 0,
+        fractions=bool(found.fractions),
+        validation_rows=found.validation,
+        rates=found.rates.values if found.rates else None,
+        match_gram=found.match_gram,
         drift=drift,
         partial_rows=partial_rows,
-        x_fourths=found["fourths"],
-        successes=found.get("successes"),
-        mixed=found.get("mixed", MixedBlocks()),
-        rate_varies_in_blocks=any(ends.value.sum() > 1e-9 for ends in found.get("rate_ends", {}).values()),
+        x_fourths=found.fourths,
+        successes=found.successes,
+        mixed=sums.mixed or MixedBlocks(),
+        rate_varies_in_blocks=any(ends.value.sum() > 1e-9 for ends in found.rate_ends.values()),
     )
-    pieces = [piece for piece in found.get("sample", []) if len(piece)]
+    pieces = [piece for piece in found.sample if len(piece)]
     fair = sample_size / 2 < sum(map(len, pieces)) < 2 * sample_size
     return facts, _assembled(pieces) if fair else []
 

@@ -84,6 +84,6 @@ def _offsets(advice: Advice) -> L1Offsets | None:
     fits: list[Fit] = [fit for name in names if (fit := advice.suite.usable(name))]
     for fit in fits:
         if isinstance(fit.estimator, Penalized):
-            multipliers = fit.solution.evaluation.state.get("multipliers", {})
+            multipliers = fit.solution.evaluation.state.multipliers
             return L1Offsets(fit.estimator, fit.solution.theta, multipliers)
     return None

@@ -8,9 +8,9 @@ import numpy as np
 from linkspark.arrays import Array, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
-from linkspark.engine.stats import Largest, Stats
-from linkspark.methods.l1.constrained import Constrained, next_multipliers
-from linkspark.methods.l1.penalized import Penalized
+from linkspark.engine.stats import Stats
+from linkspark.methods.l1.constrained import Constrained, Imbalance, next_multipliers, root_range
+from linkspark.methods.l1.penalized import OffsetState, Penalized
 
 _MOST_PASSES = 60
 """Newton's method takes a handful. Bisection, on which it falls back, has run out of digits by then."""
@@ -26,7 +26,7 @@ class L1Offsets:
     """ν, by split block. They belong to one file. A whole block finds its own ν, in its task."""
 
     def __call__(self, shard: Shard) -> Array:
-        return self.estimator.offsets(self.beta, {"multipliers": self.multipliers}, shard).offset
+        return self.estimator.offsets(self.beta, OffsetState(multipliers=self.multipliers), shard).offset
 
     def balanced_on(self, shards: ShardSet) -> "L1Offsets":
         """With the multipliers at which the offsets of each split block of this file sum to zero. β stays."""
@@ -39,8 +39,8 @@ class L1Offsets:
             blocks = sorted(sums)
             if not blocks:
                 break
-            excess, slope = (np.array([sums[block][name] for block in blocks]) for name in ("excess", "slope"))
-            ends = np.array([sums[block]["ends"].value for block in blocks])
+            excess, slope = (np.array([getattr(sums[block], name) for block in blocks]) for name in ("excess", "t"))
+            ends = np.array([sums[block].ends.value for block in blocks])
             nu = np.array([found.multipliers.get(block, 0.0) for block in blocks])
             low, high = np.maximum(low, -ends[:, 0]), np.minimum(high, ends[:, 1])
             with np.errstate(all="ignore"):
@@ -58,6 +58,8 @@ def _imbalance(offsets: L1Offsets, shard: Shard) -> Stats:
     if shard.part_of is None or not (len(shard) and shard.complete[0]):
         return {}
     estimator, beta = offsets.estimator, offsets.beta
-    rows, found = estimator.rows(beta, shard), estimator.offsets(beta, {"multipliers": offsets.multipliers}, shard)
-    ends = Largest(np.array([-np.min(rows.score + rows.price), np.max(rows.score - rows.price)]))
-    return {shard.part_of: {"excess": found.offset.sum(), "slope": np.sum(1 / found.curvature), "ends": ends}}
+    rows, found = (
+        estimator.rows(beta, shard),
+        estimator.offsets(beta, OffsetState(multipliers=offsets.multipliers), shard),
+    )
+    return {shard.part_of: Imbalance(found.offset.sum(), np.sum(1 / found.curvature), root_range(rows))}

@@ -78,7 +78,7 @@ class _Slopes(RateError):
         z_within = included * (shard.x @ self.beta - z_mean)
         z_between = included * (z_mean - facts.x_sums @ self.beta / facts.rows)
         mu_within = means.mu - spread(means.mean("mu"))
-        within = [z_within * part for part in (self.y_deviation(means), mu_within, means.pull)]
+        within = [z_within * part for part in (self.y_deviation(means), mu_within, means.rate_slope)]
         # A row stands for its block's mean, which is the same in sum and lets a large block count by row.
         mu = spread(means.mean("mu")) if shard.other_pool else means.mu
         return np.array([*within, z_between * (shard.y - facts.mean), z_between * (mu - facts.mean)]).T

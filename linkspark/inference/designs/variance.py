@@ -39,7 +39,7 @@ class RowTerms(NamedTuple):
     weighted: Matrix | None = None
     """The part that is proportional to the row's own analysis weight, if that is not all of it.
 
-    After unmixing it is the weight times the unmixed term, without the row's pull on its block's mean.
+    After unmixing it is the weight times the unmixed term, without the row's effect on its block's mean.
     """
     sums: Stats | None = None
     """Anything else to be added up in the same pass."""

@@ -14,15 +14,27 @@ import numpy as np
 from linkspark.arrays import Array, Matrix, dense, gram, ratio, scale_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Largest, Stats
+from linkspark.engine.stats import Largest, Sums
 from linkspark.families.family import Family
 from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import over_rows
 from linkspark.methods.blend import Blend
-from linkspark.methods.l1.penalized import Offsets, Penalized, Rows, offsets_at
+from linkspark.methods.l1.penalized import Offsets, OffsetState, OffsetSums, Penalized, Rows, offsets_at
 
 _ROOT_STEPS = 120
+
+
+@dataclass(frozen=True)
+class Imbalance(Sums):
+    """Of a split block, at its present ν."""
+
+    excess: float
+    """Σo."""
+    t: float
+    ends: Largest
+    """Of the range in which the root lies, the lower one negated."""
+    a: Array | None = None
 
 
 def next_multipliers(nu: Array, excess: Array, slope: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
@@ -30,6 +42,10 @@ def next_multipliers(nu: Array, excess: Array, slope: Array, low: Array, high: A
     low, high = np.where(excess > 0, nu, low), np.where(excess < 0, nu, high)
     newton = nu + excess / slope
     return np.where((newton >= low) & (newton <= high), newton, (low + high) / 2), low, high
+
+
+def root_range(rows: Rows) -> Largest:
+    return Largest(np.array([-np.min(rows.score + rows.price), np.max(rows.score - rows.price)]))
 
 
 def _flexibility(found: Offsets, blocks: Segments) -> Array:
@@ -81,23 +97,17 @@ class Constrained(Penalized):
         active[found.active] = 1.0
         return shard.blocks.sum(shard.x, active), _flexibility(found, shard.blocks) * shard.complete
 
-    def sums(self, theta: Array, fixed: dict[int, float] | None, shard: Shard) -> Stats:
+    def sums(self, theta: Array, fixed: dict[int, float] | None, shard: Shard) -> OffsetSums:
         """`fixed` holds the multipliers of the split blocks."""
         rows, found, nu = self._solved(theta, fixed or {}, shard)
         sums, excess = self.sums_at(shard, rows, found), shard.blocks.sum(found.offset)
         # The Lagrangian is flat in ν at the root, so a small error in ν does not show in it.
-        sums["objective"] += nu @ excess
-        a, t = self._sensitivity(shard, found)
+        sums, (a, t) = replace(sums, objective=sums.objective + nu @ excess), self._sensitivity(shard, found)
         if shard.part_of is None and not self.alternating:
-            sums["curvature"] += gram(a, ratio(np.ones(len(t)), t))
-        elif shard.part_of is not None and shard.complete[0]:
-            ends = Largest(np.array([-np.min(rows.score + rows.price), np.max(rows.score - rows.price)]))
-            sums["split"] = {shard.part_of: {"excess": excess[0], "a": dense(a)[0], "t": t[0], "ends": ends}}
+            return replace(sums, curvature=sums.curvature + gram(a, ratio(np.ones(len(t)), t)))
+        if shard.part_of is not None and shard.complete[0]:
+            return replace(sums, split={shard.part_of: Imbalance(excess[0], t[0], root_range(rows), dense(a)[0])})
         return sums
-
-    def evaluation_of(self, theta: Array, fixed: None, sums: Stats) -> Evaluation:
-        found = super().evaluation_of(theta, fixed, sums)
-        return replace(found, state=found.state | {"multipliers": {}, "levers": {}})
 
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
         return self.evaluator()(theta)
@@ -106,7 +116,7 @@ class Constrained(Penalized):
         return _SplitMultipliers(self).evaluate
 
     def offsets(self, theta: Array, state: Any, shard: Shard) -> Offsets:
-        return self._solved(theta, state["multipliers"] if state else {}, shard)[1]
+        return self._solved(theta, state.multipliers if state else {}, shard)[1]
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         """A row also acts through ν. That sums to nothing over a block, but large blocks count by row."""
@@ -115,10 +125,10 @@ class Constrained(Penalized):
             return units.sum(shard.x, found.score)
         if shard.part_of is None:
             a, t = self._sensitivity(shard, found)
-            lever = scale_rows(a, ratio(np.ones(len(t)), t))
+            slope = scale_rows(a, ratio(np.ones(len(t)), t))
         else:
-            lever = state["levers"].get(shard.part_of, np.zeros(self.problem.columns))[None, :]
-        return Blend(shard, found.score, found.offset, lever).unit_sums(units)
+            slope = state.multiplier_slopes.get(shard.part_of, np.zeros(self.problem.columns))[None, :]
+        return Blend(shard, found.score, found.offset, slope).unit_sums(units)
 
 
 @dataclass
@@ -128,24 +138,24 @@ class _SplitMultipliers:
     estimator: Constrained
     beta: Array | None = None
     nu: dict[int, float] = field(default_factory=dict)
-    levers: dict[int, Array] = field(default_factory=dict)
+    slopes: dict[int, Array] = field(default_factory=dict)
 
     def evaluate(self, beta: Array) -> Steps[Evaluation]:
         estimator, problem = self.estimator, self.estimator.problem
         # The root moves with β by −a/t.
-        nu = {block: self.nu[block] - lever @ (beta - self.beta) for block, lever in self.levers.items()}
+        nu = {block: self.nu[block] - slope @ (beta - self.beta) for block, slope in self.slopes.items()}
         low: Any = -np.inf
         high: Any = np.inf
         passes = 0
         while (passes := passes + 1) < 40:
             sums = yield from over_rows(partial(estimator.sums, beta, nu))
-            blocks = sorted(sums.get("split", {}))
+            blocks = sorted(sums.split)
             if not blocks:
                 return estimator.evaluation_of(beta, None, sums)
-            excess, a, t = (np.array([sums["split"][b][name] for b in blocks]) for name in ("excess", "a", "t"))
-            ends = np.array([sums["split"][block]["ends"].value for block in blocks])
+            excess, a, t = (np.array([getattr(sums.split[b], name) for b in blocks]) for name in ("excess", "a", "t"))
+            ends = np.array([sums.split[block].ends.value for block in blocks])
             current, change = np.array([nu.get(block, 0.0) for block in blocks]), ratio(excess, t)
-            gap, score = excess @ change / 2, sums["score"] + change @ a
+            gap, score = excess @ change / 2, sums.score + change @ a
             progress = score @ np.linalg.solve(problem.metric, score)
             if gap <= max(0.05 * progress, 1e-3 * TOLERANCE * problem.rows * problem.family.scale):
                 break
@@ -154,12 +164,11 @@ class _SplitMultipliers:
             low, high = np.maximum(low, -ends[:, 0]), np.minimum(high, ends[:, 1])
             guess, low, high = next_multipliers(current, excess, t, low, high)
             nu = dict(zip(blocks, guess, strict=True))
-        levers = ratio(a, t[:, None])
+        slopes = ratio(a, t[:, None])
         if np.isfinite(gap):
             self.beta, self.nu = beta, dict(zip(blocks, current + change, strict=True))
-            self.levers = dict(zip(blocks, levers, strict=True))
-        sums |= {"score": score, "objective": sums["objective"] + gap}
-        if not estimator.alternating:
-            sums["curvature"] = sums["curvature"] + a.T @ levers
-        state = {"active": sums["active"], "multipliers": nu, "levers": self.levers}
+            self.slopes = dict(zip(blocks, slopes, strict=True))
+        curvature = sums.curvature + (0 if estimator.alternating else a.T @ slopes)
+        sums = replace(sums, score=score, objective=sums.objective + gap, curvature=curvature)
+        state = OffsetState(round(sums.active), nu, self.slopes)
         return replace(estimator.evaluation_of(beta, None, sums), state=state, passes=passes)

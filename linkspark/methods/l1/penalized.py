@@ -5,7 +5,7 @@ What is minimised is the objective with the offsets profiled out. Its gradient i
 comes from the rows with no offset. The paper's Algorithm 1 uses that of all rows instead.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from linkspark.arrays import Array, Matrix, gram
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Stats, Sums
 from linkspark.families.family import Family
 from linkspark.inference.newton import Evaluation, Search, Solution
 from linkspark.inference.passes import Steps
@@ -42,6 +42,26 @@ class Offsets(NamedTuple):
     """The numbers of the rows whose offset is not zero."""
     curvature: Array
     """Of those rows, at η + o."""
+
+
+@dataclass(frozen=True)
+class OffsetSums(Sums):
+    objective: float
+    score: Array
+    curvature: Array
+    active: float
+    """Rows with an offset."""
+    split: Stats = field(default_factory=dict)
+    """By split block, under the constraint."""
+
+
+@dataclass(frozen=True)
+class OffsetState:
+    active: int = 0
+    multipliers: dict[int, float] = field(default_factory=dict)
+    """ν, by split block."""
+    multiplier_slopes: dict[int, Array] = field(default_factory=dict)
+    """a/t, by split block: ν moves with β by minus this."""
 
 
 def offsets_at(family: Family, rows: Rows, multiplier: Array | float = 0.0) -> Offsets:
@@ -87,24 +107,24 @@ class Penalized(Anchorable):
         rows = self.rows(beta, shard)
         return rows._replace(price=np.where(shard.safe, 1e300, rows.price)) if shard.safe.any() else rows
 
-    def sums_at(self, shard: Shard, rows: Rows, found: Offsets) -> Stats:
+    def sums_at(self, shard: Shard, rows: Rows, found: Offsets) -> OffsetSums:
         family = self.problem.family
         curvature = rows.w * family.curvature(rows.y, family.mean(rows.eta))
         curvature[found.active] = found.curvature if self.alternating else 0.0
-        return {
-            "objective": rows.w @ family.loss(rows.y, rows.eta + found.offset) + rows.price @ np.abs(found.offset),
-            "score": shard.x.T @ found.score,
-            "curvature": gram(x_for_jacobian(shard), curvature),
-            "active": len(found.active),
-        }
+        return OffsetSums(
+            objective=rows.w @ family.loss(rows.y, rows.eta + found.offset) + rows.price @ np.abs(found.offset),
+            score=shard.x.T @ found.score,
+            curvature=gram(x_for_jacobian(shard), curvature),
+            active=len(found.active),
+        )
 
-    def sums(self, theta: Array, fixed: None, shard: Shard) -> Stats:
+    def sums(self, theta: Array, fixed: None, shard: Shard) -> OffsetSums:
         rows = self._free_rows(theta, shard)
         return self.sums_at(shard, rows, offsets_at(self.problem.family, rows))
 
-    def evaluation_of(self, theta: Array, fixed: None, sums: Stats) -> Evaluation:
-        unit, state = self.problem.rows * self.problem.family.scale, {"active": round(sums["active"])}
-        return Evaluation(sums["score"], sums["curvature"], unit, sums["objective"], state=state)
+    def evaluation_of(self, theta: Array, fixed: None, sums: OffsetSums) -> Evaluation:
+        unit, state = self.problem.rows * self.problem.family.scale, OffsetState(round(sums.active))
+        return Evaluation(sums.score, sums.curvature, unit, sums.objective, state=state)
 
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
         return self.evaluation_of(theta, None, (yield from over_rows(partial(self.sums, theta, None))))
@@ -127,5 +147,5 @@ class Penalized(Anchorable):
         return {
             "lam": self.price / np.sqrt(rows),
             "prefactor": self.price / (self.sigma * np.sqrt(np.log(rows + self.problem.columns))),
-            "nonzero_offsets": round(solution.evaluation.state["active"] / self.problem.share),
+            "nonzero_offsets": round(solution.evaluation.state.active / self.problem.share),
         }

@@ -6,14 +6,14 @@ over their permutations. Every other row has a mixture term: pairwise in small c
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
 from linkspark.arrays import Array, Matrix, gram, side_by_side
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Stats, Sums
 from linkspark.families.family import Family
 from linkspark.inference.newton import Evaluation, Search, Solution, toward_zero
 from linkspark.inference.passes import Steps
@@ -21,7 +21,7 @@ from linkspark.inference.precision import x_for_jacobian, x_for_meat
 from linkspark.inference.problem import Anchorable, Guess, Problem, over_rows, split_totals
 from linkspark.linkage.mismatch import Mismatch
 from linkspark.methods.likelihood.binned import Grid, add_binned, part_histogram
-from linkspark.methods.likelihood.goodness import goodness_sums, verdict_is_clear
+from linkspark.methods.likelihood.goodness import MomentSums, goodness_sums, verdict_is_clear
 from linkspark.methods.likelihood.pairwise import add_pairwise
 from linkspark.methods.likelihood.permutations import add_permutations, prior_moments
 from linkspark.methods.likelihood.priors import Known, Prior
@@ -30,6 +30,26 @@ from linkspark.methods.likelihood.terms import Need, Terms, add_certain
 LARGEST_PAIRWISE = 64
 """In larger blocks, pairing every row with every response costs more than a histogram."""
 _MOSTLY_WRONG = 0.9
+
+
+@dataclass(frozen=True)
+class _Sums(Sums):
+    log: float
+    score: Array
+    jacobian: Array
+    binned: float
+    """Blocks."""
+    mismatches: float
+    mismatches_slope: Array
+
+
+class LikelihoodState(NamedTuple):
+    pools: Stats
+    """The histograms of the pools that span shards."""
+    mismatches: float = 0.0
+    """The expected number of wrong links."""
+    slope: Array | None = None
+    """Its derivative in the rate's parameters."""
 
 
 def grid_at(problem: Problem, beta: Array) -> Grid:
@@ -104,34 +124,34 @@ class Likelihood(Anchorable):
         add_all_blocks(terms, self.prior.permuted(shard), self._grid(theta), theta[:d], histograms)
         return terms
 
-    def sums(self, theta: Array, fixed: Stats | None, shard: Shard) -> Stats:
+    def sums(self, theta: Array, fixed: Stats | None, shard: Shard) -> _Sums:
         """`fixed` holds the histograms of the split blocks."""
         return self._sums_of(self.terms(theta, fixed or {}, shard, Need.JACOBIAN))
 
-    def sums_and_scores(self, theta: Array, fixed: None, shard: Shard) -> tuple[Stats, Matrix, Stats]:
+    def sums_and_scores(self, theta: Array, fixed: None, shard: Shard) -> tuple[_Sums, Matrix, MomentSums]:
         terms = self.terms(theta, {}, shard, Need.JACOBIAN | Need.SCORES)
         return self._sums_of(terms), self._unit_scores(terms), goodness_sums(self.problem, theta, terms)
 
     def score(self, theta: Array, fixed: None, shard: Shard) -> Array:
         return _total_score(self.terms(theta, {}, shard, Need.TOTAL_SCORE))
 
-    def checks_are_clear(self, by_part: list[Stats]) -> bool:
+    def checks_are_clear(self, by_part: list[MomentSums]) -> bool:
         return verdict_is_clear(by_part, self.problem.facts.rows)
 
-    def _sums_of(self, terms: Terms) -> Stats:
+    def _sums_of(self, terms: Terms) -> _Sums:
         shard = terms.shard
         terms.jacobian[terms.beta, terms.beta] += gram(x_for_jacobian(shard), terms.eta_eta)
         terms.jacobian[terms.gamma, terms.gamma] += gram(terms.z, terms.logit_logit)
         terms.add_both_ways(terms.beta, terms.rho, shard.x.T @ terms.eta_rho)
         rate, slope = self._prior_rates(terms)
-        return {
-            "log": terms.log,
-            "score": _total_score(terms),
-            "jacobian": terms.jacobian,
-            "binned": int(_is_binned(shard).sum()),
-            "mismatches": rate.sum(),
-            "mismatches_slope": slope @ terms.z,
-        }
+        return _Sums(
+            log=terms.log,
+            score=_total_score(terms),
+            jacobian=terms.jacobian,
+            binned=int(_is_binned(shard).sum()),
+            mismatches=rate.sum(),
+            mismatches_slope=slope @ terms.z,
+        )
 
     def _prior_rates(self, terms: Terms) -> tuple[Array, Array]:
         """Each row's prior chance of a mismatch, and its derivative in the row's logit."""
@@ -153,30 +173,26 @@ class Likelihood(Anchorable):
         histograms = yield from self.histograms(theta)
         return self.evaluation_of(theta, histograms, (yield from over_rows(partial(self.sums, theta, histograms))))
 
-    def evaluation_of(self, theta: Array, fixed: Stats | None, sums: Stats) -> Evaluation:
+    def evaluation_of(self, theta: Array, fixed: Stats | None, sums: _Sums) -> Evaluation:
         first, histograms = self.problem.columns + 1, fixed or {}
         penalty, push, stiffness = self.prior.penalty(theta[first:])
         curvature = np.diag(np.append(np.zeros(first), stiffness))
         return Evaluation(
-            sums["score"] + np.append(np.zeros(first), push),
-            sums["jacobian"] + curvature,
+            sums.score + np.append(np.zeros(first), push),
+            sums.jacobian + curvature,
             self.problem.rows,
-            penalty - sums["log"],
-            objective_is_guide=bool(sums["binned"]),
+            penalty - sums.log,
+            objective_is_guide=bool(sums.binned),
             passes=1 + bool(histograms),
-            state={
-                "histograms": histograms,
-                "mismatches": sums["mismatches"],
-                "slope": sums["mismatches_slope"],
-            },
+            state=LikelihoodState(pools=histograms, mismatches=sums.mismatches, slope=sums.mismatches_slope),
             extra_meat=np.diag(np.append(np.zeros(first), self.prior.penalty_variance(theta[first:]))),
         )
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
-        return self._unit_scores(self.terms(theta, state["histograms"], shard, Need.SCORES))
+        return self._unit_scores(self.terms(theta, state.pools, shard, Need.SCORES))
 
-    def scores_and_checks(self, theta: Array, state: Any, shard: Shard) -> tuple[Matrix, Stats]:
-        terms = self.terms(theta, state["histograms"], shard, Need.SCORES)
+    def scores_and_checks(self, theta: Array, state: Any, shard: Shard) -> tuple[Matrix, MomentSums]:
+        terms = self.terms(theta, state.pools, shard, Need.SCORES)
         return self._unit_scores(terms), goodness_sums(self.problem, theta, terms)
 
     def _unit_scores(self, terms: Terms) -> Matrix:
@@ -191,7 +207,7 @@ class Likelihood(Anchorable):
 
     def why_hopeless(self, solution: Solution) -> str | None:
         at = solution.evaluation
-        if at.objective_is_guide and at.state["mismatches"] > _MOSTLY_WRONG * at.unit:
+        if at.objective_is_guide and at.state.mismatches > _MOSTLY_WRONG * at.unit:
             return "nearly all links seem wrong, and in large blocks the few right ones cannot be told from chance"
         return None
 
@@ -200,6 +216,6 @@ class Likelihood(Anchorable):
         inner = covariance[first:, first:]
         details = {"dispersion": self.family_at(solution.theta).dispersion}
         if not isinstance(self.prior, Known) or self.prior.audit_size:
-            error = np.sqrt(state["slope"] @ inner @ state["slope"])
-            details |= {"mismatch_rate": state["mismatches"] / rows, "mismatch_rate_se": error / rows}
+            error = np.sqrt(state.slope @ inner @ state.slope)
+            details |= {"mismatch_rate": state.mismatches / rows, "mismatch_rate_se": error / rows}
         return details | self.prior.details(solution.theta[first:], inner)

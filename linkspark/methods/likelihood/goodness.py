@@ -11,7 +11,7 @@ from scipy import special
 
 from linkspark import limits
 from linkspark.arrays import Array, ratio
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Sums
 from linkspark.inference.problem import Problem
 from linkspark.methods.likelihood.terms import Terms
 
@@ -37,6 +37,14 @@ class Misfit:
     z: float
 
 
+@dataclass(frozen=True)
+class MomentSums(Sums):
+    """By check, over the sandwich's units."""
+
+    sum: Array
+    squares: Array
+
+
 def _bounded_moments(z: Array) -> list[Array]:
     """Of a standard normal: variance, skewness and peakedness. Unbounded ones would drown in heavy tails."""
     z = np.clip(z, -3, 3)
@@ -54,7 +62,7 @@ def _polynomial_moments(z: Array, skewness: Array, kurtosis: Array) -> list[Arra
     ]
 
 
-def goodness_sums(problem: Problem, theta: Array, terms: Terms) -> Stats:
+def goodness_sums(problem: Problem, theta: Array, terms: Terms) -> MomentSums:
     family, shard, blocks = terms.family, terms.shard, terms.shard.blocks
     mu = family.mean(terms.eta)
     variance, shape = family.variance(mu) / shard.weight, family.shape(mu, shard.weight)
@@ -80,15 +88,15 @@ def goodness_sums(problem: Problem, theta: Array, terms: Terms) -> Stats:
     units = problem.units(shard)
     moments = moments if np.isfinite(moments.sum()) else np.nan_to_num(moments)
     by_unit = np.array([units.sum(moment) for moment in moments])
-    return {"sum": by_unit.sum(axis=1), "squares": np.einsum("ku,ku->k", by_unit, by_unit)}
+    return MomentSums(sum=by_unit.sum(axis=1), squares=np.einsum("ku,ku->k", by_unit, by_unit))
 
 
-def _z_scores(sums: Stats, rows: int) -> Array:
+def _z_scores(sums: MomentSums, rows: int) -> Array:
     # A binary response has no freedom beyond its mean, and its moments are zero but for rounding.
-    return ratio(sums["sum"], np.sqrt(np.maximum(sums["squares"], 0) + 1e-12 * rows))
+    return ratio(sums.sum, np.sqrt(np.maximum(sums.squares, 0) + 1e-12 * rows))
 
 
-def verdict_is_clear(guesses: list[Stats], rows: int) -> bool:
+def verdict_is_clear(guesses: list[MomentSums], rows: int) -> bool:
     """Whether the mean of independent guesses at the sums is sure to pass or fail as the sums themselves would."""
     z = np.array([_z_scores(sums, rows) for sums in guesses])
     variance = z.var(axis=0, ddof=1) / len(z)
@@ -96,7 +104,7 @@ def verdict_is_clear(guesses: list[Stats], rows: int) -> bool:
     return bool((size + margin < limits.MISFIT).all() or (size - margin > limits.MISFIT).any())
 
 
-def worst_misfit(sums: Stats, rows: int) -> Misfit | None:
+def worst_misfit(sums: MomentSums, rows: int) -> Misfit | None:
     z = _z_scores(sums, rows)
     worst = int(np.argmax(np.abs(z)))
     if abs(z[worst]) < limits.MISFIT:

@@ -12,13 +12,30 @@ from scipy import linalg
 
 from linkspark.arrays import Array, Matrix, gram, ratio, side_by_side
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Sums
 from linkspark.families.family import Density, Family
 from linkspark.inference.newton import Evaluation, Search, Solution, bend_dispersion
 from linkspark.inference.passes import Steps
 from linkspark.inference.points import Points
 from linkspark.inference.precision import x_for_jacobian, x_for_meat
 from linkspark.inference.problem import Anchorable, Estimator, Guess, Problem, over_rows
+
+
+@dataclass(frozen=True)
+class PlainSums(Sums):
+    loss: float
+    score: Array
+    curvature: Array
+    pearson: float
+    signal: float
+    """Σ information·η², which sets the scale of a perfect fit."""
+
+
+@dataclass(frozen=True)
+class _LikelihoodSums(Sums):
+    log: float
+    score: Array
+    hessian: Array
 
 
 @dataclass(frozen=True)
@@ -43,24 +60,24 @@ class _Plain(Anchorable):
 
 @dataclass(frozen=True)
 class Naive(_Plain):
-    def sums(self, theta: Array, fixed: None, shard: Shard) -> Stats:
+    def sums(self, theta: Array, fixed: None, shard: Shard) -> PlainSums:
         family, y, w = self.problem.family, shard.y, self.problem.weighted(shard, shard.weight)
         eta = shard.predictor(theta)
         mu = family.mean(eta)
         score, information = family.score(y, mu), family.information(mu)
-        return {
-            "loss": w @ family.loss(y, eta),
-            "score": shard.x.T @ (w * score),
-            "curvature": gram(x_for_jacobian(shard), w * family.curvature(y, mu)),
-            "pearson": w @ ratio(score**2, information),
-            "signal": w @ (information * eta**2),
-        }
+        return PlainSums(
+            loss=w @ family.loss(y, eta),
+            score=shard.x.T @ (w * score),
+            curvature=gram(x_for_jacobian(shard), w * family.curvature(y, mu)),
+            pearson=w @ ratio(score**2, information),
+            signal=w @ (information * eta**2),
+        )
 
-    def evaluation_of(self, theta: Array, fixed: None, sums: Stats) -> Evaluation:
-        unit = max(sums["pearson"], 1e-12 * sums["signal"])  # The floor is for a perfect fit.
+    def evaluation_of(self, theta: Array, fixed: None, sums: PlainSums) -> Evaluation:
+        unit = max(sums.pearson, 1e-12 * sums.signal)  # The floor is for a perfect fit.
         if self.problem.family.edges:  # Means near an edge make residuals vanish, or explode.
-            unit = max(np.clip(unit / self.problem.rows, 1e-3, 1e3) * self.problem.rows, 1e-12 * sums["signal"])
-        return Evaluation(sums["score"], sums["curvature"], unit, sums["loss"], state=sums["pearson"])
+            unit = max(np.clip(unit / self.problem.rows, 1e-3, 1e3) * self.problem.rows, 1e-12 * sums.signal)
+        return Evaluation(sums.score, sums.curvature, unit, sums.loss, state=sums.pearson)
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         family = self.problem.family
@@ -91,17 +108,17 @@ class NaiveWithDispersion(_Plain):
         density: Any = self.family_at(theta).density(shard.y, shard.predictor(theta[:-1]), shard.weight)
         return Density(*(self.problem.weighted(shard, part) for part in density))
 
-    def sums(self, theta: Array, fixed: None, shard: Shard) -> Stats:
+    def sums(self, theta: Array, fixed: None, shard: Shard) -> _LikelihoodSums:
         f = self._density(theta, shard)
         side = (shard.x.T @ f.eta_rho)[:, None]
-        return {
-            "log": f.log.sum(),
-            "score": np.append(shard.x.T @ f.eta, f.rho.sum()),
-            "hessian": np.block([[gram(x_for_jacobian(shard), f.eta_eta), side], [side.T, f.rho_rho.sum()]]),
-        }
+        return _LikelihoodSums(
+            log=f.log.sum(),
+            score=np.append(shard.x.T @ f.eta, f.rho.sum()),
+            hessian=np.block([[gram(x_for_jacobian(shard), f.eta_eta), side], [side.T, f.rho_rho.sum()]]),
+        )
 
-    def evaluation_of(self, theta: Array, fixed: None, sums: Stats) -> Evaluation:
-        return Evaluation(sums["score"], -sums["hessian"], self.problem.rows, -sums["log"])
+    def evaluation_of(self, theta: Array, fixed: None, sums: _LikelihoodSums) -> Evaluation:
+        return Evaluation(sums.score, -sums.hessian, self.problem.rows, -sums.log)
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         f, units = self._density(theta, shard), self.problem.units(shard)

@@ -8,14 +8,14 @@ the file as it was linked: censoring by the log-rank test, and entry by regressi
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse, special
 
 from linkspark.arrays import Array, dense, gram, ratio
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Sums
 from linkspark.methods.survival_mixture.smooth_hazards import AtTimes
 from linkspark.methods.survival_mixture.terms import MixtureTerms
 
@@ -32,6 +32,20 @@ _NO_VARIATION = 1e-9
 class Misfit:
     what: str
     p_value: float
+
+
+@dataclass(frozen=True)
+class CheckSums(Sums):
+    sum: Array
+    squares: Array
+    """These two are of the units' scores and moments."""
+    gram: Array
+    """Of z: a constant, the standardised columns, and the strata."""
+    censored: Array
+    changes: Array
+    """By knot: Σz of those censored there, and of entries less events."""
+    entry: Array | None = None
+    entry_squares: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -98,7 +112,7 @@ class Checks:
             ]
         )
 
-    def sums(self, by_unit: Array, shard: Shard) -> Stats:
+    def sums(self, by_unit: Array, shard: Shard) -> CheckSums:
         """`by_unit` has the scores, and then the moments."""
         assert shard.baseline is not None
         z = self._standardised(np.column_stack([dense(shard.x), shard.offset]))
@@ -108,18 +122,21 @@ class Checks:
             return sparse.csc_array((1.0 * weight, knot, np.arange(len(z) + 1)), (self.knots, len(z))) @ z
 
         changes = -by_knot(shard.spell.exit_knot, shard.spell.event)
-        sums = {"sum": by_unit.sum(axis=0), "squares": gram(by_unit), "gram": gram(z)}
+        censored = by_knot(shard.spell.exit_knot, ~shard.spell.event)
+        sums = CheckSums(by_unit.sum(axis=0), gram(by_unit), gram(z), censored, changes)
         if shard.spell.entry is not None and shard.spell.entry_knot is not None:
             changes += by_knot(shard.spell.entry_knot, np.ones(len(z)))
-            sums |= {"entry": shard.spell.entry @ z, "entry_squares": shard.spell.entry @ shard.spell.entry}
+            sums = replace(
+                sums, entry=shard.spell.entry @ z, entry_squares=float(shard.spell.entry @ shard.spell.entry)
+            )
         else:
             changes[0] += z.sum(axis=0)
-        return sums | {"censored": by_knot(shard.spell.exit_knot, ~shard.spell.event), "changes": changes}
+        return replace(sums, changes=changes)
 
-    def _of_the_hazards(self, sums: Stats) -> Iterator[Misfit]:
+    def _of_the_hazards(self, sums: CheckSums) -> Iterator[Misfit]:
         count = sum(self._groups.values())
-        scale = ratio(np.ones(1), np.sqrt(np.diag(sums["squares"])))
-        total, squares = sums["sum"] * scale, sums["squares"] * np.outer(scale, scale)
+        scale = ratio(np.ones(1), np.sqrt(np.diag(sums.squares)))
+        total, squares = sums.sum * scale, sums.squares * np.outer(scale, scale)
         on_scores = squares[-count:, :-count] @ np.linalg.pinv(squares[:-count, :-count], _NO_VARIATION, True)
         net = total[-count:] - on_scores @ total[:-count]
         covariance = squares[-count:, -count:] - on_scores @ squares[:-count, -count:] + _NEGLIGIBLE * np.eye(count)
@@ -127,32 +144,32 @@ class Checks:
             some = slice(end - size, end)
             yield Misfit(what, _p_value(net[some], covariance[some, some]))
 
-    def _of_the_follow_up(self, sums: Stats) -> Iterator[Misfit]:
-        rows, censored = sums["gram"][0, 0], sums["censored"]
-        means = sums["gram"][0, 1:] / rows
-        covariance = sums["gram"][1:, 1:] / rows - np.outer(means, means)
-        at_risk = np.cumsum(sums["changes"] - censored, axis=0) + censored
+    def _of_the_follow_up(self, sums: CheckSums) -> Iterator[Misfit]:
+        rows, censored = sums.gram[0, 0], sums.censored
+        means = sums.gram[0, 1:] / rows
+        covariance = sums.gram[1:, 1:] / rows - np.outer(means, means)
+        at_risk = np.cumsum(sums.changes - censored, axis=0) + censored
         share = ratio(censored[:, 0], np.round(at_risk[:, 0]))
         excess = (censored.sum(axis=0) - share @ at_risk)[1:]
         yield Misfit(
             "censoring depends on the covariates", _p_value(excess, covariance * (censored[:, 0] @ (1 - share) + 1))
         )
-        if "entry" in sums:
-            spread = sums["entry_squares"] * (1 + _NO_VARIATION) - sums["entry"][0] ** 2 / rows
-            excess = sums["entry"][1:] - sums["entry"][0] * means
+        if sums.entry is not None:
+            spread = sums.entry_squares * (1 + _NO_VARIATION) - sums.entry[0] ** 2 / rows
+            excess = sums.entry[1:] - sums.entry[0] * means
             yield Misfit("the time of entry depends on the covariates", _p_value(excess, covariance * spread))
 
-    def _all(self, sums: Stats) -> list[Misfit]:
-        if not np.isfinite(sums["squares"]).all():
+    def _all(self, sums: CheckSums) -> list[Misfit]:
+        if not np.isfinite(sums.squares).all():
             return [Misfit("its checks could not be made", 0.0)]
         return [*self._of_the_follow_up(sums), *self._of_the_hazards(sums)]
 
-    def p_value(self, sums: Stats) -> float:
+    def p_value(self, sums: CheckSums) -> float:
         """Of all the checks together, by Bonferroni's rule."""
         each = [misfit.p_value for misfit in self._all(sums)]
         return min(len(each) * min(each), 1.0)
 
-    def worst_misfit(self, sums: Stats, level: float = SIGNIFICANT) -> Misfit | None:
+    def worst_misfit(self, sums: CheckSums, level: float = SIGNIFICANT) -> Misfit | None:
         worst = min(self._all(sums), key=lambda misfit: misfit.p_value)
         return worst if worst.p_value < level else None
 

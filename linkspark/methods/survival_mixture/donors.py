@@ -28,9 +28,9 @@ _SWAPS_SHOW_FROM = 100
 """Doubtful rows swap among themselves. In blocks smaller than this they are too few, so all rows give alike."""
 
 
-def prior_chances(mismatch: Mismatch, shard: Shard, nudge: float = 0.0) -> Array:
+def prior_chances(mismatch: Mismatch, shard: Shard, change: float = 0.0) -> Array:
     """By kind of donor and row. They are linear in the rate, up to that of ties."""
-    chances, has_candidates = mismatch.chances(shard, nudge), shard.pool.is_linked is not None
+    chances, has_candidates = mismatch.chances(shard, change), shard.pool.is_linked is not None
     drawn = (1 - chances.stray) * np.minimum(chances.within if has_candidates else chances.redrawn, 1.0)
     # The few rows that a small block has left say less of those that it lost than the whole file does.
     unseen = ratio(1.0 * shard.unknown, shard.size + shard.lost) * (shard.size <= _LARGEST_EXACT)
@@ -104,7 +104,7 @@ class Pooling:
         assert strata is not None
         return _totals(columns, weight, strata * _BINS + self._bins(columns), self.strata * _BINS)
 
-    def wide_sums(self, shard: Shard) -> Stats:
+    def pool_sums(self, shard: Shard) -> Stats:
         """This shard's part of the pools that span shards."""
         sums: Stats = {}
         if shard.part_of is not None:
@@ -134,9 +134,9 @@ class Pooling:
             found.append(Donors(kind, int(stratum), columns[rows], share[rows], pools, pool_of))
         return found
 
-    def _of_blocks(self, shard: Shard, wide: Stats, own_columns: Array) -> list[Donors]:
+    def _of_blocks(self, shard: Shard, pools: Stats, own_columns: Array) -> list[Donors]:
         if shard.part_of is not None:
-            return self._from_histogram(BLOCK, wide[str(shard.part_of)])
+            return self._from_histogram(BLOCK, pools[str(shard.part_of)])
         pool, weight = shard.pool, self._pool_weights(shard)
         columns, is_large = (
             hazard_columns(pool) if shard.other_pool else own_columns,
@@ -158,13 +158,13 @@ class Pooling:
             columns, share, (block, strata) = ratio(sums, sums[:, :1]), sums[:, 0], divmod(keys // _BINS, self.strata)
         return self._by_pool(BLOCK, columns, share, strata, block, shard.blocks.index)
 
-    def donors(self, shard: Shard, wide: Stats, is_wanted: Array) -> list[Donors]:
+    def donors(self, shard: Shard, pools: Stats, is_wanted: Array) -> list[Donors]:
         """`is_wanted` is by kind. A row's own always is."""
         assert shard.baseline is not None
         columns, row = hazard_columns(shard), np.arange(len(shard))
         found = self._by_pool(OWN, columns, np.ones(len(shard)), shard.baseline, row, row)
-        found += self._of_blocks(shard, wide, columns) if is_wanted[BLOCK] else []
-        return found + (self._from_histogram(FILE, wide["file"]) if is_wanted[FILE] else [])
+        found += self._of_blocks(shard, pools, columns) if is_wanted[BLOCK] else []
+        return found + (self._from_histogram(FILE, pools["file"]) if is_wanted[FILE] else [])
 
 
 def _totals(columns: Array, weight: Array, group: Array, groups: int) -> Array:

@@ -38,8 +38,8 @@ class Partners:
     mean_log_risk: float
     needs_file: bool
     """Whether a wrong partner can be a stray, or a row that its block has lost."""
-    wide: Stats = field(default_factory=dict)
-    """The pools that span shards, from `wide_sums`."""
+    pools: Stats = field(default_factory=dict)
+    """The pools that span shards, from `pool_sums`."""
 
     @classmethod
     def on(cls, shards: ShardSet, spells: SpellModel, mismatch: Mismatch, facts: FileFacts) -> "Partners":
@@ -47,7 +47,7 @@ class Partners:
         mean_log_risk = float(spells.log_risk(means[:, :-1], means[:, -1])[0])
         needs_file = mismatch.has_strays or facts.complete_sizes.counts.sum() < facts.blocks
         partners = cls(spells, mismatch, mean_log_risk, bool(needs_file))
-        return replace(partners, wide=shards.sum(partners.wide_sums)) if needs_file or facts.split_blocks else partners
+        return replace(partners, pools=shards.sum(partners.pool_sums)) if needs_file or facts.split_blocks else partners
 
     @property
     def _pooling(self) -> Pooling:
@@ -58,15 +58,15 @@ class Partners:
         log_risk = self.spells.log_risk(shard.x, shard.offset)
         return replace(shard, x=log_risk[:, None], offset=np.zeros(len(shard)), other_pool=None, unknown=shard.lost)
 
-    def wide_sums(self, shard: Shard) -> Stats:
-        return self._pooling.wide_sums(self._by_risk(shard)) if len(shard) else {}
+    def pool_sums(self, shard: Shard) -> Stats:
+        return self._pooling.pool_sums(self._by_risk(shard)) if len(shard) else {}
 
     def odds(self, shard: Shard) -> Iterator["Odds"]:
         if not len(shard):
             return
         shard = self._by_risk(shard)
         chances, prior = prior_chances(self.mismatch, shard), self.mismatch.chances(shard).wrong
-        donors = self._pooling.donors(shard, self.wide, chances.max(axis=1) > 0)
+        donors = self._pooling.donors(shard, self.pools, chances.max(axis=1) > 0)
         donors = [one for one in donors if one.kind != OWN and self.spells.curves[one.stratum]]
         own_share = shard.blocks.spread(1 / shard.size)
         for first in range(0, len(shard), _CHUNK):

@@ -9,13 +9,13 @@ Their Jacobian, GᵀQ·dμ/dβ, is not symmetric, so the sandwich is J⁻¹MJ⁻
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from linkspark.arrays import Array, Matrix, gram, ratio
 from linkspark.engine.shard import Shard, is_nearly_known
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Stats, Sums
 from linkspark.inference.newton import Evaluation, Solution
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import Anchorable, over_rows, split_totals
@@ -40,7 +40,41 @@ def blue(mixed: LinkedMoments) -> Blend:
 
 
 @dataclass(frozen=True)
-class Equations(Anchorable):
+class ModelVariance(Sums):
+    """For the blocks that are too few to show their own variance."""
+
+    meat: Array
+    pearson: float
+    blocks: float
+
+
+@dataclass(frozen=True)
+class Spreads(Sums):
+    """Weighted sums of squares."""
+
+    of_residuals: float
+    of_fitted: float
+    of_responses: float
+
+
+@dataclass(frozen=True)
+class WeightingSums(Sums):
+    score: Array
+    jacobian: Array
+    by_model: ModelVariance | None = None
+    spreads: Spreads | None = None
+    audit: Array | None = None
+    """By audit: how far one standard error of it moves the score."""
+
+
+class WeightingState(NamedTuple):
+    totals: Any
+    """Of the split blocks."""
+    is_spurious: bool
+
+
+@dataclass(frozen=True)
+class Weighting(Anchorable):
     instrument: Instrument
     known_rate: bool = False
     """Use the shards' mismatch rates. Otherwise a = 1: the paper's Q, or the candidates' probabilities."""
@@ -81,46 +115,44 @@ class Equations(Anchorable):
     def mixed(self, means: BlockMeans) -> LinkedMoments:
         return LinkedMoments(means, means.shard.block_rate * means.reach if self.known_rate else None)
 
-    def sums_with(self, mixed: LinkedMoments, g: Blend) -> Stats:
+    def sums_with(self, mixed: LinkedMoments, g: Blend) -> WeightingSums:
         shard, problem = mixed.means.shard, self.problem
-        sums = {"score": g.times(mixed.residual).total(), "jacobian": g.cross(mixed.slope)}
+        sums = WeightingSums(score=g.times(mixed.residual).total(), jacobian=g.cross(mixed.slope))
         if self.cancels_mismatches:
-            return sums | self._model_variance(mixed.means)
+            return replace(sums, by_model=self._model_variance(mixed.means))
         if not problem.facts.spans_constant:
             return sums
         # The equations can have roots that explain less than no covariates do, or more variance than there is.
         weight = problem.weighted(shard, shard.weight)
-        sums["misfit"] = weight @ mixed.residual**2
-        sums["fitted_spread"] = weight @ (mixed.means.mu - problem.facts.mean) ** 2
-        sums["spread"] = weight @ (shard.y - problem.facts.mean) ** 2
-        return sums
+        deviations = mixed.residual, mixed.means.mu - problem.facts.mean, shard.y - problem.facts.mean
+        return replace(sums, spreads=Spreads(*(float(weight @ one**2) for one in deviations)))
 
     def _by_model(self, shard: Shard) -> Array:
         """Large blocks are too few to show their own variance, and their rows' residuals overstate it."""
         applies = self.cancels_mismatches and self.problem.mean_weight is None  # A design goes by the rows alone.
         return ~self.problem.is_small(shard) & (shard.lost == shard.unknown) & applies
 
-    def _model_variance(self, means: BlockMeans) -> Stats:
+    def _model_variance(self, means: BlockMeans) -> ModelVariance | None:
         shard, weight = means.shard, means.block_weight
         if (
             self.problem.facts.sizes.values[-1] <= self.problem.largest_small_block
             and not self.problem.has_split_blocks
         ):
-            return {}
+            return None
         here = self.included(shard) * (shard.lost == shard.unknown) * shard.blocks.sizes / shard.size
         variance = means.total("variance") / weight
-        return {
-            "model_meat": gram(means.mean("x"), here * self._by_model(shard) * variance * weight**2),
-            "pearson": here @ ratio((means.total("y") - means.total("mu")) ** 2, variance),
-            "blocks": here.sum(),
-        }
+        return ModelVariance(
+            meat=gram(means.mean("x"), here * self._by_model(shard) * variance * weight**2),
+            pearson=here @ ratio((means.total("y") - means.total("mu")) ** 2, variance),
+            blocks=here.sum(),
+        )
 
-    def sums(self, theta: Array, fixed: Stats | None, shard: Shard) -> Stats:
+    def sums(self, theta: Array, fixed: Stats | None, shard: Shard) -> WeightingSums:
         """`fixed` holds the totals of the split blocks."""
         mixed = self.mixed(self.means(theta, fixed or {}, shard))
         return self._sums_with_audit(mixed, self.weights(mixed))
 
-    def sums_and_scores(self, theta: Array, fixed: None, shard: Shard) -> tuple[Stats, Matrix, Stats]:
+    def sums_and_scores(self, theta: Array, fixed: None, shard: Shard) -> tuple[WeightingSums, Matrix, Stats]:
         mixed = self.mixed(self.means(theta, {}, shard))
         g = self.weights(mixed)
         return self._sums_with_audit(mixed, g), self.unit_scores(mixed, g), {}
@@ -129,7 +161,7 @@ class Equations(Anchorable):
         mixed = self.mixed(self.means(theta, {}, shard))
         return self.weights(mixed).times(mixed.residual).total()
 
-    def _sums_with_audit(self, mixed: LinkedMoments, g: Blend) -> Stats:
+    def _sums_with_audit(self, mixed: LinkedMoments, g: Blend) -> WeightingSums:
         shard, sums = mixed.means.shard, self.sums_with(mixed, g)
         if self.audit_size and shard.rate is not None:
             # Each distinct rate is one audit. Past a limit they count as one, which errs on the wide side.
@@ -137,15 +169,17 @@ class Equations(Anchorable):
             rate = np.maximum(shard.block_rate, 0.5 / self.audit_size)
             error = shard.blocks.spread(np.sqrt(rate * (1 - rate) / self.audit_size))
             audit = np.zeros(len(rate), int) if rates is None else np.searchsorted(rates, shard.block_rate)
-            sums["audit"] = g.times(mixed.means.pull * error).totals_by(audit, 1 if rates is None else len(rates))
+            return replace(
+                sums, audit=g.times(mixed.means.rate_slope * error).totals_by(audit, 1 if rates is None else len(rates))
+            )
         return sums
 
-    def extra_meat(self, sums: Stats) -> Array:
+    def extra_meat(self, sums: WeightingSums) -> Array:
         meat = np.zeros((self.problem.columns, self.problem.columns))
-        if "model_meat" in sums:
-            meat += sums["model_meat"] * sums["pearson"] / max(sums["blocks"] - self.problem.columns, 1)
-        if "audit" in sums:
-            meat += sums["audit"].T @ sums["audit"]
+        if model := sums.by_model:
+            meat += model.meat * model.pearson / max(model.blocks - self.problem.columns, 1)
+        if sums.audit is not None:
+            meat += sums.audit.T @ sums.audit
         return meat
 
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
@@ -153,10 +187,10 @@ class Equations(Anchorable):
         sums = yield from over_rows(partial(self.sums, theta, totals))
         return replace(self.evaluation_of(theta, totals, sums), passes=1 + bool(totals))
 
-    def evaluation_of(self, theta: Array, fixed: Stats | None, sums: Stats) -> Evaluation:
+    def evaluation_of(self, theta: Array, fixed: Stats | None, sums: WeightingSums) -> Evaluation:
         unit = self.problem.rows * self.problem.family.scale
-        state = {"totals": fixed or {}, "spurious": is_spurious(sums)}
-        return Evaluation(sums["score"], sums["jacobian"], unit, state=state, extra_meat=self.extra_meat(sums))
+        state = WeightingState(fixed or {}, is_spurious(sums))
+        return Evaluation(sums.score, sums.jacobian, unit, state=state, extra_meat=self.extra_meat(sums))
 
     def unit_scores(self, mixed: LinkedMoments, g: Blend | None = None) -> Matrix:
         shard = mixed.means.shard
@@ -164,7 +198,7 @@ class Equations(Anchorable):
         return (g or self.weights(mixed)).times(residual).unit_sums(self.problem.units(shard))
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
-        return self.unit_scores(self.mixed(self.means(theta, state["totals"], shard)))
+        return self.unit_scores(self.mixed(self.means(theta, state.totals, shard)))
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
         facts = self.problem.facts
@@ -175,9 +209,10 @@ class Equations(Anchorable):
         return details
 
     def why_hopeless(self, solution: Solution) -> str | None:
-        spurious = solution.evaluation.state["spurious"]
+        spurious = solution.evaluation.state.is_spurious
         return "it heads for a root that cannot explain the responses" if spurious else None
 
 
-def is_spurious(sums: Stats) -> bool:
-    return "spread" in sums and bool(max(sums["misfit"] / 1.05, sums["fitted_spread"] / 1.5) > sums["spread"])
+def is_spurious(sums: WeightingSums | None) -> bool:
+    found = sums and sums.spreads
+    return bool(found and max(found.of_residuals / 1.05, found.of_fitted / 1.5) > found.of_responses)

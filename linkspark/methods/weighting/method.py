@@ -16,7 +16,7 @@ from linkspark.methods.method import (
     why_all_certain,
 )
 from linkspark.methods.weighting import equations
-from linkspark.methods.weighting.equations import Equations, Instrument
+from linkspark.methods.weighting.equations import Instrument, Weighting
 from linkspark.methods.weighting.moments import EstimatedRate
 from linkspark.methods.workbench import Linkage, Workbench
 
@@ -37,7 +37,7 @@ class _WeightingMethod(Method):
     def _given_q(self, bench: Workbench, instrument: Instrument, problem: Problem) -> Plan:
         """Q from the stated rate or the pairs, or else with every block shuffled."""
         starts, linkage = bench.starts, bench.linkage
-        estimator = Equations(problem, instrument, linkage.rate_is_stated, linkage.audit_size, linkage.has_pairs)
+        estimator = Weighting(problem, instrument, linkage.rate_is_stated, linkage.audit_size, linkage.has_pairs)
         if estimator.cancels_mismatches and starts.lahiri_larsen:
             # The negative binomial's variance, which that start lacked, enters its standard errors.
             exact = not (starts.sample or problem.family.dispersion_shapes_score)

@@ -14,19 +14,34 @@ from scipy import linalg
 
 from linkspark.arrays import Array, Matrix, ratio, side_by_side
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Stats, Sums
 from linkspark.inference.newton import Evaluation, Search, Solution
 from linkspark.inference.passes import Steps, together
 from linkspark.inference.problem import SIZE_CLASSES, Anchorable, Guess, over_rows, size_class
 from linkspark.methods.blend import Blend
 from linkspark.methods.block_means import LinkedMoments
-from linkspark.methods.weighting.equations import Equations, Instrument, is_spurious, lahiri_larsen
+from linkspark.methods.weighting.equations import (
+    Instrument,
+    Weighting,
+    WeightingState,
+    WeightingSums,
+    is_spurious,
+    lahiri_larsen,
+)
 
 _VAGUE_RATE = 0.1
 """With a prior weight of one, it settles the rate where μ does not vary within blocks, and so Q does nothing."""
 
 
 _NO_TOTALS: Stats = {"first": {}, "second": {}}
+
+
+@dataclass(frozen=True)
+class _Sums(Sums):
+    score: Array
+    jacobian: Array
+    first: WeightingSums
+    second: WeightingSums | None
 
 
 class _Equation(NamedTuple):
@@ -53,12 +68,12 @@ class EstimatedRate(Anchorable):
     """Rough rates by size class. They weight the rows, and cannot bias the result."""
 
     @cached_property
-    def _first(self) -> Equations:
-        return Equations(self.problem, lahiri_larsen)
+    def _first(self) -> Weighting:
+        return Weighting(self.problem, lahiri_larsen)
 
     @cached_property
-    def _second(self) -> Equations | None:
-        return Equations(self.problem, self.instrument, known_rate=True) if self.instrument else None
+    def _second(self) -> Weighting | None:
+        return Weighting(self.problem, self.instrument, known_rate=True) if self.instrument else None
 
     @cached_property
     def _class_rows(self) -> Array:
@@ -88,7 +103,7 @@ class EstimatedRate(Anchorable):
         means = self._first.means(theta[self._slices[1]], totals["first"], shard)
         group = np.minimum(np.searchsorted(self._classes, size_class(shard.size)), len(self._classes) - 1)
         rough = LinkedMoments(means, self.weighting_rates[size_class(shard.size)] * means.reach)
-        weight = ratio(means.pull, rough.variance) * shard.blocks.spread(self._first.included(shard))
+        weight = ratio(means.rate_slope, rough.variance) * shard.blocks.spread(self._first.included(shard))
         weight = self.problem.weighted(shard, weight * self.problem.family.scale)
         a, averaged, second = theta[self._slices[2]][group] * means.reach, LinkedMoments(means, None), None
         if self._second:
@@ -98,11 +113,11 @@ class EstimatedRate(Anchorable):
             _Equation(averaged, self._first.weights(averaged)), second, LinkedMoments(means, a), group, weight
         )
 
-    def sums(self, theta: Array, fixed: Stats | None, shard: Shard) -> Stats:
+    def sums(self, theta: Array, fixed: Stats | None, shard: Shard) -> _Sums:
         """`fixed` holds the totals of the split blocks."""
         return self._sums_of(self._parts(theta, fixed or _NO_TOTALS, shard), len(theta))
 
-    def sums_and_scores(self, theta: Array, fixed: None, shard: Shard) -> tuple[Stats, Matrix, Stats]:
+    def sums_and_scores(self, theta: Array, fixed: None, shard: Shard) -> tuple[_Sums, Matrix, Stats]:
         parts = self._parts(theta, _NO_TOTALS, shard)
         return self._sums_of(parts, len(theta)), self._scores_of(parts), {}
 
@@ -115,20 +130,22 @@ class EstimatedRate(Anchorable):
         by_block = parts.at_rates.means.shard.blocks.sum(values, parts.weight)
         return np.bincount(parts.group, by_block, len(self._classes))
 
-    def _sums_of(self, parts: _Parts, size: int) -> Stats:
+    def _sums_of(self, parts: _Parts, size: int) -> _Sums:
         own, first, rates = self._slices
         mixed, group, classes = parts.at_rates, parts.group, len(self._classes)
         score, jacobian = np.zeros(size), np.zeros((size, size))
-        sums = {"first": self._first.sums_with(*parts.first), "second": {}}
-        score[first], jacobian[first, first] = sums["first"].pop("score"), sums["first"].pop("jacobian")
+        of_first, of_second = self._first.sums_with(*parts.first), None
+        score[first], jacobian[first, first] = of_first.score, of_first.jacobian
         score[rates] = -self._by_class(parts, mixed.residual)
-        jacobian[rates, rates] = np.diag(self._by_class(parts, mixed.means.pull))
+        jacobian[rates, rates] = np.diag(self._by_class(parts, mixed.means.rate_slope))
         jacobian[rates, first] = -mixed.slope.times(parts.weight).totals_by(group, classes)
         if self._second and parts.second:
-            sums["second"] = self._second.sums_with(*parts.second)
-            score[own], jacobian[own, own] = sums["second"].pop("score"), sums["second"].pop("jacobian")
-            jacobian[own, rates] = -parts.second.g.times(parts.second.mixed.means.pull).totals_by(group, classes).T
-        return sums | {"score": score, "jacobian": jacobian}
+            of_second = self._second.sums_with(*parts.second)
+            score[own], jacobian[own, own] = of_second.score, of_second.jacobian
+            jacobian[own, rates] = (
+                -parts.second.g.times(parts.second.mixed.means.rate_slope).totals_by(group, classes).T
+            )
+        return _Sums(score, jacobian, of_first, of_second)
 
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
         own, first, _ = self._slices
@@ -138,20 +155,20 @@ class EstimatedRate(Anchorable):
         totals = yield from together(wanted)
         return self.evaluation_of(theta, totals, (yield from over_rows(partial(self.sums, theta, totals))))
 
-    def evaluation_of(self, theta: Array, fixed: Stats | None, sums: Stats) -> Evaluation:
+    def evaluation_of(self, theta: Array, fixed: Stats | None, sums: _Sums) -> Evaluation:
         _, first, rates = self._slices
-        scale, score, jacobian = self.problem.family.scale, sums["score"], sums["jacobian"]
+        scale, score, jacobian = self.problem.family.scale, sums.score, sums.jacobian
         prior = scale * np.eye(len(self._classes))
         score[rates] += prior @ (_VAGUE_RATE - theta[rates])
         jacobian[rates, rates] += prior
         meat = np.zeros_like(jacobian)
-        meat[first, first], meat[rates, rates] = self._first.extra_meat(sums["first"]), scale * prior
-        state = {"totals": fixed or _NO_TOTALS, "spurious": is_spurious(sums["second"])}
+        meat[first, first], meat[rates, rates] = self._first.extra_meat(sums.first), scale * prior
+        state = WeightingState(fixed or _NO_TOTALS, is_spurious(sums.second))
         passes = 1 + self.problem.has_split_blocks
         return Evaluation(score, jacobian, self.problem.rows * scale, None, False, passes, state, meat)
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
-        return self._scores_of(self._parts(theta, state["totals"], shard))
+        return self._scores_of(self._parts(theta, state.totals, shard))
 
     def _scores_of(self, parts: _Parts) -> Matrix:
         shard = parts.at_rates.means.shard

@@ -115,8 +115,8 @@ def glm_posterior(advice: Advice, fit: Fit) -> ParameterPosterior | None:
         return ParameterPosterior(estimate, fit.covariance if len(gamma) else linalg.block_diag(without_rate, 0.0))
     if (own := prior.rate_at(gamma)) is None:
         return None
-    nudged = [rate_parameters(prior.rate_at(gamma + step)) for step in _STEP * np.eye(len(gamma))]
-    slopes = linalg.block_diag(np.eye(first), (np.array(nudged) - rate_parameters(own)).T / _STEP)
+    changed = [rate_parameters(prior.rate_at(gamma + step)) for step in _STEP * np.eye(len(gamma))]
+    slopes = linalg.block_diag(np.eye(first), (np.array(changed) - rate_parameters(own)).T / _STEP)
     return ParameterPosterior(Parameters(family, fit.beta, own), slopes @ fit.covariance @ slopes.T)
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats
 from linkspark.inference.newton import Solution
 from linkspark.inference.points import Points
 from linkspark.inference.problem import Estimator, Problem
@@ -16,7 +15,7 @@ from linkspark.linkage.events.correction import MissedEvents
 from linkspark.linkage.events.rates import EventRates
 from linkspark.linkage.events.stated import Outcomes, Reader
 from linkspark.methods.fitting import Fitting, View
-from linkspark.methods.naive.estimator import Naive, naive_estimator
+from linkspark.methods.naive.estimator import Naive, PlainSums, naive_estimator
 from linkspark.models.glm.corrected import CorrectedGlm
 from linkspark.models.glm.equations import GlmLikelihood
 from linkspark.models.glm.model import OF_RATES
@@ -29,7 +28,7 @@ _MOST_PASSES_ON_A_VIEW = 15
 class _NaiveOnView(Naive):
     view: View
 
-    def sums(self, theta: Array, fixed: None, shard: Shard) -> Stats:
+    def sums(self, theta: Array, fixed: None, shard: Shard) -> PlainSums:
         return super().sums(theta, fixed, self.view(shard))
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:

@@ -97,21 +97,21 @@ class RiskSets:
         return self._expected[:, :1] * self.events.sums - self.events.sums[:, :1] * self._expected
 
     @cached_property
-    def pulls(self) -> tuple[Array, Array]:
+    def slopes(self) -> tuple[Array, Array]:
         """The score's derivatives in S₀, and minus those in E₀."""
         means, events, noisy = self.means, self.events.sums, self.is_noisy
 
-        def pull(of_all: Array, of_dying: Array, if_noisy: Array) -> Array:
+        def slope(of_all: Array, of_dying: Array, if_noisy: Array) -> Array:
             centre = self._over_divisor(self.at_risk * of_all[:, None] - self.dying * of_dying[:, None])
             found = events[:, :1] * centre
             found[noisy] = events[noisy] * if_noisy[noisy, None]
             return self._over_divisor(found)
 
-        return pull(means.uu, means.fuu, means.u), pull(means.fuu, means.ffuu, means.fu)
+        return slope(means.uu, means.fuu, means.u), slope(means.fuu, means.ffuu, means.fu)
 
     def between(self, factor: Array) -> Array:
         """What the Jacobian loses to the risk sets' means, with each cell counted `factor` times."""
-        of_all, of_dying = (pull * factor[:, None] for pull in self.pulls)
+        of_all, of_dying = (slope * factor[:, None] for slope in self.slopes)
         in_tail = (factor * self.is_noisy) @ self.scores
         return of_all.T @ self.at_risk - of_dying.T @ self.dying - np.outer(in_tail, self.noise_slope)
 
@@ -126,7 +126,7 @@ class RiskSets:
 
     def score_terms(self, factor: Array) -> Terms:
         """The score residuals of Lin and Wei (1989), which hold each row's part in the risk sets."""
-        expected, (of_all, of_dying) = self._expected * factor[:, None], self.pulls
+        expected, (of_all, of_dying) = self._expected * factor[:, None], self.slopes
         level = np.concatenate([np.zeros_like(expected), -expected])
         per_risk = self.by_slot(of_all * factor[:, None], of_dying * factor[:, None])
         return Terms(level, per_risk, -level[:, 0], -self.exposure(factor))

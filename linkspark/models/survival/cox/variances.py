@@ -54,7 +54,7 @@ class Variances:
         return np.asarray(run(self.shards, over_rows(partial(self._meat, statistics, more)))["meat"])
 
     def with_the_rates(self, statistics: list[Statistics]) -> tuple[Array, Array]:
-        """`covariance`, with the rows' pull on the rates. And what an audit of those adds, which no sample scales."""
+        """`covariance`, with the rows' influence on the rates. And what their audit adds, which no sample scales."""
         stacked = self.correction.stacked
         if not stacked:
             found = self.covariance(statistics)
