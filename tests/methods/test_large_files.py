@@ -11,7 +11,7 @@ import linkspark
 from linkspark.arrays import cross, gram
 from linkspark.inference import anchored
 from linkspark.methods import pilot
-from linkspark.methods.likelihood.goodness import verdict_is_clear
+from linkspark.methods.likelihood.goodness import MomentSums, verdict_is_clear
 from linkspark.read import frames
 
 ROWS = 50_000
@@ -87,7 +87,7 @@ def test_what_the_sample_cannot_tell_takes_more_passes(trouble, as_large):
 
 def test_a_check_near_its_limit_is_not_left_to_the_sample():
     def guesses(z):
-        return [{"sum": np.array([0.0, z + miss]), "squares": np.ones(2)} for miss in (-0.3, -0.1, 0.1, 0.3)]
+        return [MomentSums(sum=np.array([0.0, z + miss]), squares=np.ones(2)) for miss in (-0.3, -0.1, 0.1, 0.3)]
 
     assert [verdict_is_clear(guesses(z), ROWS) for z in (2.0, 3.3, -3.7, -5.0)] == [True, False, False, True]
 

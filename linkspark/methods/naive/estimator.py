@@ -66,10 +66,10 @@ class Naive(_Plain):
         mu = family.mean(eta)
         score, information = family.score(y, mu), family.information(mu)
         return PlainSums(
-            loss=w @ family.loss(y, eta),
+            loss=float(w @ family.loss(y, eta)),
             score=shard.x.T @ (w * score),
             curvature=gram(x_for_jacobian(shard), w * family.curvature(y, mu)),
-            pearson=w @ ratio(score**2, information),
+            pearson=float(w @ ratio(score**2, information)),
             signal=w @ (information * eta**2),
         )
 
