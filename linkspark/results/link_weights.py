@@ -19,7 +19,7 @@ from linkspark.prepare import roles
 from linkspark.prepare.columns.typed_source import TypedSource
 from linkspark.publish.folder import OutputFolder
 from linkspark.publish.writers import Rows, write_rows
-from linkspark.report.weights_text import weights_text
+from linkspark.report.weights.text import weights_text
 from linkspark.results.result import Summary, frame_of
 from linkspark.results.stored.model_file import plain_json
 from linkspark.results.table import kept_as_text
@@ -78,7 +78,7 @@ class LinkWeights:
         return places[np.asarray(pc.index_in(ids, all_ids.cast(ids.type).combine_chunks()))]
 
     def write(self, folder: OutputFolder, formats: Sequence[str]) -> None:
-        from linkspark.report.weights_page import weights_page
+        from linkspark.report.weights.page import weights_page
 
         write_rows(folder, "weights", self.rows)
         write_rows(folder, "rejected", self.rejected)

@@ -9,7 +9,7 @@ import pandas as pd
 from linkspark.engine import runtime
 from linkspark.models.table.published import FIGURES
 from linkspark.publish.folder import OutputFolder, output_folder
-from linkspark.report.table_text import table_text
+from linkspark.report.table.text import table_text
 from linkspark.results.result import Summary
 from linkspark.results.stored.model_file import plain_json
 
@@ -44,7 +44,7 @@ class Table:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        from linkspark.report.table_page import table_fragment
+        from linkspark.report.table.page import table_fragment
 
         return table_fragment(self._frame, self._facts)
 
@@ -54,7 +54,7 @@ class Table:
             self._write(folder)
 
     def _write(self, folder: OutputFolder) -> None:
-        from linkspark.report.table_page import table_page
+        from linkspark.report.table.page import table_page
 
         folder.write("table.csv", _csv_text(self._frame))
         folder.write("table.json", json.dumps(self._facts, indent=2, ensure_ascii=False) + "\n")

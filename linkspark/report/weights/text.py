@@ -4,7 +4,7 @@ import textwrap
 
 from linkspark.report import formats
 from linkspark.report.sections.sides import sides_lines
-from linkspark.report.weights_usage import Facts, usage
+from linkspark.report.weights.usage import Facts, usage
 
 _WIDTH, _PRINTED_ASSOCIATIONS = 110, 12
 ASSOCIATION_HEADINGS = ("Correlation of", "with", "Plain", "Weighted", "Target")

@@ -6,9 +6,9 @@ from itertools import pairwise
 
 from markupsafe import Markup
 
-from linkspark.report import weights_text as words
 from linkspark.report.page import _render, _style
-from linkspark.report.weights_usage import Facts, usage
+from linkspark.report.weights import text as words
+from linkspark.report.weights.usage import Facts, usage
 
 _PAGE_ASSOCIATIONS = 2_000
 

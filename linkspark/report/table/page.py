@@ -12,7 +12,7 @@ from linkspark.models.table.cells import ALL
 from linkspark.report.drawing.svg import CHARACTER_WIDTH, Canvas, Scale, padded
 from linkspark.report.formats import clip
 from linkspark.report.page import _render, _style
-from linkspark.report.table_text import Facts, label_columns, notes, shown, title
+from linkspark.report.table.text import Facts, label_columns, notes, shown, title
 
 _PAGE_ROWS, _NOTEBOOK_ROWS, _CHART_ROWS = 2_000, 60, 40
 _WIDTH, _TOP, _LINE, _LONGEST_LABEL = 900, 28, 22, 44
