@@ -37,10 +37,13 @@ def precisions(
     return _under_design(sets, shards, study) if study else _without_design(sets, shards, rows)
 
 
-def _members(figures: Figures, shard: Shard) -> Matrix:
+def _in_cells(figures: Figures, shard: Shard) -> Matrix:
     equations = figures.summed.equations
-    in_cells = by_place(equations.cell_of(shard), 1.0 * shard.is_described[None], equations.shape[0])
-    return in_cells @ figures.linearised.members
+    return by_place(equations.cell_of(shard), 1.0 * shard.is_described[None], equations.shape[0])
+
+
+def _members(figures: Figures, shard: Shard) -> Matrix:
+    return _in_cells(figures, shard) @ figures.linearised.members
 
 
 def _in_shared_passes(
@@ -65,9 +68,13 @@ def _under_design(sets: Sequence[Figures], shards: Sequence[ShardSet], study: St
     ]
 
 
-def _squared_unit_rows(figures: Figures, shard: Shard) -> Array:
-    in_domains = figures.summed.problem.units(shard).sum(_members(figures, shard))
-    return np.bincount(in_domains.indices, in_domains.data**2, in_domains.shape[1])
+def _pairs_in_units(figures: Figures, shard: Shard) -> Array | float:
+    """By domain: the ordered pairs of its rows that share one of the sandwich's units."""
+    units = figures.summed.problem.units(shard)
+    if len(units) == len(shard):
+        return 0.0
+    found = units.sum(_in_cells(figures, shard)) @ figures.linearised.members
+    return np.bincount(found.indices, found.data * (found.data - 1), found.shape[1])
 
 
 def _without_design(sets: Sequence[Figures], shards: Sequence[ShardSet], rows: Array) -> list[Precision]:
@@ -76,7 +83,7 @@ def _without_design(sets: Sequence[Figures], shards: Sequence[ShardSet], rows: A
     units, by_row = 1.0 * rows, np.zeros(len(rows), bool)
     if in_blocks:
         # Kish's number of equal units.
-        squared = run(shards[0], over_rows(partial(_squared_unit_rows, in_blocks)))
+        squared = rows + run(shards[0], over_rows(partial(_pairs_in_units, in_blocks)))
         units = ratio(units**2, squared)
         by_row = (units < _FEW_UNITS) & (2 * units <= rows) & (rows > 0) & (in_blocks.summed.estimated is None)
         units = np.where(by_row, rows, units)

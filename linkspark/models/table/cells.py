@@ -23,6 +23,7 @@ from linkspark.prepare.columns.typed_source import TypedSource
 ALL, MISSING = "(all)", "(missing)"
 MOST_CELLS = 2_000_000
 """The driver holds every cell. A table beyond this is a list of records."""
+_LISTED_PER_CELL = 16
 _TOO_MANY_CELLS = f"The table would have over {MOST_CELLS:,} cells. Is a grouping an id, or a measurement?"
 LEVEL = "linkspark_level"
 """The name by which a formula knows a categorical response."""
@@ -148,9 +149,18 @@ class Cells:
 
     def numbers(self, keys: Array) -> Array:
         """A row outside the subpopulation may have a combination that is no cell. It has no weight, so any will do."""
-        if len(self.keys) == math.prod(self.shape):
-            return keys
+        if self._by_key is not None:
+            return self._by_key.take(keys)
         return np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+
+    @cached_property
+    def _by_key(self) -> Array | None:
+        """Looking up is ten times as quick as searching, if the combinations are few enough to list."""
+        if math.prod(self.shape) > _LISTED_PER_CELL * len(self.keys):
+            return None
+        numbers = np.zeros(math.prod(self.shape), np.int32)
+        numbers[self.keys] = np.arange(len(self.keys))
+        return numbers
 
     def with_margins(self) -> tuple[Grid, Matrix]:
         """The grid, and by cell and place in the grid whether the one counts toward the other."""

@@ -105,6 +105,7 @@ def estimate(
     best, has_levels = CORRECTED if corrected else PLAIN, equations.level_codes is not None
     wanted = list(dict.fromkeys([*((name, is_total) for name in summed), *([(best, False)] if has_levels else [])]))
     with_divisors = bool(study and study.replicates)
+    first = int(with_divisors)
     solved = [solve(margins, summed[name].sums, equations.shown, total, with_divisors) for name, total in wanted]
     sets = [
         Figures(summed[name], one.linearised, by_row=name == PLAIN)
@@ -115,7 +116,7 @@ def estimate(
     found = precisions(sets, [shards if name == PLAIN else linkage_shards for name, _ in wanted], rows[:, -1], study)
 
     def gathered(name: str, value: Array, divisor: Array, precision: Precision) -> Estimate:
-        variance, squares = (one.reshape(len(value), -1)[:, 1:] for one in (precision.variance, precision.squares))
+        variance, squares = (one.reshape(len(value), -1)[:, first:] for one in (precision.variance, precision.squares))
         gain = ratio(*(margins.members.T @ one for one in (summed[name].sums.gain, summed[name].sums.kept)))
         is_constant = np.sqrt(squares) <= _ROUNDING * np.abs(value)
         return Estimate(value, variance, is_constant, divisor, precision.degrees_of_freedom, gain)
@@ -123,7 +124,7 @@ def estimate(
     made = {key: gathered(key[0], *one[:2], more) for key, one, more in zip(wanted, solved, found, strict=True)}
     figures, covariance = {name: made[name, is_total] for name in summed}, found[-1].covariance
     if covariance is not None:
-        shown = np.arange(len(covariance)).reshape(len(rows), -1)[:, 1:].ravel()
+        shown = np.arange(len(covariance)).reshape(len(rows), -1)[:, first:].ravel()
         covariance = covariance[np.ix_(shown, shown)]
     size = ratio(figures[PLAIN].divisor ** 2, margins.members.T @ counts.squared_weights)
     lowest, shares = -counts.negated.value, made[best, False] if has_levels else None

@@ -28,7 +28,7 @@ class Solved(NamedTuple):
     """By domain and figure. It is NaN where the correction leaves a domain no weight."""
     divisor: Array
     linearised: Linearised
-    """Each domain has one figure more, its first: the relative change in its divisor, if that was asked for."""
+    """If it was asked for, each domain has one figure more, its first: the relative change in its divisor."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Margins:
 
 
 def solve(margins: Margins, sums: CellSums, shown: Sequence[int], is_total: bool, with_divisors: bool) -> Solved:
-    members, groups, width = margins.members, margins.group_of_cell, 1 + len(shown)
+    members, groups, width = margins.members, margins.group_of_cell, with_divisors + len(shown)
     weight, kept = margins.grouping @ sums.weight, margins.grouping @ sums.kept
     factor = np.minimum(ratio(weight, kept), _MOST_STANDING_IN) if sums.loses_weight else np.ones(len(kept))
     found = members.T @ (sums.signed * factor[groups, None])
@@ -61,9 +61,9 @@ def solve(margins: Margins, sums: CellSums, shown: Sequence[int], is_total: bool
     scale = np.where((made_up if is_total else divisor) > 0, scale, 0.0)
     value = values * scale[:, None]
 
-    in_divisor = np.column_stack([scale * (with_divisors and not is_total), -value * scale[:, None] * (not is_total)])
+    in_divisor = np.column_stack([*[scale] * with_divisors, -value * scale[:, None]]) * (not is_total)
     in_sums = _in_sums(members, sums.signed.shape[1], shown, scale, in_divisor)
-    totals = np.pad(value, [(0, 0), (1, 0)]) * is_total
+    totals = np.pad(value, [(0, 0), (int(with_divisors), 0)]) * is_total
     in_sizes = None
     if sums.loses_weight:
         of_totals = sparse.kron(margins.covers, np.ones((1, width)), format="csr")
@@ -89,5 +89,5 @@ def _in_sums(members: Matrix, functions: int, shown: Sequence[int], scale: Array
         values, rows, columns = (part.ravel() for part in np.broadcast_arrays(values, rows, columns))
         return sparse.csr_array((values, (rows.astype(np.int32), columns.astype(np.int32))), shape)
 
-    own = entries(scale[domain], cell * functions + np.array(shown), figures[:, 1:])
+    own = entries(scale[domain], cell * functions + np.array(shown), figures[:, -len(shown) :])
     return own + entries(in_divisor[members.indices], cell * functions, figures)

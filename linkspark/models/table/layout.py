@@ -26,6 +26,8 @@ _LARGEST_GRID = 2**62 // (MOST_RESPONSE_LEVELS + 1)
 """A cell's place must fit an integer."""
 _MOST_COLUMNS, _ROWS_PER_COLUMN = 50, 10
 """Of one term in the regression by which the rate is judged."""
+_MOST_ENTRIES = 10_000_000
+"""Of its design, with interactions. Beyond it they would cost more than the table, and they seldom change a verdict."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,9 @@ class Layout:
         most = min(_MOST_COLUMNS, self.rows // _ROWS_PER_COLUMN) * with_groupings
         sizes = dict(zip(grouping_names(len(self.axes)), self.shape, strict=True))
         factors = [f"C({name})" for name, size in sizes.items() if 1 < size <= most]
-        terms = (" * " if math.prod(self.shape) <= most else " + ").join(factors) or "1"
+        terms = (" * " if math.prod(self.shape) <= min(most, _MOST_ENTRIES // self.rows) else " + ").join(
+            factors
+        ) or "1"
         offset = f" + offset(log({quoted(self.request.exposure)}))" if self.request.exposure else ""
         return f"{LEVEL if self.levels else quoted(self.response)} ~ {terms}{offset}"
 
