@@ -45,10 +45,12 @@ from linkspark.prepare.partners.placebo import PlaceboLinks, placebo_links, plac
 from linkspark.prepare.rejected_rows import rejection_warnings
 from linkspark.prepare.responses import ResponsePacker
 from linkspark.prepare.study.columns import STAND_IN_MARKS, SURVEY_WEIGHT, StudyColumns
+from linkspark.prepare.study.lone_levels import lone_level_warnings
 from linkspark.prepare.study.missing_responses import selective_loss_warnings
 from linkspark.prepare.study.own_pool import with_own_pool
 from linkspark.prepare.study.stand_ins import StandIns
 from linkspark.prepare.study.steps import (
+    WITHOUT_BLOCKS,
     CheckedStudy,
     PreparedStudy,
     SortedRows,
@@ -233,6 +235,8 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
     checked = Checked(formula, match, linked, register, sources, options, engine, warnings, sides, fitted)
     if not (study.options or study.subpopulation):
         return checked
+    if register and named.block_by and not (register_holds or named.linked_on):
+        checked = replace(checked, warnings=(*warnings, WITHOUT_BLOCKS))
     checked_study = CheckedStudy.of(study, register, register_holds, sources.linked.unfiltered, is_for_fit=not fitted)
     return replace(checked, register=register if register_holds == "partners" else None, study=checked_study)
 
@@ -359,6 +363,7 @@ def _designs(
     design, level_rows = learn_design(checked.formula, _only_inside(scan), sample, ordered, row_counts.levels)
     match = learn_design(checked.match, scan, sample, ordered)[0] if checked.match else None
     warnings = named_level_warnings(checked.formulas, scan, sample.schema) + membership_warnings(checked.formulas, scan)
+    warnings += lone_level_warnings(design, _only_inside(scan)) if checked.options.study.cluster else []
     return design, match, level_rows, warnings
 
 

@@ -32,11 +32,12 @@ def test_it_agrees_with_mitools():
 
 
 def test_barnard_and_rubins_degrees_of_freedom():
-    """mitools leaves the factor 1 + 1/m out of ν₀, so its figures are taken apart and that is put back."""
-    from_r, large_sample = np.array([8.193973015292, 14.354712181454]), np.array([31.174055716402, 394.793684533722])
-    within, between = VARIANCES.mean(axis=0), ESTIMATES.var(axis=0, ddof=1)
-    observed = (within + between) / (within + 1.2 * between) / (1 / from_r - 1 / large_sample)
-    np.testing.assert_allclose(linkspark.pool(PAIRS, df_complete=18)["df"], 1 / (1 / observed + 1 / large_sample))
+    """By their formula. mitools leaves the factor 1 + 1/m out of ν₀, and so gives a little more."""
+    between = 1.2 * ESTIMATES.var(axis=0, ddof=1)
+    share = between / (VARIANCES.mean(axis=0) + between)
+    found = linkspark.pool(PAIRS, df_complete=18)["df"]
+    np.testing.assert_allclose(1 / found, share**2 / 4 + 21 / ((1 - share) * 18 * 19))
+    np.testing.assert_allclose(found, [8.193973015292, 14.354712181454], rtol=0.05)
 
 
 def test_equal_fits_pool_to_themselves():

@@ -107,6 +107,11 @@ def test_weighting_methods_agree_with_r(method):
     assert_agrees(result[method], "two stages")
 
 
+def test_where_keeps_the_whole_design():
+    result = linkspark.fit(survey("apiclus1"), "api00 ~ meals", **ONE_STAGE, where="dnum < 300", methods="naive")
+    assert_agrees(result["naive"], "few districts")
+
+
 def test_where_keeps_the_whole_design_on_spark(spark):
     schools = spark.createDataFrame(survey("apiclus1")[["api00", "meals", "stype", "pw", "dnum"]]).repartition(2)
     quick = {"methods": "naive", "records": False, "sensitivity": False, "driver_rows": 0}

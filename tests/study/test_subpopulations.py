@@ -65,6 +65,13 @@ def test_rare_levels_and_a_constant_response_are_asked_of_it():
         fit(FRAME.assign(y=FRAME["y"].where(OUTSIDE, 1)), "y ~ x", **PLAIN, **INSIDE)
 
 
+def test_a_level_that_lies_in_one_cluster_inside_draws_a_warning():
+    frame = FRAME.assign(group=FRAME["group"].mask(OUTSIDE | (FRAME["psu"] == 3), "a"))
+    for settings, is_lone in ((INSIDE, True), ({}, False)):
+        warnings = fit(frame, "y ~ group", **PLAIN, **settings).warnings
+        assert any(warning.startswith("1 of the levels of group lie in one cluster") for warning in warnings) == is_lone
+
+
 def test_a_row_that_cannot_be_placed_is_outside_and_counted():
     found = fit(FRAME.assign(age=FRAME["age"].mask(OUTSIDE)), "y ~ x", **PLAIN, **INSIDE, missing="error")
     assert_same(found["naive"], fit(FRAME, "y ~ x", **PLAIN, **INSIDE)["naive"])

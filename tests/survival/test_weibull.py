@@ -31,7 +31,10 @@ def theta_and_errors(method):
 
 def assert_as_in_r(method, case):
     expected = from_r(case, "weibull.csv")
-    np.testing.assert_allclose(theta_and_errors(method), [expected.estimate, expected.std_error], rtol=1e-6)
+    theta, errors = theta_and_errors(method)
+    if case == "weights":  # R's figures are those of a design, and so have its factor n/(n − 1).
+        errors = errors * np.sqrt(1 + 1 / ((real("flchain")["futime"] > 0).sum() - 1))
+    np.testing.assert_allclose([theta, errors], [expected.estimate, expected.std_error], rtol=1e-6)
 
 
 def pair_logs(theta, data):

@@ -39,6 +39,10 @@ from linkspark.read.source import Source
 
 RegisterPart: TypeAlias = Literal["partners", "blocks"] | None
 """What a register tells of the linkage: who the wrong partners are, or only how many rows each block has."""
+WITHOUT_BLOCKS = (
+    "The register lacks the columns of block_by, so a row whose block-mates were not linked counts as surely right. "
+    "If blocks are small, add them."
+)
 
 
 @dataclass(frozen=True)

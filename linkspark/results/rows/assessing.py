@@ -42,6 +42,10 @@ _FORMAT_1 = (
     "family's tails. So mismatch_offset is empty, mismatch_probability rests on one rate for all blocks, and flags "
     "take the p-values at face value. Fit it again to have these."
 )
+_WITHOUT_REGISTER = (
+    "The fit's register showed which blocks had unlinked rows. Without this file's, a row whose block-mates were not "
+    "linked counts as surely right."
+)
 _WITHOUT_WHERE = "The model was fitted on the rows that met a condition, where. It was not applied to this file."
 
 
@@ -91,6 +95,8 @@ def assess_file(
     settings, warnings = for_columns_of(sources.linked, settings, fitted, needed)
     warnings += [_FORMAT_1] if stored.format_version == 1 else []
     warnings += [_WITHOUT_WHERE] if model.settings.get("where") and not settings.where else []
+    counted_blocks = all(model.settings.get(name) for name in ("register", "reweight_by", "block_by"))
+    warnings += [_WITHOUT_REGISTER] if counted_blocks and not settings.register else []
     inputs = describe.identities(sources)
     paths = [*describe.input_paths(inputs), *filter(None, [model_path])]
     claim = output_folder(settings.output, settings.overwrite, session, paths) if settings.output else nullcontext()

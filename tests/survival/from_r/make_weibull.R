@@ -7,12 +7,11 @@ fits <- list(
   plain = survreg(plain, flc, robust = TRUE, control = tight),
   offset = survreg(Surv(dtime, death) ~ age + hormon + offset(log1p(nodes)), rotterdam, robust = TRUE, control = tight),
   no_intercept = survreg(Surv(dtime, death) ~ 0 + age + nodes, rotterdam, robust = TRUE, control = tight),
-  weights = survreg(plain, flc, weights = w, control = tight),
+  # survreg 3.5-3 leaves weights out of its robust variance's residuals, and svysurvreg does not.
+  weights = survey::svysurvreg(plain, survey::svydesign(~1, weights = ~w, data = flc), control = tight),
   design = survey::svysurvreg(plain, survey::svydesign(~unit, strata = ~I(unit %% 10), weights = ~w, data = flc),
                               control = tight)
 )
-# With weights, version 3.5-3 leaves them out of the robust variance's residuals.
-fits$weights$var <- crossprod(flc$w * residuals(fits$weights, "dfbeta"))
 rows <- lapply(names(fits), function(name) {
   fit <- fits[[name]]
   data.frame(case = name, estimate = c(fit$coefficients, log(fit$scale)), std_error = sqrt(diag(fit$var)))
