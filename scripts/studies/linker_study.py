@@ -88,7 +88,8 @@ def _print_repeated(results: pd.DataFrame) -> None:
     }
     print("Wrong links:", results.groupby("file", sort=False)["rate"].mean().round(3).to_dict())
     for title, figures in tables.items():
-        print(f"\n{title}\n{figures.unstack(sort=False).to_string(float_format='{:.2f}'.format)}")
+        table = figures.unstack().loc[list(ROUTES)]
+        print(f"\n{title}\n{table.to_string(float_format='{:.2f}'.format)}")
 
 
 def main() -> None:

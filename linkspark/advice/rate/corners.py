@@ -1,7 +1,8 @@
 """What the corners say: rows with a low fitted value and a high response, and the mirror.
 
-Any region holds at least its wrong links, so its rows over its decoys bound the rate from above, under no model. Where
-the signal is so strong that right links never reach the corners, the bound is the rate.
+Any region holds at least its wrong links, so its rows over its decoys bound the rate from above. That needs no model
+of the responses, but the decoys must be like the wrong partners. Where the signal is so strong that right links never
+reach the corners, the bound is the rate.
 """
 
 from typing import NamedTuple
