@@ -76,7 +76,8 @@ def plan_sensitivity(suite: Suite, known: Knowledge) -> Sensitivity:
         rates = {rate for rate in rates if not rate or abs(rate - in_use) > top / (4 * steps)} | {in_use}
     over_rate = [Point(float(f"{rate:.12g}"), stray_share) for rate in sorted(rates)]
     has_mates = (bench.linkage.has_blocks or bench.linkage.linked_on) and not known.doubts
-    over_stray_share = _stray_points(bench, known, in_use or top / 2) if has_mates else []
+    has_strays = not bench.prepared.decoys or bench.prepared.decoys.has_strays
+    over_stray_share = _stray_points(bench, known, in_use or top / 2) if has_mates and has_strays else []
     for point in dict.fromkeys([*over_rate, *over_stray_share]):
         suite.add(point.name, partial(_plan, bench, known, point))
     return Sensitivity(upper_bound, in_use, over_rate, over_stray_share)

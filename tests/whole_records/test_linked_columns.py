@@ -58,6 +58,15 @@ def test_the_result_says_what_it_took_and_what_it_left_out(files, tmp_path):
         result.imputations(2)
 
 
+@pytest.mark.parametrize(("most_rows", "stray_shares"), [(200_000, 3), (100, 0)])
+@pytest.mark.parametrize("partners", ["block_by", "linked_on"])
+def test_only_a_small_file_draws_strays_for_the_curve_alone(most_rows, stray_shares, partners, monkeypatch):
+    monkeypatch.setattr("linkspark.prepare.decoys.steps._STRAYS_FOR_SENSITIVITY_UP_TO", most_rows)
+    linked, rate = relinked(people(300), ["y", "z"], 0.1, block="block")
+    result = fit(linked, FORMULA, linked_columns="y,z", mismatch_rate=rate, sensitivity=True, **{partners: "block"})
+    assert len(result.to_dict()["sensitivity"]["over_stray_share"]) == stray_shares
+
+
 def test_from_splinks_note_is_the_default(files):
     _, linked, rate = files
     noted = linked.assign(**{LINK_NOTE: Origins(("id", "y", "z"), ("x", "w")).note()})

@@ -75,7 +75,7 @@ class DecoyPlan:
         design = [name for name in names if name in (SURVEY_WEIGHT, STRATUM, UNCODED) or name.startswith(PREDICTOR)]
         base = (*(request.target for request in sides.base), *design)
         by_link = tuple(request.target for request in sides.linked)
-        for_curve = options.sensitivity and not options.columns.linked_on and rows <= _STRAYS_FOR_SENSITIVITY_UP_TO
+        for_curve = options.sensitivity and rows <= _STRAYS_FOR_SENSITIVITY_UP_TO
         has_blocks = bool(counts.grouping.keys) or roles.PROBABILITY in names
         has_strays = has_blocks and (options.has_strays or roles.LINK_PROBABILITY in names or for_curve)
         histories = None
