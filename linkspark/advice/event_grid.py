@@ -12,6 +12,7 @@ from linkspark.arrays import Array
 from linkspark.linkage.events.rates import EventRates
 from linkspark.methods.method import Plan
 from linkspark.methods.suite import Suite
+from linkspark.methods.table import PLAIN, REFERENCE
 
 _MULTIPLES, _MULTIPLES_IF_COSTLY, _WIDE = (0.0, 0.5, 1.0, 2.0), (0.0, 1.0, 2.0), 200
 """Each point holds a matrix of columns² in every task."""
@@ -46,9 +47,22 @@ def plan_grid(suite: Suite, rates: EventRates, plan: Callable[[EventRates, int],
         point = GridPoint(m, f, (m, f) == (missed, false_share))
         assumed = replace(rates, missed=missed_by_group, false_share=false_by_group, audit_errors=None)
         if not contradiction(assumed):
-            suite.add(point.name, partial(plan, assumed, _MOST_PASSES))
+            suite.add_unless_same(point.name, partial(_drawn, plan, assumed), _method_at(point, rates, suite))
         points.append(point)
     return points
+
+
+def _drawn(plan: Callable[[EventRates, int], Plan], rates: EventRates) -> Plan:
+    return replace(plan(rates, _MOST_PASSES), is_only_drawn=True)
+
+
+def _method_at(point: GridPoint, rates: EventRates, suite: Suite) -> str | None:
+    """The one whose fit is this point's. Under a design a method's variance may be found otherwise than the grid's."""
+    if suite.bench.study:
+        return None
+    if point.is_stated and not rates.audit_errors:
+        return REFERENCE
+    return None if point.missed_rate or point.false_link_rate else PLAIN
 
 
 def _axis(by_group: Array, overall: float, example: float, multiples: tuple[float, ...]) -> dict[float, Array]:

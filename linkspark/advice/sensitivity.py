@@ -8,10 +8,11 @@ import numpy as np
 from linkspark.advice.knowledge import Knowledge
 from linkspark.advice.rate.placebo import with_placebo_decoys
 from linkspark.advice.review import STILL_MOVING
-from linkspark.inference.anchored import Allowance
 from linkspark.inference.fit import Fit
+from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.method import Plan
 from linkspark.methods.suite import Suite
+from linkspark.methods.table import PLAIN, REFERENCE
 from linkspark.methods.unmixed.method import unmixed_plan
 from linkspark.methods.workbench import Workbench
 
@@ -21,8 +22,6 @@ _STRAY_SHARES = (0.0, 0.5, 1.0)
 _ERROR_LEFT = 1e-3
 """In standard errors, roughly. The last step is still taken, and leaves √n times the tolerance."""
 _LOOSEST_TOLERANCE = 1e-6
-_ALLOWANCE = Allowance(std_errors=0.02)
-"""The curve's band is only drawn, and is not worth a pass of its own."""
 _WELL_WITHIN = 0.1
 _MOST_PASSES = 12
 _HIGHEST_WITHOUT_TOTALS = 0.8
@@ -79,7 +78,7 @@ def plan_sensitivity(suite: Suite, known: Knowledge) -> Sensitivity:
     has_strays = not bench.prepared.decoys or bench.prepared.decoys.has_strays
     over_stray_share = _stray_points(bench, known, in_use or top / 2) if has_mates and has_strays else []
     for point in dict.fromkeys([*over_rate, *over_stray_share]):
-        suite.add(point.name, partial(_plan, bench, known, point))
+        suite.add_unless_same(point.name, partial(_plan, bench, known, point), _method_at(bench, known, point))
     return Sensitivity(upper_bound, in_use, over_rate, over_stray_share)
 
 
@@ -102,16 +101,26 @@ def _short_of_separation(bench: Workbench) -> float:
     return float(_WELL_WITHIN * STILL_MOVING * least_information / plain.rows)
 
 
-def _plan(bench: Workbench, known: Knowledge, point: Point) -> Plan:
+def _method_at(bench: Workbench, known: Knowledge, point: Point) -> str | None:
+    """The one whose fit is this point's. Under a design a method's variance may be found otherwise than the curve's."""
+    if bench.study or bench.linkage_shards is not bench.starts.shards:
+        return None
+    if not point.rate:
+        return PLAIN
+    rate = bench.rate
+    return REFERENCE if rate and not rate.error and rate.mismatch == _rate_at(bench, known, point).mismatch else None
+
+
+def _rate_at(bench: Workbench, known: Knowledge, point: Point) -> RateEstimate:
     if known.doubts:
-        rate = known.doubts.at(point.rate, known.at_risk, point.name)
-    else:
-        rate = known.at_risk.uniform(point.rate, point.stray_share, point.name)
-    plan = unmixed_plan(bench, with_placebo_decoys(bench, rate), bench.linkage_shards)
+        return with_placebo_decoys(bench, known.doubts.at(point.rate, known.at_risk, point.name))
+    return with_placebo_decoys(bench, known.at_risk.uniform(point.rate, point.stray_share, point.name))
+
+
+def _plan(bench: Workbench, known: Knowledge, point: Point) -> Plan:
+    plan = unmixed_plan(bench, _rate_at(bench, known, point), bench.linkage_shards)
     assert hasattr(plan.estimator, "tolerance")
     problem = replace(plan.estimator.problem, max_passes=_MOST_PASSES)
     tolerance = min(_ERROR_LEFT / np.sqrt(problem.rows), _LOOSEST_TOLERANCE, _short_of_separation(bench))
     estimator = replace(plan.estimator, problem=problem, tolerance=tolerance)  # type: ignore[call-arg]
-    if plan.on_sample and (short_cut := bench.fitting.short_cut(estimator, plan.start)):
-        return replace(plan, on_sample=None, short_cut=short_cut)
-    return replace(plan, estimator=estimator, on_sample=plan.on_sample and estimator, allowance=_ALLOWANCE)
+    return replace(plan, estimator=estimator, on_sample=plan.on_sample and estimator, is_only_drawn=True)

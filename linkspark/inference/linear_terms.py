@@ -12,6 +12,7 @@ from linkspark.engine.stats import Stats, Sums, add, total
 from linkspark.inference.equations import Equations
 from linkspark.inference.influence import Adder, Against, PairTerms
 from linkspark.inference.pairs import Crossed, SignedPairs
+from linkspark.inference.passes import remembered
 from linkspark.inference.precision import x_for_jacobian, x_for_meat
 
 _ROUNDING = 1e-12
@@ -80,13 +81,11 @@ class LinearTerms(PairTerms):
 
     def _plain_sums_by_row(self, shard: Shard) -> Array:
         """Fits at several rates share them, in a pass."""
-        responses, known = self.responses(shard), vars(shard).get("block_sums")
-        if known is None or known[0] is not responses:
-            known = vars(shard)["block_sums"] = (
-                responses,
-                self._block_sums(shard, None).take(shard.blocks.index, axis=1),
-            )
-        return np.asarray(known[1])
+
+        def make() -> Array:
+            return self._block_sums(shard, None).take(shard.blocks.index, axis=1)
+
+        return remembered(shard, "block_sums", self.responses(shard), make)
 
     def unmixed(self, pairs: SignedPairs, crossed: list[Crossed]) -> Array:
         """By link: its responses, less those of its decoys."""

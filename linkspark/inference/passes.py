@@ -37,6 +37,15 @@ def once_a_pass(function: Callable[[Shard], T]) -> Callable[[Shard], T]:
     return remembering
 
 
+def remembered(holder: Any, name: str, given: Any, make: Callable[[], T]) -> T:
+    """What `make` gives, kept on `holder` for as long as it is asked for with this very `given`. Do not change it."""
+    known = vars(holder).get(name)
+    if known is None or known[0] is not given:
+        known = vars(holder)[name] = given, make()
+    value: T = known[1]
+    return value
+
+
 def together(drivers: Mapping[Any, Steps[T]]) -> Steps[dict[Any, T | EstimationError]]:
     """Run drivers in step. One that fails gives its error as its result, and the others go on."""
     results: dict[Any, T | EstimationError] = {}

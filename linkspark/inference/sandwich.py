@@ -12,6 +12,7 @@ import numpy as np
 
 from linkspark.arrays import Array, Matrix, cross, dense, gram
 from linkspark.engine.shard import Shard
+from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Sums
 from linkspark.inference.fit import Fit
 from linkspark.inference.passes import Steps
@@ -91,6 +92,28 @@ def add_covariances(
     present = [name for name in references if name in fits]
     sums = yield from over_rows(partial(_meat, points, present, list(compared)))
     set_covariances(fits, sums)
+
+
+@dataclass(frozen=True)
+class _SampleSums(Sums):
+    meat: Array
+    units: int
+    fourth_powers: Array
+    """By coefficient, of the units' effects on it. Their sum is about the variance of its estimated variance."""
+
+
+def _of_sample(point: Point, bread: Array, shard: Shard) -> _SampleSums:
+    scores = point.scores(shard)[0]
+    squares = np.square(scores @ bread.T)
+    return _SampleSums(gram(scores), scores.shape[0], np.einsum("ij,ij->j", squares, squares))
+
+
+def add_covariance_from_sample(fit: Fit, sample: ShardSet, share: float, allowed: float) -> None:
+    """The file's bread with the sample's meat, unless that leaves a standard error unsure by more than `allowed`."""
+    sums = sample.sum(partial(_of_sample, Point.of(fit), fit.bread[: len(fit.beta)]))
+    variances = np.diag(fit.bread @ sums.meat @ fit.bread.T)[: len(fit.beta)]
+    if (np.sqrt(sums.fourth_powers) / 2 <= allowed * variances).all():
+        set_covariances({"": fit}, {"": MeatSums(sums.meat / share, sums.units / share, checks=None)})
 
 
 def set_covariances(fits: Mapping[str, Fit], sums: Mapping[str, MeatSums]) -> None:

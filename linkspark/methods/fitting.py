@@ -9,10 +9,9 @@ from typing import Any, ClassVar
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
-from linkspark.inference.fit import Fit
 from linkspark.inference.newton import Solution
 from linkspark.inference.pairs import AsLinked
-from linkspark.inference.passes import Steps, run
+from linkspark.inference.passes import run
 from linkspark.inference.problem import Estimator, Problem
 from linkspark.linkage.corrections import correction_for
 from linkspark.linkage.events.rates import EventRates
@@ -93,9 +92,10 @@ class Fitting:
     def can_unmix_on_sample(self) -> bool:
         return True
 
-    def short_cut(self, estimator: Estimator, start: Array) -> Callable[[], Steps[Fit]] | None:
-        """A quicker way than solving on the file, for a fit that is only drawn."""
-        return None
+    @property
+    def sample_tells_variances(self) -> bool:
+        """Whether the file is large, and the driver's sample has many rows that tell each coefficient."""
+        return False
 
     # Only a model whose `refuse_events` lets it pass is asked for the rest.
 

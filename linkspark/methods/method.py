@@ -1,7 +1,6 @@
 """What a method declares about itself. Code outside `methods` goes by these declarations, never by a name."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from pkgutil import resolve_name
@@ -13,7 +12,6 @@ from linkspark.errors import EstimationError
 from linkspark.inference.anchored import Allowance
 from linkspark.inference.fit import Fit
 from linkspark.inference.newton import Solution
-from linkspark.inference.passes import Steps
 from linkspark.inference.problem import Estimator, Problem
 from linkspark.linkage.mismatch import Mismatch
 from linkspark.methods.workbench import Linkage, Workbench
@@ -59,8 +57,8 @@ class Plan:
     """If the start is the exact solution already."""
     details: dict[str, Any] = field(default_factory=dict)
     allowance: Allowance = field(default_factory=Allowance)
-    short_cut: Callable[[], Steps[Fit]] | None = None
-    """In place of the solver and the sandwich."""
+    is_only_drawn: bool = False
+    """Whether it is a point of a curve, whose band is not worth a pass of its own."""
 
 
 class Method(ABC):

@@ -8,7 +8,7 @@ import numpy as np
 from linkspark.arrays import Array
 from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import EstimationError
-from linkspark.inference.anchored import Anchor, Anchoring, suits
+from linkspark.inference.anchored import Allowance, Anchor, Anchoring, suits
 from linkspark.inference.designs.sandwich import add_design_covariances
 from linkspark.inference.fit import Fit, fit_from, solve_exactly, solve_near, succeeded
 from linkspark.inference.leverage import has_rare_levels, hidden_variance
@@ -16,13 +16,15 @@ from linkspark.inference.newton import Solution
 from linkspark.inference.passes import Steps, run, together
 from linkspark.inference.problem import Anchorable
 from linkspark.inference.samples import Sample
-from linkspark.inference.sandwich import add_covariances, add_hidden_variance
+from linkspark.inference.sandwich import add_covariance_from_sample, add_covariances, add_hidden_variance
 from linkspark.methods.method import NothingToAdd, Plan
 from linkspark.methods.pilot import fit_to_pilot, mark_as_set_aside
 from linkspark.methods.workbench import Workbench
 
 _ANCHOR_TOLERANCE = 0.1
 """The last step to an anchor, squared, over the sample's own error. That step leaves about its square."""
+_OF_A_BAND = Allowance(std_errors=0.02)
+"""For a fit that is only drawn."""
 _FEWEST_PASSES = 3
 """A plan that is allowed fewer is not expected to converge."""
 
@@ -37,6 +39,7 @@ class Suite:
     """Why a plan has no fit."""
     set_aside: dict[str, Sample] = field(default_factory=dict)
     """The fits that are to a pilot alone."""
+    _same_as: dict[str, str] = field(default_factory=dict)
     _pilot_solutions: dict[str, Array] = field(default_factory=dict)
     _waiting: dict[str, Plan] = field(default_factory=dict)
     _shards: dict[str, ShardSet] = field(default_factory=dict)
@@ -57,6 +60,13 @@ class Suite:
             pass
         except EstimationError as error:
             self.errors[name] = str(error)
+
+    def add_unless_same(self, name: str, make: Callable[[], Plan], same_as: str | None) -> None:
+        """`same_as` has the same equations. If it was planned, `usable` gives its fit for both."""
+        if same_as in self._waiting:
+            self._same_as[name] = same_as
+        else:
+            self.add(name, make)
 
     def try_on_pilot(
         self, name: str, make: Callable[[], Plan], pilot: Sample, why_set_aside: Callable[[Fit], str | None]
@@ -126,6 +136,8 @@ class Suite:
             new = self._solve(shards, plans, references, compared)
             if not new:
                 continue
+            for name in filter(lambda name: plans[name].is_only_drawn, new):
+                self._try_variances_of_sample(new[name], plans[name])
             earlier = {
                 name: fit for name, fit in self.fits.items() if name in compared and self._shards[name] is shards
             }
@@ -145,7 +157,7 @@ class Suite:
         self, shards: ShardSet, plans: dict[str, Plan], references: Collection[str], compared: Collection[str]
     ) -> dict[str, Fit]:
         anchors = {
-            name: Anchor(plan.estimator, plan.start, plan.allowance)
+            name: Anchor(plan.estimator, plan.start, _OF_A_BAND if plan.is_only_drawn else plan.allowance)
             for name, plan in plans.items()
             if isinstance(plan.estimator, Anchorable) and self._is_anchored(plan)
         }
@@ -162,6 +174,13 @@ class Suite:
         self.errors |= {name: str(outcome) for name, outcome in outcomes.items() if name not in fits}
         return fits
 
+    def _try_variances_of_sample(self, fit: Fit, plan: Plan) -> None:
+        bench, starts = self.bench, self.bench.starts
+        if fit.covariance is not None or bench.study or plan.shards is not starts.shards:
+            return
+        if starts.sample and bench.fitting.sample_tells_variances:
+            add_covariance_from_sample(fit, starts.sample, starts.on_sample(bench.problem).share, _OF_A_BAND.std_errors)
+
     def _compare_on_pilot(self, references: dict[str, Fit], compared: Collection[str]) -> None:
         """A fit to the pilot shares only the pilot's rows with a fit to the file."""
         aside = {name: self.fits[name] for name in self.set_aside if name in compared}
@@ -176,13 +195,11 @@ class Suite:
         return self._hidden_variance
 
     def usable(self, name: str | None) -> Fit | None:
-        fit = self.fits.get(name or "")
+        fit = self.fits.get(self._same_as.get(name or "", name or ""))
         return fit if fit and fit.is_usable else None
 
 
 def _exact_fit(plan: Plan) -> Steps[Fit]:
-    if plan.short_cut:
-        return (yield from plan.short_cut())
     return fit_from(plan.estimator, plan.solution or (yield from solve_exactly(plan.estimator, plan.start)))
 
 

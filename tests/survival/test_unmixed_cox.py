@@ -1,5 +1,7 @@
 """Unmixing against dense algebra: every row paired with every response, under the weights of Q⁻¹."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,10 +11,12 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import linkspark
+from linkspark.inference.anchored import Allowance
+from linkspark.methods import suite
 from linkspark.models.survival import follow_up
 from linkspark.models.survival.cox import estimator, horizon, risk_sets
 from linkspark.models.survival.cox.efron import tied_means
-from linkspark.models.survival.methods import one_step
+from linkspark.models.survival.methods import fitting
 
 ONLY = {"family": "cox", "methods": "unmixed", "ties": "breslow", "sensitivity": False, "records": False}
 RATE = 0.1
@@ -179,14 +183,16 @@ def test_efrons_means_are_those_of_a_loop(count, share):
     np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
 
 
-def test_a_large_files_sensitivity_curve_is_near_the_full_fits(monkeypatch):
-    monkeypatch.setattr(one_step, "_FROM_ROWS", 0)
-    known = {"block_by": "block", "mismatch_rate": RATE, "methods": "naive,unmixed", "sensitivity": True}
-    result = linkspark.fit(simulated(50_000), "Surv(time, event) ~ x + z", **ONLY | known)
-    for rate, name in ((0.0, "naive"), (RATE, "unmixed")):
-        point, full = result.sensitivity().query(f"abs(rate - {rate}) < 1e-9").set_index("term"), result[name]
-        assert 0 < (abs(point.estimate - full.params) / full.bse).max() < 0.2
-        np.testing.assert_allclose(point.std_error, full.bse, rtol=0.06)
+def test_a_large_files_sensitivity_curve_is_the_full_fits_with_the_samples_standard_errors(monkeypatch):
+    for module in (fitting, estimator):
+        monkeypatch.setattr(module, "MANY_ROWS", 0)
+    monkeypatch.setattr(suite, "_OF_A_BAND", Allowance(std_errors=0.05))  # This sample is small.
+    fit = partial(linkspark.fit, simulated(50_000), "Surv(time, event) ~ x + z", block_by="block")
+    curve = fit(**ONLY | {"mismatch_rate": RATE, "sensitivity": True}).sensitivity()
+    rate = curve.rate[curve.rate > RATE].min()
+    point, full = curve[curve.rate == rate].set_index("term"), fit(**ONLY, mismatch_rate=float(rate))["unmixed"]
+    assert (abs(point.estimate - full.params) / full.bse).max() < 0.01
+    assert 1e-4 < abs(point.std_error / full.bse - 1).max() < 0.05
 
 
 @pytest.mark.parametrize("term", ["rare", "rare:x", "level"])
@@ -196,6 +202,6 @@ def test_a_large_files_short_cuts_leave_a_rare_level_its_standard_error(monkeypa
     data = data.assign(rare=1.0 * rare, level=np.where(rare, "a rare reference", np.where(data.z > 0, "b", "c")))
     known = ONLY | {"block_by": "block", "mismatch_rate": RATE}
     exact = linkspark.fit(data, f"Surv(time, event) ~ x + {term}", **known)["unmixed"]
-    monkeypatch.setattr(estimator, "_MANY_ROWS", 0)
+    monkeypatch.setattr(estimator, "MANY_ROWS", 0)
     quick = linkspark.fit(data, f"Surv(time, event) ~ x + {term}", **known)["unmixed"]
     np.testing.assert_allclose(quick.bse, exact.bse, rtol=0.01)

@@ -29,7 +29,7 @@ from linkspark.models.survival.cox.pairings import Risk, Terms, Timeline
 from linkspark.models.survival.cox.risk_sets import Events, RiskSets, first_risk_sets, risk_sets
 from linkspark.models.survival.cox.terms import CoxTerms, Setting
 
-_MANY_ROWS = 200_000
+MANY_ROWS = 200_000
 """From this size a corrected fit keeps its Jacobian while that stays close, and stops sooner."""
 _SAME_CURVATURE = 0.03
 """The standard deviation of a change in η under which the Jacobian moves by about 1% at most."""
@@ -96,7 +96,7 @@ class Cox(Estimator):
 
     @property
     def takes_short_cuts(self) -> bool:
-        return not self.is_plain and self.problem.rows >= _MANY_ROWS
+        return not self.is_plain and self.problem.rows >= MANY_ROWS
 
     def corrects_sandwich(self) -> bool:
         return False

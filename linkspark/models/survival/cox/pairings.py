@@ -15,6 +15,7 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix, dense, scale_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Pool, Shard
+from linkspark.inference.passes import remembered
 from linkspark.models.survival.cox.nodes import Nodes
 from linkspark.models.survival.time_grid import TimeGrid
 
@@ -48,7 +49,9 @@ class Risk:
         return np.ones((len(rows.offset), 1)) if self.coefficients is None else rows.x
 
     def of(self, rows: Pool) -> Array:
-        return np.ones(len(rows.offset)) if self.coefficients is None else np.exp(rows.predictor(self.coefficients))
+        if (coefficients := self.coefficients) is None:
+            return np.ones(len(rows.offset))
+        return remembered(rows, "relative_hazards", self, lambda: np.exp(rows.predictor(coefficients)))
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,13 @@ class Horizon:
     """The r at which each class but the first begins."""
     times: Array
     """By class and stratum. It is infinite for the first class."""
+
+    def classes(self, rows: Pool) -> Array:
+        def make() -> Array:
+            # With so few edges, this is several times as quick as a search.
+            return (self.risk.of(rows) > self.edges[:, None]).sum(axis=0, dtype=np.int8).astype(np.intp)
+
+        return remembered(rows, "classes", self, make)
 
 
 class Horizons(Protocol):
@@ -102,23 +112,24 @@ class Timeline:
         """Rows of one kind are in the same stratum and the same class of risk, and so mark a spell alike."""
         if not self.horizon:
             return self.strata(rows)
-        return self.strata(rows) + len(self.grid.strata) * np.searchsorted(
-            self.horizon.edges, self.horizon.risk.of(rows)
-        )
+        return self.strata(rows) + len(self.grid.strata) * self.horizon.classes(rows)
+
+    @cached_property
+    def _strata_of_kinds(self) -> Array:
+        return np.tile(np.arange(len(self.grid.strata)), self.classes)
 
     @cached_property
     def _last_cells(self) -> Array:
         """By kind."""
         assert self.horizon
-        strata = np.tile(np.arange(len(self.grid.strata)), self.classes)
-        return self.grid.cells(strata, self.grid.knots(self.horizon.times.ravel()))
+        return self.grid.cells(self._strata_of_kinds, self.grid.knots(self.horizon.times.ravel()))
 
     def ended(self, slots: Array, kinds: Array) -> Array:
         """What comes after the horizon is a censoring at the horizon."""
         if not self.horizon:
             return slots
-        last = self._last_cells[kinds]
-        return np.where(slots % len(self.grid) > last, last, slots)
+        last, cells = self._last_cells.take(kinds), len(self.grid)
+        return np.where(slots - cells * (slots >= cells) > last, last, slots)
 
     def spells(self, shard: Shard) -> Spells:
         """As they were linked."""
@@ -131,7 +142,7 @@ class Timeline:
         self, spells: Spells, kinds: Array, runs: Array | None = None, are_decoys: bool = False
     ) -> sparse.csr_array:
         """A row for each run of spells, or for each spell, and a column for each slot."""
-        strata = kinds % len(self.grid.strata) if self.horizon else kinds
+        strata = self._strata_of_kinds.take(kinds) if self.horizon else kinds
         exit_cell = self.grid.cells(strata, spells.exit)
         entry_cell = None if spells.entry is None else self.grid.cells(strata, spells.entry)
         placed = spells if are_decoys else spells._replace(entry=entry_cell, exit=exit_cell)

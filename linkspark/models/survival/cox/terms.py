@@ -16,7 +16,7 @@ from linkspark.engine.stats import Stats, total
 from linkspark.inference.influence import Adder, PairTerms
 from linkspark.inference.linear_terms import PoolSums
 from linkspark.inference.pairs import Correction, Crossed, SignedPairs
-from linkspark.inference.passes import Steps
+from linkspark.inference.passes import Steps, remembered
 from linkspark.inference.problem import Problem, over_rows
 from linkspark.models.survival.cox import crossed
 from linkspark.models.survival.cox.crossed import Carried, WithinBlocks
@@ -126,7 +126,9 @@ class CoxTerms(PairTerms):
             found = setting.within_blocks(shard, pairs).terms_by_response(self.terms, len(shard))
             totals = blocks.spread(blocks.sum(found) / pairs.partner_total[:, None]) if centred else 0.0
         else:
-            by_knot = crossed.terms_by_knot(self.terms, Carried(*setting.pools.bases[pairs.pool]), setting.timeline)
+            bases = setting.pools.bases[pairs.pool]
+            make = partial(crossed.terms_by_knot, self.terms, Carried(*bases), setting.timeline)
+            by_knot = remembered(self.terms, "by_knot", bases, make)
             found = crossed.at_knots(by_knot, setting.lent(shard, weight), setting.timeline)
             totals = setting.pools.partners[pairs.pool].ravel() @ by_knot / pairs.partner_total if centred else 0.0
         return into.sum(found - weight[:, None] * totals)

@@ -1,6 +1,5 @@
 """The plain and the corrected estimators of the Cox and Weibull models, and their starts."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -8,29 +7,30 @@ import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.engine.shard_set import ShardSet
-from linkspark.inference.fit import Fit, solve_near
+from linkspark.inference.fit import solve_near
 from linkspark.inference.newton import Solution
 from linkspark.inference.pairs import AsLinked, Correction
-from linkspark.inference.passes import Steps, run, together
+from linkspark.inference.passes import run, together
 from linkspark.inference.problem import Estimator, Problem, over_rows
 from linkspark.linkage.corrections import correction_for
 from linkspark.linkage.events.rates import EventRates
 from linkspark.linkage.events.stated import Reader
 from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.fitting import Fitting, View
-from linkspark.models.survival.cox.estimator import Cox
+from linkspark.models.survival.cox.estimator import MANY_ROWS, Cox, fewest_events
 from linkspark.models.survival.cox.horizon import limit_at
 from linkspark.models.survival.cox.pairings import Timeline
 from linkspark.models.survival.events.correction import MissedEventsInTime
 from linkspark.models.survival.events.cox import read_follow_up
 from linkspark.models.survival.events.horizons import EventHorizons, horizon_note, weibull_horizons
 from linkspark.models.survival.follow_up import FollowUp
-from linkspark.models.survival.methods.one_step import in_one_step, may_take_one_step
 from linkspark.models.survival.response import follow_up_of
 from linkspark.models.survival.weibull.estimator import NOISE_LIMITS, Weibull, squared_exposure
 
 _MOST_STRATA_ON_SAMPLE = 50
 """The sample holds a large block whole, and pairs each of its responses with each of its strata."""
+_EVENTS_FOR_EACH = 500
+"""That must tell each coefficient in the sample. A rare level has fewer, and the sample would not know its variance."""
 _NEARBY = 8
 """Newton steps. A root that takes more is about to vanish."""
 
@@ -59,6 +59,12 @@ class SurvivalFitting(Fitting):
     @property
     def can_unmix_on_sample(self) -> bool:
         return len(self.follow_up.baselines) <= _MOST_STRATA_ON_SAMPLE
+
+    @property
+    def sample_tells_variances(self) -> bool:
+        problem = self.problem
+        is_large = self.starts.sample is not None and problem.rows >= MANY_ROWS and self.can_unmix_on_sample
+        return is_large and fewest_events(self.starts.on_sample(problem), self.event_share) >= _EVENTS_FOR_EACH
 
 
 @dataclass
@@ -96,12 +102,6 @@ class CoxFitting(SurvivalFitting):
             EventHorizons.of(rates, self.naive.evaluation.state.sets),
         )
         return replace(cox, timeline=replace(cox.timeline, event_horizons=horizons), note=horizon_note(rates))
-
-    def short_cut(self, estimator: Estimator, start: Array) -> Callable[[], Steps[Fit]] | None:
-        assert isinstance(estimator, Cox)
-        return (
-            partial(in_one_step, estimator, self.starts, start) if may_take_one_step(estimator, self.starts) else None
-        )
 
 
 @dataclass
