@@ -50,4 +50,5 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'linkspark' has no attribute {name!r}")
-    return getattr(import_module(f"linkspark.{_HOMES[name]}"), name)
+    with import_module("linkspark.engine.process").collector_paused():
+        return getattr(import_module(f"linkspark.{_HOMES[name]}"), name)

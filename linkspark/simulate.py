@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from scipy import optimize
+import scipy
 
 from linkspark.arrays import Array
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine
@@ -34,7 +34,7 @@ def chance_for_rate(rate: float, size: int) -> float:
     def excess(chance: float) -> float:
         return chance - (1 - (1 - chance) ** size) / size - rate
 
-    return float(optimize.brentq(excess, 0, 1)) if excess(1) > 0 and rate > 0 else float(rate > 0)
+    return float(scipy.optimize.brentq(excess, 0, 1)) if excess(1) > 0 and rate > 0 else float(rate > 0)
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,27 @@
-"""Sparing a Python process two costs that would otherwise come with every task and every shard."""
+"""Sparing a Python process some costs that would otherwise come with its start, every task and every shard."""
 
 import gc
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 _REUSED_BYTES = 30 << 20
 """Just under the 32 MB up to which glibc adapts."""
 _modules_frozen = 0
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Imports make many objects and no garbage, and looking for some takes a fifth of their time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def reuse_freed_memory() -> None:

@@ -7,8 +7,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from formulaic.transforms import TRANSFORMS
-from scipy.interpolate import BSpline
 
 from linkspark.arrays import Array
 from linkspark.errors import InputError
@@ -108,9 +108,9 @@ def natural(x: Array, *_positional: Any, _state: dict[str, Any], **_named: Any) 
     lower, upper = _state["lower_bound"], _state["upper_bound"]
     knots = _padded(lower, _state["knots"], upper, _CUBIC)
     all_but_first = np.eye(len(knots) - _CUBIC - 1)[:, 1:]
-    curvature = BSpline(knots, all_but_first, _CUBIC)([lower, upper], nu=2)
+    curvature = scipy.interpolate.BSpline(knots, all_but_first, _CUBIC)([lower, upper], nu=2)
     straight_at_bounds = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
-    curves = BSpline(knots, all_but_first @ straight_at_bounds, _CUBIC)
+    curves = scipy.interpolate.BSpline(knots, all_but_first @ straight_at_bounds, _CUBIC)
 
     nearest = np.clip(x, lower, upper)
     basis = curves(nearest)

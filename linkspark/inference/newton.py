@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy
+from scipy import linalg
 
 from linkspark.arrays import Array, ratio
 from linkspark.errors import EstimationError
@@ -148,7 +149,7 @@ class _Model:
             return float(np.log(np.linalg.norm(along / (values + np.exp(log_damping))) / radius))
 
         top = np.log(2 * np.linalg.norm(along) / radius)
-        damping = np.exp(optimize.brentq(excess, top - 60, top, xtol=1e-3)) if excess(top - 60) > 0 else 0.0
+        damping = np.exp(scipy.optimize.brentq(excess, top - 60, top, xtol=1e-3)) if excess(top - 60) > 0 else 0.0
         return self._vectors @ (along / (values + damping))
 
     def is_closer(self, trial: Evaluation) -> bool:

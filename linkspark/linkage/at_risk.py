@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import optimize
 
 from linkspark.arrays import Array, ratio
 from linkspark.engine.selection import Counts
@@ -100,16 +99,15 @@ class AtRisk:
 
         This is the rate of the blocks that are not at random, or None if the rate can only be worse than chance.
         """
-
-        def excess(level: float) -> float:
-            return float(np.minimum(level, self.random_rates) @ self.block_rows.counts - within * self.with_mates)
-
-        if not self.with_mates or within <= self.random_rates[0]:
+        rates, rows = self.random_rates, self.block_rows.counts
+        if not self.with_mates or within <= rates[0]:
             return within
-        if excess(1.0) > 0:
-            return float(optimize.brentq(excess, 0, 1))
+        # The wrong links when the level is each size's rate in turn. Between those they grow linearly.
+        wrong, wanted = np.cumsum(rates * rows) + rates * (self.with_mates - np.cumsum(rows)), within * self.with_mates
+        if wanted < wrong[-1]:
+            return float(np.interp(wanted, wrong, rates))
         # A count of the wrong links in a file that was linked at random is a little too high half of the time.
-        return 1.0 if -excess(1.0) <= 3 * np.sqrt(self.with_mates) else None
+        return 1.0 if wanted - wrong[-1] <= 3 * np.sqrt(self.with_mates) else None
 
 
 def at_risk_in(facts: FileFacts) -> AtRisk | None:

@@ -7,7 +7,8 @@ decoys beyond it over the rows beyond it, whatever the right links' distribution
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from linkspark.advice.rate import corners
 from linkspark.arrays import Array
@@ -59,6 +60,8 @@ def _log_ratio(table: ResidualTable, right: Array) -> Array:
     rows = table.observed.reshape(-1, SHAPE[-1]) + 1e-6
     prior = table.wrong_links / table.observed.sum()
     share = (table.observed - right + 1e-6 * prior).reshape(rows.shape) / rows
-    rising = np.array([optimize.isotonic_regression(one, weights=n).x for one, n in zip(share, rows, strict=True)])
+    rising = np.array(
+        [scipy.optimize.isotonic_regression(one, weights=n).x for one, n in zip(share, rows, strict=True)]
+    )
     least = prior * (1 - _SUREST)
     return (special.logit(np.clip(rising, least, max(_SUREST, prior))) - special.logit(prior)).ravel()

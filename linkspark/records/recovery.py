@@ -1,7 +1,7 @@
 """Permutation recovery within blocks. Each function gives, for every row, the row whose response it receives."""
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
@@ -58,6 +58,6 @@ def by_assignment(
         if len(rows) <= LARGEST:
             taken = best_permutation(-cost)
         else:  # One compiled call a block; no vectorised solver exists, and these blocks have many rows each.
-            taken = np.array([linear_sum_assignment(one)[1] for one in cost.transpose(2, 0, 1)]).T
+            taken = np.array([scipy.optimize.linear_sum_assignment(one)[1] for one in cost.transpose(2, 0, 1)]).T
         source[rows] = np.take_along_axis(rows, taken, axis=0)
     return source

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from linkspark.arrays import Array, Matrix, ratio
 from linkspark.engine.selection import Counts
@@ -57,7 +58,7 @@ class Doubts(Sums):
         def excess(shift: float) -> float:
             return float(np.average(special.expit(log_odds + shift), weights=links) - min(rate, 1 - 1e-9))
 
-        shift = optimize.brentq(excess, -_FURTHEST_SHIFT, _FURTHEST_SHIFT)
+        shift = scipy.optimize.brentq(excess, -_FURTHEST_SHIFT, _FURTHEST_SHIFT)
         wrong, shifted = special.expit(log_odds + shift), Calibrated((shift, 1.0, 0.0), with_match_formula=False)
         usual = float(np.average(1 - wrong, weights=links * (1 - wrong)))
         error = _ShiftError(std_error / np.average(wrong * (1 - wrong), weights=links), shifted) if std_error else None

@@ -29,6 +29,7 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix, ratio
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
+from linkspark.inference.passes import remembered
 from linkspark.inference.stacked import Stacked
 from linkspark.linkage.events.stated import Outcomes, Reader, StatedEvents
 
@@ -92,7 +93,7 @@ class EventRates(Stacked):
     def group_of(self, shard: Shard) -> Array:
         if len(self.groups) == 1:
             return np.zeros(len(shard), np.intp)
-        return np.searchsorted(self.groups, self.stated.groups(shard))
+        return remembered(shard, "groups", self.groups, lambda: np.searchsorted(self.groups, self.stated.groups(shard)))
 
     def by_group(self, shard: Shard, values: Array | None = None) -> Matrix:
         """A row for each row and a column for each group. The row's value, or else one, is in its own group's."""

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy
+from scipy import linalg
 
 from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
@@ -61,7 +62,7 @@ class SeveralRates(RateEstimate):
         """With all the rates in the same proportions, and taken as exact."""
         shares, multiple = np.array(self.shares), 0.0
         if share and self.share:
-            multiple = optimize.brentq(lambda times: any_wrong(times * shares) - share, 0, 1 / shares.max())
+            multiple = scipy.optimize.brentq(lambda times: any_wrong(times * shares) - share, 0, 1 / shares.max())
         return replace(self, source=source, share=share, std_error=0.0, error=None, multiple=multiple)
 
 

@@ -16,6 +16,8 @@ from linkspark.prepare.blocks.hashing import mixed
 
 _DROPPED_BITS = 17
 """Of a float's 53. Times that were computed, as age + days/365.25 is, may differ in these and still be the same."""
+_MOST_KEYS_LISTED = 1 << 17
+"""Looking a cell up is twenty times as quick as searching for it."""
 _LEADING_CELLS = 2
 """Each stratum begins with a cell in which no one is at risk yet, and one for the time before its first event."""
 
@@ -106,7 +108,15 @@ class TimeGrid:
         keys = strata.astype(np.int64) * self.knot_count + knots
         if len(self.keys) == self.knot_count * len(self.strata):
             return keys
+        return self._search(keys) if self._cell_of_key is None else self._cell_of_key.take(keys)
+
+    def _search(self, keys: Array) -> Array:
         return np.searchsorted(self.keys, keys, side="right") - 1
+
+    @cached_property
+    def _cell_of_key(self) -> Array | None:
+        count = self.knot_count * len(self.strata)
+        return self._search(np.arange(count)) if count <= _MOST_KEYS_LISTED else None
 
     def from_here_on(self, values: Array) -> Array:
         """By cell: the sum over it and the later cells of its stratum."""

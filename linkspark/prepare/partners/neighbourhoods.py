@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
-from scipy import ndimage
+import scipy
 
 from linkspark.arrays import Array
 from linkspark.engine.bags import Bag
@@ -135,10 +135,10 @@ def first_rows(position: Array, blocks: Segments) -> Array:
     is_cut, nearby = np.zeros(len(gap), bool), 2 * FEWEST_NEIGHBOURS - 1
     is_cut[blocks.bounds] = True
     while True:
-        gap[ndimage.maximum_filter1d(is_cut, nearby)] = 0
+        gap[scipy.ndimage.maximum_filter1d(is_cut, nearby)] = 0
         if not gap.any():
             return is_cut[:-1]
-        is_cut |= (gap > 0) & (gap == ndimage.maximum_filter1d(gap, nearby))
+        is_cut |= (gap > 0) & (gap == scipy.ndimage.maximum_filter1d(gap, nearby))
 
 
 def _can_be_wrong(table: pa.Table) -> Array:

@@ -1,6 +1,7 @@
 """Some of a time grid's cells, the *nodes*: few enough to spread an event over, or to search for a horizon."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Nodes:
         cells = np.flatnonzero(place % strata.spread(step) == 0)
         return cls(replace(whole, keys=whole.keys[cells]), cells, whole.cell_times[cells])
 
-    @property
+    @cached_property
     def widths(self) -> Array:
         """The time since the node before. A stratum's first has none."""
         return np.maximum(np.diff(self.times, prepend=self.grid.start), 0.0)

@@ -13,6 +13,7 @@ import numpy as np
 from linkspark.arrays import Array, Matrix, ratio
 from linkspark.engine.shard import Shard
 from linkspark.inference.pairs import SignedPairs
+from linkspark.inference.passes import remembered
 from linkspark.linkage.events.stated import Outcomes
 from linkspark.models.survival.cox.pairings import Pairing, Risk, Spells, Timeline
 from linkspark.models.survival.events.nodes import WithFalseEvents
@@ -34,14 +35,22 @@ def _marks(timeline: Timeline, strata: Array, linked: Spells, spells: list[tuple
 
 def _ends(timeline: Timeline, shard: Shard, linked: Spells, times: Array) -> tuple[Array, Array]:
     """The knots of the planned end, and of where follow-up stops. Curves have no model, and so no horizons."""
-    grid, planned = timeline.grid, linked.exit.copy()
-    planned[linked.event] = grid.knots(rounded(times[linked.event]))
-    if not timeline.event_horizons:
+
+    def with_times(knots: Array, chosen: Array, new_times: Array) -> Array:
+        knots = knots.copy()
+        knots[chosen] = timeline.grid.knots(new_times[chosen])
+        return knots
+
+    # Every fit of a pass has the same planned ends.
+    planned = remembered(shard, "planned", timeline.grid, lambda: with_times(linked.exit, linked.event, rounded(times)))
+    if not (horizons := timeline.event_horizons):
         return planned, planned
-    horizons = timeline.event_horizons.times(shard)
-    stop, is_cut = planned.copy(), horizons < times
-    stop[is_cut] = grid.knots(horizons[is_cut])
-    return planned, stop
+
+    def stops() -> Array:
+        at = horizons.times(shard)
+        return with_times(planned, at < times, at)
+
+    return planned, remembered(shard, "stops", timeline, stops)
 
 
 def with_unseen_outcomes(pairs: SignedPairs, timeline: Timeline, risk: Risk) -> Pairing:

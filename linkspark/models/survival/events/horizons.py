@@ -65,7 +65,8 @@ class EventHorizons:
         """By row. Infinite for those whose hazard never reaches their limit."""
         assert shard.baseline is not None
         at_entry = self.cumulative[self.nodes.at(shard.baseline, shard.spell.entry_knot)]
-        limits = hazard_limits(self.rates, shard)
-        node = np.searchsorted(self.cumulative, at_entry + limits / self.risk.of(shard.base), side="right")
-        is_reached = node < self.nodes.grid.strata.bounds[1:][shard.baseline]
-        return np.where(is_reached, self.nodes.times.take(node, mode="clip"), np.inf)
+        limits = at_entry + hazard_limits(self.rates, shard) / self.risk.of(shard.base)
+        is_reached = limits < self.cumulative[self.nodes.grid.strata.bounds[1:] - 1][shard.baseline]
+        times = np.full(len(shard), np.inf)
+        times[is_reached] = self.nodes.times[np.searchsorted(self.cumulative, limits[is_reached], side="right")]
+        return times
