@@ -84,7 +84,7 @@ def stacked(parts: Sequence[Matrix]) -> Matrix:
     return np.concatenate(parts)
 
 
-def ratio(top: Array, bottom: Array, otherwise: float = 0.0) -> Array:
+def ratio(top: Array | float, bottom: Array | float, otherwise: float = 0.0) -> Array:
     """top / bottom, and `otherwise` where bottom is zero."""
     if np.ndim(bottom) and np.all(bottom):
         return top / bottom

@@ -7,7 +7,6 @@ import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats
 from linkspark.inference.passes import run
 from linkspark.inference.problem import over_rows
 from linkspark.methods.method import Plan
@@ -39,11 +38,11 @@ def _from(lowest: float, shard: Shard) -> Shard:
     return replace(shard, weight=shard.weight * (_probability(shard) >= lowest))
 
 
-def _by_band(shard: Shard) -> Stats:
+def _by_band(shard: Shard) -> Array:
     probability = _probability(shard)
     band = np.searchsorted(_THRESHOLDS, probability, side="right") - 1
     counts = np.ones(len(shard)) if shard.analysis_weight is None else 1.0 * (shard.analysis_weight > 0)
-    return {"bands": np.array([np.bincount(band, by, len(_THRESHOLDS)) for by in (counts, counts * (1 - probability))])}
+    return np.array([np.bincount(band, by, len(_THRESHOLDS)) for by in (counts, counts * (1 - probability))])
 
 
 def plan_thresholds(suite: Suite, min_cell: int) -> list[Threshold]:
@@ -51,7 +50,7 @@ def plan_thresholds(suite: Suite, min_cell: int) -> list[Threshold]:
     bench = suite.bench
     if not bench.linkage.link_probability:
         return []
-    bands = run(bench.prepared.shards, over_rows(_by_band))["bands"]
+    bands = run(bench.prepared.shards, over_rows(_by_band))
     links, wrong = np.cumsum(bands[:, ::-1], axis=1)[:, ::-1]
     chosen = [Threshold(0.0, int(links[0]), float(wrong[0]))]
     for lowest, kept, kept_wrong in zip(_THRESHOLDS[1:], links[1:], wrong[1:], strict=True):

@@ -13,7 +13,7 @@ import numpy as np
 from linkspark.arrays import Array, ratio
 from linkspark.engine.selection import Counts
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Sums
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import over_rows
 from linkspark.linkage.coefficients import weight_at, weight_of_link
@@ -119,15 +119,37 @@ def at_risk_in(facts: FileFacts) -> AtRisk | None:
     return AtRisk(facts.rows, facts.rows - int(block_rows.counts.sum()), block_rows, facts.closed)
 
 
+@dataclass(frozen=True)
+class _Rows(Sums):
+    rows: int
+    alone: int
+    block_rows: Counts
+
+
 def count_at_risk(closed: bool = True) -> Steps[AtRisk]:
     sums = yield from over_rows(_count)
-    return AtRisk(sums["rows"], sums["alone"], sums["block_rows"], closed)
+    return AtRisk(sums.rows, sums.alone, sums.block_rows, closed)
 
 
-def _count(shard: Shard) -> Stats:
+def _count(shard: Shard) -> _Rows:
     members = shard.blocks.spread(shard.size + shard.lost)
     alone = int(np.sum((members == 1) & ~shard.safe))
-    return {"rows": len(shard), "alone": alone, "block_rows": Counts.of(members[members > 1])}
+    return _Rows(rows=len(shard), alone=alone, block_rows=Counts.of(members[members > 1]))
+
+
+@dataclass(frozen=True)
+class _RateSums(Sums):
+    with_mates: float
+    alone: float
+    """Expected wrong links, among the rows that have a block-mate and among the others."""
+    right: float
+    right_squared: float
+    """Of the chance of being right."""
+    weight_lost: float
+    wrong_kept: float
+    rows_with_mates: int
+    kept: float
+    """The weight that those keep within their blocks."""
 
 
 def varying(
@@ -135,11 +157,11 @@ def varying(
 ) -> Steps[RateEstimate]:
     """For a rate that differs between rows. Its standard error is left for the caller."""
     sums = yield from over_rows(partial(_rate_sums, rate))
-    with_mates, alone, draws = sums["with_mates"], sums["alone"], at_risk.file_draws(stray_share)
+    with_mates, alone, draws = sums.with_mates, sums.alone, at_risk.file_draws(stray_share)
     if rate.by_link:
         # A lone row's wrong partner can only be a stray. The other rows supply the rest of the strays.
         to_strays = float(np.clip(ratio(draws * (with_mates + alone) - alone, with_mates), 0, 1))
-        usual = float(ratio(sums["right_squared"], sums["right"])) or None
+        usual = float(ratio(sums.right_squared, sums.right)) or None
         mismatch, wrong = Mismatch(rate, 1 - to_strays, to_strays, 1.0, usual_chance=usual), with_mates + alone
         mismatch = mismatch if alone else replace(mismatch, to_strays_if_alone=0.0)
     elif not at_risk.closed:
@@ -148,29 +170,29 @@ def varying(
         wrong = with_mates + (alone if stray_share else 0)
         to_mates = float(ratio((1 - draws) * wrong, with_mates, otherwise=1.0))
         mismatch = Mismatch(rate, to_mates, draws, draws, at_most_random=False)
-    on_totals = at_risk.closed and sums["kept"] < _MOSTLY_TOTALS * sums["rows_with_mates"]
+    on_totals = at_risk.closed and sums.kept < _MOSTLY_TOTALS * sums.rows_with_mates
     mismatch = replace(mismatch, closed=at_risk.closed)
     estimate = RateEstimate(mismatch, source, float(wrong / at_risk.rows), 0.0, error, bool(on_totals))
     if not rate.by_link:
         return estimate
     strays = float(ratio(alone + mismatch.to_strays * with_mates, wrong))
-    lost, by_decoys = float(sums["weight_lost"] / at_risk.rows), float(ratio(sums["wrong_kept"], wrong))
+    lost, by_decoys = float(sums.weight_lost / at_risk.rows), float(ratio(sums.wrong_kept, wrong))
     return replace(estimate, stray_share=strays, weight_lost=lost, by_decoys=by_decoys)
 
 
-def _rate_sums(rate: Rate, shard: Shard) -> Stats:
+def _rate_sums(rate: Rate, shard: Shard) -> _RateSums:
     chance, has_mates = rate.of(shard) * ~shard.safe, shard.blocks.spread(reach_of(shard) > 0)
     redrawn = Mismatch(rate, at_most_random=rate.by_link).chances(shard).redrawn
-    return {
-        "with_mates": chance @ has_mates,
-        "alone": chance @ ~has_mates,
-        "right": (1 - chance) @ ~shard.safe,
-        "right_squared": (1 - chance) ** 2 @ ~shard.safe,
-        "weight_lost": np.sum(lost_weight(chance)),
-        "wrong_kept": chance @ (1 - lost_weight(chance)),
-        "rows_with_mates": int(has_mates.sum()),
-        "kept": weight_at(1 - redrawn) @ has_mates,
-    }
+    return _RateSums(
+        with_mates=chance @ has_mates,
+        alone=chance @ ~has_mates,
+        right=(1 - chance) @ ~shard.safe,
+        right_squared=(1 - chance) ** 2 @ ~shard.safe,
+        weight_lost=np.sum(lost_weight(chance)),
+        wrong_kept=chance @ (1 - lost_weight(chance)),
+        rows_with_mates=int(has_mates.sum()),
+        kept=float(weight_at(1 - redrawn) @ has_mates),
+    )
 
 
 def lost_weight(wrong: Array) -> Array:

@@ -9,7 +9,6 @@ from linkspark.arrays import Array, Matrix
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
-from linkspark.engine.stats import Stats
 from linkspark.inference.designs.study import Study
 from linkspark.inference.designs.variance import RowTerms, variances
 from linkspark.inference.passes import Steps
@@ -35,13 +34,13 @@ class RateError(Stacked):
 
 def std_error_of(error: RateError, problem: Problem) -> Steps[float]:
     """Of a rate that is estimated from the file's rows."""
-    sums = yield from over_rows(partial(_squared_influence, error, problem))
-    return float(np.sqrt(sums["variance"]))
+    variance = yield from over_rows(partial(_squared_influence, error, problem))
+    return float(np.sqrt(variance))
 
 
-def _squared_influence(error: RateError, problem: Problem, shard: Shard) -> Stats:
+def _squared_influence(error: RateError, problem: Problem, shard: Shard) -> float:
     influence = error.influence(shard, problem.units(shard))
-    return {"variance": 0.0 if influence is None else np.sum(influence**2)}
+    return 0.0 if influence is None else float(np.sum(influence**2))
 
 
 def design_std_error(error: RateError, study: Study, shards: ShardSet) -> float:

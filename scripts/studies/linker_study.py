@@ -8,7 +8,6 @@ It prints the tables of docs/accuracy.md. `repeated` makes new linkages with Spl
 
 import argparse
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -19,29 +18,39 @@ from splink_linkages import POPULATIONS, population, splink_linkage
 
 import linkspark
 
-_PLAIN, _PROBABILITY = "plain", {"link_probability": "match_probability"}
-Route = Callable[[RealLinkage, pd.DataFrame], linkspark.Result]
-"""It is given the linked file with an audit of 1,000 links."""
-ROUTES: dict[str, Route] = {
-    _PLAIN: lambda real, file: real.fit(file, methods="naive"),
-    "links over 0.9, plain": lambda real, file: real.fit(file.query("match_probability > 0.9"), methods="naive"),
-    "rate alone": lambda real, file: real.fit(file, mismatch_rate=real.rate),
-    "rate, linked_on": lambda real, file: real.fit(file, mismatch_rate=real.rate, linked_on=real.linked_on),
-    "audit, linked_on": lambda real, file: real.fit(file, audit="checked", linked_on=real.linked_on),
-    "rate, pairs": lambda real, file: real.fit(file, mismatch_rate=real.rate, **real.with_pairs),
-    "audit, pairs": lambda real, file: real.fit(file, audit="checked", **real.with_pairs),
-    "pairs": lambda real, file: real.fit(file, **real.with_pairs),
-    "link_probability": lambda real, file: real.fit(file, **_PROBABILITY),
-    "link_probability, linked_on": lambda real, file: real.fit(file, linked_on=real.linked_on, **_PROBABILITY),
-    "right links only": lambda real, file: real.fit(file.query("not wrong"), methods="naive"),
+_PLAIN = "plain"
+_FITS_PLAINLY = {
+    _PLAIN: "index >= 0",
+    "links over 0.9, plain": "match_probability > 0.9",
+    "right links only": "not wrong",
 }
+"""With the rows that each keeps."""
+ROUTES = [
+    *(_PLAIN, "links over 0.9, plain", "rate", "rate, linked_on", "audit, linked_on", "rate, pairs", "audit, pairs"),
+    *("pairs", "link_probability", "link_probability, linked_on", "right links only"),
+]
+
+
+def _fitted(real: RealLinkage, audited: pd.DataFrame, route: str) -> linkspark.Result:
+    if route in _FITS_PLAINLY:
+        return real.fit(audited.query(_FITS_PLAINLY[route]), methods="naive")
+    told = {
+        "rate": {"mismatch_rate": real.rate},
+        "audit": {"audit": "checked"},
+        "link_probability": {"link_probability": "match_probability"},
+        "linked_on": {"linked_on": real.linked_on},
+        "pairs": real.with_pairs,
+    }
+    settings = {name: value for part in route.split(", ") for name, value in told[part].items()}
+    # λ is fixed only to save time: the ℓ1 methods are never recommended when the others are fitted.
+    return real.fit(audited, prefactor=0.3, **settings)
 
 
 def _measured(real: RealLinkage, run: int, routes: list[str], everyone: pd.Series | None = None) -> list[dict]:
     """`everyone` are the population's coefficients."""
     file, target, found = real.audited(generator(real.name, "audit", run)), real.target(), []
     for route in routes:
-        result = ROUTES[route](real, file)
+        result = _fitted(real, file, route)
         fit = result[result.recommended]
         found.append({"route": route, "run": run, "corrected": result.corrected, "distance": distance(fit, target)})
         if everyone is not None:
@@ -56,7 +65,7 @@ def seven(audits: int, one_to_one: bool) -> pd.DataFrame:
     audited, rows = [route for route in ROUTES if "audit" in route], []
     for name in SEVEN:
         for run in range(audits):
-            found = _measured(real_linkage(name, one_to_one), run, audited if run else list(ROUTES))
+            found = _measured(real_linkage(name, one_to_one), run, audited if run else ROUTES)
             rows += [{"linkage": name, **one} for one in found]
     table = pd.DataFrame(rows).pivot_table("distance", "route", "linkage", "median", sort=False)
     return table.assign(
@@ -71,7 +80,7 @@ def repeated(runs: int, keep: Path, one_to_one: bool) -> pd.DataFrame:
         everyone = linkspark.fit(model.people, f"y ~ {model.terms}", family=model.family, methods="naive")["naive"]
         for run in range(runs):
             real = splink_linkage(name, differ, run, keep, one_to_one)
-            found = _measured(real, run, list(ROUTES), everyone.params)
+            found = _measured(real, run, ROUTES, everyone.params)
             case = {"file": name + ", differing" * differ, "rate": real.rate}
             rows += [case | one | {"harmed": harmed(one["distance"], found[0]["distance"])} for one in found]
     return pd.DataFrame(rows)
@@ -88,7 +97,7 @@ def _print_repeated(results: pd.DataFrame) -> None:
     }
     print("Wrong links:", results.groupby("file", sort=False)["rate"].mean().round(3).to_dict())
     for title, figures in tables.items():
-        table = figures.unstack().loc[list(ROUTES)]
+        table = figures.unstack().loc[ROUTES]
         print(f"\n{title}\n{table.to_string(float_format='{:.2f}'.format)}")
 
 

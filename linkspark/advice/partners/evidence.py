@@ -77,11 +77,19 @@ class _Evidence(Sums):
 
 
 @dataclass(frozen=True)
+class _Pools(Sums):
+    file: Array
+    split: dict[int, Array]
+    """The rows and the sum of y: in the file, and in each split block."""
+    codes: Stats
+    """The same pools' counts of the copies' codes."""
+
+
+@dataclass(frozen=True)
 class _Examiner:
     mismatch: Mismatch
     contributions: Contributions
-    pools: Stats
-    """The rows and the sum of y in the file and in each split block, and the counts of the copies' codes."""
+    pools: _Pools
 
     def _from_decoys(self, shard: Shard) -> tuple[Array, Array]:
         """d, and which links have decoys."""
@@ -89,8 +97,8 @@ class _Examiner:
         if shard.part_of is None:
             rows, sums = blocks.spread(blocks.sizes), blocks.spread(blocks.sum(shard.y))
         else:
-            rows, sums = (np.full(len(shard), total) for total in self.pools["y"][shard.part_of])
-        to_mates, (in_file, sum_in_file) = (1 - chances.stray) * chances.within * (rows > 1), self.pools["y"]["file"]
+            rows, sums = (np.full(len(shard), total) for total in self.pools.split[shard.part_of])
+        to_mates, (in_file, sum_in_file) = (1 - chances.stray) * chances.within * (rows > 1), self.pools.file
         drawn = to_mates * ratio(sums - shard.y, rows - 1.0) + chances.stray * sum_in_file / in_file
         return shard.y - ratio(drawn, to_mates + chances.stray), to_mates + chances.stray > 0
 
@@ -106,7 +114,7 @@ class _Examiner:
     def _copies(self, shard: Shard, by_row: Array) -> dict[int, _Copy]:
         if (codes := shard.evidence.copies) is None:
             return {}
-        comparison = Disagreement(self.mismatch, 1.0, self.pools["codes"], np.zeros(codes.shape[1] // 2))
+        comparison = Disagreement(self.mismatch, 1.0, self.pools.codes, np.zeros(codes.shape[1] // 2))
         found = {}
         for copy, (compared, differs, expected) in enumerate(zip(*comparison.terms(_comparing(shard)), strict=True)):
             members = (compared, np.maximum(codes[:, 2 * copy], 0), np.arange(len(shard) + 1))
@@ -120,12 +128,12 @@ def _comparing(shard: Shard) -> Shard:
     return replace(shard, evidence=replace(shard.evidence, agreement=shard.evidence.copies))
 
 
-def _pools(shard: Shard) -> Stats:
+def _pools(shard: Shard) -> _Pools | None:
     if not len(shard):
-        return {}
+        return None
     y = np.array([len(shard), shard.y.sum()])
-    codes = None if shard.evidence.copies is None else code_counts(_comparing(shard)).pools
-    return {"y": {"file": y} | ({} if shard.part_of is None else {shard.part_of: y}), "codes": codes}
+    codes = {} if shard.evidence.copies is None else code_counts(_comparing(shard)).pools
+    return _Pools(y, {} if shard.part_of is None else {shard.part_of: y}, codes)
 
 
 class Findings(NamedTuple):
@@ -142,7 +150,6 @@ def examine_partners(bench: Workbench, rate: RateEstimate) -> Findings:
     # Sums by a copy's value may be of single rows, so they are kept out of the journal.
     shards = replace(prepared.shards, hook=None)
     found = shards.sum(_Examiner(rate.mismatch, contributions, shards.sum(_pools)))
-    assert found
     by_copies = partial(_by_copy, found.links, contributions, rate)
     texts = [by_copies(prepared.linked.copies[number].name, copy) for number, copy in found.copies.items()]
     by_audit = _by_audit(found, contributions)

@@ -126,9 +126,18 @@ class Disagreement(RateError):
         return units.sum(by_row)[:, None]
 
 
-def _sums(disagreement: Disagreement, shard: Shard) -> Stats:
+@dataclass(frozen=True)
+class _Totals(Sums):
+    """Of `Disagreement.terms`, by variable."""
+
+    compared: Array
+    excess: Array
+    contrast: Array
+
+
+def _sums(disagreement: Disagreement, shard: Shard) -> _Totals:
     compared, excess, contrast = (terms.sum(axis=1) for terms in disagreement.terms(shard))
-    return {"compared": compared, "excess": excess, "contrast": contrast}
+    return _Totals(compared=compared, excess=excess, contrast=contrast)
 
 
 def rate_from_agreement(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate, list[str]]:
@@ -140,9 +149,9 @@ def rate_from_agreement(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate
     for variable, pair in enumerate(linkage.agree_on):
         _refuse_useless(pair, counts.pools["file"][variable], counts.linked[variable], sums, variable)
 
-    contrast = sums["contrast"].sum()
-    rate = float(np.clip(sums["excess"].sum() / contrast, 0, at_risk.highest_rate(linkage.stray_share)))
-    per_safe_error = -ratio((1 - rate) * sums["compared"] / contrast, counts.safe)
+    contrast = sums.contrast.sum()
+    rate = float(np.clip(sums.excess.sum() / contrast, 0, at_risk.highest_rate(linkage.stray_share)))
+    per_safe_error = -ratio((1 - rate) * sums.compared / contrast, counts.safe)
     error = replace(disagreement, rate=rate, contrast=contrast, per_safe_error=per_safe_error)
     std_error = run(shards, std_error_of(error, bench.problem))
     warnings = []
@@ -154,13 +163,13 @@ def rate_from_agreement(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate
     return at_risk.uniform(rate, linkage.stray_share, "agree_on", std_error, error), warnings
 
 
-def _refuse_useless(pair: str, own: Array, linked: Array, sums: Stats, variable: int) -> None:
-    compared = sums["compared"][variable]
+def _refuse_useless(pair: str, own: Array, linked: Array, sums: _Totals, variable: int) -> None:
+    compared = sums.compared[variable]
     if not compared:
         raise InputError(f"No link that could be wrong has both values of {pair!r} (agree_on).")
     if own @ linked < _LEAST_OVERLAP * np.sqrt((own @ own) * (linked @ linked)):
         raise InputError(f"The columns of {pair!r} (agree_on) hardly share a value. Are they coded differently?")
-    if sums["contrast"][variable] < _LEAST_CONTRAST * compared:
+    if sums.contrast[variable] < _LEAST_CONTRAST * compared:
         raise InputError(
             f"Block-mates agree on {pair!r} (agree_on) as often as right links do, so it cannot show a wrong link. "
             "Use a variable that played no part in the linking."

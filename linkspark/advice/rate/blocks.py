@@ -20,7 +20,7 @@ from linkspark import limits
 from linkspark.arrays import Array, Matrix, dense, gram, ratio, take_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard, is_nearly_known
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Stats, Sums
 from linkspark.inference.passes import Steps, once_a_pass
 from linkspark.inference.problem import Problem, over_rows, split_totals
 from linkspark.linkage.at_risk import AtRisk
@@ -55,7 +55,7 @@ class _Slopes(RateError):
     problem: Problem
     beta: Array
     totals: Stats
-    leverage: Array | None = None
+    sensitivity: Array | None = None
     """How the rate moves with each of the five sums."""
 
     def means(self, shard: Shard) -> BlockMeans:
@@ -87,7 +87,7 @@ class _Slopes(RateError):
         # Several fits in a pass share one rate.
         known = _influences(shard)
         if id(self) not in known:
-            known[id(self)] = self, self.products(self.means(shard)) @ self.leverage
+            known[id(self)] = self, self.products(self.means(shard)) @ self.sensitivity
         return units.sum(known[id(self)][1])[:, None]
 
 
@@ -96,7 +96,29 @@ def _influences(shard: Shard) -> dict[int, tuple[_Slopes, Array]]:
     return {}
 
 
-def _sums(slopes: _Slopes, shard: Shard) -> Stats:
+@dataclass(frozen=True)
+class _Spread(Sums):
+    blocks: float
+    inverse_sizes: float
+    squares: Array
+    fourths: Array
+    """Of the blocks' means, by variable."""
+    row_squares: Array
+    row_fourths: Array
+
+
+@dataclass(frozen=True)
+class _BlockSums(Sums):
+    products: Array
+    """The five sums."""
+    products_meat: Array
+    association: Array
+    """Of each column with y, within blocks."""
+    association_meat: Array
+    spread: _Spread
+
+
+def _sums(slopes: _Slopes, shard: Shard) -> _BlockSums:
     means, units = slopes.means(shard), slopes.problem.units(shard)
     products = np.column_stack([units.sum(column) for column in slopes.products(means).T])
     deviation = slopes.y_deviation(means)
@@ -104,16 +126,16 @@ def _sums(slopes: _Slopes, shard: Shard) -> Stats:
     sum_to_nothing = units is shard.blocks and not shard.other_pool
     association = Blend(shard, deviation, None if sum_to_nothing else -deviation, means.mean("x"))
     by_unit = association.unit_sums(units)
-    return {
-        "products": products.sum(axis=0),
-        "products_meat": gram(products),
-        "association": association.total(),
-        "association_meat": gram(take_rows(by_unit, np.flatnonzero(shard.size > 1)) if sum_to_nothing else by_unit),
-        "spread": _spread_sums(slopes, means),
-    }
+    return _BlockSums(
+        products=products.sum(axis=0),
+        products_meat=gram(products),
+        association=association.total(),
+        association_meat=gram(take_rows(by_unit, np.flatnonzero(shard.size > 1)) if sum_to_nothing else by_unit),
+        spread=_spread_sums(slopes, means),
+    )
 
 
-def _spread_sums(slopes: _Slopes, means: BlockMeans) -> Stats:
+def _spread_sums(slopes: _Slopes, means: BlockMeans) -> _Spread:
     """Of y, of η and of the columns: the squared distance of each block's mean from the file's, times its rows."""
     shard, facts, d = means.shard, slopes.problem.facts, slopes.problem.columns
     columns = np.unique(np.linspace(0, d - 1, _MOST_COLUMNS_TESTED).astype(int))
@@ -132,34 +154,34 @@ def _spread_sums(slopes: _Slopes, means: BlockMeans) -> Stats:
     squares[0] *= size / count
     # Each part of a split block brings its share of the block.
     share, rows = shard.blocks.sizes[mates] / size, squares_of(shard.y, shard.x)
-    return {
-        "blocks": share.sum(),
-        "inverse_sizes": share @ (1 / size),
-        "squares": squares @ share,
-        "fourths": squares**2 @ share,
-        "row_squares": rows.sum(axis=1),
-        "row_fourths": np.einsum("ij,ij->i", rows, rows),
-    }
+    return _Spread(
+        blocks=share.sum(),
+        inverse_sizes=float(share @ (1 / size)),
+        squares=squares @ share,
+        fourths=squares**2 @ share,
+        row_squares=rows.sum(axis=1),
+        row_fourths=np.einsum("ij,ij->i", rows, rows),
+    )
 
 
-def _are_unrelated(sums: Stats, rows: int) -> bool:
-    blocks, variance = sums["blocks"], sums["row_squares"] / rows
+def _are_unrelated(sums: _Spread, rows: int) -> bool:
+    blocks, variance = sums.blocks, sums.row_squares / rows
     varies = variance > 1e-20 * np.max(variance)
-    excess = ratio(sums["squares"] / blocks, variance) - limits.RELATED_FROM
+    excess = ratio(sums.squares / blocks, variance) - limits.RELATED_FROM
     # Two views of chance, since the first is too wide for a rare category and the second for a few telling blocks.
-    kurtosis = ratio(sums["row_fourths"] / rows, variance**2) - 3
-    if_unrelated = np.maximum(2 + kurtosis * sums["inverse_sizes"] / blocks, 1)
-    as_found = np.maximum(ratio(sums["fourths"] / blocks, variance**2) - (excess + limits.RELATED_FROM) ** 2, 2)
+    kurtosis = ratio(sums.row_fourths / rows, variance**2) - 3
+    if_unrelated = np.maximum(2 + kurtosis * sums.inverse_sizes / blocks, 1)
+    as_found = np.maximum(ratio(sums.fourths / blocks, variance**2) - (excess + limits.RELATED_FROM) ** 2, 2)
     chance = np.sqrt(np.minimum(np.maximum(if_unrelated, 0), np.where(kurtosis > 10, np.inf, as_found)) / blocks)
     return not (varies & (excess > limits.BEYOND_CHANCE * chance)).any()
 
 
-def _association_p_value(sums: Stats, problem: Problem) -> float:
+def _association_p_value(sums: _BlockSums, problem: Problem) -> float:
     """A score test of every covariate against y, within blocks."""
     scale = np.sqrt(np.diag(problem.facts.x_gram))
-    values, vectors = np.linalg.eigh(sums["association_meat"] / np.outer(scale, scale))
+    values, vectors = np.linalg.eigh(sums.association_meat / np.outer(scale, scale))
     varies = values > 1e-9 * max(values[-1], 1e-300)
-    along = vectors[:, varies].T @ (sums["association"] / scale)
+    along = vectors[:, varies].T @ (sums.association / scale)
     return float(special.chdtrc(varies.sum(), along**2 @ (1 / values[varies]))) if varies.any() else 1.0
 
 
@@ -170,20 +192,20 @@ def examine_blocks(bench: Workbench, at_risk: AtRisk) -> Steps[BlockEvidence]:
     slopes = _Slopes(problem, beta, {})
     slopes = replace(slopes, totals=(yield from split_totals(problem, partial(_part_totals, slopes))))
     sums = yield from over_rows(partial(_sums, slopes))
-    unrelated = has_enough_blocks(problem) and _are_unrelated(sums["spread"], problem.facts.rows)
+    unrelated = has_enough_blocks(problem) and _are_unrelated(sums.spread, problem.facts.rows)
     shows_within = _association_p_value(sums, problem) < limits.NO_ASSOCIATION
 
-    total = sums["products"]
+    total = sums.products
     slope = float(ratio(total[_BETWEEN_Y], total[_BETWEEN_MU]))
     if problem.facts.blocks <= problem.columns or not (slope > 0 and total[_WITHIN_REDRAWN]):
         return BlockEvidence(unrelated, False, None, shows_within)
     rate = (total[_WITHIN_MU] - total[_WITHIN_Y] / slope) / total[_WITHIN_REDRAWN]
     per_between = total[_WITHIN_Y] / (slope**2 * total[_BETWEEN_MU])
-    leverage = np.array([-1 / slope, 1, -rate, per_between, -slope * per_between]) / total[_WITHIN_REDRAWN]
-    std_error = float(np.sqrt(max(leverage @ sums["products_meat"] @ leverage, 0)))
+    sensitivity = np.array([-1 / slope, 1, -rate, per_between, -slope * per_between]) / total[_WITHIN_REDRAWN]
+    std_error = float(np.sqrt(max(sensitivity @ sums.products_meat @ sensitivity, 0)))
     highest = at_risk.highest_rate(0.0)
     estimate = at_risk.uniform(
-        float(np.clip(rate, 0, highest)), 0.0, "moments", std_error, replace(slopes, leverage=leverage)
+        float(np.clip(rate, 0, highest)), 0.0, "moments", std_error, replace(slopes, sensitivity=sensitivity)
     )
     ties_rate = total[_WITHIN_MU] / total[_WITHIN_REDRAWN]
     like_ties = rate > max(ties_rate - limits.BEYOND_CHANCE * std_error, limits.PLAINLY * std_error)

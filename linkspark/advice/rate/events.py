@@ -1,5 +1,6 @@
 """Where the link is the event: each group's totals, and whether the stated rates can be true of them."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,7 @@ from linkspark.advice.rate.stated import audit_error
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
-from linkspark.engine.stats import Largest, Stats
+from linkspark.engine.stats import Largest, Sums
 from linkspark.errors import InputError
 from linkspark.linkage.events.rates import EventRates
 from linkspark.linkage.events.stated import Outcomes, Reader, StatedEvents
@@ -29,20 +30,43 @@ _MANY_LEFT_EARLY = 0.05
 """Of those with no linked event. The bias in a rate is about this, times the missed rate, times the risk."""
 
 
+@dataclass(frozen=True)
+class _FollowUp(Sums):
+    """Mostly counts of rows, by how their time stands to follow_up_end."""
+
+    empty: int
+    beyond: int
+    left_early: int
+    without_event: int
+    with_event: int
+    ends_at_event: int
+    longest: Largest
+    planned: float
+    """The sum of follow_up_end over the rows with an event."""
+
+
+@dataclass(frozen=True)
+class _Totals(Sums):
+    groups: dict[tuple[float, float], Array]
+    """By the two rates: linked events, people and time at risk."""
+    neither_0_nor_1: int
+    follow_up: _FollowUp | None
+
+
 def learn_event_rates(
     shards: ShardSet, stated: StatedEvents, read: Reader, may_be_counts: bool
 ) -> tuple[EventRates, list[str]]:
     """In one pass, with warnings. Responses are counts if they may be, and any is other than 0 or 1."""
     sums = shards.sum(partial(_totals, stated, read))
-    if len(sums["groups"]) > MOST_GROUPS:
+    if len(sums.groups) > MOST_GROUPS:
         raise InputError(_TOO_MANY_GROUPS)
-    pairs = sorted(sums["groups"])
+    pairs = sorted(sums.groups)
     missed, false_share = np.array(pairs).T
-    linked, people, exposure = np.array([sums["groups"][pair] for pair in pairs]).T
-    are_counts = may_be_counts and bool(sums["neither_0_nor_1"])
+    linked, people, exposure = np.array([sums.groups[pair] for pair in pairs]).T
+    are_counts = may_be_counts and bool(sums.neither_0_nor_1)
     if not linked.any():
         raise InputError("No row has a linked event, so missed_rate and false_link_rate have nothing to describe.")
-    warnings = _check_follow_up(sums["follow_up"], are_counts) if stated.follow_up_end is not None else []
+    warnings = _check_follow_up(sums.follow_up, are_counts) if sums.follow_up else []
     rates = EventRates(
         stated,
         read,
@@ -59,61 +83,61 @@ def learn_event_rates(
     return rates, warnings
 
 
-def _totals(stated: StatedEvents, read: Reader, shard: Shard) -> Stats:
+def _totals(stated: StatedEvents, read: Reader, shard: Shard) -> _Totals | None:
     if not len(shard):
-        return {}
+        return None
     outcomes = read(shard)
     groups, group = np.unique(stated.groups(shard), return_inverse=True)
     if len(groups) > MOST_GROUPS:
         raise InputError(_TOO_MANY_GROUPS)
     summed = (outcomes.linked, 1.0, 1.0 if outcomes.time is None else outcomes.time)
     totals = np.column_stack([np.bincount(group, outcomes.people * values) for values in summed])
-    return {
-        "groups": {(float(key.real), float(key.imag)): row for key, row in zip(groups, totals, strict=True)},
-        "neither_0_nor_1": int(np.sum((outcomes.linked != 0) & (outcomes.linked != 1))),
-        "follow_up": {} if stated.follow_up_end is None else _follow_up_counts(outcomes, stated.stated_ends(shard)),
-    }
+    return _Totals(
+        groups={(float(key.real), float(key.imag)): row for key, row in zip(groups, totals, strict=True)},
+        neither_0_nor_1=int(np.sum((outcomes.linked != 0) & (outcomes.linked != 1))),
+        follow_up=None if stated.follow_up_end is None else _follow_up_counts(outcomes, stated.stated_ends(shard)),
+    )
 
 
-def _follow_up_counts(outcomes: Outcomes, ends: Array) -> Stats:
+def _follow_up_counts(outcomes: Outcomes, ends: Array) -> _FollowUp:
     assert outcomes.time is not None
     has_event, slack = outcomes.linked > 0, _SAME_TIME * np.abs(outcomes.time)
-    rows = {
-        "empty": has_event & ~np.isfinite(ends),
-        "beyond": outcomes.time > ends + slack,
-        "left_early": ~has_event & (outcomes.time < ends - slack),
-        "without_event": ~has_event,
-        "with_event": has_event,
-        "ends_at_event": has_event & (outcomes.time >= ends - slack),
-    }
-    longest = {"longest": Largest(outcomes.time.max()), "planned": ends[has_event].sum()}
-    return longest | {name: int(chosen.sum()) for name, chosen in rows.items()}
+    return _FollowUp(
+        empty=int(np.sum(has_event & ~np.isfinite(ends))),
+        beyond=int(np.sum(outcomes.time > ends + slack)),
+        left_early=int(np.sum(~has_event & (outcomes.time < ends - slack))),
+        without_event=int(np.sum(~has_event)),
+        with_event=int(np.sum(has_event)),
+        ends_at_event=int(np.sum(has_event & (outcomes.time >= ends - slack))),
+        longest=Largest(outcomes.time.max()),
+        planned=ends[has_event].sum(),
+    )
 
 
-def _check_follow_up(rows: Stats, are_counts: bool) -> list[str]:
+def _check_follow_up(rows: _FollowUp, are_counts: bool) -> list[str]:
     refusals = {
         "follow_up_end is for an event that ends follow-up, so the response must be 0 or 1, and not a count.": (
             are_counts
         ),
-        f"follow_up_end is empty in {rows['empty']:,} rows with a linked event. Each needs the time at which its "
-        "follow-up would have ended with no event.": rows["empty"],
-        f"In {rows['beyond']:,} rows the time at risk runs past follow_up_end. It must be on the scale of the time, "
-        "and no earlier than it.": rows["beyond"],
+        f"follow_up_end is empty in {rows.empty:,} rows with a linked event. Each needs the time at which its "
+        "follow-up would have ended with no event.": rows.empty,
+        f"In {rows.beyond:,} rows the time at risk runs past follow_up_end. It must be on the scale of the time, "
+        "and no earlier than it.": rows.beyond,
         "follow_up_end equals the time of every linked event. It must be when follow-up would have ended without it.": (
-            rows["ends_at_event"] == rows["with_event"] > 1
+            rows.ends_at_event == rows.with_event > 1
         ),
         "follow_up_end lies far beyond the longest follow-up. It must be on the scale of the time: a length if that "
         "is one, and in the same unit.": (
-            rows["without_event"] and rows["planned"] > _FAR_BEYOND * rows["longest"].value * rows["with_event"]
+            rows.without_event and rows.planned > _FAR_BEYOND * rows.longest.value * rows.with_event
         ),
     }
     for message, holds in refusals.items():
         if holds:
             raise InputError(message)
-    if rows["left_early"] <= _MANY_LEFT_EARLY * rows["without_event"]:
+    if rows.left_early <= _MANY_LEFT_EARLY * rows.without_event:
         return []
     return [
-        f"{rows['left_early'] / rows['without_event']:.0%} of the rows with no linked event leave before their "
+        f"{rows.left_early / rows.without_event:.0%} of the rows with no linked event leave before their "
         "follow_up_end. If people whose event was missed can leave early too, their time at risk is over-corrected. "
         "Give each person's own end, as a column."
     ]

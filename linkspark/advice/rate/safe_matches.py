@@ -19,7 +19,7 @@ from scipy import special
 from linkspark.arrays import Array, ratio
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Sums
 from linkspark.families.family import Family
 from linkspark.inference.passes import run
 from linkspark.inference.problem import over_rows
@@ -55,18 +55,24 @@ class _Classes:
         return np.searchsorted(self.edges, shard.x @ self.direction)
 
 
+@dataclass(frozen=True)
+class _SafeSums(Sums):
+    rows: int
+    x: Array
+
+
 def _likeness_classes(bench: Workbench) -> _Classes:
     """Along the linear regression of being a safe match on the covariates."""
     sums = run(bench.prepared.shards, over_rows(_safe_sums))
     gram = bench.facts.x_gram
     scale = np.sqrt(np.diag(gram))
-    direction = np.linalg.solve(gram / np.outer(scale, scale), sums["x"] / scale) / scale
-    count = int(np.clip(sums["rows"] // _SAFE_PER_LIKENESS_CLASS, 1, _MOST_LIKENESS_CLASSES))
+    direction = np.linalg.solve(gram / np.outer(scale, scale), sums.x / scale) / scale
+    count = int(np.clip(sums.rows // _SAFE_PER_LIKENESS_CLASS, 1, _MOST_LIKENESS_CLASSES))
     return _Classes.along(direction, count | 1, bench.facts)
 
 
-def _safe_sums(shard: Shard) -> Stats:
-    return {"rows": int(shard.safe.sum()), "x": shard.x.T @ (1.0 * shard.safe)}
+def _safe_sums(shard: Shard) -> _SafeSums:
+    return _SafeSums(rows=int(shard.safe.sum()), x=shard.x.T @ (1.0 * shard.safe))
 
 
 @dataclass(frozen=True)
@@ -77,7 +83,7 @@ class _Comparison(RateError):
     alone_too: bool
     mean_residual: Array | None = None
     """For the safe matches and for the others, by class."""
-    leverage: Array | None = None
+    sensitivity: Array | None = None
     """The same: how the rate moves with one row's residual."""
 
     def parts(self, shard: Shard) -> tuple[Array, Array, Array, Array]:
@@ -88,28 +94,42 @@ class _Comparison(RateError):
         return eta, group, shard.y - self.family.mean(eta), kinds
 
     def influence(self, shard: Shard, units: Segments) -> Array:
-        assert self.mean_residual is not None and self.leverage is not None
+        assert self.mean_residual is not None and self.sensitivity is not None
         _, group, residual, kinds = self.parts(shard)
-        terms = kinds * self.leverage[:, group] * (residual - self.mean_residual[:, group])
+        terms = kinds * self.sensitivity[:, group] * (residual - self.mean_residual[:, group])
         return units.sum(terms.sum(axis=0))[:, None]
 
 
-def _class_sums(comparison: _Comparison, shard: Shard) -> Stats:
+@dataclass(frozen=True)
+class _SplitBlock(Sums):
+    rows: Array
+    """By class."""
+    y: float
+
+
+@dataclass(frozen=True)
+class _ClassSums(Sums):
+    rows: Array
+    residual: Array
+    """These two are for the safe matches and then the others. The rest are for the others."""
+    eta: Array
+    y: Array
+    block_mean: Array
+    split: dict[int, _SplitBlock]
+
+
+def _class_sums(comparison: _Comparison, shard: Shard) -> _ClassSums:
     eta, group, residual, kinds = comparison.parts(shard)
     blocks, others = shard.blocks, kinds[1]
 
     def by_class(values: Array) -> Array:
         return np.bincount(group, values, len(comparison.fitted) * len(comparison.likeness))
 
-    sums: Stats = {
-        "rows": np.array([by_class(kind) for kind in kinds]),
-        "residual": np.array([by_class(kind * residual) for kind in kinds]),
-        "eta": by_class(others * eta),
-        "y": by_class(others * shard.y),
-    }
+    rows, residuals = (np.array([by_class(kind * values) for kind in kinds]) for values in (1.0, residual))
+    sums = _ClassSums(rows, residuals, by_class(others * eta), by_class(others * shard.y), np.zeros(rows.shape[1]), {})
     if shard.part_of is not None:
-        return sums | {"split": {shard.part_of: {"rows": sums["rows"][1], "y": shard.y.sum()}}}
-    return sums | {"block_mean": by_class(others * blocks.spread(blocks.sum(shard.y) / blocks.sizes))}
+        return replace(sums, split={shard.part_of: _SplitBlock(rows[1], shard.y.sum())})
+    return replace(sums, block_mean=by_class(others * blocks.spread(blocks.sum(shard.y) / blocks.sizes)))
 
 
 def rate_from_safe_matches(bench: Workbench, at_risk: AtRisk) -> RateEstimate | None:
@@ -118,17 +138,17 @@ def rate_from_safe_matches(bench: Workbench, at_risk: AtRisk) -> RateEstimate | 
     fitted = _Classes.along(starts.naive_beta, _FITTED_CLASSES, bench.facts)
     comparison = _Comparison(starts.first.family, fitted, _likeness_classes(bench), bool(stray_share))
     sums = run(starts.shards, over_rows(partial(_class_sums, comparison)))
-    shared = (sums["rows"] >= _LEAST_IN_CLASS).all(axis=0)
+    shared = (sums.rows >= _LEAST_IN_CLASS).all(axis=0)
     if shared.sum() < 2:
         return None
-    others, mean_residual = sums["rows"][1] * shared, ratio(sums["residual"], sums["rows"])
-    z = shared * (ratio(sums["eta"], others) - sums["eta"] @ shared / others.sum())
-    block_mean = sums.get("block_mean", 0.0)
-    for block in sums.get("split", {}).values():
-        block_mean = block_mean + block["rows"] * block["y"] / block["rows"].sum()
+    others, mean_residual = sums.rows[1] * shared, ratio(sums.residual, sums.rows)
+    z = shared * (ratio(sums.eta, others) - sums.eta @ shared / others.sum())
+    block_mean = sums.block_mean
+    for block in sums.split.values():
+        block_mean = block_mean + block.rows * block.y / block.rows.sum()
 
     gap = (others * z) @ (mean_residual[0] - mean_residual[1])
-    whole, within = z @ sums["y"], z @ (sums["y"] - block_mean)
+    whole, within = z @ sums.y, z @ (sums.y - block_mean)
     probe = at_risk.uniform(_PROBE_RATE, stray_share, "").mismatch
     reach = ratio(at_risk.block_rows.counts @ (1 / at_risk.random_rates), np.array(at_risk.with_mates))
     # Only the block-mates that are in the fit show the covariance within blocks.
@@ -141,7 +161,7 @@ def rate_from_safe_matches(bench: Workbench, at_risk: AtRisk) -> RateEstimate | 
         return None
     rate = gap / lost_per_rate
     per_gap = np.array([1 - np.clip(rate * reach, 0, 1), -1])[:, None] / lost_per_rate
-    error = replace(comparison, mean_residual=mean_residual, leverage=ratio(per_gap * others * z, sums["rows"]))
+    error = replace(comparison, mean_residual=mean_residual, sensitivity=ratio(per_gap * others * z, sums.rows))
     std_error = run(starts.shards, std_error_of(error, bench.problem))
     if bench.study:  # Safe matches may come in clusters, whose other traits would then pass for mismatches.
         std_error = max(std_error, design_std_error(error, bench.study, starts.shards))

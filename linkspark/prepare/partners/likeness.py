@@ -52,8 +52,8 @@ class Likeness:
         in_turn = sorted(columns, key=lambda name: len(values[name]))
         turns = [(name, depth) for depth in range(_MOST_HALVINGS) for name in in_turn if depth < len(halves[name])]
         bits = {name: np.zeros(len(values[name]), np.uint64) for name in columns}
-        for place, (name, depth) in zip(reversed(range(POSITION_BITS)), turns, strict=False):
-            bits[name] |= halves[name][depth].astype(np.uint64) << np.uint64(place)
+        for bit, (name, depth) in zip(reversed(range(POSITION_BITS)), turns, strict=False):
+            bits[name] |= halves[name][depth].astype(np.uint64) << np.uint64(bit)
         return cls({name: _Scale(values[name], bits[name]) for name in columns})
 
     def positions(self, table: pa.Table) -> Array:
