@@ -167,7 +167,7 @@ def test_a_sampled_grid_is_close_to_the_exact_times(monkeypatch):
     data["time"] += np.random.default_rng(0).random(len(data))
     plain = ONLY | {"methods": "naive"}
     exact = linkspark.fit(data, "Surv(start, time, event) ~ x + z", **plain)
-    monkeypatch.setattr(follow_up, "_EXACT_CELLS", 1_000)
+    monkeypatch.setattr(follow_up, "_EXACT_PERIODS", 1_000)
     sampled = linkspark.fit(data, "Surv(start, time, event) ~ x + z", **plain)
     assert "grouped into" in sampled.summary() and "grouped into" not in exact.summary()
     assert (abs(sampled["naive"].params - exact["naive"].params) < 0.05 * exact["naive"].bse).all()

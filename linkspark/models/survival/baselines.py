@@ -14,7 +14,7 @@ from linkspark.arrays import Array, ratio
 from linkspark.inference.fit import Fit
 from linkspark.models.survival.cox.estimator import Cox
 from linkspark.models.survival.cox.variances import HazardPoints, Variances, counting_variance
-from linkspark.models.survival.published_times import cells_at
+from linkspark.models.survival.published_times import periods_at
 
 
 @dataclass(frozen=True)
@@ -86,15 +86,17 @@ def cox_baseline(fit: Fit, times: list[Array], variances: Variances) -> Baseline
     points, effects, by_audit, with_beta = _at_fixed_beta(fit, times, variances)
 
     def of_stratum(stratum: int, some: Array) -> LogHazard:
-        cells = cells_at(grid, stratum, some)
+        periods = periods_at(grid, stratum, some)
         shared = np.column_stack([points.between(column, stratum, some) for column in with_beta.T])
-        own = points.between(effects, stratum, some) * ratio(counting[cells], hazard[cells] ** 2)
+        own = points.between(effects, stratum, some) * ratio(counting[periods], hazard[periods] ** 2)
         own += points.between(by_audit, stratum, some)
-        moved = drift[cells] @ covariance
+        moved = drift[periods] @ covariance
         # Noise can take a corrected hazard down for a while, and no true one falls.
         with np.errstate(all="ignore"):
-            values = np.fmax.accumulate(np.log(hazard[cells]) - drift[cells] @ (fit.beta - fit.solution.evaluated_at))
-        return LogHazard(values, own + np.sum((moved - 2 * shared) * drift[cells], axis=1), shared - moved)
+            values = np.fmax.accumulate(
+                np.log(hazard[periods]) - drift[periods] @ (fit.beta - fit.solution.evaluated_at)
+            )
+        return LogHazard(values, own + np.sum((moved - 2 * shared) * drift[periods], axis=1), shared - moved)
 
     return Baseline(centre, fit.beta, covariance, [of_stratum(*one) for one in enumerate(times)])
 

@@ -24,11 +24,11 @@ from linkspark.prepare.groups import group_hashes, group_labels
 MOST_NAMED_GROUPS = 100
 """Baseline strata, or groups, that get a curve each."""
 _MOST_GROUPS_BY_DEFAULT = 8
-_EXACT_CELLS, _SAMPLED_CELLS = 1 << 16, 1 << 13
+_EXACT_PERIODS, _SAMPLED_PERIODS = 1 << 16, 1 << 13
 """Distinct event times up to the first number are kept exactly. Of more, the second number are sampled."""
-_CELLS_IN_A_STRATUM, _FEWEST_IN_A_STRATUM, _MOST_CELLS = 1 << 10, 64, 1 << 18
+_PERIODS_IN_A_STRATUM, _FEWEST_IN_A_STRATUM, _MOST_PERIODS = 1 << 10, 64, 1 << 18
 _MOST_SUMS = 1 << 22
-"""Cells times columns. A task holds a few such tables for each fit."""
+"""Periods times columns. A task holds a few such tables for each fit."""
 
 
 def follow_up_faults(
@@ -191,8 +191,8 @@ def _describe(design: Design, most_times: int, table: pa.Table) -> Stats:
 
 
 def learn_follow_up(design: Design, scan: Scan, refuse_eventless: bool = True) -> FollowUp:
-    affordable = max(_MOST_SUMS // len(design.terms), _SAMPLED_CELLS // 2)
-    most = min(_MOST_CELLS if design.formula.strata else _EXACT_CELLS, affordable)
+    affordable = max(_MOST_SUMS // len(design.terms), _SAMPLED_PERIODS // 2)
+    most = min(_MOST_PERIODS if design.formula.strata else _EXACT_PERIODS, affordable)
     found = scan(partial(_describe, design, most + 1))
     baselines = _groups(design.formula.strata, found["baselines"])
     curves = _groups(_curve_factors(design), found["curves"])
@@ -211,8 +211,8 @@ def learn_follow_up(design: Design, scan: Scan, refuse_eventless: bool = True) -
 
 def _grid(times: EventTimes, baselines: Groups, most: int, has_entry: bool) -> TimeGrid:
     """After a late entry a spell may cover only a small part of the grid, which must then be finer."""
-    sampled = most if has_entry else min(max(_CELLS_IN_A_STRATUM * len(baselines), _SAMPLED_CELLS), most)
-    is_exact = len(times) <= max(sampled, min(_EXACT_CELLS, most))
+    sampled = most if has_entry else min(max(_PERIODS_IN_A_STRATUM * len(baselines), _SAMPLED_PERIODS), most)
+    is_exact = len(times) <= max(sampled, min(_EXACT_PERIODS, most))
     if not is_exact and sampled < _FEWEST_IN_A_STRATUM * len(baselines):
         raise InputError(
             f"strata() gives {len(baselines):,} strata with more than {most:,} distinct event times among them, which "

@@ -1,4 +1,4 @@
-"""Kaplan-Meier curves by group: the product of 1 − D₀/S₀ over the cells, with both sums plain or corrected.
+"""Kaplan-Meier curves by group: the product of 1 − D₀/S₀ over the periods, with both sums plain or corrected.
 
 The variance is Greenwood's, times the effect of the weights, the design and the correction on that of the hazard.
 """
@@ -15,11 +15,11 @@ from linkspark.models.survival.cox.pairings import Risk, Timeline
 from linkspark.models.survival.cox.risk_sets import RiskSets, first_risk_sets
 from linkspark.models.survival.cox.variances import HazardPoints, Variances, every_stratum, just_after
 from linkspark.models.survival.follow_up import FollowUp
-from linkspark.models.survival.published_times import cells_at
+from linkspark.models.survival.published_times import periods_at
 
-_MOST_CELLS = 1 << 17
+_MOST_PERIODS = 1 << 17
 _LEAST_SURVIVAL = 1e-12
-"""Of one cell. Its logarithm must be finite."""
+"""Of one period. Its logarithm must be finite."""
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,9 @@ class Curve:
 
 
 def curve_timeline(follow_up: FollowUp, times: Array) -> Timeline:
-    """With cells that end at each of `times`."""
+    """With periods that end at each of `times`."""
     knots, groups = follow_up.grid.times, len(follow_up.curves)
-    knots = knots[:: -(-len(knots) * groups // _MOST_CELLS)]
+    knots = knots[:: -(-len(knots) * groups // _MOST_PERIODS)]
     return Timeline(every_stratum(np.union1d(knots, just_after(times)), groups), "curve")
 
 
@@ -52,10 +52,10 @@ def kaplan_meier(sets: RiskSets, times: list[Array], variances: Variances) -> li
     effects, by_audit = points.design_effects(sampling), ratio(audit, points.hazards**2)
 
     def of_group(group: int, some: Array) -> Curve:
-        cells = cells_at(timeline.grid, group, some)
+        periods = periods_at(timeline.grid, group, some)
         # Noise can take a corrected curve up for a while, and no true one rises.
-        falling = np.minimum.accumulate(np.minimum(log_survival[cells], 0.0))
-        spread = points.between(effects, group, some) * greenwood[cells]
-        return Curve(falling, spread + points.between(by_audit, group, some) * falling**2, ~sets.is_noisy[cells])
+        falling = np.minimum.accumulate(np.minimum(log_survival[periods], 0.0))
+        spread = points.between(effects, group, some) * greenwood[periods]
+        return Curve(falling, spread + points.between(by_audit, group, some) * falling**2, ~sets.is_noisy[periods])
 
     return [of_group(*one) for one in enumerate(times)]

@@ -99,8 +99,8 @@ def tallies(times: RoundTimes, groups: str, count: int) -> Steps[list[Tally]]:
     return [Tally(times, *of_group) for of_group in np.cumsum(sums["counts"], axis=2).swapaxes(0, 1)]
 
 
-def cells_at(grid: TimeGrid, stratum: int, times: Array) -> Array:
-    return grid.cells(np.full(len(times), stratum), grid.knots(rounded(times)))
+def periods_at(grid: TimeGrid, stratum: int, times: Array) -> Array:
+    return grid.periods(np.full(len(times), stratum), grid.knots(rounded(times)))
 
 
 def _far_enough_apart(times: Array, events: Array, least: float) -> Array:

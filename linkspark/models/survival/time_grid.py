@@ -1,7 +1,7 @@
-"""The cells in which risk sets are summed: one for each distinct event time of each baseline stratum.
+"""The periods in which risk sets are summed: one for each distinct event time of each baseline stratum.
 
-Sums by cell are additive, so no pass needs the rows in the order of time. With more distinct times than a task should
-hold, a sample of them bounds the cells, and the events of a cell count as tied.
+Sums by period are additive, so no pass needs the rows in the order of time. With more distinct times than a task should
+hold, a sample of them bounds the periods, and the events of a period count as tied.
 """
 
 from dataclasses import dataclass
@@ -17,9 +17,9 @@ from linkspark.prepare.blocks.hashing import mixed
 _DROPPED_BITS = 17
 """Of a float's 53. Times that were computed, as age + days/365.25 is, may differ in these and still be the same."""
 _MOST_KEYS_LISTED = 1 << 17
-"""Looking a cell up is twenty times as quick as searching for it."""
-_LEADING_CELLS = 2
-"""Each stratum begins with a cell in which no one is at risk yet, and one for the time before its first event."""
+"""Looking a period up is twenty times as quick as searching for it."""
+_LEADING_PERIODS = 2
+"""Each stratum begins with a period in which no one is at risk yet, and one for the time before its first event."""
 
 
 def rounded(times: Array) -> Array:
@@ -56,23 +56,23 @@ class EventTimes:
 
 @dataclass(frozen=True)
 class TimeGrid:
-    """Cells run by stratum, and then by time. Someone is at risk in cell k if entry cell < k ≤ exit cell."""
+    """Periods run by stratum, and then by time. Someone is at risk in period k if entry period < k ≤ exit period."""
 
     times: Array
-    """At which cells begin, in any stratum."""
+    """At which periods begin, in any stratum."""
     keys: Array
-    """By cell: its stratum times `knot_count`, plus its knot."""
+    """By period: its stratum times `knot_count`, plus its knot."""
     is_exact: bool = True
     start: float = 0.0
     """The first entry."""
 
     @classmethod
     def of(cls, strata: Array, times: Array, count: int, is_exact: bool = True) -> "TimeGrid":
-        """From each cell's stratum, numbered below `count`, and its first time."""
+        """From each period's stratum, numbered below `count`, and its first time."""
         distinct, place = np.unique(times, return_inverse=True)
-        stride = len(distinct) + _LEADING_CELLS
-        leading = np.arange(count)[:, None] * stride + np.arange(_LEADING_CELLS)
-        keys = np.union1d(leading, strata.astype(np.int64) * stride + place + _LEADING_CELLS)
+        stride = len(distinct) + _LEADING_PERIODS
+        leading = np.arange(count)[:, None] * stride + np.arange(_LEADING_PERIODS)
+        keys = np.union1d(leading, strata.astype(np.int64) * stride + place + _LEADING_PERIODS)
         return cls(distinct, keys, is_exact)
 
     def __len__(self) -> int:
@@ -83,47 +83,47 @@ class TimeGrid:
 
     @property
     def knot_count(self) -> int:
-        return len(self.times) + _LEADING_CELLS
+        return len(self.times) + _LEADING_PERIODS
 
     @cached_property
     def strata(self) -> Segments:
-        """Each stratum's run of cells."""
+        """Each stratum's run of periods."""
         return Segments.of_runs(self.keys // self.knot_count)
 
     @property
-    def cell_knots(self) -> Array:
+    def period_knots(self) -> Array:
         return self.keys % self.knot_count
 
     @property
-    def cell_times(self) -> Array:
-        return np.append(np.full(_LEADING_CELLS, self.start), self.times)[self.cell_knots]
+    def period_times(self) -> Array:
+        return np.append(np.full(_LEADING_PERIODS, self.start), self.times)[self.period_knots]
 
     def knots(self, times: Array) -> Array:
         """Each time's place among `times`, whatever the stratum."""
-        return (np.searchsorted(self.times, times, side="right") + _LEADING_CELLS - 1).astype(np.int32)
+        return (np.searchsorted(self.times, times, side="right") + _LEADING_PERIODS - 1).astype(np.int32)
 
-    def cells(self, strata: Array, knots: Array) -> Array:
+    def periods(self, strata: Array, knots: Array) -> Array:
         if len(self.keys) == self.knot_count:  # There is one stratum.
             return knots
         keys = strata.astype(np.int64) * self.knot_count + knots
         if len(self.keys) == self.knot_count * len(self.strata):
             return keys
-        return self._search(keys) if self._cell_of_key is None else self._cell_of_key.take(keys)
+        return self._search(keys) if self._period_of_key is None else self._period_of_key.take(keys)
 
     def _search(self, keys: Array) -> Array:
         return np.searchsorted(self.keys, keys, side="right") - 1
 
     @cached_property
-    def _cell_of_key(self) -> Array | None:
+    def _period_of_key(self) -> Array | None:
         count = self.knot_count * len(self.strata)
         return self._search(np.arange(count)) if count <= _MOST_KEYS_LISTED else None
 
     def from_here_on(self, values: Array) -> Array:
-        """By cell: the sum over it and the later cells of its stratum."""
+        """By period: the sum over it and the later periods of its stratum."""
         return _sums_within(self.strata.index[::-1], values[::-1])[::-1]
 
     def up_to_here(self, values: Array) -> Array:
-        """By cell: the sum over it and the earlier cells of its stratum."""
+        """By period: the sum over it and the earlier periods of its stratum."""
         return _sums_within(self.strata.index, values)
 
 

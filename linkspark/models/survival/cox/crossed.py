@@ -82,10 +82,10 @@ def histogram(spells: Spells, timeline: Timeline) -> Array:
 def marks_of_every_kind(by_knot: Array, timeline: Timeline) -> sparse.csr_array:
     """A `histogram` as the marks of carriers that are one kind each."""
     grid = timeline.grid
-    next_knot = np.append(grid.cell_knots[1:], 0)
+    next_knot = np.append(grid.period_knots[1:], 0)
     next_knot[grid.strata.bounds[1:] - 1] = grid.knot_count
     before = np.pad(np.cumsum(by_knot, axis=1), [(0, 0), (1, 0)])
-    by_slot = (before[:, next_knot] - before[:, grid.cell_knots]).ravel()
+    by_slot = (before[:, next_knot] - before[:, grid.period_knots]).ravel()
     slot = np.flatnonzero(by_slot)
     kinds = (grid.strata.index[slot % len(grid)] + len(grid.strata) * np.arange(timeline.classes)[:, None]).ravel()
     slot, shape = np.tile(slot, timeline.classes), (len(grid.strata) * timeline.classes, timeline.slots)
@@ -117,11 +117,11 @@ def _of_class(terms: Terms, carried: Carried, timeline: Timeline, number: int) -
     return found
 
 
-def _over_strata(by_cell: Array, grid: TimeGrid) -> Array:
+def _over_strata(by_period: Array, grid: TimeGrid) -> Array:
     """By knot. Each stratum's values are a step function of the knot, so their sum has all of their steps."""
     if len(grid.strata) == 1:
-        return by_cell
-    steps = np.diff(by_cell, axis=0, prepend=0.0)
-    steps[grid.strata.starts] = by_cell[grid.strata.starts]
-    adder = sparse.csc_array((np.ones(len(grid)), grid.cell_knots, np.arange(len(grid) + 1)))
+        return by_period
+    steps = np.diff(by_period, axis=0, prepend=0.0)
+    steps[grid.strata.starts] = by_period[grid.strata.starts]
+    adder = sparse.csc_array((np.ones(len(grid)), grid.period_knots, np.arange(len(grid) + 1)))
     return np.cumsum(adder @ steps, axis=0)

@@ -17,7 +17,7 @@ _SMALL_SHARE = 0.05
 
 
 class TiedMeans(NamedTuple):
-    """By cell, with u = 1/(1 − fp)."""
+    """By period, with u = 1/(1 − fp)."""
 
     u: Array
     fu: Array

@@ -1,8 +1,8 @@
 """Cox's (1972) regression, on the file as it was linked or on any correction of it.
 
-β solves Σ over cells of (D − D₀·S/S₀) = 0, in the symbols of `risk_sets`. One pass gives those sums. The Jacobian is
+β solves Σ over periods of (D − D₀·S/S₀) = 0, in the symbols of `risk_sets`. One pass gives those sums. The Jacobian is
 
-    Σ over rows of r·Λ·xxᵀ − Σ over cells of D₀·SSᵀ/S₀²,
+    Σ over rows of r·Λ·xxᵀ − Σ over periods of D₀·SSᵀ/S₀²,
 
 where Λ is the cumulative hazard over the row's spell, and so takes a second pass. Unmixing inside the sums follows Vo
 and co-authors (2024).
@@ -154,7 +154,7 @@ class Cox(Estimator):
         return sums
 
     def curvature(self, sets: RiskSets, factor: Array, terms: Terms | None = None) -> Steps[tuple[Array, Array | None]]:
-        """The Jacobian, with each cell counted `factor` times. With `terms`, also their slope in the rate."""
+        """The Jacobian, with each period counted `factor` times. With `terms`, also their slope in the rate."""
         sums = yield from one_pass(partial(self._second_moments, sets.setting, sets.exposure(factor), terms))
         return (sums["moments"] - sets.between(factor))[1:, 1:], sums.get("slope")
 

@@ -29,7 +29,7 @@ def limit_at(rate: float, events: float) -> float:
 
 
 def average_hazard(sets: RiskSets) -> Array:
-    """By cell: the cumulative hazard under no model. `sets` must have no horizon."""
+    """By period: the cumulative hazard under no model. `sets` must have no horizon."""
     events = sets.events
     return sets.setting.timeline.grid.up_to_here(np.clip(ratio(events.sums[:, 0], np.abs(events.at_risk)), -1, 1))
 
@@ -42,5 +42,5 @@ def horizon_of(sets: RiskSets, average: Array, limit: float) -> Horizon | None:
         return None
     edges = np.arange(np.log(highest_r.min()), np.log(sets.highest_risk), _CLASS_WIDTH)[:_MOST_CLASSES]
     is_past = np.exp(edges + _CLASS_WIDTH / 2) > highest_r[:, None]
-    first_past = np.minimum.reduceat(np.where(is_past, grid.cell_times[:, None], np.inf), grid.strata.starts)
+    first_past = np.minimum.reduceat(np.where(is_past, grid.period_times[:, None], np.inf), grid.strata.starts)
     return Horizon(sets.setting.risk, np.exp(edges), np.vstack([np.full(len(grid.strata), np.inf), first_past.T]))

@@ -1,4 +1,4 @@
-"""Some of a time grid's cells, the *nodes*: few enough to spread an event over, or to search for a horizon."""
+"""Some of a time grid's periods, the *nodes*: few enough to spread an event over, or to search for a horizon."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,8 +15,8 @@ _NODES, _FEWEST_IN_A_STRATUM = 1_024, 64
 class Nodes:
     grid: TimeGrid
     """Of the nodes alone."""
-    cells: Array
-    """By node, as is the next: its cell in the whole grid."""
+    periods: Array
+    """By node, as is the next: its period in the whole grid."""
     times: Array
 
     @classmethod
@@ -24,8 +24,8 @@ class Nodes:
         strata = whole.strata
         step = -(-strata.sizes // max(_NODES // len(strata), _FEWEST_IN_A_STRATUM))
         place = np.arange(len(whole)) - strata.spread(strata.starts)
-        cells = np.flatnonzero(place % strata.spread(step) == 0)
-        return cls(replace(whole, keys=whole.keys[cells]), cells, whole.cell_times[cells])
+        periods = np.flatnonzero(place % strata.spread(step) == 0)
+        return cls(replace(whole, keys=whole.keys[periods]), periods, whole.period_times[periods])
 
     @cached_property
     def widths(self) -> Array:
@@ -34,4 +34,4 @@ class Nodes:
 
     def at(self, strata: Array, knots: Array | None) -> Array:
         """The last node up to each knot, or else the stratum's first."""
-        return self.grid.strata.starts[strata] if knots is None else self.grid.cells(strata, knots)
+        return self.grid.strata.starts[strata] if knots is None else self.grid.periods(strata, knots)

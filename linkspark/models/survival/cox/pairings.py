@@ -1,7 +1,7 @@
 """Covariate rows paired with spells of follow-up, under weights of either sign. Every sum of a risk set is over these.
 
 The linked file is one pairing: each row with its own spell. A correction adds others. A spell is held as marks in
-*slots*, of which each cell of the time grid has two: one for leaving it without an event, and one for leaving it with
+*slots*, of which each period of the time grid has two: one for leaving it without an event, and one for leaving it with
 one. A late entry is a negative mark in the first kind. Rows that share all their spells make up one *carrier*.
 """
 
@@ -30,7 +30,7 @@ class Spells(NamedTuple):
 
     @property
     def counted_event(self) -> Array:
-        """A spell is at risk from the cell after its entry. On a sampled grid a short one may end before that."""
+        """A spell is at risk from the period after its entry. On a sampled grid a short one may end before that."""
         return self.event if self.entry is None else self.event & (self.entry < self.exit)
 
     def take(self, chosen: Array) -> "Spells":
@@ -119,17 +119,17 @@ class Timeline:
         return np.tile(np.arange(len(self.grid.strata)), self.classes)
 
     @cached_property
-    def _last_cells(self) -> Array:
+    def _last_periods(self) -> Array:
         """By kind."""
         assert self.horizon
-        return self.grid.cells(self._strata_of_kinds, self.grid.knots(self.horizon.times.ravel()))
+        return self.grid.periods(self._strata_of_kinds, self.grid.knots(self.horizon.times.ravel()))
 
     def ended(self, slots: Array, kinds: Array) -> Array:
         """What comes after the horizon is a censoring at the horizon."""
         if not self.horizon:
             return slots
-        last, cells = self._last_cells.take(kinds), len(self.grid)
-        return np.where(slots - cells * (slots >= cells) > last, last, slots)
+        last, periods = self._last_periods.take(kinds), len(self.grid)
+        return np.where(slots - periods * (slots >= periods) > last, last, slots)
 
     def spells(self, shard: Shard) -> Spells:
         """As they were linked."""
@@ -143,13 +143,13 @@ class Timeline:
     ) -> sparse.csr_array:
         """A row for each run of spells, or for each spell, and a column for each slot."""
         strata = self._strata_of_kinds.take(kinds) if self.horizon else kinds
-        exit_cell = self.grid.cells(strata, spells.exit)
-        entry_cell = None if spells.entry is None else self.grid.cells(strata, spells.entry)
-        placed = spells if are_decoys else spells._replace(entry=entry_cell, exit=exit_cell)
-        slot, weight = self.ended(exit_cell + len(self.grid) * placed.counted_event, kinds), spells.weight
+        exit_period = self.grid.periods(strata, spells.exit)
+        entry_period = None if spells.entry is None else self.grid.periods(strata, spells.entry)
+        placed = spells if are_decoys else spells._replace(entry=entry_period, exit=exit_period)
+        slot, weight = self.ended(exit_period + len(self.grid) * placed.counted_event, kinds), spells.weight
         runs = np.arange(len(slot) + 1) if runs is None else runs
-        if entry_cell is not None:
-            slot = np.column_stack([slot, self.ended(entry_cell, kinds)]).ravel()
+        if entry_period is not None:
+            slot = np.column_stack([slot, self.ended(entry_period, kinds)]).ravel()
             weight, runs = np.column_stack([weight, -weight]).ravel(), 2 * runs
         return sparse.csr_array((weight, slot, runs), (len(runs) - 1, self.slots))
 

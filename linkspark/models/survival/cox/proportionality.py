@@ -27,7 +27,7 @@ class Changes:
 
 
 def _ranks(sets: RiskSets) -> Array:
-    knots, tied = sets.setting.timeline.grid.cell_knots, sets.events.tied
+    knots, tied = sets.setting.timeline.grid.period_knots, sets.events.tied
     share = np.bincount(knots, tied) / tied.sum()
     return (np.cumsum(share) - share / 2 - 0.5)[knots]
 

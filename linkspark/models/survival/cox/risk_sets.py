@@ -1,7 +1,7 @@
-"""Sums over the risk set of each cell, and from them the hazard, Cox's score, and each row's part in that.
+"""Sums over the risk set of each period, and from them the hazard, Cox's score, and each row's part in that.
 
-In a cell, S is the sum of r·x over those at risk, E the same over those who have the event, and D the sum of x over
-the latter. The first column of x is 1, and gives S₀, E₀ and D₀. With Breslow's ties the cell adds D₀/S₀ to the
+In a period, S is the sum of r·x over those at risk, E the same over those who have the event, and D the sum of x over
+the latter. The first column of x is 1, and gives S₀, E₀ and D₀. With Breslow's ties the period adds D₀/S₀ to the
 cumulative hazard, and D − D₀·S/S₀ to the score. Efron's replace S by S − f·E, and take the mean over f.
 
 After a correction S₀ is an estimate, which is mostly noise where few remain at risk, and may even be negative. So the
@@ -33,7 +33,7 @@ CLEAR_OF_NOISE = 10.0
 
 @dataclass(frozen=True)
 class Events:
-    """By cell. They do not depend on the coefficients."""
+    """By period. They do not depend on the coefficients."""
 
     sums: Array
     """D."""
@@ -83,17 +83,17 @@ class RiskSets:
 
     @cached_property
     def _spared(self) -> Array:
-        """The part of the cell's hazard that those who have the event in it do not meet."""
+        """The part of the period's hazard that those who have the event in it do not meet."""
         return self._over_divisor(self.events.sums[:, 0] * self.means.fu)
 
     @cached_property
     def _expected(self) -> Array:
-        """The mean x of the risk set, times the cell's weight. That weight is its first column."""
+        """The mean x of the risk set, times the period's weight. That weight is its first column."""
         return self._over_divisor(self.at_risk * self.means.u[:, None] - self.dying * self.means.fu[:, None])
 
     @cached_property
     def scores(self) -> Array:
-        """By cell: the sum of its Schoenfeld residuals."""
+        """By period: the sum of its Schoenfeld residuals."""
         return self._expected[:, :1] * self.events.sums - self.events.sums[:, :1] * self._expected
 
     @cached_property
@@ -110,18 +110,18 @@ class RiskSets:
         return slope(means.uu, means.fuu, means.u), slope(means.fuu, means.ffuu, means.fu)
 
     def between(self, factor: Array) -> Array:
-        """What the Jacobian loses to the risk sets' means, with each cell counted `factor` times."""
+        """What the Jacobian loses to the risk sets' means, with each period counted `factor` times."""
         of_all, of_dying = (slope * factor[:, None] for slope in self.slopes)
         in_tail = (factor * self.is_noisy) @ self.scores
         return of_all.T @ self.at_risk - of_dying.T @ self.dying - np.outer(in_tail, self.noise_slope)
 
     def by_slot(self, met: Array, spared: Array) -> Array:
-        """From what each cell does to those at risk, and spares the dying, to the sum up to each slot."""
+        """From what each period does to those at risk, and spares the dying, to the sum up to each slot."""
         cumulative = self.setting.timeline.grid.up_to_here(met)
         return np.concatenate([cumulative, cumulative - spared])
 
     def exposure(self, factor: Array) -> Array:
-        """By slot: the cumulative hazard, with each cell counted `factor` times."""
+        """By slot: the cumulative hazard, with each period counted `factor` times."""
         return self.by_slot(self.hazard * factor, self._spared * factor)
 
     def score_terms(self, factor: Array) -> Terms:
@@ -151,7 +151,7 @@ class _SlotSums(Sums):
 
 
 def _tied_events(setting: Setting, shard: Shard) -> Array:
-    """By cell: the linked events that have any weight."""
+    """By period: the linked events that have any weight."""
     timeline, weight = setting.timeline, setting.informed.weighted(shard, shard.weight)
     counted = timeline.spells(shard)._replace(weight=1.0 * (shard.spell.event & (weight > 0)))
     marks = timeline.marks(counted, timeline.kinds(shard.base))

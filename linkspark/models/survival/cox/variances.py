@@ -22,12 +22,12 @@ from linkspark.inference.units import Mates, Rows
 from linkspark.models.survival.cox.pairings import Risk, Terms, Timeline
 from linkspark.models.survival.cox.risk_sets import RiskSets, first_risk_sets
 from linkspark.models.survival.cox.terms import CoxTerms, Setting
-from linkspark.models.survival.published_times import cells_at
+from linkspark.models.survival.published_times import periods_at
 from linkspark.models.survival.time_grid import TimeGrid, rounded
 
 _MOST_COLUMNS, _MOST_POINTS = 240, 10
 """In all, and on one curve: the times at which a curve's variance is taken in full. It is interpolated between them."""
-_MOST_CELLS, _FEWEST_KNOTS = 3_000, 20
+_MOST_PERIODS, _FEWEST_KNOTS = 3_000, 20
 
 Statistics = tuple[Setting, Terms]
 
@@ -107,12 +107,12 @@ def every_stratum(times: Array, count: int) -> TimeGrid:
 
 
 def just_after(times: Array) -> Array:
-    """Knots at which cells begin, so that the cells before them end with these times."""
+    """Knots at which periods begin, so that the periods before them end with these times."""
     return np.nextafter(rounded(times), np.inf)
 
 
 def counting_variance(sets: RiskSets) -> Array:
-    """By cell: that of the cumulative hazard, if events were independent counts of weight one."""
+    """By period: that of the cumulative hazard, if events were independent counts of weight one."""
     return sets.setting.timeline.grid.up_to_here(ratio(1.0 * sets.events.tied, sets.divisor**2))
 
 
@@ -130,7 +130,7 @@ class HazardPoints:
         points = int(np.clip(_MOST_COLUMNS // len(times), 2, _MOST_POINTS))
         chosen = [_evenly(some, points) for some in times]
         knots = np.union1d(
-            _evenly(like.grid.times, max(_MOST_CELLS // len(times), _FEWEST_KNOTS)),
+            _evenly(like.grid.times, max(_MOST_PERIODS // len(times), _FEWEST_KNOTS)),
             np.concatenate([[0.0], *chosen]),
         )
         timeline = replace(like, grid=every_stratum(just_after(knots), len(times)), is_packed=False)
@@ -138,29 +138,29 @@ class HazardPoints:
         return cls(variances.risk_sets(timeline, risk, efron=False), strata, np.concatenate(chosen))
 
     @property
-    def _cells(self) -> Array:
+    def _periods(self) -> Array:
         grid = self.sets.setting.timeline.grid
-        return np.concatenate([cells_at(grid, one, self.times[self.strata == one]) for one in np.unique(self.strata)])
+        return np.concatenate([periods_at(grid, one, self.times[self.strata == one]) for one in np.unique(self.strata)])
 
     @property
     def statistics(self) -> Statistics:
-        """A row adds 1/M at its event, and takes r·hazard/M from each cell in which it is at risk."""
+        """A row adds 1/M at its event, and takes r·hazard/M from each period in which it is at risk."""
         sets, grid = self.sets, self.sets.setting.timeline.grid
-        counted = (grid.strata.index[:, None] == self.strata) & (np.arange(len(grid))[:, None] <= self._cells)
+        counted = (grid.strata.index[:, None] == self.strata) & (np.arange(len(grid))[:, None] <= self._periods)
         share = counted * ratio(np.ones(1), sets.divisor)[:, None]
         met = -share * sets.hazard[:, None]
         return sets.setting, Terms(np.concatenate([0 * share, share]), sets.by_slot(met, 0 * met))
 
     @property
     def hazards(self) -> Array:
-        return self.sets.setting.timeline.grid.up_to_here(self.sets.hazard)[self._cells]
+        return self.sets.setting.timeline.grid.up_to_here(self.sets.hazard)[self._periods]
 
     def design_effects(self, variances: Array) -> Array:
-        """Their variances over `counting_variance`. Cells this wide have binomial counts. NaN without events."""
+        """Their variances over `counting_variance`. Periods this wide have binomial counts. NaN without events."""
         sets = self.sets
         survives = 1 - np.clip(ratio(sets.dying[:, 0], sets.divisor), 0, 1)
         counting = sets.setting.timeline.grid.up_to_here(ratio(survives * sets.events.tied, sets.divisor**2))
-        return ratio(variances, counting[self._cells], np.nan)
+        return ratio(variances, counting[self._periods], np.nan)
 
     def between(self, values: Array, stratum: int, times: Array) -> Array:
         """From values at the points to those at a stratum's times."""

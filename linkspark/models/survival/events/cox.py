@@ -80,5 +80,5 @@ def with_unseen_outcomes(pairs: SignedPairs, timeline: Timeline, risk: Risk) -> 
         density=density * linked.weight,
         first=first,
         last=last,
-        noisy_cells=(timeline.grid.cells(strata, linked.exit), timeline.grid.cells(strata, stop)),
+        noisy_periods=(timeline.grid.periods(strata, linked.exit), timeline.grid.periods(strata, stop)),
     )

@@ -59,7 +59,7 @@ class EventHorizons:
     @classmethod
     def of(cls, rates: EventRates, plain: RiskSets) -> "EventHorizons":
         nodes = plain.setting.timeline.nodes
-        return cls(rates, plain.setting.risk, nodes, np.cumsum(plain.hazard)[nodes.cells])
+        return cls(rates, plain.setting.risk, nodes, np.cumsum(plain.hazard)[nodes.periods])
 
     def times(self, shard: Shard) -> Array:
         """By row. Infinite for those whose hazard never reaches their limit."""

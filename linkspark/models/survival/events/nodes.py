@@ -22,18 +22,18 @@ class WithFalseEvents(Pairing):
     density: Array
     first: Array
     last: Array
-    noisy_cells: tuple[Array, Array]
+    noisy_periods: tuple[Array, Array]
     """By row: `noise` is in the risk sets after the first and up to the second. Here it has its r² in it."""
 
     @cached_property
     def _spread(self) -> sparse.csr_array:
         entries, nodes = np.column_stack([self.density, -self.density]), np.column_stack([self.last, self.first])
-        shape = (len(nodes), len(self.nodes.cells))
+        shape = (len(nodes), len(self.nodes.periods))
         return sparse.csr_array((entries.ravel(), nodes.ravel(), 2 * np.arange(len(nodes) + 1)), shape)
 
     @property
     def _event_slots(self) -> Array:
-        return self.marks.shape[1] // 2 + self.nodes.cells
+        return self.marks.shape[1] // 2 + self.nodes.periods
 
     def by_slot(self, weight: Array) -> Array:
         carried, nodes = self.carried(weight), self.nodes
@@ -46,7 +46,7 @@ class WithFalseEvents(Pairing):
         return super().marked(table) + self._spread @ cumulative
 
     def noise_by_slot(self) -> Array:
-        begins, ends = (np.bincount(cells, self.noise, self.marks.shape[1]) for cells in self.noisy_cells)
+        begins, ends = (np.bincount(periods, self.noise, self.marks.shape[1]) for periods in self.noisy_periods)
         return ends - begins
 
     def noise_by_column(self) -> float:

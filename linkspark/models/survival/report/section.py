@@ -50,7 +50,7 @@ class SurvivalSection(ModelSection):
         events, check = self.stored["events"], self.stored["proportional_hazards"]
         lines = [f"Events: {formats.count(events)}, as linked."]
         if not self.stored["exact_times"]:
-            lines[0] += f" Their times are so many that they were grouped into {self.stored['cells']:,} cells."
+            lines[0] += f" Their times are so many that they were grouped into {self.stored['cells']:,} periods."
         if check:
             p_value = formats.p_value(check["p_value"])
             lines.append(
