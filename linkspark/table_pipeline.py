@@ -53,7 +53,11 @@ def table_settings(values: dict[str, Any], response: str) -> Settings:
 
 def run(request: TableRequest, settings: Settings, engine: Engine, frames: Frames) -> Table:
     with pipeline.opened(settings, engine, frames) as opened:
-        table = _tabulate(request, opened.settings, opened.sources, engine, opened.clock)
+        layout, settings = _laid_out(request, opened.settings, opened.sources)
+        try:
+            table = _tabulate(layout, settings, opened.sources, engine, opened.clock)
+        except InputError as error:
+            raise InputError(layout.in_own_names(str(error))) from None
         if opened.folder:
             table._write(opened.folder)
     return table
@@ -89,8 +93,8 @@ def _not_counts(shard: Shard) -> int:
     return int(np.sum((events < 0) | ~np.isclose(events, events.round(), rtol=1e-12)))
 
 
-def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engine: Engine, clock: Stopwatch) -> Table:
-    layout, settings = _laid_out(request, settings, sources)
+def _tabulate(layout: Layout, settings: Settings, sources: Sources, engine: Engine, clock: Stopwatch) -> Table:
+    request = layout.request
     pipeline.check_formulas(settings)
     how = replace(options.preparation_of(settings, sources), response=CellReader(settings.model.response, layout.shape))
     prepared = pipeline.prepare_shards(sources, settings, engine, clock, how)
@@ -109,7 +113,8 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
 
     suppressed, rate = int((frame["note"] == SUPPRESSED).sum()), basis.rate
     stored = describe.stored_settings(settings)
-    idle = idle_warnings(Job(settings, sources, prepared, is_table=True))
+    warnings = basis.warnings + _strangers(basis, layout, frame) + _data_warnings(bench, layout, sources)
+    warnings += idle_warnings(Job(settings, sources, prepared, is_table=True))
     facts = {
         "format_version": TABLE_FORMAT,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -118,12 +123,12 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
         "statistic": layout.statistic,
         "exposure": request.exposure,
         "corrected": basis.summed is not None,
-        "reason": basis.reason,
+        "reason": layout.in_own_names(basis.reason),
         "mismatch_rate": rate and {"estimate": rate.share, "std_error": rate.std_error, "source": rate.source},
         **({"events": rate_keys(basis.events)} if basis.events else {}),
         "independence": test and _published_test(test, is_exact=not suppressed),
         "suppressed": suppressed,
-        "warnings": basis.warnings + _strangers(basis, frame) + _data_warnings(bench, layout, sources) + idle,
+        "warnings": [layout.in_own_names(warning) for warning in dict.fromkeys(warnings)],
         **sides_keys(prepared, settings.link_is_event),
         **linkage_keys(prepared),
         **_study_facts(bench.study),
@@ -134,21 +139,26 @@ def _tabulate(request: TableRequest, settings: Settings, sources: Sources, engin
     return Table(frame, facts)
 
 
-def _strangers(basis: Basis, frame: pd.DataFrame) -> list[str]:
+def _strangers(basis: Basis, layout: Layout, frame: pd.DataFrame) -> list[str]:
     """If wrong partners shared a row's cell, the plain figure would be right. It is said where that would matter."""
     moves = (frame["corrected"] - frame["plain"]).abs() > limits.SHIFT_THAT_MATTERS * frame["corrected_se"]
     moves &= ~np.isclose(frame["corrected"], frame["plain"], rtol=1e-9, atol=0)
-    return [wording.STRANGERS] if basis.assumes_strangers and moves.any() else []
+    names = " or ".join(axis.name for axis in layout.axes)
+    warning = (
+        f"Wrong partners are taken for strangers, and that moves some cells by over {limits.SHIFT_THAT_MATTERS:g} "
+        f"standard errors. If they tend to share {names} with the right partner, this over-corrects. {wording.SAY_WHO}"
+    )
+    return [warning] if basis.assumes_strangers and moves.any() else []
 
 
 def _data_warnings(bench: Workbench, layout: Layout, sources: Sources) -> list[str]:
-    warnings = [*layout.warnings, *describe.reading_warnings(bench.prepared, sources)]
+    warnings = [*layout.warnings, *describe.reading_warnings(bench.prepared, sources), *bench.prepared.warnings_of_rows]
     warnings += bench.study.warnings if bench.study else []
     if f"missing: {layout.response}" in bench.prepared.row_counts.drops:
         remedy = "If they are missed links, give the predictors of being linked as reweight_by."
         remedy = "People with no link need 0 as their event." if bench.linkage.events else remedy
         warnings.append(f"The table leaves out the rows without a response. {remedy}")
-    return list(dict.fromkeys(warnings))
+    return warnings
 
 
 def _study_facts(study: Study | None) -> dict[str, Any]:

@@ -69,6 +69,8 @@ class TableAdviser:
         """`blocks_lie_in_cells` is for a table whose sums no shuffle within blocks can change."""
         if not (self.bench.linkage.tells_rate or self.bench.linkage.estimate_rate):
             return Basis(None, f"{_NOT_CORRECTED} Nothing was said of the rate of wrong links. {_SUPPLY}")
+        if self.bench.facts.constant_response:
+            return Basis(None, f"{_NOT_CORRECTED} The response is the same in every row, whichever link it came by.")
         known = gather_knowledge(self.bench, keep_given=True)
         rate, warnings, linkage = known.rate or self._tolerated(known), known.warnings, self.bench.linkage
         if rate is None:

@@ -20,7 +20,7 @@ def refuse_overflow(facts: FileFacts, design: Design) -> None:
     raise InputError(f"The values of {worst!r} are too large to compute with. Rescale it.")
 
 
-def refuse_unfittable(facts: FileFacts, columns: Array, design: Design) -> None:
+def refuse_unfittable(facts: FileFacts, columns: Array, design: Design, may_be_constant: bool = False) -> None:
     """`columns` are those that are kept."""
     assert design.formula.response
     response = design.formula.response.name
@@ -28,7 +28,7 @@ def refuse_unfittable(facts: FileFacts, columns: Array, design: Design) -> None:
         raise InputError("Every column of the model is zero.")
     if facts.rows <= len(columns):
         raise InputError(f"There are {facts.rows:,} usable rows, too few for a model of {len(design.terms):,} columns.")
-    if facts.constant_response:
+    if facts.constant_response and not may_be_constant:
         raise InputError(f"The response {response!r} is the same in every row.")
     if facts.successes and facts.successes.look_like_proportions:
         raise InputError(

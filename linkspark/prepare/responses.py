@@ -85,6 +85,8 @@ class TwoOutcomes:
 class ResponseReader:
     """Its steps stand in the order in which the preparation takes them."""
 
+    may_be_constant: ClassVar[bool] = False
+
     def formula(self, formula: Formula, settings: Mapping[str, Any]) -> Formula:
         """As the model takes it, given its own settings. Raises `InputError` if it cannot."""
         if formula.strata:

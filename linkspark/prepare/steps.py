@@ -125,6 +125,8 @@ class Prepared:
     warnings: list[str]
     """About the formula, the response and the design."""
     response: ResponsePacker
+    warnings_of_rows: list[str] = field(default_factory=list)
+    """Those of them that hold whatever the model's terms are."""
     sample: ShardSet | None = None
     validation: ShardSet | None = None
     candidates: ShardSet | None = None
@@ -300,7 +302,7 @@ def shard(checked: Checked, joined: JoinedFiles | None = None) -> Prepared:
     else:
         described, of_described = described_rows(ShardSet(shards), facts, row_counts.rows_described)
         columns = independent_columns(of_described.x_gram)
-        refuse_unfittable(of_described, columns, design)
+        refuse_unfittable(of_described, columns, design, options.response.may_be_constant)
         dropped = explain_dropped(described, of_described.x_gram, columns, packer.shift, of_described.rows)
         columns, dropped = response.identified(described, of_described.gram, columns, dropped)
 
@@ -325,8 +327,9 @@ def shard(checked: Checked, joined: JoinedFiles | None = None) -> Prepared:
         response,
     )
     prepared.study, prepared.sides, prepared.decoys, prepared.joined = study, checked.sides, decoys, joined
-    prepared.warnings += response.warnings()
-    prepared.warnings += rows.outsiders.warnings if rows.outsiders and not fitted else ()
+    outsiders = rows.outsiders.warnings if rows.outsiders and not fitted else ()
+    prepared.warnings += [*response.warnings(), *outsiders]
+    prepared.warnings_of_rows = [*checked.warnings, *losses, *outsiders]
     prepared.warnings += [] if rows.sample or fitted else _selective_loss(checked, groups, row_counts)
     if sample:
         prepared.sample = ShardSet(narrowed(ShardSet.of(sample).bag).bag.keep())

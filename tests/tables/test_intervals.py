@@ -64,6 +64,18 @@ def test_an_amount_that_never_varies_has_no_interval(known):
     assert np.isnan([cell.ci_low, cell.ci_high]).all() and cell.note
 
 
+@pytest.mark.parametrize("known", [{}, {"mismatch_rate": 0.1}, {"statistic": "share"}, {"trials": "at_risk"}])
+def test_a_file_with_no_event_at_all_has_a_table(known):
+    found = linkspark.table(two_areas(0).assign(died=0), "died", "area", **known).to_frame().iloc[0]
+    assert 0.02 < found.ci_high - found.ci_low < 0.12
+
+
+def test_a_cell_has_the_degrees_of_freedom_of_its_own_clusters():
+    df = two_areas(0).assign(paid=np.sin(np.arange(230)), unit=np.append(np.arange(30) % 4, 4 + np.arange(200) % 50))
+    found = linkspark.table(df, "paid", "area", cluster="unit").to_frame()
+    np.testing.assert_allclose((found.ci_high - found.plain) / found.plain_se, stats.t.ppf(0.975, [3, 49, 53]))
+
+
 def test_codes_outside_a_subpopulation_are_not_its_levels():
     df = two_areas(0)
     more = pd.concat([df.assign(asked=True), df.assign(asked=False, died=99)])

@@ -74,6 +74,10 @@ ROUTES = {
     "whole records": BLOCKS | AUDIT | WHOLE,
     "whole records, strangers": RATE | WHOLE | DESIGN,
     "whole records, probabilities": {"link_probability": "p"} | WHOLE,
+    "whole records, two linkages": {
+        "id": "id",
+        "linkages": {"a": RATE | {"columns": ["y"]}, "b": AUDIT | {"columns": ["before"]}},
+    },
     "whole records, pairs": WHOLE,
     "whole records, placebo": WHOLE,
 }
@@ -116,6 +120,14 @@ def test_rates_are_the_poisson_fit(route):
     found = inner(df, "events", ["g"], exposure="t", **settings)
     np.testing.assert_allclose(found["corrected"], np.exp(fitted.params), rtol=1e-6)
     np.testing.assert_allclose(found["corrected_se"], np.exp(fitted.params) * fitted.bse, rtol=0.012)
+
+
+def test_the_rows_of_one_link():
+    df = linked()[:400]
+    df = pd.concat([df, df.assign(y=df["y"] + np.sin(df["id"]))[::2]]).rename(columns={"id": "person"})
+    settings = RATE | {"link_id": "person"}
+    found, fitted = inner(df, "y", ["g"], **settings), saturated(df, "y ~ 0 + g", **settings)
+    np.testing.assert_allclose(found[["corrected", "corrected_se"]].T, [fitted.params, fitted.bse], rtol=1e-6)
 
 
 def test_replicates():

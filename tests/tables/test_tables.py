@@ -51,14 +51,15 @@ def test_corrected_means_invert_the_expected_linkage(block_size):
     np.testing.assert_allclose(found["corrected"][:3], unmixed.groupby(df["g"]).mean())
 
 
-@pytest.mark.parametrize("known", [{"mismatch_rate": 0.2}, {"audit": "checked"}])
-@pytest.mark.parametrize("block_size", [5, 1_000])
-def test_means_and_errors_are_those_of_the_saturated_regression(known, block_size):
-    df, settings = linked(block_size=block_size), known | {"block_by": "block", "stray_share": 0.2}
-    fitted = linkspark.fit(df, "y ~ 0 + g", methods="unmixed", records=False, sensitivity=False, **settings)["unmixed"]
-    found = cells(df, "y", "g", **settings)[:3]
-    np.testing.assert_allclose(found["corrected"], fitted.params)
-    np.testing.assert_allclose(found["corrected_se"], fitted.bse, rtol=0.01)
+def test_a_rate_that_the_responses_contradict_draws_a_warning_or_stops_the_correction():
+    somewhat, far = (linkspark.table(linked(), "y", "g", block_by="block", mismatch_rate=rate) for rate in (0.2, 0.5))
+    assert somewhat.corrected and "responses allow at most" in somewhat.warnings[0]
+    assert not far.corrected and "responses allow at most" in far.reason
+
+
+def test_strangers_are_mentioned_only_where_they_matter():
+    slight, strong = (linkspark.table(linked(), "y", "g", mismatch_rate=rate).warnings for rate in (0.005, 0.1))
+    assert not slight and "tend to share g with" in strong[0]
 
 
 @pytest.mark.parametrize(
@@ -77,21 +78,6 @@ def test_every_way_of_knowing_the_rate_finds_the_true_means(known):
     found, truth = cells(df, "y", "g", block_by="block", **known)[:3], df.groupby("g")["true_y"].mean()
     assert (abs(found["corrected"] - truth) < 2.5 * found["corrected_se"]).all()
     assert abs(found["corrected"] - truth).max() < abs(found["plain"] - truth).max() / 2
-
-
-@pytest.mark.parametrize("other", ["register", "pairs"])
-def test_a_register_and_pairs_agree_with_the_regression(other):
-    df = linked()
-    settings = {"register": df[["id", "g", "block"]], "block_by": "block", "audit": "checked"}
-    if other == "pairs":
-        mate = df["id"] // 5 * 5 + (df["id"] + 1) % 5
-        pairs = pd.DataFrame({"linked_id": np.tile(df["id"], 2), "register_id": np.append(df["id"], mate)})
-        settings = {"pairs": pairs.assign(probability=np.repeat([0.85, 0.15], len(df))), "id": "id"}
-    df = df.sample(frac=0.7, random_state=0) if other == "register" else df
-    fitted = linkspark.fit(df, "y ~ 0 + g", methods="unmixed", records=False, sensitivity=False, **settings)["unmixed"]
-    found = cells(df, "y", "g", **settings)[:3]
-    np.testing.assert_allclose(found["corrected"], fitted.params)
-    np.testing.assert_allclose(found["corrected_se"], fitted.bse, rtol=0.01)
 
 
 def test_a_contingency_table_adds_up_and_its_plain_test_is_near_pearsons():

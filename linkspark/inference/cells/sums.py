@@ -10,7 +10,6 @@ from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats, Sums, add
 from linkspark.inference.cells.terms import CellEquations, CellTerms
-from linkspark.inference.designs.variance import RowTerms
 from linkspark.inference.influence import ByIndex
 from linkspark.inference.linear_terms import PoolSums
 from linkspark.inference.pairs import Correction, SignedPairs
@@ -27,7 +26,7 @@ class ManyCells(Problem):
     @classmethod
     def of(cls, problem: Problem, cells: int) -> "ManyCells":
         """Analysis weights keep their own scale, as totals need."""
-        return cls(**vars(problem) | {"mean_weight": problem.mean_weight and 1.0}, cells=cells)
+        return replace(cls(**vars(problem), cells=cells), mean_weight=problem.mean_weight and 1.0)
 
     @property
     def columns(self) -> int:
@@ -64,8 +63,8 @@ class Estimated(ABC):
     """The covariance of those columns that no row shows."""
 
     @abstractmethod
-    def scores(self, shard: Shard, by_row: bool) -> RowTerms:
-        """By unit or, under a design, by row. `sums` is then the covariance that the design does not count."""
+    def scores(self, shard: Shard, by_row: bool) -> tuple[Matrix, Matrix | None, Array | None]:
+        """By unit. Or by row, with the part that the weight multiplies and the covariance of block-mates."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +103,8 @@ def _pool_sums(equations: CellEquations, correction: Correction, shard: Shard) -
 def _cell_sums(equations: CellEquations, correction: Correction, pools: PoolSums, shard: Shard) -> CellSums | None:
     if not (len(shard) or shard.other_pool):
         return None
-    terms, pairs, bases = CellTerms(equations, pools), correction.pairs(shard), {}
+    terms, pairs = CellTerms(equations, pools), correction.pairs(shard)
+    bases: Stats = {}
     for some in pairs.crossed:
         if some.pool is not None:
             bases = add(bases, {some.pool: terms.of_bases(some, ByIndex(np.zeros(len(some.base_weight), int), 1))})

@@ -99,7 +99,7 @@ class CellTerms(LinearTerms):
         """How the sums move with what the base records are lent of each function."""
         functions = self.equations.shape[1]
         return into.sum(
-            self.in_cells(pairs.base, np.broadcast_to(pairs.base_weight, (functions, len(pairs.base.cell))))
+            self.in_cells(pairs.base, np.broadcast_to(pairs.base_weight, (functions, len(pairs.base_weight))))
         )
 
 

@@ -23,8 +23,6 @@ from linkspark.inference.designs.mates import mates_covariance, with_mates
 from linkspark.inference.designs.study import Study
 from linkspark.inference.designs.variance import RowTerms, covariances, replicate_shifts
 from linkspark.inference.influence import Adder, ByRow, influence, mates, own_terms, rate_slope
-from linkspark.inference.passes import run, together
-from linkspark.inference.problem import over_rows
 from linkspark.inference.units import Rows
 
 _OWN, _SHARED = "own", "shared"
@@ -142,11 +140,13 @@ def variances(sets: Sequence[Figures], shards: ShardSet, study: Study | None) ->
     """The sets share a pass, and a shuffle if the design has clusters."""
     if study:
         return _by_replicates(sets, shards, study) if study.replicates else _by_design(sets, shards, study)
-    found = run(shards, together({n: over_rows(partial(_unit_sums, one)) for n, one in enumerate(sets)}))
-    return [_by_units(one, sums) for one, sums in zip(sets, found.values(), strict=True)]
+    found = shards.sum_all([partial(_unit_sums, one) for one in sets])
+    return list(map(_by_units, sets, found))
 
 
-def _unit_sums(figures: Figures, shard: Shard) -> _PassSums:
+def _unit_sums(figures: Figures, shard: Shard) -> _PassSums | None:
+    if not len(shard):
+        return None
     (own,), shared, sums = figures.rows(shard, None)
     if not shared:
         return sums

@@ -7,6 +7,7 @@ That assumes that a cell has one mean in all kinds of block.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -19,9 +20,8 @@ from linkspark.families.glm import Gaussian
 from linkspark.inference.cells.sums import Estimated, Summed, sums_by_cell
 from linkspark.inference.cells.terms import CellEquations, by_place
 from linkspark.inference.designs.mates import mates_covariance
-from linkspark.inference.designs.variance import RowTerms
 from linkspark.inference.pairs import AsLinked
-from linkspark.inference.passes import Steps, run, together
+from linkspark.inference.passes import Steps, T, run, together
 from linkspark.inference.problem import over_rows
 from linkspark.inference.sandwich import Point
 from linkspark.inference.units import Rows
@@ -43,7 +43,7 @@ def needs_totals(summed: Summed, shards: ShardSet) -> bool:
 
 
 def _blocks_on_totals(correction: WrongPartners, shard: Shard) -> int:
-    return 0 if shard.decoys else np.count_nonzero(correction.links(shard).unmixing.totals_share())
+    return 0 if shard.decoys else int(np.count_nonzero(correction.links(shard).unmixing.totals_share()))
 
 
 def _regression(equations: CellEquations, function: int, shard: Shard) -> Shard:
@@ -62,11 +62,11 @@ def _viewed(kernel: Callable[[Shard], object], view: Callable[[Shard], Shard], s
     return kernel(view(shard))
 
 
-def _on(view: Callable[[Shard], Shard], steps: Steps) -> Steps:  # type: ignore[type-arg]
-    sums = None
+def _on(view: Callable[[Shard], Shard], steps: Steps[T]) -> Steps[T]:
+    sums: Any = None
     while True:
         try:
-            kernels = steps.send(sums)  # type: ignore[arg-type]
+            kernels = steps.send(sums)
         except StopIteration as finished:
             return finished.value
         sums = yield [partial(_viewed, kernel, view) for kernel in kernels]
@@ -114,7 +114,7 @@ class _CellMeans(Estimated):
     points: list[Point]
     """By function."""
 
-    def scores(self, shard: Shard, by_row: bool) -> RowTerms:
+    def scores(self, shard: Shard, by_row: bool) -> tuple[Matrix, Matrix | None, Array | None]:
         scores, weighted, of_mates = [], [], []
         for function, point in enumerate(self.points):
             rows, estimator = _regression(self.equations, function, shard), point.estimator
@@ -125,8 +125,8 @@ class _CellMeans(Estimated):
                 of_mates.append(np.zeros((len(point.theta),) * 2) if found is None else found)
             scores.append(replace(point, estimator=estimator).scores(rows)[0])
         if not by_row:
-            return RowTerms(side_by_side(scores))
-        return RowTerms(side_by_side(scores), side_by_side(weighted), linalg.block_diag(*of_mates))
+            return side_by_side(scores), None, None
+        return side_by_side(scores), side_by_side(weighted), linalg.block_diag(*of_mates)
 
 
 def on_totals(summed: Summed, shards: ShardSet) -> Summed:
@@ -156,7 +156,7 @@ def on_totals(summed: Summed, shards: ShardSet) -> Summed:
     in_sums = sparse.csr_array(in_sums[:, np.arange(cells * functions).reshape(functions, cells).T.ravel()])
     outside = np.zeros((cells * functions,) * 2)
     if correction.stacked and (covariance := correction.stacked.outside_covariance()) is not None:
-        slope = np.vstack([point.stacked_slope for point in points])
+        slope = np.vstack([np.asarray(point.stacked_slope) for point in points])
         outside = slope @ covariance @ slope.T
     means = _StandIns(equations, np.array([point.theta for point in points]))
     sums = replace(counted.sums, signed=means.means.T * sizes)

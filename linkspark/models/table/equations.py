@@ -78,6 +78,7 @@ class CellReader(ResponseReader):
 
     of_number: ResponseReader
     shape: tuple[int, ...]
+    may_be_constant = True
 
     def formula(self, formula: Formula, settings: Mapping[str, Any]) -> Formula:
         return replace(formula, groupings=grouping_names(len(self.shape)))

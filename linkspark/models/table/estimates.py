@@ -80,8 +80,8 @@ def _counts(equations: TableEquations, shard: Shard) -> _Counts:
     return _Counts(
         np.column_stack([np.bincount(cell, one, cells) for one in counted]),
         np.bincount(cell, weight**2 * divisor, cells),
-        np.count_nonzero((y != 0) & (y != 1)),
-        np.count_nonzero(np.abs(events - events.round()) > _ROUNDING * np.abs(events) + _ROUNDING),
+        int(np.sum((y != 0) & (y != 1))),
+        int(np.sum(np.abs(events - events.round()) > _ROUNDING * np.abs(events) + _ROUNDING)),
         Largest(-y.min(initial=np.inf)),
     )
 

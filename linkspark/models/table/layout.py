@@ -1,6 +1,7 @@
 """From what the user asks for to the table's groupings and their levels."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -97,6 +98,12 @@ class Layout:
 
     def cells(self, linked_columns: Sequence[str]) -> Cells:
         return Cells.of(self.shape, self.seen, np.array([axis.name in linked_columns for axis in self.axes]))
+
+    def in_own_names(self, text: str) -> str:
+        """For messages that speak of its formula."""
+        names = dict(zip(grouping_names(len(self.axes)), (axis.name for axis in self.axes), strict=True))
+        names[LEVEL] = self.response
+        return re.sub("|".join(names), lambda found: names[found[0]], text)
 
     def formula(self, with_groupings: bool) -> str:
         """The saturated model, by which the rate is judged. A large table's has its smaller groupings, each alone."""
