@@ -264,7 +264,7 @@ def shard(checked: Checked, joined: JoinedFiles | None = None) -> Prepared:
     labels = list(dict.fromkeys([*labels, *linked.targets, roles.ROW_HASH])) if options.keeps_columns else labels
     study = prepare_study(rows, linked, row_counts.sample, _shift)
     response = options.response.packer(design, partial(_scan, groups, grouping), row_counts.sample, not fitted)
-    design = response.design
+    design, pool = response.design, checked.register or _covariates_of(checked)
     packer = Packer(
         grouping,
         response,
@@ -274,11 +274,10 @@ def shard(checked: Checked, joined: JoinedFiles | None = None) -> Prepared:
         rate=options.fixed_rate,
         pool="register" if checked.pool or has_own_pool else None,
         labels=labels if options.records else (),
-        study=study and study.packer.beside(checked.pool or (_covariates_of(checked) if has_own_pool else None)),
+        study=study.packer.beside(pool if checked.pool or has_own_pool else None) if study else None,
         pool_is_partial=not checked.sides.is_response_only,
     )
     decoys = None
-    pool = checked.register or _covariates_of(checked)
     condition = study and study.packer.columns.subpopulation
     if (
         options.explicit_decoys
@@ -347,7 +346,7 @@ def shard(checked: Checked, joined: JoinedFiles | None = None) -> Prepared:
         prepared.placebo = replace(placebo, shards=placebo.shards and narrowed(placebo.shards).bag)
         prepared.counts["placebo"] = placebo.counts
     if pairs:
-        of_pairs = replace(packer, study=study and study.packer.beside(checked.register or _covariates_of(checked)))
+        of_pairs = replace(packer, study=study.packer.beside(pool) if study else None)
         candidates = candidate_shards(pairs, groups, of_pairs, options.pairs.linked_id, pack, stand_ins)
         prepared.candidates, prepared.counts["pairs"] = narrowed(candidates.shards), candidates.counts
     if not (row_counts.drops or checked.sources.pairs):
@@ -420,7 +419,7 @@ def _covariates_of(checked: Checked) -> TypedSource:
 
 def _shuffled(checked: Checked) -> tuple[Groups, RowCounts, MatchedPairs | None, SortedRows]:
     linked, register, options = checked.linked, checked.register, checked.options
-    files = [linked, *filter(None, [checked.pool or (checked.study and checked.study.blocks_of_register)])]
+    files = [linked, *filter(None, [checked.pool or (checked.study.blocks_of_register if checked.study else None)])]
     keys = pa.schema([(name, linked.targets[name].type) for name in roles.key_names(len(options.columns.block_by))])
     common = sum((file.prescan.common_keys for file in files), CommonKeys({}))
     rows = sum(file.prescan.rows for file in files)

@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from linkspark.arrays import Array, Matrix, stacked
 from linkspark.engine.bags import Bag
-from linkspark.engine.stats import Stats, total
+from linkspark.engine.stats import total
 from linkspark.prepare.study.strata import distinct_keys, key_ranges
 
 _TASK_ROWS = 125_000
@@ -32,7 +33,8 @@ class Totals:
     """None for rows that are not in the fit."""
     linkage: Array | None
     """The propensity model's scores."""
-    sums: Stats
+    sums: Any
+    """Anything else that is to be added up, or {}."""
 
 
 def group_sums(group: Array, groups: int, values: Matrix) -> Matrix:

@@ -50,7 +50,7 @@ def domains_of(study: Study, shards: ShardSet, members: Members) -> Domains:
         return Domains(np.maximum(ranks - 1, 1), ranks > 1, np.zeros_like(ranks), np.ones(len(ranks)))
     rows = shards.bag.flat_map(partial(_member_rows, members))
     units = by_cluster(rows, study.rows, int(study.strata.units.sum())) if study.is_clustered else rows
-    return with_units(study.strata, units.sum(partial(_units_by_stratum, len(study.strata.units)))["units"])
+    return with_units(study.strata, units.sum(partial(_units_by_stratum, len(study.strata.units))))
 
 
 def with_units(strata: Strata, units: Matrix) -> Domains:
@@ -84,16 +84,16 @@ def _member_rows(members: Members, shard: Shard) -> list[Totals]:
     return [Totals(shard.sampling.stratum, shard.sampling.cluster, members(shard), None, {})] if len(shard) else []
 
 
-def _units_by_stratum(strata: int, units: Totals) -> Stats:
+def _units_by_stratum(strata: int, units: Totals) -> Matrix:
     assert units.stratum is not None and units.scores is not None
-    return {"units": group_sums(units.stratum, strata, 1.0 * (units.scores != 0))}
+    return group_sums(units.stratum, strata, 1.0 * (units.scores != 0))
 
 
 def _replicate_ranks(study: Study, shards: ShardSet, members: Members) -> Array:
     """Of the replicate weights on each domain's rows. In a very large table the smallest cells' are bounds."""
     assert study.replicates
     count = len(study.replicates.scales)
-    rows = shards.sum(lambda shard: {"rows": (members(shard) != 0).sum(axis=0)} if len(shard) else {})["rows"]
+    rows = shards.sum(lambda shard: (members(shard) != 0).sum(axis=0))
     ranks, step = np.minimum(rows, count), max(_GRAM_NUMBERS // count**2, 1)
     exact = np.argsort(-rows, kind="stable")[: min(step * _MOST_GRAM_PASSES, int(np.sum(rows > 1)))]
     for chosen in np.split(exact, range(step, len(exact), step)) if len(exact) else []:

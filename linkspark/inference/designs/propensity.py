@@ -13,7 +13,7 @@ from scipy import special
 from linkspark.arrays import Array, Matrix, cross, dense, gram, scale_rows
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Sums
 from linkspark.errors import InputError
 from linkspark.inference.newton import Evaluation, Search, solve
 from linkspark.inference.passes import Steps, one_pass, run
@@ -62,22 +62,36 @@ class Propensity:
         return slope @ self.inverse_information
 
 
+@dataclass(frozen=True)
+class _Moments(Sums):
+    gram: Array
+    weight: float
+    linked: float
+
+
+@dataclass(frozen=True)
+class _LogisticSums(Sums):
+    loss: float
+    score: Array
+    information: Array
+
+
 def fit_propensity(rows: ShardSet) -> Propensity:
     """`rows` are the linked and the unlinked, with y saying which."""
     moments = rows.sum(_moments)
-    columns = independent_columns(moments["gram"])
-    inner, width = np.ix_(columns, columns), len(moments["gram"])
+    columns = independent_columns(moments.gram)
+    inner, width = np.ix_(columns, columns), len(moments.gram)
 
     def widened(theta: Array) -> Array:
         return np.bincount(columns, theta, width)
 
     def evaluate(theta: Array) -> Steps[Evaluation]:
         sums = yield from one_pass(partial(_sums, widened(theta)))
-        return Evaluation(sums["score"][columns], sums["information"][inner], moments["weight"], sums["loss"])
+        return Evaluation(sums.score[columns], sums.information[inner], moments.weight, sums.loss)
 
-    metric = moments["gram"][inner] / 4
+    metric = moments.gram[inner] / 4
     start = np.zeros(len(columns))
-    start[0] = special.logit(moments["linked"] / moments["weight"])
+    start[0] = special.logit(moments.linked / moments.weight)
     solution = run(rows, solve(evaluate, start, Search(metric, _MOST_PASSES)))
     if not solution.converged:
         raise InputError("The model of being linked did not converge. Give reweight_by fewer or coarser predictors.")
@@ -94,19 +108,16 @@ def _inverse_where_curved(information: Array, metric: Array) -> Array:
     return curved / values[values > _FLAT] @ curved.T
 
 
-def _moments(shard: Shard) -> Stats:
+def _moments(shard: Shard) -> _Moments:
     weight = shard.sampling.survey_weight
     assert weight is not None
-    return {"gram": gram(shard.sampling.link_predictors, weight), "weight": weight.sum(), "linked": weight @ shard.y}
+    return _Moments(gram(shard.sampling.link_predictors, weight), weight.sum(), float(weight @ shard.y))
 
 
-def _sums(coefficients: Array, shard: Shard) -> Stats:
+def _sums(coefficients: Array, shard: Shard) -> _LogisticSums:
     z, weight = shard.sampling.link_predictors, shard.sampling.survey_weight
     assert z is not None and weight is not None
     eta = z @ coefficients
     chance = special.expit(eta)
-    return {
-        "loss": weight @ np.logaddexp(0, np.where(shard.y > 0, -eta, eta)),
-        "score": z.T @ (weight * (shard.y - chance)),
-        "information": gram(z, weight * chance * special.expit(-eta)),
-    }
+    loss = weight @ np.logaddexp(0, np.where(shard.y > 0, -eta, eta))
+    return _LogisticSums(loss, z.T @ (weight * (shard.y - chance)), gram(z, weight * chance * special.expit(-eta)))

@@ -1,6 +1,7 @@
 """From prepared shards to weighted ones, and the `Study` that their variances need."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -8,11 +9,11 @@ import numpy as np
 
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Sums
 from linkspark.inference.designs.balance import describe_missed_links
 from linkspark.inference.designs.domains import Domains, domains_of, every_row, with_units
 from linkspark.inference.designs.orphans import chance_of_a_mate, standing_for_orphans
-from linkspark.inference.designs.propensity import fit_propensity
+from linkspark.inference.designs.propensity import Propensity, fit_propensity
 from linkspark.inference.designs.replicate_weights import examine_replicates
 from linkspark.inference.designs.study import Study
 from linkspark.prepare.options import StudyOptions
@@ -25,6 +26,20 @@ _FEW_DEGREES = 8
 """The least with which the US National Center for Health Statistics publishes an estimate without review."""
 
 
+@dataclass(frozen=True)
+class _WeightSums(Sums):
+    """Over the rows that have any weight."""
+
+    rows: int
+    weight: float
+    squares: float
+
+    @property
+    def effective_rows(self) -> float:
+        """Kish's."""
+        return float(self.weight**2 / self.squares)
+
+
 def weigh(prepared: Prepared, min_cell: int) -> Study | None:
     """Fit the chance of being linked, and put it into the analysis weights of `prepared`'s shards. Call it once."""
     if (given := prepared.study) is None:
@@ -33,20 +48,12 @@ def weigh(prepared: Prepared, min_cell: int) -> Study | None:
     if given.rows and sample and sample.unlinked:
         propensity = fit_propensity(ShardSet(given.rows))
         other_rows = given.rows.flat_map(lambda shard: [] if shard.safe.all() else [shard])
-        prepared.shards = replace(prepared.shards, bag=prepared.shards.bag.map(propensity.weighted))
-        prepared.candidates = prepared.candidates and ShardSet(prepared.candidates.bag.map(propensity.weighted))
-        if prepared.placebo and prepared.placebo.shards:
-            prepared.placebo = replace(prepared.placebo, shards=prepared.placebo.shards.map(propensity.weighted))
-        prepared.sample = prepared.sample and ShardSet(prepared.sample.bag.map(propensity.weighted).keep())
-        if of_mates := chance_of_a_mate(prepared.shards, prepared.facts):
-            standing = partial(standing_for_orphans, of_mates)
-            prepared.shards = replace(prepared.shards, bag=prepared.shards.bag.map(standing))
-            prepared.sample = prepared.sample and ShardSet(prepared.sample.bag.map(standing).keep())
-    if options.has_weights and prepared.sample and prepared.sample.sum(_weight_sums)["rows"] < _LEAST_SAMPLE:
+        _put_into_weights(prepared, propensity)
+    if options.has_weights and prepared.sample and prepared.sample.sum(_weight_sums).rows < _LEAST_SAMPLE:
         prepared.sample = None
 
     rows = prepared.facts.rows
-    unweighted = {"rows": rows, "weight": rows, "squares": rows}
+    unweighted = _WeightSums(rows, rows, rows)
     weights = prepared.shards.sum(_weight_sums) if options.has_weights else unweighted
     names = given.packer.columns.replicates
     replicates, of_replicates = examine_replicates(prepared.shards, names, options) if names else (None, [])
@@ -54,23 +61,37 @@ def weigh(prepared: Prepared, min_cell: int) -> Study | None:
         given.packer.strata,
         bool(options.cluster),
         sample.linked + sample.unlinked if sample else rows,
-        weights["weight"] / rows,
+        weights.weight / rows,
         replicates,
         propensity,
         other_rows,
     )
-    domain = _described_domain(study, prepared.shards, weights["rows"])
+    domain = _described_domain(study, prepared.shards, weights.rows)
     lonely = int(domain.lonely_strata[0])
     refuse_lonely(lonely, study.strata, options)
     study = _within(study, domain)
-    effective = weights["weight"] ** 2 / weights["squares"]
-    missed, warnings = describe_missed_links(given, propensity, effective, min_cell) if sample else (None, [])
-    design = _describe_design(study, options, weights, effective, lonely) if options.has_design else None
+    missed, warnings = (
+        describe_missed_links(given, propensity, weights.effective_rows, min_cell) if sample else (None, [])
+    )
+    design = _describe_design(study, options, weights, lonely) if options.has_design else None
     study.summary.update(survey_design=design, missed_links=missed)
     study.warnings.extend(
         [*given.packer.columns.warnings, *of_replicates, *warnings, *_design_warnings(study, domain, options)]
     )
     return study
+
+
+def _put_into_weights(prepared: Prepared, propensity: Propensity) -> None:
+    def change_links(change: Callable[[Shard], Shard]) -> None:
+        prepared.shards = replace(prepared.shards, bag=prepared.shards.bag.map(change))
+        prepared.sample = prepared.sample and ShardSet(prepared.sample.bag.map(change).keep())
+
+    change_links(propensity.weighted)
+    if of_mates := chance_of_a_mate(prepared.shards, prepared.facts):
+        change_links(partial(standing_for_orphans, of_mates))
+    prepared.candidates = prepared.candidates and ShardSet(prepared.candidates.bag.map(propensity.weighted))
+    if prepared.placebo and prepared.placebo.shards:
+        prepared.placebo = replace(prepared.placebo, shards=prepared.placebo.shards.map(propensity.weighted))
 
 
 def _described_domain(study: Study, shards: ShardSet, rows: int) -> Domains:
@@ -94,16 +115,14 @@ def _within(study: Study, domain: Domains) -> Study:
     )
 
 
-def _weight_sums(shard: Shard) -> Stats:
+def _weight_sums(shard: Shard) -> _WeightSums:
     if shard.analysis_weight is None:
-        return {}
+        return _WeightSums(0, 0.0, 0.0)
     weight = shard.analysis_weight * shard.is_described
-    return {"rows": int(np.count_nonzero(weight)), "weight": weight.sum(), "squares": weight @ weight}
+    return _WeightSums(int(np.count_nonzero(weight)), weight.sum(), weight @ weight)
 
 
-def _describe_design(
-    study: Study, options: StudyOptions, weights: Stats, effective: float, lonely: int
-) -> dict[str, Any]:
+def _describe_design(study: Study, options: StudyOptions, weights: _WeightSums, lonely: int) -> dict[str, Any]:
     strata, replicates = study.strata, study.replicates
     return {
         "variance": "replicates" if replicates else "linearisation",
@@ -112,9 +131,9 @@ def _describe_design(
         "lonely_strata": lonely,
         "replicates": len(replicates.scales) if replicates else None,
         "degrees_of_freedom": study.degrees_of_freedom,
-        "rows": weights["rows"],
-        "sum_of_weights": float(weights["weight"]),
-        "effective_sample_size": float(effective),
+        "rows": weights.rows,
+        "sum_of_weights": float(weights.weight),
+        "effective_sample_size": weights.effective_rows,
     }
 
 

@@ -17,9 +17,9 @@ row in the shards has t = 0, so rejected rows and rows outside a subpopulation c
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +27,7 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix, cross, gram
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
-from linkspark.engine.stats import Stats, add
+from linkspark.engine.stats import Stats, Sums, add
 from linkspark.inference.designs.clusters import Totals, by_cluster, group_sums
 from linkspark.inference.designs.propensity import Propensity
 from linkspark.inference.designs.study import Study
@@ -49,6 +49,41 @@ Kernel: TypeAlias = Callable[[Shard], RowTerms]
 Pair: TypeAlias = tuple[str, str]
 Columns: TypeAlias = Mapping[str, slice]
 _ALL = "all"
+
+
+@dataclass(frozen=True)
+class _Beside(Sums):
+    """What is added up in the same pass as the scores."""
+
+    of_kernel: Stats
+    slope: Any = None
+    """Of the scores' sums, in the coefficients of the model of being linked."""
+
+
+@dataclass(frozen=True)
+class _Meat(Sums):
+    """Products of the scores, of the propensity model's scores, and of one with the other."""
+
+    scores: dict[Pair, Array]
+    linkage: Array | None
+    both: Array | None
+
+
+@dataclass(frozen=True)
+class _UnitSums(Sums):
+    products: _Meat
+    stratum_scores: Matrix | None
+    stratum_linkage: Matrix | None
+    beside: _Beside
+
+
+@dataclass(frozen=True)
+class _Shifts(Sums):
+    """By replicate."""
+
+    scores: Array
+    linkage: Array | None
+    beside: _Beside
 
 
 def variances(study: Study, shards: ShardSet, kernel: Kernel) -> Array:
@@ -80,12 +115,11 @@ def covariances(
     if study.is_clustered:
         found = by_cluster(rows.union(others) if others else rows, study.rows, int(strata.units.sum())).sum(summed)
     else:
-        found = add(rows.sum(summed), others.sum(summed) if others else {})
-    by_stratum = found["by_stratum"]
-    meat = add(found["products"], products.of(by_stratum["scores"], by_stratum.get("linkage"), -strata.centring))
+        found = add(rows.sum(summed), others and others.sum(summed))
+    meat = found.products + products.of(found.stratum_scores, found.stratum_linkage, -strata.centring)
     if model:
-        return products.stacked(meat, model.leverage(found["sums"]["slope"])), found["sums"]["own"]
-    return meat["scores"], found["sums"]["own"]
+        return products.stacked(meat, model.leverage(found.beside.slope)), found.beside.of_kernel
+    return meat.scores, found.beside.of_kernel
 
 
 def replicate_shifts(study: Study, shards: ShardSet, kernel: Kernel) -> tuple[Array, Stats]:
@@ -93,10 +127,9 @@ def replicate_shifts(study: Study, shards: ShardSet, kernel: Kernel) -> tuple[Ar
     model = study.propensity
     found = shards.bag.sum(partial(_shifts, kernel, model))
     if model is None:
-        return found["scores"], found["sums"]["own"]
-    others = study.other_rows
-    found = add(found, others.sum(partial(_other_shifts, model)) if others else {})
-    return found["scores"] + found["linkage"] @ model.leverage(found["sums"]["slope"]).T, found["sums"]["own"]
+        return found.scores, found.beside.of_kernel
+    linkage = add(found.linkage, study.other_rows and study.other_rows.sum(partial(_other_shifts, model)))
+    return found.scores + linkage @ model.leverage(found.beside.slope).T, found.beside.of_kernel
 
 
 def _fitted_rows(kernel: Kernel, model: Propensity | None, shard: Shard) -> Iterator[Totals]:
@@ -104,30 +137,29 @@ def _fitted_rows(kernel: Kernel, model: Propensity | None, shard: Shard) -> Iter
         return
     with np.errstate(all="ignore"):  # A fit that failed may overflow. Its variance is then NaN.
         terms = kernel(shard.fresh())
-        sums: Stats = {"own": terms.sums or {}}
-        linkage = None
+        beside, linkage = _Beside(terms.sums or {}), None
         if model:
             linkage = model.scores(shard, linked=1.0) * (not shard.is_placebo)
-            sums["slope"] = model.slope(shard, terms.scores if terms.weighted is None else terms.weighted)
-    yield Totals(shard.sampling.stratum, shard.sampling.cluster, terms.scores, linkage, sums)
+            slope = model.slope(shard, terms.scores if terms.weighted is None else terms.weighted)
+            beside = replace(beside, slope=slope)
+    yield Totals(shard.sampling.stratum, shard.sampling.cluster, terms.scores, linkage, beside)
 
 
 def _other_rows(model: Propensity, shard: Shard) -> Totals:
     return Totals(shard.sampling.stratum, shard.sampling.cluster, None, model.scores(shard, shard.y), {})
 
 
-def _shifts(kernel: Kernel, model: Propensity | None, shard: Shard) -> Stats:
+def _shifts(kernel: Kernel, model: Propensity | None, shard: Shard) -> _Shifts | None:
     for rows in _fitted_rows(kernel, model, shard):
         assert shard.sampling.replicates is not None
         change = shard.sampling.replicates - 1
-        found = {"scores": cross(change, rows.scores), "sums": rows.sums}
-        return found | ({"linkage": cross(change, rows.linkage)} if model else {})
-    return {}
+        return _Shifts(cross(change, rows.scores), cross(change, rows.linkage) if model else None, rows.sums)
+    return None
 
 
-def _other_shifts(model: Propensity, shard: Shard) -> Stats:
+def _other_shifts(model: Propensity, shard: Shard) -> Array:
     assert shard.sampling.replicates is not None
-    return {"linkage": cross(shard.sampling.replicates - 1, model.scores(shard, shard.y))}
+    return cross(shard.sampling.replicates - 1, model.scores(shard, shard.y))
 
 
 @dataclass(frozen=True)
@@ -147,38 +179,34 @@ class _Products:
         groups = {name: scores[:, span] for name, span in self.columns.items()}
         return {(a, b): self._product(a, b, groups[a], groups[b], weight) for a, b in self.pairs}
 
-    def of(self, scores: Matrix | None, linkage: Matrix | None, weight: Array) -> Stats:
-        found: Stats = {}
-        if scores is not None:
-            found["scores"] = self.of_scores(scores, weight)
-        if linkage is not None:
-            found["linkage"] = gram(linkage, weight)
-        if scores is not None and linkage is not None:
-            found["both"] = cross(scores, linkage, weight)
-        return found
+    def of(self, scores: Matrix | None, linkage: Matrix | None, weight: Array) -> _Meat:
+        return _Meat(
+            {} if scores is None else self.of_scores(scores, weight),
+            None if linkage is None else gram(linkage, weight),
+            None if scores is None or linkage is None else cross(scores, linkage, weight),
+        )
 
-    def stacked(self, meat: Stats, leverage: Array) -> dict[Pair, Array]:
+    def stacked(self, meat: _Meat, leverage: Array) -> dict[Pair, Array]:
         """Of s + Lg, for the propensity model's score g. That sum is dense, and so is never formed by row."""
-        shared = meat["both"] + leverage @ meat["linkage"] / 2
+        assert meat.both is not None and meat.linkage is not None
+        shared = meat.both + leverage @ meat.linkage / 2
 
         def added(a: str, b: str) -> Array:
             return self._product(a, b, leverage[self.columns[a]].T, shared[self.columns[b]].T, None)
 
-        return {(a, b): meat["scores"][a, b] + added(a, b) + added(b, a).T for a, b in self.pairs}
+        return {(a, b): meat.scores[a, b] + added(a, b) + added(b, a).T for a, b in self.pairs}
 
 
-def _unit_sums(products: _Products, factors: Array, units: Totals) -> Stats:
+def _unit_sums(products: _Products, factors: Array, units: Totals) -> _UnitSums:
     assert units.stratum is not None
     present, place = np.unique(units.stratum, return_inverse=True)
 
-    def by_stratum(values: Matrix) -> Matrix:
+    def by_stratum(values: Matrix | None) -> Matrix | None:
         """Sparse, since a task may see few of very many strata."""
+        if values is None:
+            return None
         return group_sums(present, len(factors), sparse.csr_array(group_sums(place, len(present), values)))
 
-    parts = {"scores": units.scores, "linkage": units.linkage}
     with np.errstate(all="ignore"):
-        return {
-            "products": products.of(units.scores, units.linkage, factors[units.stratum]),
-            "by_stratum": {name: by_stratum(values) for name, values in parts.items() if values is not None},
-            "sums": units.sums,
-        }
+        of_units = products.of(units.scores, units.linkage, factors[units.stratum])
+        return _UnitSums(of_units, by_stratum(units.scores), by_stratum(units.linkage), units.sums)

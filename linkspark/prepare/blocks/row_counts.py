@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.engine.bags import Bag
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Stats, Sums
 from linkspark.errors import InputError
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import BLOCK_DROPPED, Bucket, Grouping, surplus_links
@@ -59,6 +59,35 @@ class RowCounts:
     """Those that `reweight_by` set aside. They are neither used nor rejected."""
 
 
+@dataclass(frozen=True)
+class _AgainstRegister(Sums):
+    """Blocks that the register lacks, and blocks of which it has too few rows."""
+
+    absent_blocks: int = 0
+    absent_rows: int = 0
+    short_blocks: int = 0
+    short_rows: int = 0
+    surplus: int = 0
+    unmatched: int = 0
+
+
+@dataclass(frozen=True)
+class _RowSums(Sums):
+    used: int
+    described: int
+    unlinked: int
+    drops: Stats
+    register_drops: Stats
+    split: Stats
+    """`Bucket.counts`, by split block."""
+    register: _AgainstRegister
+    """Of the blocks that are not split."""
+    levels: Stats
+    sample: RowSample | None
+    sample_outside: RowSample | None
+    """It serves a file that is assessed, and has no row inside."""
+
+
 def count_faults(table: pa.Table) -> dict[str, int]:
     found = pc.value_counts(table[roles.FAULT].drop_null())
     return dict(zip(*(part.to_pylist() for part in found.flatten()), strict=True))
@@ -66,28 +95,25 @@ def count_faults(table: pa.Table) -> dict[str, int]:
 
 def _count(
     grouping: Grouping, pool: bool, count_levels: _LevelCounter | None, group: tuple[int, list[pa.Table]]
-) -> Stats:
+) -> _RowSums:
     bucket = Bucket(grouping, group[1])
-    faults = bucket.table.select([roles.FAULT])
-    found: Stats = {
-        "used": int(bucket.used.sum()),
-        "drops": count_faults(faults.filter(~bucket.in_register & ~bucket.unlinked))
-        | {BLOCK_DROPPED: int(bucket.dropped.sum())},
-        "register_drops": count_faults(faults.filter(bucket.in_register)),
-        "split": _split_counts(bucket),
-        "unlinked": int(bucket.unlinked.sum()),
-    }
-    if found["used"]:
-        described = bucket.described_rows()
-        if len(described):
-            found |= {"sample": RowSample.of(described), "levels": count_levels(described) if count_levels else {}}
-        else:
-            found["sample_outside"] = RowSample.of(bucket.used_rows())
-        found["described"] = len(described)
+    faults, described = bucket.table.select([roles.FAULT]), bucket.described_rows()
+    drops = count_faults(faults.filter(~bucket.in_register & ~bucket.unlinked))
+    register = _AgainstRegister()
     if pool:
-        whole = bucket.block_split < 0
-        found["register"] = _against_register({kind: count[whole] for kind, count in bucket.counts.items()})
-    return found
+        register = _against_register({kind: count[bucket.block_split < 0] for kind, count in bucket.counts.items()})
+    return _RowSums(
+        used=int(bucket.used.sum()),
+        described=len(described),
+        unlinked=int(bucket.unlinked.sum()),
+        drops=drops | {BLOCK_DROPPED: int(bucket.dropped.sum())},
+        register_drops=count_faults(faults.filter(bucket.in_register)),
+        split=_split_counts(bucket),
+        register=register,
+        levels=count_levels(described) if count_levels and len(described) else {},
+        sample=RowSample.of(described) if len(described) else None,
+        sample_outside=RowSample.of(bucket.used_rows()) if bucket.used.any() and not len(described) else None,
+    )
 
 
 def _split_counts(bucket: Bucket) -> Stats:
@@ -100,18 +126,18 @@ def _split_counts(bucket: Bucket) -> Stats:
     return {int(block): {kind: int(count[block]) for kind, count in counts.items()} for block in present}
 
 
-def _against_register(counts: Stats) -> Stats:
+def _against_register(counts: Stats) -> _AgainstRegister:
     surplus = surplus_links(counts)
     # Safe matches take their rows out of the pool, unless rows are shared.
     absent = (counts["open"] > 0) & (counts["pool"] <= counts["safe"] * (surplus == 0))
-    return {
-        "absent_blocks": int(np.sum(absent)),
-        "absent_rows": int(np.sum(counts["open"] * absent)),
-        "short_blocks": int(np.sum(surplus > 0)),
-        "short_rows": int(np.sum((counts["linked"] + counts["register"]) * (surplus > 0))),
-        "surplus": int(np.sum(surplus)),
-        "unmatched": int(np.sum(counts["register"] * (counts["linked"] == 0))),
-    }
+    return _AgainstRegister(
+        absent_blocks=int(np.sum(absent)),
+        absent_rows=int(np.sum(counts["open"] * absent)),
+        short_blocks=int(np.sum(surplus > 0)),
+        short_rows=int(np.sum((counts["linked"] + counts["register"]) * (surplus > 0))),
+        surplus=int(np.sum(surplus)),
+        unmatched=int(np.sum(counts["register"] * (counts["linked"] == 0))),
+    )
 
 
 def count_rows(
@@ -127,48 +153,45 @@ def count_rows(
     `count_levels` is summed over the rows that are used, which spares the design a scan of its own.
     """
     found = groups.sum(partial(_count, grouping, bool(pool), count_levels))
-    grouping = replace(grouping, split_counts=found["split"])
-    if grouping.drop_block and any(counts["rejected"] for counts in found["split"].values()):
+    grouping = replace(grouping, split_counts=found.split)
+    if grouping.drop_block and any(counts["rejected"] for counts in found.split.values()):
         found = groups.sum(partial(_count, grouping, bool(pool), count_levels))
-    drops = {reason: rows for reason, rows in sorted(found["drops"].items()) if rows}
-    register_drops = dict(sorted(found["register_drops"].items()))
+    drops = {reason: rows for reason, rows in sorted(found.drops.items()) if rows}
+    register_drops = dict(sorted(found.register_drops.items()))
     refuse_faults(drops, missing)
     refuse_faults(register_drops, missing, " of the register")
-    if not found["used"]:
+    if not found.used:
         raise InputError(f"No rows are left to fit. Rejected: {_listed(drops)}.")
 
-    parts = [found.get("register", {}), *(map(_against_register, found["split"].values()) if pool else [])]
-    register = {name: sum(part.get(name, 0) for part in parts) for name in _against_register(_NO_ROWS)}
-    if pool == "register" and register["absent_rows"]:
+    register = sum(map(_against_register, found.split.values() if pool else ()), found.register)
+    if pool == "register" and register.absent_rows:
         raise InputError(
-            f"{register['absent_rows']:,} linked rows are in {register['absent_blocks']:,} blocks that are absent "
+            f"{register.absent_rows:,} linked rows are in {register.absent_blocks:,} blocks that are absent "
             "from the register. It must hold every linked row, with the same blocking values."
         )
-    if pool == "register" and register["short_blocks"]:
-        lacking = rows_not_in_register(groups, grouping, covariates, register["short_rows"])
+    if pool == "register" and register.short_blocks:
+        lacking = rows_not_in_register(groups, grouping, covariates, register.short_rows)
         if lacking:
             raise InputError(
-                f"{register['short_blocks']:,} blocks have more linked rows than the register has rows, and it has "
+                f"{register.short_blocks:,} blocks have more linked rows than the register has rows, and it has "
                 f"no row with the covariates of {lacking:,} of them. "
                 "It must hold the linked rows as well as the others."
             )
-    sample = found.get("sample", found.get("sample_outside")).rows
+    sample = found.sample or found.sample_outside
+    assert sample
     return RowCounts(
         grouping,
-        found["used"],
+        found.used,
         drops,
         register_drops,
-        sample,
-        register["absent_rows"],
-        register["unmatched"],
-        register["surplus"],
-        found.get("levels", {}),
-        found["described"],
-        found["unlinked"],
+        sample.rows,
+        register.absent_rows,
+        register.unmatched,
+        register.surplus,
+        found.levels,
+        found.described,
+        found.unlinked,
     )
-
-
-_NO_ROWS = dict.fromkeys(("open", "safe", "pool", "register", "linked"), 0)
 
 
 def refuse_faults(faults: dict[str, int], missing: str, where: str = "") -> None:

@@ -84,7 +84,7 @@ class Outsiders:
 
     def learn(self, rows: Bag[pa.Table], may_be_apart: bool) -> "Outsiders":
         """In one scan, and a second if some response may be a code."""
-        census: _Census = rows.sum(lambda table: {"census": self._census(table)})["census"]
+        census = rows.sum(self._census)
         if not census.inside:
             return self
         outside, codes = census.outside, self._codes(rows, census)

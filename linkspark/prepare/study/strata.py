@@ -13,7 +13,7 @@ from linkspark.arrays import Array, ratio
 from linkspark.engine.bags import TABLE_ROWS, Bag
 from linkspark.engine.segments import Segments
 from linkspark.engine.selection import Counts
-from linkspark.engine.stats import Largest, Stats
+from linkspark.engine.stats import Largest, Sums
 from linkspark.errors import InputError
 from linkspark.prepare.blocks.hashing import mixed, row_hashes
 from linkspark.prepare.options import StudyOptions
@@ -62,6 +62,15 @@ class Strata:
         return np.minimum(np.searchsorted(self.hashes, stratum_hashes(table)), len(self.hashes) - 1).astype(np.int32)
 
 
+@dataclass(frozen=True)
+class _UnitCounts(Sums):
+    units: Counts
+    """By stratum."""
+    rows: int
+    repeated: int = 0
+    """Labels of clusters that are in more than one stratum."""
+
+
 def stratum_hashes(table: pa.Table) -> Array:
     return row_hashes(table, [STRATUM] if STRATUM in table.column_names else [])
 
@@ -107,13 +116,13 @@ def count_strata(tables: Bag[pa.Table], rows: int, options: StudyOptions) -> Str
         buckets = math.ceil(rows / (4 * TABLE_ROWS))
         found = tables.flat_map(partial(_routed_units, buckets)).shuffle(buckets).sum(_count_units)
     else:
-        found = tables.sum(lambda table: {"units": _counts(stratum_hashes(table)), "rows": len(table)})
-    if found.get("repeated") and not options.nested:
+        found = tables.sum(lambda table: _UnitCounts(_counts(stratum_hashes(table)), len(table)))
+    if found.repeated and not options.nested:
         raise InputError(
-            f"{found['repeated']:,} units of column {options.cluster!r} (cluster) are in more than one stratum of "
+            f"{found.repeated:,} units of column {options.cluster!r} (cluster) are in more than one stratum of "
             f"column {options.strata!r}. If units are numbered anew in each stratum, set nested."
         )
-    strata = Strata(found["units"].values, found["units"].counts.astype(np.int64), found["rows"], options.lonely_units)
+    strata = Strata(found.units.values, found.units.counts.astype(np.int64), found.rows, options.lonely_units)
     if len(strata.units) == strata.units.sum():
         where = f"Every stratum of column {options.strata!r} has" if options.strata else "The sample has"
         raise InputError(f"{where} only one {_unit(options)}, so no variance can be estimated.")
@@ -126,13 +135,13 @@ def count_strata(tables: Bag[pa.Table], rows: int, options: StudyOptions) -> Str
 def _population_column(tables: Bag[pa.Table], strata: Strata, name: str) -> Array:
     """By stratum."""
 
-    def ends(table: pa.Table) -> Stats:
+    def ends(table: pa.Table) -> Largest:
         values, found = table[FPC].to_numpy(), np.full((len(strata.units), 2), -np.inf)
         known = np.isfinite(values)
         np.maximum.at(found, strata.numbers(table)[known], np.column_stack([values, -values])[known])
-        return {"ends": Largest(found)}
+        return Largest(found)
 
-    highest, below = tables.sum(ends)["ends"].value.T
+    highest, below = tables.sum(ends).value.T
     if empty := int(np.sum(np.isinf(highest))):
         raise InputError(f"Column {name!r} (fpc) is empty throughout {empty:,} of the {len(highest):,} strata.")
     if uneven := int(np.sum(highest + below > 1e-9 * np.abs(highest))):
@@ -171,11 +180,11 @@ def _routed_units(buckets: int, table: pa.Table) -> Iterator[tuple[int, Array]]:
     return ((bucket, units[span]) for bucket, span in key_ranges(units, buckets))
 
 
-def _count_units(group: tuple[int, list[Array]]) -> Stats:
+def _count_units(group: tuple[int, list[Array]]) -> _UnitCounts:
     parts = np.concatenate(group[1])
     units = parts[distinct_keys(parts[:, :3])[0]]
     strata_of_label = Segments.of_runs(units[:, 0], units[:, 1]).sizes
-    return {"units": _counts(units[:, 2]), "repeated": int(np.sum(strata_of_label > 1)), "rows": int(parts[:, 3].sum())}
+    return _UnitCounts(_counts(units[:, 2]), int(parts[:, 3].sum()), int(np.sum(strata_of_label > 1)))
 
 
 def _unit(options: StudyOptions) -> str:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from linkspark.arrays import Array
 from linkspark.engine.bags import TABLE_ROWS, Bag
 from linkspark.engine.segments import Segments
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Stats, Sums
 from linkspark.errors import InputError
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.hashing import row_hashes
@@ -49,6 +49,16 @@ class WholeSample:
     unlinked: int
 
 
+@dataclass(frozen=True)
+class _SampleCounts(Sums):
+    linked: int
+    unlinked: int
+    impossible: Stats
+    """By fault."""
+    lacking: Stats
+    """By predictor."""
+
+
 def has_no_response(response: ResponseColumns, table: pa.Table) -> Array:
     """A response that is there but cannot be read still shows that the row was linked."""
     empty = np.zeros(len(table), bool)
@@ -79,11 +89,11 @@ def whole_sample(
     targets = [name for name in source.targets if roles.is_of_study(name) and not name.startswith(SUBPOPULATION)]
     own = rows.flat_map(partial(_sampled_rows, response, targets, only_inside)).keep()
     counts = own.sum(_count)
-    if not counts.get("linked"):
+    if not (counts and counts.linked):
         raise InputError(f"No row was linked: none has the response {', '.join(map(repr, response.values()))}.")
     if register is None:
         _refuse_holes(counts, "")
-        return WholeSample(own, counts["linked"], counts["unlinked"])
+        return WholeSample(own, counts.linked, counts.unlinked)
 
     registered = register.checked().map(columns.with_outside).map(columns.with_holes_marked)
     registered = registered.map(partial(_register_rows, targets, only_inside))
@@ -93,14 +103,14 @@ def whole_sample(
     tables = met.flat_map(_linked_and_the_rest).keep()
     whole = tables.sum(_count)
     _refuse_holes(whole, " of the register")
-    if strangers := met.sum(_count_strangers)["rows"]:
+    if strangers := met.sum(_count_strangers):
         raise InputError(
             f"{strangers:,} linked rows have no row in the register with the same reweight_by and design columns. "
             "It must hold the linked rows as well as the others."
         )
     met.release()
     own.release()
-    return WholeSample(tables, whole["linked"], whole["unlinked"])
+    return WholeSample(tables, whole.linked, whole.unlinked)
 
 
 def _predictors(table: pa.Table) -> list[str]:
@@ -147,27 +157,24 @@ def _linked_and_the_rest(met: Met) -> list[pa.Table]:
     return [linked, *if_any(register.filter(place >= links))]
 
 
-def _count_strangers(met: Met) -> Stats:
+def _count_strangers(met: Met) -> int:
     linked, register = (np.zeros(0) if table is None else table[_FINGERPRINT].to_numpy() for table in met)
-    return {"rows": int(np.sum(~np.isin(linked, register)))}
+    return int(np.sum(~np.isin(linked, register)))
 
 
-def _count(table: pa.Table) -> Stats:
+def _count(table: pa.Table) -> _SampleCounts:
     linked = flag(table, LINKED)
-    return {
-        "linked": int(linked.sum()),
-        "unlinked": int((~linked).sum()),
-        "impossible": {reason: rows for reason, rows in count_faults(table).items() if reason.startswith(IMPOSSIBLE)},
-        "lacking": {name.removeprefix(PREDICTOR): int(lacks(table, name).sum()) for name in _predictors(table)},
-    }
+    impossible = {reason: rows for reason, rows in count_faults(table).items() if reason.startswith(IMPOSSIBLE)}
+    lacking = {name.removeprefix(PREDICTOR): int(lacks(table, name).sum()) for name in _predictors(table)}
+    return _SampleCounts(int(linked.sum()), int((~linked).sum()), impossible, lacking)
 
 
-def _refuse_holes(counts: Stats, where: str) -> None:
-    refuse_faults(counts["impossible"], "drop", where)
-    for name, rows in counts["lacking"].items():
+def _refuse_holes(counts: _SampleCounts, where: str) -> None:
+    refuse_faults(counts.impossible, "drop", where)
+    for name, rows in counts.lacking.items():
         if rows:
             raise InputError(
-                f"Column {name!r} (reweight_by) is missing in {rows:,} of the {counts['unlinked']:,} unlinked rows"
+                f"Column {name!r} (reweight_by) is missing in {rows:,} of the {counts.unlinked:,} unlinked rows"
                 f"{where}. A predictor of being linked must be known whether or not the row was linked. Leave it "
                 "out, or fill it in, as with a level 'unknown'."
             )
