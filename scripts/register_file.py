@@ -26,6 +26,8 @@ SETTINGS = {
 }
 WRONG_SHARE = 0.3
 """Of the rows that have a block-mate."""
+STATED_RATE = 0.15
+"""About the share of those rows that end up wrong, as a ring of one row moves nothing."""
 PART_ROWS = 500_000
 _ROWS_IN_A_POSTCODE = 25
 
@@ -76,6 +78,20 @@ def part(rows: int, number: int = 0) -> pa.Table:
             "visits": visits[_partners(block, rng)],
         }
     )
+
+
+def pairs_of(table: pa.Table) -> pa.Table:
+    """A linker's candidates: each row itself, and the next row of its block as a runner-up."""
+    keys = SETTINGS["block_by"].split(",")
+    table = table.sort_by([(name, "ascending") for name in keys])
+    person, rows = table["person"].combine_chunks(), np.arange(len(table))
+    is_first = np.append(True, np.any([pc.not_equal(table[name][1:], table[name][:-1]) for name in keys], axis=0))
+    following = np.where(np.append(is_first[1:], True), np.maximum.accumulate(rows * is_first), rows + 1)
+    doubtful = np.flatnonzero(following != rows)
+    chance = np.append(np.where(following != rows, 1 - STATED_RATE, 1.0), np.full(len(doubtful), STATED_RATE))
+    ids = {"linked_id": np.append(rows, doubtful), "register_id": np.append(rows, following[doubtful])}
+    pairs = pa.table({name: person.take(chosen) for name, chosen in ids.items()} | {"probability": chance})
+    return pairs.take(np.random.default_rng(7).permutation(len(pairs)))
 
 
 def parts(rows: int):
