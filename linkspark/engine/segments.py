@@ -49,12 +49,18 @@ class Segments:
         """Each row's segment."""
         return np.repeat(np.arange(len(self)), self.sizes)
 
+    @cached_property
+    def _are_single_rows(self) -> bool:
+        return bool(self.bounds[-1] == len(self) and self.sizes.all())
+
     def spread(self, values: Array) -> Array:
         """One value a segment, repeated for its rows."""
-        return values.take(self.index, axis=0)
+        return values[: len(self)].copy() if self._are_single_rows else values.take(self.index, axis=0)
 
     def sum(self, values: Matrix, weight: Array | None = None) -> Matrix:
         """Sums of a vector, or of a matrix's rows. Both routes beat `reduceat` on short segments."""
+        if values.ndim == 1 and self._are_single_rows:
+            return np.multiply(values, 1.0 if weight is None else weight, dtype=np.float64)
         if values.ndim == 1:
             return np.bincount(self.index, values if weight is None else values * weight, len(self))
         adder = copy(self._adder)  # Making a sparse array checks it, which takes as long as using it.

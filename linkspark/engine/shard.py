@@ -203,7 +203,8 @@ class Shard:
     def fresh(self) -> "Shard":
         """A new shell for a pass, so that what kernels cache on it does not outlive the pass. It has no labels."""
         decoys = {kind: replace(some, rows=some.rows.fresh()) for kind, some in self.decoys.items()}
-        return replace(self, blocks=replace(self.blocks), decoys=decoys, labels=None)
+        pool = self.other_pool and replace(self.other_pool, blocks=replace(self.other_pool.blocks))
+        return replace(self, blocks=replace(self.blocks), other_pool=pool, decoys=decoys, labels=None)
 
     def take(self, chosen: Array) -> "Shard":
         """The chosen rows, without labels. Blocks keep their `size`, so choose whole ones if it matters."""

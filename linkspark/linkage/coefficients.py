@@ -5,7 +5,7 @@ docs/mathematics.md solves for the right record, and has the symbols.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from linkspark.arrays import Array, ratio
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Sums
-from linkspark.inference.passes import once_a_pass
+from linkspark.inference.passes import once_a_pass, remembered
 from linkspark.linkage.mismatch import Chances, FromRateColumn, Mismatch, Uniform
 
 FULL_WEIGHT_FROM = 1 / 3
@@ -79,7 +79,8 @@ class Unmixing:
 
     @cached_property
     def chances(self) -> Chances:
-        return self.mismatch.chances(self.shard, self.change)
+        make = partial(self.mismatch.chances, self.shard, self.change)
+        return make() if self.change else remembered(self.shard, "chances", self.mismatch, make)
 
     @cached_property
     def redrawn(self) -> Array:
@@ -138,7 +139,8 @@ class Unmixing:
 
     def totals_share(self) -> Array:
         """By block: 1 − κ, the weight that goes to its total."""
-        return 1 - weight_at(1 - self.totals.redrawn / np.maximum(self.shard.size, 1))
+        redrawn = self.whole_block.redrawn if self.whole_block else self._add_up(self.chances.redrawn)
+        return 1 - weight_at(1 - redrawn / np.maximum(self.shard.size, 1))
 
     def weights(self, changed: "Unmixing | None" = None) -> LinkWeights:
         """With `changed`, at its rate. The pools' means of the linked records stay as they are."""

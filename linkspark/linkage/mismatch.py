@@ -6,6 +6,7 @@ runners-up take the place of its block-mates.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import special
 
 from linkspark.arrays import Array, ratio
 from linkspark.engine.shard import Pool, Shard
+from linkspark.inference.passes import remembered
 
 _SUREST_LOG_ODDS = 12.0
 """Linkers give probabilities of 1 − 10⁻²⁰, whose log-odds would swamp a calibration."""
@@ -89,7 +91,10 @@ class Calibrated(Scored):
 
 
 def log_odds_of_doubt(shard: Shard) -> Array:
-    return np.clip(special.logit(FromLinkProbability().of(shard)), -_SUREST_LOG_ODDS, _SUREST_LOG_ODDS)
+    def make() -> Array:
+        return np.clip(special.logit(FromLinkProbability().of(shard)), -_SUREST_LOG_ODDS, _SUREST_LOG_ODDS)
+
+    return remembered(shard, "log_odds_of_doubt", shard.evidence, make)
 
 
 class Chances(NamedTuple):
@@ -160,12 +165,17 @@ def reach_of(shard: Shard, rate: Array | None = None) -> Array:
     if pool is None or pool.is_linked is None:
         members = (shard.size + shard.lost).astype(float)
         return ratio(members, members - 1)
+    has_runner_up, is_partner, if_wrong = remembered(pool, "runners_up", pool.weight, partial(_runners_up, pool))
+    return has_runner_up / np.maximum(1 - (is_partner if rate is None else if_wrong * rate), 1e-9)
+
+
+def _runners_up(pool: Pool) -> tuple[Array, Array, Array]:
+    """By row: whether it has any; q; and q given that the link is wrong."""
+    assert pool.is_linked is not None
     share, probability = runner_up_shares(pool), pool.weight / pool.blocks.spread(pair_divisor(pool))
-    has_runner_up = pool.blocks.sum(share) > 0
     is_partner = pool.blocks.sum(share * probability)
-    if rate is not None:
-        is_partner = ratio(is_partner, pool.blocks.sum(probability * ~pool.is_linked) + _missing(pool)) * rate
-    return has_runner_up / np.maximum(1 - is_partner, 1e-9)
+    if_wrong = ratio(is_partner, pool.blocks.sum(probability * ~pool.is_linked) + _missing(pool))
+    return pool.blocks.sum(share) > 0, is_partner, if_wrong
 
 
 def _missing(pool: Pool) -> Array:
@@ -182,4 +192,4 @@ def runner_up_shares(pool: Pool) -> Array:
     """The chance that each candidate is the one that a linker would have taken next."""
     assert pool.is_linked is not None
     weight = pool.weight * ~pool.is_linked
-    return ratio(weight, pool.blocks.spread(pool.blocks.sum(weight)))
+    return remembered(pool, "shares", pool.weight, lambda: ratio(weight, pool.blocks.spread(pool.blocks.sum(weight))))

@@ -26,7 +26,7 @@ from linkspark.methods.naive.estimator import Naive, NaiveWithDispersion
 from linkspark.methods.weighting import equations
 from linkspark.methods.weighting.equations import Weighting
 from linkspark.methods.weighting.moments import EstimatedRate
-from linkspark.prepare.file_facts import FileFacts
+from linkspark.prepare.file_facts import FileFacts, draw_sample, sample_rows
 
 _USUAL_RATES = np.full(len(SIZE_CLASSES), 0.1)
 
@@ -63,6 +63,13 @@ class Starts:
             return None
         found = Sample.in_parts(self.sample)
         return found if len(found.parts) > 2 else None
+
+    def for_candidates(self, candidates: ShardSet, pairs: int) -> "Starts":
+        """With a sample of the rows and their candidates, on which a fit to `pairs` can start."""
+        rows = self.first.facts.rows
+        size = min(sample_rows(rows, self.first.columns * (1 + pairs / rows)), self._sample_rows)
+        sample = draw_sample(ShardSet(candidates.bag), rows, size)  # Without its hook, which would store the rows.
+        return Starts(self.first, candidates, ShardSet.of(sample) if sample else None)
 
     def roughly(self, estimator: Estimator, start: Array) -> Steps[Solution]:
         if not self.sample:

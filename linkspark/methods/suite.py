@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from linkspark.inference.samples import Sample
 from linkspark.inference.sandwich import add_covariance_from_sample, add_covariances, add_hidden_variance
 from linkspark.methods.method import NothingToAdd, Plan
 from linkspark.methods.pilot import fit_to_pilot, mark_as_set_aside
+from linkspark.methods.starts import Starts
 from linkspark.methods.workbench import Workbench
 
 _ANCHOR_TOLERANCE = 0.1
@@ -87,18 +89,33 @@ class Suite:
         else:
             self._pilot_solutions[name] = fit.solution.theta
 
+    @cached_property
+    def _starts_of_pairs(self) -> Starts | None:
+        prepared, starts = self.bench.prepared, self.bench.starts
+        if not (prepared.candidates and starts.sample):
+            return None
+        return starts.for_candidates(prepared.candidates, prepared.counts["pairs"]["read"])
+
+    def _starts_for(self, shards: ShardSet) -> Starts | None:
+        """With a sample of these very shards, if there is one."""
+        starts = self._starts_of_pairs if shards is self.bench.prepared.candidates else self.bench.starts
+        return starts if starts and starts.sample and shards is starts.shards else None
+
     def _is_anchored(self, plan: Plan) -> bool:
-        estimator, starts = plan.estimator, self.bench.starts
+        estimator = plan.estimator
         if not isinstance(estimator, Anchorable) or self.bench.study or plan.solution:
             return False
-        if estimator.problem.max_passes < _FEWEST_PASSES or plan.shards is not starts.shards:
+        starts = self._starts_for(plan.shards)
+        if estimator.problem.max_passes < _FEWEST_PASSES or not (starts and starts.sample_in_parts):
             return False
-        return starts.sample_in_parts is not None and suits(estimator, starts.sample_in_parts)
+        if starts is self.bench.starts:
+            return suits(estimator, starts.sample_in_parts)
+        # With its candidates each row is a block, whatever the file's blocks are.
+        return estimator.may_anchor and plan.on_sample is not None
 
-    def _rough_solutions(self) -> dict[str, Solution]:
-        starts, sample = self.bench.starts, None
-        rough, anchors = {}, {}
-        for name, plan in self._waiting.items():
+    def _rough_solutions(self, starts: Starts, plans: dict[str, Plan]) -> dict[str, Solution]:
+        rough, anchors, sample = {}, {}, None
+        for name, plan in plans.items():
             if plan.on_sample and self._is_anchored(plan) and (sample := starts.sample_in_parts):
                 estimator = replace(plan.on_sample, problem=sample.narrow(plan.on_sample.problem))
                 tolerance = _ANCHOR_TOLERANCE * np.sqrt(estimator.problem.columns / sample.rows)
@@ -108,11 +125,17 @@ class Suite:
         found = run(sample.shards, together(anchors)) if sample else {}
         return succeeded(found | run(starts.rough_shards, together(rough)))
 
+    def _waiting_by_shards(self) -> list[tuple[ShardSet, dict[str, Plan]]]:
+        every = {id(plan.shards): plan.shards for plan in self._waiting.values()}.values()
+        return [(one, {name: plan for name, plan in self._waiting.items() if plan.shards is one}) for one in every]
+
     def begin(self) -> None:
         """Take every waiting plan as far as the sample allows."""
-        if not self.bench.starts.sample:
-            return
-        for name, rough in self._rough_solutions().items():
+        found = {}
+        for shards, plans in self._waiting_by_shards():
+            if any(plan.on_sample for plan in plans.values()) and (starts := self._starts_for(shards)):
+                found |= self._rough_solutions(starts, plans)
+        for name, rough in found.items():
             plan = self._waiting[name]
             if plan.estimator.why_hopeless(rough):
                 # One pass confirms it. Chasing a useless root could take a hundred.
@@ -130,9 +153,8 @@ class Suite:
 
     def finish(self, references: Collection[str] = (), compared: Collection[str] = ()) -> None:
         """Solve on the whole file. One more pass gives the covariances, and how `compared` vary with `references`."""
-        waiting, self._waiting = self._waiting, {}
-        for shards in {id(plan.shards): plan.shards for plan in waiting.values()}.values():
-            plans = {name: plan for name, plan in waiting.items() if plan.shards is shards}
+        waiting, self._waiting = self._waiting_by_shards(), {}
+        for shards, plans in waiting:
             new = self._solve(shards, plans, references, compared)
             if not new:
                 continue
@@ -146,7 +168,7 @@ class Suite:
             elif lacking := _without_covariances(earlier, new, {*references, *compared}):
                 run(shards, add_covariances(lacking, references, compared))
             for name, fit in new.items():
-                fit.details |= waiting[name].details
+                fit.details |= plans[name].details
                 if self.has_rare_levels and self.bench.model.is_glm and not study:
                     add_hidden_variance(fit, self._variance_hidden_by_leverage())
             self.fits |= new
@@ -162,9 +184,8 @@ class Suite:
             if isinstance(plan.estimator, Anchorable) and self._is_anchored(plan)
         }
         groups = {"exact": together({name: _exact_fit(plan) for name, plan in plans.items() if name not in anchors})}
-        starts = self.bench.starts
-        if anchors and starts.sample_in_parts:
-            anchoring = Anchoring(starts.sample_in_parts, starts.naive_problem, starts.naive_beta)
+        if anchors and (starts := self._starts_for(shards)) and starts.sample_in_parts:
+            anchoring = Anchoring(starts.sample_in_parts, self.bench.starts.naive_problem, self.bench.starts.naive_beta)
             groups["anchored"] = anchoring.fit(anchors, references, compared)
         found = succeeded(run(shards, together(groups)))
         if anchors and "anchored" not in found:

@@ -279,9 +279,6 @@ def _row_sums(sample_share: float, shard: Shard) -> _RowSums:
     if shard.trials is not None:
         counts = shard.y * shard.trials
         successes = Successes(_count_fractions(counts), counts.max(), shard.trials.max())
-    chosen = shard.draw < sample_share
-    # Identical rows draw alike, so a file with few distinct rows could send the driver most of them.
-    is_sampled = sample_share and chosen.sum() < 4 * sample_share * len(shard) + SAMPLED_WHOLE
     return _RowSums(
         rows=len(shard),
         gram=np.block([[gram(shard.x), side], [side.T, extra.T @ extra]]),
@@ -297,7 +294,7 @@ def _row_sums(sample_share: float, shard: Shard) -> _RowSums:
         rates=None if shard.rate is None else FewNumbers.of(shard.rate[can_be_wrong], _MOST_RATES),
         rate_ends={} if shard.rate is None else {shard.part_of: Largest(_rate_ends(shard))},
         match_gram=None if evidence.match is None else gram(evidence.match, 1.0 * can_be_wrong),
-        sample=[shard.take(chosen)] if is_sampled else [],
+        sample=_sampled(sample_share, shard) if sample_share else [],
     )
 
 
@@ -374,9 +371,23 @@ def gather_facts(shards: ShardSet, rows: int, sample_size: int) -> tuple[FileFac
         mixed=sums.mixed or MixedBlocks(),
         rate_varies_in_blocks=any(ends.value.sum() > 1e-9 for ends in found.rate_ends.values()),
     )
-    pieces = [piece for piece in found.sample if len(piece)]
-    fair = sample_size / 2 < sum(map(len, pieces)) < 2 * sample_size
-    return facts, _assembled(pieces) if fair else []
+    return facts, _if_fair(found.sample, sample_size)
+
+
+def draw_sample(shards: ShardSet, rows: int, sample_size: int) -> list[Shard]:
+    """The sample alone, in a pass of its own."""
+    return _if_fair(shards.sum(partial(_sampled, sample_size / rows)) or [], sample_size)
+
+
+def _sampled(share: float, shard: Shard) -> list[Shard]:
+    chosen = shard.draw < share
+    # Identical rows draw alike, so a file with few distinct rows could send the driver most of them.
+    return [shard.take(chosen)] if chosen.sum() < 4 * share * len(shard) + SAMPLED_WHOLE else []
+
+
+def _if_fair(pieces: list[Shard], sample_size: int) -> list[Shard]:
+    pieces = [piece for piece in pieces if len(piece)]
+    return _assembled(pieces) if sample_size / 2 < sum(map(len, pieces)) < 2 * sample_size else []
 
 
 def _assembled(pieces: list[Shard]) -> list[Shard]:
@@ -401,7 +412,9 @@ def _one_block(shard: Shard) -> Shard:
 
 
 def thinned(shard: Shard) -> Shard:
-    """What is left of each block, as if it were the whole."""
+    """What is left of each block, as if it were the whole. A row with its candidates is whole already."""
+    if shard.pool.is_linked is not None:
+        return shard
     kept = shard.blocks.sizes / shard.size
     unknown = np.ceil(shard.unknown * kept).astype(np.int64)
     pooled = np.round(shard.pool.blocks.sum(shard.pool.weight)).astype(np.int64)

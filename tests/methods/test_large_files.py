@@ -73,6 +73,19 @@ def test_what_is_stacked_and_any_partitioning(as_large, monkeypatch):
     assert_same_fits(quick, as_large(frame.sample(frac=1, random_state=0), **options, shard_rows=5_000))
 
 
+def test_fits_to_pairs_start_on_a_sample_of_the_candidates(as_large):
+    frame, options = linked_file(rows=ROWS)
+    frame["id"] = rows = np.arange(ROWS)
+    runner_up = frame.groupby("block")["id"].shift(1).dropna().astype(int)
+    pairs = pd.DataFrame({"linked_id": [*rows, *runner_up.index], "register_id": [*rows, *runner_up]})
+    pairs["probability"] = np.where(pairs.linked_id == pairs.register_id, 0.85, 0.15)
+    options |= {"id": "id", "block_by": None, "pairs": pairs, "methods": "unmixed,lahiri_larsen"}
+    options |= {"records": False, "sensitivity": False}
+    quick = as_large(frame, **options)
+    assert_near(linkspark.fit(frame, **options), quick)
+    assert max(passes(quick).values()) <= 2
+
+
 @pytest.mark.parametrize("trouble", ["heavy tail", "rare level"])
 def test_what_the_sample_cannot_tell_takes_more_passes(trouble, as_large):
     frame, options = linked_file("sparse counts", rows=ROWS)

@@ -88,7 +88,7 @@ def _glm_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan:
         Unmixed(problem, correction) if isinstance(correction, WrongPartners) else CorrectedGlm(problem, correction)
     )
     start = estimator.start(Guess(starts.naive_beta, np.zeros(0)))
-    return Plan(estimator, start, shards, estimator if shards is starts.shards else None)
+    return Plan(estimator, start, shards, estimator)
 
 
 def _window(bench: Workbench, rate: RateEstimate, beta: Array, shards: ShardSet) -> tuple[Window, float]:

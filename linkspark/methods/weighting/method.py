@@ -42,7 +42,7 @@ class _WeightingMethod(Method):
             # The negative binomial's variance, which that start lacked, enters its standard errors.
             exact = not (starts.sample or problem.family.dispersion_shapes_score)
             return Plan(estimator, starts.beta, bench.linkage_shards, solution=starts.lahiri_larsen if exact else None)
-        gains = estimator.known_rate or (starts.lahiri_larsen and not linkage.has_pairs)
+        gains = estimator.known_rate or linkage.has_pairs or starts.lahiri_larsen
         return Plan(estimator, starts.beta, bench.linkage_shards, estimator if gains else None)
 
     def _estimating_rate(self, bench: Workbench, instrument: Instrument) -> Plan:
