@@ -121,7 +121,7 @@ def _weigh(request: WeightsRequest, opened: pipeline.Opened, engine: Engine) -> 
         plan = replication = None
         if replicates:
             plan = perturbation_for(study, bench.problem.sandwich_units, bench.link_shards, replicates, settings.seed)
-            replication = Replication.of(found, plan, bench.problem, shards)
+            replication = Replication.of(found, plan, shards)
 
     identifier = record_labels(prepared.linked.conversions, weight_names(replicates)).fields[0]
     table = WeightTable(identifier, found.weighting, found.to_full_size * (bench.problem.mean_weight or 1), replication)

@@ -39,7 +39,7 @@ analyses <- list(
   },
   multinomial = function(d, job, right) {
     x <- scale(design_of(d, job)[, -1], center = job$centre, scale = job$scale)
-    fit <- multinom(factor(findInterval(d$y, job$thirds, left.open = TRUE)) ~ x, weights = d$w, trace = FALSE, maxit = 500, reltol = 1e-12, Hess = right)
+    fit <- multinom(factor(findInterval(d$y, job$thirds, left.open = TRUE)) ~ x, weights = d$w, trace = FALSE, maxit = 500, reltol = 1e-10, Hess = right)
     cbind(c(t(coef(fit))), if (right) sqrt(diag(vcov(fit))) else NA)
   },
   medians = function(d, job, right) {

@@ -7,12 +7,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
 from linkspark.arrays import Array, Matrix, dense
 from linkspark.engine.shard import Pool, Shard
-from linkspark.engine.stats import Sums
+from linkspark.engine.stats import Stats, Sums
 from linkspark.errors import InputError
 from linkspark.formula.design import Design
 from linkspark.linkage.weights.variables import LinkedTermsPacker
@@ -93,6 +94,8 @@ class Basis:
     first: Array
     second: Array
     """By moment: the two functions whose product it is."""
+    is_listed: Array
+    """By moment: whether both are columns as the user listed them, or the constant."""
 
     def __len__(self) -> int:
         return len(self.first)
@@ -149,6 +152,13 @@ class Column:
     """If it marks a group: the rows in it or out of it, whichever are fewer."""
 
 
+class _Function(NamedTuple):
+    variable: Variable
+    label: str | None = None
+    """None unless it is a listed column."""
+    fewest_rows: int = 0
+
+
 @dataclass(frozen=True)
 class _ColumnSums(Sums):
     rows: int
@@ -157,59 +167,53 @@ class _ColumnSums(Sums):
     nonzero: Array
     sample: list[Array]
 
+    @classmethod
+    def of(cls, values: Array, is_sampled: Array) -> "_ColumnSums":
+        squares, nonzero = np.einsum("ij,ij->j", values, values), np.count_nonzero(values, axis=0)
+        return cls(len(values), values.sum(axis=0), squares, nonzero, [values[is_sampled]])
 
-def _column_sums(share: float, shard: Shard) -> _ColumnSums:
-    assert shard.response is not None
-    counts = shard.is_described
-    values = np.hstack([dense(shard.x), shard.response])
-    values = values if counts.all() else values[counts]
-    squares, nonzero = np.einsum("ij,ij->j", values, values), np.count_nonzero(values, axis=0)
-    return _ColumnSums(len(values), values.sum(axis=0), squares, nonzero, [values[shard.draw[counts] < share]])
+    def mean_and_scale(self) -> tuple[Array, Array]:
+        """The scale of a constant column is zero."""
+        mean, mean_square = self.total / self.rows, self.squares / self.rows
+        if not np.isfinite(mean_square).all():
+            raise InputError("The values of a linked variable are too large to compute with. Rescale it.")
+        variance = mean_square - mean**2
+        return mean, np.sqrt(variance * (variance > _NO_VARIATION * mean_square))
+
+    def fewest_rows(self) -> Array:
+        is_indicator = np.isclose(self.squares, self.nonzero)
+        return np.where(is_indicator, np.minimum(self.nonzero, self.rows - self.nonzero), self.nonzero)
+
+
+def _both_sums(share: float, shard: Shard) -> Stats:
+    rows = slice(None) if shard.is_described.all() else shard.is_described
+    matrices = {"x": shard.x, "response": shard.response}
+    return {name: _ColumnSums.of(dense(one)[rows], shard.draw[rows] < share) for name, one in matrices.items()}
 
 
 def learn_basis(prepared: Prepared, files: Mapping[str, int]) -> tuple[Basis, list[Column]]:
     """`files` numbers the file of each linked column from 1."""
     packer = prepared.response
     assert isinstance(packer, LinkedTermsPacker)
-    listed = (
-        _variables(prepared.design, prepared.columns, files),
-        _variables(packer.linked, np.arange(len(packer.shift)), files),
-    )
-    widths = len(prepared.columns), len(packer.shift)
-    _refuse_too_many([variable for some in listed for variable in some], sum(widths), at_least=True)
-    rows = min(_SAMPLE_VALUES / sum(widths), _MOST_SAMPLE_ROWS)
+    in_x = _variables(prepared.design, prepared.columns, files)
+    in_response = _variables(packer.linked, np.arange(len(packer.shift)), files)
+    width = len(prepared.columns) + len(packer.shift)
+    _refuse_too_many([*in_x, *in_response], width, at_least=True)
+    share = min(_SAMPLE_VALUES / width, _MOST_SAMPLE_ROWS) / prepared.facts.rows
     # Past the hook, since it would store the sampled rows for `resume`.
-    sums = prepared.shards.bag.lean().sum(partial(_column_sums, rows / prepared.facts.rows))
-    mean = sums.total / sums.rows
-    variance = sums.squares / sums.rows - mean**2
-    if not np.isfinite(variance).all():
-        raise InputError("The values of a linked variable are too large to compute with. Rescale it.")
-    scale = np.sqrt(variance * (variance > _NO_VARIATION * sums.squares / sums.rows))
-    fewest = np.where(
-        np.isclose(sums.squares, sums.nonzero), np.minimum(sums.nonzero, sums.rows - sums.nonzero), sums.nonzero
-    )
-    sample = np.concatenate(sums.sample)
+    sums = prepared.shards.bag.lean().sum(partial(_both_sums, share))
 
-    sides: list[Functions] = []
-    owners: list[Variable | None] = [None]
-    is_listed, columns = [True], []
-    for variables, span in zip(listed, (slice(0, widths[0]), slice(widths[0], None)), strict=True):
-        varying = [
-            (variable, column, label)
-            for variable in variables
-            for column, label in zip(variable.columns, variable.labels, strict=True)
-            if scale[span][column]
-        ]
-        for place, (variable, column, label) in enumerate(varying, len(owners)):
-            columns.append(Column(place, label, variable.file, int(fewest[span][column])))
-        chosen = np.array([column for _, column, _ in varying], int)
-        pieces = [_pieces(variable) for variable, _, _ in varying]
-        sides.append(_functions(chosen, mean[span][chosen], scale[span][chosen], pieces, sample[:, span]))
-        owners += [variable for variable, _, _ in varying] + [varying[source - 1][0] for source in sides[-1].source]
-        is_listed += [True] * len(varying) + [False] * len(sides[-1].source)
-    first, second = _chosen_products(owners, np.array(is_listed))
-    _refuse_too_many([variable for some in listed for variable in some], len(first), at_least=False)
-    return Basis(sides[0], sides[1], first, second), columns
+    base, of_base = _functions(in_x, sums["x"])
+    linked, of_linked = _functions(in_response, sums["response"])
+    described = [*of_base, *of_linked]
+    first, second, is_listed = _chosen_products(described)
+    _refuse_too_many([*in_x, *in_response], len(first), at_least=False)
+    columns = [
+        Column(place, one.label, one.variable.file, one.fewest_rows)
+        for place, one in enumerate(described, 1)
+        if one.label is not None
+    ]
+    return Basis(base, linked, first, second, is_listed), columns
 
 
 def _variables(design: Design, kept: Array, files: Mapping[str, int]) -> list[Variable]:
@@ -228,25 +232,36 @@ def _variables(design: Design, kept: Array, files: Mapping[str, int]) -> list[Va
     return found
 
 
-def _pieces(variable: Variable) -> int:
-    if not variable.has_spline:
-        return 1
-    return _BASE_PIECES if variable.file == _BASE_FILE else _LINKED_PIECES
-
-
-def _functions(columns: Array, mean: Array, scale: Array, pieces: Sequence[int], sample: Array) -> Functions:
-    splines = {
-        place: _spline(np.sort((sample[:, column] - mean[place - 1]) / scale[place - 1]), count)
-        for place, (column, count) in enumerate(zip(columns, pieces, strict=True), 1)
-        if count > 1
-    }
-    source = np.array([place for place, (knots, _, _) in splines.items() for _ in knots], int)
+def _functions(variables: Sequence[Variable], sums: _ColumnSums) -> tuple[Functions, list[_Function]]:
+    """With what each is, after the constant."""
+    (mean, scale), fewest, sample = sums.mean_and_scale(), sums.fewest_rows(), np.concatenate(sums.sample)
+    described, columns, splines = [], [], {}
+    for variable in variables:
+        for column, label in zip(variable.columns, variable.labels, strict=True):
+            if not scale[column]:
+                continue
+            described.append(_Function(variable, label, int(fewest[column])))
+            columns.append(column)
+            if variable.has_spline:
+                pieces = _BASE_PIECES if variable.file == _BASE_FILE else _LINKED_PIECES
+                splines[len(columns)] = _spline(np.sort((sample[:, column] - mean[column]) / scale[column]), pieces)
+    source = np.array([place for place, spline in splines.items() for _ in spline.knots], int)
+    knot, is_step = np.zeros(len(source)), np.zeros(len(source), bool)
     mixing = np.zeros((len(source), 1 + len(columns) + len(source)))
-    for place, (_, _, own) in splines.items():
+    for place, spline in splines.items():
         rows = np.flatnonzero(source == place)
-        mixing[np.ix_(rows, [0, place, *(1 + len(columns) + rows)])] = own
-    knot, is_step = (np.concatenate([[], *(spline[part] for spline in splines.values())]) for part in (0, 1))
-    return Functions(columns, mean, scale, source, knot, is_step.astype(bool), mixing)
+        knot[rows], is_step[rows] = spline.knots, spline.is_step
+        mixing[np.ix_(rows, np.append([0, place], 1 + len(columns) + rows))] = spline.mixing
+    described += [_Function(described[place - 1].variable) for place in source]
+    chosen = np.array(columns, int)
+    return Functions(chosen, mean[chosen], scale[chosen], source, knot, is_step, mixing), described
+
+
+class _Spline(NamedTuple):
+    knots: Array
+    is_step: Array
+    mixing: Array
+    """Its part of `Functions.mixing`."""
 
 
 def _knots(values: Array, pieces: int) -> tuple[Array, Array]:
@@ -263,11 +278,11 @@ def _knots(values: Array, pieces: int) -> tuple[Array, Array]:
     return np.append(hinges, steps), np.arange(len(hinges) + len(steps)) >= len(hinges)
 
 
-def _spline(values: Array, pieces: int) -> tuple[Array, Array, Array]:
-    """The knots that add something, which of them are steps, and the variable's part of `Functions.mixing`."""
+def _spline(values: Array, pieces: int) -> _Spline:
+    """With only those knots that add something."""
     knots, is_step = _knots(values, pieces)
     if not len(knots):
-        return knots, is_step, np.zeros((0, 2))
+        return _Spline(knots, is_step, np.zeros((0, 2)))
     raw = np.vstack([np.ones(len(values)), values, _bent(np.tile(values, (len(knots), 1)), knots, is_step)])
     covariance, kept = raw @ raw.T / len(values), [0, 1]
     for place in range(2, len(raw)):
@@ -276,26 +291,27 @@ def _spline(values: Array, pieces: int) -> tuple[Array, Array, Array]:
         kept += [place] if left > _LEAST_NEW**2 * raw[place].var() > 0 else []
     mixing = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(kept, kept)]))[2:]
     chosen = np.array(kept[2:], int) - 2
-    return knots[chosen], is_step[chosen], mixing
+    return _Spline(knots[chosen], is_step[chosen], mixing)
 
 
-def _chosen_products(owners: Sequence[Variable | None], is_listed: Array) -> tuple[Array, Array]:
+def _chosen_products(functions: Sequence[_Function]) -> tuple[Array, Array, Array]:
     """Across files, all products. Within a file, those of listed columns, and those within a spline.
 
     A category of many levels is only multiplied by the listed columns of other files. The constant is first.
     """
-    variables = [owner for owner in owners if owner]
+    variables = [function.variable for function in functions]
+    is_listed = np.array([True, *(function.label is not None for function in functions)])
     number = np.array([-1, *(id(variable) for variable in variables)])
     file = np.array([_BOTH_FILES, *(variable.file for variable in variables)])
     is_category = np.array([False, *(variable.is_category for variable in variables)])
     is_large = np.array([False, *(variable.has_many_levels for variable in variables)])
-    second, first = np.tril_indices(len(owners))
+    second, first = np.tril_indices(len(number))
     across = (file[first] != file[second]) | (file[first] == _BOTH_FILES)
     listed = is_listed[first] & is_listed[second]
     between = np.where(is_large[first] | is_large[second], across & listed, across | listed)
     within = ~is_category[first] & (~is_large[first] | (first == second))
     chosen = (first == 0) | np.where(number[first] == number[second], within, between)
-    return first[chosen], second[chosen]
+    return first[chosen], second[chosen], listed[chosen]
 
 
 def _refuse_too_many(variables: Sequence[Variable], moments: int, at_least: bool) -> None:

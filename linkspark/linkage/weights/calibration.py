@@ -24,7 +24,12 @@ from linkspark.prepare.blocks.hashing import uniform
 FACTOR_STEP, _FACTOR_BINS = 0.01, 1_001
 """Of the histogram of the weights over the analysis weights. Its last bin holds all from 10 up."""
 MOST_PASSES = 30
-_LEAST_RIDGE, _RIDGE_A_ROW = 0.5, 1e-5
+_RIDGE, _LISTED_RIDGE = 2.0, 0.05
+"""Where targets conflict, each is missed in proportion to its ridge. So those of the listed columns come first."""
+_STIFFER_IN_REPLICATES = 50
+"""Times the other moments' ridge. Chasing those in the corners of the file would take replicate weights below zero."""
+_RIDGE_GROWS_FROM = 50_000
+"""Doubtful links. It keeps the problem of a large file as well conditioned as that of its sample."""
 _SAMPLE_ROWS, _SAMPLE_VALUES = 50_000, 4e7
 _CLOSE_ENOUGH = 0.25
 """Of Newton's decrement. No statistic is then further from its solution than half of the linkage's own noise in it."""
@@ -35,6 +40,7 @@ _ROWS_AT_A_TIME = 2_048
 _ROUNDING = 1e-12
 _SAMPLE_SEED = 7_919
 """Added to the job's, so that the sample is unrelated to those drawn with that."""
+_Cholesky = tuple[Array, bool]
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,13 @@ class Doubtful:
 
     def loss(self, log_odds: Array) -> float:
         return float(self.bound @ np.logaddexp(0, -log_odds))
+
+    def mobility(self, log_odds: Array) -> Array:
+        """The share of its weight by which a link answers a unit of γ·φ in a replicate: u, or u at γ = 0 if more.
+
+        With u alone, links near their bound would not move, though another rate would move the bound.
+        """
+        return special.expit(np.maximum(log_odds, self.log_odds))
 
     def importance(self) -> Array:
         """Roughly each link's part in the curvature. Rare levels and far values have the most."""
@@ -179,28 +192,29 @@ def _sampled(weighting: Weighting, rate: float, least: float, seed: int, shard: 
 class _Sample:
     basis: Basis
     links: Doubtful
-    ridge: float
+    ridge: Array
 
     @classmethod
-    def draw(cls, weighting: Weighting, shards: ShardSet, grams: Grams, ridge: float, seed: int) -> "_Sample":
+    def draw(cls, weighting: Weighting, shards: ShardSet, grams: Grams, seed: int) -> "_Sample":
         rows = min(_SAMPLE_ROWS, _SAMPLE_VALUES / weighting.basis.functions)
         least = 1.0 if grams.doubtful <= rows else rows / grams.doubtful / 2
         kernel = partial(_sampled, weighting, rows / grams.importance / 2, least, seed)
         # Past the hook, since it would store the sampled rows for `resume`.
         parts = shards.bag.lean().flat_map(lambda shard: kernel(shard.fresh())).collect()
         arrays = (np.concatenate([getattr(part, name) for part in parts], axis=-1) for name in vars(parts[0]))
+        ridge = np.where(weighting.basis.is_listed, _LISTED_RIDGE, _RIDGE) * max(grams.doubtful / _RIDGE_GROWS_FROM, 1)
         return cls(weighting.basis, Doubtful(*arrays), ridge)
 
     def _at(self, coefficients: Array) -> tuple[float, Array]:
         """The loss and its gradient, but for the targets' part."""
         log_odds, weight = self.links.discarded(self.basis, coefficients)
-        loss = self.links.loss(log_odds) + self.ridge * coefficients @ coefficients / 2
+        loss = self.links.loss(log_odds) + float(self.ridge @ coefficients**2) / 2
         return loss, self.ridge * coefficients - self.basis.moments(weighted_gram(self.links.functions, weight))
 
-    def curvature(self, coefficients: Array) -> tuple[Array, bool]:
-        """As a Cholesky factor."""
+    def curvature(self, coefficients: Array, for_replicates: bool = False) -> _Cholesky:
         log_odds, weight = self.links.discarded(self.basis, coefficients)
-        root, found = np.sqrt(weight * special.expit(log_odds)), np.zeros((len(self.basis), len(self.basis)))
+        moved = self.links.mobility(log_odds) if for_replicates else special.expit(log_odds)
+        root, found = np.sqrt(weight * moved), np.zeros((len(self.basis), len(self.basis)))
         for first in range(0, len(root), _ROWS_AT_A_TIME):
             some = slice(first, first + _ROWS_AT_A_TIME)
             products = self.basis.products(self.links.functions[:, some])
@@ -209,9 +223,7 @@ class _Sample:
         found[np.diag_indices_from(found)] += self.ridge + _ROUNDING * np.diag(found)
         return linalg.cho_factor(found, overwrite_a=True, check_finite=False)
 
-    def solve(
-        self, start: Array, whole_gradient: Array, curvature: tuple[Array, bool]
-    ) -> tuple[Array, tuple[Array, bool]]:
+    def solve(self, start: Array, whole_gradient: Array, curvature: _Cholesky) -> tuple[Array, _Cholesky]:
         """By Newton's method, keeping the curvature for as long as it brings quick gains."""
         coefficients, (loss, gradient) = start, self._at(start)
         rest, earlier = whole_gradient - gradient, np.inf
@@ -258,40 +270,49 @@ class Calibration:
         """The change in γ that closes each column of gaps between the weighted sums and their targets."""
         if self.sample is None:
             return np.zeros_like(gaps)
-        return np.asarray(linalg.cho_solve(self.sample.curvature(self.weighting.coefficients), gaps))
+        stiffer = self.sample.ridge * np.where(self.sample.basis.is_listed, 1, _STIFFER_IN_REPLICATES)
+        curvature = replace(self.sample, ridge=stiffer).curvature(self.weighting.coefficients, for_replicates=True)
+        return np.asarray(linalg.cho_solve(curvature, gaps))
 
 
 def calibrate(
     basis: Basis, correction: Correction, problem: Problem, shards: ShardSet, seed: int, most_passes: int = MOST_PASSES
 ) -> Calibration:
     pools = run(shards, spanning_sums(basis, correction, problem))
-    weighting = Weighting(basis, correction.under(problem, pools.totals), np.zeros(len(basis)))
-    grams = shards.sum(partial(_grams, weighting, pools))
-    found = Calibration(
-        weighting, replace(pools, bases=grams.bases), grams, shards.sum(partial(_weight_sums, weighting)), True
-    )
+    start = Weighting(basis, correction.under(problem, pools.totals), np.zeros(len(basis)))
+    grams, sums = shards.sum_all([partial(_grams, start, pools), partial(_weight_sums, start)])
+    found = Calibration(start, replace(pools, bases=grams.bases), grams, sums, converged=True)
     if not grams.doubtful:
         return found
-    ridge, wanted = max(_LEAST_RIDGE, _RIDGE_A_ROW * grams.doubtful), basis.moments(grams.target - grams.fixed)
-    sample = _Sample.draw(weighting, shards, grams, ridge, seed)
+    sample = _Sample.draw(start, shards, grams, seed)
+    return _solved(replace(found, sample=sample), sample, shards, most_passes)
 
-    def loss(coefficients: Array, sums: WeightSums) -> float:
-        return float(sums.loss + coefficients @ (wanted + ridge * coefficients / 2))
 
-    coefficients, sums, curvature = weighting.coefficients, found.sums, sample.curvature(weighting.coefficients)
-    step = None
-    for passes in range(most_passes + 1):
-        gradient = wanted + ridge * coefficients - basis.moments(sums.gram)
-        converged = passes > 0 and gradient @ linalg.cho_solve(curvature, gradient) < _CLOSE_ENOUGH
-        if converged or passes == most_passes:
-            break
+def _solved(found: Calibration, sample: _Sample, shards: ShardSet, most_passes: int) -> Calibration:
+    """A step that the whole file does not bear out is halved."""
+    moments, ridge = sample.basis.moments, sample.ridge
+    wanted = moments(found.grams.target - found.grams.fixed)
+
+    def loss(at: Calibration) -> float:
+        coefficients = at.weighting.coefficients
+        return float(at.sums.loss + coefficients @ (wanted + ridge * coefficients / 2))
+
+    def gradient(at: Calibration) -> Array:
+        return wanted + ridge * at.weighting.coefficients - moments(at.sums.gram)
+
+    step, curvature = None, sample.curvature(found.weighting.coefficients)
+    for _ in range(most_passes):
+        coefficients = found.weighting.coefficients
         if step is None:
-            solution, curvature = sample.solve(coefficients, gradient, curvature)
+            solution, curvature = sample.solve(coefficients, gradient(found), curvature)
             step = solution - coefficients
-        tried = shards.sum(partial(_weight_sums, replace(weighting, coefficients=coefficients + step)))
-        if loss(coefficients + step, tried) <= loss(coefficients, sums) + _ROUNDING * sums.loss:
-            coefficients, sums, step = coefficients + step, tried, None
-        else:
+        weighting = replace(found.weighting, coefficients=coefficients + step)
+        (sums,) = shards.sum_all([partial(_weight_sums, weighting)])
+        tried = replace(found, weighting=weighting, sums=sums)
+        if not loss(tried) <= loss(found) + _ROUNDING * found.sums.loss:
             step = step / 2
-    weighting = replace(weighting, coefficients=coefficients)
-    return replace(found, weighting=weighting, sums=sums, converged=bool(converged), sample=sample)
+            continue
+        found, step = tried, None
+        if gradient(found) @ linalg.cho_solve(curvature, gradient(found)) < _CLOSE_ENOUGH:
+            return found
+    return replace(found, converged=False)

@@ -4,16 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from linkspark.arrays import Array, Matrix, cross, gram
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Sums, add
 from linkspark.inference.designs.mates import mates_covariance
-from linkspark.inference.influence import ByRow, influence, mates, own_terms, rate_slope
-from linkspark.inference.problem import Problem
-from linkspark.inference.units import Rows, SmallBlocks
+from linkspark.inference.influence import ByRow, Mates, influence, mates, own_terms, rate_slope
+from linkspark.inference.units import Rows
 from linkspark.linkage.weights.basis import Basis
 from linkspark.linkage.weights.calibration import Calibration, Weighted, Weighting
 from linkspark.linkage.weights.perturbation import Perturbation
@@ -21,6 +19,8 @@ from linkspark.linkage.weights.targets import MomentTerms, SpanningSums
 
 _MOMENTS_AT_A_TIME = 64
 """So many terms of a shard stay near the processor's cache."""
+_FEW_MATES = 8
+"""In larger blocks the multipliers show nearly all of the covariance between block-mates."""
 _ROWS_FOR_UNSEEN = 50_000
 """Its cost for a row is the square of the number of moments."""
 
@@ -56,7 +56,6 @@ class _Disturber:
     weighting: Weighting
     pools: SpanningSums
     plan: Perturbation
-    small: SmallBlocks
     share: float
     """Of the blocks, from which `unseen` is estimated."""
 
@@ -80,7 +79,8 @@ class _Disturber:
             return found
         pairs = correction.pairs(shard)
         beyond = replace(pairs, own=pairs.own - self.weighting.of(pairs).weight)
-        moved = [influence(some, beyond, _ByReplicate(change), self.small.whole_blocks(shard)) for some in terms]
+        is_unit = self.plan.units.whole_blocks(shard) if self.plan.units else np.zeros(len(shard.blocks), bool)
+        moved = [influence(some, beyond, _ByReplicate(change), is_unit) for some in terms]
         return replace(found, targets=np.hstack(moved).astype(float))
 
     def _that_count(self, shard: Shard) -> Array | None:
@@ -93,15 +93,19 @@ class _Disturber:
     def _unseen(self, terms: MomentTerms, shard: Shard) -> Array | None:
         """That of placebo links, and that between block-mates whom a design takes for independent."""
         is_unreached = not self.plan.reaches(shard)
-        has_mates = self.plan.units is None and shard.blocks.spread(self.small.whole_blocks(shard) & ~shard.certain)
-        if not (chosen := (shard.draw < self.share) & (is_unreached | has_mates)).any():
+        has_few_mates = self.plan.units is None and shard.blocks.spread((shard.size > 1) & (shard.size <= _FEW_MATES))
+        if not (chosen := (shard.draw < self.share) & (is_unreached | has_few_mates)).any():
             return None
         shard = shard.take(chosen)
-        pairs = self.weighting.correction.pairs(shard)
+        pairs, every_block = self.weighting.correction.pairs(shard), np.ones(len(shard.blocks), bool)
         if is_unreached:
             return gram(own_terms(terms, pairs, ByRow()).astype(float)) / self.share
-        found = mates_covariance(shard, mates(terms, pairs, self.small.whole_blocks(shard)))
-        return None if found is None else found / self.share
+        if (between := mates_covariance(shard, mates(terms, pairs, every_block))) is None:
+            return None
+        # A replicate can only add variance, and this covariance may be negative. So the multipliers show each link's
+        # part as a partner, which errs on the low side, and here is the rest.
+        without, whole = (influence(terms, pairs, ByRow(), is_unit) for is_unit in (every_block, ~every_block))
+        return np.asarray(between - mates_covariance(shard, Mates(whole + without, whole - without))) / self.share
 
 
 @dataclass(frozen=True)
@@ -111,16 +115,17 @@ class Replication:
     """Of γ, by moment and replicate."""
 
     @classmethod
-    def of(cls, calibration: Calibration, plan: Perturbation, problem: Problem, shards: ShardSet) -> "Replication":
+    def of(cls, calibration: Calibration, plan: Perturbation, shards: ShardSet) -> "Replication":
         weighting = calibration.weighting
         if calibration.sample is None:
             return cls(plan, np.zeros((len(weighting.basis), len(plan)), np.float32))
-        small, share = SmallBlocks(problem.largest_small_block), min(_ROWS_FOR_UNSEEN / calibration.grams.doubtful, 1.0)
-        sums = shards.sum(_Disturber(weighting, calibration.pools, plan, small, share))
+        share = min(_ROWS_FOR_UNSEEN / calibration.grams.doubtful, 1.0)
+        sums = shards.sum(_Disturber(weighting, calibration.pools, plan, share))
+        assert sums.targets is not None
         moved, unseen, error = sums.targets.T, sums.unseen, weighting.correction.stacked
-        if sums.rate is not None:
+        if sums.rate_slope is not None and sums.rate is not None:
             moved = moved + sums.rate_slope @ sums.rate
-        if error and (covariance := error.outside_covariance()) is not None:
+        if sums.rate_slope is not None and error and (covariance := error.outside_covariance()) is not None:
             unseen = add(unseen, sums.rate_slope @ covariance @ sums.rate_slope.T)
         moved = moved if unseen is None else moved + plan.errors(unseen)
         return cls(plan, calibration.response(-moved).astype(np.float32))
@@ -133,7 +138,7 @@ class Replication:
         change = np.zeros((len(self.plan), len(found.rows)), np.float32)
         for moments in _in_turn(basis):
             change += self.shifts[moments].T @ basis.products(functions, moments)
-        change *= special.expit(found.log_odds).astype(np.float32)
+        change *= found.links.mobility(found.log_odds).astype(np.float32)
         if not self.plan.fay:  # A row that the survey's replicate leaves out stays out.
             change *= weights[:, rows]
         weights[:, rows] -= change

@@ -54,7 +54,8 @@ def spanning_sums(basis: Basis, correction: Correction, problem: Problem) -> Ste
 def signed_gram(basis: Basis, pools: SpanningSums, pairs: SignedPairs, functions: Array) -> tuple[Array, Stats]:
     """Σ ffᵀ over a shard's pairs, given f of its own links. And its part of `SpanningSums.bases`."""
     shard, split = pairs.shard, len(basis.base)
-    found, bases = weighted_gram(functions, pairs.own), {}
+    found = weighted_gram(functions, pairs.own)
+    bases: Stats = {}
     for matched in pairs.written_out:
         found += weighted_gram(basis.of(matched.rows), matched.weight)
     linked = np.concatenate([functions[:1], functions[split:]]) if pairs.crossed else functions

@@ -24,7 +24,7 @@ from linkspark.records.records import Labels
 from linkspark.results.rows.assessment_settings import CHOICES, assessment_settings, for_columns_of, needed_by
 from linkspark.results.stored import describe
 from linkspark.results.stored.designs import fitted_design
-from linkspark.results.stored.imputation import offered, posterior_of
+from linkspark.results.stored.imputation import USE_WEIGHTS, offered, posterior_of
 from linkspark.results.stored.model_records import Model
 from linkspark.sources import Frames, open_sources
 
@@ -155,5 +155,5 @@ def _beyond_repair_warnings(prepared: Prepared, estimate: Parameters) -> list[st
         cause, remedy = "Some links that link_probability puts in doubt are alone in their block", ""
     text = f"{cause}, and no permutation brings back their responses. Slopes would stay about {share:.1%} too weak."
     if share > MOST_BEYOND_REPAIR:
-        raise InputError(f"This file cannot be imputed. {text}{remedy}")
+        raise InputError(f"This file cannot be imputed. {text}{remedy} {USE_WEIGHTS}")
     return [text] if share > _WORTH_A_WARNING else []

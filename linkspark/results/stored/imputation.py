@@ -17,6 +17,7 @@ from linkspark.results.stored.links import RATES, family_of, mismatch_of
 from linkspark.results.stored.model_records import ImputationRecord, Model
 
 _DAMAGED = "The model file is damaged: imputation.posterior does not fit the terms."
+USE_WEIGHTS = "For an analysis in other software, linkspark.link_weights corrects it under no model."
 _TOO_OLD = "The model file is from a release that did not store what they are drawn from. Fit it again."
 
 
@@ -47,7 +48,7 @@ def imputation_json(advice: Advice, link_is_event: bool) -> dict[str, Any]:
 def offered(model: Model) -> ImputationRecord:
     record = model.imputation
     if record is None or record.refusal:
-        raise InputError(f"This result offers no imputations. {record.refusal if record else _TOO_OLD}")
+        raise InputError(f"This result offers no imputations. {record.refusal if record else _TOO_OLD} {USE_WEIGHTS}")
     return record
 
 
