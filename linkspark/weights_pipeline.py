@@ -70,7 +70,8 @@ class WeightsRequest:
             raise InputError(f"also_write takes {' and '.join(FILE_FORMATS)}. Parquet is always written.")
         if formats and not values.get("output"):
             raise InputError("also_write needs output, the folder to write in.")
-        return cls(Listed.parse(variables).text, int(replicates), tuple(dict.fromkeys(formats)))
+        Listed.parse(variables)
+        return cls(variables, int(replicates), tuple(dict.fromkeys(formats)))
 
 
 def weight_settings(values: dict[str, Any]) -> Settings:
@@ -112,7 +113,8 @@ def _weigh(request: WeightsRequest, opened: pipeline.Opened, engine: Engine) -> 
         bench = pipeline.workbench_for(prepared, settings, sources)
         replicates = _replicate_count(request, bench)
         refuse_too_large(request.also_write, prepared.facts.rows, replicates)
-        basis, columns = learn_basis(prepared, {column.target: 1 for column in sides.linked})
+        files = prepared.joined.columns if prepared.joined else [[column.target for column in sides.linked]]
+        basis, columns = learn_basis(prepared, {name: k for k, names in enumerate(files, 1) for name in names})
         rate, reason, warnings = _rate(bench)
     shards, study = bench.linkage_shards, bench.study
     with clock.stage("estimate"):
@@ -151,15 +153,18 @@ def _weigh(request: WeightsRequest, opened: pipeline.Opened, engine: Engine) -> 
 
 def _preparation(listed: Listed, settings: Settings, sources: Sources) -> tuple[PrepareOptions, Sides]:
     """What came by the link is settled as for a fit, with the first variable for its response."""
-    if settings.linkages:
-        raise InputError("Link weights are made for one linkage. With several, use fit or table.")
     how, source = options.preparation_of(settings, sources), sources.linked
+    if several := [name for one in settings.linkages or () for name in settings.of_linkage(one).linked_columns]:
+        how = replace(how, linked_columns=tuple(dict.fromkeys(several)))
     as_fit = listed.split(listed.first)
     wanted = roles.linked_requests(source, as_fit, None, how.columns)
     sides = sides_of(source, wanted + StudyColumns.of(how.study, source).linked_requests(source), as_fit, how)
+    if several:  # Each linkage is prepared by itself, and says what there is to warn of.
+        sides = replace(sides, given_by="linkages", warnings=())
     formula = listed.split({request.target for request in sides.linked})
     linked = ", ".join(sides.linked_columns) or "none of the columns"
-    if not (formula.response_columns and any(request.target in formula.column_kinds() for request in sides.base)):
+    has_base = any(request.target in formula.column_kinds() for request in sides.base)
+    if not (formula.response_columns and (has_base or several)):
         raise InputError(
             "Wrong links bias only what relates the two files, so list at least one variable from each by itself. "
             f"What came by the link is taken to be {linked}. If that is wrong, set linked_columns."

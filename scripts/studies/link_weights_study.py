@@ -32,7 +32,7 @@ from scipy import stats
 from survival_study import COHORTS, cohort, linked_cohort
 
 import linkspark
-from linkspark.report.weights_usage import usage
+from linkspark.report.weights.usage import usage
 
 LINKAGES = {"strangers": ("none", False), "blocks": ("coarse", False), "whole records": ("coarse", True)}
 """The blocks, and whether some covariates travel with the response."""

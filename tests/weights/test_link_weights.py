@@ -49,22 +49,35 @@ DESIGN = {"survey_weights": "w", "strata": "stratum", "cluster": "unit", "nested
 AUDITED = FRAME.assign(checked=(~FRAME.wrong).astype(float).where(FRAME.id % 20 == 0))
 BOOTSTRAP = pd.DataFrame({f"r{k}": FRAME.w * RANDOM.poisson(1, len(FRAME)) for k in range(150)})
 PLACEBO = FRAME.assign(y=RANDOM.permutation(FRAME.y))[:450]
+HISTORIES = pd.concat(
+    [FRAME.assign(link=FRAME.id, id=2 * FRAME.id + k, y=FRAME.y + RANDOM.normal(size=len(FRAME))) for k in (0, 1)],
+    ignore_index=True,
+)
+TWO_LINKAGES = {
+    "first": {"columns": ["y"], "mismatch_rate": RATE, "block_by": "block"},
+    "second": {"columns": ["z"], "mismatch_rate": RATE},
+}
 CASES = {
     "strangers": (FRAME, {"block_by": None}),
     "strays and split blocks": (linked_file(block_size=1_500), {"stray_share": 0.4, "shard_rows": 1_000}),
     "blocks of two, under a design": (linked_file(block_size=2), DESIGN),
     "an audit": (AUDITED, {"mismatch_rate": None, "audit": "checked"}),
     "an audit's size": (FRAME, {"audit_size": 100}),
-    "missed links": (_missed(FRAME), {"reweight_by": "x"}),
-    "missed links in clusters": (_missed(FRAME), {"reweight_by": "x", **DESIGN}),
+    "missed links": (_missed(FRAME), {"reweight_by": "x", "block_by": None}),
+    "missed links in clusters": (_missed(FRAME), {"reweight_by": "x", "block_by": None, **DESIGN}),
     "the survey's replicates": (
         FRAME.join(BOOTSTRAP),
-        {"survey_weights": "w", "replicate_weights": "r[0-9]*", "replicate_method": "bootstrap"},
+        {"survey_weights": "w", "replicate_weights": "r[0-9]*", "replicate_method": "bootstrap", "block_by": None},
     ),
     "a register": (FRAME[::2], {"register": FRAME}),
     "pairs": (FRAME, {"block_by": None, "mismatch_rate": None, "pairs": _pairs(FRAME)}),
     "placebo links": (FRAME, {"block_by": None, "mismatch_rate": None, "placebo": PLACEBO}),
     "whole records": (FRAME, {"linked_columns": "y,z"}),
+    "links of two rows": (HISTORIES, {"link_id": "link"}),
+    "two linkages": (
+        FRAME.assign(z=linked_file(seed=0, block_size=3_000).z),
+        {"block_by": None, "mismatch_rate": None, "linkages": TWO_LINKAGES},
+    ),
     "a linked subpopulation": (FRAME, {"subpopulation": "y > 0"}),
 }
 
@@ -72,7 +85,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_estimates_and_errors_are_those_of_unmixed(case):
     frame, known = CASES[case]
-    columns = ("x", "z") if "linked_columns" in known else ("x",)
+    columns = ("x", "z") if {"linked_columns", "linkages"} & known.keys() else ("x",)
     terms, known = " + ".join(columns), KNOWN | known
     weights = link_weights(frame, f"y + {terms}", 0 if "replicate_weights" in known else 300, **known)
     fit = linkspark.fit(frame, f"y ~ {terms}", methods="unmixed", records=False, sensitivity=False, **known)["unmixed"]
@@ -80,6 +93,8 @@ def test_estimates_and_errors_are_those_of_unmixed(case):
     assert np.abs((estimates - fit.params) / fit.bse).max() < 0.25
     assert errors == pytest.approx(fit.bse.to_numpy(), rel=0.12)
     assert weights.iloc[:, 1:].min().min() >= 0
+    if "link_id" in known:
+        assert weights.iloc[:, 1:].groupby(frame.link).std().max().max() < 1e-6
 
 
 def test_survey_weights_are_multiplied_in():
@@ -150,10 +165,13 @@ def test_rows_that_lack_a_variable():
 
 
 def test_targets_that_cannot_be_reached():
-    frame = linked_file(noise=0.1)
-    reports = [link_weights(frame, "y + x + g", **KNOWN | {"mismatch_rate": r}).attrs["report"] for r in (RATE, 0.3)]
+    frame = linked_file(rows=15_000, noise=0.1)
+    reports = [link_weights(frame, "y + x + g", **KNOWN | {"mismatch_rate": r}).attrs["report"] for r in (RATE, 0.22)]
     assert [any("could not be reached" in w for w in report["warnings"]) for report in reports] == [False, True]
-    assert reports[1]["associations"][0]["weighted"] < reports[1]["associations"][0]["target"] - 0.01
+    first = reports[0]["associations"][0]
+    assert (first["first"], first["second"]) == ("y", "x")
+    assert first["plain"] == pytest.approx(frame.y.corr(frame.x), abs=1e-4)
+    assert [first["weighted"], first["target"]] == pytest.approx([frame.true_y.corr(frame.x)] * 2, abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from weighted import KNOWN, least_squares, linked_file, with_errors
 
 from linkspark import cli, link_weights
 from linkspark.publish.folder import OutputFolder
-from linkspark.report.weights_usage import usage
+from linkspark.report.weights.usage import usage
 
 FLAGS = ["--id=id", "--block-by=block", "--mismatch-rate=0.15"]
 PAGE = (Path(__file__).parents[2] / "docs" / "using-link-weights.md").read_text()
@@ -62,7 +62,7 @@ def test_the_analysts_page_has_the_reports_lines():
 
 @needs_r
 def test_the_analysts_r_runs_and_so_do_the_other_lines(tmp_path):
-    frame = linked_file(rows=600).rename(columns={"x": "x0", "z": "x1"})
+    frame = linked_file(rows=600).rename(columns={"x": "x0", "z": "x1", "g": "group"})
     frame = frame.join(pd.DataFrame({f"r{k}": frame.w * 10 / 9 * (frame.unit % 10 != k) for k in range(10)}))
     frame.to_csv(tmp_path / "linked.csv", index=False)
     known = KNOWN | {"linked_columns": "y,x1", "also_write": "csv"}

@@ -4,6 +4,7 @@ See "Link weights" in docs/mathematics.md. The driver solves on a sample of link
 in place of the sample's, and a pass checks each solution. A small file is its own sample.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -14,6 +15,7 @@ from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats, Sums
+from linkspark.inference.designs.clusters import group_sums
 from linkspark.inference.pairs import Correction, SignedPairs
 from linkspark.inference.passes import run
 from linkspark.inference.problem import Problem
@@ -52,10 +54,30 @@ class Doubtful:
     """c, the weight of a link of which nothing is discarded."""
     log_odds: Array
     """Of u at γ = 0, where the weight is κ."""
+    link: Array | None = None
+    """Under `link_id`: a hash that a link's rows share. They are all right or all wrong, and so share u."""
+
+    def take(self, rows: Array | slice) -> "Doubtful":
+        return Doubtful(*(values[..., rows] for values in vars(self).values() if values is not None))
+
+    def by_link(self, values: Array) -> Array:
+        """Each row's values give way to their mean over its link."""
+        if self.link is None:
+            return values
+        distinct, number = np.unique(self.link, return_inverse=True)
+        share = (self.bound / np.bincount(number, self.bound)[number]).astype(values.dtype)
+        return np.asarray(group_sums(number, len(distinct), (values * share).T)[number].T)
+
+    def in_parts(self) -> Iterator["Doubtful"]:
+        """Of whole links, and small enough for φ to be written out."""
+        parts = -(-len(self.bound) // _ROWS_AT_A_TIME)
+        for part in range(parts):
+            rows = slice(part * _ROWS_AT_A_TIME, (part + 1) * _ROWS_AT_A_TIME)
+            yield self.take(rows if self.link is None else self.link % parts == part)
 
     def discarded(self, basis: Basis, coefficients: Array) -> tuple[Array, Array]:
         """The log-odds of u, and the weight."""
-        log_odds = self.log_odds + basis.form(coefficients, self.functions)
+        log_odds = self.log_odds + self.by_link(basis.form(coefficients, self.functions))
         return log_odds, self.bound * special.expit(-log_odds)
 
     def loss(self, log_odds: Array) -> float:
@@ -71,17 +93,21 @@ class Doubtful:
     def importance(self) -> Array:
         """Roughly each link's part in the curvature. Rare levels and far values have the most."""
         prior = special.expit(self.log_odds)
-        return np.sqrt(prior) * self.bound * np.einsum("ij,ij->j", self.functions, self.functions) ** 2
+        return self.by_link(np.sqrt(prior) * self.bound * np.einsum("ij,ij->j", self.functions, self.functions) ** 2)
 
 
-def _bounds(pairs: SignedPairs) -> tuple[Array, Array, Array]:
-    """By link κ and c, and the links that can move."""
-    own, kept = pairs.own, pairs.own if pairs.kept is None else pairs.kept
-    return kept, own, np.flatnonzero((own > kept * (1 + _ROUNDING)) & (kept > 0))
+def _kept(pairs: SignedPairs) -> Array:
+    """κ."""
+    return pairs.own if pairs.kept is None else pairs.kept
 
 
-def _doubtful(functions: Array, kept: Array, own: Array) -> Doubtful:
-    return Doubtful(functions, own, np.log((own - kept) / kept))
+def _can_move(pairs: SignedPairs) -> Array:
+    return np.flatnonzero((pairs.own > _kept(pairs) * (1 + _ROUNDING)) & (_kept(pairs) > 0))
+
+
+def _doubtful(pairs: SignedPairs, rows: Array, functions: Array) -> Doubtful:
+    own, kept, histories = pairs.own[rows], _kept(pairs)[rows], pairs.shard.histories
+    return Doubtful(functions, own, np.log((own - kept) / kept), histories.link[rows] if histories else None)
 
 
 @dataclass(frozen=True)
@@ -106,9 +132,8 @@ class Weighting:
     """γ."""
 
     def of(self, pairs: SignedPairs) -> Weighted:
-        kept, own, rows = _bounds(pairs)
-        links = _doubtful(self.basis.of(pairs.shard, rows), kept[rows], own[rows])
-        weight = kept.copy()
+        rows, weight = _can_move(pairs), _kept(pairs).copy()
+        links = _doubtful(pairs, rows, self.basis.of(pairs.shard, rows))
         log_odds, weight[rows] = links.discarded(self.basis, self.coefficients)
         return Weighted(weight, rows, links, log_odds)
 
@@ -137,7 +162,7 @@ def _grams(weighting: Weighting, pools: SpanningSums, shard: Shard) -> Grams | N
         return None
     basis, pairs = weighting.basis, weighting.correction.pairs(shard)
     functions, plain = basis.of(shard), weighting.plain(shard)
-    kept, own, rows = _bounds(pairs)
+    kept, rows = _kept(pairs), _can_move(pairs)
     target, bases = signed_gram(basis, pools, pairs, functions)
     fixed = kept.copy()
     fixed[rows] = 0.0
@@ -150,7 +175,7 @@ def _grams(weighting: Weighting, pools: SpanningSums, shard: Shard) -> Grams | N
         float(plain @ plain),
         float(kept.sum()),
         len(rows),
-        float(_doubtful(functions[:, rows], kept[rows], own[rows]).importance().sum()),
+        float(_doubtful(pairs, rows, functions[:, rows]).importance().sum()),
     )
 
 
@@ -181,11 +206,12 @@ def _sampled(weighting: Weighting, rate: float, least: float, seed: int, shard: 
     if not len(shard) or shard.is_placebo:
         return []
     assert shard.key is not None
-    kept, own, rows = _bounds(weighting.correction.pairs(shard))
-    links = _doubtful(weighting.basis.of(shard, rows), kept[rows], own[rows])
+    pairs = weighting.correction.pairs(shard)
+    rows = _can_move(pairs)
+    links = _doubtful(pairs, rows, weighting.basis.of(shard, rows))
     chance = np.minimum(least + rate * links.importance(), 1.0)
-    drawn = uniform(shard.key[rows], seed + _SAMPLE_SEED) < chance
-    return [Doubtful(links.functions[:, drawn], (links.bound / chance)[drawn], links.log_odds[drawn])]
+    drawn = uniform(shard.key[rows] if links.link is None else links.link, seed + _SAMPLE_SEED) < chance
+    return [replace(links, bound=links.bound / chance).take(drawn)]
 
 
 @dataclass(frozen=True)
@@ -201,7 +227,8 @@ class _Sample:
         kernel = partial(_sampled, weighting, rows / grams.importance / 2, least, seed)
         # Past the hook, since it would store the sampled rows for `resume`.
         parts = shards.bag.lean().flat_map(lambda shard: kernel(shard.fresh())).collect()
-        arrays = (np.concatenate([getattr(part, name) for part in parts], axis=-1) for name in vars(parts[0]))
+        by_field = zip(*(vars(part).values() for part in parts), strict=True)
+        arrays = [np.concatenate(some, axis=-1) for some in by_field if some[0] is not None]
         ridge = np.where(weighting.basis.is_listed, _LISTED_RIDGE, _RIDGE) * max(grams.doubtful / _RIDGE_GROWS_FROM, 1)
         return cls(weighting.basis, Doubtful(*arrays), ridge)
 
@@ -212,13 +239,11 @@ class _Sample:
         return loss, self.ridge * coefficients - self.basis.moments(weighted_gram(self.links.functions, weight))
 
     def curvature(self, coefficients: Array, for_replicates: bool = False) -> _Cholesky:
-        log_odds, weight = self.links.discarded(self.basis, coefficients)
-        moved = self.links.mobility(log_odds) if for_replicates else special.expit(log_odds)
-        root, found = np.sqrt(weight * moved), np.zeros((len(self.basis), len(self.basis)))
-        for first in range(0, len(root), _ROWS_AT_A_TIME):
-            some = slice(first, first + _ROWS_AT_A_TIME)
-            products = self.basis.products(self.links.functions[:, some])
-            products *= root[some]
+        found = np.zeros((len(self.basis), len(self.basis)))
+        for links in self.links.in_parts():
+            log_odds, weight = links.discarded(self.basis, coefficients)
+            products = links.by_link(self.basis.products(links.functions))
+            products *= np.sqrt(weight * (links.mobility(log_odds) if for_replicates else special.expit(log_odds)))
             found += products @ products.T
         found[np.diag_indices_from(found)] += self.ridge + _ROUNDING * np.diag(found)
         return linalg.cho_factor(found, overwrite_a=True, check_finite=False)

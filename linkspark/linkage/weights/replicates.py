@@ -138,6 +138,7 @@ class Replication:
         change = np.zeros((len(self.plan), len(found.rows)), np.float32)
         for moments in _in_turn(basis):
             change += self.shifts[moments].T @ basis.products(functions, moments)
+        change = found.links.by_link(change)
         change *= found.links.mobility(found.log_odds).astype(np.float32)
         if not self.plan.fay:  # A row that the survey's replicate leaves out stays out.
             change *= weights[:, rows]

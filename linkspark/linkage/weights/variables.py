@@ -48,7 +48,6 @@ class LinkedTerms(Response):
 class Listed:
     """The variables as the user wrote them."""
 
-    text: str
     formula: Formula
     first: tuple[str, ...]
     """The columns that came by the link if nothing else says: those of the first variable, or of a left side."""
@@ -71,7 +70,7 @@ class Listed:
         if not formula.factors:
             raise InputError("The variables of link weights name no column.")
         first = left or [formula.factors[name] for name in formula.written_order if name in formula.factors][:1]
-        return cls(text, formula, tuple(dict.fromkeys(name for factor in first for name in factor.column_kinds())))
+        return cls(formula, tuple(dict.fromkeys(name for factor in first for name in factor.column_kinds())))
 
     def columns_of(self, term: _Term) -> set[str]:
         return {column for name in term for column in self.formula.factors[name].column_kinds()}
