@@ -73,11 +73,36 @@ def survival_models() -> None:
         predictions[["time", "survival", "std_error", "ci_low", "ci_high"]].to_csv(f"survival/{name}.csv", index=False)
 
 
+def other_linkages() -> None:
+    """A model for each way of saying who the wrong partners are, and what came by the link."""
+    Path("linkages").mkdir()
+    rng, rows = np.random.default_rng(4), linked_file(seed=3).dropna(subset="x1").drop(columns=["checked", "score"])
+    rows = rows.assign(band=pd.qcut(rows["y"], 3, labels=["low", "middle", "high"]), person=rows["id"] // 2)
+    rows["born"] = rng.integers(1950, 2000, ROWS)[rows["person"]]
+    rows.to_csv("linkages/linked.csv", index=False)
+    rows = pd.read_csv("linkages/linked.csv")
+    false_links = rows.assign(y=rng.permutation(rows["y"]))[:120]
+    files = {"tax": {"columns": ["y"], "mismatch_rate": 0.1}, "health": {"columns": ["x1"], "mismatch_rate": 0.05}}
+    formula, rate = "y ~ x0 + x1 + I(year > 2017):x0", {"family": "poisson", "mismatch_rate": 0.1}
+    for name, terms, settings in (
+        ("neighbours", formula, rate | {"linked_on": ["region", "year"]}),
+        ("placebo", formula, {"family": "poisson", "placebo": false_links, "placebo_runs": 3}),
+        ("whole_records", formula, rate | {"block_by": "block", "linked_columns": ["y", "x1"]}),
+        ("several", formula, {"family": "poisson", "linkages": files}),
+        ("histories", "y ~ born + x0", rate | {"link_id": "person", "linked_columns": ["y", "x0"]}),
+        ("multinomial", "band ~ x0 + x1", rate | {"family": "multinomial", "block_by": "block"}),
+    ):
+        linkspark.fit(rows, terms, id="id", **settings, quiet=True).save(f"linkages/{name}")
+        predictions = linkspark.load(f"linkages/{name}").predict(rows[:PREDICTED_ROWS])
+        predictions.drop(columns=[*rows.columns, "reason"]).to_csv(f"linkages/{name}.csv", index=False)
+
+
 def main() -> None:
     shutil.rmtree(FOLDER, ignore_errors=True)
     FOLDER.mkdir()
     os.chdir(FOLDER)
     survival_models()
+    other_linkages()
     linked_file(seed=1).to_csv("linked.csv", index=False)
     linked_file(seed=2).drop(columns="checked").to_csv("next.csv", index=False)
     Path("settings.toml").write_text(SETTINGS)

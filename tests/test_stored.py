@@ -91,3 +91,18 @@ def test_a_survival_model_opens_and_predicts_as_it_did(folder, tmp_path):
             rows.sort_values("id", ignore_index=True) for rows in (result.assess(cohort), result.records())
         )
         pd.testing.assert_frame_equal(found, stored)
+
+
+@pytest.mark.parametrize(
+    "folder", sorted(Path(__file__).parent.glob("stored/*/linkages/*/")), ids=lambda path: path.name
+)
+def test_a_model_of_any_linkage_opens_and_predicts_as_it_did(folder, tmp_path):
+    result, linked = linkspark.load(folder), pd.read_csv(folder.parent / "linked.csv")
+    assert result.to_dict() == json.loads((folder / "model.json").read_text())
+    expected = pd.read_csv(folder.with_suffix(".csv"))
+    pd.testing.assert_frame_equal(result.predict(linked[: len(expected)])[expected.columns], expected)
+    assert result.reason[:30] in result.summary()
+    result.save(tmp_path / "again")
+    assert linkspark.load(tmp_path / "again").to_dict() == result.to_dict()
+    if (folder / "records").exists():
+        assert_same_records(result.assess(linked), result.records())

@@ -20,7 +20,12 @@ def _from_format_1(model: Model) -> Model:
     return model.model_copy(update={"format_version": 2, "corrected": corrected, "link_model": link_model})
 
 
-_MIGRATIONS: dict[int, Callable[[Model], Model]] = {1: _from_format_1}
+def _from_format_2(model: Model) -> Model:
+    """The defaults of what format 3 adds say what format 2 meant: the response alone came by one link."""
+    return model.model_copy(update={"format_version": 3})
+
+
+_MIGRATIONS: dict[int, Callable[[Model], Model]] = {1: _from_format_1, 2: _from_format_2}
 """By the format that each starts from. It gives the next."""
 
 

@@ -13,7 +13,7 @@ from linkspark.models.survival.results.stored import SmoothHazardsRecord, Surviv
 from linkspark.results.stored.record import Count, Number, Record
 from linkspark.results.stored.sides import LinkageRecord, SidesRecord
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class RateRecord(Record):
