@@ -269,7 +269,7 @@ def is_remote(path: str) -> bool:
 
 def has_jvm(session: Any) -> bool:
     """Whether this is a Spark session with a JVM behind it, which one over Spark Connect is not."""
-    return session is not None and "connect" not in type(session).__module__
+    return session is not None and not any("connect" in kind.__module__ for kind in type(session).__mro__)
 
 
 def without_credentials(path: str) -> str:

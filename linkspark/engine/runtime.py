@@ -76,15 +76,17 @@ def engine_for(kind: str, session: Any = None, storage: str = "auto", scratch: s
             return
         from linkspark.engine.session import spark_session
         from linkspark.engine.spark import SparkEngine, runs_locally, spark_errors
+        from linkspark.engine.uncached import has_cache
 
         stack.enter_context(spark_errors())
         session = session or stack.enter_context(spark_session(scratch))
         if storage == "mapped" and not (scratch or runs_locally(session)):
             raise InputError("On a cluster, storage = 'mapped' needs scratch: a folder that every executor sees.")
         mapped = storage == "mapped" or (storage == "auto" and runs_locally(session))
-        folder = stack.enter_context(scratch_folder(scratch)) if mapped else None
+        cached = has_cache(session)  # Without it, mapped files would be written anew in every pass.
+        folder = stack.enter_context(scratch_folder(scratch)) if mapped and cached else None
         stack.enter_context(observed(session))
-        yield stack.enter_context(closing(SparkEngine(session, folder)))
+        yield stack.enter_context(closing(SparkEngine(session, folder, cached)))
 
 
 @contextmanager

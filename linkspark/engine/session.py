@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pyspark import SparkConf, SparkContext
+from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from linkspark.engine.scratch import scratch_folder
@@ -72,8 +73,9 @@ def spark_session(scratch: str | None = None) -> Iterator[SparkSession]:
 def _connected() -> SparkSession:
     session = SparkSession.builder.getOrCreate()
     for key, value in SIZED_BY_DATA.items():
-        if session.conf.get(key, None) is None:
-            session.conf.set(key, value)
+        with suppress(PySparkException):  # A managed service may keep its settings to itself.
+            if session.conf.get(key, None) is None:
+                session.conf.set(key, value)
     return session
 
 

@@ -27,6 +27,7 @@ from linkspark.engine.pandas_udf import as_pandas_udf
 from linkspark.engine.sizing import FEW_TASKS, partitions_for
 from linkspark.engine.spark_failures import explain
 from linkspark.engine.stats import total
+from linkspark.engine.uncached import SteadyInputs
 from linkspark.storage import has_jvm
 
 FAN_IN = 64
@@ -36,6 +37,8 @@ CLOSURE_BYTES = 4 << 20
 UPLOAD_BYTES = 72 << 20
 """Larger ones go as data, this much at a time. It is above the 64 MB from which Spark Connect stores a table on
 the server, instead of repeating it in each request, and below the 128 MB that a request or a task may hold."""
+_USUAL_BATCH_ROWS = 10_000
+"""Spark's default."""
 _SLOT_TRIES = 30
 """Numbers hashed for each partition, in search of one that falls in it. All miss with a chance of e⁻³⁰."""
 
@@ -121,7 +124,7 @@ class SparkBag(Bag[T]):
         return SparkBag(self._engine, plan)
 
     def keep(self, apart: str | None = None) -> Bag[T]:
-        return _KeptBag(self._engine, self._plan, apart)
+        return _KeptBag(self._engine, self._plan, apart) if self._engine.has_cache else self
 
     def lean(self) -> Bag[T]:
         return SparkBag(self._engine, lambda: self._plan().lean())
@@ -135,6 +138,7 @@ class SparkBag(Bag[T]):
             if plan.partitions and plan.partitions > FAN_IN:
                 plan = self._added_in_groups(plan, math.isqrt(plan.partitions))
             rows = plan.written(self._engine.inline_writer).select("last", "fragment").collect()
+            self._engine.inputs.check()
         return total(_collected_items(rows))
 
     def _added_in_groups(self, sums: _Plan, groups: int) -> _Plan:
@@ -196,8 +200,10 @@ class _KeptBag(SparkBag[T]):
 class SparkEngine(Engine):
     distributed = True
 
-    def __init__(self, session: SparkSession, mapped_folder: str | None = None) -> None:
+    def __init__(self, session: SparkSession, mapped_folder: str | None = None, has_cache: bool = True) -> None:
         self.session = session
+        self.has_cache = has_cache
+        self.inputs = SteadyInputs()
         self.shares_disk = runs_locally(session)
         self.cores = session.sparkContext.defaultParallelism if has_jvm(session) else FEW_TASKS
         self.kept: list[Bag[Any]] = []
@@ -237,8 +243,10 @@ class SparkEngine(Engine):
         return reduce(lambda left, right: left.union(right), frames)
 
     def tables(self, frame: DataFrame) -> Bag[pa.Table]:
+        if not self.has_cache:
+            self.inputs.watch(frame)
         # Counting a DataFrame's partitions is not in the DataFrame API; its files are the best guess.
-        return SparkBag(self, lambda: _Plan(frame, (tasks.read_tables,), len(frame.inputFiles()) or None))
+        return SparkBag(self, lambda: _Plan(frame, (tasks.read_tables,), _file_count(frame) or None))
 
     def close(self) -> None:
         self.closed = True
@@ -261,10 +269,18 @@ class SparkEngine(Engine):
         return self._slots[partitions]
 
 
+def _file_count(frame: DataFrame) -> int:
+    with suppress(PySparkException):  # A managed service may not tell. Any other fault comes again with the rows.
+        return len(frame.inputFiles())
+    return 0
+
+
 def _fragment_bytes(session: SparkSession) -> int:
     if not session.version.startswith("3."):  # From Spark 4, a batch is limited by its bytes too.
         return fragments.LARGEST_FRAGMENT
-    batch_rows = int(str(session.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch")))
+    batch_rows = _USUAL_BATCH_ROWS
+    with suppress(PySparkException):  # A managed service may hide its settings.
+        batch_rows = int(str(session.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch")))
     return fragments.fragment_bytes(batch_rows) if batch_rows > 0 else fragments.LARGEST_FRAGMENT
 
 
