@@ -3,57 +3,27 @@
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 import sysconfig
 import time
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from importlib.metadata import distribution
 from pathlib import Path
 
 import pandas as pd
 import psutil
-import pyspark
 import pytest
 from linked import assert_same_fits, assert_same_records, linked_file
+from standalone import ROOT, SPARK, end, environment, events, standalone_cluster
 
 import linkspark
 from linkspark import cli
 
 pytestmark = pytest.mark.cluster
 
-ROOT, SPARK = Path(__file__).parents[2], Path(pyspark.__file__).parent
 EXECUTOR_LIBRARIES = ["numpy", "scipy", "pandas", "pyarrow", "formulaic", "narwhals", "interface_meta", "wrapt"]
 EXECUTOR_LIBRARIES += ["typing_extensions", "python-dateutil", "pytz", "tzdata", "six"]
-
-
-def environment(**more):
-    kept = {
-        name: value for name, value in os.environ.items() if not name.startswith(("PYSPARK", "SPARK", "PYTHONPATH"))
-    }
-    return (
-        kept | {"SPARK_HOME": str(SPARK), "SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_DRIVER_PYTHON": sys.executable} | more
-    )
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
-
-
-def end(process):
-    with suppress(psutil.NoSuchProcess):
-        for member in [*psutil.Process(process.pid).children(recursive=True), process]:
-            with suppress(psutil.NoSuchProcess):
-                member.kill()
-    process.wait()
-
-
-def events(process):
-    for line in process.stdout:
-        if line.startswith('{"time"'):
-            yield json.loads(line)
 
 
 def test_spark_submit_on_the_bike_file(reference_data, tmp_path):
@@ -84,26 +54,8 @@ def bare_python(folder):
 
 @pytest.fixture
 def cluster(tmp_path):
-    """The master's address, and the two workers."""
-    port = free_port()
-    with ExitStack() as stack:
-
-        def start(name, *arguments):
-            log = stack.enter_context(open(tmp_path / f"{name}.log", "w"))
-            kind = "master.Master" if name == "master" else "worker.Worker"
-            command = [SPARK / "bin/spark-class", f"org.apache.spark.deploy.{kind}", "--host", "127.0.0.1"]
-            own = environment(SPARK_LOCAL_DIRS=str(tmp_path / f"{name}-disk"), SPARK_DAEMON_MEMORY="256m")
-            own["SPARK_DAEMON_JAVA_OPTS"] = "-Dspark.master.rest.enabled=false -XX:TieredStopAtLevel=1"
-            process = subprocess.Popen(
-                [*command, "--webui-port", str(free_port()), *arguments], env=own, stdout=log, stderr=log
-            )
-            stack.callback(end, process)
-            return process
-
-        start("master", "--port", str(port))
-        address = f"spark://127.0.0.1:{port}"
-        sizes = ["--cores", "1", "--memory", "1g"]
-        yield address, [start(f"worker{k}", *sizes, "--work-dir", tmp_path / f"work{k}", address) for k in (1, 2)]
+    with standalone_cluster(tmp_path) as started:
+        yield started
 
 
 def kill_a_busy_executor(workers):
