@@ -18,6 +18,7 @@ from benchmarks.bench import Bench, FilesWritten
 EXPERIMENTS = {
     "register": register.against_mllib,
     "register-process": register.in_process,
+    "weights": register.link_weights,
     "csv": register.from_one_csv,
     "plain": plain.default_job,
     "cluster": scaling.executors,

@@ -1,5 +1,6 @@
 """The headline: the default job on a file shaped like a register."""
 
+import json
 import os
 from functools import partial
 
@@ -55,6 +56,30 @@ def against_mllib(bench):
     curve = found["unmixed"].sensitivity()
     assert_near(found["unmixed"]["unmixed"], found["by path"]["unmixed"].params)
     assert_near(found["cache"]["naive"], curve[curve["rate"] == 0].set_index("term")["estimate"])
+
+
+def link_weights(bench):
+    """Link weights for 10 variables of 5 million register-shaped rows, without replicates and with 50."""
+    rows = bench.scaled(ROWS)
+    path = bench.register(rows)
+    job = {"output": bench.output, "overwrite": True, "quiet": True, "storage": "mapped"}
+    known = {"block_by": SETTINGS["block_by"], "id": SETTINGS["id"], "mismatch_rate": STATED_RATE}
+
+    def weights(replicates):
+        frame = linkspark.link_weights(bench.spark.read.parquet(path), SETTINGS["formula"], replicates, **known, **job)
+        found = json.loads(frame.schema["link_weight"].metadata["report"])
+        assert found["converged"] and pyarrow.dataset.dataset(f"{bench.output}/weights").count_rows() == rows
+        assert all(abs(one["weighted"] - one["target"]) < 0.002 for one in found["associations"])
+
+    seconds, _ = bench.race(
+        {
+            "fit": lambda: linkspark.fit(bench.spark.read.parquet(path), **SETTINGS, **job),
+            "none": partial(weights, 0),
+            "50": partial(weights, 50),
+        }
+    )
+    for name, work in (("none", "link weights"), ("50", "link weights with 50 replicates")):
+        report(f"{work}, {rows:,} register-shaped rows, mapped", seconds[name], "default job", seconds["fit"])
 
 
 def in_process(bench):

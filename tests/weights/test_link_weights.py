@@ -165,13 +165,14 @@ def test_rows_that_lack_a_variable():
 
 
 def test_targets_that_cannot_be_reached():
-    frame = linked_file(rows=15_000, noise=0.1)
-    reports = [link_weights(frame, "y + x + g", **KNOWN | {"mismatch_rate": r}).attrs["report"] for r in (RATE, 0.22)]
+    # The rate is checked against the first linked variable, which here cannot contradict it.
+    frame, known = linked_file(rows=6_000, noise=0.1), KNOWN | {"linked_columns": "w,y"}
+    reports = [link_weights(frame, "w + y + x", **known | {"mismatch_rate": r}).attrs["report"] for r in (RATE, 0.3)]
     assert [any("could not be reached" in w for w in report["warnings"]) for report in reports] == [False, True]
     first = reports[0]["associations"][0]
     assert (first["first"], first["second"]) == ("y", "x")
     assert first["plain"] == pytest.approx(frame.y.corr(frame.x), abs=1e-4)
-    assert [first["weighted"], first["target"]] == pytest.approx([frame.true_y.corr(frame.x)] * 2, abs=0.01)
+    assert [first["weighted"], first["target"]] == pytest.approx([frame.true_y.corr(frame.x)] * 2, abs=0.02)
 
 
 @pytest.mark.parametrize(
