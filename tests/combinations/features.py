@@ -43,6 +43,7 @@ FEATURES = {
         "audit": choice(audit="checked"),
         "agree_on": choice(agree_on="month=month_linked"),
         "pairs": choice(pairs="the pairs"),
+        "placebo": choice(placebo="the placebo links", placebo_runs=3),
         "events": choice({"events": True}, missed_rate=0.2, false_link_rate=0.1),
     },
     "blocks": {
@@ -57,6 +58,8 @@ FEATURES = {
         "response": choice(),
         "with a covariate": choice({"linked": ["response", "u"]}),
         "a covariate alone": choice({"linked": ["u"]}),
+        "histories": choice({"histories": True}, link_id="person"),
+        "two files": choice({"second_file": True}),
     },
     "design": {
         "none": choice(),
@@ -81,10 +84,11 @@ FEATURES = {
 }
 
 NOT_OF_EVENTS = ["gaussian", "gamma", "negative_binomial", "multinomial"]
+RECORDS = ["with a covariate", "a covariate alone", "histories", "two files"]
 REFUSED = [
     # The choices that meet, and the cause that the refusal must give.
     ({"rate": ["ties"], "blocks": ["none", "neighbours"]}, "ties"),
-    ({"rate": ["ties"], "linked": ["with a covariate", "a covariate alone"]}, "only block totals"),
+    ({"rate": ["ties"], "linked": RECORDS}, "only block totals|cannot tell several rates"),
     (
         {
             "rate": ["ties"],
@@ -96,9 +100,14 @@ REFUSED = [
     ({"rate": ["pairs"], "blocks": ["with strays"]}, "who the wrong partners are"),
     ({"rate": ["events"], "model": NOT_OF_EVENTS}, "event"),
     ({"rate": ["events"], "blocks": ["with strays", "neighbours"]}, "a wrong link is a false event"),
-    ({"rate": ["events"], "linked": ["with a covariate", "a covariate alone"]}, "a wrong link is a false event"),
+    ({"rate": ["events"], "linked": RECORDS}, "a wrong link is a false event"),
     ({"rate": ["events"], "missed": ["register"]}, "a row for everyone"),
     ({"rate": ["events"], "subpopulation": ["linked"]}, "chosen by the event"),
+    ({"linked": ["histories"], "rate": ["pairs", "placebo"]}, "single records"),
+    ({"linked": ["histories"], "missed": ["register", "register, reweighted"]}, "single records"),
+    ({"linked": ["histories"], "missed": ["reweighted"]}, "a long history as many links"),
+    ({"linked": ["two files"], "rate": ["pairs", "placebo"]}, "the input's own rows"),
+    ({"linked": ["two files"], "missed": ["register", "register, reweighted"]}, "the input's own rows"),
 ]
 NOT_CORRECTED = [
     # These may give the plain fit alone, and must then say so.

@@ -10,6 +10,7 @@ from scipy import special
 
 ROWS, RATE, LINKED_SHARE, UNITS, REPLICATES = 1800, 0.2, 0.75, 60, 30
 COVARIATES = "x + u + g"
+OF_RATE = ("mismatch_rate", "link_probability", "audit", "agree_on")
 DESIGN = ("survey_weights", "strata", "cluster", "fpc", "replicate_weights", "replicate_method", "subpopulation")
 
 
@@ -107,6 +108,18 @@ def with_event_errors(rng, frame, settings):
     return frame
 
 
+def with_blanks_outside(frame):
+    outside = frame["age"] < 30
+    frame = frame.assign(x=frame["x"].mask(outside), g=frame["g"].mask(outside, "not asked"))
+    return frame.assign(**{name: frame[name].mask(outside) for name in frame.filter(regex=r"^(w|rep\d+)$")})
+
+
+def as_histories(frame):
+    """Every fifth link has two rows."""
+    frame = pd.concat([frame, frame[frame["id"] % 5 == 0]], ignore_index=True)
+    return frame.assign(person=frame["id"], id=frame.index)
+
+
 def linked_file(
     rng,
     settings,
@@ -121,6 +134,8 @@ def linked_file(
     linked_choice=False,
     missed=None,
     blanks_outside=False,
+    histories=False,
+    second_file=False,
 ):
     clean = sample(rng, block_size)
     clean = clean.assign(**responses(rng, clean))
@@ -137,10 +152,15 @@ def linked_file(
         frame = with_event_errors(rng, clean, settings)
         settings = settings | ({"follow_up_end": "end"} if "time" in of_response else {})
     pairs = candidate_pairs(rng, frame, source, block_size) if "pairs" in settings else None
+    placebo = []
+    for _ in range(settings.get("placebo_runs", 0)):
+        other = sources(rng, clean, block_size, ties, by_group, stray_share)
+        is_found = (other != np.arange(ROWS)) & (rng.random(ROWS) < (LINKED_SHARE if missed else 1))
+        placebo.append(clean.assign(**{name: clean[name].to_numpy()[other] for name in by_link})[is_found])
+    if second_file:
+        frame["u"] = frame["u"].to_numpy()[second := sources(rng, clean, block_size, False, False, stray_share)]
     if blanks_outside:
-        outside = frame["age"] < 30
-        frame = frame.assign(x=frame["x"].mask(outside), g=frame["g"].mask(outside, "not asked"))
-        frame = frame.assign(**{name: frame[name].mask(outside) for name in frame.filter(regex=r"^(w|rep\d+)$")})
+        frame, *placebo = map(with_blanks_outside, [frame, *placebo])
     register = frame.drop(columns=by_link)
     is_linked = rng.random(ROWS) < (LINKED_SHARE if missed else 1)
     if missed == "blank":
@@ -148,7 +168,14 @@ def linked_file(
     frame = frame[is_linked] if missed == "absent" else frame
 
     given = {"the true rate": wrong[is_linked].mean(), "the pairs": pairs, "the register": register}
-    given["the linked choice"] = chosen
+    given |= {"the linked choice": chosen, "the placebo links": pd.concat(placebo) if placebo else None}
     settings = {name: given.get(value, value) if isinstance(value, str) else value for name, value in settings.items()}
     settings |= {"id": "id"} | ({"linked_columns": by_link} if by_link != of_response else {})
+    if second_file:
+        first = {"columns": by_link} | {name: settings.pop(name) for name in OF_RATE if name in settings}
+        settings.pop("linked_columns", None)
+        second_rate = np.mean(second != np.arange(ROWS))
+        settings["linkages"] = {"first": first, "second": {"columns": ["u"], "mismatch_rate": second_rate}}
+    if histories:
+        frame, clean = map(as_histories, (frame, clean))
     return Job(frame, clean, response, settings)

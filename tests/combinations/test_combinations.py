@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from covering import SEED, all_pairs, covering, is_refused, meets, name_of, pairs_in, refused
 from features import NOT_CORRECTED
 from linked_files import COVARIATES, DESIGN, Job, job_for
@@ -98,6 +99,14 @@ def a_table_is_the_saturated_fit(case):
         np.testing.assert_allclose(cells[f"{kind}_se"], errors, rtol=0.01 if is_linearised else 0.1)
 
 
+def link_weights_give_the_corrected_regression(case):
+    settings = {name: value for name, value in case.job.settings.items() if name != "family"}
+    weights = linkspark.link_weights(case.job.frame, f"y + {COVARIATES}", quiet=True, **settings)
+    rows = case.job.frame.merge(weights[weights["link_weight"] > 0], on="id")
+    found, fit = smf.wls(f"y ~ {COVARIATES}", rows, weights=rows["link_weight"]).fit(), case.result["unmixed"]
+    assert np.abs((found.params - fit.params) / fit.bse).max(skipna=False) < 1
+
+
 def assess_gives_the_fits_own_records(case):
     files = {name: case.job.settings[name] for name in ("register", "pairs") if name in case.job.settings}
     own, again = case.result.records(), case.result.assess(case.job.frame, quiet=True, **files)
@@ -106,10 +115,15 @@ def assess_gives_the_fits_own_records(case):
 
 INVARIANTS = {
     # Each with the combinations that it applies to.
+    link_weights_give_the_corrected_regression: lambda c: (
+        c["model"] == "gaussian" and c["rate"] != "ties" and c["linked"] in ("response", "with a covariate")
+    ),
     a_table_is_the_saturated_fit: lambda c: (
         c["model"] in ("gaussian", "poisson", "binomial", "gamma") and c["linked"] == "response"
     ),
-    assess_gives_the_fits_own_records: lambda c: c["model"] != "multinomial" and c["rate"] != "events",
+    assess_gives_the_fits_own_records: lambda c: (
+        c["model"] != "multinomial" and c["rate"] != "events" and c["linked"] not in ("histories", "two files")
+    ),
     weights_of_one_and_a_subpopulation_of_all_change_nothing: lambda c: "none" in (c["design"], c["subpopulation"]),
     order_and_splitting_change_nothing: lambda c: True,
 }
