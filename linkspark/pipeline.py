@@ -151,7 +151,7 @@ def workbench_for(prepared: Prepared, settings: Settings, sources: Sources) -> W
     linkage = options.linkage_of(settings, has_validation_column=bool(settings.validation) and not sources.validation)
     linkage = replace(linkage, brings_records=prepared.brings_records)
     refuse_choice_by_event(linkage)
-    if prepared.sides and prepared.sides.given_by != "default":
+    if settings.link_id or (prepared.sides and prepared.sides.given_by != "default"):
         refuse_for_whole_records(linkage, settings.repair, settings.refit)
     starts = Starts(problem, prepared.shards, prepared.sample)
     fitting = fitting_of(model, prepared, starts, settings.for_model())

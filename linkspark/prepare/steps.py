@@ -191,7 +191,7 @@ def check(sources: Sources, options: PrepareOptions, engine: Engine, fitted: Fit
     if options.other_linkages:  # Each linkage's preparation must know a row by the same columns.
         common = [*sides.base, *sides.linked, *study.linked_requests(sources.linked), *options.other_linkages.requests]
         wanted, hashed = [*wanted, *options.other_linkages.requests], sorted({one.target for one in common})
-    study = study.with_linked([request.target for request in sides.linked])
+    study = study.with_linked([request.target for request in sides.among(options.other_linkages).linked])
     files, register_holds = [(sources.linked, wanted)], None
     if sources.register:
         of_partners = partial(roles.register_requests, sources.register, formula, named)
@@ -383,7 +383,8 @@ def _stand_ins(
     ):
         return None
     scan = _only_inside(partial(_scan, groups, row_counts.grouping))
-    return StandIns.learn(design, row_counts.sample, scan, [request.target for request in checked.sides.linked])
+    linked = checked.sides.among(checked.options.other_linkages).linked
+    return StandIns.learn(design, row_counts.sample, scan, [request.target for request in linked])
 
 
 def _needs_own_pool(checked: Checked, row_counts: RowCounts) -> bool:
@@ -427,7 +428,7 @@ def _shuffled(checked: Checked) -> tuple[Groups, RowCounts, MatchedPairs | None,
     generated_id = not options.columns.id and (options.records or layout.split_keys is not None)
     checks = RowChecks(linked.conversions, checked.formulas, options.response, options.fixed_trials, generated_id)
     in_blocks = bool(keys.names) and not options.columns.linked_on
-    sorted_rows = sort_rows(checked.study, linked, checks, checked.sides, in_blocks)
+    sorted_rows = sort_rows(checked.study, linked, checks, checked.sides.among(options.other_linkages), in_blocks)
     checked_rows, pairs, covariates = sorted_rows.rows, None, _base_columns(checked)
     formulas = [checked.formula] if checked.sides.is_response_only else []
     if source := checked.sources.pairs:

@@ -100,7 +100,7 @@ REFUSED = [
     ({"rate": ["pairs"], "blocks": ["with strays"]}, "who the wrong partners are"),
     ({"rate": ["events"], "model": NOT_OF_EVENTS}, "event"),
     ({"rate": ["events"], "blocks": ["with strays", "neighbours"]}, "a wrong link is a false event"),
-    ({"rate": ["events"], "linked": RECORDS}, "a wrong link is a false event"),
+    ({"rate": ["events"], "linked": RECORDS}, "a wrong link is a false event|needs a share as mismatch_rate"),
     ({"rate": ["events"], "missed": ["register"]}, "a row for everyone"),
     ({"rate": ["events"], "subpopulation": ["linked"]}, "chosen by the event"),
     ({"linked": ["histories"], "rate": ["pairs", "placebo"]}, "single records"),

@@ -73,8 +73,7 @@ def weights_of_one_and_a_subpopulation_of_all_change_nothing(case):
     """Without a design, blocks are the sandwich's units, and its errors are another estimate of the same."""
     idle = {"survey_weights": "one", "subpopulation": "one == 1"}
     idle = {name: value for name, value in idle.items() if name not in case.job.settings}
-    if isinstance(register := case.job.settings.get("register"), pd.DataFrame):
-        idle["register"] = register.assign(one=1)
+    idle |= {name: file.assign(one=1) for name, file in case.job.settings.items() if name in ("register", "placebo")}
     found = case.fit(case.job.frame.assign(one=1), **idle)
     assert_same(found[case.shown], case.result[case.shown], of_errors=1e-4 if case.has_design else 0.1)
 

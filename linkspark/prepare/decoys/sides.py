@@ -7,7 +7,7 @@ from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
 from linkspark.prepare import roles
 from linkspark.prepare.columns.conversion import Request, find_column
-from linkspark.prepare.options import ColumnRoles, PrepareOptions, RecordedSides
+from linkspark.prepare.options import ColumnRoles, OtherLinkages, PrepareOptions, RecordedSides
 from linkspark.prepare.study.columns import PREDICTOR, REPLICATE, SURVEY_WEIGHT
 from linkspark.prepare.study.strata import CLUSTER, STRATUM
 from linkspark.prepare.study.subpopulation import SUBPOPULATION
@@ -51,6 +51,11 @@ class Sides:
     def of_register(self) -> list[Request]:
         """What a file of base records must have."""
         return [request for request in self.base if not request.target.startswith(SUBPOPULATION)]
+
+    def among(self, others: OtherLinkages | None) -> "Sides":
+        """With the columns that any other linkage brought taken out of the base record."""
+        moved = tuple(request for request in self.base if others and request.column in others.columns)
+        return replace(self, linked=(*self.linked, *moved), base=tuple(one for one in self.base if one not in moved))
 
     def register_requests(self, register: Source, columns: ColumnRoles) -> list[Request]:
         where = "of the base record, in the register"

@@ -113,6 +113,7 @@ class Zones:
 
 def likeness_warnings(zones: Zones, linked: TypedSource, formula: Formula) -> list[str]:
     columns = {name: one.request.column for name, one in linked.targets.items() if one.request.kind == "ordered"}
+    columns = {name: column for name, column in columns.items() if not name.startswith(roles.OF_LINKAGE)}
     constant = [column for name, column in columns.items() if len(zones.likeness.scales[name].values) == 1]
     responses = {linked.targets[name].request.column for name in formula.response_columns} & set(columns.values())
     return [

@@ -91,6 +91,8 @@ def assess_file(
     with clock.stage("read"):
         # By now validation can only be a column, which this file may lack.
         sources = open_sources(settings.model_copy(update={"validation": None}), engine, frames)
+    if model.settings.get("placebo"):  # It overrode any register in the fit.
+        sources = replace(sources, register=None)
     needed = needed_by(link_model, settings) | set(chosen)
     settings, warnings = for_columns_of(sources.linked, settings, fitted, needed)
     warnings += [_FORMAT_1] if stored.format_version == 1 else []

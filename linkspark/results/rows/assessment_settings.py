@@ -66,7 +66,9 @@ def assessment_settings(model: Model, chosen: Mapping[str, Any]) -> Settings:
 
 def _check_other_files(model: Model, chosen: Mapping[str, Any]) -> None:
     by_neighbours = model.settings.get("linked_on") and not model.settings.get("pairs")
-    is_pool = model.settings.get("register") and not (model.settings.get("reweight_by") or by_neighbours)
+    is_pool = model.settings.get("register") and not (
+        model.settings.get("reweight_by") or by_neighbours or model.settings.get("placebo")
+    )
     if is_pool and not chosen.get("register"):
         raise InputError(
             "The model was fitted with a register, so give this file's as register. If all of that is linked, "
