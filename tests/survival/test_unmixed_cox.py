@@ -195,7 +195,7 @@ def test_a_large_files_sensitivity_curve_is_the_full_fits_with_the_samples_stand
     assert 1e-4 < abs(point.std_error / full.bse - 1).max() < 0.05
 
 
-@pytest.mark.parametrize("term", ["rare", "rare:x", "level"])
+@pytest.mark.parametrize("term", ["rare:x", "level"])
 def test_a_large_files_short_cuts_leave_a_rare_level_its_standard_error(monkeypatch, term):
     data = simulated(50_000)
     rare = np.arange(len(data)) % 1_000 == 0

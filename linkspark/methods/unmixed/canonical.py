@@ -1,6 +1,7 @@
 """Block totals for any model whose score is w·(t − μ)·x. There G is the block's mean x."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from linkspark.arrays import Array, dense, scale_rows
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.glm import Gaussian
-from linkspark.inference.linear_terms import LinearTerms
+from linkspark.inference.linear_terms import LinearTerms, PoolSums
+from linkspark.inference.newton import Evaluation
 from linkspark.linkage.wrong_partners import STRAYS
 from linkspark.methods.blend import Blend
 from linkspark.methods.block_means import BlockMeans
@@ -18,6 +20,11 @@ from linkspark.models.corrected import CanonicalEquations, CorrectedModel
 
 @dataclass(frozen=True, kw_only=True)
 class UnmixedCanonical(WithTotals, CorrectedModel):
+    def evaluation_of(self, theta: Array, fixed: PoolSums, sums: Any) -> Evaluation:
+        """The totals' term is the gradient of nothing, and its Jacobian is not symmetric."""
+        found = super().evaluation_of(theta, fixed, sums)
+        return replace(found, objective=None) if found.objective_is_guide else found
+
     def _sizes_and_weights(self, shard: Shard, whole: Stats | None) -> BlockMeans:
         """Only what does not depend on the model is taken from it."""
         return BlockMeans(Gaussian(), np.zeros(shard.x.shape[1]), shard, whole, self.problem.facts.weight)
