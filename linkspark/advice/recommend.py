@@ -183,7 +183,7 @@ class _Choice:
         rate, totals = self._own_rate(likelihood), self.known.blocks.rate
         # A binary likelihood also reads the rate from the shape of the link function, so the totals must concur.
         concurs = not is_binary(self.bench) or (totals is not None and totals.share > limits.HINTED * totals.std_error)
-        return rate is not None and rate.share > limits.EVIDENT_BY_LIKELIHOOD * rate.std_error and concurs
+        return rate is not None and rate.share > limits.BEYOND_CHANCE * rate.std_error and concurs
 
     def _passing(self, likelihood: str | None) -> list[str]:
         """The corrections that may be recommended, in the order of preference."""

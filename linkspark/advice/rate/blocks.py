@@ -208,7 +208,7 @@ def examine_blocks(bench: Workbench, at_risk: AtRisk) -> Steps[BlockEvidence]:
         float(np.clip(rate, 0, highest)), 0.0, "moments", std_error, replace(slopes, sensitivity=sensitivity)
     )
     ties_rate = total[_WITHIN_MU] / total[_WITHIN_REDRAWN]
-    like_ties = rate > max(ties_rate - limits.BEYOND_CHANCE * std_error, limits.PLAINLY * std_error)
+    like_ties = rate > max(ties_rate - limits.BEYOND_CHANCE * std_error, limits.BEYOND_CHANCE * std_error)
     return BlockEvidence(unrelated, bool(like_ties and not shows_within), estimate, shows_within)
 
 

@@ -61,7 +61,7 @@ def rate_in_corners(table: ResidualTable) -> Multiple | None:
             return None
         far = table.scaled(multiple).beyond_crossing(FAR)
         observed, decoys = table.observed[far].sum(), table.decoys[far].sum()
-        if observed < limits.LEAST_FAR_ROWS or decoys < limits.STRONG_SHARE * table.wrong_links:
+        if not observed or decoys < limits.STRONG_SHARE * table.wrong_links:
             return None
         multiple = observed / decoys
     farther = table.scaled(multiple).beyond_crossing(_FARTHER)
@@ -69,6 +69,6 @@ def rate_in_corners(table: ResidualTable) -> Multiple | None:
         found, expected = ((counts * part).sum(axis=(0, 2)) for counts in (table.observed, multiple * table.decoys))
         if (np.abs(found - expected) > limits.PLATEAU * expected + limits.BEYOND_CHANCE * np.sqrt(expected + 1)).any():
             return None
-    if (table.observed * far).sum(axis=(0, 2)).min() < limits.LEAST_FAR_ROWS / 3:
+    if (table.observed * far).sum(axis=(0, 2)).min() < limits.LEAST_IN_A_CORNER:
         return None
     return Multiple(float(multiple), float(multiple / np.sqrt(observed)))

@@ -20,6 +20,8 @@ from linkspark.methods.unmixed.method import plane_at, sharpened
 from linkspark.methods.workbench import Linkage, Workbench
 
 _PROBE_RATE = 0.01
+_WORTH_SHARPENING = 0.03
+"""With fewer of the wrong links far from the plain fit, a better one is not worth its time."""
 _TELLS_NOTHING = 0.25
 """A standard error of the rate that says nothing of it."""
 
@@ -44,7 +46,7 @@ def table_per_unit_rate(bench: Workbench, at_risk: AtRisk) -> Steps[ResidualTabl
     rough = run(starts.sample, around(beta)) if starts.sample else (yield from around(beta))
     guess = at_risk.uniform(min(corners.upper_bound(rough).central, at_risk.highest_rate(stray_share)), stray_share, "")
     rate = guess.share * at_risk.rows / max(at_risk.base(stray_share), 1)
-    promising = limits.NEXT_TO_NONE / 2 < rate < 0.5 and corners.far_share(rough.scaled(rate)) > limits.WORTH_SHARPENING
+    promising = limits.NEXT_TO_NONE / 2 < rate < 0.5 and corners.far_share(rough.scaled(rate)) > _WORTH_SHARPENING
     promising &= not bench.linkage.brings_records  # The sharper fit is a trimmed one.
     if promising and not guess.rests_on_totals and "register" not in bench.prepared.counts:
         try:
@@ -77,16 +79,14 @@ def infer_rate(bench: Workbench, at_risk: AtRisk, blocks: BlockEvidence, per_uni
     by_totals = blocks.rate if blocks.mates_are_unrelated and not linkage.stray_share else None
     compares = linkage.has_safe_matches and not linkage.brings_records
     by_safe_matches = rate_from_safe_matches(bench, at_risk) if compares else None
-    highest = corners.upper_bound(per_unit).upper * at_risk.base(linkage.stray_share) / at_risk.rows
     estimates = filter(None, [by_totals, by_safe_matches, _from_corners(at_risk, linkage, per_unit)])
-    possible = [estimate for estimate in estimates if limits.POSSIBLE_FROM * estimate.share <= highest]
-    best = min(possible, key=lambda estimate: estimate.std_error, default=None)
+    best = min(estimates, key=lambda estimate: estimate.std_error, default=None)
     if best is None:
         return Inferred()
     if best is by_safe_matches:
         is_evident = best.share > limits.EVIDENT_BY_SAFE_MATCHES * np.hypot(best.std_error, limits.GROUPS_DIFFER_BY)
     else:
-        is_evident = best.share > limits.EVIDENT * best.std_error
+        is_evident = best.share > limits.BEYOND_CHANCE * best.std_error
     if is_evident:
         return Inferred(best)
     if best.std_error > _TELLS_NOTHING:

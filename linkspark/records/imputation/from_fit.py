@@ -79,7 +79,7 @@ def offer_of(
         return Offer(_why_no_likelihood(advice))
     if rate is None:
         share, error = fit.details.get("mismatch_rate", np.nan), fit.details.get("mismatch_rate_se", np.nan)
-        if is_binary(bench) or not share > limits.EVIDENT_BY_LIKELIHOOD * error:
+        if is_binary(bench) or not share > limits.BEYOND_CHANCE * error:
             is_clean = known.looks_clean or known.upper_bound <= limits.NEXT_TO_NONE
             if is_clean or share + _BEYOND_CHANCE * error < limits.NEXT_TO_NONE:
                 return Offer(method=name)
