@@ -5,6 +5,7 @@ A *decoy* is a row paired with a response that it would get if its link were wro
 rows tells how many rows of each band are wrong links, and so how many are right.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -211,12 +212,32 @@ def tabulate(plane: Plane, mismatch: Mismatch) -> Steps[ResidualTable]:
     return ResidualTable(sums.observed, decoys, sums.certain, float(sums.wrong))
 
 
+def tabulate_written_out(band_of: Callable[[Shard], Array], mismatch: Mismatch) -> Steps[ResidualTable]:
+    """For shards that carry decoys, by any rule that puts a row in a band."""
+    sums = yield from over_rows(partial(_count_written_out, band_of, mismatch))
+    return ResidualTable(sums.observed, sums.decoys, sums.certain, float(sums.wrong))
+
+
+def _count_written_out(band_of: Callable[[Shard], Array], mismatch: Mismatch, shard: Shard) -> _Counts:
+    band, wrong = band_of(shard), mismatch.chances(shard).wrong
+    decoys = [_by_band(band_of(rows), weight) for rows, weight in expected_draws(mismatch, shard)]
+    return _Counts(
+        observed=_by_band(band, 1.0 * (wrong > 0)),
+        certain=_by_band(band, 1.0 * (wrong == 0)),
+        decoys=sum(decoys, np.zeros(SHAPE)),
+        pools={},
+        wrong=wrong.sum(),
+    )
+
+
 def _by_band(band: Array, counts: Array) -> Array:
     return np.bincount(band, counts, STRATA * SIDES * BANDS).reshape(SHAPE)
 
 
 def _count(plane: Plane, mismatch: Mismatch, shard: Shard) -> _Counts:
     """Pools that span shards, the file and the split blocks, give their margins, which the driver multiplies."""
+    if shard.decoys:
+        return _count_written_out(lambda rows: plane.band_of(rows, rows.y), mismatch, shard)
     chances, blocks = mismatch.chances(shard), shard.blocks
     fitted, response = plane.fitted_level(shard), plane.response_level(shard.y)
     band, can_be_wrong = plane.bands[fitted, response], chances.wrong > 0
@@ -226,10 +247,7 @@ def _count(plane: Plane, mismatch: Mismatch, shard: Shard) -> _Counts:
         return _Margins(draws=np.bincount(fitted, draws, LEVELS), responses=np.bincount(response, members, LEVELS))
 
     pools, decoys = {"file": margins(chances.stray, 1.0 * ~shard.safe)}, np.zeros(SHAPE)
-    if shard.decoys:
-        pools, draws = {}, expected_draws(mismatch, shard)
-        decoys = sum((_by_band(plane.band_of(rows, rows.y), weight) for rows, weight in draws), decoys)
-    elif shard.part_of is not None:
+    if shard.part_of is not None:
         pools[str(shard.part_of)] = margins(from_block, np.ones(len(shard)))
     elif (drawing := blocks.sum(from_block) > 0).any():
         rows, some = blocks.spread(drawing), Segments.of_sizes(blocks.sizes[drawing])

@@ -142,11 +142,16 @@ def test_refusals(given, message):
 @pytest.mark.spark
 def test_spark_draws_the_same_decoys(spark):
     right = people(1_200).round(0)
-    linked, _ = relinked(relinked(right, ["y"], 0.1, block="block")[0], ["z"], 0.1)
-    tax = {"columns": ["y"], "mismatch_rate": 0.1, "block_by": "block", "stray_share": 0.2}
-    given = {"linkages": {"tax": tax, "health": {"columns": ["z"], "mismatch_rate": 0.1}}, "methods": "unmixed"}
+    linked, rate = relinked(right.assign(half=right["id"] % 2), ["y", "z"], 0.1, block="half")
+    given = {
+        "linked_columns": "y,z",
+        "mismatch_rate": rate,
+        "block_by": "half",
+        "stray_share": 0.2,
+        "methods": "unmixed",
+    }
     here = fit(linked, FORMULA, **given)["unmixed"]
-    there = fit(spark.createDataFrame(linked).repartition(3), FORMULA, driver_rows=0, shard_rows=600, **given)[
+    there = fit(spark.createDataFrame(linked).repartition(3), FORMULA, driver_rows=0, shard_rows=500, **given)[
         "unmixed"
     ]
     pd.testing.assert_series_equal(there.params, here.params, atol=1e-9, rtol=0)

@@ -17,7 +17,7 @@ def linkage_lines(stored: Mapping[str, Any]) -> list[str]:
     lines = [_line(one, stored["settings"]) for one in stored["linkages"]]
     independent = "The linkages' errors are taken to be independent."
     if rows := same_people_table(stored)[1:]:
-        term, usual, together, moves = rows[0]
+        term, usual, together, moves = next((row for row in rows if row[0] != "Intercept"), rows[0])
         independent += (
             f" If the same people were wrongly linked in all of them, {term} would move most: from {usual} to "
             f"{together}, or {moves} standard errors."

@@ -9,10 +9,9 @@ from scipy import special
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
-from linkspark.engine.stats import Stats
+from linkspark.inference.passes import run
 from linkspark.linkage.mismatch import Mismatch
-from linkspark.linkage.wrong_partners import expected_draws
-from linkspark.methods.residuals import BANDS, BANDS_PER_DOUBLING, SHAPE, ResidualTable
+from linkspark.methods.residuals import BANDS, BANDS_PER_DOUBLING, tabulate_written_out
 from linkspark.models.survival.spells import SpellModel
 from linkspark.records.decoys import Verdicts, verdicts
 
@@ -25,7 +24,7 @@ class ByDecoys:
 
     @classmethod
     def on(cls, shards: ShardSet, spells: SpellModel, mismatch: Mismatch, fdr: float, rate_error: float) -> "ByDecoys":
-        table = ResidualTable(**shards.sum(partial(_count, spells, mismatch)))
+        table = run(shards, tabulate_written_out(partial(_bands, spells), mismatch))
         return cls(spells, mismatch, verdicts(table, fdr, rate_error))
 
     def __call__(self, shard: Shard) -> tuple[Array, Array, Array]:
@@ -42,18 +41,3 @@ def _bands(spells: SpellModel, rows: Shard) -> Array:
     residual = np.sqrt(np.maximum(-2 * np.nan_to_num(log_p), 1e-300))
     band = np.clip(BANDS_PER_DOUBLING * np.log2(residual) + BANDS / 2, 0, BANDS - 1).astype(np.int64)
     return np.asarray((hazard > np.log(2)) * BANDS + band)
-
-
-def _count(spells: SpellModel, mismatch: Mismatch, shard: Shard) -> Stats:
-    def by_band(rows: Shard, weight: Array) -> Array:
-        return np.bincount(_bands(spells, rows), weight, int(np.prod(SHAPE))).reshape(SHAPE)
-
-    if not len(shard):
-        return {}
-    wrong = mismatch.chances(shard).wrong
-    return {
-        "observed": by_band(shard, 1.0 * (wrong > 0)),
-        "certain": by_band(shard, 1.0 * (wrong == 0)),
-        "decoys": sum((by_band(*draws) for draws in expected_draws(mismatch, shard)), np.zeros(SHAPE)),
-        "wrong_links": float(wrong.sum()),
-    }
