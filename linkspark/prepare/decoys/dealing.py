@@ -4,7 +4,7 @@ A row's *home* is the bucket in which it will be packed.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -14,13 +14,13 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import Bucket, Grouping
-from linkspark.prepare.blocks.hashing import mixed, row_hashes
+from linkspark.prepare.blocks.hashing import mixed, row_hashes, uniform
 from linkspark.prepare.blocks.meeting import if_any
 from linkspark.prepare.blocks.routing import cut, scatter
 from linkspark.prepare.blocks.row_counts import Groups
 from linkspark.prepare.columns.checking import STUDY_BITS, flag
 from linkspark.prepare.decoys.rings import RING_LINKS, in_rings, matches, ring_numbers, salted, told_apart
-from linkspark.prepare.packing import SHARD_ROWS
+from linkspark.prepare.packing import SAMPLED_WHOLE, SHARD_ROWS
 
 TURN, HOME, _DOUBT = "§turn", "§home", "§doubt"
 ROW = "§row"
@@ -136,6 +136,11 @@ class Dealer:
     def to_homes(self, group: tuple[int, list[pa.Table]]) -> Iterator[tuple[int, pa.Table]]:
         table = joined(group[1])
         return cut(table, self.homes(group[0], table))
+
+    def drawn_by_link(self, shard: Shard, rows: pa.Table) -> Shard:
+        """So that the driver's sample takes whole links, and takes copies of a row one by one."""
+        by_link = shard.blocks.spread(shard.size > SAMPLED_WHOLE) | shard.safe | (shard.part_of is not None)
+        return replace(shard, draw=np.where(by_link, uniform(turns(rows), self.seed + 1), shard.draw))
 
     def groups(self, shard: Shard, rows: pa.Table) -> Array:
         """By row: the links against which its record is measured as a stray. They share a shard in any layout."""

@@ -15,12 +15,11 @@ from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import Bucket, Grouping
-from linkspark.prepare.blocks.hashing import row_hashes, uniform
+from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.blocks.meeting import gather, if_any
 from linkspark.prepare.blocks.row_counts import Groups
 from linkspark.prepare.columns.checking import flag
 from linkspark.prepare.decoys.dealing import first_rows, turns
-from linkspark.prepare.packing import SAMPLED_WHOLE
 from linkspark.read.values import is_null
 
 _IS_OPEN = "§is_open"
@@ -78,13 +77,11 @@ def bereft_blocks(grouping: Grouping, table: pa.Table) -> Array:
     return table[roles.KEY_HASH].to_numpy()[gone & ~is_null(table[roles.LINK_ID])]
 
 
-def with_histories(shard: Shard, rows: pa.Table, counts: LinkCounts, bereft: Array, seed: int) -> Shard:
-    """The driver's sample then takes whole links. Lost links matter only to one that they leave alone in its block."""
+def with_histories(shard: Shard, rows: pa.Table, counts: LinkCounts, bereft: Array) -> Shard:
+    """Lost links matter only to one that they leave alone in its block."""
     is_first, spread = np.zeros(len(rows), bool), shard.blocks.spread
     is_first[first_rows(rows)] = True
     links = shard.blocks.sum(1.0 * is_first) if shard.part_of is None else np.array([counts.split[shard.part_of]])
     links = np.maximum(spread(links), 1).astype(np.int64)
     is_bereft = (links == 1) & ~shard.safe & np.isin(rows[roles.KEY_HASH].to_numpy(), bereft)
-    by_link = spread(shard.size > SAMPLED_WHOLE) | shard.safe | (shard.part_of is not None)
-    draw = np.where(by_link, uniform(turns(rows), seed), shard.draw)
-    return replace(shard, draw=draw, histories=Histories(turns(rows), is_first, links, is_bereft))
+    return replace(shard, histories=Histories(turns(rows), is_first, links, is_bereft))

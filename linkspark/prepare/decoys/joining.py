@@ -136,6 +136,7 @@ class _Joiner:
             forward[swapped] = pairs = self._crossed(forward[swapped[:-1]], forward[swapped[-1:]], swapped, rows)
             nobody = np.full(len(pairs.row), -1)
             decoys[kind_of(swapped)] = self.pack(pairs.table, Loans(pairs.row, nobody, pairs.share, nobody + 1), rows)
+        shard = self.dealer.drawn_by_link(shard, rows)
         return replace(shard, decoys=decoys, linkages=_linkages([handed.get(f"{_ODDS}{n}") for n in numbers], rows))
 
     def _of_one(self, number: int, handed: dict[str, pa.Table], rows: pa.Table, group: Array) -> tuple[Decoys, _Pairs]:

@@ -143,8 +143,9 @@ class _Lending:
             nothing = np.zeros(0, np.int32)
             empty = Decoys(replace(shard, other_pool=None), nothing, nothing, np.zeros(0), nothing)
             return replace(shard, decoys=dict.fromkeys((MATES, STRAYS)[: 1 + plan.has_strays], empty))
+        shard = self.dealer.drawn_by_link(shard, rows)
         if plan.histories:
-            shard = with_histories(shard, rows, plan.histories, self.bereft, plan.options.seed)
+            shard = with_histories(shard, rows, plan.histories, self.bereft)
         if plan.options.other_linkages:
             shard = replace(shard, labels=rows.select([ROW, roles.KEY_HASH]))
         decoys = {MATES: self._mates(shard, rows) if pool is None else self._from_pool(shard, rows, pool)}
