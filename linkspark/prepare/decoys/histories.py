@@ -11,7 +11,7 @@ from linkspark.arrays import Array
 from linkspark.engine.row_fields import Histories
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Sums
 from linkspark.errors import InputError
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import Bucket, Grouping
@@ -26,17 +26,19 @@ _IS_OPEN = "§is_open"
 
 
 @dataclass(frozen=True)
-class LinkCounts:
+class LinkCounts(Sums):
     links: int
-    split: Mapping[int, int]
+    split: dict[int, int]
     """By split block: those that are no safe match."""
+    varying: dict[str, int]
+    """By column that must be constant within a link: those in which it is not."""
 
 
 def count_links(groups: Groups, grouping: Grouping, constant: Mapping[str, str], buckets: int) -> LinkCounts:
     """`constant` has the user's name for each checked column that must not vary within a link."""
     rows = groups.flat_map(partial(_hashed, grouping, list(constant)))
     found = gather(roles.LINK_ID, buckets, rows).sum(partial(_count, list(constant)))
-    varying = {constant[target]: links for target, links in found["varying"].items() if links}
+    varying = {constant[target]: links for target, links in found.varying.items() if links}
     if varying:
         listed = ", ".join(f"{name!r} (in {links:,} links)" for name, links in varying.items())
         raise InputError(
@@ -45,7 +47,7 @@ def count_links(groups: Groups, grouping: Grouping, constant: Mapping[str, str],
             "history, as a year or an age in that year may have, list them in linked_columns. If the history is in "
             "the base file and the link brought one record, list the history's columns as the linked ones."
         )
-    return LinkCounts(found["links"], {block: found.get("split", {}).get(block, 0) for block in grouping.split_counts})
+    return replace(found, split={block: found.split.get(block, 0) for block in grouping.split_counts})
 
 
 def _hashed(grouping: Grouping, names: list[str], group: tuple[int, list[pa.Table]]) -> list[pa.Table]:
@@ -57,17 +59,17 @@ def _hashed(grouping: Grouping, names: list[str], group: tuple[int, list[pa.Tabl
     )
 
 
-def _count(names: list[str], table: pa.Table) -> Stats:
+def _count(names: list[str], table: pa.Table) -> LinkCounts:
     link = row_hashes(table, [roles.LINK_ID])
     order = np.argsort(link)
     links = Segments.of_runs(link[order])
     values = {name: table[name].to_numpy()[order] for name in names}
     split = table[roles.SPLIT].to_numpy()[order[links.starts]][flag(table, _IS_OPEN)[order[links.starts]]]
-    return {
-        "links": len(links),
-        "varying": {name: int(np.sum(links.min(one) != links.max(one))) for name, one in values.items()},
-        "split": {int(block): int(count) for block, count in zip(*np.unique(split, return_counts=True), strict=True)},
-    }
+    return LinkCounts(
+        links=len(links),
+        split={int(block): int(count) for block, count in zip(*np.unique(split, return_counts=True), strict=True)},
+        varying={name: int(np.sum(links.min(one) != links.max(one))) for name, one in values.items()},
+    )
 
 
 def bereft_blocks(grouping: Grouping, table: pa.Table) -> Array:

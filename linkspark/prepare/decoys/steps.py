@@ -10,7 +10,7 @@ import pyarrow as pa
 from linkspark.arrays import Array
 from linkspark.engine.bags import Bag
 from linkspark.engine.shard import MATES, STRAYS, Decoys, Shard
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Sums
 from linkspark.errors import InputError
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.grouping import bucket_count
@@ -197,14 +197,14 @@ class _Lending:
 def without_undefined(shards: Bag[Shard], warnings: list[str]) -> Bag[Shard]:
     """A wrong link on which the model is undefined is not in the file. So the other decoys stand for all that are."""
     sums = shards.lean().sum(_defined_sums)
-    defined = {kind: one["defined"] / one["all"] for kind, one in sums.items() if one["all"]}
+    defined = {kind: one.defined / one.shares for kind, one in sums.items() if one.shares}
     undefined = max(1 - min(defined.values(), default=1.0), 0.0)
     if undefined > _MOSTLY_UNDEFINED:
         raise InputError(
             f"The model is undefined on {undefined:.0%} of the pairs that a wrong link could join, so wrong partners "
             "must be much more alike than is assumed. Give the variables used in linking as block_by or linked_on."
         )
-    if not (pairs := sum(one["undefined"] for one in sums.values())):
+    if not (pairs := sum(one.undefined for one in sums.values())):
         return shards
     warnings.append(
         f"The model is undefined on {pairs:,} decoys, up to {undefined:.1%} of their kind, as when a time is negative "
@@ -213,13 +213,22 @@ def without_undefined(shards: Bag[Shard], warnings: list[str]) -> Bag[Shard]:
     return shards.map(partial(_scaled, defined))
 
 
-def _defined_sums(shard: Shard) -> Stats:
+@dataclass(frozen=True)
+class _Defined(Sums):
+    shares: float
+    defined: float
+    """The part of them on which the model is."""
+    undefined: int
+    """Pairs."""
+
+
+def _defined_sums(shard: Shard) -> dict[str, _Defined]:
     sums = {}
     for kind, decoys in shard.decoys.items():
         is_real = decoys.link >= 0
         undefined = is_real & (False if decoys.factor is None else decoys.factor == 0)
         share = decoys.share * is_real
-        sums[kind] = {"all": share.sum(), "defined": share @ ~undefined, "undefined": int(undefined.sum())}
+        sums[kind] = _Defined(share.sum(), share @ ~undefined, int(undefined.sum()))
     return sums
 
 
