@@ -27,7 +27,7 @@ def with_entries(values: Mapping[str, Any]) -> dict[str, Any]:
     if entries:
         _refuse_bad_entries(entries, {key: value for key, value in values.items() if _is_given(value)})
     if len(entries) == 1:
-        return by_itself(*entries.values(), values)
+        return by_itself(next(iter(entries.values())), values)
     return {**values, "linkages": entries or None}
 
 

@@ -78,8 +78,9 @@ def _sides(source: Source, wanted: Sequence[Request], formula: Formula, options:
     covariates = [request for request in wanted if _is_covariate(request.target, formula)]
     chosen_by = [request for request in wanted if request.target.startswith(SUBPOPULATION)]
     model = list(dict.fromkeys([*response, *beside, *covariates, *chosen_by]))
+    warnings: list[str] = []
     if options.linked_columns:
-        given_by, warnings = "linked_columns", []
+        given_by = "linked_columns"
         names = listed_columns(source, options.linked_columns, wanted, given_by)
         linked = {request for request in model if request.column in names}
         elsewhere = options.other_linkages.columns if options.other_linkages else ()

@@ -189,8 +189,8 @@ class _Lending:
             here, there = matches(turns(rows)[among], halves[role].to_numpy())
             here, elsewhere = among[here], np.full(len(here), -1)
             tables.append(side_by_side((rows, own, here), (halves, other, there)))
-            ends = (here, elsewhere) if role == BORROWER else (elsewhere, here)
-            loans.append(Loans(*ends, halves[SHARE].to_numpy()[there], group[here]))
+            link, partner = (here, elsewhere) if role == BORROWER else (elsewhere, here)
+            loans.append(Loans(link, partner, halves[SHARE].to_numpy()[there], group[here]))
         return self.pack(joined(tables), Loans(*map(np.concatenate, zip(*loans, strict=True))), rows)
 
 
