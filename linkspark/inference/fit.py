@@ -68,6 +68,19 @@ def solve_exactly(estimator: Estimator, start: Array) -> Steps[Solution]:
     return (yield from estimator.finish(solution))
 
 
+def solve_if_promising(estimator: Estimator, start: Array) -> Steps[Solution]:
+    """For equations that had no root on the sample. Near a root of any use their Jacobian is positive definite."""
+    evaluate = estimator.evaluator()
+    first = yield from evaluate(start)
+    if not (first.is_finite and np.linalg.eigvalsh(first.jacobian + first.jacobian.T)[0] > 0):
+        raise EstimationError("It has no solution nearby.")
+
+    def evaluate_once(theta: Array) -> Steps[Evaluation]:
+        return first if np.array_equal(theta, start) else (yield from evaluate(theta))
+
+    return (yield from estimator.finish((yield from solve(evaluate_once, start, estimator.search()))))
+
+
 def solve_near(estimator: Estimator, start: Array, anchor: Array, tolerance: float = ROUGH) -> Steps[Solution]:
     """On a part of the file, where a rare category may be absent or separated. A weak ridge holds it."""
     problem, search, evaluate = estimator.problem, estimator.search(), estimator.evaluator()

@@ -11,7 +11,7 @@ from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import EstimationError
 from linkspark.inference.anchored import Allowance, Anchor, Anchoring, suits
 from linkspark.inference.designs.sandwich import add_design_covariances
-from linkspark.inference.fit import Fit, fit_from, solve_exactly, solve_near, succeeded
+from linkspark.inference.fit import Fit, fit_from, solve_exactly, solve_if_promising, solve_near, succeeded
 from linkspark.inference.leverage import has_rare_levels, hidden_variance
 from linkspark.inference.newton import Solution
 from linkspark.inference.passes import Steps, run, together
@@ -42,6 +42,8 @@ class Suite:
     set_aside: dict[str, Sample] = field(default_factory=dict)
     """The fits that are to a pilot alone."""
     _same_as: dict[str, str] = field(default_factory=dict)
+    _doubtful: set[str] = field(default_factory=set)
+    """Points of a curve that had no solution on the sample. Chasing one on the file could take most of the job."""
     _pilot_solutions: dict[str, Array] = field(default_factory=dict)
     _waiting: dict[str, Plan] = field(default_factory=dict)
     _shards: dict[str, ShardSet] = field(default_factory=dict)
@@ -143,6 +145,8 @@ class Suite:
                 self._waiting[name] = replace(plan, estimator=brief, start=rough.theta)
             elif rough.converged:
                 self._waiting[name] = replace(plan, start=rough.theta)
+            elif plan.is_only_drawn:
+                self._doubtful.add(name)
 
     def narrow_by_fpc(self, names: Collection[str]) -> None:
         """Last of all, since the tests between fits need their covariances on one footing."""
@@ -183,17 +187,22 @@ class Suite:
             for name, plan in plans.items()
             if isinstance(plan.estimator, Anchorable) and self._is_anchored(plan)
         }
-        groups = {"exact": together({name: _exact_fit(plan) for name, plan in plans.items() if name not in anchors})}
+        exact = {name: self._exact_fit(name, plan) for name, plan in plans.items() if name not in anchors}
+        groups = {"exact": together(exact)}
         if anchors and (starts := self._starts_for(shards)) and starts.sample_in_parts:
             anchoring = Anchoring(starts.sample_in_parts, self.bench.starts.naive_problem, self.bench.starts.naive_beta)
             groups["anchored"] = anchoring.fit(anchors, references, compared)
         found = succeeded(run(shards, together(groups)))
         if anchors and "anchored" not in found:
-            found["anchored"] = run(shards, together({name: _exact_fit(plans[name]) for name in anchors}))
+            found["anchored"] = run(shards, together({name: self._exact_fit(name, plans[name]) for name in anchors}))
         outcomes = found["exact"] | found.get("anchored", {})
         fits = succeeded({name: outcomes[name] for name in plans})
         self.errors |= {name: str(outcome) for name, outcome in outcomes.items() if name not in fits}
         return fits
+
+    def _exact_fit(self, name: str, plan: Plan) -> Steps[Fit]:
+        solve = solve_if_promising if name in self._doubtful else solve_exactly
+        return fit_from(plan.estimator, plan.solution or (yield from solve(plan.estimator, plan.start)))
 
     def _try_variances_of_sample(self, fit: Fit, plan: Plan) -> None:
         bench, starts = self.bench, self.bench.starts
@@ -218,10 +227,6 @@ class Suite:
     def usable(self, name: str | None) -> Fit | None:
         fit = self.fits.get(self._same_as.get(name or "", name or ""))
         return fit if fit and fit.is_usable else None
-
-
-def _exact_fit(plan: Plan) -> Steps[Fit]:
-    return fit_from(plan.estimator, plan.solution or (yield from solve_exactly(plan.estimator, plan.start)))
 
 
 def _without_covariances(earlier: dict[str, Fit], new: dict[str, Fit], related: set[str]) -> dict[str, Fit]:
