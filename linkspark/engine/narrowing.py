@@ -1,7 +1,9 @@
 """Arrays and tables in fewer bytes, for the way through Spark's cache and shuffle. Every bit comes back.
 
-Most numbers in a shard are dummies, counts or constants, and widening them in the task costs a fraction of what
-moving them through the JVM does. Each function gives what `pickle` asks of a reducer, or None to leave things alone.
+Most numbers in a shard are dummies, counts or constants, and most text is categories. Widening them in the task costs
+less than moving them through the JVM does.
+
+Each function gives what `pickle` asks of a reducer, or None to leave things alone.
 """
 
 from collections.abc import Callable
@@ -15,7 +17,7 @@ from linkspark.arrays import Array
 Recipe = tuple[Callable[..., Any], tuple[Any, ...]]
 """A function, and the arguments from which it makes the original."""
 
-_LEAST_ROWS, _LEAST_TABLE_ROWS = 2_048, 8_192
+_LEAST_ROWS = 2_048
 """With fewer, the look takes longer than moving the bytes would."""
 _HEAD_ROWS = 64
 """Measurements show as such in so many rows, which spares reading the rest."""
@@ -73,7 +75,7 @@ def _widened_matrix(narrow: Array, wide: Array, columns: Array) -> Array:
 
 
 def narrow_table(table: pa.Table) -> Recipe | None:
-    if len(table) < _LEAST_TABLE_ROWS:
+    if len(table) < _LEAST_ROWS:
         return None
     recipes = {position: recipe for position, column in enumerate(table.columns) if (recipe := _narrow_column(column))}
     if not recipes:
@@ -85,11 +87,26 @@ def narrow_table(table: pa.Table) -> Recipe | None:
 def _narrow_column(column: pa.ChunkedArray) -> Recipe | None:
     if column.null_count == len(column):
         return pa.nulls, (len(column), column.type)
+    if column.type == pa.string():
+        return _narrow_text(column)
     if column.null_count or column.type not in (pa.float64(), pa.int64(), pa.int32()):
         return None
     head = column.slice(0, _HEAD_ROWS).to_numpy()
     is_worth_joining = _is_constant(head) or _narrowed(head, _NARROW[-1])[1].all()
     return narrow_array(column.to_numpy()) if is_worth_joining else None
+
+
+def _narrow_text(column: pa.ChunkedArray) -> Recipe | None:
+    """Each distinct value once, and a small number for each row."""
+    if 2 * len(column.slice(0, _HEAD_ROWS).unique()) > _HEAD_ROWS:
+        return None
+    encoded = column.dictionary_encode().combine_chunks()
+    kind = next((kind for kind in _NARROW if len(encoded.dictionary) <= np.iinfo(kind).max), None)
+    return (_widened_text, (encoded.dictionary, encoded.indices.cast(pa.from_numpy_dtype(kind)))) if kind else None
+
+
+def _widened_text(values: pa.Array, places: pa.Array) -> pa.Array:
+    return values.take(places)
 
 
 def _widened_table(schema: pa.Schema, others: pa.Table, recipes: dict[int, Recipe]) -> pa.Table:

@@ -83,9 +83,11 @@ def _regrouped(rows: DataFrame, partitions: int) -> DataFrame:
 
 
 class SparkBag(Bag[T]):
-    def __init__(self, engine: "SparkEngine", plan: Callable[[], _Plan]) -> None:
+    def __init__(self, engine: "SparkEngine", plan: Callable[[], _Plan], parts: Sequence["SparkBag[T]"] = ()) -> None:
+        """A union has `parts`. They write to a shuffle directly, which spares their rows a trip through Python."""
         self._engine = engine
         self._plan = plan
+        self._parts = parts
 
     def transform(self, function: Callable[[Iterator[T]], Iterable[U]]) -> Bag[U]:
         return SparkBag(self._engine, lambda: self._plan().then(function))
@@ -112,13 +114,14 @@ class SparkBag(Bag[T]):
             partitions = (left.partitions or 1) + (right.partitions or 1)
             return _Plan(left.frame.union(right.frame), left.steps, partitions)
 
-        return SparkBag(self._engine, plan)
+        return SparkBag(self._engine, plan, [*(self._parts or [self]), *(other._parts or [other])])
 
     def shuffle(self, keys: int) -> Bag[Any]:
         def plan() -> _Plan:
             partitions = partitions_for(keys)
             writer = replace(self._engine.new_writer(), slots=self._engine.slots(partitions))
-            frame = _regrouped(self._plan().written(writer), partitions)
+            written = (part._plan().written(writer) for part in self._parts or [self])
+            frame = _regrouped(reduce(lambda left, right: left.union(right), written), partitions)
             return _Plan(frame, (fragments.read_groups,), partitions, writer.folder)
 
         return SparkBag(self._engine, plan)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -49,6 +50,15 @@ def test_arrays_and_tables_come_back_bit_for_bit(described):
     assert back.schema == table.schema
     assert np.column_stack([column.to_numpy() for column in back.columns[:-3]]).tobytes() == x[1:].tobytes()
     assert back.columns[-3:] == table.columns[-3:]
+
+
+@pytest.mark.parametrize("late_levels", [0, 300, 40_000])
+def test_categories_take_little_room_and_come_back_whatever_the_first_rows_hide(late_levels):
+    words = ["Borders", None, "", "Côte"] * ROWS + [f"level {number}" for number in range(late_levels)]
+    table = pa.table({"region": pa.chunked_array([words[:9], words[9:]])})[2:]
+    parcel = parcels.pack(table)
+    assert parcels.unpack(parcel) == table
+    assert late_levels or len(parcel) < table.nbytes / 4
 
 
 def test_dummies_and_constants_take_little_room():

@@ -16,7 +16,7 @@ from linkspark.prepare.columns.prescan import CommonKeys
 from linkspark.prepare.packing import SAMPLED_WHOLE, SHARD_ROWS
 from linkspark.prepare.partners.neighbourhoods import Zones
 
-_PIECE_ROWS = 2_500
+_PIECE_ROWS = 5_000
 """Rows that a task should send to one bucket at a time, so that the cost of a parcel is spread over many."""
 _MOST_ROUTED_ROWS = 1_000_000
 """Rows that a task holds while it routes them, however many buckets there are."""
