@@ -12,11 +12,12 @@ import tempfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from benchmarks import plain, register, scaling, survival
+from benchmarks import fresh, plain, register, scaling, survival
 from benchmarks.bench import Bench, FilesWritten
 
 EXPERIMENTS = {
     "register": register.against_mllib,
+    "pairs": register.with_pairs,
     "register-process": register.in_process,
     "weights": register.link_weights,
     "csv": register.from_one_csv,
@@ -27,6 +28,10 @@ EXPERIMENTS = {
     "cox": survival.against_mllib,
     "cox-default": survival.default_job,
     "cox-process": survival.in_process,
+    "cox-events": survival.missed_events,
+    "one-method": fresh.one_method,
+    "small-command": fresh.small_command,
+    "whole-records": fresh.whole_records,
     "skew": plain.skew,
     "wide": plain.wide,
     "process": plain.in_process,

@@ -27,6 +27,8 @@ _WARM_UP_ROWS, _WARM_UP_GROUP_ROWS = 270_000, 30_000
 """Enough for several tasks in every step, so that every executor and Python worker has started."""
 SAME_FIT = 0.01
 """In standard errors."""
+BY_CHANCE = 4.5
+"""Standard errors by which the worst of 21 coefficients may miss the truth."""
 
 
 class FilesWritten(Exception):
@@ -70,15 +72,23 @@ class Bench:
 
         return self.kept(f"register-{rows}.csv", write)
 
-    def simulated(self, rows, features, family="poisson"):
+    def register_pairs(self, rows):
+        def write(path):
+            path.mkdir()
+            for number, table in enumerate(register_file.parts(rows)):
+                pyarrow.parquet.write_table(register_file.pairs_of(table), path / f"part-{number:04}.parquet")
+
+        return self.kept(f"pairs-{rows}", write)
+
+    def simulated(self, rows, features, family="poisson", error="mismatch-rate"):
         """A file from the fitted model, in blocks of 4, and the truth about it."""
 
         def write(path):
-            flags = [f"--rows={rows}", f"--features={features}", "--mismatch-rate=0.11", f"--output={path}", "--quiet"]
+            flags = [f"--rows={rows}", f"--features={features}", f"--{error}=0.11", f"--output={path}", "--quiet"]
             with redirect_stdout(sys.stderr):
                 commands.linkspark.main(["simulate", f"--family={family}", *flags], standalone_mode=False)
 
-        path = self.kept(f"linked-{rows}-{features}{'' if family == 'poisson' else '-' + family}", write)
+        path = self.kept(f"{family}-{rows}-{features}-{error}", write)
         with open(f"{path}/_truth.json") as truth:
             return path, json.load(truth)
 

@@ -12,18 +12,16 @@ import statsmodels.api as sm
 from pyspark.sql import functions as sql
 
 import linkspark
-from benchmarks.bench import assert_near, mllib, note, report, stage_times
+from benchmarks.bench import BY_CHANCE, assert_near, mllib, note, report, stage_times
 
 ROWS, FEATURES = 10_000_000, 20
 FIVE = "naive,penalized,constrained,lahiri_larsen,chambers"
 FIT_ALONE = {"family": "poisson", "records": False, "sensitivity": False, "quiet": True}
 LEVELS = (150, 80, 50, 20, 4)
-_BY_CHANCE = 4.5
-"""Standard errors by which the worst of 21 coefficients may miss the truth."""
 
 
 def _assert_near_truth(result, truth, name=None):
-    assert_near(result[name or result.recommended], truth["coefficients"], _BY_CHANCE)
+    assert_near(result[name or result.recommended], truth["coefficients"], BY_CHANCE)
 
 
 def _default_job(bench, path, formula):

@@ -7,7 +7,7 @@ from functools import partial
 import pandas as pd
 import pyarrow.dataset
 import statsmodels.api as sm
-from register_file import CATEGORIES, NUMBERS, SETTINGS
+from register_file import CATEGORIES, NUMBERS, SETTINGS, STATED_RATE
 
 import linkspark
 from benchmarks.bench import assert_near, assert_same_advice, mllib, report
@@ -15,7 +15,8 @@ from benchmarks.bench import assert_near, assert_same_advice, mllib, report
 ROWS = 5_000_000
 CSV_ROWS = 16_000_000
 """About 2 GB."""
-STATED_RATE = 0.15
+_RATE_OF_ALL_ROWS = 0.05
+"""With `linked_on` a row alone in its block counts too."""
 
 
 def _terms(order):
@@ -24,38 +25,45 @@ def _terms(order):
     return ["Intercept", *NUMBERS, *dummies]
 
 
-def against_mllib(bench):
-    """5 million register-shaped rows as a Spark DataFrame: from the cache, mapped, and `unmixed` alone."""
-    rows = bench.scaled(ROWS)
+def _against_mllib(bench, rows, jobs):
+    """`jobs` has the settings of each kind of work, beside the default job's. Gives their results."""
     path = bench.register(rows)
 
-    def fit(**settings):
-        return linkspark.fit(bench.spark.read.parquet(path), **SETTINGS, quiet=True, **settings)
+    def fit(settings):
+        every = SETTINGS | {"output": bench.output, "overwrite": True, "quiet": True} | settings
+        return linkspark.fit(bench.spark.read.parquet(path), **every)
 
-    default = partial(fit, output=bench.output, overwrite=True)
-    unmixed = {"storage": "mapped", "methods": "unmixed", "mismatch_rate": STATED_RATE, "records": False}
     seconds, found = bench.race(
-        {
-            "MLlib": lambda: mllib(bench.spark.read.parquet(path), "visits", NUMBERS, list(CATEGORIES)),
-            "cache": partial(default, storage="cache"),
-            "mapped": partial(default, storage="mapped"),
-            "unmixed": partial(fit, **unmixed),
-            "by path": partial(bench.job, path, **SETTINGS, **unmixed),
-        }
+        {"MLlib": lambda: mllib(bench.spark.read.parquet(path), "visits", NUMBERS, list(CATEGORIES))}
+        | {work: partial(fit, settings) for work, settings in jobs.items()}
     )
-    for name, work in (
-        ("cache", "default job with records, from the cache"),
-        ("mapped", "default job with records, mapped"),
-        ("unmixed", "`unmixed` with its sensitivity curve, no records, mapped"),
-        ("by path", "the same, given the files' path"),
-    ):
-        report(f"{work}, {rows:,} register-shaped rows", seconds[name], "MLlib", seconds["MLlib"])
-    assert_near(found["cache"]["naive"], pd.Series(found["MLlib"], _terms(reversed)))
-    assert_same_advice(found["mapped"], found["cache"])
+    for work in jobs:
+        report(f"{work}, {rows:,} register-shaped rows", seconds[work], "MLlib", seconds["MLlib"])
+        assert_near(found[work]["naive"], pd.Series(found["MLlib"], _terms(reversed)))
+        assert found[work][found[work].recommended].converged
     assert pyarrow.dataset.dataset(f"{bench.output}/records").count_rows() == rows
-    curve = found["unmixed"].sensitivity()
-    assert_near(found["unmixed"]["unmixed"], found["by path"]["unmixed"].params)
-    assert_near(found["cache"]["naive"], curve[curve["rate"] == 0].set_index("term")["estimate"])
+    return [found[work] for work in jobs]
+
+
+def against_mllib(bench):
+    """5 million register-shaped rows as a Spark DataFrame: from the cache, mapped, and with `linked_on`."""
+    alike = {"block_by": None, "linked_on": SETTINGS["block_by"], "mismatch_rate": _RATE_OF_ALL_ROWS}
+    jobs = {
+        "default job from the cache": {"storage": "cache"},
+        "default job, mapped": {"storage": "mapped"},
+        "default job from the cache, with `linked_on` and a rate": {"storage": "cache"} | alike,
+    }
+    cached, mapped, with_neighbours = _against_mllib(bench, bench.scaled(ROWS), jobs)
+    assert_same_advice(mapped, cached)
+    assert with_neighbours.corrected
+
+
+def with_pairs(bench):
+    """The same file from the cache, with a runner-up in `pairs` for each row that has a block-mate."""
+    rows = bench.scaled(ROWS)
+    settings = {"storage": "cache", "pairs": bench.register_pairs(rows)}
+    (result,) = _against_mllib(bench, rows, {"default job from the cache, with `pairs`": settings})
+    assert result.corrected
 
 
 def link_weights(bench):

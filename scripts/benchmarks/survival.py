@@ -10,10 +10,9 @@ from pyspark.ml.feature import VectorAssembler
 from pyspark.ml.regression import AFTSurvivalRegression
 
 import linkspark
-from benchmarks.bench import assert_near, note, report
+from benchmarks.bench import BY_CHANCE, assert_near, note, report
 
 FEATURES, RATE = 10, 0.11
-_BY_CHANCE = 4.5
 _GRID_ERROR = 0.1
 """In standard errors."""
 _COXPH = """
@@ -80,7 +79,7 @@ def against_mllib(bench):
         }
     )
     report(f"`unmixed` Cox with its curves, {truth['rows']:,} × 10", seconds["unmixed"], "MLlib", seconds["MLlib"])
-    assert_near(found["unmixed"]["unmixed"], truth["coefficients"], _BY_CHANCE)
+    assert_near(found["unmixed"]["unmixed"], truth["coefficients"], BY_CHANCE)
     assert np.corrcoef(found["MLlib"], found["unmixed"]["unmixed"].params)[0, 1] > 0.99
 
 
@@ -95,4 +94,14 @@ def default_job(bench):
         }
     )
     report(f"default Cox job with records, {truth['rows']:,} × 10", seconds["default"], "MLlib", seconds["MLlib"])
-    assert_near(found["default"][found["default"].recommended], truth["coefficients"], _BY_CHANCE)
+    assert_near(found["default"][found["default"].recommended], truth["coefficients"], BY_CHANCE)
+
+
+def missed_events(bench):
+    """A Cox model with missed events on 400,000 × 10 in process, with its sensitivity grid and without."""
+    path, truth = bench.simulated(bench.scaled(400_000), FEATURES, "cox", "missed-rate")
+    fit = partial(linkspark.fit, pd.read_parquet(path), truth["formula"], family="cox", quiet=True, **truth["settings"])
+    seconds, found = bench.race({"grid": fit, "none": partial(fit, sensitivity=False)}, on_spark=False)
+    report(f"Cox with missed events and its grid, {truth['rows']:,} × 10", seconds["grid"], "no grid", seconds["none"])
+    assert_near(found["grid"]["unmixed"], truth["coefficients"], BY_CHANCE)
+    assert_near(found["grid"]["unmixed"], found["none"]["unmixed"].params)
