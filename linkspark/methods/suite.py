@@ -133,7 +133,7 @@ class Suite:
 
     def begin(self) -> None:
         """Take every waiting plan as far as the sample allows."""
-        found = {}
+        found: dict[str, Solution] = {}
         for shards, plans in self._waiting_by_shards():
             if any(plan.on_sample for plan in plans.values()) and (starts := self._starts_for(shards)):
                 found |= self._rough_solutions(starts, plans)
