@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from linkspark.engine.bags import Engine
@@ -55,10 +56,11 @@ def open_sources(settings: Settings, engine: Engine, frames: Frames) -> Sources:
             not_a_column = error
     opened = {}
     for name, given in others.items():
+        # Placebo links stand for the input's false links, so they must meet its condition too.
+        where = settings.where if name == "placebo" else None
+        options = replace(ReadOptions.of(settings).for_other_files(), where=where)
         try:
-            opened[name] = (
-                None if given is None else open_source(given, engine, ReadOptions.of(settings), is_input=False)
-            )
+            opened[name] = None if given is None else open_source(given, engine, options)
         except InputError as error:
             also = f" {not_a_column}" if name == "validation" and not_a_column else ""
             raise InputError(f"{name}: {error}{also}") from None

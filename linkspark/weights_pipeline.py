@@ -116,7 +116,8 @@ def _weigh(request: WeightsRequest, opened: pipeline.Opened, engine: Engine) -> 
         files = prepared.joined.columns if prepared.joined else [[column.target for column in sides.linked]]
         basis, columns = learn_basis(prepared, {name: k for k, names in enumerate(files, 1) for name in names})
         rate, reason, warnings = _rate(bench)
-    shards, study = bench.linkage_shards, bench.study
+    # With no wrong link there is nothing for placebo links to undo, and they must not count as links.
+    shards, study = bench.linkage_shards if rate.share else bench.link_shards, bench.study
     with clock.stage("estimate"):
         correction = correction_for(rate, bench.has_safe_rows) if rate.share else AsLinked()
         found = calibrate(basis, correction, bench.problem, shards, settings.seed, settings.max_passes or MOST_PASSES)

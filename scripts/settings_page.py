@@ -12,8 +12,8 @@ given by `--config`; see `conf/example.toml`. Relative paths start at the workin
 commas, and a true/false setting has a `--no-` flag. Only `formula` is required and, for a job, `input` and `output`.
 
 In Python, `register`, `pairs` and `validation` may be DataFrames, and the kind of DataFrame decides the engine.
-`format`, `where`, `sheet` and `skip_rows` apply to the input alone. The environment variable `LINKSPARK_THREADS` limits
-the threads of a fit in process.
+`format`, `sheet` and `skip_rows` apply to the input alone, and `where` to the input and `placebo`. The environment
+variable `LINKSPARK_THREADS` limits the threads of a fit in process.
 
 A setting that has no effect, or that another overrides, draws a warning that begins "The setting". Those about how the
 job is run, such as `storage` without Spark, are logged and not stored. `linkspark/idle_settings.py` has the rules.""")

@@ -123,3 +123,17 @@ def test_spark_agrees(spark, linked, placebo):
     frames = [spark.createDataFrame(frame).repartition(3) for frame in (linked, placebo)]
     there = linkspark.fit(frames[0], "y ~ x + sex", placebo=frames[1], **given)["unmixed"]
     np.testing.assert_allclose([there.params, there.bse], [here.params, here.bse], rtol=1e-7)
+
+
+def test_where_filters_the_placebo_links_too(linked, placebo):
+    settings = {"formula": "y ~ x", "placebo_runs": 3, **QUICK}
+    found = linkspark.fit(linked, placebo=placebo, where="area < 20", **settings)
+    expected = linkspark.fit(linked.query("area < 20"), placebo=placebo.query("area < 20"), **settings)
+    np.testing.assert_allclose(found["unmixed"].params, expected["unmixed"].params)
+    with pytest.raises(InputError, match=r"placebo: .*area"):
+        linkspark.fit(linked, placebo=placebo.drop(columns="area"), where="area < 20", **settings)
+
+
+def test_link_weights_at_a_rate_of_zero_are_ones(linked, placebo):
+    weights = linkspark.link_weights(linked, "y + x", placebo=placebo, mismatch_rate=0, quiet=True)
+    assert (weights["link_weight"] == 1).all()
