@@ -78,3 +78,13 @@ def test_an_audit_counts_links_and_the_layout_does_not_matter():
 def test_what_cannot_be_swapped_whole_is_refused(given, message):
     with pytest.raises(InputError, match=message):
         linkspark.fit(panel(60)[1], FORMULA, **BY_PERSON | {"mismatch_rate": 0.1} | given)
+
+
+def test_a_table_suppresses_the_many_rows_of_few_links():
+    _, linked, _ = panel(300)
+    longest = linked["person"].value_counts().index[:4]
+    linked["group"] = np.where(linked["person"].isin(longest), "few", np.where(linked["x"] > 0, "high", "low"))
+    table = linkspark.table(linked, "y", ["group", "t"], mismatch_rate=0.1, min_cell=5, **BY_PERSON)
+    cells = table.to_frame().set_index("group")
+    assert (cells.loc["few", "note"] == "suppressed").all() and cells.loc["(all)", "plain"].notna().all()
+    assert "fewer than 5 links" in table.summary()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from linkspark.arrays import Array, ratio
 from linkspark.engine.shard import Shard
@@ -45,6 +46,8 @@ class Estimate:
 class Estimates:
     rows: Array
     """By domain and level of the response, or in one column."""
+    links: Array
+    """The same for distinct links, which are fewer under `link_id`."""
     effective_size: Array
     """By domain: Kish's number of equally weighted rows, trials or units of exposure."""
     is_binary: bool
@@ -69,9 +72,21 @@ class _Counts(Sums):
     neither_0_nor_1: int
     fractions: int
     negated: Largest
+    links: Array | None
+    """Under `link_id`, by domain and function shown."""
 
 
-def _counts(equations: TableEquations, shard: Shard) -> _Counts:
+def _distinct_links(shard: Shard, cell: Array, counted: list[Array], margins: Margins) -> Array | None:
+    """A link's rows may lie in several cells, so a margin's count is not the sum of its cells'."""
+    if shard.histories is None:
+        return None
+    distinct, link = np.unique(shard.histories.link, return_inverse=True)
+    shape = (len(distinct), margins.members.shape[0])
+    by_cell = (sparse.csr_array((1.0 * one, (link, cell)), shape) for one in counted)
+    return np.column_stack([((rows @ margins.members) > 0).sum(axis=0) for rows in by_cell])
+
+
+def _counts(equations: TableEquations, margins: Margins, shard: Shard) -> _Counts:
     used, cell, cells = shard.is_described, equations.cell_of(shard), equations.shape[0]
     divisor, *functions = equations.scores(equations.fitted(shard), equations.responses(shard))
     counted = [used] if equations.level_codes is None else [*(used * (one > 0) for one in functions), used]
@@ -83,6 +98,7 @@ def _counts(equations: TableEquations, shard: Shard) -> _Counts:
         int(np.sum((y != 0) & (y != 1))),
         int(np.sum(np.abs(events - events.round()) > _ROUNDING * np.abs(events) + _ROUNDING)),
         Largest(-y.min(initial=np.inf)),
+        _distinct_links(shard, cell, counted, margins),
     )
 
 
@@ -98,7 +114,7 @@ def estimate(
 ) -> Estimates:
     """`corrected` was summed over the `linkage_shards`."""
     counts, plain = run(
-        shards, both(over_rows(partial(_counts, equations)), sums_by_cell(equations, AsLinked(), problem))
+        shards, both(over_rows(partial(_counts, equations, margins)), sums_by_cell(equations, AsLinked(), problem))
     )
     rows = np.rint(margins.members.T @ counts.rows).astype(np.int64)
     summed = {PLAIN: plain} | ({CORRECTED: corrected} if corrected else {})
@@ -129,4 +145,5 @@ def estimate(
     size = ratio(figures[PLAIN].divisor ** 2, margins.members.T @ counts.squared_weights)
     lowest, shares = -counts.negated.value, made[best, False] if has_levels else None
     are_counts = lowest >= 0 and not counts.fractions
-    return Estimates(rows, size, not counts.neither_0_nor_1, are_counts, lowest, figures, shares, covariance)
+    links = rows if counts.links is None else counts.links
+    return Estimates(rows, links, size, not counts.neither_0_nor_1, are_counts, lowest, figures, shares, covariance)

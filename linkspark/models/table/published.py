@@ -24,7 +24,7 @@ def published_table(layout: Layout, grid: Grid, found: Estimates, min_cell: int)
     grid = Grid(grid.keys[listed], grid.shape)
     occurs = found.rows[-1] > 0  # A level may be known only from rejected rows, or from outside the subpopulation.
     hidden = np.zeros(found.rows[listed].shape, bool)
-    hidden[:, occurs] = _hidden(grid, found.rows[listed][:, occurs], min_cell)
+    hidden[:, occurs] = _hidden(grid, found.rows[listed][:, occurs], found.links[listed][:, occurs], min_cell)
     value = np.clip(best.value, low, high)
     if layout.levels:
         # Scaling the others would show how far a suppressed level fell below zero.
@@ -102,13 +102,13 @@ def _adding_up(values: Array) -> Array:
     return np.hstack([parts * ratio(whole, parts.sum(axis=1, keepdims=True)), whole])
 
 
-def _hidden(grid: Grid, rows: Array, min_cell: int) -> Array:
+def _hidden(grid: Grid, rows: Array, links: Array, min_cell: int) -> Array:
     """By cell and level. A listed cell is known to have a row, though one of its levels may have none."""
     levels = rows.shape[1]
     if levels == 1:
-        return cells_to_hide(grid, rows[:, 0], rows[:, 0] < min_cell, least=1)[:, None]
+        return cells_to_hide(grid, rows[:, 0], links[:, 0] < min_cell, least=1)[:, None]
     counts, least = rows.ravel(), np.tile(np.arange(levels) == levels - 1, len(rows))
-    small = counts < (min_cell if min_cell > 1 else 0)
+    small = links.ravel() < (min_cell if min_cell > 1 else 0)
     hidden = cells_to_hide(grid.with_axis(levels), counts, small, least).reshape(rows.shape)
     # A level's rows over its share would give its cell's total, and its correction would give the level's own total.
     return hidden | hidden[:, -1:] | hidden[-1]

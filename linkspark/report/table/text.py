@@ -49,13 +49,14 @@ def notes(frame: pd.DataFrame, facts: Facts) -> list[str]:
     lines = [_test(facts)] if facts["independence"] else []
     lines += sides_lines(facts)
     design = [name for name in ("survey_weights", "strata", "cluster", "replicate_weights") if settings[name]]
+    counted = "links" if settings["link_id"] else "rows"
     conditions = {
         f"The figures allow for the sample's design ({', '.join(design)}).": design,
         f"They describe the subpopulation {settings['subpopulation']}.": settings["subpopulation"],
         f"Plain and corrected figures are both weighted for missed links, by {', '.join(settings['reweight_by'])}.": (
             settings["reweight_by"]
         ),
-        f"Suppressed: cells of fewer than {settings['min_cell']} rows, and enough others that none can be had by "
+        f"Suppressed: cells of fewer than {settings['min_cell']} {counted}, and enough others that none can be had by "
         "subtraction.": SUPPRESSED in marks,
         "Bounded: the correction left the possible range, and was moved to its edge. The column unbounded has the "
         "unbiased figure, which is the one to add up.": BOUNDED in marks,
