@@ -2,11 +2,16 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from surveyed import DESIGN, assert_same, fit, surveyed
 
 import linkspark
 from linkspark import InputError
+from linkspark.formula.formula import Formula
+from linkspark.prepare.study.subpopulation import SUBPOPULATION, Subpopulation
 from linkspark.simulate import shuffle_within
 
 RNG = np.random.default_rng(0)
@@ -159,6 +164,21 @@ def test_a_pools_rows_bring_their_own_weights(source):
     np.testing.assert_allclose(
         found["unmixed"].params, np.linalg.solve(x.T * signed @ x, x.T @ (signed * y)), rtol=1e-6
     )
+
+
+TRUTHS = st.sampled_from([0.0, 1.0, np.nan])
+
+
+@given(
+    st.lists(st.tuples(TRUTHS, TRUTHS, TRUTHS), min_size=1),
+    st.sampled_from(["a & y", "a & (y | b)", "!a & y & b", "a | y"]),
+)
+def test_a_record_that_is_outside_by_itself_is_so_in_every_pair(rows, text):
+    condition = Subpopulation(Formula.parse("1", with_response=False).with_offset(text).offsets[0], frozenset("y"))
+    pairs = pd.DataFrame(rows, columns=list("aby")).add_prefix(SUBPOPULATION)
+    table = pa.Table.from_pandas(pairs.iloc[:, :2].merge(pairs.iloc[:, 2:], how="cross"))
+    is_outside = condition.base_is_outside(table) | condition.linked_is_outside(table)
+    assert not (condition.truth(table)[is_outside] == 1).any()
 
 
 def test_a_census_leaves_the_noise_of_wrong_links():
