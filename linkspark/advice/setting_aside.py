@@ -16,7 +16,7 @@ def plan_on_pilot(suite: Suite, chosen: Sequence[str], known: Knowledge) -> None
     """Those that are not set aside are left for the caller to add."""
     bench = suite.bench
     names = [name for name in chosen if METHODS[name].may_be_set_aside]
-    pilot = pilot_for(bench) if names else None
+    pilot = pilot_for(bench) if names and bench.model.is_glm else None  # No other model's rivals are anchored.
     if pilot is None:
         return
     for name in names:

@@ -27,6 +27,8 @@ _ANCHOR_TOLERANCE = 0.1
 """The last step to an anchor, squared, over the sample's own error. That step leaves about its square."""
 _OF_A_BAND = Allowance(std_errors=0.02)
 """For a fit that is only drawn."""
+_BAND_FROM_SAMPLE = 0.04
+"""The sampling error that such a fit's standard errors may have, where they spare it a third of its work."""
 _FEWEST_PASSES = 3
 """A plan that is allowed fewer is not expected to converge."""
 
@@ -209,7 +211,7 @@ class Suite:
         if fit.covariance is not None or bench.study or plan.shards is not starts.shards:
             return
         if starts.sample and bench.fitting.sample_tells_variances:
-            add_covariance_from_sample(fit, starts.sample, starts.on_sample(bench.problem).share, _OF_A_BAND.std_errors)
+            add_covariance_from_sample(fit, starts.sample, starts.on_sample(bench.problem).share, _BAND_FROM_SAMPLE)
 
     def _compare_on_pilot(self, references: dict[str, Fit], compared: Collection[str]) -> None:
         """A fit to the pilot shares only the pilot's rows with a fit to the file."""

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import linkspark
-from linkspark.inference.anchored import Allowance
 from linkspark.methods import suite
 from linkspark.models.survival import follow_up
 from linkspark.models.survival.cox import estimator, horizon, risk_sets
@@ -186,7 +185,7 @@ def test_efrons_means_are_those_of_a_loop(count, share):
 def test_a_large_files_sensitivity_curve_is_the_full_fits_with_the_samples_standard_errors(monkeypatch):
     for module in (fitting, estimator):
         monkeypatch.setattr(module, "MANY_ROWS", 0)
-    monkeypatch.setattr(suite, "_OF_A_BAND", Allowance(std_errors=0.05))  # This sample is small.
+    monkeypatch.setattr(suite, "_BAND_FROM_SAMPLE", 0.05)  # This sample is small.
     fit = partial(linkspark.fit, simulated(50_000), "Surv(time, event) ~ x + z", block_by="block")
     curve = fit(**ONLY | {"mismatch_rate": RATE, "sensitivity": True}).sensitivity()
     rate = curve.rate[curve.rate > RATE].min()
