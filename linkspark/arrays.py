@@ -87,6 +87,6 @@ def stacked(parts: Sequence[Matrix]) -> Matrix:
 def ratio(top: Array | float, bottom: Array | float, otherwise: float = 0.0) -> Array:
     """top / bottom, and `otherwise` where bottom is zero."""
     if np.ndim(bottom) and np.all(bottom):
-        return top / bottom
+        return np.asarray(top / bottom)
     out = np.full(np.broadcast(top, bottom).shape, otherwise)
     return np.divide(top, bottom, out=out, where=bottom != 0)
