@@ -46,6 +46,10 @@ _SUPPLY = (
     "Give mismatch_rate, link_probability, pairs, an audit, agree_on, placebo or safe_match, and say who the wrong "
     "partners are with linked_on or block_by."
 )
+_WITHOUT_FPC = (
+    "fpc does not narrow the replicates, since wrong links are noise even in a census. Their standard errors are "
+    "cautious."
+)
 
 
 @dataclass(frozen=True)
@@ -131,6 +135,7 @@ def _weigh(request: WeightsRequest, opened: pipeline.Opened, engine: Engine) -> 
     findings, stored = Findings.of(found, columns, settings.min_cell), describe.stored_settings(settings)
     warnings = [*findings.warnings(), *warnings, *sides.warnings, *describe.reading_warnings(prepared, sources)]
     warnings += [*prepared.warnings, *(study.warnings if study else [])]
+    warnings += [_WITHOUT_FPC] if study and study.has_fpc and replicates else []
     warnings += idle_warnings(Job(settings, sources, prepared), WEIGHT_SETTINGS)
     facts = {
         "format_version": WEIGHTS_FORMAT,

@@ -42,6 +42,10 @@ class ResponsePacker:
         """For each kind of group that it has learned: which rows are in one. A decoy need not be."""
         yield from ()
 
+    def can_code(self, table: pa.Table) -> Array:
+        """By row of another file: whether its response has only levels that the links have."""
+        return np.ones(len(table), bool)
+
     def identified(
         self, shards: ShardSet, gram: Array, columns: Array, dropped: DroppedColumns
     ) -> tuple[Array, DroppedColumns]:

@@ -137,3 +137,18 @@ def test_where_filters_the_placebo_links_too(linked, placebo):
 def test_link_weights_at_a_rate_of_zero_are_ones(linked, placebo):
     weights = linkspark.link_weights(linked, "y + x", placebo=placebo, mismatch_rate=0, quiet=True)
     assert (weights["link_weight"] == 1).all()
+
+
+def test_placebo_links_with_a_response_that_no_link_has_are_counted_out(linked, placebo):
+    linked, placebo = (one.assign(kind=np.where(one["y"] > 0, "high", "low")) for one in (linked, placebo))
+    placebo.loc[:49, "kind"] = "other"
+    settings = {"placebo": placebo, "placebo_runs": 3, "quiet": True}
+    fitted = linkspark.fit(linked, "kind ~ x", family="multinomial", sensitivity=False, **settings)
+    weights = linkspark.link_weights(linked, "kind + x", **settings)
+    for warnings in (fitted.warnings, weights.attrs["report"]["warnings"]):
+        assert any(warning.startswith("50 rows of the placebo file were rejected") for warning in warnings)
+
+
+def test_a_placebo_that_is_all_rejected_is_no_rate_of_zero(linked, placebo):
+    with pytest.raises(InputError, match="no link that can be used"):
+        linkspark.fit(linked, "y ~ x + C(sex)", placebo=placebo.assign(sex=placebo["sex"] + 2), **QUICK)

@@ -27,6 +27,7 @@ from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.columns.conversion import Request
 from linkspark.prepare.columns.text_response import TypedResponse
 from linkspark.prepare.responses import DecideTypes, ResponsePacker, ResponseReader
+from linkspark.prepare.study.stand_ins import can_code
 
 WEIGHT = "link_weight"
 _Term = tuple[str, ...]
@@ -112,6 +113,10 @@ class LinkedTermsPacker(ResponsePacker):
         # A generated id is hashed too, as rows may share the hash of their values. Decoys have no id.
         key = row_hashes(table, [roles.ID]) if roles.ID in table.column_names else None
         return {"y": columns[:, first] + self.shift[first], "response": columns, "key": key}
+
+    def can_code(self, table: pa.Table) -> Array:
+        factors = self.linked.formula.factors.values()
+        return np.asarray(np.all([can_code(self.linked, factor, table) for factor in factors], axis=0))
 
     def warnings(self) -> Iterator[str]:
         yield from (f"{name} has only one level." for name, levels in self.linked.levels.items() if len(levels) == 1)

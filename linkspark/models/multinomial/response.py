@@ -60,6 +60,9 @@ class LevelPacker(ResponsePacker):
         level = np.nan_to_num(self.design.response(table) if len(table) else np.zeros(0), nan=-1).astype(np.int8)
         return {"response": level, "y": np.append(self.scores, 0.0)[level]}
 
+    def can_code(self, table: pa.Table) -> Array:
+        return ~np.isnan(self.design.response(table))
+
     def identified(
         self, shards: ShardSet, gram: Array, columns: Array, dropped: DroppedColumns
     ) -> tuple[Array, DroppedColumns]:

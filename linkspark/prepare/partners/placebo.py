@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from linkspark.engine.bags import Bag
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
+from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.row_counts import count_faults, refuse_faults
@@ -63,7 +64,10 @@ def placebo_links(source: Source, linked: TypedSource, packer: Packer, options: 
     drops = dict(sorted(judged.sum(count_faults).items()))
     refuse_faults(drops, options.missing, " of the placebo links")
     used = typed.prescan.rows - sum(drops.values())
-    shards = judged.flat_map(partial(_packed, packer)).keep() if used else None
+    if not used:  # It would pass for a placebo linkage that found no link, and so for a rate of 0.
+        reasons = "; ".join(f"{reason} ({count:,})" for reason, count in drops.items())
+        raise InputError(f"placebo has no link that can be used. Its rows were rejected: {reasons}.")
+    shards = judged.flat_map(partial(_packed, packer)).keep()
     return PlaceboLinks(shards, {"rows_read": typed.prescan.rows, "rows_used": used, "drops": drops})
 
 
@@ -71,7 +75,10 @@ def _judged(pairs: PairPacker, table: pa.Table) -> pa.Table:
     """Those outside the subpopulation count among the false links, and have no weight."""
     if (study := pairs.packer.study) and study.columns.subpopulation:
         table = table.filter(study.columns.is_inside(table))
-    is_unlike = without_fault(table) & ~pairs.defined(table)
+    is_like = pairs.defined(table)
+    if is_like.any():
+        is_like[is_like] = pairs.packer.response.can_code(table.filter(is_like))
+    is_unlike = without_fault(table) & ~is_like
     fault = pc.if_else(is_unlike, _UNLIKE_ANY_LINK, table[roles.FAULT])
     return table.set_column(table.column_names.index(roles.FAULT), roles.FAULT, fault)
 
