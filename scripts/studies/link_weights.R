@@ -72,7 +72,7 @@ estimates <- function(d, job) {
 standard_errors <- function(linked, job) {
   do.call(rbind, lapply(names(job$lines), function(kind) {
     eval(parse(text = job$lines[[kind]]))
-    fit <- svyglm(model("y", job), design, family = families[[job$family]])
+    fit <- eval(bquote(svyglm(.(model("y", job)), design, family = .(families[[job$family]]))))
     found <- rows(job, "own", kind, cbind(coef(fit), SE(fit)))
     if (job$median && kind == "replicates") {
       x <- design_of(linked, job)

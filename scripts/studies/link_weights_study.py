@@ -186,8 +186,8 @@ def sampled(file: RealFile, known: str, run: int, rows: int) -> tuple[pd.DataFra
     settings: dict = {"id": "id", "seed": run} | ({} if design == "none" else {"block_by": "block"})
     if known == "survey":
         fixed = generator(file.name)
-        score = stats.zscore(frame.true_y) + fixed.normal(0, 3, len(frame))
-        clusters = np.argsort(score.to_numpy())[: len(frame) // 10 * 10].reshape(-1, 10)
+        score = stats.zscore(frame.true_y.to_numpy()) + fixed.normal(0, 3, len(frame))
+        clusters = np.argsort(score)[: len(frame) // 10 * 10].reshape(-1, 10)
         parts = []
         for stratum, (some, share) in enumerate(zip(np.array_split(clusters, 2), (0.25, 0.75), strict=True)):
             drawn = some[rng.integers(len(some), size=int(rows / 10 * share))]

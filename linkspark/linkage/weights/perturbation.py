@@ -62,7 +62,7 @@ class Perturbation:
     def multipliers(self, shard: Shard) -> Array:
         """By row and replicate. Under `reweight_by` they include the change in the chance of being linked."""
         found = self._of_design(shard)
-        if self.propensity is None:
+        if self.propensity is None or self.propensity_shifts is None:
             return found
         chance = self.propensity.chance(shard)[:, None]
         shift = np.asarray(shard.sampling.link_predictors @ self.propensity_shifts)
