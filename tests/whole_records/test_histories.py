@@ -88,3 +88,11 @@ def test_a_table_suppresses_the_many_rows_of_few_links():
     cells = table.to_frame().set_index("group")
     assert (cells.loc["few", "note"] == "suppressed").all() and cells.loc["(all)", "plain"].notna().all()
     assert "fewer than 5 links" in table.summary()
+
+
+def test_the_report_of_link_weights_leaves_out_a_level_of_few_links():
+    _, linked, _ = panel(300)
+    longest = linked["person"].value_counts().index[:4]
+    linked["group"] = np.where(linked["person"].isin(longest), "scarce", np.where(linked["x"] > 0, "high", "low"))
+    report = linkspark.link_weights(linked, "y + group", mismatch_rate=0.1, **BY_PERSON).attrs["report"]
+    assert report["columns_not_shown"] == 1 and "scarce" not in str(report)

@@ -16,6 +16,7 @@ from linkspark.engine.shard import Pool, Shard
 from linkspark.engine.stats import Stats, Sums
 from linkspark.errors import InputError
 from linkspark.formula.design import Design
+from linkspark.inference.designs.clusters import group_sums
 from linkspark.linkage.weights.variables import LinkedTermsPacker
 from linkspark.prepare.steps import Prepared
 
@@ -149,7 +150,7 @@ class Column:
     label: str
     file: int
     fewest_rows: int
-    """If it marks a group: the rows in it or out of it, whichever are fewer."""
+    """If it marks a group: the rows in it or out of it, whichever are fewer. A link's rows count once."""
 
 
 class _Function(NamedTuple):
@@ -165,12 +166,19 @@ class _ColumnSums(Sums):
     total: Array
     squares: Array
     nonzero: Array
+    links: Array
+    """Those that have a row where the column is not zero, and those that have one where it is."""
     sample: list[Array]
 
     @classmethod
-    def of(cls, values: Array, is_sampled: Array) -> "_ColumnSums":
+    def of(cls, values: Array, is_sampled: Array, link: Array | None) -> "_ColumnSums":
         squares, nonzero = np.einsum("ij,ij->j", values, values), np.count_nonzero(values, axis=0)
-        return cls(len(values), values.sum(axis=0), squares, nonzero, [values[is_sampled]])
+        links = np.array([nonzero, len(values) - nonzero])
+        if link is not None:
+            distinct, number = np.unique(link, return_inverse=True)
+            by_link = (group_sums(number, len(distinct), 1.0 * marks) for marks in (values != 0, values == 0))
+            links = np.array([np.count_nonzero(rows, axis=0) for rows in by_link])
+        return cls(len(values), values.sum(axis=0), squares, nonzero, links, [values[is_sampled]])
 
     def mean_and_scale(self) -> tuple[Array, Array]:
         """The scale of a constant column is zero."""
@@ -182,13 +190,14 @@ class _ColumnSums(Sums):
 
     def fewest_rows(self) -> Array:
         is_indicator = np.isclose(self.squares, self.nonzero)
-        return np.where(is_indicator, np.minimum(self.nonzero, self.rows - self.nonzero), self.nonzero)
+        return np.where(is_indicator, self.links.min(axis=0), self.links[0])
 
 
 def _both_sums(share: float, shard: Shard) -> Stats:
     rows = slice(None) if shard.is_described.all() else shard.is_described
     matrices = {"x": shard.x, "response": shard.response}
-    return {name: _ColumnSums.of(dense(one)[rows], shard.draw[rows] < share) for name, one in matrices.items()}
+    is_sampled, link = shard.draw[rows] < share, shard.histories.link[rows] if shard.histories else None
+    return {name: _ColumnSums.of(dense(one)[rows], is_sampled, link) for name, one in matrices.items()}
 
 
 def learn_basis(prepared: Prepared, files: Mapping[str, int]) -> tuple[Basis, list[Column]]:

@@ -37,7 +37,7 @@ def notes(facts: Facts) -> list[str]:
     if facts["mismatch_rate"]["estimate"]:
         found.append(standard_errors(facts))
     if hidden := facts["columns_not_shown"]:
-        found.append(f"{hidden:,} columns that mark fewer than {settings['min_cell']} rows are not shown.")
+        found.append(f"{hidden:,} columns that mark fewer than {settings['min_cell']} links are not shown.")
     return found
 
 
