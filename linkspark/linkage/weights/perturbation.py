@@ -65,6 +65,7 @@ class Perturbation:
         if self.propensity is None or self.propensity_shifts is None:
             return found
         chance = self.propensity.chance(shard)[:, None]
+        assert shard.sampling.link_predictors is not None
         shift = np.asarray(shard.sampling.link_predictors @ self.propensity_shifts)
         return found * np.maximum(1 - (1 - chance) * shift, 0).astype(np.float32)
 
