@@ -23,7 +23,7 @@ FRAME = pd.DataFrame(
     | {name: _RANDOM.choice(list(levels), _ROWS) for name, levels in {"g": "abc", "h": "uv"}.items()}
     | {"k": _RANDOM.choice([1, 2, 10], _ROWS), "many": np.arange(_ROWS) % 60}
 ).sort_values("g", ignore_index=True)  # So that no piece has every level.
-TABLE = pa.Table.from_pandas(FRAME)
+TABLE = pa.Table.from_pandas(FRAME.astype({"g": object, "h": object}))  # Text as the readers hand it on.
 
 
 def learned(right, table=TABLE, cuts=()):

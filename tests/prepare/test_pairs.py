@@ -80,7 +80,7 @@ def test_the_users_link_probability_wins():
 def test_swapped_sides_are_refused(formula, share):
     linked, register, pairs = linkage(1000)
     swapped, ids = np.random.default_rng(0).random(len(pairs)) < share, ["linked_id", "register_id"]
-    pairs.loc[swapped, ids] = pairs.loc[swapped, ids[::-1]].to_numpy()
+    pairs.loc[swapped, ids] = pairs.loc[swapped, ids[::-1]].to_numpy(copy=True)
     with pytest.raises(linkspark.InputError, match="not swapped, and that the sides do not vary by row"):
         linkspark.fit(linked, formula, id="id", register=register, pairs=pairs)
 

@@ -225,7 +225,9 @@ FRAMES = {
     "keys of mixed types": CLEAN.assign(
         zip=[(row // 2, str(row // 2), float(row // 2))[row % 3] for row in range(ROWS)]
     ),
-    "odd unused columns": CLEAN.assign(a=1j, b=[{1: 2}, [3]] * 30, c="\ud800", d=pd.Period("2020"), e=None),
+    "odd unused columns": CLEAN.assign(
+        a=1j, b=[{1: 2}, [3]] * 30, c=pd.Series(["\ud800"] * 60, dtype=object), d=pd.Period("2020"), e=None
+    ),
 }
 
 

@@ -79,4 +79,4 @@ def grid_table(events: EventsRecord, terms: Sequence[str]) -> pd.DataFrame:
     margin = by_point("critical_value") * error
     assumed = {name: by_point(name) for name in ("missed_rate", "false_link_rate")}
     figures = {"estimate": estimate, "std_error": error, "ci_low": estimate - margin, "ci_high": estimate + margin}
-    return pd.DataFrame(assumed | {"term": pd.Series(list(terms) * len(points), dtype=object)} | figures)
+    return pd.DataFrame(assumed | {"term": pd.Series(list(terms) * len(points), dtype=str)} | figures)

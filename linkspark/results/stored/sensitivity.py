@@ -56,4 +56,4 @@ def curve_table(sensitivity: Mapping[str, Any], terms: Sequence[str], over: str)
     margin = by_point("critical_value") * error
     assumed = {name: by_point(name) for name in dict.fromkeys([over, "rate"])}
     figures = {"estimate": estimate, "std_error": error, "ci_low": estimate - margin, "ci_high": estimate + margin}
-    return pd.DataFrame(assumed | {"term": pd.Series(list(terms) * len(points), dtype=object)} | figures)
+    return pd.DataFrame(assumed | {"term": pd.Series(list(terms) * len(points), dtype=str)} | figures)
