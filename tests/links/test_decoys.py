@@ -28,8 +28,10 @@ def test_flags_hold_their_false_discovery_rate():
 
 
 def test_a_rate_that_is_too_high_does_not_flag_right_links():
-    found = heavy_tailed([20_000], mismatch_rate=0.22)
+    found = heavy_tailed([20_000], mismatch_rate=0.17)
     assert found["wrong"][found["flagged"]].mean() > 0.95
+    # One that the responses contradict is not used at all.
+    assert not heavy_tailed([20_000], mismatch_rate=0.22)["flagged"].any()
 
 
 @pytest.mark.parametrize(("sizes", "most_left"), [([5], 0.5), ([60], 1.0), ([20_000], 1.0)])
