@@ -13,7 +13,7 @@ import click
 from linkspark.engine import runtime
 from linkspark.engine.tasks import describe
 from linkspark.errors import InputError, LinksparkError
-from linkspark.progress import log
+from linkspark.progress import log, log_to_stderr
 from linkspark.publish.folder import SUCCESS, is_result
 from linkspark.publish.locks import is_part_of_lock
 from linkspark.publish.status import StatusFile
@@ -64,6 +64,7 @@ def with_status_file(command: Callable[..., int]) -> Callable[..., int]:
     def recorded(status_file: str | None, **flags: Any) -> int:
         if not status_file:
             return command(**flags)
+        log_to_stderr(flags.get("log_format") or "text", bool(flags.get("quiet")))  # The file itself may be what fails.
         name = status_file.rpartition("/")[2]
         if name == SUCCESS or is_result(name) or is_part_of_lock(name):
             raise InputError(f"The status file cannot be named {name}, as a part of a result is.")

@@ -55,6 +55,11 @@ def test_the_status_file_replaces_nothing_else(job, tmp_path, place):
     assert (tmp_path / "in.parquet").read_bytes() == before
 
 
+def test_a_status_file_that_fails_is_logged_in_the_format_asked_for(job, tmp_path, capsys):
+    assert cli.run([*job, f"--status-file={tmp_path}/in.parquet", "--log-format=json"]) == 2
+    assert json.loads(capsys.readouterr().err)["level"] == "error"
+
+
 def test_main_exits_only_on_failure(job):
     handler = signal.getsignal(signal.SIGTERM)
     cli.main(job)
