@@ -32,10 +32,17 @@ def on_clock(column: pa.Array, zone: str) -> pa.Array:
     """Any other column is left as it is, a timestamp without a zone too."""
     if zone == UTC or not getattr(column.type, "tz", None):
         return column
-    unit = column.type.unit
     infinite = pc.equal(pc.abs(column.cast(pa.int64())), np.iinfo(np.int64).max)
     try:
-        local = pc.local_timestamp(pc.if_else(infinite, None, column).cast(pa.timestamp(unit, zone)))
+        local = _local(pc.if_else(infinite, None, column), zone)
     except pa.ArrowInvalid:
         raise InputError(f"The time zone {zone!r} is not known to Python. Set spark.sql.session.timeZone.") from None
     return pc.if_else(infinite, column.cast(local.type), local)
+
+
+def _local(moments: pa.Array, zone: str) -> pa.Array:
+    unit = moments.type.unit
+    if offset := re.fullmatch(r"([-+])(\d\d):(\d\d)", zone):  # PyArrow 18 takes only named zones.
+        seconds = int(f"{offset[1]}1") * (3600 * int(offset[2]) + 60 * int(offset[3]))
+        return pc.add(moments.cast(pa.timestamp(unit)), pa.scalar(seconds, pa.duration("s")))
+    return pc.local_timestamp(moments.cast(pa.timestamp(unit, zone)))
