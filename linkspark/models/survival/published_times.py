@@ -42,7 +42,8 @@ class RoundTimes:
         origin = np.floor(follow_up.earliest / unit) * unit
         unit = _decade(follow_up.latest - origin)
         steps = np.append(np.outer(unit * 10.0 ** -np.arange(_DECADES, 0, -1), np.arange(10, 100)), 10 * unit)
-        marks = np.unique(_tidy(origin + np.append(0.0, steps)))
+        finest = unit * 10.0**-_DECADES  # Counted in these, a mark at zero is zero, not what rounding leaves of it.
+        marks = np.unique(_tidy(np.round((origin + np.append(0.0, steps)) / finest) * finest + 0.0))
         last = np.ceil(follow_up.latest / (unit / 100) - 1e-6)
         return cls(
             marks[: np.searchsorted(marks, follow_up.latest) + 1], _tidy((last - np.arange(1, -1, -1)) * unit / 100)
