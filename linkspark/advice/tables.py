@@ -22,6 +22,8 @@ from linkspark.methods.unmixed.cells import MOST_FIGURES, needs_totals, on_total
 from linkspark.methods.unmixed.method import MUCH_WEIGHT
 from linkspark.methods.workbench import Workbench
 
+_STILL_HELPS = 0.5
+"""The data's bound over the rate given. Correcting for twice the true rate errs as much as not correcting."""
 _NOT_CORRECTED = "The table is not corrected."
 _SUPPLY = (
     "Any wrong links still draw its cells toward each other. To correct it, give mismatch_rate, link_probability, "
@@ -70,7 +72,7 @@ class TableAdviser:
         if self.bench.facts.constant_response:
             return Basis(None, f"{_NOT_CORRECTED} The response is the same in every row, whichever link it came by.")
         known = gather_knowledge(self.bench, keep_given=True)
-        rate, warnings, linkage = known.rate, known.warnings, self.bench.linkage
+        rate, warnings, linkage = known.rate or self._tolerated(known), known.warnings, self.bench.linkage
         if rate is None:
             finding = known.finding or "The responses cannot tell the rate of wrong links."
             finding = known.contradiction or f"{finding} {_SUPPLY}"
@@ -88,6 +90,14 @@ class TableAdviser:
                 summed = on_totals(summed, shards)
         warnings, strangers = warnings + _weight_lost(summed), bool(rate.by_decoys) and not linkage.names_partners
         return Basis(summed, f"The table is corrected: {origin}.", warnings, rate, assumes_strangers=strangers)
+
+    def _tolerated(self, known: Knowledge) -> RateEstimate | None:
+        """A rate that is only somewhat too high. A table has no other method to turn to, so it warns and goes on."""
+        rate, linkage = known.refuted, self.bench.linkage
+        if rate is None or known.partners_are_alike or not linkage.has_blocks:
+            return None
+        most = known.upper_bound * known.at_risk.base(linkage.stray_share) / known.at_risk.rows
+        return rate if most >= _STILL_HELPS * rate.share else None
 
     @property
     def _is_small(self) -> bool:
