@@ -7,9 +7,9 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from linkspark.methods.analysis import Linkage
 from linkspark.methods.l1.method import ConstrainedMethod, PenalizedMethod
 from linkspark.methods.likelihood.method import MixtureMethod
-from linkspark.methods.workbench import Linkage
 from linkspark.options import linkage_of
 from linkspark.prepare.columns.conversion import Conversion
 from linkspark.prepare.steps import Prepared, Sources

@@ -5,7 +5,7 @@ from dataclasses import replace
 from linkspark.advice.steps import Wanted
 from linkspark.linkage.events.stated import StatedEvents
 from linkspark.linkage.splink.origins import origins_of
-from linkspark.methods.workbench import Linkage, Tuning
+from linkspark.methods.analysis import Linkage, Tuning
 from linkspark.prepare.options import PrepareOptions, RecordedSides
 from linkspark.prepare.steps import Sources
 from linkspark.records.flagging import Rule

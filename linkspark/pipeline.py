@@ -15,10 +15,10 @@ from linkspark.formula.formula import Formula
 from linkspark.idle_settings import Job, idle_warnings
 from linkspark.inference.designs.steps import weigh
 from linkspark.inference.problem import USUAL_PASSES
+from linkspark.methods.analysis import Analysis
+from linkspark.methods.catalogue import applicability, chosen_methods, refuse_without_blocks
 from linkspark.methods.fitting import fitting_of
 from linkspark.methods.starts import Starts, first_problem
-from linkspark.methods.table import applicability, chosen_methods, refuse_without_blocks
-from linkspark.methods.workbench import Workbench
 from linkspark.prepare import steps as prepare
 from linkspark.prepare.options import PrepareOptions
 from linkspark.prepare.steps import Prepared, Sources
@@ -72,13 +72,13 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
 
         adviser: Any = advise_on_events if settings.link_is_event else advise
         with clock.stage("start"):
-            bench = workbench_for(prepared, settings, sources)
-            begun = adviser.begin(bench, options.wanted_of(settings))
+            analysis = analysis_for(prepared, settings, sources)
+            begun = adviser.begin(analysis, options.wanted_of(settings))
         with clock.stage("estimate"):
-            advice = adviser.finish(begun, fitted_terms(bench))
+            advice = adviser.finish(begun, fitted_terms(analysis))
             advice.suite.narrow_by_fpc(advice.taken_as_right)
         link_options = options.link_options_of(settings) if settings.records else None
-        links = outputs_of(bench.model).assess_if_possible(advice, link_options, settings, clock)
+        links = outputs_of(analysis.model).assess_if_possible(advice, link_options, settings, clock)
 
         model = describe.describe(advice, links, settings, sources, clock.seconds)
         result = Result(model, links.records, rejected_rows(prepared, bool(settings.id)), session, settings.output)
@@ -93,16 +93,16 @@ def check(settings: Settings, engine: Engine) -> dict[str, Any]:
     sources = open_sources(settings, engine, {})
     settings = with_placebo(settings, sources)
     prepared = prepare_shards(sources, settings, engine, Stopwatch(settings.quiet))
-    bench = workbench_for(prepared, settings, sources)
-    warnings = describe.data_warnings(prepared, sources, settings) + (bench.study.warnings if bench.study else [])
-    chosen = chosen_methods(bench, settings.methods)
+    analysis = analysis_for(prepared, settings, sources)
+    warnings = describe.data_warnings(prepared, sources, settings) + (analysis.study.warnings if analysis.study else [])
+    chosen = chosen_methods(analysis, settings.methods)
     warnings += idle_warnings(Job(settings, sources, prepared, chosen))
     return {
         "data": describe.data_summary(prepared, settings.min_cell),
-        "terms": fitted_terms(bench),
+        "terms": fitted_terms(analysis),
         "chosen": chosen,
-        "methods": applicability(bench),
-        "warnings": warnings + (advise_on_events.event_rates(bench)[1] if settings.link_is_event else []),
+        "methods": applicability(analysis),
+        "warnings": warnings + (advise_on_events.event_rates(analysis)[1] if settings.link_is_event else []),
     }
 
 
@@ -128,7 +128,7 @@ def prepare_shards(
     how = how or options.preparation_of(settings, sources)
     if settings.linkages:
         with clock.stage("shard"):
-            prepared = prepare_linkages(sources, settings, engine, how, workbench_for)
+            prepared = prepare_linkages(sources, settings, engine, how, analysis_for)
     else:
         with clock.stage("check"):
             checked = prepare.check(sources, how, engine)
@@ -143,7 +143,7 @@ def prepare_shards(
     return prepared
 
 
-def workbench_for(prepared: Prepared, settings: Settings, sources: Sources) -> Workbench:
+def analysis_for(prepared: Prepared, settings: Settings, sources: Sources) -> Analysis:
     model = settings.model.for_file(prepared.facts)
     study = weigh(prepared, settings.min_cell)
     mean_weight = study.mean_weight if study else None
@@ -155,4 +155,4 @@ def workbench_for(prepared: Prepared, settings: Settings, sources: Sources) -> W
         refuse_for_whole_records(linkage, settings.repair, settings.refit)
     starts = Starts(problem, prepared.shards, prepared.sample)
     fitting = fitting_of(model, prepared, starts, settings.for_model())
-    return Workbench(prepared, starts, fitting, linkage, options.tuning_of(settings), study=study)
+    return Analysis(prepared, starts, fitting, linkage, options.tuning_of(settings), study=study)

@@ -11,7 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from linkspark.errors import InputError, did_you_mean
 from linkspark.linkage.several.stated import by_itself, with_entries
-from linkspark.methods.table import METHODS
+from linkspark.methods.catalogue import METHODS
 from linkspark.models.catalogue import MODELS, model_named
 from linkspark.models.model import Model
 from linkspark.prepare.options import PairColumns, PrepareOptions, StudyOptions

@@ -10,7 +10,7 @@ from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
 from linkspark.linkage.several.stated import refuse_shared_columns
-from linkspark.methods.workbench import Workbench
+from linkspark.methods.analysis import Analysis
 from linkspark.prepare import roles
 from linkspark.prepare import steps as prepare
 from linkspark.prepare.columns.conversion import Request, find_column
@@ -25,7 +25,7 @@ def prepare_linkages(
     settings: Settings,
     engine: Engine,
     how: PrepareOptions,
-    bench_for: Callable[[Prepared, Settings, Sources], Workbench],
+    analysis_for: Callable[[Prepared, Settings, Sources], Analysis],
 ) -> Prepared:
     alone = {name: settings.of_linkage(name) for name in settings.linkages or ()}
     columns = {
@@ -37,18 +37,18 @@ def prepare_linkages(
     others = OtherLinkages(
         every, tuple(request for name, one in alone.items() for request in _reads(sources, name, one))
     )
-    benches = {}
+    analyses = {}
     for number, (name, one) in enumerate(alone.items(), 1):
         options = replace(_read_as(one, settings, how), records=False, sensitivity=False, other_linkages=others)
         prepared = prepare.shard(prepare.check(sources, replace(options, seed=options.seed + number), engine))
-        benches[name] = bench_for(prepared, one, sources)
-    linkages = [OneLinkage.learn(name, bench) for name, bench in benches.items()]
-    tables = [one.tables(number, benches[one.name]) for number, one in enumerate(linkages)]
-    plans = [bench.prepared.decoys for bench in benches.values() if bench.prepared.decoys]
+        analyses[name] = analysis_for(prepared, one, sources)
+    linkages = [OneLinkage.learn(name, analysis) for name, analysis in analyses.items()]
+    tables = [one.tables(number, analyses[one.name]) for number, one in enumerate(linkages)]
+    plans = [analysis.prepared.decoys for analysis in analyses.values() if analysis.prepared.decoys]
 
     # The finest closed blocks are the units of the standard errors.
     closed = [name for name in alone if alone[name].block_by and not alone[name].linked_on]
-    block_by = alone[max(closed, key=lambda name: benches[name].facts.blocks)].block_by if closed else ()
+    block_by = alone[max(closed, key=lambda name: analyses[name].facts.blocks)].block_by if closed else ()
     joint = settings.model_copy(update={"linked_columns": every, "block_by": block_by, "linked_on": ()})
     options = replace(_read_as(joint, settings, how), other_linkages=others)
     known = known_together(linkages, plans[0].rows)
@@ -56,10 +56,10 @@ def prepare_linkages(
         tuple(plan.linked for plan in plans), reduce(lambda a, b: a.union(b), tables), Findings(linkages, known)
     )
     together = prepare.shard(prepare.check(sources, options, engine), files)
-    for name, bench in benches.items():
-        new = [warning for warning in bench.prepared.warnings if warning not in together.warnings]
+    for name, analysis in analyses.items():
+        new = [warning for warning in analysis.prepared.warnings if warning not in together.warnings]
         known.warnings += [f"Linkage {name!r}: {warning}" for warning in new]
-        bench.prepared.shards.bag.release()
+        analysis.prepared.shards.bag.release()
     return together
 
 

@@ -16,7 +16,7 @@ from linkspark.errors import InputError
 from linkspark.idle_settings import Job, idle_warnings
 from linkspark.inference.cells.sums import ManyCells
 from linkspark.inference.designs.study import Study
-from linkspark.methods.workbench import Workbench
+from linkspark.methods.analysis import Analysis
 from linkspark.models.table.equations import CellReader, TableEquations
 from linkspark.models.table.estimates import estimate
 from linkspark.models.table.figures import Margins
@@ -78,7 +78,7 @@ def _laid_out(request: TableRequest, settings: Settings, sources: Sources) -> tu
 
 
 def _basis(adviser: TableAdviser, equations: TableEquations, layout: Layout, settings: Settings) -> Basis:
-    prepared = adviser.bench.prepared
+    prepared = adviser.analysis.prepared
     if not settings.link_is_event:
         return adviser.for_wrong_partners(_blocks_lie_in_cells(layout, prepared, settings))
     if prepared.shards.sum(_not_counts):
@@ -102,18 +102,20 @@ def _tabulate(layout: Layout, settings: Settings, sources: Sources, engine: Engi
     equations, (grid, members) = TableEquations(cells, layout.level_codes, bool(request.exposure)), cells.with_margins()
 
     with clock.stage("start"):
-        bench = pipeline.workbench_for(prepared, settings, sources)
-        problem = ManyCells.of(bench.problem, len(cells.keys))
-        basis = _basis(TableAdviser(bench, equations, problem), equations, layout, settings)
+        analysis = pipeline.analysis_for(prepared, settings, sources)
+        problem = ManyCells.of(analysis.problem, len(cells.keys))
+        basis = _basis(TableAdviser(analysis, equations, problem), equations, layout, settings)
     with clock.stage("estimate"):
-        margins, shards = Margins(members, cells.group), (prepared.shards, bench.linkage_shards)
-        found = estimate(equations, margins, layout.is_total, problem, bench.study, basis.summed, *shards)
+        margins, shards = Margins(members, cells.group), (prepared.shards, analysis.linkage_shards)
+        found = estimate(equations, margins, layout.is_total, problem, analysis.study, basis.summed, *shards)
     frame = published_table(layout, grid, found, settings.min_cell)
-    test = independence(found, grid.is_total.sum(axis=1) == 0, bench.study.degrees_of_freedom if bench.study else None)
+    test = independence(
+        found, grid.is_total.sum(axis=1) == 0, analysis.study.degrees_of_freedom if analysis.study else None
+    )
 
     suppressed, rate = int((frame["note"] == SUPPRESSED).sum()), basis.rate
     stored = describe.stored_settings(settings)
-    warnings = basis.warnings + _strangers(basis, layout, frame) + _data_warnings(bench, layout, sources)
+    warnings = basis.warnings + _strangers(basis, layout, frame) + _data_warnings(analysis, layout, sources)
     warnings += idle_warnings(Job(settings, sources, prepared, is_table=True))
     facts = {
         "format_version": TABLE_FORMAT,
@@ -131,7 +133,7 @@ def _tabulate(layout: Layout, settings: Settings, sources: Sources, engine: Engi
         "warnings": [layout.in_own_names(warning) for warning in dict.fromkeys(warnings)],
         **sides_keys(prepared, settings.link_is_event),
         **linkage_keys(prepared),
-        **_study_facts(bench.study),
+        **_study_facts(analysis.study),
         "settings": {name: stored[name] for name in TABLE_SETTINGS},
         "inputs": describe.identities(sources),
         "versions": {"linkspark": __version__},
@@ -151,12 +153,16 @@ def _strangers(basis: Basis, layout: Layout, frame: pd.DataFrame) -> list[str]:
     return [warning] if basis.assumes_strangers and moves.any() else []
 
 
-def _data_warnings(bench: Workbench, layout: Layout, sources: Sources) -> list[str]:
-    warnings = [*layout.warnings, *describe.reading_warnings(bench.prepared, sources), *bench.prepared.warnings_of_rows]
-    warnings += bench.study.warnings if bench.study else []
-    if f"missing: {layout.response}" in bench.prepared.row_counts.drops:
+def _data_warnings(analysis: Analysis, layout: Layout, sources: Sources) -> list[str]:
+    warnings = [
+        *layout.warnings,
+        *describe.reading_warnings(analysis.prepared, sources),
+        *analysis.prepared.warnings_of_rows,
+    ]
+    warnings += analysis.study.warnings if analysis.study else []
+    if f"missing: {layout.response}" in analysis.prepared.row_counts.drops:
         remedy = "If they are missed links, give the predictors of being linked as reweight_by."
-        remedy = "People with no link need 0 as their event." if bench.linkage.events else remedy
+        remedy = "People with no link need 0 as their event." if analysis.linkage.events else remedy
         warnings.append(f"The table leaves out the rows without a response. {remedy}")
     return warnings
 

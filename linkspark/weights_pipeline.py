@@ -21,7 +21,7 @@ from linkspark.linkage.weights.output import WeightTable, weight_names
 from linkspark.linkage.weights.perturbation import Perturbation, perturbation_for
 from linkspark.linkage.weights.replicates import Replication
 from linkspark.linkage.weights.variables import WEIGHT, LinkedTermsReader, Listed
-from linkspark.methods.workbench import Workbench
+from linkspark.methods.analysis import Analysis
 from linkspark.prepare import roles
 from linkspark.prepare.decoys.sides import Sides, sides_of
 from linkspark.prepare.options import PrepareOptions
@@ -114,24 +114,30 @@ def _weigh(request: WeightsRequest, opened: pipeline.Opened, engine: Engine) -> 
     prepared = pipeline.prepare_shards(sources, settings, engine, clock, how)
     prepared.watch(pass_hook(journal, prepared.engine.distributed))
     with clock.stage("start"):
-        bench = pipeline.workbench_for(prepared, settings, sources)
-        replicates = _replicate_count(request, bench)
+        analysis = pipeline.analysis_for(prepared, settings, sources)
+        replicates = _replicate_count(request, analysis)
         refuse_too_large(request.also_write, prepared.facts.rows, replicates)
         files = prepared.joined.columns if prepared.joined else [[column.target for column in sides.linked]]
         basis, columns = learn_basis(prepared, {name: k for k, names in enumerate(files, 1) for name in names})
-        rate, reason, warnings = _rate(bench)
+        rate, reason, warnings = _rate(analysis)
     # With no wrong link there is nothing for placebo links to undo, and they must not count as links.
-    shards, study = bench.linkage_shards if rate.share else bench.link_shards, bench.study
+    shards, study = analysis.linkage_shards if rate.share else analysis.link_shards, analysis.study
     with clock.stage("estimate"):
-        correction = correction_for(rate, bench.has_safe_rows) if rate.share else AsLinked()
-        found = calibrate(basis, correction, bench.problem, shards, settings.seed, settings.max_passes or MOST_PASSES)
+        correction = correction_for(rate, analysis.has_safe_rows) if rate.share else AsLinked()
+        found = calibrate(
+            basis, correction, analysis.problem, shards, settings.seed, settings.max_passes or MOST_PASSES
+        )
         plan = replication = None
         if replicates:
-            plan = perturbation_for(study, bench.problem.sandwich_units, bench.link_shards, replicates, settings.seed)
+            plan = perturbation_for(
+                study, analysis.problem.sandwich_units, analysis.link_shards, replicates, settings.seed
+            )
             replication = Replication.of(found, plan, shards)
 
     identifier = record_labels(prepared.linked.conversions, weight_names(replicates)).fields[0]
-    table = WeightTable(identifier, found.weighting, found.to_full_size * (bench.problem.mean_weight or 1), replication)
+    table = WeightTable(
+        identifier, found.weighting, found.to_full_size * (analysis.problem.mean_weight or 1), replication
+    )
     findings, stored = Findings.of(found, columns, settings.min_cell), describe.stored_settings(settings)
     warnings = [*findings.warnings(), *warnings, *sides.warnings, *describe.reading_warnings(prepared, sources)]
     warnings += [*prepared.warnings, *(study.warnings if study else [])]
@@ -147,7 +153,7 @@ def _weigh(request: WeightsRequest, opened: pipeline.Opened, engine: Engine) -> 
         "reason": reason,
         "mismatch_rate": {"estimate": rate.share, "std_error": rate.std_error, "source": rate.source},
         **asdict(findings),
-        "replicates": plan and _replicate_facts(plan, bench),
+        "replicates": plan and _replicate_facts(plan, analysis),
         "warnings": list(dict.fromkeys(warnings)),
         "settings": {name: stored[name] for name in WEIGHT_SETTINGS},
         "inputs": describe.identities(sources),
@@ -178,9 +184,9 @@ def _preparation(listed: Listed, settings: Settings, sources: Sources) -> tuple[
     return replace(how, response=LinkedTermsReader(formula), linked_columns=tuple(sides.linked_columns)), sides
 
 
-def _rate(bench: Workbench) -> tuple[RateEstimate, str, list[str]]:
+def _rate(analysis: Analysis) -> tuple[RateEstimate, str, list[str]]:
     """With what to say of it, and the warnings."""
-    known = gather_knowledge(bench, keep_given=False)
+    known = gather_knowledge(analysis, keep_given=False)
     if known.rate is None and known.looks_clean:
         return known.at_risk.uniform(0.0, 0.0, "estimate"), f"Nothing is corrected. {known.finding}", known.warnings
     if known.rate is None:
@@ -193,26 +199,26 @@ def _rate(bench: Workbench) -> tuple[RateEstimate, str, list[str]]:
             f"No link weights were made. {origin}, which is close to linking at random within blocks. Only block "
             "totals then hold information, and no weighting of rows can draw on it. Use fit or table."
         )
-    strangers = [] if bench.linkage.names_partners or not rate.share else [wording.STRANGERS]
+    strangers = [] if analysis.linkage.names_partners or not rate.share else [wording.STRANGERS]
     return rate, f"{origin}.", known.warnings + strangers
 
 
-def _replicate_count(request: WeightsRequest, bench: Workbench) -> int:
-    if not (bench.study and bench.study.replicates):
+def _replicate_count(request: WeightsRequest, analysis: Analysis) -> int:
+    if not (analysis.study and analysis.study.replicates):
         return request.replicates
-    count = len(bench.study.replicates.scales)
+    count = len(analysis.study.replicates.scales)
     if request.replicates not in (0, count):
         raise InputError(f"The survey's {count:,} replicate_weights give one replicate each. Leave out replicates.")
     return count
 
 
-def _replicate_facts(plan: Perturbation, bench: Workbench) -> dict[str, Any]:
+def _replicate_facts(plan: Perturbation, analysis: Analysis) -> dict[str, Any]:
     """Drawn replicates add their own noise to that of the design's units."""
-    study = bench.study
+    study = analysis.study
     if study and study.replicates:
         freedom, around_mean = study.degrees_of_freedom, study.replicates.around_mean
     else:
-        of_design = study.degrees_of_freedom if study else bench.facts.rows - 1
+        of_design = study.degrees_of_freedom if study else analysis.facts.rows - 1
         freedom, around_mean = min(round(1 / (1 / len(plan) + 1 / of_design)), len(plan) - 1), False
     scales = None if plan.fay else plan.scales.tolist()
     return {

@@ -72,7 +72,7 @@ def suite_for(frame, **given):
     settings, engine = make_settings(given), LocalEngine()
     sources = prepare.Sources(open_source(frame, engine, settings))
     prepared = prepare.shard(prepare.check(sources, settings.for_preparation(), engine))
-    begun = advise.begin(pipeline.workbench_for(prepared, settings, sources), options.wanted_of(settings))
+    begun = advise.begin(pipeline.analysis_for(prepared, settings, sources), options.wanted_of(settings))
     return advise.finish(begun, TERMS).suite
 
 

@@ -73,7 +73,7 @@ def test_a_method_is_added_by_one_file_and_one_line(tmp_path):
     package = shutil.copytree(ROOT / "linkspark", tmp_path / "linkspark")
     (package / "methods" / "lone_rows.py").write_text(EXAMPLES["architecture.md"][1][1])
     line = ADDED_LINES[1]
-    table = package / "methods" / "table.py"
+    table = package / "methods" / "catalogue.py"
     table.write_text(table.read_text().replace("_LISTED = [\n", f"_LISTED = [\n{line}"))
     frame, _ = linked_file(rows=900)
     frame.to_csv(tmp_path / "linked.csv")

@@ -7,7 +7,7 @@ from linked import assert_same_fits, assert_same_records, linked_file
 
 import linkspark
 from linkspark.formula.design import Design
-from linkspark.methods.table import METHODS
+from linkspark.methods.catalogue import METHODS
 from linkspark.prepare.blocks import bucket, routing
 from linkspark.read import frames
 

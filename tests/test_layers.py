@@ -8,7 +8,7 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 import linkspark
-from linkspark.methods.table import METHODS
+from linkspark.methods.catalogue import METHODS
 
 PACKAGE = Path(linkspark.__file__).parent
 # Each may import only those before it.

@@ -10,9 +10,9 @@ import numpy as np
 from linkspark.advice.rate.events import contradiction
 from linkspark.arrays import Array
 from linkspark.linkage.events.rates import EventRates
+from linkspark.methods.catalogue import PLAIN, REFERENCE
 from linkspark.methods.method import Plan
 from linkspark.methods.suite import Suite
-from linkspark.methods.table import PLAIN, REFERENCE
 
 _MULTIPLES, _MULTIPLES_IF_COSTLY, _WIDE = (0.0, 0.5, 1.0, 2.0), (0.0, 1.0, 2.0), 200
 """Each point holds a matrix of columns² in every task."""
@@ -37,7 +37,9 @@ class GridPoint:
 def plan_grid(suite: Suite, rates: EventRates, plan: Callable[[EventRates, int], Plan]) -> list[GridPoint]:
     """Add its fits to the suite, to share the methods' passes. Rates that contradict the data get no fit."""
     multiples = (
-        _MULTIPLES_IF_COSTLY if suite.bench.fitting.is_costly or suite.bench.problem.columns > _WIDE else _MULTIPLES
+        _MULTIPLES_IF_COSTLY
+        if suite.analysis.fitting.is_costly or suite.analysis.problem.columns > _WIDE
+        else _MULTIPLES
     )
     (missed, _), (false_share, _) = rates.overall()
     missed_axis = _axis(rates.missed, missed, _EXAMPLE_MISSED, multiples)
@@ -58,7 +60,7 @@ def _drawn(plan: Callable[[EventRates, int], Plan], rates: EventRates) -> Plan:
 
 def _method_at(point: GridPoint, rates: EventRates, suite: Suite) -> str | None:
     """The one whose fit is this point's. Under a design a method's variance may be found otherwise than the grid's."""
-    if suite.bench.study:
+    if suite.analysis.study:
         return None
     if point.is_stated and not rates.audit_errors:
         return REFERENCE

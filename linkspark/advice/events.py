@@ -14,10 +14,10 @@ from linkspark.advice.review import separated_terms, separation_warning
 from linkspark.advice.steps import Advice, Wanted
 from linkspark.inference.fit import Fit
 from linkspark.linkage.events.rates import EventRates
+from linkspark.methods.analysis import Analysis
+from linkspark.methods.catalogue import METHODS, PLAIN, REFERENCE, chosen_methods
 from linkspark.methods.events.plans import event_plan
 from linkspark.methods.suite import Suite
-from linkspark.methods.table import METHODS, PLAIN, REFERENCE, chosen_methods
-from linkspark.methods.workbench import Workbench
 from linkspark.models.model import is_intercept
 
 _MOST_NAMED = 8
@@ -43,24 +43,24 @@ class EventAdvice(Advice):
     """Empty if it was not wanted."""
 
 
-def event_rates(bench: Workbench) -> tuple[EventRates, list[str]]:
+def event_rates(analysis: Analysis) -> tuple[EventRates, list[str]]:
     """With warnings. Raises `InputError` if they contradict the data."""
-    stated, is_rate = bench.linkage.events, bench.fitting.events_may_be_counts
+    stated, is_rate = analysis.linkage.events, analysis.fitting.events_may_be_counts
     assert stated
-    has_exposure = is_rate and bool(bench.facts.offset_squares)
+    has_exposure = is_rate and bool(analysis.facts.offset_squares)
     rates, warnings = learn_event_rates(
-        bench.prepared.shards, stated, bench.fitting.event_reader, may_be_counts=is_rate
+        analysis.prepared.shards, stated, analysis.fitting.event_reader, may_be_counts=is_rate
     )
-    return rates, warnings + event_wording.cautions(rates, has_exposure, bench.linkage.has_blocks)
+    return rates, warnings + event_wording.cautions(rates, has_exposure, analysis.linkage.has_blocks)
 
 
-def begin(bench: Workbench, wanted: Wanted) -> Begun:
-    suite, chosen = Suite(bench), chosen_methods(bench, wanted.methods)
-    rates, warnings = event_rates(bench)
-    plan = partial(event_plan, bench)
-    suite.add(PLAIN, partial(METHODS[PLAIN].plan, bench, True))
+def begin(analysis: Analysis, wanted: Wanted) -> Begun:
+    suite, chosen = Suite(analysis), chosen_methods(analysis, wanted.methods)
+    rates, warnings = event_rates(analysis)
+    plan = partial(event_plan, analysis)
+    suite.add(PLAIN, partial(METHODS[PLAIN].plan, analysis, True))
     if REFERENCE in chosen:
-        suite.add(REFERENCE, partial(plan, rates, bench.tuning.max_passes or _MOST_PASSES))
+        suite.add(REFERENCE, partial(plan, rates, analysis.tuning.max_passes or _MOST_PASSES))
     grid = plan_grid(suite, rates, plan) if wanted.sensitivity else []
     suite.begin()
     return Begun(suite, chosen, rates, grid, warnings)

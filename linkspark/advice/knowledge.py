@@ -16,8 +16,8 @@ from linkspark.advice.whole_records import LITTLE_EVIDENCE, for_all_rows, with_o
 from linkspark.inference.passes import both, run
 from linkspark.linkage.at_risk import AtRisk, at_risk_in, count_at_risk
 from linkspark.linkage.rate_estimate import RateEstimate
+from linkspark.methods.analysis import Analysis, Linkage
 from linkspark.methods.residuals import ResidualTable
-from linkspark.methods.workbench import Linkage, Workbench
 
 _FEW_STRAYS = 0.01
 _FEW_AT_RISK = 0.25
@@ -54,41 +54,41 @@ class Knowledge:
         return self.blocks.totals_are_fair(self.at_risk)
 
 
-def gather_knowledge(bench: Workbench, keep_given: bool) -> Knowledge:
+def gather_knowledge(analysis: Analysis, keep_given: bool) -> Knowledge:
     """With `keep_given`, a rate that was given is never replaced by one from the responses."""
-    if bench.prepared.joined:
-        return cast(Knowledge, bench.prepared.joined.findings.known)
-    if not (bench.prepared.decoys and bench.prepared.decoys.histories):
-        return _of_single_rows(bench, keep_given)
-    links = with_one_row_a_link(bench)
+    if analysis.prepared.joined:
+        return cast(Knowledge, analysis.prepared.joined.findings.known)
+    if not (analysis.prepared.decoys and analysis.prepared.decoys.histories):
+        return _of_single_rows(analysis, keep_given)
+    links = with_one_row_a_link(analysis)
     known = _of_single_rows(links, keep_given)
-    bench.linkage = links.linkage
+    analysis.linkage = links.linkage
     return replace(known, rate=for_all_rows(known.rate), refuted=for_all_rows(known.refuted))
 
 
-def _of_single_rows(bench: Workbench, keep_given: bool) -> Knowledge:
-    at_risk = None if bench.has_safe_rows else at_risk_in(bench.facts)
-    at_risk = at_risk or run(bench.prepared.shards, count_at_risk(bench.facts.closed))
-    if bench.prepared.placebo:
-        return _with_placebo(bench, at_risk)
-    no_mates = _without_mates(bench) if not at_risk.with_mates else []
-    doubts = Doubts.of(bench.prepared.candidates) if bench.prepared.candidates else None
-    given, warnings = rate_with_pairs(bench, at_risk, doubts) if doubts else given_rate(bench, at_risk)
-    if given and given.stray_share > bench.linkage.stray_share + _FEW_STRAYS:
-        bench.linkage = replace(bench.linkage, stray_share=round(given.stray_share, 3))
+def _of_single_rows(analysis: Analysis, keep_given: bool) -> Knowledge:
+    at_risk = None if analysis.has_safe_rows else at_risk_in(analysis.facts)
+    at_risk = at_risk or run(analysis.prepared.shards, count_at_risk(analysis.facts.closed))
+    if analysis.prepared.placebo:
+        return _with_placebo(analysis, at_risk)
+    no_mates = _without_mates(analysis) if not at_risk.with_mates else []
+    doubts = Doubts.of(analysis.prepared.candidates) if analysis.prepared.candidates else None
+    given, warnings = rate_with_pairs(analysis, at_risk, doubts) if doubts else given_rate(analysis, at_risk)
+    if given and given.stray_share > analysis.linkage.stray_share + _FEW_STRAYS:
+        analysis.linkage = replace(analysis.linkage, stray_share=round(given.stray_share, 3))
     blocks, table = run(
-        bench.prepared.shards, both(examine_blocks(bench, at_risk), table_per_unit_rate(bench, at_risk))
+        analysis.prepared.shards, both(examine_blocks(analysis, at_risk), table_per_unit_rate(analysis, at_risk))
     )
-    bound = min(corners.upper_bound(table).upper, at_risk.highest_rate(bench.linkage.stray_share))
+    bound = min(corners.upper_bound(table).upper, at_risk.highest_rate(analysis.linkage.stray_share))
     known = Knowledge(at_risk, blocks, bound, doubts=doubts, warnings=no_mates + warnings)
-    if given and not _applies(given, bench.linkage, known):
+    if given and not _applies(given, analysis.linkage, known):
         return known
     if given:
-        _judge(given, bench, known, table)
+        _judge(given, analysis, known, table)
     if not (given and (known.is_given or known.partners_are_alike or keep_given)):
-        found = infer_rate(bench, at_risk, blocks, table)
+        found = infer_rate(analysis, at_risk, blocks, table)
         known.rate, known.finding, known.looks_clean = found.rate, found.finding, found.looks_clean
-        known.warnings += _inference_warnings(found.rate, bench.linkage)
+        known.warnings += _inference_warnings(found.rate, analysis.linkage)
     return known
 
 
@@ -110,32 +110,32 @@ def _applies(given: RateEstimate, linkage: Linkage, known: Knowledge) -> bool:
     return bool(at_risk.with_mates)
 
 
-def _with_placebo(bench: Workbench, at_risk: AtRisk) -> Knowledge:
+def _with_placebo(analysis: Analysis, at_risk: AtRisk) -> Knowledge:
     """The responses' checks assume strangers or block-mates, and so say nothing against links that are known false."""
-    given, warnings = given_rate(bench, at_risk)
-    rate, warnings = (given, warnings) if given else placebo_rate(bench, at_risk)
-    blocks = run(bench.prepared.shards, examine_blocks(bench, at_risk))
-    return Knowledge(at_risk, blocks, 1.0, with_placebo_decoys(bench, rate), is_given=True, warnings=warnings)
+    given, warnings = given_rate(analysis, at_risk)
+    rate, warnings = (given, warnings) if given else placebo_rate(analysis, at_risk)
+    blocks = run(analysis.prepared.shards, examine_blocks(analysis, at_risk))
+    return Knowledge(at_risk, blocks, 1.0, with_placebo_decoys(analysis, rate), is_given=True, warnings=warnings)
 
 
-def _without_mates(bench: Workbench) -> list[str]:
+def _without_mates(analysis: Analysis) -> list[str]:
     """Any wrong partner is then a stray."""
-    linkage = bench.linkage
+    linkage = analysis.linkage
     if linkage.lone_rows_can_be_wrong and not linkage.ties:
-        bench.linkage = replace(linkage, stray_share=1.0)
+        analysis.linkage = replace(linkage, stray_share=1.0)
     said_otherwise = 0 < linkage.stray_share < 1
     return ["Every block has one row, so every wrong partner is taken for a stray."] if said_otherwise else []
 
 
-def _judge(given: RateEstimate, bench: Workbench, known: Knowledge, per_unit: ResidualTable) -> None:
+def _judge(given: RateEstimate, analysis: Analysis, known: Knowledge, per_unit: ResidualTable) -> None:
     """A rate that was given is used, unless the data contradict it or the wrong partners that go with it."""
     # Runners-up are the linker's own evidence, and may be far more alike than the decoys of these checks.
-    is_checked = bool(given.share) and not bench.linkage.has_pairs
-    likeness, known.not_shared = examine_partners(bench, given) if is_checked else (None, [])
-    objection = likeness or (beyond_the_responses(given, bench, known.at_risk, per_unit) if is_checked else None)
+    is_checked = bool(given.share) and not analysis.linkage.has_pairs
+    likeness, known.not_shared = examine_partners(analysis, given) if is_checked else (None, [])
+    objection = likeness or (beyond_the_responses(given, analysis, known.at_risk, per_unit) if is_checked else None)
     if objection is None:
         known.rate, known.is_given = given, True
-        known.warnings += cautions(given, bench.linkage, known.blocks) if is_checked else []
+        known.warnings += cautions(given, analysis.linkage, known.blocks) if is_checked else []
     elif given.by_decoys < limits.MOSTLY_BY_DECOYS:
         without_decoys = replace(given.mismatch, to_mates=0.0, to_strays=0.0, to_strays_if_alone=0.0)
         known.rate, known.is_given = replace(given, mismatch=without_decoys, by_decoys=0.0), True

@@ -14,9 +14,9 @@ from linkspark.inference.pairs import Correction
 from linkspark.inference.passes import run
 from linkspark.inference.problem import over_rows
 from linkspark.linkage.corrections import correction_for
+from linkspark.methods.analysis import Analysis
+from linkspark.methods.catalogue import REFERENCE
 from linkspark.methods.suite import Suite
-from linkspark.methods.table import REFERENCE
-from linkspark.methods.workbench import Workbench
 
 _LEAST_LEFT = 0.2
 """Of a direction's variation. With less, its error is some five times the plain fit's, and hangs on the rate."""
@@ -27,19 +27,23 @@ _MOST_NAMED, _NO_VARIATION = 6, 1e-10
 
 def near_copy_warnings(suite: Suite) -> list[str]:
     """Where less than nothing is left, the fit is marked as failed."""
-    bench = suite.bench
-    if not (bench.linkage.brings_records and bench.prepared.decoys and bench.rate and bench.rate.share):
+    analysis = suite.analysis
+    if not (analysis.linkage.brings_records and analysis.prepared.decoys and analysis.rate and analysis.rate.share):
         return []
-    if bench.prepared.placebo or REFERENCE not in suite.fits.keys() | suite.errors.keys():
+    if analysis.prepared.placebo or REFERENCE not in suite.fits.keys() | suite.errors.keys():
         return []
-    if bench.starts.sample and not bench.prepared.candidates and _weakest(bench, bench.starts.sample)[0] > _LEAST_LEFT:
+    if (
+        analysis.starts.sample
+        and not analysis.prepared.candidates
+        and _weakest(analysis, analysis.starts.sample)[0] > _LEAST_LEFT
+    ):
         return []
-    left, direction = _weakest(bench, bench.linkage_shards)
+    left, direction = _weakest(analysis, analysis.linkage_shards)
     if left > _LEAST_LEFT:
         return []
-    sizes = np.abs(direction) * np.sqrt(np.maximum(np.diag(bench.facts.centred_gram), 0))
+    sizes = np.abs(direction) * np.sqrt(np.maximum(np.diag(analysis.facts.centred_gram), 0))
     furthest = [column for column in np.argsort(-sizes)[:_MOST_NAMED] if sizes[column] >= _TAKES_PART * sizes.max()]
-    names = [bench.prepared.design.terms[bench.prepared.columns[column]] for column in sorted(furthest)]
+    names = [analysis.prepared.design.terms[analysis.prepared.columns[column]] for column in sorted(furthest)]
     if left <= 0 and (fit := suite.fits.get(REFERENCE)):
         fit.failed = True
         fit.warnings.append("It failed: its equations are nearly singular. Do not use it.")
@@ -50,12 +54,12 @@ def near_copy_warnings(suite: Suite) -> list[str]:
     ]
 
 
-def _weakest(bench: Workbench, shards: ShardSet) -> tuple[float, Array]:
+def _weakest(analysis: Analysis, shards: ShardSet) -> tuple[float, Array]:
     """The least share of its sum of squares that any combination of the columns keeps, and that combination."""
-    assert bench.rate
-    correction = correction_for(bench.rate).under(bench.problem)
-    if correction.spans_shards(bench.problem):
-        correction = correction.under(bench.problem, run(shards, over_rows(correction.totals)))
+    assert analysis.rate
+    correction = correction_for(analysis.rate).under(analysis.problem)
+    if correction.spans_shards(analysis.problem):
+        correction = correction.under(analysis.problem, run(shards, over_rows(correction.totals)))
     plain, corrected = run(shards, over_rows(partial(_grams, correction)))
     scale = np.sqrt(np.where(np.diag(plain) > 0, np.diag(plain), 1.0))
     values, vectors = np.linalg.eigh(plain / np.outer(scale, scale))

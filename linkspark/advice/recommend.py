@@ -19,9 +19,9 @@ from linkspark.advice.whole_model import is_binary, own_rate_as_uniform
 from linkspark.inference.fit import Fit
 from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.block_means import has_enough_blocks
+from linkspark.methods.catalogue import METHODS, PLAIN, REFERENCE
 from linkspark.methods.method import Assumes
 from linkspark.methods.suite import Suite
-from linkspark.methods.table import METHODS, PLAIN, REFERENCE
 from linkspark.methods.unmixed.method import unmixed_plan
 
 TOTALS, _AT_OWN_RATE = "(block totals)", "(unmixed at a likelihood's rate)"
@@ -54,20 +54,20 @@ def recommend(suite: Suite, chosen: list[str], known: Knowledge | None, by_defau
 def likelihood_within_blocks(suite: Suite, chosen: list[str], known: Knowledge) -> str | None:
     """The one that would be trusted but for strays, for a caller that accounts for those itself."""
     choice = _Choice(suite, chosen, known)
-    choice.bench = replace(suite.bench, linkage=replace(suite.bench.linkage, stray_share=0.0))
+    choice.analysis = replace(suite.analysis, linkage=replace(suite.analysis.linkage, stray_share=0.0))
     return choice._trusted_likelihood()
 
 
 class _Choice:
     def __init__(self, suite: Suite, chosen: list[str], known: Knowledge) -> None:
-        self.suite, self.chosen, self.known, self.bench = suite, chosen, known, suite.bench
+        self.suite, self.chosen, self.known, self.analysis = suite, chosen, known, suite.analysis
         by_preference = sorted(set(chosen) - {PLAIN}, key=lambda name: METHODS[name].preference)
         self.corrections = {name: fit for name in by_preference if (fit := suite.usable(name))}
         self.reference = self._reference()
 
     def _reference(self) -> str | None:
         fair_totals = self.known.blocks.mates_are_unrelated and not self.known.is_given and self.suite.usable(TOTALS)
-        if fair_totals and not self.bench.linkage.stray_share:
+        if fair_totals and not self.analysis.linkage.stray_share:
             return TOTALS
         return REFERENCE if self.known.rate and self.suite.usable(REFERENCE) else None
 
@@ -86,14 +86,14 @@ class _Choice:
         return name == reference or (difference is not None and difference.p_value() >= (level or limits.LEVEL))
 
     def _objection(self, name: str) -> str | None:
-        return METHODS[name].objection(self.corrections[name], self.bench)
+        return METHODS[name].objection(self.corrections[name], self.analysis)
 
     def recommendation(self) -> Recommendation:
         self._record_comparisons()
         known, likelihood = self.known, self._trusted_likelihood()
         if known.is_given and known.rate and not known.rate.share:
             return self._plain(wording.rate_is_zero(known.rate))
-        if self.bench.starts.is_noise_free and len(self.chosen) > 1:
+        if self.analysis.starts.is_noise_free and len(self.chosen) > 1:
             return self._exact()
         if not self.corrections:
             return self._plain(self._why_no_correction_was_fitted())
@@ -132,7 +132,7 @@ class _Choice:
             fit, p_value, assumes = difference.fit, difference.p_value(), METHODS[name].assumes
             fit.details["specification_p_value"] = p_value
             against = wording.TOTALS_FIT if reference == TOTALS else REFERENCE
-            is_sharper = assumes is Assumes.BOUNDED_RESIDUALS or METHODS[name].has_weak_checks(self.bench)
+            is_sharper = assumes is Assumes.BOUNDED_RESIDUALS or METHODS[name].has_weak_checks(self.analysis)
             level = limits.LEVEL_IF_SHARPER if is_sharper else limits.LEVEL
             if assumes is Assumes.FEW_MISMATCHES:
                 fit.details |= {"bias": difference.value, "bias_covariance": difference.covariance}
@@ -145,11 +145,11 @@ class _Choice:
                 fit.warnings.append(f"It disagrees with {against}, which assumes less (p = {p_value:.2g}).")
 
     def _trusted_likelihood(self) -> str | None:
-        if is_binary(self.bench) and not self.known.blocks.mates_are_unrelated:
+        if is_binary(self.analysis) and not self.known.blocks.mates_are_unrelated:
             return None
         sound = [name for name in self._assuming(Assumes.DISTRIBUTION) if not self._objection(name)]
         rate = self.known.rate
-        if not self.bench.model.is_glm and rate and (self.known.is_given or rate.rests_on_totals):
+        if not self.analysis.model.is_glm and rate and (self.known.is_given or rate.rests_on_totals):
             # Without totals unmixing is noisy, and under ties may have no rows to go on.
             judge = self.reference
             return next(
@@ -165,7 +165,7 @@ class _Choice:
 
     def _agrees_at_own_rate(self, name: str) -> bool:
         rate = own_rate_as_uniform(name, self.suite.fits[name], self.known)
-        self.suite.add(_AT_OWN_RATE, partial(unmixed_plan, self.bench, rate, self.bench.prepared.shards))
+        self.suite.add(_AT_OWN_RATE, partial(unmixed_plan, self.analysis, rate, self.analysis.prepared.shards))
         self.suite.begin()
         self.suite.finish([_AT_OWN_RATE], [name])
         return self._agrees(name, _AT_OWN_RATE)
@@ -182,7 +182,9 @@ class _Choice:
             return self._own_rate(likelihood) is not None
         rate, totals = self._own_rate(likelihood), self.known.blocks.rate
         # A binary likelihood also reads the rate from the shape of the link function, so the totals must concur.
-        concurs = not is_binary(self.bench) or (totals is not None and totals.share > limits.HINTED * totals.std_error)
+        concurs = not is_binary(self.analysis) or (
+            totals is not None and totals.share > limits.HINTED * totals.std_error
+        )
         return rate is not None and rate.share > limits.BEYOND_CHANCE * rate.std_error and concurs
 
     def _passing(self, likelihood: str | None) -> list[str]:
@@ -197,7 +199,7 @@ class _Choice:
         # On block totals the weighting methods differ from the reference in nothing but their estimand.
         on_totals = passing and self.known.rate and self.known.rate.rests_on_totals
         # A design promises intervals that cover. With missed links on real files, the trimmed fit's fell short.
-        passing += [] if self.bench.study and passing else sharper
+        passing += [] if self.analysis.study and passing else sharper
         for name in [] if on_totals else self._assuming(Assumes.MEAN_MODEL):
             agrees = all(self._agrees(name, judge) for judge in [self.reference, *sharper])
             passing += [name] if agrees and not self._objection(name) else []
@@ -210,7 +212,7 @@ class _Choice:
         for name in others:
             assumes_less = METHODS[best].assumes in (Assumes.LINKAGE, Assumes.BOUNDED_RESIDUALS)
             # Judged by fair block totals, a method that needs the mean model rests on no more than the rate does.
-            is_checked = name == likelihood and not METHODS[name].has_weak_checks(self.bench)
+            is_checked = name == likelihood and not METHODS[name].has_weak_checks(self.analysis)
             is_equal = not assumes_less or is_checked or self.reference == TOTALS
             margin = limits.BEATS_EQUAL if is_equal else limits.BEATS_REFERENCE
             if self.corrections[name].details.get("checks_p_value", 1.0) < limits.HINT_OF_MISFIT:
@@ -221,7 +223,7 @@ class _Choice:
         is_sound = self.known.is_given and not (rate.rests_on_totals and not self.known.totals_are_fair)
         if not (is_sound or self._pays(self.corrections[best])):
             return self._declined(wording.too_noisy(rate), likelihood)
-        if self.known.is_given and not is_sound and not has_enough_blocks(self.bench.problem):
+        if self.known.is_given and not is_sound and not has_enough_blocks(self.analysis.problem):
             return self._declined(wording.TOO_FEW_TOTALS, likelihood)
         against = {TOTALS: wording.TOTALS_FIT, REFERENCE: REFERENCE}.get(self.reference or "")
         against = REFERENCE if METHODS[best].assumes is Assumes.BOUNDED_RESIDUALS else against
@@ -250,7 +252,7 @@ class _Choice:
         if self.known.contradiction:
             return self.known.contradiction
         rate = self._own_rate(likelihood) if likelihood else None
-        return wording.why_uncorrected(self.known.finding, rate, self.known.upper_bound, self.bench.linkage)
+        return wording.why_uncorrected(self.known.finding, rate, self.known.upper_bound, self.analysis.linkage)
 
     def _declined(self, reason: str, likelihood: str | None) -> Recommendation:
         if PLAIN in self.chosen:

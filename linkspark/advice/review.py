@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from linkspark.inference.fit import Fit
+from linkspark.methods.catalogue import METHODS, PLAIN
 from linkspark.methods.suite import Suite
-from linkspark.methods.table import METHODS, PLAIN
 from linkspark.models.model import is_intercept
 
 STILL_MOVING = 0.1
@@ -27,7 +27,7 @@ def review(suite: Suite, terms: Sequence[str]) -> None:
         elif not fit.solution.converged:
             fit.warnings.append(f"It did not converge in {fit.passes} passes. Do not use its estimates.")
         if name in METHODS:
-            METHODS[name].review(fit, suite.bench)
+            METHODS[name].review(fit, suite.analysis)
 
 
 def separation_warning(terms: Sequence[str]) -> str:

@@ -10,11 +10,11 @@ from linkspark.advice.rate.placebo import with_placebo_decoys
 from linkspark.advice.review import STILL_MOVING
 from linkspark.inference.fit import Fit
 from linkspark.linkage.rate_estimate import RateEstimate
+from linkspark.methods.analysis import Analysis
+from linkspark.methods.catalogue import PLAIN, REFERENCE
 from linkspark.methods.method import Plan
 from linkspark.methods.suite import Suite
-from linkspark.methods.table import PLAIN, REFERENCE
 from linkspark.methods.unmixed.method import unmixed_plan
-from linkspark.methods.workbench import Workbench
 
 _STEPS, _STEPS_IF_WIDE, _WIDE = 5, 3, 200
 """Each point holds a matrix of columns² in every task."""
@@ -55,45 +55,45 @@ class Sensitivity:
 
 def plan_sensitivity(suite: Suite, known: Knowledge) -> Sensitivity:
     """Add its fits to the suite, to share the methods' passes."""
-    bench = suite.bench
+    analysis = suite.analysis
     at_risk = replace(known.at_risk, closed=False) if known.doubts else known.at_risk
-    stray_share = bench.linkage.stray_share
+    stray_share = analysis.linkage.stray_share
     base = at_risk.base(stray_share)
     in_use = known.rate.share * at_risk.rows / base if known.rate and base else None
     upper_bound = 1.0 if known.doubts else known.upper_bound  # The responses' bound knows nothing of runners-up.
     top = upper_bound if base else 0.0
-    if bench.prepared.placebo:  # Nothing bounds the rate from above.
+    if analysis.prepared.placebo:  # Nothing bounds the rate from above.
         top = min(2 * (in_use or 0.0), max(_HIGHEST_WITH_NEIGHBOURS, in_use or 0.0))
     elif not at_risk.closed:
         top = min(top, _HIGHEST_WITH_NEIGHBOURS)
-    elif not bench.problem.is_enough(bench.facts.blocks):
+    elif not analysis.problem.is_enough(analysis.facts.blocks):
         top = min(top, _HIGHEST_WITHOUT_TOTALS * at_risk.highest_rate(stray_share))
-    steps = _STEPS if bench.problem.columns <= _WIDE else _STEPS_IF_WIDE
+    steps = _STEPS if analysis.problem.columns <= _WIDE else _STEPS_IF_WIDE
     # Rounded, so that they can be typed in as settings.
     rates = {float(f"{rate:.3g}") for rate in np.linspace(0, top, steps + 1)[:-1]} | {top}
     if in_use is not None and in_use <= at_risk.highest_rate(stray_share) * (1 + 1e-9):
         rates = {rate for rate in rates if not rate or abs(rate - in_use) > top / (4 * steps)} | {in_use}
     over_rate = [Point(float(f"{rate:.12g}"), stray_share) for rate in sorted(rates)]
-    has_mates = (bench.linkage.has_blocks or bench.linkage.linked_on) and not known.doubts
-    has_strays = not bench.prepared.decoys or bench.prepared.decoys.has_strays
-    over_stray_share = _stray_points(bench, known, in_use or top / 2) if has_mates and has_strays else []
+    has_mates = (analysis.linkage.has_blocks or analysis.linkage.linked_on) and not known.doubts
+    has_strays = not analysis.prepared.decoys or analysis.prepared.decoys.has_strays
+    over_stray_share = _stray_points(analysis, known, in_use or top / 2) if has_mates and has_strays else []
     for point in dict.fromkeys([*over_rate, *over_stray_share]):
-        suite.add_unless_same(point.name, partial(_plan, bench, known, point), _method_at(bench, known, point))
+        suite.add_unless_same(point.name, partial(_plan, analysis, known, point), _method_at(analysis, known, point))
     return Sensitivity(upper_bound, in_use, over_rate, over_stray_share)
 
 
-def _stray_points(bench: Workbench, known: Knowledge, rate: float) -> list[Point]:
+def _stray_points(analysis: Analysis, known: Knowledge, rate: float) -> list[Point]:
     """The number of wrong links stays the same, though the rows of which the rate is a share do not."""
-    at_risk, given = known.at_risk, bench.linkage.stray_share
+    at_risk, given = known.at_risk, analysis.linkage.stray_share
     wrong = rate * at_risk.base(given)
     shares = [share for share in sorted({*_STRAY_SHARES, given}) if wrong and at_risk.base(share)]
     points = [Point(float(f"{wrong / at_risk.base(share):.12g}"), share) for share in shares]
     return [p for p in points if p.stray_share == 1 or p.rate <= at_risk.highest_rate(p.stray_share) * (1 + 1e-9)]
 
 
-def _short_of_separation(bench: Workbench) -> float:
+def _short_of_separation(analysis: Analysis) -> float:
     """Where rows tell little, as binary ones do, a step that is short in standard errors can still be long in η."""
-    plain = bench.starts.naive_problem
+    plain = analysis.starts.naive_problem
     if not plain.family.edges:
         return np.inf
     gram = plain.facts.x_gram
@@ -101,26 +101,26 @@ def _short_of_separation(bench: Workbench) -> float:
     return float(_WELL_WITHIN * STILL_MOVING * least_information / plain.rows)
 
 
-def _method_at(bench: Workbench, known: Knowledge, point: Point) -> str | None:
+def _method_at(analysis: Analysis, known: Knowledge, point: Point) -> str | None:
     """The one whose fit is this point's. Under a design a method's variance may be found otherwise than the curve's."""
-    if bench.study or bench.linkage_shards is not bench.starts.shards:
+    if analysis.study or analysis.linkage_shards is not analysis.starts.shards:
         return None
     if not point.rate:
         return PLAIN
-    rate = bench.rate
-    return REFERENCE if rate and not rate.error and rate.mismatch == _rate_at(bench, known, point).mismatch else None
+    rate = analysis.rate
+    return REFERENCE if rate and not rate.error and rate.mismatch == _rate_at(analysis, known, point).mismatch else None
 
 
-def _rate_at(bench: Workbench, known: Knowledge, point: Point) -> RateEstimate:
+def _rate_at(analysis: Analysis, known: Knowledge, point: Point) -> RateEstimate:
     if known.doubts:
-        return with_placebo_decoys(bench, known.doubts.at(point.rate, known.at_risk, point.name))
-    return with_placebo_decoys(bench, known.at_risk.uniform(point.rate, point.stray_share, point.name))
+        return with_placebo_decoys(analysis, known.doubts.at(point.rate, known.at_risk, point.name))
+    return with_placebo_decoys(analysis, known.at_risk.uniform(point.rate, point.stray_share, point.name))
 
 
-def _plan(bench: Workbench, known: Knowledge, point: Point) -> Plan:
-    plan = unmixed_plan(bench, _rate_at(bench, known, point), bench.linkage_shards)
+def _plan(analysis: Analysis, known: Knowledge, point: Point) -> Plan:
+    plan = unmixed_plan(analysis, _rate_at(analysis, known, point), analysis.linkage_shards)
     assert hasattr(plan.estimator, "tolerance")
     problem = replace(plan.estimator.problem, max_passes=_MOST_PASSES)
-    tolerance = min(_ERROR_LEFT / np.sqrt(problem.rows), _LOOSEST_TOLERANCE, _short_of_separation(bench))
+    tolerance = min(_ERROR_LEFT / np.sqrt(problem.rows), _LOOSEST_TOLERANCE, _short_of_separation(analysis))
     estimator = replace(plan.estimator, problem=problem, tolerance=tolerance)  # type: ignore[call-arg]
     return replace(plan, estimator=estimator, on_sample=plan.on_sample and estimator, is_only_drawn=True)

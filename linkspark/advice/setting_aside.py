@@ -6,23 +6,23 @@ from functools import partial
 
 from linkspark.advice.knowledge import Knowledge
 from linkspark.inference.fit import Fit
+from linkspark.methods.catalogue import METHODS
 from linkspark.methods.method import Assumes
 from linkspark.methods.pilot import pilot_for
 from linkspark.methods.suite import Suite
-from linkspark.methods.table import METHODS
 
 
 def plan_on_pilot(suite: Suite, chosen: Sequence[str], known: Knowledge) -> None:
     """Those that are not set aside are left for the caller to add."""
-    bench = suite.bench
+    analysis = suite.analysis
     names = [name for name in chosen if METHODS[name].may_be_set_aside]
-    pilot = pilot_for(bench) if names and bench.model.is_glm else None  # No other model's rivals are anchored.
+    pilot = pilot_for(analysis) if names and analysis.model.is_glm else None  # No other model's rivals are anchored.
     if pilot is None:
         return
     for name in names:
         method = METHODS[name]
         if method.assumes is Assumes.DISTRIBUTION or _why_never_recommended(name, known):
-            make = partial(method.plan, replace(bench, pilot=pilot), False)
+            make = partial(method.plan, replace(analysis, pilot=pilot), False)
             suite.try_on_pilot(name, make, pilot, partial(_why_set_aside, name, known))
 
 

@@ -20,9 +20,9 @@ from linkspark.linkage.corrections import correction_for
 from linkspark.linkage.rate_estimate import RateError, RateEstimate
 from linkspark.linkage.several.handover import handed_over
 from linkspark.linkage.several.rates import SeveralErrors, SeveralRates, any_wrong
+from linkspark.methods.analysis import Analysis
 from linkspark.methods.suite import Suite
 from linkspark.methods.unmixed.method import unmixed_plan
-from linkspark.methods.workbench import Workbench
 
 SAME_PEOPLE = "(the same people wrong in every linkage)"
 
@@ -38,17 +38,17 @@ class OneLinkage:
     """The covariance of the rate's parameters that no row shows."""
 
     @classmethod
-    def learn(cls, name: str, bench: Workbench) -> "OneLinkage":
-        known = gather_knowledge(bench, keep_given=True)
+    def learn(cls, name: str, analysis: Analysis) -> "OneLinkage":
+        known = gather_knowledge(analysis, keep_given=True)
         rate = known.rate if known.is_given else known.refuted
         if rate is None:
             raise InputError(f"The linkage {name!r} has no rate. {' '.join(known.warnings) or known.finding or ''}")
-        assert bench.prepared.sides
-        return cls(name, bench.prepared.sides.linked_columns, rate, known, _outside(rate.error, bench))
+        assert analysis.prepared.sides
+        return cls(name, analysis.prepared.sides.linked_columns, rate, known, _outside(rate.error, analysis))
 
-    def tables(self, number: int, bench: Workbench) -> Bag[pa.Table]:
-        correction, shards, totals = correction_for(self.rate), bench.prepared.shards, None
-        if correction.spans_shards(bench.problem):
+    def tables(self, number: int, analysis: Analysis) -> Bag[pa.Table]:
+        correction, shards, totals = correction_for(self.rate), analysis.prepared.shards, None
+        if correction.spans_shards(analysis.problem):
             totals = run(shards, over_rows(correction.totals))
         return shards.bag.flat_map(partial(handed_over, replace(correction, known=totals), number, len(self.outside)))
 
@@ -60,12 +60,12 @@ class Findings:
     """Of all of them together."""
 
 
-def _outside(error: RateError | None, bench: Workbench) -> Array:
+def _outside(error: RateError | None, analysis: Analysis) -> Array:
     if error is None:
         return np.zeros((0, 0))
     if (covariance := error.outside_covariance()) is not None:
         return covariance
-    (parameters,) = bench.starts.rough_shards.sum(lambda shard: {error.gradient(shard).shape[1]: 1})
+    (parameters,) = analysis.starts.rough_shards.sum(lambda shard: {error.gradient(shard).shape[1]: 1})
     return np.zeros((parameters, parameters))
 
 
@@ -102,7 +102,7 @@ def known_together(linkages: Sequence[OneLinkage], rows: int) -> Knowledge:
 
 
 def plan_same_people(suite: Suite) -> None:
-    bench = suite.bench
-    if isinstance(bench.rate, SeveralRates) and np.count_nonzero(bench.rate.shares) > 1:
-        together = replace(bench.rate, same_people=True, error=None)
-        suite.add(SAME_PEOPLE, partial(unmixed_plan, bench, together, bench.prepared.shards))
+    analysis = suite.analysis
+    if isinstance(analysis.rate, SeveralRates) and np.count_nonzero(analysis.rate.shares) > 1:
+        together = replace(analysis.rate, same_people=True, error=None)
+        suite.add(SAME_PEOPLE, partial(unmixed_plan, analysis, together, analysis.prepared.shards))

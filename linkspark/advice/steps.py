@@ -16,12 +16,12 @@ from linkspark.advice.setting_aside import plan_on_pilot
 from linkspark.advice.several_linkages import plan_same_people
 from linkspark.advice.thresholds import Threshold, plan_thresholds
 from linkspark.inference.anchored import Allowance
+from linkspark.methods.analysis import Analysis
 from linkspark.methods.block_means import has_enough_blocks
+from linkspark.methods.catalogue import METHODS, PLAIN, REFERENCE, chosen_methods
 from linkspark.methods.method import Assumes, Plan
 from linkspark.methods.suite import Suite
-from linkspark.methods.table import METHODS, PLAIN, REFERENCE, chosen_methods
 from linkspark.methods.unmixed.method import unmixed_plan
-from linkspark.methods.workbench import Workbench
 
 _OF_A_JUDGE = Allowance(estimates=0.1, std_errors=0.03)
 """A fit that only judges others is never shown, and a test does not feel so little."""
@@ -65,21 +65,22 @@ class Advice:
         return [name for name in self.shown if is_clean or name == PLAIN]
 
 
-def begin(bench: Workbench, wanted: Wanted) -> Begun:
-    suite, known = Suite(bench), None
-    chosen = chosen_methods(bench, wanted.methods)
-    if chosen != [PLAIN] or wanted.sensitivity or wanted.records or bench.linkage.tells_rate:
-        known = gather_knowledge(bench, keep_given=REFERENCE in wanted.methods)
-        bench.rate, bench.rate_from_totals = known.rate or known.refuted, known.blocks.rate
+def begin(analysis: Analysis, wanted: Wanted) -> Begun:
+    suite, known = Suite(analysis), None
+    chosen = chosen_methods(analysis, wanted.methods)
+    if chosen != [PLAIN] or wanted.sensitivity or wanted.records or analysis.linkage.tells_rate:
+        known = gather_knowledge(analysis, keep_given=REFERENCE in wanted.methods)
+        analysis.rate, analysis.rate_from_totals = known.rate or known.refuted, known.blocks.rate
     if known and not wanted.methods:
         plan_on_pilot(suite, chosen, known)
     has_rivals = len(chosen) > 1 or METHODS[chosen[0]].assumes is Assumes.DISTRIBUTION
     for name in dict.fromkeys([*chosen, PLAIN, *([REFERENCE] if has_rivals else [])]):
-        make = partial(METHODS[name].plan, bench, name in wanted.methods)
+        make = partial(METHODS[name].plan, analysis, name in wanted.methods)
         suite.add(name, make if name in (*chosen, PLAIN) else partial(_as_judge, make))
-    if known and _needs_totals(bench, known, [name for name in chosen if name not in suite.set_aside]):
+    if known and _needs_totals(analysis, known, [name for name in chosen if name not in suite.set_aside]):
         suite.add(
-            TOTALS, partial(_as_judge, partial(unmixed_plan, bench, known.at_risk.ties(0.0), bench.prepared.shards))
+            TOTALS,
+            partial(_as_judge, partial(unmixed_plan, analysis, known.at_risk.ties(0.0), analysis.prepared.shards)),
         )
     if REFERENCE in chosen:
         plan_same_people(suite)
@@ -93,19 +94,19 @@ def _as_judge(make: Callable[[], Plan]) -> Plan:
     return replace(make(), allowance=_OF_A_JUDGE)
 
 
-def _needs_totals(bench: Workbench, known: Knowledge, chosen: list[str]) -> bool:
+def _needs_totals(analysis: Analysis, known: Knowledge, chosen: list[str]) -> bool:
     """To judge all methods if block-mates are unrelated, and else to check a likelihood between blocks."""
     # A total cannot give its rows their own weights, and only a GLM's linked response is fitted to totals.
-    if bench.study or not bench.model.is_glm or bench.linkage.brings_records:
+    if analysis.study or not analysis.model.is_glm or analysis.linkage.brings_records:
         return False
-    if known.is_given or not (known.at_risk.with_mates and has_enough_blocks(bench.problem)):
+    if known.is_given or not (known.at_risk.with_mates and has_enough_blocks(analysis.problem)):
         return False
     has_likelihood = any(METHODS[name].assumes is Assumes.DISTRIBUTION for name in chosen)
     return has_likelihood or (known.blocks.mates_are_unrelated and len(chosen) > 1)
 
 
 def finish(begun: Begun, terms: Sequence[str]) -> Advice:
-    suite, known, linkage = begun.suite, begun.known, begun.suite.bench.linkage
+    suite, known, linkage = begun.suite, begun.known, begun.suite.analysis.linkage
     sharper = [name for name in begun.chosen if METHODS[name].assumes is Assumes.BOUNDED_RESIDUALS]
     suite.finish([TOTALS, REFERENCE, *sharper], begun.chosen)
     review(suite, terms)
@@ -130,6 +131,6 @@ def finish(begun: Begun, terms: Sequence[str]) -> Advice:
 def _if_shared(suite: Suite, recommendation: Recommendation, shown: list[str]) -> IfShared | None:
     """Of the recommended correction, or else of the one that was declined."""
     method = recommendation.method if recommendation.corrected else REFERENCE if REFERENCE in shown else None
-    fit, plain, rate = suite.usable(method), suite.usable(PLAIN), suite.bench.rate
+    fit, plain, rate = suite.usable(method), suite.usable(PLAIN), suite.analysis.rate
     by_decoys = rate.by_decoys if rate else 1.0
-    return if_shared(suite.bench, method, fit, plain, by_decoys) if method and fit and plain and by_decoys else None
+    return if_shared(suite.analysis, method, fit, plain, by_decoys) if method and fit and plain and by_decoys else None

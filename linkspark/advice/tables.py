@@ -17,10 +17,10 @@ from linkspark.linkage.events.correction import MissedEvents
 from linkspark.linkage.events.rates import EventRates
 from linkspark.linkage.events.stated import Reader
 from linkspark.linkage.rate_estimate import RateEstimate
+from linkspark.methods.analysis import Analysis
 from linkspark.methods.method import shared_weights_warning
 from linkspark.methods.unmixed.cells import MOST_FIGURES, needs_totals, on_totals
 from linkspark.methods.unmixed.method import MUCH_WEIGHT
-from linkspark.methods.workbench import Workbench
 
 _STILL_HELPS = 0.5
 """The data's bound over the rate given. Correcting for twice the true rate errs as much as not correcting."""
@@ -50,15 +50,15 @@ class Basis:
 
 @dataclass(frozen=True)
 class TableAdviser:
-    bench: Workbench
+    analysis: Analysis
     equations: CellEquations
     problem: Problem
 
     def _summed(self, correction: Correction) -> Summed:
-        return run(self.bench.linkage_shards, sums_by_cell(self.equations, correction, self.problem))
+        return run(self.analysis.linkage_shards, sums_by_cell(self.equations, correction, self.problem))
 
     def for_events(self, read: Reader, has_exposure: bool) -> Basis:
-        prepared, linkage = self.bench.prepared, self.bench.linkage
+        prepared, linkage = self.analysis.prepared, self.analysis.linkage
         assert linkage.events
         rates, warnings = learn_event_rates(prepared.shards, linkage.events, read, not prepared.has_trials)
         warnings += event_wording.cautions(rates, has_exposure, linkage.has_blocks)
@@ -67,12 +67,12 @@ class TableAdviser:
 
     def for_wrong_partners(self, blocks_lie_in_cells: bool) -> Basis:
         """`blocks_lie_in_cells` is for a table whose sums no shuffle within blocks can change."""
-        if not (self.bench.linkage.tells_rate or self.bench.linkage.estimate_rate):
+        if not (self.analysis.linkage.tells_rate or self.analysis.linkage.estimate_rate):
             return Basis(None, f"{_NOT_CORRECTED} Nothing was said of the rate of wrong links. {_SUPPLY}")
-        if self.bench.facts.constant_response:
+        if self.analysis.facts.constant_response:
             return Basis(None, f"{_NOT_CORRECTED} The response is the same in every row, whichever link it came by.")
-        known = gather_knowledge(self.bench, keep_given=True)
-        rate, warnings, linkage = known.rate or self._tolerated(known), known.warnings, self.bench.linkage
+        known = gather_knowledge(self.analysis, keep_given=True)
+        rate, warnings, linkage = known.rate or self._tolerated(known), known.warnings, self.analysis.linkage
         if rate is None:
             finding = known.finding or "The responses cannot tell the rate of wrong links."
             finding = known.contradiction or f"{finding} {_SUPPLY}"
@@ -82,7 +82,7 @@ class TableAdviser:
         if blocks_lie_in_cells and stay_within and not linkage.has_pairs:
             reason = f"{origin}. They stay within a block, and so within a cell, which leaves the table as it is."
             return Basis(self._summed(AsLinked()), reason, rate=rate)
-        summed, shards = self._summed(correction_for(rate)), self.bench.linkage_shards
+        summed, shards = self._summed(correction_for(rate)), self.analysis.linkage_shards
         if rate.rests_on_totals:
             return self._on_totals(summed, replace(known, rate=rate), origin)
         if self._is_small and needs_totals(summed, shards):
@@ -93,7 +93,7 @@ class TableAdviser:
 
     def _tolerated(self, known: Knowledge) -> RateEstimate | None:
         """A rate that is only somewhat too high. A table has no other method to turn to, so it warns and goes on."""
-        rate, linkage = known.refuted, self.bench.linkage
+        rate, linkage = known.refuted, self.analysis.linkage
         if rate is None or known.partners_are_alike or not linkage.has_blocks:
             return None
         most = known.upper_bound * known.at_risk.base(linkage.stray_share) / known.at_risk.rows
@@ -105,25 +105,25 @@ class TableAdviser:
         return cells * (functions - 1) <= MOST_FIGURES
 
     def _on_totals(self, summed: Summed, known: Knowledge, origin: str) -> Basis:
-        bench = self.bench
+        analysis = self.analysis
         obstacles = {
-            "these blocks are too large": bench.facts.split_blocks or not known.totals_are_fair,
-            "the blocks are too few for so many cells": not self.problem.is_enough(bench.facts.blocks),
+            "these blocks are too large": analysis.facts.split_blocks or not known.totals_are_fair,
+            "the blocks are too few for so many cells": not self.problem.is_enough(analysis.facts.blocks),
             "the cells are too many": not self._is_small,
-            "those say nothing of columns that came by the link": bench.linkage.brings_records,
+            "those say nothing of columns that came by the link": analysis.linkage.brings_records,
             "too few blocks lie wholly inside the subpopulation": not self.problem.is_enough(
-                bench.facts.blocks - bench.facts.mixed.count
+                analysis.facts.blocks - analysis.facts.mixed.count
             ),
         }
         try:
             if obstacle := next((text for text, holds in obstacles.items() if holds), None):
                 raise EstimationError(obstacle)
-            summed = on_totals(summed, bench.linkage_shards)
+            summed = on_totals(summed, analysis.linkage_shards)
         except EstimationError as why:
             return Basis(
                 None, f"{_NOT_CORRECTED} {origin}, so only block totals could correct it, and {why}. {_BY_KEYS}"
             )
-        warnings = [*known.warnings, _ONE_MEAN, *shared_weights_warning(bench)]
+        warnings = [*known.warnings, _ONE_MEAN, *shared_weights_warning(analysis)]
         return Basis(summed, f"The table is corrected from block totals: {origin}.", warnings, known.rate)
 
 

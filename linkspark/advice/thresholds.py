@@ -9,9 +9,9 @@ from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.inference.passes import run
 from linkspark.inference.problem import over_rows
+from linkspark.methods.analysis import Analysis
 from linkspark.methods.method import Plan
 from linkspark.methods.suite import Suite
-from linkspark.methods.workbench import Workbench
 
 _THRESHOLDS = np.array([0.0, 0.5, 0.8, 0.9, 0.95, 0.99])
 
@@ -47,21 +47,21 @@ def _by_band(shard: Shard) -> Array:
 
 def plan_thresholds(suite: Suite, min_cell: int) -> list[Threshold]:
     """Add their fits to the suite, to share the methods' passes. None are planned without `link_probability`."""
-    bench = suite.bench
-    if not bench.linkage.link_probability:
+    analysis = suite.analysis
+    if not analysis.linkage.link_probability:
         return []
-    bands = run(bench.prepared.shards, over_rows(_by_band))
+    bands = run(analysis.prepared.shards, over_rows(_by_band))
     links, wrong = np.cumsum(bands[:, ::-1], axis=1)[:, ::-1]
     chosen = [Threshold(0.0, int(links[0]), float(wrong[0]))]
     for lowest, kept, kept_wrong in zip(_THRESHOLDS[1:], links[1:], wrong[1:], strict=True):
         # Two fits that differ by a few rows would give those rows away.
-        if min(kept, chosen[-1].links - kept) >= min_cell and kept > bench.problem.columns:
+        if min(kept, chosen[-1].links - kept) >= min_cell and kept > analysis.problem.columns:
             chosen.append(Threshold(float(lowest), int(kept), float(kept_wrong)))
     for threshold in chosen:
-        suite.add(threshold.name, partial(_plan, bench, threshold.lowest))
+        suite.add(threshold.name, partial(_plan, analysis, threshold.lowest))
     return chosen
 
 
-def _plan(bench: Workbench, lowest: float) -> Plan:
-    plain = bench.fitting.plain(partial(_from, lowest))
-    return Plan(plain, bench.fitting.start_of_view, bench.starts.shards, plain)
+def _plan(analysis: Analysis, lowest: float) -> Plan:
+    plain = analysis.fitting.plain(partial(_from, lowest))
+    return Plan(plain, analysis.fitting.start_of_view, analysis.starts.shards, plain)

@@ -17,14 +17,14 @@ from linkspark.engine.shard import Shard
 from linkspark.inference.fit import Fit
 from linkspark.inference.problem import Estimator
 from linkspark.linkage.rate_estimate import RateError, RateEstimate
-from linkspark.methods.workbench import Workbench
+from linkspark.methods.analysis import Analysis
 
 _FEW_TRIALS = 5
 
 
-def is_binary(bench: Workbench) -> bool:
+def is_binary(analysis: Analysis) -> bool:
     """Such a response has no distribution beyond its mean, so checks of it cannot fail."""
-    return len(bench.problem.family.edges) == 2 and bench.facts.weight < _FEW_TRIALS
+    return len(analysis.problem.family.edges) == 2 and analysis.facts.weight < _FEW_TRIALS
 
 
 @dataclass(frozen=True)

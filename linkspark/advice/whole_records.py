@@ -5,7 +5,7 @@ from dataclasses import replace
 from linkspark.errors import InputError
 from linkspark.linkage.histories import ErrorByLink, one_row_a_link
 from linkspark.linkage.rate_estimate import RateEstimate
-from linkspark.methods.workbench import Linkage, Workbench
+from linkspark.methods.analysis import Analysis, Linkage
 from linkspark.prepare.file_facts import gather_facts
 
 LITTLE_EVIDENCE = (
@@ -34,13 +34,13 @@ def refuse_for_whole_records(linkage: Linkage, repair: str, refit: bool) -> None
         raise InputError(f"Links are repaired {why}. Leave out repair and refit.")
 
 
-def with_one_row_a_link(bench: Workbench) -> Workbench:
+def with_one_row_a_link(analysis: Analysis) -> Analysis:
     """So that rates and audits count links."""
-    prepared = bench.prepared
+    prepared = analysis.prepared
     assert prepared.decoys and prepared.decoys.histories
     shards = replace(prepared.shards, bag=prepared.shards.bag.lean().map(one_row_a_link))
     facts = replace(gather_facts(shards, prepared.decoys.histories.links, 0)[0], closed=prepared.facts.closed)
-    return replace(bench, prepared=replace(prepared, shards=shards, facts=facts))
+    return replace(analysis, prepared=replace(prepared, shards=shards, facts=facts))
 
 
 def for_all_rows(rate: RateEstimate | None) -> RateEstimate | None:

@@ -2,8 +2,8 @@
 
 from linkspark import limits
 from linkspark.linkage.rate_estimate import RateEstimate
+from linkspark.methods.analysis import Linkage
 from linkspark.methods.method import Assumes
-from linkspark.methods.workbench import Linkage
 
 _FEW = 0.05
 """The upper limit of a rate under which a file looks clean."""

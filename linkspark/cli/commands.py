@@ -28,7 +28,7 @@ from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
 from linkspark.idle_settings import log_idle_for_engine
 from linkspark.linkage.splink.linking import SplinkOptions
-from linkspark.methods.table import PLAIN
+from linkspark.methods.catalogue import PLAIN
 from linkspark.models.table.layout import TableRequest
 from linkspark.progress import log, log_to_stderr
 from linkspark.publish.folder import output_folder

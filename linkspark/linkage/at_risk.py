@@ -16,9 +16,9 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Sums
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import over_rows
-from linkspark.linkage.coefficients import weight_at, weight_of_link
 from linkspark.linkage.mismatch import TIES, Mismatch, Rate, Uniform, reach_of
 from linkspark.linkage.rate_estimate import RateError, RateEstimate
+from linkspark.linkage.unmixing import weight_at, weight_of_link
 from linkspark.prepare.file_facts import FileFacts
 
 _MOSTLY_TOTALS = 0.5

@@ -9,8 +9,8 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.inference.passes import once_a_pass
 from linkspark.inference.units import Rows
-from linkspark.linkage.coefficients import Kinds
 from linkspark.linkage.rate_estimate import RateError
+from linkspark.linkage.unmixing import Kinds
 
 
 def one_row_a_link(shard: Shard) -> Shard:

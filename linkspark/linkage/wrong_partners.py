@@ -13,10 +13,10 @@ from linkspark.engine.stats import Stats, Sums
 from linkspark.errors import EstimationError
 from linkspark.inference.pairs import Correction, Crossed, Matched, SignedPairs
 from linkspark.inference.problem import Problem
-from linkspark.linkage.coefficients import BlockTotals, ByKind, LinkWeights, Unmixing, file_weight_at, kinds_under
 from linkspark.linkage.histories import links_of
 from linkspark.linkage.mismatch import Mismatch, Uniform, runner_up_shares
 from linkspark.linkage.rate_estimate import RateError, RateEstimate
+from linkspark.linkage.unmixing import BlockTotals, ByKind, LinkWeights, Unmixing, file_weight_at, kinds_under
 
 RATE_STEP = 1e-5
 """Of the finite difference in the rate."""

@@ -14,7 +14,7 @@ from linkspark.inference.fit import Fit
 from linkspark.inference.newton import Solution
 from linkspark.inference.problem import Estimator, Problem
 from linkspark.linkage.mismatch import Mismatch
-from linkspark.methods.workbench import Linkage, Workbench
+from linkspark.methods.analysis import Analysis, Linkage
 from linkspark.models.model import Model
 
 ALL_CERTAIN = "no row can be mismatched, as every block has one row"
@@ -85,21 +85,21 @@ class Method(ABC):
         return Applicability()
 
     @abstractmethod
-    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
+    def plan(self, analysis: Analysis, asked_for: bool) -> Plan:
         """The estimator and its start. Raises `EstimationError` if there is none on this file."""
 
-    def review(self, fit: Fit, bench: Workbench) -> None:  # noqa: B027  Most methods have nothing to add.
+    def review(self, fit: Fit, analysis: Analysis) -> None:  # noqa: B027  Most methods have nothing to add.
         """Add its own warnings to the fit, and mark it as failed if it only seems to have converged."""
 
-    def objection(self, fit: Fit, bench: Workbench) -> str | None:
+    def objection(self, fit: Fit, analysis: Analysis) -> str | None:
         """Why it must not be recommended here, even if it agrees with the reference."""
-        if bench.study and self.assumes is Assumes.MEAN_MODEL and bench.rate:
+        if analysis.study and self.assumes is Assumes.MEAN_MODEL and analysis.rate:
             return "under a design the tests that would show its model to be wrong are weak"
         allows_strays = self.assumes in (Assumes.LINKAGE, Assumes.BOUNDED_RESIDUALS)
-        has_strays = bench.rate and bench.rate.mismatch.has_strays and bench.linkage.stray_share
+        has_strays = analysis.rate and analysis.rate.mismatch.has_strays and analysis.linkage.stray_share
         return "it takes every wrong partner for a block-mate" if has_strays and not allows_strays else None
 
-    def has_weak_checks(self, bench: Workbench) -> bool:
+    def has_weak_checks(self, analysis: Analysis) -> bool:
         """Whether it could pass them though its model is wrong, and so must gain more to be recommended."""
         return False
 
@@ -121,9 +121,9 @@ def why_all_certain(problem: Problem) -> str | None:
     return None if len(problem.facts.open_sizes.values) else ALL_CERTAIN
 
 
-def shared_weights_warning(bench: Workbench) -> list[str]:
+def shared_weights_warning(analysis: Analysis) -> list[str]:
     """For a fit to block totals."""
-    options, mixed = bench.prepared.study and bench.prepared.study.options, bench.facts.mixed.rows
+    options, mixed = analysis.prepared.study and analysis.prepared.study.options, analysis.facts.mixed.rows
     conditions = {
         "It rests on block totals, so the rows of a block share their mean weight. Its intervals are cautious.": (
             options and (options.survey_weights or options.reweight_by)
@@ -134,6 +134,6 @@ def shared_weights_warning(bench: Workbench) -> list[str]:
     return [message for message, holds in conditions.items() if holds]
 
 
-def refuse_noise_free(bench: Workbench) -> None:
-    if bench.starts.is_noise_free:
+def refuse_noise_free(analysis: Analysis) -> None:
+    if analysis.starts.is_noise_free:
         raise EstimationError("The model fits without any noise, which this method needs.")

@@ -11,8 +11,8 @@ from linkspark.inference.newton import solve
 from linkspark.inference.passes import Steps
 from linkspark.inference.samples import Sample
 from linkspark.inference.sandwich import add_covariances
+from linkspark.methods.analysis import Analysis
 from linkspark.methods.method import Plan
-from linkspark.methods.workbench import Workbench
 
 LEAST_ROWS = 500_000
 """In smaller files every method is fitted to all rows."""
@@ -27,14 +27,21 @@ _STILL_MOVING = 0.5
 _MOST_PASSES = 25
 
 
-def pilot_for(bench: Workbench) -> Sample | None:
+def pilot_for(analysis: Analysis) -> Sample | None:
     """The least of the driver's sample that can stand for the file, if any can."""
-    facts = bench.facts
-    if facts.rows < LEAST_ROWS or facts.usual_block > _LARGEST_USUAL_BLOCK or bench.study or bench.prepared.validation:
+    facts = analysis.facts
+    if (
+        facts.rows < LEAST_ROWS
+        or facts.usual_block > _LARGEST_USUAL_BLOCK
+        or analysis.study
+        or analysis.prepared.validation
+    ):
         return None
-    if bench.tuning.validation or not (sample := bench.starts.sample_in_parts):
+    if analysis.tuning.validation or not (sample := analysis.starts.sample_in_parts):
         return None
-    scarcest = min(fewest_rows(bench.problem, bench.prepared.level_rows.values()), facts.rows / bench.problem.columns)
+    scarcest = min(
+        fewest_rows(analysis.problem, analysis.prepared.level_rows.values()), facts.rows / analysis.problem.columns
+    )
     large_enough = (s for s in (sample.first_part(), sample) if scarcest * s.rows / facts.rows >= _ROWS_IN_A_LEVEL)
     return next(large_enough, None)
 

@@ -20,7 +20,7 @@ from linkspark.families.family import Family
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import over_rows
 from linkspark.linkage.mismatch import Mismatch
-from linkspark.linkage.pool_sums import Ranges
+from linkspark.linkage.range_sums import Ranges
 from linkspark.linkage.wrong_partners import expected_draws
 
 LEVELS = 255

@@ -18,10 +18,10 @@ from linkspark.inference.passes import Steps, run, together
 from linkspark.inference.problem import Anchorable
 from linkspark.inference.samples import Sample
 from linkspark.inference.sandwich import add_covariance_from_sample, add_covariances, add_hidden_variance
+from linkspark.methods.analysis import Analysis
 from linkspark.methods.method import NothingToAdd, Plan
 from linkspark.methods.pilot import fit_to_pilot, mark_as_set_aside
 from linkspark.methods.starts import Starts
-from linkspark.methods.workbench import Workbench
 
 _ANCHOR_TOLERANCE = 0.1
 """The last step to an anchor, squared, over the sample's own error. That step leaves about its square."""
@@ -37,7 +37,7 @@ _FEWEST_PASSES = 3
 class Suite:
     """Plans are added, begun on the sample, and finished on the file. That may be done again for further plans."""
 
-    bench: Workbench
+    analysis: Analysis
     fits: dict[str, Fit] = field(default_factory=dict)
     errors: dict[str, str] = field(default_factory=dict)
     """Why a plan has no fit."""
@@ -53,7 +53,7 @@ class Suite:
 
     @property
     def has_rare_levels(self) -> bool:
-        return has_rare_levels(self.bench.problem, self.bench.prepared.level_rows.values())
+        return has_rare_levels(self.analysis.problem, self.analysis.prepared.level_rows.values())
 
     def add(self, name: str, make: Callable[[], Plan]) -> None:
         if name in self.set_aside:
@@ -82,7 +82,7 @@ class Suite:
             plan = make()
         except EstimationError:
             return
-        if plan.shards is not self.bench.starts.shards or not self._is_anchored(plan):
+        if plan.shards is not self.analysis.starts.shards or not self._is_anchored(plan):
             return
         fit = run(pilot.shards, together({name: fit_to_pilot(plan, pilot)}))[name]
         if not isinstance(fit, Fit):
@@ -95,24 +95,24 @@ class Suite:
 
     @cached_property
     def _starts_of_pairs(self) -> Starts | None:
-        prepared, starts = self.bench.prepared, self.bench.starts
+        prepared, starts = self.analysis.prepared, self.analysis.starts
         if not (prepared.candidates and starts.sample):
             return None
         return starts.for_candidates(prepared.candidates, prepared.counts["pairs"]["read"])
 
     def _starts_for(self, shards: ShardSet) -> Starts | None:
         """With a sample of these very shards, if there is one."""
-        starts = self._starts_of_pairs if shards is self.bench.prepared.candidates else self.bench.starts
+        starts = self._starts_of_pairs if shards is self.analysis.prepared.candidates else self.analysis.starts
         return starts if starts and starts.sample and shards is starts.shards else None
 
     def _is_anchored(self, plan: Plan) -> bool:
         estimator = plan.estimator
-        if not isinstance(estimator, Anchorable) or self.bench.study or plan.solution:
+        if not isinstance(estimator, Anchorable) or self.analysis.study or plan.solution:
             return False
         starts = self._starts_for(plan.shards)
         if estimator.problem.max_passes < _FEWEST_PASSES or not (starts and starts.sample_in_parts):
             return False
-        if starts is self.bench.starts:
+        if starts is self.analysis.starts:
             return suits(estimator, starts.sample_in_parts)
         # With its candidates each row is a block, whatever the file's blocks are.
         return estimator.may_anchor and plan.on_sample is not None
@@ -152,7 +152,7 @@ class Suite:
 
     def narrow_by_fpc(self, names: Collection[str]) -> None:
         """Last of all, since the tests between fits need their covariances on one footing."""
-        if not ((study := self.bench.study) and study.has_fpc):
+        if not ((study := self.analysis.study) and study.has_fpc):
             return
         for name in sorted(self.fits.keys() & set(names)):
             add_design_covariances(study.with_fpc(), self._shards[name], {name: self.fits[name]}, (), ())
@@ -169,16 +169,16 @@ class Suite:
             earlier = {
                 name: fit for name, fit in self.fits.items() if name in compared and self._shards[name] is shards
             }
-            if study := self.bench.study:
+            if study := self.analysis.study:
                 add_design_covariances(study, shards, earlier | new, references, compared)
             elif lacking := _without_covariances(earlier, new, {*references, *compared}):
                 run(shards, add_covariances(lacking, references, compared))
             for name, fit in new.items():
                 fit.details |= plans[name].details
-                if self.has_rare_levels and self.bench.model.is_glm and not study:
+                if self.has_rare_levels and self.analysis.model.is_glm and not study:
                     add_hidden_variance(fit, self._variance_hidden_by_leverage())
             self.fits |= new
-            if shards is self.bench.starts.shards:
+            if shards is self.analysis.starts.shards:
                 self._compare_on_pilot({name: fit for name, fit in new.items() if name in references}, compared)
 
     def _solve(
@@ -192,7 +192,9 @@ class Suite:
         exact = {name: self._exact_fit(name, plan) for name, plan in plans.items() if name not in anchors}
         groups = {"exact": together(exact)}
         if anchors and (starts := self._starts_for(shards)) and starts.sample_in_parts:
-            anchoring = Anchoring(starts.sample_in_parts, self.bench.starts.naive_problem, self.bench.starts.naive_beta)
+            anchoring = Anchoring(
+                starts.sample_in_parts, self.analysis.starts.naive_problem, self.analysis.starts.naive_beta
+            )
             groups["anchored"] = anchoring.fit(anchors, references, compared)
         found = succeeded(run(shards, together(groups)))
         if anchors and "anchored" not in found:
@@ -207,11 +209,11 @@ class Suite:
         return fit_from(plan.estimator, plan.solution or (yield from solve(plan.estimator, plan.start)))
 
     def _try_variances_of_sample(self, fit: Fit, plan: Plan) -> None:
-        bench, starts = self.bench, self.bench.starts
-        if fit.covariance is not None or bench.study or plan.shards is not starts.shards:
+        analysis, starts = self.analysis, self.analysis.starts
+        if fit.covariance is not None or analysis.study or plan.shards is not starts.shards:
             return
-        if starts.sample and bench.fitting.sample_tells_variances:
-            add_covariance_from_sample(fit, starts.sample, starts.on_sample(bench.problem).share, _BAND_FROM_SAMPLE)
+        if starts.sample and analysis.fitting.sample_tells_variances:
+            add_covariance_from_sample(fit, starts.sample, starts.on_sample(analysis.problem).share, _BAND_FROM_SAMPLE)
 
     def _compare_on_pilot(self, references: dict[str, Fit], compared: Collection[str]) -> None:
         """A fit to the pilot shares only the pilot's rows with a fit to the file."""
@@ -222,7 +224,7 @@ class Suite:
 
     def _variance_hidden_by_leverage(self) -> Array:
         if self._hidden_variance is None:
-            starts = self.bench.starts
+            starts = self.analysis.starts
             self._hidden_variance = hidden_variance(starts.shards, starts.naive_problem, starts.naive_beta)
         return self._hidden_variance
 

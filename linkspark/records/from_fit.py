@@ -11,9 +11,9 @@ from linkspark.families.family import Family
 from linkspark.inference.fit import Fit
 from linkspark.linkage.mismatch import Mismatch, Scored, Uniform
 from linkspark.methods import dispersion
+from linkspark.methods.catalogue import METHODS
 from linkspark.methods.l1.penalized import Penalized
 from linkspark.methods.likelihood.estimator import Likelihood, grid_at
-from linkspark.methods.table import METHODS
 from linkspark.methods.unmixed.method import plane_at
 from linkspark.records.link_model import Distribution, LinkModel
 from linkspark.records.offsets import L1Offsets
@@ -25,12 +25,12 @@ _CLEARLY_OVERDISPERSED = 1.5
 def link_model(advice: Advice, from_sample: bool = False) -> LinkModel | None:
     """None if the recommended method has no estimate. `from_sample` spares a large file the dispersion's passes."""
     suite, recommendation = advice.suite, advice.recommendation
-    bench, fit, rate = suite.bench, suite.fits.get(recommendation.method), recommendation.rate
+    analysis, fit, rate = suite.analysis, suite.fits.get(recommendation.method), recommendation.rate
     if fit is None or not np.isfinite(fit.beta).all():
         return None
-    model = LinkModel(bench.problem.family, fit.beta, plane_at(bench, fit.beta))
+    model = LinkModel(analysis.problem.family, fit.beta, plane_at(analysis, fit.beta))
     if not fit.is_usable:
-        return replace(model, family=bench.starts.naive_problem.family, may_repair=False)
+        return replace(model, family=analysis.starts.naive_problem.family, may_repair=False)
     trusted = suite.usable(recommendation.trusted_likelihood)
     likelihood = trusted or fit
     distribution = None
@@ -56,27 +56,29 @@ def _with_scores(advice: Advice, mismatch: Mismatch) -> Mismatch:
         return mismatch
     usable = [(name, fit) for name in advice.shown if (fit := advice.suite.usable(name))]
     found = [
-        METHODS[name].own_mismatch(fit) for name, fit in usable if not METHODS[name].objection(fit, advice.suite.bench)
+        METHODS[name].own_mismatch(fit)
+        for name, fit in usable
+        if not METHODS[name].objection(fit, advice.suite.analysis)
     ]
     return next((own for own in found if own and isinstance(own.rate, Scored)), mismatch)
 
 
 def _family(advice: Advice, beta: Array, fitted: Family | None, from_sample: bool) -> Family:
     """With a dispersion from block totals, unless they also hold what block-mates share, or else from the median."""
-    bench = advice.suite.bench
+    analysis = advice.suite.analysis
     mates_are_related = advice.known and advice.known.at_risk.with_mates and not advice.known.blocks.mates_are_unrelated
-    problem, family, shards = bench.starts.problem, bench.problem.family, bench.prepared.shards
+    problem, family, shards = analysis.starts.problem, analysis.problem.family, analysis.prepared.shards
     if from_sample:
-        problem, shards = bench.starts.on_sample(problem), bench.starts.rough_shards
+        problem, shards = analysis.starts.on_sample(problem), analysis.starts.rough_shards
     if dispersion.totals_usable(problem) and not mates_are_related:
         return dispersion.from_block_totals(shards, problem, beta).applied_to(family)
-    plain = bench.starts.naive_problem.family
+    plain = analysis.starts.naive_problem.family
     if family.free_dispersion and (fitted or family.dispersion_shapes_score):
         return fitted or plain
     if family.free_dispersion:
         return dispersion.by_median_within_limits(shards, plain, beta)
     robust = dispersion.from_median(shards, family, beta)
-    return family.with_dispersion(robust) if robust > _CLEARLY_OVERDISPERSED and not is_binary(bench) else family
+    return family.with_dispersion(robust) if robust > _CLEARLY_OVERDISPERSED and not is_binary(analysis) else family
 
 
 def _offsets(advice: Advice) -> L1Offsets | None:

@@ -10,7 +10,7 @@ from typing import Any
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from linkspark.methods.table import PLAIN, REFERENCE
+from linkspark.methods.catalogue import PLAIN, REFERENCE
 from linkspark.models.catalogue import model_named
 from linkspark.report import formats
 from linkspark.report.drawing import charts

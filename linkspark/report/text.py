@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from linkspark.methods.catalogue import METHODS, PLAIN
 from linkspark.methods.method import Applicability, Assumes
-from linkspark.methods.table import METHODS, PLAIN
 from linkspark.report.fitted import Estimates, Model, led_by
 from linkspark.report.formats import clip, count, number, percent, to_its_error
 from linkspark.report.sections import if_shared

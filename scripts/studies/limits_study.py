@@ -103,13 +103,13 @@ def _changes(case: Case) -> Iterator[dict]:
     begun, read = finish.call_args.args[0], _Watched.read & MOVES.keys()
     if begun.known is None:
         return
-    bench, suite = begun.suite.bench, begun.suite
+    analysis, suite = begun.suite.analysis, begun.suite
     _Watched.read.clear()
-    known = _outline(steps.gather_knowledge(replace(bench), False))
+    known = _outline(steps.gather_knowledge(replace(analysis), False))
     for_knowledge = set(_Watched.read)
     for limit, value in [(moved, to) for moved in sorted(read) for to in MOVES[moved]]:
         with mock.patch.object(limits, limit, value):
-            differs = limit in for_knowledge and _outline(steps.gather_knowledge(replace(bench), False)) != known
+            differs = limit in for_knowledge and _outline(steps.gather_knowledge(replace(analysis), False)) != known
             differs = differs or steps.recommend(suite, begun.chosen, begun.known, True).method != method
             other, after = outcome() if differs or limit == "WORTH_TRIMMING" else (method, before)
         if other != method or abs(after - before) > 0.05:

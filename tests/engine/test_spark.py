@@ -22,7 +22,7 @@ from linkspark import cli, progress
 from linkspark.engine import runtime
 from linkspark.engine import spark as spark_engine
 from linkspark.formula.formula import Formula
-from linkspark.methods.table import METHODS
+from linkspark.methods.catalogue import METHODS
 from linkspark.prepare import roles
 from linkspark.prepare.columns.typed_source import decide_types
 from linkspark.progress import stages

@@ -97,7 +97,7 @@ def test_jacobians_match_differences(case, name, sizes, tolerance):
     fit = suite.fits[name]
 
     def evaluate(theta):
-        return run(suite.bench.prepared.shards, fit.estimator.evaluate(theta))
+        return run(suite.analysis.prepared.shards, fit.estimator.evaluate(theta))
 
     theta, free = fit.solution.theta, fit.solution.free
     steps = 1e-6 * np.eye(len(theta))[free]

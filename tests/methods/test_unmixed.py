@@ -12,7 +12,7 @@ from scipy import optimize
 
 import linkspark
 from linkspark.engine.segments import Segments
-from linkspark.linkage import pool_sums
+from linkspark.linkage import range_sums
 
 QUICK = {"methods": "unmixed", "records": False, "sensitivity": False}
 
@@ -204,8 +204,8 @@ def test_sums_over_ranges_of_levels(seed):
         rng.integers(0, 5, rows),
         np.sort(rng.integers(0, 5, (2, rows)), axis=0),
     )
-    ranges, counts = pool_sums.Ranges(level, first, last, 5), (first[:, None] <= level) & (level <= last[:, None])
+    ranges, counts = range_sums.Ranges(level, first, last, 5), (first[:, None] <= level) & (level <= last[:, None])
     in_block = counts & np.equal.outer(blocks.index, blocks.index)
-    np.testing.assert_allclose(pool_sums.within_blocks(blocks, values, ranges), in_block @ values, atol=1e-12)
-    in_file = pool_sums.from_histogram(pool_sums.histogram(values, ranges), ranges)
+    np.testing.assert_allclose(range_sums.within_blocks(blocks, values, ranges), in_block @ values, atol=1e-12)
+    in_file = range_sums.from_histogram(range_sums.histogram(values, ranges), ranges)
     np.testing.assert_allclose(in_file, counts @ values, atol=1e-12)

@@ -11,7 +11,7 @@ import pytest
 
 import linkspark
 from linkspark import cli
-from linkspark.methods.table import METHODS
+from linkspark.methods.catalogue import METHODS
 from linkspark.report.drawing.forest import forest
 from linkspark.report.drawing.svg import Scale
 from linkspark.report.page import method_fragment, notebook_fragment, report_page

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import linkspark
 from linkspark import cli
-from linkspark.methods.table import METHODS
+from linkspark.methods.catalogue import METHODS
 from linkspark.report.drawing.sensitivity_chart import between_fits, sensitivity_charts
 from linkspark.report.page import report_page
 from linkspark.report.sections.sensitivity import Sensitivity

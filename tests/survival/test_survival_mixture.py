@@ -36,7 +36,7 @@ def assert_near_the_truth(method, family):
 
 def mixture_and_shards(data, formula=FORMULA, **given):
     suite = suite_for(data, formula=formula, methods="mixture", **QUICK, **given)
-    return suite.fits["mixture"], suite.bench.prepared.shards
+    return suite.fits["mixture"], suite.analysis.prepared.shards
 
 
 @settings(max_examples=4, deadline=None, derandomize=True)

@@ -22,7 +22,7 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats, Sums
 from linkspark.linkage.mismatch import Mismatch
 from linkspark.linkage.rate_estimate import RateEstimate
-from linkspark.methods.workbench import Workbench
+from linkspark.methods.analysis import Analysis
 from linkspark.prepare.agreement import CODES
 
 _FEWEST_AUDITED = 10
@@ -142,10 +142,10 @@ class Findings(NamedTuple):
     not_shared: list[str]
 
 
-def examine_partners(bench: Workbench, rate: RateEstimate) -> Findings:
-    prepared = bench.prepared
-    contributions = Contributions.to(bench.starts.naive_beta, prepared)
-    if not (contributions.variables and (bench.linkage.audit or prepared.linked.copies)):
+def examine_partners(analysis: Analysis, rate: RateEstimate) -> Findings:
+    prepared = analysis.prepared
+    contributions = Contributions.to(analysis.starts.naive_beta, prepared)
+    if not (contributions.variables and (analysis.linkage.audit or prepared.linked.copies)):
         return Findings(None, [])
     # Sums by a copy's value may be of single rows, so they are kept out of the journal.
     shards = replace(prepared.shards, hook=None)

@@ -15,7 +15,7 @@ from linkspark.advice import wording
 from linkspark.advice.partners.variables import variables_of_columns
 from linkspark.arrays import Array
 from linkspark.inference.fit import Fit
-from linkspark.methods.workbench import Workbench
+from linkspark.methods.analysis import Analysis
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,10 @@ class IfShared:
         return [wording.strangers_matter(variables, self.moves[terms[0]])] if terms else []
 
 
-def if_shared(bench: Workbench, method: str, corrected: Fit, plain: Fit, by_decoys: float) -> IfShared:
+def if_shared(analysis: Analysis, method: str, corrected: Fit, plain: Fit, by_decoys: float) -> IfShared:
     """`by_decoys` is the share of the correction that comes from decoys, and not from doubtful links losing weight."""
-    first = int(not bench.model.has_intercept_coefficient)
-    variables, gram = variables_of_columns(bench.prepared)[first:], bench.facts.centred_gram[first:, first:]
+    first = int(not analysis.model.has_intercept_coefficient)
+    variables, gram = variables_of_columns(analysis.prepared)[first:], analysis.facts.centred_gram[first:, first:]
     correction = by_decoys * (corrected.beta - plain.beta).reshape(-1, len(variables))
     change = np.zeros_like(correction)
     for shared in filter(None, set(variables)):

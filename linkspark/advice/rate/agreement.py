@@ -21,12 +21,12 @@ from linkspark.engine.stats import Stats, Sums
 from linkspark.errors import InputError
 from linkspark.inference.passes import run
 from linkspark.inference.problem import over_rows
-from linkspark.linkage import pool_sums
+from linkspark.linkage import range_sums
 from linkspark.linkage.at_risk import AtRisk, can_be_wrong
 from linkspark.linkage.mismatch import Mismatch
-from linkspark.linkage.pool_sums import Ranges
+from linkspark.linkage.range_sums import Ranges
 from linkspark.linkage.rate_estimate import RateError, RateEstimate, std_error_of
-from linkspark.methods.workbench import Workbench
+from linkspark.methods.analysis import Analysis
 from linkspark.prepare.agreement import CODES
 
 _PROBE_RATE = 1e-3
@@ -95,7 +95,7 @@ class Disagreement(RateError):
         stray = 1 - ratio(in_file[codes.first] - 1, in_file.sum() - 1)
         if shard.part_of is None:
             has_own = 1.0 * _has_own_value(shard)[variable]
-            same = pool_sums.within_blocks(shard.blocks, has_own[:, None], codes._replace(level=codes.first))[:, 0]
+            same = range_sums.within_blocks(shard.blocks, has_own[:, None], codes._replace(level=codes.first))[:, 0]
             members = shard.blocks.spread(shard.blocks.sum(has_own))
         else:
             in_block = self.pools[str(shard.part_of)][variable]
@@ -140,8 +140,8 @@ def _sums(disagreement: Disagreement, shard: Shard) -> _Totals:
     return _Totals(compared=compared, excess=excess, contrast=contrast)
 
 
-def rate_from_agreement(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate, list[str]]:
-    linkage, shards = bench.linkage, bench.prepared.shards
+def rate_from_agreement(analysis: Analysis, at_risk: AtRisk) -> tuple[RateEstimate, list[str]]:
+    linkage, shards = analysis.linkage, analysis.prepared.shards
     counts = run(shards, over_rows(code_counts))
     probe = at_risk.uniform(_PROBE_RATE, linkage.stray_share, "").mismatch
     disagreement = Disagreement(probe, _PROBE_RATE, counts.pools, ratio(counts.safe_errors, counts.safe))
@@ -153,7 +153,7 @@ def rate_from_agreement(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate
     rate = float(np.clip(sums.excess.sum() / contrast, 0, at_risk.highest_rate(linkage.stray_share)))
     per_safe_error = -ratio((1 - rate) * sums.compared / contrast, counts.safe)
     error = replace(disagreement, rate=rate, contrast=contrast, per_safe_error=per_safe_error)
-    std_error = run(shards, std_error_of(error, bench.problem))
+    std_error = run(shards, std_error_of(error, analysis.problem))
     warnings = []
     if rate and not counts.safe.all():
         warnings.append(

@@ -23,7 +23,7 @@ from linkspark.inference.problem import over_rows
 from linkspark.linkage.at_risk import AtRisk, can_be_wrong, varying
 from linkspark.linkage.mismatch import Calibrated, Scored
 from linkspark.linkage.rate_estimate import IndependentError, RateError, RateEstimate
-from linkspark.methods.workbench import Workbench
+from linkspark.methods.analysis import Analysis
 
 _SOURCE = "audit"
 _PRIOR_PRECISION = 0.25
@@ -83,11 +83,11 @@ class _Counts(Sums):
     """Of the predictors: over the audited links, and over all that can be wrong."""
 
 
-def audited_rate(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate, list[str]]:
-    linkage, shards = bench.linkage, bench.prepared.shards
+def audited_rate(analysis: Analysis, at_risk: AtRisk) -> tuple[RateEstimate, list[str]]:
+    linkage, shards = analysis.linkage, analysis.prepared.shards
     audited = _Audited(linkage.lone_rows_can_be_wrong)
     # Candidates' shards lack the columns of match_formula.
-    with_match = bool(bench.prepared.match) and not linkage.has_pairs
+    with_match = bool(analysis.prepared.match) and not linkage.has_pairs
     model = (Calibrated if linkage.link_probability or linkage.has_pairs else Scored)((), with_match)
     counts = run(shards, over_rows(partial(_count, audited, model)))
     checked, wrong = counts.checked, counts.wrong
@@ -96,7 +96,7 @@ def audited_rate(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate, list[
         raise InputError(f"Column {linkage.audit!r} (audit) marks no link that could be wrong as true or false.{hint}")
     warnings = _warnings(counts, str(linkage.audit))
     if isinstance(model, Calibrated) or (with_match and 0 < wrong < checked):
-        return _by_score(bench, at_risk, audited, model, counts), warnings
+        return _by_score(analysis, at_risk, audited, model, counts), warnings
     rate = wrong / checked
     std_error = float(audit_error(min(rate, 1 - 0.5 / checked), checked))
     error = _ShareError(audited, rate, checked) if wrong else IndependentError(std_error)
@@ -158,8 +158,8 @@ def _prior(model: Scored, counts: _Counts) -> tuple[Array, Array]:
     return centre, precision
 
 
-def _by_score(bench: Workbench, at_risk: AtRisk, audited: _Audited, model: Scored, counts: _Counts) -> RateEstimate:
-    shards, checked = bench.prepared.shards, counts.checked
+def _by_score(analysis: Analysis, at_risk: AtRisk, audited: _Audited, model: Scored, counts: _Counts) -> RateEstimate:
+    shards, checked = analysis.prepared.shards, counts.checked
     centre, prior = _prior(model, counts)
     few = ShardSet(shards.bag.flat_map(partial(_audited_part, audited, model)).keep())
 
@@ -172,10 +172,10 @@ def _by_score(bench: Workbench, at_risk: AtRisk, audited: _Audited, model: Score
     found = run(few, solve(evaluate, centre, Search(counts.gram / 4 + prior, max_passes=100)))
     few.bag.release()
     if not found.converged:
-        raise InputError(f"The audited links in {bench.linkage.audit!r} could not be modelled on their score.")
+        raise InputError(f"The audited links in {analysis.linkage.audit!r} could not be modelled on their score.")
     model, bread = replace(model, coefficients=tuple(found.theta)), np.linalg.inv(found.evaluation.jacobian)
     error = _LogisticError(audited, model, bread, prior)
-    estimate = run(bench.link_shards, varying(model, at_risk, bench.linkage.stray_share, _SOURCE, error))
+    estimate = run(analysis.link_shards, varying(model, at_risk, analysis.linkage.stray_share, _SOURCE, error))
     slope = run(shards, over_rows(partial(_mean_gradient, error))) / at_risk.rows
     return replace(
         estimate, std_error=float(np.sqrt(slope @ bread @ (found.evaluation.state.meat + prior) @ bread @ slope))

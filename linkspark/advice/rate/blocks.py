@@ -25,9 +25,9 @@ from linkspark.inference.passes import Steps, once_a_pass
 from linkspark.inference.problem import Problem, over_rows, split_totals
 from linkspark.linkage.at_risk import AtRisk
 from linkspark.linkage.rate_estimate import RateError, RateEstimate
+from linkspark.methods.analysis import Analysis
 from linkspark.methods.blend import Blend
 from linkspark.methods.block_means import BlockMeans, has_enough_blocks, leaves_out_blocks
-from linkspark.methods.workbench import Workbench
 
 _MOST_COLUMNS_TESTED = 50
 _WITHIN_Y, _WITHIN_MU, _WITHIN_REDRAWN, _BETWEEN_Y, _BETWEEN_MU = range(5)
@@ -185,9 +185,9 @@ def _association_p_value(sums: _BlockSums, problem: Problem) -> float:
     return float(special.chdtrc(varies.sum(), along**2 @ (1 / values[varies]))) if varies.any() else 1.0
 
 
-def examine_blocks(bench: Workbench, at_risk: AtRisk) -> Steps[BlockEvidence]:
-    problem, beta = bench.problem, bench.starts.naive_beta
-    if bench.linkage.brings_records or not (bench.linkage.has_blocks and at_risk.with_mates):
+def examine_blocks(analysis: Analysis, at_risk: AtRisk) -> Steps[BlockEvidence]:
+    problem, beta = analysis.problem, analysis.starts.naive_beta
+    if analysis.linkage.brings_records or not (analysis.linkage.has_blocks and at_risk.with_mates):
         return BlockEvidence(False, False, None)
     slopes = _Slopes(problem, beta, {})
     slopes = replace(slopes, totals=(yield from split_totals(problem, partial(_part_totals, slopes))))

@@ -14,10 +14,10 @@ from linkspark.inference.passes import Steps, run
 from linkspark.linkage.at_risk import AtRisk
 from linkspark.linkage.mismatch import Uniform
 from linkspark.linkage.rate_estimate import IndependentError, RateEstimate
+from linkspark.methods.analysis import Analysis, Linkage
 from linkspark.methods.block_means import has_enough_blocks
 from linkspark.methods.residuals import ResidualTable, tabulate
 from linkspark.methods.unmixed.method import plane_at, sharpened
-from linkspark.methods.workbench import Linkage, Workbench
 
 _PROBE_RATE = 0.01
 _WORTH_SHARPENING = 0.03
@@ -34,51 +34,53 @@ class Inferred:
     looks_clean: bool = False
 
 
-def table_per_unit_rate(bench: Workbench, at_risk: AtRisk) -> Steps[ResidualTable]:
+def table_per_unit_rate(analysis: Analysis, at_risk: AtRisk) -> Steps[ResidualTable]:
     """Around the plain fit or, if the corners promise a strong signal, around a fit that wrong links have not bent."""
-    starts, stray_share = bench.starts, bench.linkage.stray_share
+    starts, stray_share = analysis.starts, analysis.linkage.stray_share
     probe = at_risk.uniform(_PROBE_RATE, stray_share, "").mismatch
 
     def around(beta: np.ndarray) -> Steps[ResidualTable]:
-        return (yield from tabulate(plane_at(bench, beta), probe)).scaled(1 / _PROBE_RATE)
+        return (yield from tabulate(plane_at(analysis, beta), probe)).scaled(1 / _PROBE_RATE)
 
     beta = starts.naive_beta
     rough = run(starts.sample, around(beta)) if starts.sample else (yield from around(beta))
     guess = at_risk.uniform(min(corners.upper_bound(rough).central, at_risk.highest_rate(stray_share)), stray_share, "")
     rate = guess.share * at_risk.rows / max(at_risk.base(stray_share), 1)
     promising = limits.NEXT_TO_NONE / 2 < rate < 0.5 and corners.far_share(rough.scaled(rate)) > _WORTH_SHARPENING
-    promising &= not bench.linkage.brings_records  # The sharper fit is a trimmed one.
-    if promising and not guess.rests_on_totals and "register" not in bench.prepared.counts:
+    promising &= not analysis.linkage.brings_records  # The sharper fit is a trimmed one.
+    if promising and not guess.rests_on_totals and "register" not in analysis.prepared.counts:
         try:
-            return (yield from around(sharpened(bench, guess)[1]))
+            return (yield from around(sharpened(analysis, guess)[1]))
         except EstimationError:
             pass  # The plain fit still gives a valid bound.
     return (yield from around(beta)) if starts.sample else rough
 
 
-def beyond_the_responses(given: RateEstimate, bench: Workbench, at_risk: AtRisk, per_unit: ResidualTable) -> str | None:
+def beyond_the_responses(
+    given: RateEstimate, analysis: Analysis, at_risk: AtRisk, per_unit: ResidualTable
+) -> str | None:
     """The bound needs no model of the responses, but it does take the decoys for the wrong partners."""
     mismatch = given.mismatch
-    is_even = isinstance(mismatch.rate, Uniform) and mismatch.to_mates <= 1 and not bench.linkage.ties
+    is_even = isinstance(mismatch.rate, Uniform) and mismatch.to_mates <= 1 and not analysis.linkage.ties
     if is_even and per_unit.wrong_links:
         table = per_unit.scaled(given.share * at_risk.rows / per_unit.wrong_links)
     else:
-        table = run(bench.prepared.shards, tabulate(plane_at(bench, bench.starts.naive_beta), mismatch))
+        table = run(analysis.prepared.shards, tabulate(plane_at(analysis, analysis.starts.naive_beta), mismatch))
     most = corners.upper_bound(table).upper * given.share
     is_too_many = most < limits.LEAST_ALLOWED * (given.share - 2 * given.std_error)
     return wording.responses_allow_fewer(given, most) if is_too_many else None
 
 
-def infer_rate(bench: Workbench, at_risk: AtRisk, blocks: BlockEvidence, per_unit: ResidualTable) -> Inferred:
+def infer_rate(analysis: Analysis, at_risk: AtRisk, blocks: BlockEvidence, per_unit: ResidualTable) -> Inferred:
     """The cases in which the responses tell the rate under no model. Of several, the most precise is taken."""
-    linkage = bench.linkage
+    linkage = analysis.linkage
     if blocks.ties_are_evident and not linkage.stray_share:
-        if blocks.totals_are_fair(at_risk) and has_enough_blocks(bench.problem):
+        if blocks.totals_are_fair(at_risk) and has_enough_blocks(analysis.problem):
             return Inferred(at_risk.ties(0.0, "evident ties"))
         return Inferred(finding=wording.TIES_WITHOUT_TOTALS)
     by_totals = blocks.rate if blocks.mates_are_unrelated and not linkage.stray_share else None
     compares = linkage.has_safe_matches and not linkage.brings_records
-    by_safe_matches = rate_from_safe_matches(bench, at_risk) if compares else None
+    by_safe_matches = rate_from_safe_matches(analysis, at_risk) if compares else None
     estimates = filter(None, [by_totals, by_safe_matches, _from_corners(at_risk, linkage, per_unit)])
     best = min(estimates, key=lambda estimate: estimate.std_error, default=None)
     if best is None:

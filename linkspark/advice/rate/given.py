@@ -13,35 +13,35 @@ from linkspark.inference.passes import run
 from linkspark.linkage.at_risk import AtRisk, varying
 from linkspark.linkage.mismatch import FromLinkProbability, Uniform
 from linkspark.linkage.rate_estimate import RateEstimate
-from linkspark.methods.workbench import Linkage, Workbench
+from linkspark.methods.analysis import Analysis, Linkage
 
 _DISAGREES, _DISAGREES_BY_SHARE = 4.0, 0.2
 """In standard errors and as a share: how far a given rate must be from that of block totals, for a warning."""
 
 
-def given_rate(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate | None, list[str]]:
-    linkage = bench.linkage
+def given_rate(analysis: Analysis, at_risk: AtRisk) -> tuple[RateEstimate | None, list[str]]:
+    linkage = analysis.linkage
     if linkage.audit:
-        return audited_rate(bench, at_risk)
+        return audited_rate(analysis, at_risk)
     if linkage.agree_on:
-        return rate_from_agreement(bench, at_risk)
+        return rate_from_agreement(analysis, at_risk)
     if linkage.rate_is_stated:
-        return stated_rate(bench, at_risk), []
+        return stated_rate(analysis, at_risk), []
     if linkage.link_probability or linkage.has_pairs:
         source = "link_probability" if linkage.link_probability else "pairs"
-        return run(bench.link_shards, varying(FromLinkProbability(), at_risk, linkage.stray_share, source)), []
+        return run(analysis.link_shards, varying(FromLinkProbability(), at_risk, linkage.stray_share, source)), []
     return (at_risk.ties(linkage.stray_share) if linkage.ties else None), []
 
 
-def rate_with_pairs(bench: Workbench, at_risk: AtRisk, doubts: Doubts) -> tuple[RateEstimate | None, list[str]]:
+def rate_with_pairs(analysis: Analysis, at_risk: AtRisk, doubts: Doubts) -> tuple[RateEstimate | None, list[str]]:
     """The pairs say who the wrong partners are. They say how many only if nothing else does."""
     any_row = replace(at_risk, closed=False)
-    rate, warnings = given_rate(bench, any_row)
+    rate, warnings = given_rate(analysis, any_row)
     assert rate
     if isinstance(uniform := rate.mismatch.rate, Uniform):
         rate = doubts.at(uniform.value, at_risk, rate.source, rate.std_error * at_risk.rows / max(any_row.base(0), 1))
     rate = to_runners_up_only(rate, at_risk)
-    return rate, warnings + pairs_warnings(bench.linkage_shards, rate)
+    return rate, warnings + pairs_warnings(analysis.linkage_shards, rate)
 
 
 def cautions(given: RateEstimate, linkage: Linkage, blocks: BlockEvidence) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 from linkspark.errors import InputError
 from linkspark.linkage.at_risk import AtRisk
 from linkspark.linkage.rate_estimate import RateEstimate
-from linkspark.methods.workbench import Workbench
+from linkspark.methods.analysis import Analysis
 
 SOURCE = "placebo"
 _HIGHEST_RATE = 0.75
@@ -18,10 +18,10 @@ _LOWER_BOUND = (
 )
 
 
-def placebo_rate(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate, list[str]]:
+def placebo_rate(analysis: Analysis, at_risk: AtRisk) -> tuple[RateEstimate, list[str]]:
     """Its error is a count's. The sandwich has that already, as each placebo link is one of its units."""
-    assert bench.prepared.placebo
-    rows, runs, base = bench.prepared.placebo.rows, bench.linkage.placebo_runs, max(at_risk.base(0.0), 1)
+    assert analysis.prepared.placebo
+    rows, runs, base = analysis.prepared.placebo.rows, analysis.linkage.placebo_runs, max(at_risk.base(0.0), 1)
     if rows > _HIGHEST_RATE * runs * base:
         raise InputError(
             f"placebo has {rows:,} links, against {base:,} real ones that can be wrong. If it pools several runs, give "
@@ -32,11 +32,11 @@ def placebo_rate(bench: Workbench, at_risk: AtRisk) -> tuple[RateEstimate, list[
     return rate, [warning] if rows else []
 
 
-def with_placebo_decoys(bench: Workbench, rate: RateEstimate) -> RateEstimate:
+def with_placebo_decoys(analysis: Analysis, rate: RateEstimate) -> RateEstimate:
     """The same rate, undone by the placebo links if there are any."""
-    placebo = bench.prepared.placebo
+    placebo = analysis.prepared.placebo
     if not placebo or not (placebo.rows or rate.share):
         return rate
     if not placebo.rows:
         raise InputError("placebo has no link that can be used, so it cannot say who the wrong partners are.")
-    return replace(rate, placebo_per_link=placebo.rows / bench.facts.rows, rests_on_totals=False, weight_lost=0.0)
+    return replace(rate, placebo_per_link=placebo.rows / analysis.facts.rows, rests_on_totals=False, weight_lost=0.0)

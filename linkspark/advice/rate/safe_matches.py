@@ -25,7 +25,7 @@ from linkspark.inference.passes import run
 from linkspark.inference.problem import over_rows
 from linkspark.linkage.at_risk import AtRisk, can_be_wrong
 from linkspark.linkage.rate_estimate import RateError, RateEstimate, design_std_error, std_error_of
-from linkspark.methods.workbench import Workbench
+from linkspark.methods.analysis import Analysis
 from linkspark.prepare.file_facts import FileFacts
 
 _FITTED_CLASSES = 11
@@ -61,14 +61,14 @@ class _SafeSums(Sums):
     x: Array
 
 
-def _likeness_classes(bench: Workbench) -> _Classes:
+def _likeness_classes(analysis: Analysis) -> _Classes:
     """Along the linear regression of being a safe match on the covariates."""
-    sums = run(bench.prepared.shards, over_rows(_safe_sums))
-    gram = bench.facts.x_gram
+    sums = run(analysis.prepared.shards, over_rows(_safe_sums))
+    gram = analysis.facts.x_gram
     scale = np.sqrt(np.diag(gram))
     direction = np.linalg.solve(gram / np.outer(scale, scale), sums.x / scale) / scale
     count = int(np.clip(sums.rows // _SAFE_PER_LIKENESS_CLASS, 1, _MOST_LIKENESS_CLASSES))
-    return _Classes.along(direction, count | 1, bench.facts)
+    return _Classes.along(direction, count | 1, analysis.facts)
 
 
 def _safe_sums(shard: Shard) -> _SafeSums:
@@ -132,11 +132,11 @@ def _class_sums(comparison: _Comparison, shard: Shard) -> _ClassSums:
     return replace(sums, block_mean=by_class(others * blocks.spread(blocks.sum(shard.y) / blocks.sizes)))
 
 
-def rate_from_safe_matches(bench: Workbench, at_risk: AtRisk) -> RateEstimate | None:
+def rate_from_safe_matches(analysis: Analysis, at_risk: AtRisk) -> RateEstimate | None:
     """None if the safe matches are too few, or the model too weak, to show anything."""
-    starts, stray_share = bench.starts, bench.linkage.stray_share
-    fitted = _Classes.along(starts.naive_beta, _FITTED_CLASSES, bench.facts)
-    comparison = _Comparison(starts.first.family, fitted, _likeness_classes(bench), bool(stray_share))
+    starts, stray_share = analysis.starts, analysis.linkage.stray_share
+    fitted = _Classes.along(starts.naive_beta, _FITTED_CLASSES, analysis.facts)
+    comparison = _Comparison(starts.first.family, fitted, _likeness_classes(analysis), bool(stray_share))
     sums = run(starts.shards, over_rows(partial(_class_sums, comparison)))
     shared = (sums.rows >= _LEAST_IN_CLASS).all(axis=0)
     if shared.sum() < 2:
@@ -152,7 +152,7 @@ def rate_from_safe_matches(bench: Workbench, at_risk: AtRisk) -> RateEstimate | 
     probe = at_risk.uniform(_PROBE_RATE, stray_share, "").mismatch
     reach = ratio(at_risk.block_rows.counts @ (1 / at_risk.random_rates), np.array(at_risk.with_mates))
     # Only the block-mates that are in the fit show the covariance within blocks.
-    sizes = bench.facts.open_sizes
+    sizes = analysis.facts.open_sizes
     seen = float(ratio(np.array(1.0 * at_risk.with_mates), (sizes.values - 1) @ sizes.counts))
     within_blocks = seen * within * (whole + gap) / whole if stray_share else seen * within + reach * gap
     lost_per_rate = float(probe.to_strays * (whole + gap) + probe.to_mates * within_blocks * (seen > 0))
@@ -162,8 +162,8 @@ def rate_from_safe_matches(bench: Workbench, at_risk: AtRisk) -> RateEstimate | 
     rate = gap / lost_per_rate
     per_gap = np.array([1 - np.clip(rate * reach, 0, 1), -1])[:, None] / lost_per_rate
     error = replace(comparison, mean_residual=mean_residual, sensitivity=ratio(per_gap * others * z, sums.rows))
-    std_error = run(starts.shards, std_error_of(error, bench.problem))
-    if bench.study:  # Safe matches may come in clusters, whose other traits would then pass for mismatches.
-        std_error = max(std_error, design_std_error(error, bench.study, starts.shards))
+    std_error = run(starts.shards, std_error_of(error, analysis.problem))
+    if analysis.study:  # Safe matches may come in clusters, whose other traits would then pass for mismatches.
+        std_error = max(std_error, design_std_error(error, analysis.study, starts.shards))
     rate = float(np.clip(rate, 0, at_risk.highest_rate(stray_share)))
     return at_risk.uniform(rate, stray_share, "safe_match", std_error, error)

@@ -11,7 +11,7 @@ from linkspark.inference.passes import run
 from linkspark.linkage.at_risk import AtRisk, varying
 from linkspark.linkage.mismatch import FromRateColumn
 from linkspark.linkage.rate_estimate import RateError, RateEstimate
-from linkspark.methods.workbench import Workbench
+from linkspark.methods.analysis import Analysis
 
 _SOURCE = "mismatch_rate"
 
@@ -40,13 +40,13 @@ class _AuditOfEachRate(RateError):
         return np.eye(1 if self.rates is None else max(len(self.rates), 1))
 
 
-def stated_rate(bench: Workbench, at_risk: AtRisk) -> RateEstimate:
-    linkage, rates = bench.linkage, bench.facts.rates
+def stated_rate(analysis: Analysis, at_risk: AtRisk) -> RateEstimate:
+    linkage, rates = analysis.linkage, analysis.facts.rates
     size, rate = linkage.audit_size, linkage.stated_rate
     error = _AuditOfEachRate(rates, size) if size else None
     if isinstance(rate, float):
         return at_risk.uniform(rate, linkage.stray_share, _SOURCE, float(audit_error(rate, size)) if size else 0, error)
-    found = run(bench.prepared.shards, varying(FromRateColumn(), at_risk, linkage.stray_share, _SOURCE, error))
+    found = run(analysis.prepared.shards, varying(FromRateColumn(), at_risk, linkage.stray_share, _SOURCE, error))
     if not (size and error):
         return found
     # Roughly, as if the audits were of equally large parts of the file.

@@ -9,12 +9,12 @@ from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import InputError
 from linkspark.inference.fit import Fit
 from linkspark.inference.problem import Problem
+from linkspark.methods.analysis import Analysis, Linkage
 from linkspark.methods.dispersion import totals_usable
 from linkspark.methods.l1 import path
 from linkspark.methods.l1.constrained import Constrained
 from linkspark.methods.l1.penalized import Penalized
 from linkspark.methods.method import Applicability, Assumes, Method, Plan, refuse_noise_free, why_all_certain
-from linkspark.methods.workbench import Linkage, Workbench
 
 _ALTERNATING_PASSES = 5_000
 """The paper's Algorithm 1 converges linearly."""
@@ -31,19 +31,19 @@ class PenalizedMethod(Method):
     def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
         return Applicability(None, why_all_certain(problem))
 
-    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
-        refuse_noise_free(bench)
-        starts, tuning, problem = bench.starts, bench.tuning, bench.starts.problem
+    def plan(self, analysis: Analysis, asked_for: bool) -> Plan:
+        refuse_noise_free(analysis)
+        starts, tuning, problem = analysis.starts, analysis.tuning, analysis.starts.problem
         if tuning.alternating:
             problem = replace(problem, max_passes=tuning.max_passes or _ALTERNATING_PASSES)
         price_by = starts.beta if tuning.price_by_row else None
         unpriced = self.estimator(problem, 1.0, starts.sigma, price_by, tuning.alternating)
-        price, details = _price(unpriced, bench)
+        price, details = _price(unpriced, analysis)
         estimator = replace(unpriced, price=price)
         start = starts.beta if isinstance(estimator, Constrained) else starts.naive_beta
-        return Plan(estimator, start, bench.prepared.shards, replace(estimator, alternating=False), details=details)
+        return Plan(estimator, start, analysis.prepared.shards, replace(estimator, alternating=False), details=details)
 
-    def review(self, fit: Fit, bench: Workbench) -> None:
+    def review(self, fit: Fit, analysis: Analysis) -> None:
         fit.warnings.append("Its intervals ignore its bias, which does not shrink as the file grows.")
 
 
@@ -58,34 +58,34 @@ class ConstrainedMethod(PenalizedMethod):
         return Applicability(None, None if has_pair else "no complete block has two rows or more")
 
 
-def _price(estimator: Penalized, bench: Workbench) -> tuple[float, dict[str, Any]]:
+def _price(estimator: Penalized, analysis: Analysis) -> tuple[float, dict[str, Any]]:
     """c = λ√n, and how it was chosen."""
-    starts, tuning, problem = bench.starts, bench.tuning, estimator.problem
+    starts, tuning, problem = analysis.starts, analysis.tuning, estimator.problem
     if tuning.lam:
         return tuning.lam * np.sqrt(problem.rows), {"lam_chosen_by": "lam"}
     if tuning.prefactor:
         return path.price_of_prefactor(problem, starts.sigma, tuning.prefactor), {"lam_chosen_by": "prefactor"}
     rough, sampled = starts.rough_shards, starts.on_sample(problem)
-    if bench.pilot:
-        rough, sampled = bench.pilot.shards, bench.pilot.narrow(problem)
-    judged_by, splits = _splits(bench, rough, sampled)
+    if analysis.pilot:
+        rough, sampled = analysis.pilot.shards, analysis.pilot.narrow(problem)
+    judged_by, splits = _splits(analysis, rough, sampled)
     if not splits:
         return path.price_of_prefactor(problem, starts.sigma, path.DEFAULT_PREFACTOR), {"lam_chosen_by": judged_by}
-    tolerance = path.PILOT_TOLERANCE if bench.pilot else path.TOLERANCE
+    tolerance = path.PILOT_TOLERANCE if analysis.pilot else path.TOLERANCE
     price, steps = path.choose_price(replace(estimator, problem=sampled), starts.naive_beta, rough, splits, tolerance)
     return price, {"lam_chosen_by": judged_by, "lam_path": steps}
 
 
-def _splits(bench: Workbench, rough: ShardSet, problem: Problem) -> tuple[str, list[path.Split]]:
-    prepared = bench.prepared
+def _splits(analysis: Analysis, rough: ShardSet, problem: Problem) -> tuple[str, list[path.Split]]:
+    prepared = analysis.prepared
     if prepared.validation:
         return "validation file", [path.Split(rough, problem.share, prepared.validation)]
-    if column := bench.tuning.validation:
+    if column := analysis.tuning.validation:
         if not 0 < prepared.facts.validation_rows < prepared.facts.rows - problem.columns:
             raise InputError(f"Column {column!r} (validation) must mark some rows, not none or all.")
         return "validation column", path.validation_column_split(prepared.shards, rough, problem)
     if totals_usable(problem):
-        if bench.pilot and (sample := bench.starts.sample_in_parts) and bench.pilot is not sample:
-            return "held-out block totals", path.rest_of_sample(bench.pilot, sample, problem)
+        if analysis.pilot and (sample := analysis.starts.sample_in_parts) and analysis.pilot is not sample:
+            return "held-out block totals", path.rest_of_sample(analysis.pilot, sample, problem)
         return "held-out block totals", path.block_folds(rough, problem)
     return "default prefactor", []

@@ -7,12 +7,12 @@ from linkspark.arrays import Array
 from linkspark.inference.fit import Fit
 from linkspark.inference.problem import Guess, Problem
 from linkspark.linkage.mismatch import Mismatch
+from linkspark.methods.analysis import Analysis, Linkage
 from linkspark.methods.likelihood.estimator import Likelihood
 from linkspark.methods.likelihood.goodness import worst_misfit
 from linkspark.methods.likelihood.permutations import LARGEST
 from linkspark.methods.likelihood.priors import ByPredictors, BySize, Known, Prior
 from linkspark.methods.method import Applicability, Assumes, Method, Plan, own_form, refuse_noise_free, why_all_certain
-from linkspark.methods.workbench import Linkage, Workbench
 
 _ROWS_PER_PARAMETER = 5
 _PLAIN_MISFIT = 6.0
@@ -35,17 +35,17 @@ class _LikelihoodMethod(Method):
     may_be_set_aside = True
 
     @abstractmethod
-    def prior(self, bench: Workbench) -> Prior: ...
+    def prior(self, analysis: Analysis) -> Prior: ...
 
-    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
-        refuse_noise_free(bench)
-        starts = bench.starts
-        estimator = Likelihood(starts.likelihood_problem, self.prior(bench))
+    def plan(self, analysis: Analysis, asked_for: bool) -> Plan:
+        refuse_noise_free(analysis)
+        starts = analysis.starts
+        estimator = Likelihood(starts.likelihood_problem, self.prior(analysis))
         start = estimator.start(Guess(starts.beta, starts.guess.rates))
-        return Plan(estimator, start, bench.prepared.shards, estimator)
+        return Plan(estimator, start, analysis.prepared.shards, estimator)
 
-    def review(self, fit: Fit, bench: Workbench) -> None:
-        if misfit := worst_misfit(fit.checks, bench.facts.rows):
+    def review(self, fit: Fit, analysis: Analysis) -> None:
+        if misfit := worst_misfit(fit.checks, analysis.facts.rows):
             fit.warnings.append(
                 f"The fitted distribution does not hold: {misfit.what} (z = {misfit.z:.1f}). "
                 "This method can take such misfit for mismatches."
@@ -53,9 +53,9 @@ class _LikelihoodMethod(Method):
         if fit.details.get("rate_bound_binds"):
             fit.warnings.append("The data suggest more mismatches than mismatch_rate allows, and the bound was kept.")
 
-    def objection(self, fit: Fit, bench: Workbench) -> str | None:
-        misfit = worst_misfit(fit.checks, bench.facts.rows)
-        return misfit.what if misfit else super().objection(fit, bench)
+    def objection(self, fit: Fit, analysis: Analysis) -> str | None:
+        misfit = worst_misfit(fit.checks, analysis.facts.rows)
+        return misfit.what if misfit else super().objection(fit, analysis)
 
     def ruled_out_by(self, on_pilot: Fit) -> str | None:
         misfit = worst_misfit(on_pilot.checks, on_pilot.estimator.problem.facts.rows)
@@ -74,27 +74,27 @@ class MixtureMethod(_LikelihoodMethod):
     def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
         return Applicability(why_all_certain(problem), why_too_small(problem))
 
-    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
-        form = own_form(bench.model, self.name)
-        return form.plan(bench, asked_for) if form else super().plan(bench, asked_for)
+    def plan(self, analysis: Analysis, asked_for: bool) -> Plan:
+        form = own_form(analysis.model, self.name)
+        return form.plan(analysis, asked_for) if form else super().plan(analysis, asked_for)
 
-    def review(self, fit: Fit, bench: Workbench) -> None:
-        form = own_form(bench.model, self.name)
-        return form.review(fit, bench) if form else super().review(fit, bench)
+    def review(self, fit: Fit, analysis: Analysis) -> None:
+        form = own_form(analysis.model, self.name)
+        return form.review(fit, analysis) if form else super().review(fit, analysis)
 
-    def objection(self, fit: Fit, bench: Workbench) -> str | None:
-        form = own_form(bench.model, self.name)
-        return form.objection(fit, bench) if form else super().objection(fit, bench)
+    def objection(self, fit: Fit, analysis: Analysis) -> str | None:
+        form = own_form(analysis.model, self.name)
+        return form.objection(fit, analysis) if form else super().objection(fit, analysis)
 
-    def has_weak_checks(self, bench: Workbench) -> bool:
-        form = own_form(bench.model, self.name)
-        return bool(form and form.has_weak_checks(bench))
+    def has_weak_checks(self, analysis: Analysis) -> bool:
+        form = own_form(analysis.model, self.name)
+        return bool(form and form.has_weak_checks(analysis))
 
-    def prior(self, bench: Workbench) -> Prior:
-        match, linkage = bench.prepared.match, bench.linkage
+    def prior(self, analysis: Analysis) -> Prior:
+        match, linkage = analysis.prepared.match, analysis.linkage
         if match:
-            return ByPredictors(bench.facts, tuple(match.terms), linkage.rate_is_stated)
-        return Known(bench.facts, linkage.audit_size) if linkage.rate_is_stated else BySize(bench.facts)
+            return ByPredictors(analysis.facts, tuple(match.terms), linkage.rate_is_stated)
+        return Known(analysis.facts, linkage.audit_size) if linkage.rate_is_stated else BySize(analysis.facts)
 
 
 class BlockLikelihoodMethod(_LikelihoodMethod):
@@ -115,10 +115,10 @@ class BlockLikelihoodMethod(_LikelihoodMethod):
             why_all_certain(problem) or no_blocks, why_too_small(problem) if has_small_blocks else same_as_mixture
         )
 
-    def prior(self, bench: Workbench) -> Prior:
-        return BySize(bench.facts, exact=True)
+    def prior(self, analysis: Analysis) -> Prior:
+        return BySize(analysis.facts, exact=True)
 
-    def review(self, fit: Fit, bench: Workbench) -> None:
-        super().review(fit, bench)
-        if bench.linkage.rate_is_stated:
+    def review(self, fit: Fit, analysis: Analysis) -> None:
+        super().review(fit, analysis)
+        if analysis.linkage.rate_is_stated:
             fit.details["note"] = "It estimates its own rates, and does not use mismatch_rate."

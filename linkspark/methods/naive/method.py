@@ -1,7 +1,7 @@
 """`naive`."""
 
+from linkspark.methods.analysis import Analysis
 from linkspark.methods.method import Assumes, Method, Plan
-from linkspark.methods.workbench import Workbench
 
 
 class NaiveMethod(Method):
@@ -12,6 +12,6 @@ class NaiveMethod(Method):
     honours_design = True
     needs_glm = False
 
-    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
-        starts, plain = bench.starts, bench.fitting.naive
-        return Plan(bench.fitting.plain(), plain.theta, starts.shards, solution=None if starts.sample else plain)
+    def plan(self, analysis: Analysis, asked_for: bool) -> Plan:
+        starts, plain = analysis.starts, analysis.fitting.naive
+        return Plan(analysis.fitting.plain(), plain.theta, starts.shards, solution=None if starts.sample else plain)

@@ -13,13 +13,13 @@ from linkspark.inference.passes import run, together
 from linkspark.inference.problem import Problem, over_rows
 from linkspark.linkage.mismatch import Mismatch, Uniform
 from linkspark.linkage.rate_estimate import RateEstimate
+from linkspark.methods.analysis import Analysis, Linkage
 from linkspark.methods.likelihood.method import why_too_small
 from linkspark.methods.method import Applicability, Method, NothingToAdd, Plan, why_all_certain
 from linkspark.methods.survival_mixture.checks import Checks, Misfit
 from linkspark.methods.survival_mixture.donors import Pooling
 from linkspark.methods.survival_mixture.estimator import SurvivalMixture
 from linkspark.methods.survival_mixture.smooth_hazards import SmoothHazards, SplineHazards, WeibullHazards
-from linkspark.methods.workbench import Linkage, Workbench
 from linkspark.models.survival.follow_up import FollowUp
 from linkspark.models.survival.methods.fitting import CoxFitting, SurvivalFitting, WeibullFitting
 from linkspark.models.survival.published_times import RoundTimes
@@ -50,34 +50,34 @@ class SurvivalMixtureMethod(Method):
         impossible = None if linkage.lone_rows_can_be_wrong else why_all_certain(problem)
         return Applicability(impossible, why_too_small(problem))
 
-    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
-        model, starts = bench.fitting, bench.starts
+    def plan(self, analysis: Analysis, asked_for: bool) -> Plan:
+        model, starts = analysis.fitting, analysis.starts
         assert isinstance(model, SurvivalFitting)
         _refuse_unsuited(model, asked_for)
         hazards, start = _hazards_and_start(model)
-        rate, facts, strays = _given_rate(bench), bench.facts, bench.linkage.stray_share
+        rate, facts, strays = _given_rate(analysis), analysis.facts, analysis.linkage.stray_share
         mismatch = rate.mismatch if rate else Mismatch(Uniform(_USUAL_RATE), 1 - strays, strays, strays)
         pooling = Pooling(mismatch, hazards.strata, 0 * hazards.means, mismatch.has_strays or bool(facts.unknown_rows))
         means = hazards.means[1:]
         covariance = facts.gram_with_offset / facts.rows - np.outer(means, means)
         checks = Checks(means, covariance, hazards.strata, model.follow_up.grid.knot_count)
-        problem = replace(model.problem, max_passes=bench.tuning.max_passes or _MOST_PASSES)
+        problem = replace(model.problem, max_passes=analysis.tuning.max_passes or _MOST_PASSES)
         estimator = SurvivalMixture(problem, hazards, pooling, rate, model.event_share, checks)
 
         if isinstance(model, CoxFitting):
-            start = _rough_solution(bench, replace(estimator, rate=_NO_WRONG_LINKS), start).theta
+            start = _rough_solution(analysis, replace(estimator, rate=_NO_WRONG_LINKS), start).theta
         start = start if rate else np.append(start, special.logit(_USUAL_RATE))
         estimator = _pooled_at(estimator, start)
-        if bench.prepared.candidates:  # The sample knows nothing of them.
-            return Plan(estimator, start, bench.linkage_shards)
-        rough = _rough_solution(bench, estimator, start)
+        if analysis.prepared.candidates:  # The sample knows nothing of them.
+            return Plan(estimator, start, analysis.linkage_shards)
+        rough = _rough_solution(analysis, estimator, start)
         if not (rough.converged or asked_for):
             raise NothingToAdd("It has no solution nearby.")
-        if starts.sample and not asked_for and _is_plainly_wrong(bench, estimator, rough):
+        if starts.sample and not asked_for and _is_plainly_wrong(analysis, estimator, rough):
             raise NothingToAdd("The sample shows that it cannot be recommended.")
-        return Plan(_pooled_at(estimator, rough.theta), rough.theta, bench.linkage_shards)
+        return Plan(_pooled_at(estimator, rough.theta), rough.theta, analysis.linkage_shards)
 
-    def review(self, fit: Fit, bench: Workbench) -> None:
+    def review(self, fit: Fit, analysis: Analysis) -> None:
         assert isinstance(fit.estimator, SurvivalMixture)
         fit.details["checks_p_value"] = fit.estimator.checks.p_value(fit.checks)
         if misfit := _misfit(fit):
@@ -85,18 +85,18 @@ class SurvivalMixtureMethod(Method):
                 f"Its model does not hold: {misfit.what} (p = {misfit.p_value:.2g}). "
                 "This method can take such misfit for mismatches."
             )
-        elif bench.rate and bench.rate.rests_on_totals:
+        elif analysis.rate and analysis.rate.rests_on_totals:
             fit.warnings.append(_BETWEEN_BLOCKS)
-        if bench.prepared.match and not bench.linkage.audit:
+        if analysis.prepared.match and not analysis.linkage.audit:
             fit.details["note"] = "For survival it uses match_formula only through an audit."
 
-    def objection(self, fit: Fit, bench: Workbench) -> str | None:
+    def objection(self, fit: Fit, analysis: Analysis) -> str | None:
         if misfit := _misfit(fit):
             return misfit.what
-        is_unjudged = bench.linkage.stray_share and not _given_rate(bench)
+        is_unjudged = analysis.linkage.stray_share and not _given_rate(analysis)
         return "with strays, the rate that it estimates cannot be checked" if is_unjudged else None
 
-    def has_weak_checks(self, bench: Workbench) -> bool:
+    def has_weak_checks(self, analysis: Analysis) -> bool:
         """They are, where events are few."""
         return True
 
@@ -117,10 +117,10 @@ def _refuse_unsuited(model: SurvivalFitting, asked_for: bool) -> None:
         raise NothingToAdd("There are too many columns, or too few events for them.")
 
 
-def _given_rate(bench: Workbench) -> RateEstimate | None:
+def _given_rate(analysis: Analysis) -> RateEstimate | None:
     """One that the responses told is estimated again, by the likelihood."""
-    is_given = replace(bench.linkage, has_safe_matches=False).tells_rate
-    return bench.rate if bench.rate and (is_given or bench.rate.rests_on_totals) else None
+    is_given = replace(analysis.linkage, has_safe_matches=False).tells_rate
+    return analysis.rate if analysis.rate and (is_given or analysis.rate.rests_on_totals) else None
 
 
 def _hazards_and_start(model: SurvivalFitting) -> tuple[SmoothHazards, Array]:
@@ -156,21 +156,21 @@ def _pooled_at(estimator: SurvivalMixture, theta: Array) -> SurvivalMixture:
     return replace(estimator, pooling=replace(estimator.pooling, rough_risk=b))
 
 
-def _on_sample(bench: Workbench, estimator: SurvivalMixture) -> SurvivalMixture:
-    return replace(estimator, problem=bench.starts.on_sample(estimator.problem))
+def _on_sample(analysis: Analysis, estimator: SurvivalMixture) -> SurvivalMixture:
+    return replace(estimator, problem=analysis.starts.on_sample(estimator.problem))
 
 
-def _rough_solution(bench: Workbench, estimator: SurvivalMixture, start: Array) -> Solution:
-    steps = solve_near(_on_sample(bench, estimator), start, start)
-    found = run(bench.starts.rough_shards, together({0: steps}))[0]
+def _rough_solution(analysis: Analysis, estimator: SurvivalMixture, start: Array) -> Solution:
+    steps = solve_near(_on_sample(analysis, estimator), start, start)
+    found = run(analysis.starts.rough_shards, together({0: steps}))[0]
     if isinstance(found, EstimationError):
         raise found
     return found
 
 
-def _is_plainly_wrong(bench: Workbench, estimator: SurvivalMixture, rough: Solution) -> bool:
-    sampled, theta, state = _on_sample(bench, estimator), rough.evaluated_at, rough.evaluation.state
-    sums = run(bench.starts.rough_shards, over_rows(lambda shard: sampled.scores_and_checks(theta, state, shard)[1]))
+def _is_plainly_wrong(analysis: Analysis, estimator: SurvivalMixture, rough: Solution) -> bool:
+    sampled, theta, state = _on_sample(analysis, estimator), rough.evaluated_at, rough.evaluation.state
+    sums = run(analysis.starts.rough_shards, over_rows(lambda shard: sampled.scores_and_checks(theta, state, shard)[1]))
     return estimator.checks.worst_misfit(sums, _PLAIN_MISFIT) is not None
 
 

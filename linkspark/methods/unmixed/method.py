@@ -19,6 +19,7 @@ from linkspark.inference.problem import Guess, Problem
 from linkspark.linkage.corrections import correction_for
 from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.linkage.wrong_partners import WrongPartners
+from linkspark.methods.analysis import Analysis, Linkage
 from linkspark.methods.block_means import has_enough_blocks, lost_rows_warning
 from linkspark.methods.method import (
     Applicability,
@@ -31,7 +32,6 @@ from linkspark.methods.method import (
 )
 from linkspark.methods.residuals import Plane, Window, tabulate
 from linkspark.methods.unmixed.estimator import Unmixed
-from linkspark.methods.workbench import Linkage, Workbench
 from linkspark.models.glm.corrected import CorrectedGlm
 
 NEEDS_RATE = "It needs the mismatch rate, which was not given, and which this file cannot tell."
@@ -55,35 +55,35 @@ flat from 2 to 3; at 1 the right links' own tails are cut."""
 MUCH_WEIGHT = 0.15
 
 
-def plane_at(bench: Workbench, beta: Array) -> Plane:
-    problem = bench.starts.naive_problem
+def plane_at(analysis: Analysis, beta: Array) -> Plane:
+    problem = analysis.starts.naive_problem
     return Plane(problem.family, beta, *problem.facts.predictor_moments(beta), problem.facts.weight)
 
 
-def unmixed_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan:
-    facts = bench.facts
-    if rate.rests_on_totals and facts.mixed.count and not bench.problem.is_enough(facts.blocks - facts.mixed.count):
+def unmixed_plan(analysis: Analysis, rate: RateEstimate, shards: ShardSet) -> Plan:
+    facts = analysis.facts
+    if rate.rests_on_totals and facts.mixed.count and not analysis.problem.is_enough(facts.blocks - facts.mixed.count):
         raise EstimationError(_TOTALS_MIX_SUBPOPULATIONS)
-    if rate.rests_on_totals and bench.linkage.brings_records:
+    if rate.rests_on_totals and analysis.linkage.brings_records:
         raise EstimationError(_NO_TOTALS_OF_RECORDS)
-    if bench.model.is_glm:
-        return _glm_plan(bench, rate, shards)
-    fitting = bench.fitting
+    if analysis.model.is_glm:
+        return _glm_plan(analysis, rate, shards)
+    fitting = analysis.fitting
     estimator = fitting.unmixed(rate, shards)
     estimator = replace(
-        estimator, problem=replace(estimator.problem, max_passes=bench.tuning.max_passes or _MOST_PASSES)
+        estimator, problem=replace(estimator.problem, max_passes=analysis.tuning.max_passes or _MOST_PASSES)
     )
-    on_sample = shards is bench.starts.shards and fitting.can_unmix_on_sample
+    on_sample = shards is analysis.starts.shards and fitting.can_unmix_on_sample
     return Plan(estimator, fitting.naive.theta, shards, estimator if on_sample else None)
 
 
-def _glm_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan:
-    starts = bench.starts
+def _glm_plan(analysis: Analysis, rate: RateEstimate, shards: ShardSet) -> Plan:
+    starts = analysis.starts
     # Under ties the plain fit's k is mostly the mismatches' doing.
     inflated = rate.rests_on_totals and starts.first.family.dispersion_shapes_score
     problem = starts.problem if inflated else starts.naive_problem
-    problem = replace(problem, max_passes=bench.tuning.max_passes or _MOST_PASSES)
-    correction = correction_for(rate, bench.has_safe_rows or shards is not starts.shards)
+    problem = replace(problem, max_passes=analysis.tuning.max_passes or _MOST_PASSES)
+    correction = correction_for(rate, analysis.has_safe_rows or shards is not starts.shards)
     estimator = (
         Unmixed(problem, correction) if isinstance(correction, WrongPartners) else CorrectedGlm(problem, correction)
     )
@@ -91,24 +91,24 @@ def _glm_plan(bench: Workbench, rate: RateEstimate, shards: ShardSet) -> Plan:
     return Plan(estimator, start, shards, estimator)
 
 
-def _window(bench: Workbench, rate: RateEstimate, beta: Array, shards: ShardSet) -> tuple[Window, float]:
+def _window(analysis: Analysis, rate: RateEstimate, beta: Array, shards: ShardSet) -> tuple[Window, float]:
     """With the share of the wrong links that it leaves out."""
-    plane = plane_at(bench, beta)
+    plane = plane_at(analysis, beta)
     table = run(shards, tabulate(plane, rate.mismatch))
     outside = table.beyond_crossing(_WINDOW)
     return Window.without(plane, outside), float(table.decoys[outside].sum() / max(table.wrong_links, 1e-300))
 
 
-def sharpened(bench: Workbench, rate: RateEstimate) -> tuple[Unmixed, Array]:
+def sharpened(analysis: Analysis, rate: RateEstimate) -> tuple[Unmixed, Array]:
     """A rough trimmed fit. Its coefficients are precise enough to place the window of the exact one."""
-    starts, plan = bench.starts, _glm_plan(bench, rate, bench.starts.shards)
+    starts, plan = analysis.starts, _glm_plan(analysis, rate, analysis.starts.shards)
     assert isinstance(plan.estimator, Unmixed)
     found = starts.rough_solution(plan.estimator, plan.start)
     if found is None:
         raise EstimationError("The unmixed fit, from which it starts, did not converge.")
     beta = found.theta[: starts.first.columns]
     problem = plan.estimator.problem.with_family(plan.estimator.family_at(found.theta))
-    window, trimmed_share = _window(bench, rate, beta, starts.rough_shards)
+    window, trimmed_share = _window(analysis, rate, beta, starts.rough_shards)
     estimator = Unmixed(problem, WrongPartners(rate), window=window)
     better = starts.rough_solution(estimator, beta) if trimmed_share else None
     return estimator, better.theta if better else beta
@@ -125,21 +125,21 @@ class UnmixedMethod(Method):
     def applicability(self, problem: Problem, linkage: Linkage) -> Applicability:
         return Applicability(None, None if linkage.lone_rows_can_be_wrong else why_all_certain(problem))
 
-    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
-        return unmixed_plan(bench, self._rate(bench, asked_for), bench.linkage_shards)
+    def plan(self, analysis: Analysis, asked_for: bool) -> Plan:
+        return unmixed_plan(analysis, self._rate(analysis, asked_for), analysis.linkage_shards)
 
-    def _rate(self, bench: Workbench, asked_for: bool) -> RateEstimate:
-        if bench.rate is None:
+    def _rate(self, analysis: Analysis, asked_for: bool) -> RateEstimate:
+        if analysis.rate is None:
             raise (EstimationError if asked_for else NothingToAdd)(NEEDS_RATE)
-        return bench.rate
+        return analysis.rate
 
-    def review(self, fit: Fit, bench: Workbench) -> None:
-        assert bench.rate
-        problem = bench.problem
-        if bench.rate.rests_on_totals and not bench.fitting.has_totals:
+    def review(self, fit: Fit, analysis: Analysis) -> None:
+        assert analysis.rate
+        problem = analysis.problem
+        if analysis.rate.rests_on_totals and not analysis.fitting.has_totals:
             fit.warnings.append(_FEW_SURE_ROWS)
-        elif bench.rate.rests_on_totals:
-            fit.warnings += lost_rows_warning(problem) + shared_weights_warning(bench)
+        elif analysis.rate.rests_on_totals:
+            fit.warnings += lost_rows_warning(problem) + shared_weights_warning(analysis)
             if not has_enough_blocks(problem):
                 fit.warnings.append(
                     f"It rests on {problem.facts.blocks:,} block totals, which is few for {problem.columns:,} columns."
@@ -152,14 +152,14 @@ class UnmixedMethod(Method):
                 )
         elif problem.facts.unknown_rows:
             sizes = problem.facts.open_sizes
-            orphans = 0 if "register" in bench.prepared.counts else int(sizes.counts[sizes.values == 1].sum())
+            orphans = 0 if "register" in analysis.prepared.counts else int(sizes.counts[sizes.values == 1].sum())
             left_out = f" {orphans:,} rows have none left, and get no weight at a rate above 2%." if orphans else ""
             fit.warnings.append(
                 f"Its blocks lost {problem.facts.unknown_rows:,} rows. Their block-mates stand in for them.{left_out}"
             )
-        if bench.rate.weight_lost > MUCH_WEIGHT:
+        if analysis.rate.weight_lost > MUCH_WEIGHT:
             fit.warnings.append(
-                f"Doubtful links lose weight, {bench.rate.weight_lost:.0%} of the file's in all. If effects differ "
+                f"Doubtful links lose weight, {analysis.rate.weight_lost:.0%} of the file's in all. If effects differ "
                 "between doubtful and sure links, the estimates lean toward the sure ones."
             )
 
@@ -171,18 +171,18 @@ class TrimmedMethod(UnmixedMethod):
     preference = 25
     needs_glm = True
 
-    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
-        rate, refusal = self._rate(bench, asked_for), EstimationError if asked_for else NothingToAdd
-        if bench.prepared.candidates or "register" in bench.prepared.counts:
+    def plan(self, analysis: Analysis, asked_for: bool) -> Plan:
+        rate, refusal = self._rate(analysis, asked_for), EstimationError if asked_for else NothingToAdd
+        if analysis.prepared.candidates or "register" in analysis.prepared.counts:
             raise refusal("It needs the wrong partners' responses, so it cannot use a register or pairs.")
         if rate.rests_on_totals:
             raise refusal("Too few links are right for their residuals to be seen.")
         try:
-            estimator, beta = sharpened(bench, rate)
+            estimator, beta = sharpened(analysis, rate)
         except EstimationError as error:
             raise refusal(str(error)) from None
-        window, trimmed_share = _window(bench, rate, beta, bench.prepared.shards)
+        window, trimmed_share = _window(analysis, rate, beta, analysis.prepared.shards)
         if trimmed_share < limits.WORTH_TRIMMING and not asked_for:
             raise NothingToAdd("Hardly a wrong link lies beyond the right ones.")
         estimator = replace(estimator, window=window)
-        return Plan(estimator, beta, bench.prepared.shards, details={"trimmed_share": trimmed_share})
+        return Plan(estimator, beta, analysis.prepared.shards, details={"trimmed_share": trimmed_share})

@@ -23,8 +23,8 @@ from linkspark.inference.newton import Evaluation, Solution
 from linkspark.inference.pairs import SignedPairs
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import split_totals
-from linkspark.linkage.coefficients import weight_at
 from linkspark.linkage.rate_estimate import RateEstimate
+from linkspark.linkage.unmixing import weight_at
 from linkspark.linkage.wrong_partners import Links, WrongPartners
 from linkspark.methods.blend import Blend
 from linkspark.methods.block_means import leaves_out_blocks

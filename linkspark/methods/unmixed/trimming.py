@@ -1,6 +1,6 @@
 """A GLM's terms, with those pairs left out whose response is far from the base record's fitted value.
 
-That is no longer linear in a few responses, so a pool's sums are taken by level of the response (see `pool_sums`).
+That is no longer linear in a few responses, so a pool's sums are taken by level of the response (see `range_sums`).
 """
 
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.inference.linear_terms import LinearTerms
 from linkspark.inference.pairs import Crossed, SignedPairs
-from linkspark.linkage import pool_sums
-from linkspark.linkage.pool_sums import Ranges
+from linkspark.linkage import range_sums
+from linkspark.linkage.range_sums import Ranges
 from linkspark.methods.residuals import Window
 from linkspark.models.glm.equations import GlmEquations
 
@@ -40,13 +40,15 @@ class TrimmedTerms(LinearTerms):
         return self.equations.responses(rows) * self._ranges(rows).holds_own
 
     def partner_sum(self, shard: Shard, weight: Array) -> Array:
-        return pool_sums.histogram(self._lent(shard, weight), self._ranges(shard))
+        return range_sums.histogram(self._lent(shard, weight), self._ranges(shard))
 
     def drawn(self, shard: Shard, pairs: Crossed) -> Array:
         def make() -> Array:
             if pairs.pool is not None:
-                return pool_sums.from_histogram(self.pools.partners[pairs.pool], self._ranges(shard)).T
-            return pool_sums.within_blocks(shard.blocks, self._lent(shard, pairs.partner_weight), self._ranges(shard)).T
+                return range_sums.from_histogram(self.pools.partners[pairs.pool], self._ranges(shard)).T
+            return range_sums.within_blocks(
+                shard.blocks, self._lent(shard, pairs.partner_weight), self._ranges(shard)
+            ).T
 
         return np.asarray(self.once(f"drawn from {pairs.pool}", shard, make))
 

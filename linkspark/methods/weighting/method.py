@@ -5,6 +5,7 @@ import numpy as np
 from linkspark.errors import EstimationError
 from linkspark.inference.fit import Fit
 from linkspark.inference.problem import Guess, Problem
+from linkspark.methods.analysis import Analysis, Linkage
 from linkspark.methods.block_means import has_enough_blocks, lost_rows_warning
 from linkspark.methods.method import (
     Applicability,
@@ -18,7 +19,6 @@ from linkspark.methods.method import (
 from linkspark.methods.weighting import equations
 from linkspark.methods.weighting.equations import Instrument, Weighting
 from linkspark.methods.weighting.moments import EstimatedRate
-from linkspark.methods.workbench import Linkage, Workbench
 
 _WEAK = 25
 """Times the plain fit's standard error. Beyond it, the estimates say next to nothing."""
@@ -34,50 +34,52 @@ class _WeightingMethod(Method):
     def needs_blocks(self, linkage: Linkage) -> bool:
         return not (linkage.gives_q or linkage.has_safe_matches)
 
-    def _given_q(self, bench: Workbench, instrument: Instrument, problem: Problem) -> Plan:
+    def _given_q(self, analysis: Analysis, instrument: Instrument, problem: Problem) -> Plan:
         """Q from the stated rate or the pairs, or else with every block shuffled."""
-        starts, linkage = bench.starts, bench.linkage
+        starts, linkage = analysis.starts, analysis.linkage
         estimator = Weighting(problem, instrument, linkage.rate_is_stated, linkage.audit_size, linkage.has_pairs)
         if estimator.cancels_mismatches and starts.lahiri_larsen:
             # The negative binomial's variance, which that start lacked, enters its standard errors.
             exact = not (starts.sample or problem.family.dispersion_shapes_score)
-            return Plan(estimator, starts.beta, bench.linkage_shards, solution=starts.lahiri_larsen if exact else None)
+            return Plan(
+                estimator, starts.beta, analysis.linkage_shards, solution=starts.lahiri_larsen if exact else None
+            )
         gains = estimator.known_rate or linkage.has_pairs or starts.lahiri_larsen
-        return Plan(estimator, starts.beta, bench.linkage_shards, estimator if gains else None)
+        return Plan(estimator, starts.beta, analysis.linkage_shards, estimator if gains else None)
 
-    def _estimating_rate(self, bench: Workbench, instrument: Instrument) -> Plan:
-        starts = bench.starts
+    def _estimating_rate(self, analysis: Analysis, instrument: Instrument) -> Plan:
+        starts = analysis.starts
         estimator = EstimatedRate(starts.problem, instrument, starts.guess.rates)
         start = estimator.start(Guess(starts.beta, starts.guess.rates))
-        return Plan(estimator, start, bench.linkage_shards, estimator if starts.lahiri_larsen else None)
+        return Plan(estimator, start, analysis.linkage_shards, estimator if starts.lahiri_larsen else None)
 
-    def review(self, fit: Fit, bench: Workbench) -> None:
-        facts, linkage = bench.facts, bench.linkage
+    def review(self, fit: Fit, analysis: Analysis) -> None:
+        facts, linkage = analysis.facts, analysis.linkage
         if not fit.details.get("rows_left_out"):
             fit.details.pop("rows_left_out", None)
         if not linkage.has_pairs:
-            fit.warnings += lost_rows_warning(bench.problem)
+            fit.warnings += lost_rows_warning(analysis.problem)
         if not linkage.gives_q:
-            fit.warnings += shared_weights_warning(bench)
+            fit.warnings += shared_weights_warning(analysis)
         if facts.is_selective and not linkage.gives_q:
             fit.failed = True
             fit.warnings.append(
                 "It failed: without mismatch_rate it takes the linked rows for a random sample of their blocks in the "
                 "register, and their covariates show that they are not. Do not use it."
             )
-        elif not (has_enough_blocks(bench.problem) or linkage.gives_q):
+        elif not (has_enough_blocks(analysis.problem) or linkage.gives_q):
             fit.warnings.append(
                 f"It rests on {facts.blocks:,} block totals, which is few for {len(fit.beta):,} columns."
             )
-        plain, share = bench.starts.naive_problem, fit.estimator.problem.share
+        plain, share = analysis.starts.naive_problem, fit.estimator.problem.share
         plain_variance = plain.family.scale * np.diag(np.linalg.inv(plain.information)) / share
         if fit.converged and np.median(np.diag(fit.beta_covariance) / plain_variance) > _WEAK**2:
             fit.warnings.append(f"It is weakly identified: its standard errors are over {_WEAK} times the plain fit's.")
 
 
-def _unweighted_problem(bench: Workbench) -> Problem:
+def _unweighted_problem(analysis: Analysis) -> Problem:
     """Only the negative binomial's variance needs a better dispersion than the plain fit's."""
-    starts = bench.starts
+    starts = analysis.starts
     return starts.problem if starts.first.family.dispersion_shapes_score else starts.naive_problem
 
 
@@ -110,8 +112,8 @@ class LahiriLarsenMethod(_WeightingMethod):
         pointless = None if linkage.has_pairs else why_all_certain(problem)
         return Applicability(_why_unidentified(problem, linkage), _why_imprecise(problem, linkage) or pointless)
 
-    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
-        return self._given_q(bench, equations.lahiri_larsen, _unweighted_problem(bench))
+    def plan(self, analysis: Analysis, asked_for: bool) -> Plan:
+        return self._given_q(analysis, equations.lahiri_larsen, _unweighted_problem(analysis))
 
 
 class BlueMethod(_WeightingMethod):
@@ -124,13 +126,13 @@ class BlueMethod(_WeightingMethod):
         impossible = _why_unidentified(problem, linkage) or _why_no_rate(problem, linkage)
         return Applicability(impossible, _why_imprecise(problem, linkage))
 
-    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
-        refuse_noise_free(bench)
-        if bench.pilot and not has_enough_blocks(bench.pilot.narrow(bench.problem)):
+    def plan(self, analysis: Analysis, asked_for: bool) -> Plan:
+        refuse_noise_free(analysis)
+        if analysis.pilot and not has_enough_blocks(analysis.pilot.narrow(analysis.problem)):
             raise EstimationError("The pilot has too few blocks.")
-        if bench.linkage.gives_q or bench.linkage.ties:
-            return self._given_q(bench, equations.blue, bench.starts.problem)
-        return self._estimating_rate(bench, equations.blue)
+        if analysis.linkage.gives_q or analysis.linkage.ties:
+            return self._given_q(analysis, equations.blue, analysis.starts.problem)
+        return self._estimating_rate(analysis, equations.blue)
 
 
 class ChambersMethod(_WeightingMethod):
@@ -143,21 +145,23 @@ class ChambersMethod(_WeightingMethod):
         impossible = _why_unidentified(problem, linkage) or (_why_no_rate(problem, linkage) if has_rate else None)
         return Applicability(impossible, _why_imprecise(problem, linkage) or (None if has_rate else _NEEDS_RATE))
 
-    def plan(self, bench: Workbench, asked_for: bool) -> Plan:
-        if bench.linkage.estimate_rate:
-            return self._estimating_rate(bench, equations.chambers)
-        return self._given_q(bench, equations.chambers, _unweighted_problem(bench))
+    def plan(self, analysis: Analysis, asked_for: bool) -> Plan:
+        if analysis.linkage.estimate_rate:
+            return self._estimating_rate(analysis, equations.chambers)
+        return self._given_q(analysis, equations.chambers, _unweighted_problem(analysis))
 
-    def objection(self, fit: Fit, bench: Workbench) -> str | None:
-        return "it takes every block for shuffled" if _takes_for_shuffled(bench) else super().objection(fit, bench)
+    def objection(self, fit: Fit, analysis: Analysis) -> str | None:
+        return (
+            "it takes every block for shuffled" if _takes_for_shuffled(analysis) else super().objection(fit, analysis)
+        )
 
-    def review(self, fit: Fit, bench: Workbench) -> None:
-        super().review(fit, bench)
-        if not _takes_for_shuffled(bench):
+    def review(self, fit: Fit, analysis: Analysis) -> None:
+        super().review(fit, analysis)
+        if not _takes_for_shuffled(analysis):
             return
         assumption = "With no mismatch_rate it assumes that every block was shuffled at random"
-        sizes, rate = bench.facts.open_sizes, bench.rate_from_totals
-        shuffled = (sizes.values - 1) @ sizes.counts / bench.facts.rows
+        sizes, rate = analysis.facts.open_sizes, analysis.rate_from_totals
+        shuffled = (sizes.values - 1) @ sizes.counts / analysis.facts.rows
         if rate is None:
             fit.warnings.append(f"{assumption}, which could not be checked.")
         elif abs(rate.share - shuffled) > _CONTRADICTED * rate.std_error:
@@ -170,6 +174,6 @@ class ChambersMethod(_WeightingMethod):
 _NEEDS_RATE = "it needs mismatch_rate"
 
 
-def _takes_for_shuffled(bench: Workbench) -> bool:
-    linkage = bench.linkage
+def _takes_for_shuffled(analysis: Analysis) -> bool:
+    linkage = analysis.linkage
     return not (linkage.gives_q or linkage.estimate_rate or linkage.ties)

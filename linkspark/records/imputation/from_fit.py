@@ -13,10 +13,10 @@ from linkspark.advice.whole_model import is_binary
 from linkspark.inference.fit import Fit
 from linkspark.linkage.mismatch import FromRateColumn, Uniform
 from linkspark.linkage.rate_estimate import RateEstimate
+from linkspark.methods.catalogue import METHODS, REFERENCE, has_form
 from linkspark.methods.likelihood.estimator import Likelihood
 from linkspark.methods.likelihood.priors import Known
 from linkspark.methods.method import Assumes
-from linkspark.methods.table import METHODS, REFERENCE, has_form
 from linkspark.records.imputation.parameters import ParameterPosterior, Parameters, rate_parameters
 
 MOST_BEYOND_REPAIR = 0.02
@@ -51,16 +51,16 @@ def offer_of(
             "Where the link is the event, no permutation restores a missed or a false one. Fit the later analysis "
             "with missed_rate and false_link_rate too."
         )
-    known, name, bench = advice.known, advice.recommendation.trusted_likelihood, advice.suite.bench
+    known, name, analysis = advice.known, advice.recommendation.trusted_likelihood, advice.suite.analysis
     rate = advice.recommendation.rate or (known.rate if known else None)
     if known and known.is_given and rate and not rate.share:
         return Offer()
-    if bench.linkage.brings_records:
+    if analysis.linkage.brings_records:
         return Offer(f"They redraw the response, and here other columns came by the link. {_INSTEAD}")
-    if bench.linkage.linked_on or bench.linkage.placebo_runs:
-        setting = "placebo" if bench.linkage.placebo_runs else "linked_on"
+    if analysis.linkage.linked_on or analysis.linkage.placebo_runs:
+        setting = "placebo" if analysis.linkage.placebo_runs else "linked_on"
         return Offer(f"With {setting}, a row's true response need not be in the file to be drawn. {_INSTEAD}")
-    if not bench.linkage.has_pairs and known and rate and _only_lone_rows_stray(rate):
+    if not analysis.linkage.has_pairs and known and rate and _only_lone_rows_stray(rate):
         if (beyond_repair := rate.share * rate.stray_share) > MOST_BEYOND_REPAIR:
             return Offer(
                 f"By link_probability, {beyond_repair:.1%} of the links are wrong and alone in their block, so that no "
@@ -69,17 +69,18 @@ def offer_of(
         name = likelihood_within_blocks(advice.suite, advice.shown, known)
         if name is None and rate.stray_share > _FEW_STRAYS:
             return Offer(f"{_why_no_likelihood(advice)} {_LONE_ROWS}")
-    elif bench.linkage.has_pairs or bench.linkage.stray_share or (rate and rate.stray_share > _FEW_STRAYS):
+    elif analysis.linkage.has_pairs or analysis.linkage.stray_share or (rate and rate.stray_share > _FEW_STRAYS):
+        cause = "candidate pairs" if analysis.linkage.has_pairs else "strays"
         return Offer(
-            f"With {'candidate pairs' if bench.linkage.has_pairs else 'strays'}, a row's true response need not be in "
-            f"its block, so no permutation of the block can restore it. {_INSTEAD}"
+            f"With {cause}, a row's true response need not be in its block, so no permutation of the block can "
+            f"restore it. {_INSTEAD}"
         )
     fit = advice.suite.usable(name)
     if not (known and fit):
         return Offer(_why_no_likelihood(advice))
     if rate is None:
         share, error = fit.details.get("mismatch_rate", np.nan), fit.details.get("mismatch_rate_se", np.nan)
-        if is_binary(bench) or not share > limits.BEYOND_CHANCE * error:
+        if is_binary(analysis) or not share > limits.BEYOND_CHANCE * error:
             is_clean = known.looks_clean or known.upper_bound <= limits.NEXT_TO_NONE
             if is_clean or share + _BEYOND_CHANCE * error < limits.NEXT_TO_NONE:
                 return Offer(method=name)
@@ -108,7 +109,7 @@ def glm_posterior(advice: Advice, fit: Fit) -> ParameterPosterior | None:
         estimate = Parameters(family, fit.beta, rate.mismatch.rate, (0.0,))
         return ParameterPosterior(estimate, linalg.block_diag(without_rate, shift_error**2))
     if isinstance(prior, Known):
-        stated, rates = advice.suite.bench.linkage.stated_rate, prior.facts.rates
+        stated, rates = advice.suite.analysis.linkage.stated_rate, prior.facts.rates
         given = Uniform(stated) if isinstance(stated, float) else FromRateColumn()
         audited = tuple(rates) if len(gamma) > 1 and rates is not None else ()
         estimate = Parameters(family, fit.beta, given, tuple(gamma) or (0.0,), audited)
@@ -125,27 +126,27 @@ def log_odds_error(rate: RateEstimate) -> float:
 
 
 def _why_no_likelihood(advice: Advice) -> str:
-    suite, known, bench = advice.suite, advice.known, advice.suite.bench
+    suite, known, analysis = advice.suite, advice.known, advice.suite.analysis
     likelihoods = [name for name, method in METHODS.items() if method.assumes is Assumes.DISTRIBUTION]
-    likelihoods = [name for name in likelihoods if has_form(name, bench.model)]
+    likelihoods = [name for name in likelihoods if has_form(name, analysis.model)]
     tried = [name for name in likelihoods if name in advice.shown]
     if not likelihoods:
-        return f"They are drawn from a likelihood, and none is fitted for the {bench.model.name} family. {_INSTEAD}"
+        return f"They are drawn from a likelihood, and none is fitted for the {analysis.model.name} family. {_INSTEAD}"
     if known and not known.at_risk.with_mates:
         return "No row has a block-mate, so no link can be wrong. Analyse the file as it is."
-    if bench.study:
+    if analysis.study:
         return f"No likelihood is fitted under a survey design, cluster, link_id or reweight_by. {_INSTEAD}"
     if not tried:
         return f"No likelihood was fitted. Fit again with {' or '.join(likelihoods)} among the methods."
     usable = {name: fit for name in tried if (fit := suite.usable(name))}
     if not usable:
         return f"No likelihood converged: see the warnings of {' and '.join(tried)}. {_INSTEAD}"
-    if is_binary(bench) and not (known and known.blocks.mates_are_unrelated):
+    if is_binary(analysis) and not (known and known.blocks.mates_are_unrelated):
         return (
             "A binary response has no distribution to check, so its likelihood is trusted only with blocks whose "
             f"members are unrelated. {_INSTEAD}"
         )
     name, fit = min(usable.items(), key=lambda entry: METHODS[entry[0]].preference)
-    why = METHODS[name].objection(fit, bench) or "its coefficients differ from those of a fit that assumes less"
-    remedy = "Try another family, a transformed response or a richer formula. " if bench.model.is_glm else ""
+    why = METHODS[name].objection(fit, analysis) or "its coefficients differ from those of a fit that assumes less"
+    remedy = "Try another family, a transformed response or a richer formula. " if analysis.model.is_glm else ""
     return f"The checks rejected {name}: {why}. Draws from it would be wrong. {remedy}{_INSTEAD}"

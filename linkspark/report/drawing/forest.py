@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from linkspark.methods.table import PLAIN
+from linkspark.methods.catalogue import PLAIN
 from linkspark.report.drawing.svg import CHARACTER_WIDTH, Canvas, Scale, Ticks, padded
 from linkspark.report.fitted import Estimates
 from linkspark.report.formats import clip

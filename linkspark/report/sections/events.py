@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from linkspark.methods.table import PLAIN, REFERENCE
+from linkspark.methods.catalogue import PLAIN, REFERENCE
 from linkspark.models.model import is_intercept
 from linkspark.report.fitted import Model
 from linkspark.report.formats import clip, count, estimate, percent

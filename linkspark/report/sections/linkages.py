@@ -5,7 +5,7 @@ from typing import Any
 
 from linkspark.advice.wording import how_known
 from linkspark.linkage.several.stated import by_itself
-from linkspark.methods.table import REFERENCE
+from linkspark.methods.catalogue import REFERENCE
 from linkspark.report.formats import clip, estimate, named, percent
 
 _MOST_ROWS, _WIDEST = 20, 60

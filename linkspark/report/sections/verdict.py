@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from linkspark.advice.wording import NO_LINK_CAN_BE_WRONG, how_known
+from linkspark.methods.catalogue import METHODS
 from linkspark.methods.method import Assumes
-from linkspark.methods.table import METHODS
 from linkspark.report.fitted import Model
 from linkspark.report.formats import percent
 from linkspark.report.sections import events

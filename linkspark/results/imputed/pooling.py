@@ -9,7 +9,7 @@ from scipy import special
 
 from linkspark.arrays import Array
 from linkspark.errors import InputError
-from linkspark.methods.table import PLAIN
+from linkspark.methods.catalogue import PLAIN
 from linkspark.results.method_result import MethodResult, student_freedom
 from linkspark.results.result import Result
 

@@ -126,18 +126,18 @@ def data_warnings(prepared: Prepared, sources: Sources, settings: Settings) -> l
 
 
 def _method(suite: Suite, name: str) -> dict[str, Any]:
-    terms, transform = fitted_terms(suite.bench), uncentred(suite.bench)
+    terms, transform = fitted_terms(suite.analysis), uncentred(suite.analysis)
     fit: Fit | None = suite.fits.get(name)
     beta = transform @ fit.beta if fit else np.full(len(terms), np.nan)
     covariance = transform @ fit.beta_covariance @ transform.T if fit else np.full((len(terms),) * 2, np.nan)
     details = dict(fit.details) if fit else {}
     if (
         fit
-        and suite.bench.model.is_glm
+        and suite.analysis.model.is_glm
         and fit.estimator.problem.family.free_dispersion
         and "dispersion" not in details
     ):
-        details["dispersion"] = suite.bench.starts.problem.family.dispersion
+        details["dispersion"] = suite.analysis.starts.problem.family.dispersion
     if "bias" in details:
         spread = np.sqrt(np.abs(np.diag(transform @ details.pop("bias_covariance") @ transform.T)))
         details["bias"] = dict(zip(terms, transform @ details["bias"], strict=True))
@@ -154,10 +154,10 @@ def _method(suite: Suite, name: str) -> dict[str, Any]:
 
 
 def _sensitivity(advice: Advice) -> dict[str, Any] | None:
-    found, bench = advice.sensitivity, advice.suite.bench
+    found, analysis = advice.sensitivity, advice.suite.analysis
     if found is None:
         return None
-    transform = uncentred(bench)
+    transform = uncentred(analysis)
 
     def curve(points: list[Point]) -> list[dict[str, Any]]:
         return [
@@ -179,7 +179,7 @@ def _sensitivity(advice: Advice) -> dict[str, Any] | None:
         "over_rate": over_rate,
         "over_stray_share": curve(found.over_stray_share),
         "unsolved_rates": [point.rate for point in found.over_rate if not advice.suite.usable(point.name)],
-        "changes": conclusion_changes(over_rate, fitted_terms(bench), in_use or 0.0),
+        "changes": conclusion_changes(over_rate, fitted_terms(analysis), in_use or 0.0),
     }
 
 
@@ -187,7 +187,7 @@ def describe(
     advice: Advice, links: Assessment, settings: Settings, sources: Sources, timings: dict[str, float]
 ) -> Model:
     suite, recommendation = advice.suite, advice.recommendation
-    prepared, family, rate = suite.bench.prepared, suite.bench.family, recommendation.rate
+    prepared, family, rate = suite.analysis.prepared, suite.analysis.family, recommendation.rate
     warnings = recommendation.warnings + data_warnings(prepared, sources, settings)
     warnings += idle_warnings(Job(settings, sources, prepared, advice.shown))
     stored_links = links.keys.get("link_model")
@@ -196,7 +196,7 @@ def describe(
             text for text in disclosure_warnings(prepared.match, {}, settings.min_cell) if text not in warnings
         ]
     rough = (
-        [_ROUGH_UNDER_DESIGN if suite.bench.study or not suite.bench.model.is_glm else _ROUGH_ERRORS]
+        [_ROUGH_UNDER_DESIGN if suite.analysis.study or not suite.analysis.model.is_glm else _ROUGH_ERRORS]
         if suite.has_rare_levels
         else []
     )
@@ -210,9 +210,9 @@ def describe(
         "mismatch_rate": rate
         and {"estimate": min(max(rate.share, 0.0), 1.0), "std_error": rate.std_error, "source": rate.source},
         "warnings": warnings + study_warnings(advice, settings) + rough + links.warnings,
-        "family": suite.bench.model.name,
+        "family": suite.analysis.model.name,
         "link": family.link.name,
-        "terms": fitted_terms(suite.bench),
+        "terms": fitted_terms(suite.analysis),
         "aliased": [prepared.design.terms[column] for column in prepared.dropped.aliased],
         "ill_conditioned": [prepared.design.terms[column] for column in prepared.dropped.ill_conditioned],
         "methods": {name: _method(suite, name) for name in advice.shown},
@@ -221,7 +221,7 @@ def describe(
         **if_shared_keys(advice),
         **event_keys(advice, settings.min_cell),
         "data": data_summary(prepared, settings.min_cell),
-        **study_keys(suite.bench, settings),
+        **study_keys(suite.analysis, settings),
         **sides_keys(prepared, settings.link_is_event),
         **linkage_keys(prepared),
         **same_people_keys(suite),

@@ -8,7 +8,7 @@ from linkspark.arrays import Array
 from linkspark.errors import InputError
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
-from linkspark.methods.workbench import Workbench
+from linkspark.methods.analysis import Analysis
 from linkspark.models.catalogue import model_named
 from linkspark.prepare.fitted_design import FittedDesign
 from linkspark.prepare.options import StudyOptions
@@ -17,13 +17,13 @@ from linkspark.results.rows.prediction import kinds_as_fitted
 from linkspark.results.stored.model_records import Model
 
 
-def fitted_terms(bench: Workbench) -> list[str]:
-    return bench.model.terms(bench.prepared.design, bench.prepared.columns)
+def fitted_terms(analysis: Analysis) -> list[str]:
+    return analysis.model.terms(analysis.prepared.design, analysis.prepared.columns)
 
 
-def uncentred(bench: Workbench) -> Array:
+def uncentred(analysis: Analysis) -> Array:
     """Takes coefficients of the centred columns to those of the user's."""
-    return bench.model.uncentred(bench.prepared.design, bench.prepared.shift)
+    return analysis.model.uncentred(analysis.prepared.design, analysis.prepared.shift)
 
 
 def design_json(design: Design, prepared: Prepared) -> dict[str, Any]:

@@ -60,7 +60,7 @@ def _grid_point(point: GridPoint, suite: Suite) -> dict[str, Any]:
     }
     if (fit := suite.usable(point.name)) is None:
         return assumed | dict.fromkeys(("estimates", "std_errors", "critical_value"))
-    transform = uncentred(suite.bench)
+    transform = uncentred(suite.analysis)
     return assumed | {
         "estimates": transform @ fit.beta,
         "std_errors": np.sqrt(np.maximum(np.diag(transform @ fit.beta_covariance @ transform.T), 0)),

@@ -16,7 +16,7 @@ def if_shared_keys(advice: Advice) -> dict[str, Any]:
     """Centring changes only the intercepts, which are left out."""
     if (shared := advice.if_shared) is None:
         return {}
-    beta, terms = advice.suite.fits[shared.method].beta, fitted_terms(advice.suite.bench)
+    beta, terms = advice.suite.fits[shared.method].beta, fitted_terms(advice.suite.analysis)
     figures = zip(terms, shared.variables, beta + shared.change, shared.moves, strict=True)
     found = {term: {"variables": used, "estimate": at, "moves": moves} for term, used, at, moves in figures if used}
     return {"if_shared": {"method": shared.method, "terms": found}}

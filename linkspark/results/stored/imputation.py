@@ -22,13 +22,13 @@ _TOO_OLD = "The model file is from a release that did not store what they are dr
 
 
 def imputation_json(advice: Advice, link_is_event: bool) -> dict[str, Any]:
-    bench, outputs = advice.suite.bench, outputs_of(advice.suite.bench.model)
-    offer, prepared = offer_of(advice, link_is_event, outputs.posterior), bench.prepared
+    analysis, outputs = advice.suite.analysis, outputs_of(advice.suite.analysis.model)
+    offer, prepared = offer_of(advice, link_is_event, outputs.posterior), analysis.prepared
     stored: dict[str, Any] = {"refusal": offer.refusal, "method": offer.method}
     if offer.posterior is None:
         return stored
     at, transform = offer.posterior.estimate, np.eye(len(offer.posterior.covariance))
-    of_terms = uncentred(bench)
+    of_terms = uncentred(analysis)
     transform[: len(of_terms), : len(of_terms)] = of_terms
     (kind,) = (name for name, kind in RATES.items() if type(at.rate) is kind)
     match = prepared.match if isinstance(at.rate, Scored) and at.rate.with_match_formula else None

@@ -29,7 +29,9 @@ def same_people_keys(suite: Suite) -> dict[str, Any]:
     """The coefficients if the linkages err together. They are null if that fit failed."""
     if SAME_PEOPLE not in suite.fits.keys() | suite.errors.keys():
         return {}
-    fit, terms = suite.usable(SAME_PEOPLE), fitted_terms(suite.bench)
+    fit, terms = suite.usable(SAME_PEOPLE), fitted_terms(suite.analysis)
     return {
-        "same_people": dict(zip(terms, uncentred(suite.bench) @ fit.beta if fit else [None] * len(terms), strict=True))
+        "same_people": dict(
+            zip(terms, uncentred(suite.analysis) @ fit.beta if fit else [None] * len(terms), strict=True)
+        )
     }

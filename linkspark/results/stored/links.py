@@ -15,11 +15,11 @@ from linkspark.inference.problem import Problem
 from linkspark.linkage import mismatch as rates
 from linkspark.linkage.at_risk import count_at_risk
 from linkspark.linkage.mismatch import Mismatch, Rate, Scored
+from linkspark.methods.analysis import Analysis
 from linkspark.methods.l1.constrained import Constrained
 from linkspark.methods.l1.penalized import Penalized
 from linkspark.methods.likelihood.binned import Grid
 from linkspark.methods.residuals import Plane
-from linkspark.methods.workbench import Workbench
 from linkspark.models.catalogue import model_named
 from linkspark.prepare.steps import Prepared
 from linkspark.records.link_model import Distribution, LinkModel
@@ -42,9 +42,9 @@ _LEAST_SPREAD = 1e-3
 """Of η, relative to its size. A file whose η does not vary still needs a grid of some width."""
 
 
-def link_model_record(model: LinkModel, bench: Workbench) -> LinkModelRecord | None:
+def link_model_record(model: LinkModel, analysis: Analysis) -> LinkModelRecord | None:
     """None if one of its numbers is not finite, as after a fit that broke down."""
-    plane, distribution, prepared = model.plane, model.distribution, bench.prepared
+    plane, distribution, prepared = model.plane, model.distribution, analysis.prepared
     moments = {"centre": plane.centre, "spread": plane.spread, "weight": plane.weight}
     stored = {
         "family": _family_json(model.family),
@@ -53,7 +53,7 @@ def link_model_record(model: LinkModel, bench: Workbench) -> LinkModelRecord | N
         "may_repair": bool(model.may_repair),
         **_rate_json(model.mismatch, model.rate_error, prepared),
         "distribution": distribution and {"family": _family_json(distribution.family), **_fields(distribution.grid)},
-        "offsets": model.offsets and _offsets_json(model.offsets, uncentred(bench)),
+        "offsets": model.offsets and _offsets_json(model.offsets, uncentred(analysis)),
     }
     return _record_if_finite(stored)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from linkspark.methods.table import PLAIN
+from linkspark.methods.catalogue import PLAIN
 from linkspark.results.stored.model_records import FORMAT_VERSION, FamilyRecord, LinkModelRecord, Model
 
 

@@ -9,7 +9,7 @@ from linkspark.results.stored.designs import uncentred
 
 
 def threshold_keys(advice: Advice) -> dict[str, Any]:
-    transform, points = uncentred(advice.suite.bench), []
+    transform, points = uncentred(advice.suite.analysis), []
     for threshold in advice.thresholds:
         point = {"threshold": threshold.lowest, "links": threshold.links, "expected_wrong": threshold.expected_wrong}
         figures: dict[str, Any] = {"estimates": None, "std_errors": None}

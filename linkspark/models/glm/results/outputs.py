@@ -10,8 +10,8 @@ from linkspark.errors import EstimationError
 from linkspark.inference.fit import Fit, solve_exactly
 from linkspark.inference.passes import run
 from linkspark.inference.problem import Guess
+from linkspark.methods.analysis import Analysis
 from linkspark.methods.naive.estimator import naive_estimator
-from linkspark.methods.workbench import Workbench
 from linkspark.prepare.steps import Prepared
 from linkspark.progress import Stopwatch
 from linkspark.publish.writers import Rows
@@ -30,21 +30,21 @@ from linkspark.results.stored.links import link_model_on, link_model_record
 @dataclass(frozen=True)
 class GlmOutputs(Outputs):
     def assess(self, advice: Advice, options: LinkOptions | None, min_cell: int, clock: Stopwatch) -> Assessment:
-        bench = advice.suite.bench
-        prepared = bench.prepared
-        if bench.linkage.events:
+        analysis = advice.suite.analysis
+        prepared = analysis.prepared
+        if analysis.linkage.events:
             return Assessment()
         if options is None:
-            return Assessment(keys=_stored(link_model(advice, from_sample=True), bench))
+            return Assessment(keys=_stored(link_model(advice, from_sample=True), analysis))
         with clock.stage("assess links"):
             model = link_model(advice)
             if model is None:
                 return Assessment(warnings=["There are no records, because the recommended method has no estimate."])
             links = assess_links(prepared, model, options)
-        keys = {"links": links.summary} | _stored(model, bench)
+        keys = {"links": links.summary} | _stored(model, analysis)
         if options.with_covariates:
             with clock.stage("refit"):
-                keys["refit"] = _refit(bench, links, Guess(model.beta, np.zeros(0)))
+                keys["refit"] = _refit(analysis, links, Guess(model.beta, np.zeros(0)))
         return Assessment(_records(prepared, links), keys, links.warnings)
 
     def assess_file(self, prepared: Prepared, stored: model_records.Model, options: LinkOptions) -> tuple[Links, Rows]:
@@ -56,8 +56,8 @@ class GlmOutputs(Outputs):
         return glm_posterior(advice, fit)
 
 
-def _stored(model: LinkModel | None, bench: Workbench) -> dict[str, Any]:
-    record = link_model_record(model, bench) if model else None
+def _stored(model: LinkModel | None, analysis: Analysis) -> dict[str, Any]:
+    record = link_model_record(model, analysis) if model else None
     return {"link_model": record and record.to_json()}
 
 
@@ -66,17 +66,17 @@ def _records(prepared: Prepared, links: Links) -> Rows:
     return Rows(prepared.engine, links.repaired.map(table), table.schema)
 
 
-def _refit(bench: Workbench, links: Links, guess: Guess) -> dict[str, Any]:
-    estimator = naive_estimator(bench.starts.naive_problem)
+def _refit(analysis: Analysis, links: Links, guess: Guess) -> dict[str, Any]:
+    estimator = naive_estimator(analysis.starts.naive_problem)
     try:
         solution = run(repaired_shards(links), solve_exactly(estimator, estimator.start(guess)))
         theta, converged = solution.theta, solution.converged
     except EstimationError:
         theta, converged = np.full(len(guess.beta), np.nan), False
-    beta = uncentred(bench) @ theta[: len(guess.beta)]
+    beta = uncentred(analysis) @ theta[: len(guess.beta)]
     return {
         "note": "Descriptive only. Repair moves responses toward the fit, so this overstates effects, "
         "and it has no standard errors.",
-        "coefficients": dict(zip(fitted_terms(bench), beta, strict=True)),
+        "coefficients": dict(zip(fitted_terms(analysis), beta, strict=True)),
         "converged": converged,
     }

@@ -17,52 +17,52 @@ from linkspark.models.survival.cox.pairings import Pairing, Risk, Spells, Terms,
 from linkspark.models.survival.time_grid import TimeGrid
 
 
-class Carried(NamedTuple):
-    """By carrier: Σ weight·x, and Σ weight·r·x."""
+class GroupSums(NamedTuple):
+    """By row group: Σ weight·x, and Σ weight·r·x."""
 
     plain: Array
     by_risk: Array
 
     @classmethod
-    def of(cls, pairing: Pairing) -> "Carried":
-        return cls(dense(pairing.carried(pairing.weight)), dense(pairing.carried(pairing.weight * pairing.r)))
+    def of(cls, pairing: Pairing) -> "GroupSums":
+        return cls(dense(pairing.group_sums(pairing.weight)), dense(pairing.group_sums(pairing.weight * pairing.r)))
 
 
 @dataclass(frozen=True)
 class WithinBlocks:
-    """For blocks that the shard holds whole. A carrier is the rows of one kind in one block."""
+    """For blocks that the shard holds whole. A row group is the rows of one kind in one block."""
 
     pairing: Pairing
     runs: Segments
     response: Array
-    """By pair of a carrier and a response: the shard's row that has the response."""
+    """By pair of a row group and a response: the shard's row that has the response."""
 
     @classmethod
     def of(
         cls, rows: Pool, weight: Array, noise: Array, spells: Spells, blocks: Segments, timeline: Timeline, risk: Risk
     ) -> "WithinBlocks":
         kinds = len(timeline.grid.strata) * timeline.classes
-        carrier, block, kind = rows.blocks.index, np.arange(len(blocks)), np.zeros(len(blocks), np.int64)
+        row_group, block, kind = rows.blocks.index, np.arange(len(blocks)), np.zeros(len(blocks), np.int64)
         if kinds > 1:
-            keys, carrier = np.unique(carrier * kinds + timeline.kinds(rows), return_inverse=True)
+            keys, row_group = np.unique(row_group * kinds + timeline.kinds(rows), return_inverse=True)
             block, kind = np.divmod(keys, kinds)
         runs, response = each_with_each(block, blocks)
         marks = timeline.marks(spells.take(response), runs.spread(kind), runs.bounds, are_decoys=True)
-        return cls(Pairing(rows, weight, marks, risk, carrier, noise), runs, response)
+        return cls(Pairing(rows, weight, marks, risk, row_group, noise), runs, response)
 
     def terms_by_response(self, terms: Terms, responses: int) -> Array:
-        marks, carried = self.pairing.marks, Carried.of(self.pairing)
+        marks, group_sums = self.pairing.marks, GroupSums.of(self.pairing)
         marks_in_a_pair = marks.nnz // max(len(self.response), 1)
-        response, carrier = (np.repeat(index, marks_in_a_pair) for index in (self.response, self.runs.index))
+        response, row_group = (np.repeat(index, marks_in_a_pair) for index in (self.response, self.runs.index))
 
         def summed(factor: Array, index: Array, table: Array) -> Array:
             return sparse.csr_array((marks.data * factor, (response, index)), (responses, len(table))) @ table
 
-        found = summed(carried.plain[carrier, 0], marks.indices, terms.level)
-        found += summed(carried.by_risk[carrier, 0], marks.indices, terms.per_risk)
+        found = summed(group_sums.plain[row_group, 0], marks.indices, terms.level)
+        found += summed(group_sums.by_risk[row_group, 0], marks.indices, terms.per_risk)
         if terms.x_level is not None and terms.x_per_risk is not None:
-            found += summed(terms.x_level[marks.indices], carrier, carried.plain)
-            found += summed(terms.x_per_risk[marks.indices], carrier, carried.by_risk)
+            found += summed(terms.x_level[marks.indices], row_group, group_sums.plain)
+            found += summed(terms.x_per_risk[marks.indices], row_group, group_sums.by_risk)
         return found
 
 
@@ -80,7 +80,7 @@ def histogram(spells: Spells, timeline: Timeline) -> Array:
 
 
 def marks_of_every_kind(by_knot: Array, timeline: Timeline) -> sparse.csr_array:
-    """A `histogram` as the marks of carriers that are one kind each."""
+    """A `histogram` as the marks of row groups that are one kind each."""
     grid = timeline.grid
     next_knot = np.append(grid.period_knots[1:], 0)
     next_knot[grid.strata.bounds[1:] - 1] = grid.knot_count
@@ -92,9 +92,9 @@ def marks_of_every_kind(by_knot: Array, timeline: Timeline) -> sparse.csr_array:
     return sparse.csr_array((by_slot[slot], (kinds, timeline.ended(slot, kinds))), shape)
 
 
-def terms_by_knot(terms: Terms, carried: Carried, timeline: Timeline) -> Array:
-    """For a pool that spans shards, in which a carrier is the rows of one kind: what a mark at each knot does."""
-    by_slot = reduce(np.add, (_of_class(terms, carried, timeline, number) for number in range(timeline.classes)))
+def terms_by_knot(terms: Terms, group_sums: GroupSums, timeline: Timeline) -> Array:
+    """For a pool that spans shards, in which a row group is the rows of one kind: what a mark at each knot does."""
+    by_slot = reduce(np.add, (_of_class(terms, group_sums, timeline, number) for number in range(timeline.classes)))
     return np.concatenate([_over_strata(half, timeline.grid) for half in np.split(by_slot, 2)])
 
 
@@ -105,12 +105,12 @@ def at_knots(by_knot: Array, spells: Spells, timeline: Timeline) -> Array:
     return found * spells.weight[:, None]
 
 
-def _of_class(terms: Terms, carried: Carried, timeline: Timeline, number: int) -> Array:
+def _of_class(terms: Terms, group_sums: GroupSums, timeline: Timeline, number: int) -> Array:
     """By slot: what a response there does through the pool's rows of one class of risk."""
     grid = timeline.grid
     kinds = np.tile(grid.strata.index, 2) + number * len(grid.strata)
     slots = timeline.ended(np.arange(timeline.slots), kinds)
-    plain, by_risk = (sums[kinds] for sums in carried)
+    plain, by_risk = (sums[kinds] for sums in group_sums)
     found = terms.level[slots] * plain[:, :1] + terms.per_risk[slots] * by_risk[:, :1]
     if terms.x_level is not None and terms.x_per_risk is not None:
         found += plain * terms.x_level[slots, None] + by_risk * terms.x_per_risk[slots, None]

@@ -2,7 +2,7 @@
 
 The linked file is one pairing: each row with its own spell. A correction adds others. A spell is held as marks in
 *slots*, of which each period of the time grid has two: one for leaving it without an event, and one for leaving it with
-one. A late entry is a negative mark in the first kind. Rows that share all their spells make up one *carrier*.
+one. A late entry is a negative mark in the first kind. Rows that share all their spells make up one *row group*.
 """
 
 from dataclasses import dataclass
@@ -175,10 +175,10 @@ class Pairing:
     weight: Array
     """By covariate row."""
     marks: sparse.csr_array
-    """By carrier and slot."""
+    """By row group and slot."""
     risk: Risk
-    carrier: Array | None = None
-    """By covariate row, unless each is a carrier."""
+    row_group: Array | None = None
+    """By covariate row, unless each is a row group."""
     noise: Array | None = None
     """By covariate row: times r², the variance that the linkage gives to a risk set that it is in."""
 
@@ -186,23 +186,25 @@ class Pairing:
     def r(self) -> Array:
         return self.risk.of(self.rows)
 
-    def carried(self, weight: Array) -> Matrix:
-        """By carrier: Σ weight·x. The first column is Σ weight."""
+    def group_sums(self, weight: Array) -> Matrix:
+        """By row group: Σ weight·x. The first column is Σ weight."""
         x = self.risk.columns(self.rows)
-        if self.carrier is None:
+        if self.row_group is None:
             return scale_rows(x, weight)
-        adder = sparse.csc_array((weight, self.carrier, np.arange(len(weight) + 1)), (self.marks.shape[0], len(weight)))
+        adder = sparse.csc_array(
+            (weight, self.row_group, np.arange(len(weight) + 1)), (self.marks.shape[0], len(weight))
+        )
         return adder @ x
 
     def by_slot(self, weight: Array) -> Array:
-        return dense(self.marks.T @ self.carried(weight))
+        return dense(self.marks.T @ self.group_sums(weight))
 
     def noise_by_slot(self) -> Array | float:
         if self.noise is None:
             return 0.0
         variance = self.noise * self.r**2
         return self.marks.T @ (
-            variance if self.carrier is None else np.bincount(self.carrier, variance, self.marks.shape[0])
+            variance if self.row_group is None else np.bincount(self.row_group, variance, self.marks.shape[0])
         )
 
     def noise_by_column(self) -> Array | float:
@@ -210,13 +212,13 @@ class Pairing:
         if self.noise is None:
             return 0.0
         marks = np.add.reduceat(np.append(np.abs(self.marks.data), 0.0), self.marks.indptr[:-1])
-        marks = marks if self.carrier is None else marks[self.carrier]
+        marks = marks if self.row_group is None else marks[self.row_group]
         return self.risk.columns(self.rows).T @ (self.noise * self.r**2 * marks)
 
     def marked(self, table: Array) -> Array:
         """By covariate row: the sum of a table over its slots."""
         sums = self.marks @ table
-        return sums if self.carrier is None else sums.take(self.carrier, axis=0)
+        return sums if self.row_group is None else sums.take(self.row_group, axis=0)
 
     def terms_by_row(self, terms: Terms) -> Array:
         found = self.marked(terms.per_risk)
@@ -229,6 +231,6 @@ class Pairing:
 
 
 def each_with_each(block: Array, blocks: Segments) -> tuple[Segments, Array]:
-    """For carriers in these blocks: a run of pairs for each, and each pair's row of the block."""
+    """For row groups in these blocks: a run of pairs for each, and each pair's row of the block."""
     runs = Segments.of_sizes(blocks.sizes[block])
     return runs, np.arange(runs.bounds[-1]) + runs.spread(blocks.starts[block] - runs.starts)

@@ -19,7 +19,7 @@ from linkspark.inference.pairs import Correction, Crossed, SignedPairs
 from linkspark.inference.passes import Steps, remembered
 from linkspark.inference.problem import Problem, over_rows
 from linkspark.models.survival.cox import crossed
-from linkspark.models.survival.cox.crossed import Carried, WithinBlocks
+from linkspark.models.survival.cox.crossed import GroupSums, WithinBlocks
 from linkspark.models.survival.cox.pairings import Pairing, Risk, Spells, Terms, Timeline
 from linkspark.models.survival.events.cox import with_unseen_outcomes
 
@@ -33,7 +33,7 @@ class Setting:
     timeline: Timeline
     risk: Risk
     pools: PoolSums = field(default_factory=PoolSums)
-    """A pool's partners are a `histogram`, and its bases are what they have `Carried`."""
+    """A pool's partners are a `histogram`, and its bases are their `GroupSums`."""
     pool_marks: dict[str, sparse.csr_array] = field(default_factory=dict)
     """The histograms, on this timeline."""
 
@@ -92,7 +92,7 @@ class Setting:
         pools = [(some.pool, self.crossed(shard, some)) for some in pairs.crossed if len(some.base_weight)]
         found = [self.own(pairs)] if has_rows else []
         found += [self.matched(m.rows, m.weight, self._noise(m.rows, m.weight), True) for m in pairs.written_out]
-        bases = total({name: np.array(Carried.of(pairing))} for name, pairing in pools if name is not None)
+        bases = total({name: np.array(GroupSums.of(pairing))} for name, pairing in pools if name is not None)
         return found + [pairing for _, pairing in pools], bases
 
 
@@ -127,7 +127,7 @@ class CoxTerms(PairTerms):
             totals = blocks.spread(blocks.sum(found) / pairs.partner_total[:, None]) if centred else 0.0
         else:
             bases = setting.pools.bases[pairs.pool]
-            make = partial(crossed.terms_by_knot, self.terms, Carried(*bases), setting.timeline)
+            make = partial(crossed.terms_by_knot, self.terms, GroupSums(*bases), setting.timeline)
             by_knot = remembered(self.terms, "by_knot", bases, make)
             found = crossed.at_knots(by_knot, setting.lent(shard, weight), setting.timeline)
             totals = setting.pools.partners[pairs.pool].ravel() @ by_knot / pairs.partner_total if centred else 0.0

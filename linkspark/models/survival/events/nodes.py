@@ -36,9 +36,9 @@ class WithFalseEvents(Pairing):
         return self.marks.shape[1] // 2 + self.nodes.periods
 
     def by_slot(self, weight: Array) -> Array:
-        carried, nodes = self.carried(weight), self.nodes
-        found = dense(self.marks.T @ carried)
-        found[self._event_slots] += nodes.widths[:, None] * nodes.grid.from_here_on(dense(self._spread.T @ carried))
+        group_sums, nodes = self.group_sums(weight), self.nodes
+        found = dense(self.marks.T @ group_sums)
+        found[self._event_slots] += nodes.widths[:, None] * nodes.grid.from_here_on(dense(self._spread.T @ group_sums))
         return found
 
     def marked(self, table: Array) -> Array:

@@ -9,9 +9,9 @@ from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.errors import InputError
 from linkspark.inference.fit import Fit
+from linkspark.methods.analysis import Analysis
 from linkspark.methods.survival_mixture.estimator import SurvivalMixture
 from linkspark.methods.survival_mixture.smooth_hazards import SmoothHazards
-from linkspark.methods.workbench import Workbench
 from linkspark.models.survival.response import follow_up_of
 from linkspark.prepare.steps import Prepared
 from linkspark.records.imputation.affinity import Affinity
@@ -76,13 +76,13 @@ class SurvivalParameters(Parameters):
         return Affinity(log_likelihood, event - exposure.mean(axis=0))
 
 
-def survival_posterior(bench: Workbench, fit: Fit) -> ParameterPosterior:
+def survival_posterior(analysis: Analysis, fit: Fit) -> ParameterPosterior:
     mixture, theta = fit.estimator, fit.solution.theta
     assert fit.covariance is not None and isinstance(mixture, SurvivalMixture)
     size, covariance = mixture.hazards.size, fit.covariance[: len(theta), : len(theta)]
     if mixture.rate:
         covariance = linalg.block_diag(covariance, log_odds_error(mixture.rate) ** 2)
     without_dispersion = np.insert(np.insert(covariance, size, 0.0, axis=0), size, 0.0, axis=1)
-    rate, strata = mixture.mismatch_at(theta).rate, tuple(follow_up_of(bench.prepared).baselines.labels or ())
-    estimate = SurvivalParameters(bench.family, theta[:size], rate, (0.0,), hazards=mixture.hazards, strata=strata)
+    rate, strata = mixture.mismatch_at(theta).rate, tuple(follow_up_of(analysis.prepared).baselines.labels or ())
+    estimate = SurvivalParameters(analysis.family, theta[:size], rate, (0.0,), hazards=mixture.hazards, strata=strata)
     return ParameterPosterior(estimate, without_dispersion)

@@ -12,7 +12,7 @@ from linkspark.inference.fit import Fit, succeeded
 from linkspark.inference.pairs import AsLinked, Correction
 from linkspark.inference.passes import run, together
 from linkspark.linkage.corrections import correction_for
-from linkspark.methods.table import PLAIN, REFERENCE
+from linkspark.methods.catalogue import PLAIN, REFERENCE
 from linkspark.models.survival.baselines import Baseline, HasBaseline, cox_baseline
 from linkspark.models.survival.cox.estimator import Cox
 from linkspark.models.survival.cox.proportionality import changes_over_time
@@ -47,8 +47,8 @@ def survival_keys(advice: Advice, min_cell: int) -> tuple[dict[str, Any], list[s
 
 class _Description:
     def __init__(self, advice: Advice, min_cell: int) -> None:
-        self.advice, self.suite, self.bench, self.min_cell = advice, advice.suite, advice.suite.bench, min_cell
-        self.follow_up = follow_up_of(self.bench.prepared)
+        self.advice, self.suite, self.analysis, self.min_cell = advice, advice.suite, advice.suite.analysis, min_cell
+        self.follow_up = follow_up_of(self.analysis.prepared)
         self.times, correction = RoundTimes.of(self.follow_up), self._correction()
         self.corrections: dict[str, Correction] = {
             "plain": AsLinked(),
@@ -59,19 +59,19 @@ class _Description:
         self.by_stratum: list[Tally] = self.counted.get("baseline", [])
 
     def _shards(self, correction: Correction) -> ShardSet:
-        return self.bench.prepared.shards if isinstance(correction, AsLinked) else self.bench.linkage_shards
+        return self.analysis.prepared.shards if isinstance(correction, AsLinked) else self.analysis.linkage_shards
 
     def _variances(self, correction: Correction, events: Array) -> Variances:
-        bench, starts, shards = self.bench, self.bench.starts, self._shards(correction)
-        sampled = starts.on_sample(bench.problem)
+        analysis, starts, shards = self.analysis, self.analysis.starts, self._shards(correction)
+        sampled = starts.on_sample(analysis.problem)
         is_enough = events.min() * sampled.share >= _EVENTS_FOR_A_VARIANCE
-        if starts.sample and is_enough and shards is starts.shards and not bench.study:
+        if starts.sample and is_enough and shards is starts.shards and not analysis.study:
             return Variances(correction, sampled, starts.sample, None)
-        study = bench.study and (bench.study.with_fpc() if isinstance(correction, AsLinked) else bench.study)
-        return Variances(correction, bench.problem, shards, study)
+        study = analysis.study and (analysis.study.with_fpc() if isinstance(correction, AsLinked) else analysis.study)
+        return Variances(correction, analysis.problem, shards, study)
 
     def _baseline_times(self) -> list[Array]:
-        most = _MOST_NUMBERS / (len(self.follow_up.baselines) * self.bench.problem.columns)
+        most = _MOST_NUMBERS / (len(self.follow_up.baselines) * self.analysis.problem.columns)
         return [one.published(self.min_cell, np.clip(most, _FEWEST_TIMES, _MOST_TIMES)) for one in self.by_stratum]
 
     def baselines(self) -> dict[str, Any]:
@@ -87,14 +87,14 @@ class _Description:
         return found
 
     def _baseline_record(self, baseline: Baseline, times: list[Array]) -> dict[str, Any]:
-        prepared, groups, strata = self.bench.prepared, self.follow_up.baselines, {}
+        prepared, groups, strata = self.analysis.prepared, self.follow_up.baselines, {}
         for label, rows, some, hazard in zip(groups.labels or [], groups.rows, times, baseline.strata, strict=False):
             label = SMALL_STRATA if rows < self.min_cell else label
             known = np.isfinite(hazard.values + hazard.variances)
             columns = {"log_hazard": hazard.values, "variance": hazard.variances, "with_ratios": hazard.with_ratios}
             strata[label] = {"label": label, "times": some[known]} | {key: v[known] for key, v in columns.items()}
         return {
-            "centre": baseline.centre + prepared.shift[not self.bench.model.has_intercept_coefficient :],
+            "centre": baseline.centre + prepared.shift[not self.analysis.model.has_intercept_coefficient :],
             "log_ratios": baseline.log_ratios,
             "covariance": baseline.covariance,
             "offset_factor": baseline.offset_factor,
@@ -112,7 +112,7 @@ class _Description:
 
     def _count(self) -> dict[str, Any]:
         """The groups' tallies, and their risk sets as linked and as corrected, in shared passes."""
-        follow_up, problem, shards = self.follow_up, self.bench.problem, self.bench.prepared.shards
+        follow_up, problem, shards = self.follow_up, self.analysis.problem, self.analysis.prepared.shards
         timeline = curve_timeline(follow_up, self.times.all)
         drivers: dict[str, Any] = {
             kind: counts_at_risk(one, problem, timeline) for kind, one in self.corrections.items()

@@ -39,9 +39,9 @@ def why_no_records(survival: Stored, method: str) -> str | None:
 
 
 def survival_link_record(advice: Advice) -> LinkModelRecord | None:
-    rate, bench = advice.recommendation.rate, advice.suite.bench
+    rate, analysis = advice.recommendation.rate, advice.suite.analysis
     rate_error = rate.relative_error if rate else 0.0
-    return rate_only_record(bench.family, rate.mismatch if rate else None, rate_error, bench.prepared)
+    return rate_only_record(analysis.family, rate.mismatch if rate else None, rate_error, analysis.prepared)
 
 
 def _spell_model(hazards: Hazards, strata: Sequence[int], shift: Array | float) -> SpellModel:

@@ -45,10 +45,10 @@ def _hazards(stored: model_records.Model) -> Hazards:
 @dataclass(frozen=True)
 class SurvivalOutputs(Outputs):
     def assess(self, advice: Advice, options: LinkOptions | None, min_cell: int, clock: Stopwatch) -> Assessment:
-        bench, method = advice.suite.bench, advice.recommendation.method
+        analysis, method = advice.suite.analysis, advice.recommendation.method
         keys, warnings = survival_keys(advice, min_cell)
         keys = plain_json(keys)
-        if bench.linkage.events:
+        if analysis.linkage.events:
             return Assessment(None, keys, warnings)
         reason, record = why_no_records(keys["survival"], method), survival_link_record(advice)
         if reason or not record:
@@ -58,7 +58,9 @@ class SurvivalOutputs(Outputs):
         if options is None:
             return Assessment(None, keys, warnings)
         with clock.stage("assess links"):
-            links, records = survival_records(bench.prepared, stored_hazards(keys["survival"], method), record, options)
+            links, records = survival_records(
+                analysis.prepared, stored_hazards(keys["survival"], method), record, options
+            )
         return Assessment(records, keys | {"links": links.summary}, warnings + links.warnings)
 
     def files(self, stored: model_records.Model) -> dict[str, pd.DataFrame]:
@@ -81,7 +83,7 @@ class SurvivalOutputs(Outputs):
         return SpellRowModel(**vars(rows), hazards=_hazards(stored))
 
     def posterior(self, advice: Advice, fit: Fit) -> ParameterPosterior | None:
-        return survival_posterior(advice.suite.bench, fit)
+        return survival_posterior(advice.suite.analysis, fit)
 
     def posterior_keys(self, estimate: Parameters, prepared: Prepared) -> dict[str, Any]:
         assert isinstance(estimate, SurvivalParameters)

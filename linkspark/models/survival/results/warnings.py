@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from linkspark.advice.steps import Advice
-from linkspark.methods.table import PLAIN
+from linkspark.methods.catalogue import PLAIN
 from linkspark.models.survival.cox.estimator import Cox
 from linkspark.results.stored.designs import fitted_terms
 
@@ -20,7 +20,7 @@ _MANY_SHORT_SPELLS = 0.01
 def survival_warnings(advice: Advice, content: dict[str, Any], events: int) -> list[str]:
     """`content` is the model file's `survival`, and `events` are those of the rows with any weight."""
     found = [*_not_proportional(advice, content["proportional_hazards"]), *_of_risk_sets(advice, events)]
-    if events < _EVENTS_PER_COLUMN * advice.suite.bench.problem.columns:
+    if events < _EVENTS_PER_COLUMN * advice.suite.analysis.problem.columns:
         found.append("There are so few events for this model that its standard errors may be far too small.")
     if any(0.0 in curve["plain"]["survival"][:-1] for curve in content["curves"]):
         found.append(
@@ -31,11 +31,11 @@ def survival_warnings(advice: Advice, content: dict[str, Any], events: int) -> l
 
 
 def _of_risk_sets(advice: Advice, events: int) -> Iterator[str]:
-    fit, bench = advice.suite.fits.get(PLAIN), advice.suite.bench
+    fit, analysis = advice.suite.fits.get(PLAIN), advice.suite.analysis
     if not (fit and isinstance(fit.estimator, Cox)):
         return
     sets = fit.solution.evaluation.state.sets
-    if sets.are_small and not (bench.study and bench.study.is_clustered):
+    if sets.are_small and not (analysis.study and analysis.study.is_clustered):
         yield (
             "Most risk sets are small, as in matched sets. The rows of one are not independent, so standard errors are "
             "too small unless cluster is the column of strata()."
@@ -50,7 +50,7 @@ def _of_risk_sets(advice: Advice, events: int) -> Iterator[str]:
 def _not_proportional(advice: Advice, check: dict[str, Any] | None) -> Iterator[str]:
     if not check or check["p_value"] >= _CLEAR_CHANGE:
         return
-    beta, terms = advice.suite.fits[check["method"]].beta, np.array(fitted_terms(advice.suite.bench))
+    beta, terms = advice.suite.fits[check["method"]].beta, np.array(fitted_terms(advice.suite.analysis))
     changing = (check["p_values"] < _CLEAR_CHANGE) & (np.abs(check["changes"]) > _LARGE_CHANGE * np.abs(beta))
     if changing.any():
         yield (

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pkgutil import resolve_name
 
 from linkspark.errors import InputError
+from linkspark.methods.analysis import Analysis, Linkage
 from linkspark.methods.method import Applicability, Assumes, Method, own_form
 from linkspark.methods.naive.method import NaiveMethod
 from linkspark.methods.unmixed.method import UnmixedMethod
-from linkspark.methods.workbench import Linkage, Workbench
 from linkspark.models.model import Model
 
 _LISTED = [
@@ -36,12 +36,14 @@ def has_form(name: str, model: Model) -> bool:
     return model.is_glm or not METHODS[name].needs_glm or name in model.own_methods
 
 
-def applicability(bench: Workbench) -> dict[str, Applicability]:
-    model, linkage = bench.model, bench.linkage
+def applicability(analysis: Analysis) -> dict[str, Applicability]:
+    model, linkage = analysis.model, analysis.linkage
     forms = {name: own_form(model, name) or method for name, method in METHODS.items()}
-    found = {name: method.applicability(bench.problem, linkage) for name, method in forms.items()}
+    found = {name: method.applicability(analysis.problem, linkage) for name, method in forms.items()}
     found |= {REFERENCE: Applicability()} if linkage.events else {}
-    return found | {name: Applicability(why) for name, why in (without_form(model) | left_out_by_design(bench)).items()}
+    return found | {
+        name: Applicability(why) for name, why in (without_form(model) | left_out_by_design(analysis)).items()
+    }
 
 
 def without_form(model: Model) -> dict[str, str]:
@@ -49,11 +51,11 @@ def without_form(model: Model) -> dict[str, str]:
     return {name: model.why_no_form for name in METHODS if not has_form(name, model)}
 
 
-def left_out_by_design(bench: Workbench) -> dict[str, str]:
+def left_out_by_design(analysis: Analysis) -> dict[str, str]:
     """With the reason."""
-    reasons, linkage = {}, bench.linkage
+    reasons, linkage = {}, analysis.linkage
     for name, method in METHODS.items():
-        if not has_form(name, bench.model):
+        if not has_form(name, analysis.model):
             continue
         if linkage.events and name not in (PLAIN, REFERENCE):
             reasons[name] = "it corrects for wrong partners, and here the link is the event"
@@ -65,17 +67,17 @@ def left_out_by_design(bench: Workbench) -> dict[str, str]:
             reasons[name] = "it needs closed blocks or strangers, and with linked_on wrong partners are neighbours"
         elif linkage.rescales_pairs and method.assumes is Assumes.MEAN_MODEL:
             reasons[name] = "it takes the pairs' probabilities at their word, and cannot follow another rate"
-        elif bench.facts.rate_varies_in_blocks and method.needs_block_rate:
+        elif analysis.facts.rate_varies_in_blocks and method.needs_block_rate:
             reasons[name] = "it takes a block's rows to be alike in their chance of a wrong link, and here that differs"
         elif linkage.has_study and not method.honours_design:
             reasons[name] = "it cannot honour a survey design or reweight_by"
-        elif (linkage.has_subpopulation or bench.facts.mixed.count) and method.assumes is Assumes.MEAN_MODEL:
+        elif (linkage.has_subpopulation or analysis.facts.mixed.count) and method.assumes is Assumes.MEAN_MODEL:
             reasons[name] = "it would need the model to hold outside the subpopulation too"
     return reasons
 
 
-def chosen_methods(bench: Workbench, asked_for: Sequence[str]) -> list[str]:
-    found, left_out = applicability(bench), left_out_by_design(bench)
+def chosen_methods(analysis: Analysis, asked_for: Sequence[str]) -> list[str]:
+    found, left_out = applicability(analysis), left_out_by_design(analysis)
     asked_for = [name for name in asked_for if name not in left_out] or asked_for
     for name in asked_for:
         if found[name].impossible:

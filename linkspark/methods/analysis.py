@@ -87,7 +87,7 @@ class Tuning:
 
 
 @dataclass
-class Workbench:
+class Analysis:
     prepared: Prepared
     starts: Starts
     """Of the regression by which the rate is judged, as `problem` is. Only a GLM is that regression itself."""
