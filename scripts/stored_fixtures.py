@@ -94,7 +94,7 @@ def other_linkages() -> None:
     ):
         linkspark.fit(rows, terms, id="id", **settings, quiet=True).save(f"linkages/{name}")
         predictions = linkspark.load(f"linkages/{name}").predict(rows[:PREDICTED_ROWS])
-        predictions.drop(columns=[*rows.columns, "reason"]).to_csv(f"linkages/{name}.csv", index=False)
+        predictions.drop(columns=[*rows.columns, "reason"], errors="ignore").to_csv(f"linkages/{name}.csv", index=False)
 
 
 def main() -> None:
