@@ -8,6 +8,9 @@ scripts/studies/limits_study.py moves each of these on real files, and docs/accu
 
 LEAST_ALLOWED = 0.95
 """The data must have room for this share of a given rate, less two standard errors. Stated rates are rounded."""
+LEAST_ALLOWED_OF_NEIGHBOURS = 2 / 3
+"""The same with `linked_on`. Neighbours only approximate the wrong partners, which a large file always shows. Down to
+this share the correction still removes half of the error or more, so it stands, with a warning."""
 BOUND_LEVEL = 0.001
 """The chance that the data's bound is too low. The regions tried are nested, so together they add little to it."""
 AUDIT_LEVEL = 0.005

@@ -132,7 +132,10 @@ def _judge(given: RateEstimate, analysis: Analysis, known: Knowledge, per_unit: 
     # Runners-up are the linker's own evidence, and may be far more alike than the decoys of these checks.
     is_checked = bool(given.share) and not analysis.linkage.has_pairs
     likeness, known.not_shared = examine_partners(analysis, given) if is_checked else (None, [])
-    objection = likeness or (beyond_the_responses(given, analysis, known.at_risk, per_unit) if is_checked else None)
+    objection = likeness
+    if is_checked and not likeness:
+        objection, warnings = beyond_the_responses(given, analysis, known.at_risk, per_unit)
+        known.warnings += warnings
     if objection is None:
         known.rate, known.is_given = given, True
         known.warnings += cautions(given, analysis.linkage, known.blocks) if is_checked else []

@@ -22,6 +22,7 @@ from linkspark.advice.knowledge import Knowledge
 
 MOVES = {
     "LEAST_ALLOWED": (0.5, 1.0),
+    "LEAST_ALLOWED_OF_NEIGHBOURS": (0.5, 0.95),
     "BOUND_LEVEL": (1e-6, 0.05),
     "AUDIT_LEVEL": (1e-5, 0.1),
     "MOSTLY_SHARED": (0.0, 1.0),

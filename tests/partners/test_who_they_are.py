@@ -1,6 +1,7 @@
 """The checks of who the wrong partners are, and what is said where nobody knows."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from alike import TERMS, alike_file, gaps
 
@@ -104,3 +105,14 @@ def test_a_rate_that_applies_to_few_or_no_rows_says_so():
     few = fitted(file.assign(key=np.maximum(file["id"], 59)), mismatch_rate=0.2, block_by="key")
     assert "only 60 of the 600 rows" in said(few) and "linked_on" in said(few)
     assert "linked_on" in " ".join(linkspark.table(file, "y", "sex", mismatch_rate=0.2, block_by="id").warnings)
+
+
+def test_neighbours_that_are_a_little_too_strange_still_correct():
+    rng, rows = np.random.default_rng(0), 20_000
+    group, x = rng.integers(20, size=rows), rng.normal(size=rows)
+    y = np.where(rng.random(rows) < 0.15, rng.normal(size=rows), x) + 0.05 * rng.normal(size=rows)
+    frame, given = pd.DataFrame({"group": group, "x": x, "y": y}), {"records": False, "sensitivity": False}
+    a_little, far = (linkspark.fit(frame, "y ~ x", linked_on="group", mismatch_rate=r, **given) for r in (0.2, 0.35))
+    assert a_little.corrected and "somewhat too large" in " ".join(a_little.warnings)
+    assert abs(a_little["unmixed"].params["x"] - 1) < 0.6 * abs(a_little["naive"].params["x"] - 1)
+    assert "cannot be trusted" in " ".join(far.warnings)

@@ -58,8 +58,8 @@ def table_per_unit_rate(analysis: Analysis, at_risk: AtRisk) -> Steps[ResidualTa
 
 def beyond_the_responses(
     given: RateEstimate, analysis: Analysis, at_risk: AtRisk, per_unit: ResidualTable
-) -> str | None:
-    """The bound needs no model of the responses, but it does take the decoys for the wrong partners."""
+) -> tuple[str | None, list[str]]:
+    """An objection, or else any warning. The bound needs no model, but takes the decoys for the wrong partners."""
     mismatch = given.mismatch
     is_even = isinstance(mismatch.rate, Uniform) and mismatch.to_mates <= 1 and not analysis.linkage.ties
     if is_even and per_unit.wrong_links:
@@ -67,8 +67,12 @@ def beyond_the_responses(
     else:
         table = run(analysis.prepared.shards, tabulate(plane_at(analysis, analysis.starts.naive_beta), mismatch))
     most = corners.upper_bound(table).upper * given.share
-    is_too_many = most < limits.LEAST_ALLOWED * (given.share - 2 * given.std_error)
-    return wording.responses_allow_fewer(given, most) if is_too_many else None
+    least, finding = given.share - 2 * given.std_error, wording.responses_allow_fewer(given, most)
+    if most >= limits.LEAST_ALLOWED * least:
+        return None, []
+    if analysis.linkage.linked_on and most >= limits.LEAST_ALLOWED_OF_NEIGHBOURS * least:
+        return None, [f"{finding} The correction is probably somewhat too large."]
+    return finding, []
 
 
 def infer_rate(analysis: Analysis, at_risk: AtRisk, blocks: BlockEvidence, per_unit: ResidualTable) -> Inferred:
