@@ -134,7 +134,8 @@ def test_spark_gives_the_same_records_and_p_values(spark):
     frame, expected = spark.createDataFrame(data), in_order(result.records())
     given = {"id": "id", "block_by": "block", "mismatch_rate": 0.15, "driver_rows": 0, **QUICK}
     records = linkspark.fit(frame, formula, family=family, **given).records()
-    assert "mismatch_p_values" in records._jdf.queryExecution().toString()
+    if hasattr(records, "_jdf"):  # Over Spark Connect the client has no JVM to ask for the plan.
+        assert "mismatch_p_values" in records._jdf.queryExecution().toString()
     pd.testing.assert_frame_equal(in_order(records.toPandas()), expected)
     by_udf = frame.select("id", result.p_value_udf()(struct("*")).alias("p")).toPandas()
     np.testing.assert_allclose(in_order(by_udf).p, expected.p_value)
