@@ -3,13 +3,17 @@
 The names in ``__all__`` are the public interface. Everything else may change between releases.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from linkspark.errors import InputError, LinksparkError
+from linkspark.loading import imported
 
 if TYPE_CHECKING:
-    from linkspark.api import fit, from_splink, link_weights, load, table
+    from linkspark.api.fit import fit
+    from linkspark.api.from_splink import from_splink
+    from linkspark.api.link_weights import link_weights
+    from linkspark.api.load import load
+    from linkspark.api.table import table
     from linkspark.results.imputed.pooling import pool
     from linkspark.results.method_result import MethodResult
     from linkspark.results.result import Result
@@ -34,11 +38,11 @@ __all__ = [
 
 # Executors import this package too, and need not have the driver's libraries.
 _HOMES = {
-    "fit": "api",
-    "from_splink": "api",
-    "link_weights": "api",
-    "load": "api",
-    "table": "api",
+    "fit": "api.fit",
+    "from_splink": "api.from_splink",
+    "link_weights": "api.link_weights",
+    "load": "api.load",
+    "table": "api.table",
     "pool": "results.imputed.pooling",
     "Table": "results.table",
     "MethodResult": "results.method_result",
@@ -50,5 +54,4 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'linkspark' has no attribute {name!r}")
-    with import_module("linkspark.engine.process").collector_paused():
-        return getattr(import_module(f"linkspark.{_HOMES[name]}"), name)
+    return imported(f"linkspark.{_HOMES[name]}:{name}")

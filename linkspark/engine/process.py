@@ -2,26 +2,12 @@
 
 import gc
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 
 _REUSED_BYTES = 30 << 20
 """Just under the 32 MB up to which glibc adapts."""
 _modules_frozen = 0
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Imports make many objects and no garbage, and looking for some takes a fifth of their time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def reuse_freed_memory() -> None:

@@ -26,6 +26,7 @@ from linkspark.report.sections.quality import balance_rows, threshold_rows
 from linkspark.report.sections.sensitivity import Sensitivity
 from linkspark.report.sections.sides import sides_lines
 from linkspark.report.sections.verdict import Verdict, about, flagging_rule, is_first_release, without_withdrawn_claims
+from linkspark.report.template_cache import template_cache
 
 
 def report_page(model: Model, methods: Mapping[str, Estimates]) -> str:
@@ -121,12 +122,12 @@ def _render(template: str, **context: Any) -> str:
 
 @cache
 def _environment() -> Environment:
+    options: dict[str, Any] = {"autoescape": True, "trim_blocks": True, "lstrip_blocks": True}
     environment = Environment(
         loader=ChoiceLoader([PackageLoader("linkspark.report"), PackageLoader("linkspark", "models")]),
-        autoescape=True,
+        bytecode_cache=template_cache(options),
         undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
+        **options,
     )
     environment.filters |= {
         "clip": formats.clip,

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,6 @@ from linkspark.publish.folder import OutputFolder, output_folder
 from linkspark.publish.writers import Rows, write_rows
 from linkspark.read.options import ReadOptions
 from linkspark.read.readers import open_source
-from linkspark.report.text import summary_text
-from linkspark.results.imputed.imputations import Imputations, imputations_of
 from linkspark.results.method_result import MethodResult
 from linkspark.results.outputs import Outputs, outputs_of
 from linkspark.results.rows.assessing import AssessedFile, assess_file, usable_link_model
@@ -37,6 +35,9 @@ from linkspark.results.stored.model_records import Model
 from linkspark.results.stored.sensitivity import OVER, curve_table
 from linkspark.settings import Settings
 from linkspark.sources import set_frames_aside
+
+if TYPE_CHECKING:
+    from linkspark.results.imputed.imputations import Imputations
 
 
 def frame_of(rows: Rows, session: Any) -> Any:
@@ -141,6 +142,8 @@ class Result(SurvivalResult, Mapping[str, MethodResult]):
         return curve_table(self._model.sensitivity.to_json(), self._model.terms, over)
 
     def summary(self) -> str:
+        from linkspark.report.text import summary_text
+
         return Summary(summary_text(self.to_dict(), self))
 
     def _repr_html_(self) -> str:
@@ -224,7 +227,7 @@ class Result(SurvivalResult, Mapping[str, MethodResult]):
             log.warning("%s", warning)
         return assessed
 
-    def imputations(self, m: int = 20, df: Any = None, *, seed: int | None = None, **settings: Any) -> Imputations:
+    def imputations(self, m: int = 20, df: Any = None, *, seed: int | None = None, **settings: Any) -> "Imputations":
         """`m` copies of the file, each with plausible true responses. Analyse each, and give the fits to `pool`.
 
         That analysis may relate the response only to variables that were in this model, so each copy holds only
@@ -232,6 +235,8 @@ class Result(SurvivalResult, Mapping[str, MethodResult]):
         A stored model needs the file as `df`, with the settings of `linkspark impute` as keywords. `seed` is by
         default the fit's. Unless a likelihood passed its checks, an `InputError` says why there are none.
         """
+        from linkspark.results.imputed.imputations import imputations_of
+
         return imputations_of(self._model, self._frames, m, df, seed, settings)
 
     def mean_udf(self, method: str | None = None) -> Any:
