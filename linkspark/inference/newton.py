@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy
 from scipy import linalg
 
 from linkspark.arrays import Array, ratio
 from linkspark.errors import EstimationError
 from linkspark.inference.passes import Steps
+from linkspark.monotone import falling_root
 
 TOLERANCE = 1e-13
 """On the squared step in a row's standard deviations. The last step is still taken, which squares the error."""
@@ -149,7 +149,7 @@ class _Model:
             return float(np.log(np.linalg.norm(along / (values + np.exp(log_damping))) / radius))
 
         top = np.log(2 * np.linalg.norm(along) / radius)
-        damping = np.exp(scipy.optimize.brentq(excess, top - 60, top, xtol=1e-3)) if excess(top - 60) > 0 else 0.0
+        damping = np.exp(falling_root(excess, top - 60, top, 1e-3)) if excess(top - 60) > 0 else 0.0
         return self._vectors @ (along / (values + damping))
 
     def is_closer(self, trial: Evaluation) -> bool:

@@ -7,12 +7,12 @@ decoys beyond it over the rows beyond it, whatever the right links' distribution
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 from scipy import special
 
 from linkspark.advice.rate import corners
 from linkspark.arrays import Array
 from linkspark.methods.residuals import BANDS_PER_DOUBLING, SHAPE, ResidualTable
+from linkspark.monotone import isotonic
 
 _CUTS = 2 ** (np.arange(-BANDS_PER_DOUBLING, 3 * BANDS_PER_DOUBLING) / BANDS_PER_DOUBLING)
 """In multiples of the residual at which wrong links begin to outnumber right ones."""
@@ -60,8 +60,6 @@ def _log_ratio(table: ResidualTable, right: Array) -> Array:
     rows = table.observed.reshape(-1, SHAPE[-1]) + 1e-6
     prior = table.wrong_links / table.observed.sum()
     share = (table.observed - right + 1e-6 * prior).reshape(rows.shape) / rows
-    rising = np.array(
-        [scipy.optimize.isotonic_regression(one, weights=n).x for one, n in zip(share, rows, strict=True)]
-    )
+    rising = np.array([isotonic(one, n) for one, n in zip(share, rows, strict=True)])
     least = prior * (1 - _SUREST)
     return (special.logit(np.clip(rising, least, max(_SUREST, prior))) - special.logit(prior)).ravel()
