@@ -4,9 +4,10 @@ A new setting gets a rule in RULES, or a place in NEVER_IDLE. A setting counts a
 """
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
+from linkspark.frozen import frozen
 from linkspark.methods.analysis import Linkage
 from linkspark.methods.l1.method import ConstrainedMethod, PenalizedMethod
 from linkspark.methods.likelihood.method import MixtureMethod
@@ -24,7 +25,7 @@ _BY_PAIRS = "is overridden by pairs, which say who the wrong partners are"
 _WITHOUT_RATE = "has no effect on a table that is given no rate of wrong links"
 
 
-@dataclass(frozen=True)
+@frozen
 class Job:
     """What the rules may ask about."""
 
@@ -63,7 +64,7 @@ class Job:
         return by_mixture or bool(self.settings.audit and not self.settings.pairs)
 
 
-@dataclass(frozen=True)
+@frozen
 class Rule:
     settings: str
     """Their names, with spaces between."""

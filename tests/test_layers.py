@@ -12,7 +12,8 @@ from linkspark.methods.catalogue import METHODS
 
 PACKAGE = Path(linkspark.__file__).parent
 # Each may import only those before it.
-TASK_LAYERS = ["loading", "errors", "limits", "arrays", "progress", "storage", "engine", "families", "formula", "read", "prepare"]
+TASK_LAYERS = ["loading", "frozen", "errors", "limits", "arrays", "monotone", "progress", "storage", "engine"]
+TASK_LAYERS += ["families", "formula", "read", "prepare"]
 TASK_LAYERS += ["inference", "linkage", "models", "methods", "advice", "records", "publish"]
 TASK_LAYERS += ["splink", "simulate", "simulate_events"]
 LAYERS = [*TASK_LAYERS, "settings", "options", "sources", "idle_settings", "report", "results"]

@@ -1,13 +1,14 @@
 """What a family must provide. Estimators ask the family, and never ask which family it is."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.families.link_functions import Link
+from linkspark.frozen import frozen
 
 
 class Density(NamedTuple):
@@ -21,7 +22,7 @@ class Density(NamedTuple):
     eta_rho: Array | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class Family(ABC):
     """A distribution with its link.
 

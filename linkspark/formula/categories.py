@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ from linkspark.errors import InputError
 from linkspark.formula.evaluation import options
 from linkspark.formula.expressions import called
 from linkspark.formula.factor import Factor
+from linkspark.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class Category:
     name: str
     contrasts: Contrasts = field(default_factory=TreatmentContrasts)

@@ -8,7 +8,6 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
 
@@ -26,6 +25,7 @@ from linkspark.formula.evaluation import States
 from linkspark.formula.factor import Factor
 from linkspark.formula.formula import Formula
 from linkspark.formula.grammar import Grammar
+from linkspark.frozen import frozen
 
 _CACHED_CELLS, _LEAST_STEP = 1 << 16, 1024
 """Filling so many cells at a time keeps the scattered writes in the processor's cache. With fewer rows than the
@@ -36,7 +36,7 @@ _SPARSE_COLUMNS, _SPARSE_SHARE = 40, 0.15
 """Sparse products are quicker only for a design wider than this, with a smaller share of its entries not zero."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Coded:
     """A factor as it enters one term."""
 
@@ -62,7 +62,7 @@ class _Coded:
         return values if self.coding is None else self._dense_coding.take(values, axis=0)
 
 
-@dataclass(frozen=True)
+@frozen
 class _FalseAndTrue(_Coded):
     """A logical with a column for each of its two values."""
 
@@ -81,7 +81,7 @@ def _width(run: _Run) -> int:
     return math.prod(len(coded.names) for coded in run)
 
 
-@dataclass(frozen=True)
+@frozen
 class Design:
     formula: Formula
     levels: Mapping[str, Sequence[Any]]

@@ -3,7 +3,6 @@
 import ast
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -16,6 +15,7 @@ from linkspark.formula.expressions import Column, called, days_since_1970, is_na
 from linkspark.formula.functions import CATEGORY_WRAPPERS, CONTRASTS, ELEMENTWISE
 from linkspark.formula.grammar import Grammar
 from linkspark.formula.transforms import STATEFUL
+from linkspark.frozen import frozen
 
 States = Mapping[str, dict[str, Any]]
 """What each stateful call has learned, by its `state_key`."""
@@ -46,7 +46,7 @@ _DECISIVE: dict[type, bool] = {ast.BitAnd: False, ast.BitOr: True}
 """The value of one operand that settles the result, whatever the other is."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Evaluator:
     column: Callable[[str], Any]
     """Gives a column's values by its name."""

@@ -5,7 +5,6 @@ import copy
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from linkspark.errors import InputError, did_you_mean
@@ -14,6 +13,7 @@ from linkspark.formula.functions import CONTRASTS, FUNCTIONS
 from linkspark.formula.grammar import Grammar, read, unsupported
 from linkspark.formula.spelling import label
 from linkspark.formula.transforms import STATEFUL
+from linkspark.frozen import frozen
 
 _MAX_NODES = 300
 """Trees are walked by recursion, and this keeps them within Python's stack."""
@@ -46,7 +46,7 @@ def _dotted(node: ast.expr) -> str | None:
     return node.id if isinstance(node, ast.Name) else None
 
 
-@dataclass(frozen=True)
+@frozen
 class _Checker:
     text: str
     in_option: bool = False

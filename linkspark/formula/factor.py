@@ -3,7 +3,6 @@
 import ast
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -19,13 +18,14 @@ from linkspark.formula.functions import CATEGORY_MAKERS, CATEGORY_WRAPPERS
 from linkspark.formula.grammar import Grammar
 from linkspark.formula.intervals import Cut
 from linkspark.formula.transforms import STATEFUL, check_options
+from linkspark.frozen import frozen
 
 ColumnKind = Literal["auto", "category", "number"]
 """How a formula uses a column. "auto" is as whichever the column holds."""
 _STRICTNESS: list[ColumnKind] = ["auto", "category", "number"]
 
 
-@dataclass(frozen=True)
+@frozen
 class Factor:
     name: str
     """As it appears in the names of terms."""

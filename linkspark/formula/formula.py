@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -18,9 +18,10 @@ from linkspark.formula.functions import OUTERMOST, RESPONSE_FORMS, SPECIAL_TERMS
 from linkspark.formula.grammar import Grammar
 from linkspark.formula.response import Response
 from linkspark.formula.syntax import Atom, Sides, Terms, sides
+from linkspark.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class Formula:
     """Tables handed to it must name their columns as the formula does."""
 

@@ -1,7 +1,6 @@
 """Everything that a formula may call. Formulas are stored in model files, so nothing else may be reachable."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,16 +8,17 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from linkspark.formula.transforms import STATEFUL
+from linkspark.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class Elementwise:
     compute: Callable[..., Any]
     arguments: int = 1
     """Exactly this many, since NumPy takes one more as an array to overwrite."""
 
 
-@dataclass(frozen=True)
+@frozen
 class ResponseForm:
     """A left side of several columns."""
 

@@ -1,6 +1,5 @@
 """R's `cut`: a number becomes the category of the interval that it lies in."""
 
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -10,6 +9,7 @@ import pyarrow as pa
 from linkspark.arrays import Array
 from linkspark.errors import InputError
 from linkspark.formula.variable import Variable
+from linkspark.frozen import frozen
 
 MOST_INTERVALS = 2_000
 """No model has more columns than this."""
@@ -19,7 +19,7 @@ _MOST_DIGITS = 17
 """Enough to tell any two numbers apart."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Cut:
     """The options of `cut`, in R's order."""
 

@@ -2,7 +2,6 @@
 
 import ast
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,13 +13,14 @@ from linkspark.formula.expressions import called, is_known, source_text
 from linkspark.formula.factor import ColumnKind, Factor, strictest
 from linkspark.formula.functions import RESPONSE_FORMS, SPECIAL_TERMS
 from linkspark.formula.outcomes import gives_text
+from linkspark.frozen import frozen
 
 _ONLY_PART = "value"
 _ROUNDING = 1e-9
 """Counts that were computed, as p * n is, may miss a whole number by this much."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Response:
     name: str
     parts: Mapping[str, Factor]

@@ -9,7 +9,6 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
@@ -21,6 +20,7 @@ from linkspark.formula import expressions
 from linkspark.formula.algebra import MAX_COLUMNS, MAX_ORDER, STRAY_NUMBER, TOO_MANY, Term, expand
 from linkspark.formula.grammar import QUOTED_NAME, QUOTED_TEXT, Grammar, evenly_spaced
 from linkspark.formula.stored_algebra import expand_as_stored
+from linkspark.frozen import frozen
 
 MAX_LENGTH = 50_000
 _MAX_WORDS = 10 * MAX_COLUMNS
@@ -35,7 +35,7 @@ _ONE_RESPONSE = (
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class Atom:
     """A column's name, or an expression in the one spelling that its terms are named by."""
 
@@ -47,7 +47,7 @@ Terms = list[tuple[Atom, ...]]
 """The intercept has no atoms."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Sides:
     left: Atom | None
     right: Terms

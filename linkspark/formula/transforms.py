@@ -6,7 +6,6 @@ formulaic would have kept from one frame.
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,6 +16,7 @@ from linkspark.arrays import Array
 from linkspark.errors import InputError
 from linkspark.formula import intervals, splines
 from linkspark.formula.variable import Variable
+from linkspark.frozen import frozen
 
 _MAX_COLUMNS = 50
 """Of one polynomial or spline. It bounds the work that a formula from a model file can ask for."""
@@ -25,7 +25,7 @@ _VANISHED = 1e-12
 _LEAST_DF = {"ns": 1, "cr": 2, "cs": 2, "cc": 2}
 
 
-@dataclass(frozen=True)
+@frozen
 class Transform:
     learn: Callable[..., dict[str, Any]]
     """Takes a `Variable`, and then the call's options."""

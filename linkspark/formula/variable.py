@@ -1,7 +1,6 @@
 """One numeric variable, spread over the file, and the summaries of it that transforms learn from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +10,10 @@ from linkspark.arrays import Array
 from linkspark.engine.selection import Scan, quantiles
 from linkspark.engine.stats import Largest
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class FewNumbers:
     """Distinct values that add up over a file, and become None once there are more than `most`."""
 
@@ -31,7 +31,7 @@ class FewNumbers:
         return FewNumbers.of(np.concatenate([self.values, other.values]), self.most)
 
 
-@dataclass(frozen=True)
+@frozen
 class Variable:
     scan: Scan
     values: Callable[[Any], Array]

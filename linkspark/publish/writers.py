@@ -3,7 +3,6 @@
 import os
 import uuid
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -12,12 +11,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine, batched
+from linkspark.frozen import frozen
 from linkspark.publish.folder import OutputFolder
 from linkspark.read.values import has_repeats
 from linkspark.storage import Storage
 
 
-@dataclass(frozen=True)
+@frozen
 class Rows:
     """A table that has not been computed yet, and the engine that would."""
 

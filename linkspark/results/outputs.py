@@ -1,6 +1,6 @@
 """What a model adds to its result: its keys of the model file, its files, and the judging of single links."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from pkgutil import resolve_name
 from typing import Any
 
@@ -8,6 +8,7 @@ import pandas as pd
 
 from linkspark.advice.steps import Advice
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.inference.fit import Fit
 from linkspark.models.model import Model
 from linkspark.prepare.steps import Prepared
@@ -21,7 +22,7 @@ from linkspark.results.stored.sides import why_no_records
 from linkspark.settings import Settings
 
 
-@dataclass(frozen=True)
+@frozen
 class Assessment:
     """The part of a fit that comes after its coefficients."""
 
@@ -31,7 +32,7 @@ class Assessment:
     warnings: list[str] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
+@frozen
 class Outputs:
     """By default the coefficients are all that a model stores, and it judges no single link."""
 

@@ -5,10 +5,10 @@ The scales are our own: Matplotlib's or Altair's would add tens of megabytes to 
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 from markupsafe import Markup, escape
 
+from linkspark.frozen import frozen
 from linkspark.report.formats import minus
 
 Ticks = Sequence[tuple[float, str]]
@@ -19,7 +19,7 @@ _MOST_DECIMALS, _LARGEST_PLAIN_STEP = 5, 1e6
 """Beyond these a tick's label is shorter with an exponent."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Scale:
     """Takes values from `low` to `high` to positions from `start` to `end`, and holds others at the ends."""
 

@@ -1,11 +1,11 @@
 """The coefficient table, and how far the plain fit is from the recommended one."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from linkspark.frozen import frozen
 from linkspark.models.catalogue import model_named
 from linkspark.models.model import is_intercept
 from linkspark.report import formats
@@ -19,7 +19,7 @@ _CLEAR = 3
 """Standard errors from zero, below which a ratio of two estimates is mostly noise."""
 
 
-@dataclass(frozen=True)
+@frozen
 class PlainGap:
     shifts: np.ndarray
     """Plain minus recommended, in the recommended method's standard errors."""

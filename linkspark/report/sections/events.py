@@ -1,11 +1,11 @@
 """Where the link is the event: the two rates and their sensitivity grid, for the summary and the page."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from linkspark.frozen import frozen
 from linkspark.methods.catalogue import PLAIN, REFERENCE
 from linkspark.models.model import is_intercept
 from linkspark.report.fitted import Model
@@ -26,7 +26,7 @@ class Cell(NamedTuple):
     """Whether its conclusion is not the one at the stated rates."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Grid:
     """The matrices have a row for each point and a column for each term. They are NaN where there is no solution."""
 
@@ -110,7 +110,7 @@ class Grid:
         return list(rows.items())
 
 
-@dataclass(frozen=True)
+@frozen
 class Events:
     stored: Mapping[str, Any]
     settings: Mapping[str, Any]

@@ -1,14 +1,14 @@
 """A model's own part of the page and the summary."""
 
-from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import ClassVar
 
+from linkspark.frozen import frozen
 from linkspark.models.catalogue import model_named
 from linkspark.report.fitted import Model
 
 
-@dataclass(frozen=True)
+@frozen
 class ModelSection:
     """By default a model has no section, and the usual words serve for its links."""
 

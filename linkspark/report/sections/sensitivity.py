@@ -1,12 +1,12 @@
 """How the answer moves with the assumed rate and with the share of strays, in words and tables."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.models.model import is_intercept
 from linkspark.report.fitted import Model
 from linkspark.report.formats import MISSING, clip, estimate, known, percent
@@ -16,7 +16,7 @@ _TERM_IN_BRIEF = 40
 """Characters."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Curve:
     """Fits under a series of assumptions. The matrices have a row for each fit and a column for each term."""
 
@@ -46,7 +46,7 @@ class Curve:
             return np.ptp(self.estimates, axis=0) / self.std_errors[0]
 
 
-@dataclass(frozen=True)
+@frozen
 class Change:
     """Where a term's 95% interval comes to hold zero, or ceases to."""
 
@@ -56,7 +56,7 @@ class Change:
     after: str
 
 
-@dataclass(frozen=True)
+@frozen
 class Sensitivity:
     terms: Sequence[str]
     upper_bound: float

@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from linkspark.advice.wording import NO_LINK_CAN_BE_WRONG, how_known
+from linkspark.frozen import frozen
 from linkspark.methods.catalogue import METHODS
 from linkspark.methods.method import Assumes
 from linkspark.report.fitted import Model
@@ -41,7 +41,7 @@ def about(method: str, model: Model) -> str:
     return METHODS[method].about if method in METHODS else ""
 
 
-@dataclass(frozen=True)
+@frozen
 class Rate:
     share: float
     """Wrong links, as a share of all rows used."""
@@ -69,7 +69,7 @@ class Rate:
         return f"{origin}, and is taken as exact."
 
 
-@dataclass(frozen=True)
+@frozen
 class Verdict:
     corrected: bool
     nothing_to_correct: bool

@@ -1,7 +1,7 @@
 """A linked file under a fitted likelihood: read → check → shard → draw. Nothing is refitted."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -12,6 +12,7 @@ import pyarrow as pa
 from linkspark.engine.bags import Bag, Engine
 from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare import steps as prepare
 from linkspark.prepare.options import StudyOptions
@@ -45,7 +46,7 @@ Draw = tuple[int, Parameters | None, int]
 """An imputation's number from 1, its parameters, and the salt of its random numbers."""
 
 
-@dataclass(frozen=True)
+@frozen
 class ImputedTable:
     labels: Labels
     travelling: frozenset[str]
@@ -63,7 +64,7 @@ class ImputedTable:
             yield pa.table([numbers, *columns, own[roles.ID].take(source)], schema=self.schema)
 
 
-@dataclass(frozen=True)
+@frozen
 class ImputedFile:
     prepared: Prepared
     batches: Bag[Batch]

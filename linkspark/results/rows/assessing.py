@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from linkspark import __version__, options
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.idle_settings import Job, idle_warnings
 from linkspark.models.catalogue import model_named
 from linkspark.prepare import steps as prepare
@@ -49,7 +50,7 @@ _WITHOUT_REGISTER = (
 _WITHOUT_WHERE = "The model was fitted on the rows that met a condition, where. It was not applied to this file."
 
 
-@dataclass(frozen=True)
+@frozen
 class AssessedFile:
     records: Rows
     rejected: Rows

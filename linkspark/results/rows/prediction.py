@@ -1,7 +1,7 @@
 """Fitted means for new rows, with intervals."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -12,6 +12,7 @@ from linkspark.arrays import Array
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
 from linkspark.formula.design import Design
+from linkspark.frozen import frozen
 from linkspark.models.catalogue import model_named
 from linkspark.models.model import Model
 from linkspark.prepare import roles
@@ -39,7 +40,7 @@ MakePredictor: TypeAlias = Callable[[Design, Array, Labels], Predictor]
 """Given the design, those of its columns that have coefficients, and the rows' labels."""
 
 
-@dataclass(frozen=True)
+@frozen
 class MeanPredictor:
     model: Model
     beta: Array

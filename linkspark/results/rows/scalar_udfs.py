@@ -1,7 +1,7 @@
 """The fitted mean and the p-value as scalar pandas UDFs, for `select` and Spark SQL."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from linkspark.engine.local import LocalEngine
 from linkspark.errors import InputError
 from linkspark.families.family import Family
 from linkspark.formula.formula import dispensable_columns
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.row_counts import count_faults, refuse_faults
 from linkspark.prepare.columns.checking import RowChecks, without_fault
@@ -27,7 +28,7 @@ from linkspark.read.values import NA_WORDS, Notation, is_text
 from linkspark.records.pvalues import p_values
 
 
-@dataclass(frozen=True)
+@frozen
 class RowModel:
     """A fitted model, for rows taken one by one. It needs neither their blocks nor Spark."""
 
