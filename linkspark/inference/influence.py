@@ -4,10 +4,8 @@ This is the one place that says so, for every model. See "Influence" in docs/mat
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -15,6 +13,7 @@ from scipy import sparse
 
 from linkspark.arrays import Array, Matrix, cross, ratio, scale_rows, side_by_side, take_rows
 from linkspark.engine.shard import Shard
+from linkspark.engine.stats import total
 from linkspark.inference.pairs import Correction, Crossed, Matched, SignedPairs
 from linkspark.inference.units import Mates
 
@@ -55,7 +54,9 @@ class Against:
 
 
 @dataclass(frozen=True)
-class _Then:
+class Then:
+    """Adds up in one way, and those sums in another."""
+
     first: Adder
     second: Adder
 
@@ -91,7 +92,7 @@ class PairTerms(ABC):
         """The links as they were made, their `on_own_base` pairs, and these. A model may have a quicker way."""
         outcomes = (self.of_matched(some.rows, some.weight, into) for some in pairs.on_own_base)
         decoys = (self.by_base(pairs.shard, some, into) for some in crossed)
-        return _sum([self.of_matched(pairs.shard, pairs.own, into), *outcomes, *decoys])
+        return total([self.of_matched(pairs.shard, pairs.own, into), *outcomes, *decoys])
 
 
 def own_terms(terms: PairTerms, pairs: SignedPairs, into: Adder) -> Matrix:
@@ -100,7 +101,7 @@ def own_terms(terms: PairTerms, pairs: SignedPairs, into: Adder) -> Matrix:
     parts = [terms.of_own_base(pairs, [some for some in pairs.crossed if some.counts_for == "base"], into)]
     parts += [terms.by_partner(shard, some, into, False) for some in pairs.crossed if some.counts_for == "partner"]
     parts += [_by_link(terms, some, len(shard), into) for some in pairs.written_out]
-    return _sum(parts)
+    return total(parts)
 
 
 def influence(terms: PairTerms, pairs: SignedPairs, into: Adder, is_small: Array, spanning: bool = True) -> Matrix:
@@ -110,17 +111,17 @@ def influence(terms: PairTerms, pairs: SignedPairs, into: Adder, is_small: Array
     units of the sandwich, or have their `mates`. Without `spanning`, the caller sees to pools that span shards.
     """
     parts, pools = [own_terms(terms, pairs, into)], set()
-    for position, some in enumerate(pairs.others if terms.partners_matter else ()):
+    for some in pairs.others if terms.partners_matter else ():
         if isinstance(some, Crossed) and some.pool is not None:
             if spanning and some.counts_for == "base" and some.pool not in pools:
                 parts.append(terms.by_partner(pairs.shard, some, into, True))
                 pools.add(some.pool)
-        elif position > 0 or pairs.redrawn is None:
+        elif not (pairs.permutation and some is pairs.permutation.draw):
             parts += _as_partner(terms, pairs, some, into)
         elif not is_small.all():
-            in_large = _Then(_Only(pairs.shard.blocks.spread(~is_small)), into) if is_small.any() else into
+            in_large = Then(_Only(pairs.shard.blocks.spread(~is_small)), into) if is_small.any() else into
             parts += _as_partner(terms, pairs, some, in_large)
-    return _sum(parts)
+    return total(parts)
 
 
 def rate_slope(
@@ -134,18 +135,16 @@ def mates(terms: PairTerms, pairs: SignedPairs, is_small: Array) -> Mates | None
     """For a design whose units cut across small blocks. None if no such block is permuted."""
     shard, rows = pairs.shard, ByRow()
     chosen = shard.blocks.spread(is_small & (shard.blocks.sizes > 1))
-    if pairs.redrawn is None or not (terms.partners_matter and chosen.any()):
+    if not (pairs.permutation and terms.partners_matter and chosen.any()):
         return None
-    draw = pairs.others[0]
+    draw, redrawn = pairs.permutation
     if isinstance(draw, Crossed):
         decoys, weight = terms.by_base(shard, draw, rows), draw.base_weight * shard.blocks.spread(draw.partner_total)
         as_partner = terms.by_partner(shard, draw, rows, True)
         moved = decoys - terms.of_matched(shard, weight, rows)
     else:
         moved, as_partner = _written_out_mates(terms, draw, shard)
-    return Mates(
-        as_partner + _block_means(shard, moved), scale_rows(moved, ratio(2 - pairs.redrawn, pairs.redrawn) * chosen)
-    )
+    return Mates(as_partner + _block_means(shard, moved), scale_rows(moved, ratio(2 - redrawn, redrawn) * chosen))
 
 
 @dataclass(frozen=True)
@@ -158,7 +157,7 @@ class _Only:
 
 def _by_link(terms: PairTerms, some: Matched, links: int, into: Adder) -> Matrix:
     assert some.decoys
-    return terms.of_matched(some.rows, some.weight, _Then(ByIndex(some.decoys.link, links), into))
+    return terms.of_matched(some.rows, some.weight, Then(ByIndex(some.decoys.link, links), into))
 
 
 def _as_partner(terms: PairTerms, pairs: SignedPairs, some: Matched | Crossed, into: Adder) -> list[Matrix]:
@@ -207,7 +206,3 @@ def _block_links(shard: Shard) -> Array:
 def _block_means(shard: Shard, by_link: Matrix) -> Matrix:
     """By row: the mean over its block's links."""
     return take_rows(shard.blocks.sum(by_link, shard.blocks.spread(1 / _block_links(shard))), shard.blocks.index)
-
-
-def _sum(parts: Iterable[Matrix]) -> Matrix:
-    return reduce(add, parts)

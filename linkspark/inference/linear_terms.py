@@ -1,5 +1,6 @@
 """`Equations` summed over signed pairs. They are linear in the responses, so a pool's sums stand in for its pairs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,9 +11,9 @@ from linkspark.arrays import Array, Matrix, dense, gram, side_by_side, take_rows
 from linkspark.engine.shard import Pool, Shard
 from linkspark.engine.stats import Stats, Sums, add, total
 from linkspark.inference.equations import Equations
-from linkspark.inference.influence import Adder, Against, PairTerms
+from linkspark.inference.influence import Adder, Against, PairTerms, Then
 from linkspark.inference.pairs import Crossed, SignedPairs
-from linkspark.inference.passes import remembered
+from linkspark.inference.passes import T, remembered
 from linkspark.inference.precision import x_for_jacobian, x_for_meat
 
 _ROUNDING = 1e-12
@@ -48,18 +49,18 @@ class LinearTerms(PairTerms):
 
     equations: Equations
     pools: PoolSums
-    _known: dict[tuple[str, int], tuple[Any, Any]] = field(default_factory=dict, kw_only=True)
 
-    def once(self, name: str, of: Any, make: Any) -> Any:
-        if (name, id(of)) not in self._known:
-            self._known[name, id(of)] = of, make()  # Holding it keeps its id from being used again.
-        return self._known[name, id(of)][1]
+    def once(self, name: str, of: Any, make: Callable[[], T]) -> T:
+        """Remembered for each `of` apart."""
+        return remembered(self, f"{name} {id(of)}", of, make)
 
     def fitted(self, base: Shard | Pool) -> Any:
-        fitted = self.once("fitted", base.x, dict)
-        if id(base.offset) not in fitted:
-            fitted[id(base.offset)] = base.offset, self.equations.fitted(base)
-        return fitted[id(base.offset)][1]
+        """A shard and its own pool share it, as they share their arrays."""
+
+        def make() -> tuple[Shard | Pool, Any]:
+            return base, self.equations.fitted(base)  # Holding the arrays keeps their ids from being used again.
+
+        return remembered(self, f"fitted {id(base.x)} {id(base.offset)}", None, make)[1]
 
     def responses(self, rows: Shard) -> Array:
         return self.once("responses", rows, lambda: self.equations.responses(rows))
@@ -77,7 +78,11 @@ class LinearTerms(PairTerms):
             return self.pools.partners[pairs.pool][:, None]
         if pairs.partner_weight is None and pairs.base.blocks is shard.blocks:
             return self._plain_sums_by_row(shard)
-        return self._block_sums(shard, pairs.partner_weight).take(pairs.base.blocks.index, axis=1)
+
+        def make() -> Array:
+            return self._block_sums(shard, pairs.partner_weight).take(pairs.base.blocks.index, axis=1)
+
+        return self.once("drawn", pairs, make)
 
     def _plain_sums_by_row(self, shard: Shard) -> Array:
         """Fits at several rates share them, in a pass."""
@@ -104,7 +109,7 @@ class LinearTerms(PairTerms):
             found.append((shard, self.unmixed(pairs, [some for some in pairs.crossed if some.counts_for == "base"])))
         if from_elsewhere := [some for some in pairs.crossed if some.counts_for != "base"]:
             drawn = [self.drawn(shard, some) * some.base_weight for some in from_elsewhere]
-            found.append((from_elsewhere[0].base, np.sum(drawn, axis=0)))
+            found.append((from_elsewhere[0].base, total(drawn)))
         return found + [(some.rows, self.responses(some.rows) * some.weight) for some in pairs.written_out]
 
     def _terms(self, base: Shard | Pool, responses: Array, into: Adder, x: Matrix | None = None) -> Matrix:
@@ -167,6 +172,8 @@ class LinearTerms(PairTerms):
         return lent if pairs.partner_weight is None else lent * pairs.partner_weight
 
     def by_partner(self, shard: Shard, pairs: Crossed, into: Adder, centred: bool) -> Matrix:
+        if pairs.pool is None and not centred and (shard.blocks.sizes == 1).all():
+            return self._of_own_pools(shard, pairs, into)
         lent = self.lent(shard, pairs, centred)
         if pairs.pool is not None:
             return into.sum(lent.T) @ self.pools.bases[pairs.pool]
@@ -180,3 +187,13 @@ class LinearTerms(PairTerms):
             by_row = take_rows(dense(by_block) if is_full else by_block, shard.blocks.index)
             parts.append(into.sum(by_row, lent[function]))
         return total(parts)
+
+    def _of_own_pools(self, shard: Shard, pairs: Crossed, into: Adder) -> Matrix:
+        """Where each row has a pool to itself, as with candidates, its terms are those of the pool's base records."""
+        base, responses = pairs.base, self.drawn(shard, pairs) * pairs.base_weight
+        x = base.x if isinstance(into, Against) else _in_precision_of(x_for_meat(shard), base)
+        return self._terms(base, responses, Then(base.blocks, into), x)
+
+
+def _in_precision_of(other: Matrix, base: Pool) -> Matrix:
+    return remembered(base, f"x as {other.dtype}", base.x, lambda: base.x.astype(other.dtype, copy=False))

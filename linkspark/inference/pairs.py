@@ -7,7 +7,7 @@ sign, under which the sum of any function of a pair is unbiased for its sum over
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -49,6 +49,15 @@ class Crossed:
     """The link whose term it is. Base records from a register are no links. A term of second order is nobody's."""
 
 
+class Permutation(NamedTuple):
+    """Where a block's links are a permutation of its right ones."""
+
+    draw: Matched | Crossed
+    """Those of the other pairs that stand for a fresh draw from the block."""
+    redrawn: Array
+    """By link: a, the chance of that draw."""
+
+
 @dataclass(frozen=True)
 class SignedPairs:
     """A shard's. Every weight has the analysis weight in it."""
@@ -59,8 +68,12 @@ class SignedPairs:
     others: Sequence[Matched | Crossed] = ()
     kept: Array | None = None
     """By link: the sum of the weights of its pairs, if that is not `own`."""
-    redrawn: Array | None = None
-    """By link, where a block's links are a permutation: a, the chance of a fresh draw. `others[0]` is that draw."""
+    permutation: Permutation | None = None
+
+    @property
+    def link_totals(self) -> Array:
+        """By link: the sum of the weights of its pairs."""
+        return self.own if self.kept is None else self.kept
 
     @property
     def on_own_base(self) -> list[Matched]:

@@ -5,14 +5,15 @@ runners-up take the place of its block-mates.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from linkspark.arrays import Array, ratio
+from linkspark.arrays import Array, ratio, take_rows
+from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Pool, Shard
 from linkspark.inference.passes import remembered
 
@@ -87,7 +88,11 @@ class Calibrated(Scored):
     by_link = True
 
     def predictors(self, shard: Shard) -> Array:
-        return np.column_stack([super().predictors(shard), log_odds_of_doubt(shard), FromLinkProbability().of(shard)])
+        def make() -> Array:
+            linker = log_odds_of_doubt(shard), FromLinkProbability().of(shard)
+            return np.asfortranarray(np.column_stack([Scored.predictors(self, shard), *linker]))
+
+        return remembered(shard, f"calibration {self.with_match_formula}", shard.evidence, make)
 
 
 def log_odds_of_doubt(shard: Shard) -> Array:
@@ -165,11 +170,11 @@ def reach_of(shard: Shard, rate: Array | None = None) -> Array:
     if pool is None or pool.is_linked is None:
         members = (shard.size + shard.lost).astype(float)
         return ratio(members, members - 1)
-    has_runner_up, is_partner, if_wrong = remembered(pool, "runners_up", pool.weight, partial(_runners_up, pool))
+    has_runner_up, is_partner, if_wrong = remembered(pool, "hits", pool.weight, partial(_hits, pool))
     return has_runner_up / np.maximum(1 - (is_partner if rate is None else if_wrong * rate), 1e-9)
 
 
-def _runners_up(pool: Pool) -> tuple[Array, Array, Array]:
+def _hits(pool: Pool) -> tuple[Array, Array, Array]:
     """By row: whether it has any; q; and q given that the link is wrong."""
     assert pool.is_linked is not None
     share, probability = runner_up_shares(pool), pool.weight / pool.blocks.spread(pair_divisor(pool))
@@ -193,3 +198,18 @@ def runner_up_shares(pool: Pool) -> Array:
     assert pool.is_linked is not None
     weight = pool.weight * ~pool.is_linked
     return remembered(pool, "shares", pool.weight, lambda: ratio(weight, pool.blocks.spread(pool.blocks.sum(weight))))
+
+
+def runners_up(pool: Pool) -> Pool:
+    """The candidates without those that were linked, which are most of them. Their weights are their shares."""
+
+    def make() -> Pool:
+        shares = runner_up_shares(pool)
+        chosen = shares > 0
+        chosen[:1] = True  # It may have no weight, and spares the models a pool without records.
+        rows = np.flatnonzero(chosen)
+        by_row = {one.name: getattr(pool, one.name) for one in fields(pool)} | {"weight": shares, "blocks": None}
+        taken = {name: take_rows(values, rows) for name, values in by_row.items() if values is not None}
+        return Pool(blocks=Segments(np.searchsorted(rows, pool.blocks.bounds).astype(np.int32)), **taken)
+
+    return remembered(pool, "runners_up", pool.weight, make)

@@ -11,10 +11,10 @@ from linkspark.arrays import Array, Matrix, ratio
 from linkspark.engine.shard import MATES, STRAYS, Decoys, Shard
 from linkspark.engine.stats import Stats, Sums
 from linkspark.errors import EstimationError
-from linkspark.inference.pairs import Correction, Crossed, Matched, SignedPairs
+from linkspark.inference.pairs import Correction, Crossed, Matched, Permutation, SignedPairs
 from linkspark.inference.problem import Problem
 from linkspark.linkage.histories import links_of
-from linkspark.linkage.mismatch import Mismatch, Uniform, runner_up_shares
+from linkspark.linkage.mismatch import Mismatch, Uniform, runners_up
 from linkspark.linkage.rate_estimate import RateError, RateEstimate
 from linkspark.linkage.unmixing import BlockTotals, ByKind, LinkWeights, Unmixing, file_weight_at, kinds_under
 
@@ -81,8 +81,9 @@ class WrongPartners(Correction):
         links = self.links(shard)
         found = links.signed(links.weights, is_exact=True)
         is_permuted = self.rate.mismatch.closed and not shard.other_pool and links.draws_from_block(links.weights)
-        redrawn = links.by_row(links.unmixing.redrawn) if is_permuted else None
-        return replace(found, kept=self.weighted(shard, links.by_row(links.unmixing.kept)), redrawn=redrawn)
+        if is_permuted:  # `signed` gives the block's pairs before the strays.
+            found = replace(found, permutation=Permutation(found.others[0], links.by_row(links.unmixing.redrawn)))
+        return replace(found, kept=self.weighted(shard, links.by_row(links.unmixing.kept)))
 
     def slopes(self, shard: Shard) -> Iterator[tuple[SignedPairs, Matrix]]:
         if self.rate.error:
@@ -170,8 +171,9 @@ class Links:
             if shard.other_pool and is_exact:
                 file = file + weights.block * self.unmixing.chances.stray
                 whole = self.strays_at_register() if shard.part_of is None else known.register_strays[shard.part_of]
-                put_back = -others[0].base_weight * shard.pool.blocks.spread(whole) / known.file
-                others.append(replace(strays, base=shard.pool, base_weight=put_back, counts_for="nobody"))
+                register = others[0]
+                put_back = -register.base_weight * register.base.blocks.spread(whole) / known.file
+                others.append(replace(strays, base=register.base, base_weight=put_back, counts_for="nobody"))
             others.append(replace(strays, base_weight=weighted(shard, self.by_row(file / known.file))))
         return SignedPairs(shard, weighted(shard, self.by_row(weights.own)), others)
 
@@ -187,7 +189,8 @@ class Links:
         """The wrong partners are known by their base records, so those are paired with each link's linked record."""
         shard, pool = self.shard, self.shard.pool
         if pool.is_linked is not None:
-            shares = runner_up_shares(pool)
+            pool = runners_up(pool)
+            shares = pool.weight
         else:
             shares = pool.weight / pool.blocks.spread(np.maximum(shard.size + shard.lost - shard.unknown, 1))
         lent, name = self.at_register(weights), None if shard.part_of is None else str(shard.part_of)

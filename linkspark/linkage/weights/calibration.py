@@ -96,17 +96,12 @@ class Doubtful:
         return self.by_link(np.sqrt(prior) * self.bound * np.einsum("ij,ij->j", self.functions, self.functions) ** 2)
 
 
-def _kept(pairs: SignedPairs) -> Array:
-    """κ."""
-    return pairs.own if pairs.kept is None else pairs.kept
-
-
 def _can_move(pairs: SignedPairs) -> Array:
-    return np.flatnonzero((pairs.own > _kept(pairs) * (1 + _ROUNDING)) & (_kept(pairs) > 0))
+    return np.flatnonzero((pairs.own > pairs.link_totals * (1 + _ROUNDING)) & (pairs.link_totals > 0))
 
 
 def _doubtful(pairs: SignedPairs, rows: Array, functions: Array) -> Doubtful:
-    own, kept, histories = pairs.own[rows], _kept(pairs)[rows], pairs.shard.histories
+    own, kept, histories = pairs.own[rows], pairs.link_totals[rows], pairs.shard.histories
     return Doubtful(functions, own, np.log((own - kept) / kept), histories.link[rows] if histories else None)
 
 
@@ -132,7 +127,7 @@ class Weighting:
     """γ."""
 
     def of(self, pairs: SignedPairs) -> Weighted:
-        rows, weight = _can_move(pairs), _kept(pairs).copy()
+        rows, weight = _can_move(pairs), pairs.link_totals.copy()
         links = _doubtful(pairs, rows, self.basis.of(pairs.shard, rows))
         log_odds, weight[rows] = links.discarded(self.basis, self.coefficients)
         return Weighted(weight, rows, links, log_odds)
@@ -162,7 +157,7 @@ def _grams(weighting: Weighting, pools: SpanningSums, shard: Shard) -> Grams | N
         return None
     basis, pairs = weighting.basis, weighting.correction.pairs(shard)
     functions, plain = basis.of(shard), weighting.plain(shard)
-    kept, rows = _kept(pairs), _can_move(pairs)
+    kept, rows = pairs.link_totals, _can_move(pairs)
     target, bases = signed_gram(basis, pools, pairs, functions)
     fixed = kept.copy()
     fixed[rows] = 0.0
