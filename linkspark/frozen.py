@@ -23,7 +23,7 @@ def frozen(cls: type[T]) -> type[T]:
     return cls
 
 
-def _new(cls: type[T], /, *arguments: Any, **keywords: Any) -> T:
+def _new(cls: Any, /, *arguments: Any, **keywords: Any) -> Any:
     _complete(cls)
     return object.__new__(cls)
 

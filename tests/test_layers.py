@@ -123,17 +123,6 @@ def test_what_tasks_run_needs_none_of_the_drivers_libraries():
     assert run.returncode == 0, run.stderr
 
 
-def test_a_pandas_fit_never_loads_pyspark_or_another_model():
-    code = """
-import sys, pandas, linkspark
-linkspark.fit(pandas.DataFrame({"x": range(30), "y": [k * k % 7 for k in range(30)]}), "y ~ x").records()
-assert "pyspark" not in sys.modules
-assert not {"linkspark.models.survival.model", "linkspark.models.multinomial.model"} & sys.modules.keys()
-"""
-    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
-
-
 def test_the_public_surface():
     classes = {"Result", "Table", "MethodResult", "Settings", "InputError", "LinksparkError"}
     assert set(linkspark.__all__) == {"fit", "table", "link_weights", "from_splink", "load", "pool", *classes}

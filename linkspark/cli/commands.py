@@ -1,5 +1,7 @@
 """The command line. Results go to standard output, and progress and errors to standard error."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -65,6 +67,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
 def main(arguments: Sequence[str] | None = None) -> None:
     if "numpy" not in sys.modules:  # Jobs use one BLAS thread, and the others would spin from the moment it loads.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(gc.freeze)  # The last collection would free only what the exit frees anyway.
     with stopping_on_sigterm():
         status = run(arguments)
     if status != DONE:  # Databricks takes any SystemExit for a failure, even with status 0.
