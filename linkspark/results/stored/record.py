@@ -12,7 +12,7 @@ Count = int | None
 
 
 class Record(BaseModel):
-    model_config = ConfigDict(extra="allow", strict=True, frozen=True, hide_input_in_errors=True, defer_build=True)
+    model_config = ConfigDict(extra="allow", strict=True, frozen=True, hide_input_in_errors=True)
 
     def to_json(self) -> dict[str, Any]:
         """With the keys that it was given, and no others."""
