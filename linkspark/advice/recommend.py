@@ -58,6 +58,12 @@ def likelihood_within_blocks(suite: Suite, chosen: list[str], known: Knowledge) 
     return choice._trusted_likelihood()
 
 
+def passes_fair_reference(suite: Suite, chosen: list[str], known: Knowledge, likelihood: str) -> bool:
+    """Whether it is the likelihood that `recommend` will trust, and needs no further fit for that."""
+    choice = _Choice(suite, chosen, known)
+    return (choice.reference == TOTALS or known.is_given) and choice._trusted_likelihood() == likelihood
+
+
 class _Choice:
     def __init__(self, suite: Suite, chosen: list[str], known: Knowledge) -> None:
         self.suite, self.chosen, self.known, self.analysis = suite, chosen, known, suite.analysis

@@ -14,10 +14,12 @@ STILL_MOVING = 0.1
 _MOST_NAMED = 8
 
 
-def review(suite: Suite, terms: Sequence[str]) -> None:
+def review(suite: Suite, terms: Sequence[str], only: Sequence[str] | None = None) -> None:
     """Add warnings to the fits, and mark as failed those that only seem to have converged."""
     separated = separated_terms(suite.fits[PLAIN], terms) if PLAIN in suite.fits else []
     for name, fit in suite.fits.items():
+        if only is not None and name not in only:
+            continue
         if diverging := separated or separated_terms(fit, terms):
             fit.failed = True
             fit.warnings.append(separation_warning(diverging))

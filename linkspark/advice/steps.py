@@ -9,10 +9,10 @@ from linkspark.advice import wording
 from linkspark.advice.knowledge import Knowledge, gather_knowledge
 from linkspark.advice.near_copies import near_copy_warnings
 from linkspark.advice.partners.if_shared import IfShared, if_shared
-from linkspark.advice.recommend import TOTALS, Recommendation, recommend
+from linkspark.advice.recommend import TOTALS, Recommendation, passes_fair_reference, recommend
 from linkspark.advice.review import review
 from linkspark.advice.sensitivity import Sensitivity, plan_sensitivity
-from linkspark.advice.setting_aside import plan_on_pilot
+from linkspark.advice.setting_aside import Favourite, plan_on_pilot
 from linkspark.advice.several_linkages import plan_same_people
 from linkspark.advice.thresholds import Threshold, plan_thresholds
 from linkspark.inference.anchored import Allowance
@@ -44,6 +44,7 @@ class Begun:
     known: Knowledge | None
     sensitivity: Sensitivity | None
     thresholds: list[Threshold]
+    favourite: Favourite | None = None
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,7 @@ def begin(analysis: Analysis, wanted: Wanted) -> Begun:
     if chosen != [PLAIN] or wanted.sensitivity or wanted.records or analysis.linkage.tells_rate:
         known = gather_knowledge(analysis, keep_given=REFERENCE in wanted.methods)
         analysis.rate, analysis.rate_from_totals = known.rate or known.refuted, known.blocks.rate
-    if known and not wanted.methods:
-        plan_on_pilot(suite, chosen, known)
+    favourite = plan_on_pilot(suite, chosen, known) if known and not wanted.methods else None
     has_rivals = len(chosen) > 1 or METHODS[chosen[0]].assumes is Assumes.DISTRIBUTION
     for name in dict.fromkeys([*chosen, PLAIN, *([REFERENCE] if has_rivals else [])]):
         make = partial(METHODS[name].plan, analysis, name in wanted.methods)
@@ -87,7 +87,7 @@ def begin(analysis: Analysis, wanted: Wanted) -> Begun:
     sensitivity = plan_sensitivity(suite, known) if known and wanted.sensitivity else None
     thresholds = plan_thresholds(suite, wanted.min_cell) if wanted.sensitivity else []
     suite.begin()
-    return Begun(suite, chosen, not wanted.methods, known, sensitivity, thresholds)
+    return Begun(suite, chosen, not wanted.methods, known, sensitivity, thresholds, favourite)
 
 
 def _as_judge(make: Callable[[], Plan]) -> Plan:
@@ -108,8 +108,15 @@ def _needs_totals(analysis: Analysis, known: Knowledge, chosen: list[str]) -> bo
 def finish(begun: Begun, terms: Sequence[str]) -> Advice:
     suite, known, linkage = begun.suite, begun.known, begun.suite.analysis.linkage
     sharper = [name for name in begun.chosen if METHODS[name].assumes is Assumes.BOUNDED_RESIDUALS]
-    suite.finish([TOTALS, REFERENCE, *sharper], begun.chosen)
+    references = [TOTALS, REFERENCE, *sharper]
+    suite.finish(references, begun.chosen)
     review(suite, terms)
+    if wrongly_aside := _wrongly_set_aside(begun):
+        for name in wrongly_aside:
+            suite.bring_back(name, partial(METHODS[name].plan, suite.analysis, False))
+        suite.begin()
+        suite.finish(references, wrongly_aside)
+        review(suite, terms, wrongly_aside)
     near_copies = near_copy_warnings(suite)
     recommendation = recommend(suite, begun.chosen, known, begun.by_default)
     recommendation.warnings += near_copies
@@ -126,6 +133,14 @@ def finish(begun: Begun, terms: Sequence[str]) -> Advice:
     if shared and known and (recommendation.corrected or known.refuted):
         recommendation.warnings += shared.warnings(known.not_shared)
     return Advice(suite, shown, known, recommendation, begun.sensitivity, begun.thresholds, if_shared=shared)
+
+
+def _wrongly_set_aside(begun: Begun) -> list[str]:
+    """The file can show a misfit that the pilot did not."""
+    favourite, known = begun.favourite, begun.known
+    if not (favourite and known) or passes_fair_reference(begun.suite, begun.chosen, known, favourite.name):
+        return []
+    return favourite.outdone
 
 
 def _if_shared(suite: Suite, recommendation: Recommendation, shown: list[str]) -> IfShared | None:

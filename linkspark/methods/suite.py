@@ -74,24 +74,28 @@ class Suite:
         else:
             self.add(name, make)
 
-    def try_on_pilot(
-        self, name: str, make: Callable[[], Plan], pilot: Sample, why_set_aside: Callable[[Fit], str | None]
-    ) -> None:
-        """If the fit is not set aside there, it serves as the start when the plan is added."""
+    def try_on_pilot(self, name: str, make: Callable[[], Plan], pilot: Sample) -> Fit | None:
+        """Unless the fit is then put aside, it serves as the start when the plan is added."""
         try:
             plan = make()
         except EstimationError:
-            return
+            return None
         if plan.shards is not self.analysis.starts.shards or not self._is_anchored(plan):
-            return
+            return None
         fit = run(pilot.shards, together({name: fit_to_pilot(plan, pilot)}))[name]
         if not isinstance(fit, Fit):
-            return
-        if why := why_set_aside(fit):
-            mark_as_set_aside(fit, pilot, why)
-            self.fits[name], self.set_aside[name], self._shards[name] = fit, pilot, pilot.shards
-        else:
-            self._pilot_solutions[name] = fit.solution.theta
+            return None
+        self._pilot_solutions[name] = fit.solution.theta
+        return fit
+
+    def put_aside(self, name: str, on_pilot: Fit, pilot: Sample, why: str) -> None:
+        mark_as_set_aside(on_pilot, pilot, why)
+        self.fits[name], self.set_aside[name], self._shards[name] = on_pilot, pilot, pilot.shards
+
+    def bring_back(self, name: str, make: Callable[[], Plan]) -> None:
+        """Add the plan of a fit that was set aside."""
+        del self.fits[name], self.set_aside[name]
+        self.add(name, make)
 
     @cached_property
     def _starts_of_pairs(self) -> Starts | None:
@@ -166,12 +170,11 @@ class Suite:
                 continue
             for name in filter(lambda name: plans[name].is_only_drawn, new):
                 self._try_variances_of_sample(new[name], plans[name])
-            earlier = {
-                name: fit for name, fit in self.fits.items() if name in compared and self._shards[name] is shards
-            }
+            related = {*references, *compared}
+            earlier = {name: fit for name, fit in self.fits.items() if name in related and self._shards[name] is shards}
             if study := self.analysis.study:
                 add_design_covariances(study, shards, earlier | new, references, compared)
-            elif lacking := _without_covariances(earlier, new, {*references, *compared}):
+            elif lacking := _without_covariances(earlier, new, related):
                 run(shards, add_covariances(lacking, references, compared))
             for name, fit in new.items():
                 fit.details |= plans[name].details
