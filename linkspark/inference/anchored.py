@@ -21,6 +21,8 @@ from linkspark.arrays import Array, dense, ratio, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Sums, add, scaled, total
 from linkspark.errors import EstimationError
+from linkspark.inference import borrowing
+from linkspark.inference.borrowing import Loan, Matrices
 from linkspark.inference.fit import Fit, fit_from, solve_exactly, succeeded
 from linkspark.inference.newton import Evaluation, NearEnough, Solution, newton_step, solve
 from linkspark.inference.passes import Steps, one_pass, run, together
@@ -39,6 +41,8 @@ _NUISANCE_ALLOWANCE = 3.0
 """A rate or a dispersion may be off by this many times as much as a coefficient."""
 _LEAST_BLOCKS = 2_000
 """Of the usual row's size. A sample of fewer cannot tell how the meat changes."""
+_JACOBIAN_LOAN_SHARE, _MEAT_LOAN_SHARE = 0.3, 0.5
+"""Of the errors allowed, the parts that a borrowed Jacobian and a borrowed meat are planned to take."""
 _CLEARLY = 1.25
 _LARGEST_LATER_MOVE = 0.5
 """In standard errors. A fit that moves further from where its meat was taken needs a new one."""
@@ -78,6 +82,8 @@ class Anchor:
     estimator: Anchorable
     theta: Array
     allowance: Allowance
+    may_borrow: bool = False
+    """Whether the file need only give its score. It must not be compared, and its sums must have a `jacobian`."""
     fixed_sums: Any = None
 
     def sums(self, shard: Shard) -> Any:
@@ -104,11 +110,16 @@ class _Pass:
     compared: list[str]
     single_precision: bool
     extremes: Callable[[Shard], Array] | None
+    borrowers: tuple[str, ...] = ()
+    """The fits whose sums are their score alone."""
 
     def __call__(self, shard: Shard) -> _PassSums:
         shard = in_single_precision(shard) if self.single_precision else shard
         meat, own = Meat(self.references, self.compared), {}
         for name, anchor in self.anchors.items():
+            if name in self.borrowers:
+                own[name] = anchor.score(shard)
+                continue
             estimator = anchor.estimator
             own[name], scores, checks = estimator.sums_and_scores(anchor.theta, anchor.fixed_sums, shard)
             # The score's slope in what is stacked under it comes from this very pass, so the two stay apart for now.
@@ -148,6 +159,7 @@ class _Model:
     sample: Sample
     on_file: Any
     on_parts: list[Any]
+    loan: Loan | None = None
 
     @property
     def _share(self) -> float:
@@ -192,7 +204,74 @@ class _Model:
             before, after = self._evaluation(start, old, share), self._evaluation(theta, new, share)
             remainders.append(after.score - before.score + before.jacobian @ (theta - start))
             jacobians.append(after.jacobian - before.jacobian)
+        for part, miss in enumerate(self.loan.jacobian.misses if self.loan else ()):
+            remainders[part] -= miss @ (theta - start)
+            jacobians[part] += miss
         return remainders, jacobians
+
+
+@dataclass(frozen=True)
+class _Loans:
+    """Which fits borrow their matrices, and what they then have in place of the file's sums."""
+
+    anchors: Mapping[str, Anchor]
+    sample: Sample
+    plain: Problem
+    on_parts: list[_PassSums]
+
+    @cached_property
+    def _share(self) -> float:
+        return self.sample.rows / self.plain.facts.rows
+
+    @cached_property
+    def _on_sample(self) -> _PassSums:
+        """Scaled up to the file."""
+        sums: _PassSums = scaled(total(self.on_parts), 1 / self._share)
+        return sums
+
+    def _evaluation(self, name: str, sums: _PassSums, share: float = 1.0) -> Evaluation:
+        anchor = self.anchors[name]
+        return anchor.estimator.evaluation_of(anchor.theta, anchor.fixed_sums, scaled(sums.own[name], 1 / share))
+
+    def _matrices(self, name: str, sums: _PassSums, share: float = 1.0) -> Matrices:
+        meat = sums.meat[name].meat / share
+        loading = _loading(self.anchors[name].estimator, self._evaluation(name, self._on_sample), len(meat))
+        return Matrices(self._evaluation(name, sums, share).jacobian, loading @ meat @ loading.T)
+
+    def _by_part(self, name: str) -> Matrices:
+        shares = [len(part) / self.plain.facts.rows for part in self.sample.parts]
+        found = map(partial(self._matrices, name), self.on_parts, shares)
+        return Matrices(*map(np.array, zip(*found, strict=True)))
+
+    @cached_property
+    def planned(self) -> dict[str, Loan]:
+        sizes = [len(anchor.theta) for anchor in self.anchors.values() if anchor.may_borrow]
+        d = self.plain.columns
+        if d not in sizes or d < borrowing.FEWEST_COLUMNS:
+            return {}
+        by_part = {name: self._by_part(name) for name, anchor in self.anchors.items() if len(anchor.theta) == d}
+        by_part = {name: matrices for name, matrices in by_part.items() if np.isfinite(matrices).all()}
+        # The Jacobian's error is multiplied by the step from the anchor, which is this many standard errors long.
+        step = np.sqrt(d / self._share)
+        shares = np.array([_JACOBIAN_LOAN_SHARE / step, _MEAT_LOAN_SHARE * np.sqrt(2)]) / _SPREADS
+        allowed = {
+            name: shares * np.array(anchor.allowance)
+            for name, anchor in self.anchors.items()
+            if anchor.may_borrow and name in by_part
+        }
+        return borrowing.plan_loans(by_part, allowed, self.plain.information)
+
+    def completed(self, on_file: _PassSums) -> _PassSums:
+        """With the sample's sums for the borrowers, but for their score and their two matrices."""
+        own, meat, on_sample, known = dict(on_file.own), dict(on_file.meat), self._on_sample, {}
+        for name in {name for loan in self.planned.values() for name in loan.lenders}:
+            known[name] = Matrices(*np.subtract(self._matrices(name, on_file), self._matrices(name, on_sample)))
+        for name, loan in self.planned.items():
+            gaps, sums, products = loan.gaps(known), on_sample.own[name], on_sample.meat[name]
+            own[name] = replace(sums, score=own[name], jacobian=sums.jacobian + gaps.jacobian)
+            awaiting_loading = len(products.meat) - len(gaps.meat)
+            meat[name] = replace(products, meat=products.meat + np.pad(gaps.meat, (0, awaiting_loading)))
+        return replace(on_file, own=own, meat=meat)
 
 
 class _Step(NamedTuple):
@@ -230,11 +309,12 @@ class Anchoring:
         extremes = partial(_extremes, self.plain, np.linalg.inv(self.plain.information), self.plain_beta)
         present = [name for name in references if name in anchors]
         kernel = _Pass(anchors, present, list(compared), single_precision_will_do(self.plain), extremes)
-        on_file = yield from over_rows(kernel)
         before = self.sample.sum_by_part(kernel)
+        loans = _Loans(anchors, self.sample, self.plain, before)
+        on_file = loans.completed((yield from over_rows(replace(kernel, borrowers=tuple(loans.planned)))))
 
         models = {
-            name: _Model(anchor, self.sample, on_file.own[name], [part.own[name] for part in before])
+            name: _Model(anchor, self.sample, on_file.own[name], [part.own[name] for part in before], loans.planned.get(name))
             for name, anchor in anchors.items()
         }
         stepped = {name: _first_step(model) for name, model in models.items()}
@@ -320,6 +400,8 @@ def _candidate(model: _Model, step: _Step, unseen: float) -> _Candidate | None:
     remainders, jacobians = model.changes(theta, step.on_parts)
     by_jacobian = [np.einsum("ij,ij->i", bread @ change, covariance) for change in jacobians]
     by_meat = [np.einsum("ij,ij->i", to_errors @ part.meat, to_errors) / 2 for part in step.meat_by_part]
+    for part, miss in enumerate(model.loan.meat.misses if model.loan else ()):
+        by_meat[part] += np.einsum("ij,ij->i", bread @ miss, bread) / 2
     is_clear = estimator.checks_are_clear([part.checks for part in step.meat_by_part])
     contraction = enough.size(solution.theta - theta) / enough.step_before
     return _Candidate(

@@ -10,6 +10,7 @@ from linkspark.arrays import Array
 from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import EstimationError
 from linkspark.inference.anchored import Allowance, Anchor, Anchoring, suits
+from linkspark.inference.corrected import Corrected
 from linkspark.inference.designs.sandwich import add_design_covariances
 from linkspark.inference.fit import Fit, fit_from, solve_exactly, solve_if_promising, solve_near, succeeded
 from linkspark.inference.leverage import has_rare_levels, hidden_variance
@@ -188,7 +189,7 @@ class Suite:
         self, shards: ShardSet, plans: dict[str, Plan], references: Collection[str], compared: Collection[str]
     ) -> dict[str, Fit]:
         anchors = {
-            name: Anchor(plan.estimator, plan.start, _OF_A_BAND if plan.is_only_drawn else plan.allowance)
+            name: _anchor(plan.estimator, plan)
             for name, plan in plans.items()
             if isinstance(plan.estimator, Anchorable) and self._is_anchored(plan)
         }
@@ -234,6 +235,12 @@ class Suite:
     def usable(self, name: str | None) -> Fit | None:
         fit = self.fits.get(self._same_as.get(name or "", name or ""))
         return fit if fit and fit.is_usable else None
+
+
+def _anchor(estimator: Anchorable, plan: Plan) -> Anchor:
+    if not plan.is_only_drawn:
+        return Anchor(estimator, plan.start, plan.allowance)
+    return Anchor(estimator, plan.start, _OF_A_BAND, may_borrow=isinstance(estimator, Corrected) and not estimator.stacked)
 
 
 def _without_covariances(earlier: dict[str, Fit], new: dict[str, Fit], related: set[str]) -> dict[str, Fit]:
