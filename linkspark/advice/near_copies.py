@@ -72,4 +72,4 @@ def _weakest(analysis: Analysis, shards: ShardSet) -> tuple[float, Array]:
 def _grams(correction: Correction, shard: Shard) -> Array:
     pairs = correction.pairs(shard)
     corrected = sum((gram(some.rows.x, some.weight) for some in pairs.written_out), gram(shard.x, pairs.own))
-    return np.array([gram(shard.x, pairs.own if pairs.kept is None else pairs.kept), corrected])
+    return np.array([gram(shard.x, pairs.link_totals), corrected])

@@ -41,8 +41,8 @@ _NUISANCE_ALLOWANCE = 3.0
 """A rate or a dispersion may be off by this many times as much as a coefficient."""
 _LEAST_BLOCKS = 2_000
 """Of the usual row's size. A sample of fewer cannot tell how the meat changes."""
-_JACOBIAN_LOAN_SHARE, _MEAT_LOAN_SHARE = 0.3, 0.5
-"""Of the errors allowed, the parts that a borrowed Jacobian and a borrowed meat are planned to take."""
+_LOAN_SHARES = np.array([0.4, 0.8])
+"""Of an `Allowance`, what borrowed matrices may take in the worst coefficient."""
 _CLEARLY = 1.25
 _LARGEST_LATER_MOVE = 0.5
 """In standard errors. A fit that moves further from where its meat was taken needs a new one."""
@@ -251,15 +251,12 @@ class _Loans:
             return {}
         by_part = {name: self._by_part(name) for name, anchor in self.anchors.items() if len(anchor.theta) == d}
         by_part = {name: matrices for name, matrices in by_part.items() if np.isfinite(matrices).all()}
-        # The Jacobian's error is multiplied by the step from the anchor, which is this many standard errors long.
-        step = np.sqrt(d / self._share)
-        shares = np.array([_JACOBIAN_LOAN_SHARE / step, _MEAT_LOAN_SHARE * np.sqrt(2)]) / _SPREADS
         allowed = {
-            name: shares * np.array(anchor.allowance)
+            name: _LOAN_SHARES * np.array(anchor.allowance) / _SPREADS
             for name, anchor in self.anchors.items()
             if anchor.may_borrow and name in by_part
         }
-        return borrowing.plan_loans(by_part, allowed, self.plain.information)
+        return borrowing.plan_loans(by_part, allowed, self.plain.information, step=np.sqrt(d / self._share))
 
     def completed(self, on_file: _PassSums) -> _PassSums:
         """With the sample's sums for the borrowers, but for their score and their two matrices."""
@@ -314,7 +311,9 @@ class Anchoring:
         on_file = loans.completed((yield from over_rows(replace(kernel, borrowers=tuple(loans.planned)))))
 
         models = {
-            name: _Model(anchor, self.sample, on_file.own[name], [part.own[name] for part in before], loans.planned.get(name))
+            name: _Model(
+                anchor, self.sample, on_file.own[name], [part.own[name] for part in before], loans.planned.get(name)
+            )
             for name, anchor in anchors.items()
         }
         stepped = {name: _first_step(model) for name, model in models.items()}

@@ -31,14 +31,18 @@ class Combination(NamedTuple):
     """By lender."""
     misses: Array
     """By part: what the combination leaves of that part's distance from the others."""
-    error: float
-    """The standard error of an entry, where the matrix is about the identity."""
+    variances: Array
+    """Of its entries, on a scale on which the matrix is about the identity."""
 
 
 class Loan(NamedTuple):
     lenders: list[str]
     jacobian: Combination
     meat: Combination
+
+    def errors(self, step: float) -> Array:
+        """Of the worst coefficient: in standard errors, after a step of so many; and as a share of its own."""
+        return np.sqrt([self.jacobian.variances.mean(axis=1).max(), np.diag(self.meat.variances).max()]) * [step, 0.5]
 
     def gaps(self, known: Mapping[str, Matrices]) -> Matrices:
         """The file's matrices less the sample's, given those of the lenders."""
@@ -68,15 +72,15 @@ class _Spread:
         entries = (parts - 1) * d * (d + 1) / 2
         inflation = np.sqrt(entries / max(entries - len(others), 1))
         size = abs(np.sum(self.whitening @ self.by_part.mean(axis=0) * self.whitening)) / d
-        error = np.sqrt(np.mean((self.whitened - design @ weights) ** 2) / (parts - 1)) / size
+        left = (self.whitened - design @ weights).reshape(parts, d, d) * inflation / size
         misses = self.deviations - np.tensordot(weights, [other.deviations for other in others], 1)
-        return Combination(weights, inflation * misses, float(inflation * error))
+        return Combination(weights, inflation * misses, np.mean(left**2, axis=0) / (parts - 1))
 
 
 def plan_loans(
-    by_part: Mapping[str, Matrices], allowed: Mapping[str, Array], information: Array
+    by_part: Mapping[str, Matrices], allowed: Mapping[str, Array], information: Array, step: float
 ) -> dict[str, Loan]:
-    """`allowed` has the fits that may borrow, with the errors that their two matrices may have. All others lend.
+    """`allowed` has the fits that may borrow, with the most that their `Loan.errors` may be. All others lend.
 
     The fit that is served worst becomes a lender, until the rest are served well enough.
     """
@@ -92,7 +96,7 @@ def plan_loans(
         for name in borrowers:
             found = [own.explained_by([spreads[one][k] for one in lenders]) for k, own in enumerate(spreads[name])]
             loans[name] = Loan(lenders, *found)
-            excess[name] = np.max(np.divide([one.error for one in found], allowed[name]))
+            excess[name] = np.max(loans[name].errors(step) / allowed[name])
         if all(value <= 1 for value in excess.values()):
             return loans
         borrowers.remove(max(excess, key=excess.__getitem__))

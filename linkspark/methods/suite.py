@@ -240,7 +240,9 @@ class Suite:
 def _anchor(estimator: Anchorable, plan: Plan) -> Anchor:
     if not plan.is_only_drawn:
         return Anchor(estimator, plan.start, plan.allowance)
-    return Anchor(estimator, plan.start, _OF_A_BAND, may_borrow=isinstance(estimator, Corrected) and not estimator.stacked)
+    return Anchor(
+        estimator, plan.start, _OF_A_BAND, may_borrow=isinstance(estimator, Corrected) and not estimator.stacked
+    )
 
 
 def _without_covariances(earlier: dict[str, Fit], new: dict[str, Fit], related: set[str]) -> dict[str, Fit]:

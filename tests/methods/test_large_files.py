@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from linked import assert_same_fits, linked_file
 
 import linkspark
+from linkspark.advice import steps
 from linkspark.arrays import cross, gram
-from linkspark.inference import anchored
+from linkspark.inference import anchored, borrowing
 from linkspark.methods import pilot
 from linkspark.methods.likelihood.goodness import MomentSums, verdict_is_clear
 from linkspark.read import frames
@@ -41,12 +42,12 @@ def assert_near(exact, quick, names=None):
         np.testing.assert_allclose(quick[name].bse, exact[name].bse, rtol=0.01, err_msg=name)
 
 
-def assert_near_curves(exact, quick):
+def assert_near_curves(exact, quick, rtol=0.01):
     for over in ("rate", "stray_share"):
         left, right = exact.sensitivity(over), quick.sensitivity(over)
         pd.testing.assert_series_equal(left[over], right[over])
         assert ((left["estimate"] - right["estimate"]) / left["std_error"]).abs().max() < 0.01
-        np.testing.assert_allclose(right["std_error"], left["std_error"], rtol=0.01)
+        np.testing.assert_allclose(right["std_error"], left["std_error"], rtol=rtol)
 
 
 def test_every_method_and_the_curves(as_large):
@@ -60,6 +61,19 @@ def test_every_method_and_the_curves(as_large):
         found = quick.to_dict()["methods"][name]
         assert found["specification_p_value"] == pytest.approx(method["specification_p_value"], abs=0.05), name
         assert len(found["warnings"]) == len(method["warnings"]), name
+
+
+@pytest.mark.parametrize("case", ["poisson", "binary"])
+def test_points_that_borrow_their_matrices(case, as_large, monkeypatch):
+    frame, options = linked_file(case, rows=ROWS, weights=case == "poisson")
+    rng, more = np.random.default_rng(0), [f"z{k}" for k in range(6)]
+    frame[more] = np.column_stack([rng.exponential(size=(ROWS, 3)), rng.random((ROWS, 3)) < 0.1])
+    options |= {"formula": " + ".join([options["formula"], *more]), "methods": "unmixed", "mismatch_rate": 0.2}
+    loans, plan_loans = {}, borrowing.plan_loans
+    monkeypatch.setattr(borrowing, "plan_loans", lambda *given, step: loans.update(plan_loans(*given, step)) or loans)
+    options |= {"records": False}
+    assert_near_curves(linkspark.fit(frame, **options), as_large(frame, **options), rtol=0.02)
+    assert len(loans) >= 3
 
 
 def test_what_is_stacked_and_any_partitioning(as_large, monkeypatch):
@@ -149,6 +163,22 @@ def test_methods_that_cannot_be_recommended_are_set_aside(as_large):
     named = as_large(frame, sets_aside=True, **options, methods="penalized", prefactor=0.3, records=False)
     assert "sample_rows" not in named.to_dict()["methods"]["penalized"]
     np.testing.assert_allclose(named["penalized"].bse, exact["penalized"].bse, rtol=0.01)
+
+
+def test_the_rivals_of_a_sound_likelihood_are_set_aside_unless_it_fails_on_the_file(as_large, monkeypatch):
+    frame, options = linked_file(rows=ROWS, sizes=(2, 3))
+    options |= {"prefactor": 0.3, "sensitivity": False, "records": False}
+    quick = as_large(frame, sets_aside=True, **options)
+    assert quick.recommended == "block_likelihood"
+    assert "block_likelihood passed its checks" in quick.to_dict()["methods"]["mixture"]["warnings"][0]
+
+    monkeypatch.setattr(steps, "passes_fair_reference", lambda *given: False)
+    exact, brought_back = linkspark.fit(frame, **options), as_large(frame, sets_aside=True, **options)
+    assert_near(exact, brought_back, ["mixture", "blue", "block_likelihood"])
+    for name in ("mixture", "blue"):
+        found, wanted = (result.to_dict()["methods"][name] for result in (brought_back, exact))
+        assert "sample_rows" not in found and found["warnings"] == wanted["warnings"]
+        assert found["specification_p_value"] == pytest.approx(wanted["specification_p_value"], abs=0.05)
 
 
 @settings(max_examples=25, derandomize=True, deadline=None)
