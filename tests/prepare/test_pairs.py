@@ -103,3 +103,42 @@ def test_more_links_than_register_rows(layout, with_pairs):
     assert all(abs(method.params["x"] - 1) < 0.35 for method in result.values())
     with pytest.raises(linkspark.InputError, match=r"must hold|not in the register"):
         linkspark.fit(linked, "y ~ x", register=register[:-1], **options)
+
+
+def within_one_file(seed, rows=150):
+    """Pairs of a file's own rows, with all that can go wrong: blanks, repeats, no chance, and ids of no row."""
+    rng = np.random.default_rng(seed)
+    linked = pd.DataFrame({"id": [f"P{k}" for k in range(rows)], "x": rng.integers(5, size=rows) * 1.0})
+    linked = linked.assign(
+        y=linked["x"] + rng.normal(size=rows), block=np.arange(rows) // 3, safe=rng.random(rows) < 0.1
+    )
+    linked = linked.assign(exposure=rng.integers(1, 3, rows) * 1.0)
+    linked.loc[rng.choice(rows, 5), "x"] = np.nan
+    linked.loc[rng.choice(rows, 5), "y"] = np.nan
+    owner = np.concatenate([np.arange(10, rows), np.arange(20, 25), rng.integers(5, rows + 5, rows)])
+    candidate = np.concatenate([owner[:-rows], rng.integers(rows, size=rows)])
+    probability = np.concatenate([rng.uniform(0.2, 1, len(owner) - rows), rng.uniform(0, 0.4, rows)])
+    pairs = {"linked_id": [f"P{k}" for k in owner], "register_id": [f"P{k}" for k in candidate]}
+    return linked, pd.DataFrame(pairs | {"probability": probability * (rng.random(len(owner)) < 0.95)})
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 99), st.sampled_from([100, 9000]), st.sampled_from(["drop", "drop-block"]))
+def test_a_file_gives_its_own_candidates_as_a_register_would(seed, shard_rows, missing):
+    linked, pairs = within_one_file(seed)
+    options = {"formula": "y ~ x + offset(log(exposure))", "block_by": "block", "safe_match": "safe"}
+    options |= {"shard_rows": shard_rows, "missing": missing}
+    engine, chosen = LocalEngine(), make_settings(options | {"id": "id", "pairs": "p"})
+    sources = steps.Sources(open_source(linked, engine, chosen), pairs=open_source(pairs, engine, chosen))
+    within = steps.shard(steps.check(sources, chosen.for_preparation(), engine))
+    apart = prepared(linked, linked.drop(columns="y"), pairs, **options)
+    assert within.counts["pairs"] == apart.counts["pairs"]
+    assert within.candidates.sum(len) == within.facts.rows
+
+    def pool_sums(shard):
+        pool = shard.pool
+        values = np.column_stack([pool.x, pool.offset, pool.is_linked, pool.weight])
+        return map(tuple, np.column_stack([pool.blocks.sum(values, pool.weight), shard.evidence.link_probability]))
+
+    found, expected = (by_response(made.candidates, pool_sums).sort_index().tolist() for made in (within, apart))
+    np.testing.assert_allclose(found, expected, atol=1e-12)
