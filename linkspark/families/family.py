@@ -132,6 +132,13 @@ class Family(ABC):
     def lower_tail(self, y: Array, mu: Array, w: Array) -> Array:
         """P(Y ≤ y)."""
 
+    def own_tail(self, y: Array, mu: Array, w: Array) -> Array:
+        """The tail on y's side of μ, by row."""
+        tail, upper = np.empty(len(y)), y >= mu
+        tail[upper] = self.upper_tail(y[upper], mu[upper], w[upper])
+        tail[~upper] = self.lower_tail(y[~upper], mu[~upper], w[~upper])
+        return tail
+
     def swap_bound(self, low: Array, high: Array, w: Array) -> Array | None:
         """A bound on P(Y_low > Y_high) for means low ≤ high (the paper's Theorem 2), if there is one."""
         return None

@@ -6,9 +6,13 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from linkspark.arrays import Array
+from linkspark.arrays import Array, ratio
 from linkspark.families.family import Density, Family
 from linkspark.families.link_functions import Identity, Link, Log, Logit, Reciprocal
+
+_MOST_ADDED = 64
+_LEAST_ADDED = 1e-3
+"""A smaller tail, found as one less a sum, would have lost digits."""
 
 
 def _x_log_ratio(x: Array, y: Array) -> Array:
@@ -25,6 +29,20 @@ def _on_distinct(function: Callable[[Array], Array], x: Array) -> Array:
 def _gamma_functions(x: Array) -> tuple[Array, Array, Array]:
     """log Γ and its first two derivatives."""
     return special.gammaln(x), special.digamma(x), _on_distinct(lambda v: special.polygamma(1, v), x)
+
+
+def _count_chances(count: Array, mean: Array, excess: Array) -> tuple[Array, Array]:
+    """P(Y = count) and P(Y ≤ count) at the variance mean·(1 + excess), for counts in ascending order.
+
+    Poisson and negative binomial chances both have P(k) = P(k − 1)·(a + b/k).
+    """
+    a, b = excess / (1 + excess), (mean - excess) / (1 + excess)
+    at = np.exp(-mean * ratio(np.log1p(excess), excess, otherwise=1.0))
+    up_to = at.copy()
+    for k, first in enumerate(np.searchsorted(count, np.arange(1, count.max(initial=0) + 1)), 1):
+        at[first:] *= a[first:] + b[first:] * (1 / k)
+        up_to[first:] += at[first:]
+    return at, up_to
 
 
 class Gaussian(Family):
@@ -70,10 +88,25 @@ class _Counts(Family):
     def allows(self, y: Array) -> Array:
         return y >= 0
 
+    def own_tail(self, y: Array, mu: Array, w: Array) -> Array:
+        """Adding up the chances of a small count is several times as quick as the special functions."""
+        count, excess, tail = w * y, self._excess(mu), np.zeros(len(y))
+        rows = np.flatnonzero((count <= _MOST_ADDED) & (count == np.rint(count)) & (excess >= 0))
+        rows = rows[np.argsort(count[rows].astype(np.uint8), kind="stable")]
+        at, up_to = _count_chances(count[rows], (w * mu)[rows], excess[rows])
+        tail[rows] = np.where((y >= mu)[rows], 1 - up_to + at, up_to)
+        rest = np.flatnonzero(~(tail > _LEAST_ADDED))
+        tail[rest] = super().own_tail(y[rest], mu[rest], w[rest])
+        return tail
+
+    def _excess(self, mu: Array) -> Array:
+        """The variance over the mean, less one."""
+        fixed, scaled = self.variance_parts(mu)
+        return (fixed - mu + self.dispersion * scaled) / mu
+
     def _negative_binomial_tail(self, y: Array, mu: Array, w: Array, upper: bool) -> Array:
         """Tails of the count w·y under the negative binomial with this family's mean and variance."""
-        fixed, scaled = self.variance_parts(mu)
-        excess = (fixed - mu + self.dispersion * scaled) / mu
+        excess = self._excess(mu)
         size = w * mu / excess
         if upper:
             return np.where(y > 0, special.betainc(w * y, size, excess / (1 + excess)), 1.0)

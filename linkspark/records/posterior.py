@@ -58,7 +58,8 @@ class LinkJudge:
         if model.mismatch is None:
             unknown = np.where(has_mates, np.nan, 0.0)
             return Posterior(has_mates, unknown, shard.y + unknown, np.zeros(rows), np.ones(rows), np.zeros(rows, bool))
-        chances, band = model.mismatch.chances(shard), model.plane.band_of(shard, shard.y)
+        chances = model.mismatch.chances(shard)
+        band = model.plane.band_of(shard, shard.y) if self.by_decoys else None
         if model.distribution:
             family, grid = model.distribution.family, model.distribution.grid
             terms, log_move = posterior_terms(family, model.beta, model.mismatch, grid, self.histograms, shard)

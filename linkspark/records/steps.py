@@ -12,13 +12,13 @@ from linkspark.engine.bags import Bag
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
-from linkspark.engine.stats import Stats
+from linkspark.engine.stats import Stats, Sums
 from linkspark.prepare.steps import Prepared
 from linkspark.read.values import plain
 from linkspark.records import udfs
 from linkspark.records.assessment import assess, column, tested_log_p
 from linkspark.records.distributed_sort import sort_across_tasks
-from linkspark.records.flagging import Rule
+from linkspark.records.flagging import Rule, log_p_histogram
 from linkspark.records.link_model import LinkModel
 from linkspark.records.posterior import LinkJudge
 from linkspark.records.repair import Repair
@@ -26,7 +26,6 @@ from linkspark.records.summary import MOST_GROUPS, Summariser
 
 _LEAST_UNFLAGGED = 0.1
 """However many links are flagged, at least this share of the wrong ones is taken to have fitted by luck."""
-_COUNTED = ["log_p", "tested", "beyond_decoy_cut", "known_wrong", "mismatch_probability", "weight", "split"]
 
 
 @dataclass(frozen=True)
@@ -47,15 +46,14 @@ class Links:
 
 def assess_links(prepared: Prepared, model: LinkModel, options: LinkOptions) -> Links:
     """A repair moves responses alone, so there is none where other columns came with them."""
-    shards = prepared.shards
+    shards, has_split_blocks = prepared.shards, bool(prepared.facts.split_blocks)
     options = options if model.may_repair and not prepared.brings_records else replace(options, repair="none")
-    judge = LinkJudge.on(shards, model, options.rule.fdr, bool(prepared.facts.split_blocks))
+    judge = LinkJudge.on(shards, model, options.rule.fdr, has_split_blocks)
     assessed = udfs.with_p_values(shards.bag, partial(assess, judge, options.with_covariates)).keep()
-    repair, counts = _repair_for(assessed, model, options)
-    repaired = _repaired(assessed.map(repair.flag), repair, bool(counts["split"]), options.rows_per_task)
+    repair = _repair_for(assessed, model, options)
+    repaired = _repaired(assessed.map(repair.flag), repair, has_split_blocks, options.rows_per_task)
 
-    mean_weight = counts["weight"] / counts["rows"]
-    summariser = Summariser.around(model.family, model.plane.centre, model.plane.spread, mean_weight)
+    summariser = Summariser.around(model.family, model.plane.centre, model.plane.spread, prepared.facts.weight)
     sums = repaired.sum(summariser)
     without_p_values = "decoys" if model.mismatch else None
     summary = {
@@ -68,34 +66,43 @@ def assess_links(prepared: Prepared, model: LinkModel, options: LinkOptions) -> 
     return Links(repaired, summary, _warnings(sums, model, options))
 
 
-def _repair_for(assessed: Bag[pa.Table], model: LinkModel, options: LinkOptions) -> tuple[Repair, Stats]:
-    """What flagging and repair need to know of the whole file, and the sums of `_count`."""
-    rule = options.rule
+@dataclass(frozen=True)
+class _Tally(Sums):
+    flagged: int
+    known_wrong: int
+    expected: float
+    """Wrong links."""
+    by_log_p: Array
+    """The links that were tested."""
+
+
+def _tally(repair: Repair, table: pa.Table) -> _Tally:
+    return _Tally(
+        flagged=int(repair.is_flagged(table).sum()),
+        known_wrong=int(column(table, "known_wrong").sum()),
+        expected=np.nansum(column(table, "mismatch_probability")),
+        by_log_p=log_p_histogram(tested_log_p(table)),
+    )
+
+
+def _repair_for(assessed: Bag[pa.Table], model: LinkModel, options: LinkOptions) -> Repair:
+    """With what flagging and repair need to know of the whole file. Each sum is a pass, so none is taken in vain."""
+    rule, flagged = options.rule, None
     repair = Repair(model.family, options.repair, None, rule.is_by_fdr)
-    if rule.is_by_fdr and not model.tails_hold:
-        counts = assessed.sum(partial(_count, repair))
-    else:
-        # The cutoff takes several scans, which need few of the columns.
-        few = assessed.map(lambda table: table.select(_COUNTED)).keep()
-        counts = few.sum(partial(_count, repair))
-        repair = replace(repair, log_cutoff=rule.log_cutoff(few.sum, tested_log_p, counts["tested"]))
-        if options.repair == "cautious":
-            counts = few.sum(partial(_count, repair))
-        few.release()
-    if options.repair == "cautious" and counts["expected"] > 0:
-        repair = replace(repair, unflagged_share=max(1 - counts["flagged"] / counts["expected"], _LEAST_UNFLAGGED))
-    return repair, counts
-
-
-def _count(repair: Repair, table: pa.Table) -> Stats:
-    return {
-        "flagged": int(repair.is_flagged(table).sum()),
-        "rows": len(table),
-        "weight": column(table, "weight").sum(),
-        "tested": int(column(table, "tested").sum()),
-        "expected": np.nansum(column(table, "mismatch_probability")),
-        "split": int((column(table, "split") >= 0).sum()),
-    }
+    by_p_value, needs_counts = model.tails_hold or not rule.is_by_fdr, options.repair == "cautious" and model.mismatch
+    if by_p_value:
+        tally = assessed.sum(partial(_tally, repair))
+        if rule.is_by_fdr and (cutoff := rule.cutoff_in_one_scan(assessed.sum, tested_log_p, tally.by_log_p)):
+            repair, flagged = replace(repair, log_cutoff=cutoff.log_p), None if tally.known_wrong else cutoff.rows
+        else:
+            repair = replace(repair, log_cutoff=rule.log_cutoff(assessed.sum, tested_log_p, tally.by_log_p.sum()))
+    if not needs_counts:
+        return repair
+    if flagged is None:
+        tally = assessed.sum(partial(_tally, repair))
+        flagged = tally.flagged
+    unflagged_share = max(1 - flagged / tally.expected, _LEAST_UNFLAGGED) if tally.expected > 0 else 1.0
+    return replace(repair, unflagged_share=unflagged_share)
 
 
 def _repaired(flagged: Bag[pa.Table], repair: Repair, any_split: bool, rows_per_task: int) -> Bag[pa.Table]:

@@ -11,7 +11,8 @@ from scipy.optimize import linear_sum_assignment
 import linkspark
 from linkspark.engine.selection import quantiles
 from linkspark.engine.stats import total
-from linkspark.records.flagging import Rule
+from linkspark.families.glm import NegativeBinomial, Poisson
+from linkspark.records.flagging import Rule, log_p_histogram
 from linkspark.records.recovery import by_sorting
 
 
@@ -36,6 +37,19 @@ def test_flagging_is_benjamini_hochberg(seed, power, digits, q):
     p = np.maximum((np.random.default_rng(seed).random(301) ** power).round(digits), 1e-200)
     cutoff = Rule(fdr=q).log_cutoff(scan_of(np.log(p)), np.asarray, len(p))
     assert ((np.log(p) <= cutoff) == (stats.false_discovery_control(p) <= q)).all()
+    quick = Rule(fdr=q).cutoff_in_one_scan(scan_of(np.log(p)), np.asarray, log_p_histogram(np.log(p)))
+    assert quick == (cutoff, np.sum(np.log(p) <= cutoff))
+
+
+@pytest.mark.parametrize(
+    "family", [Poisson(), Poisson(2.5), Poisson(0.7), NegativeBinomial(0.4), NegativeBinomial(1e-5)]
+)
+def test_tails_of_small_counts_are_those_of_the_special_functions(family):
+    rng = np.random.default_rng(0)
+    mu, w = np.exp(rng.uniform(-8, 7, 4_000)), rng.choice([1, 1, 2, 0.5], 4_000)
+    y = np.concatenate([family.sample(rng, mu, w)[:3_000], rng.integers(0, 80, 1_000) / 2])
+    wanted = np.where(y >= mu, family.upper_tail(y, mu, w), family.lower_tail(y, mu, w))
+    np.testing.assert_allclose(family.own_tail(y, mu, w), wanted, rtol=1e-8)
 
 
 def test_threshold_and_top_k():

@@ -6,7 +6,7 @@ runs in log space; what follows uses transition probabilities, which cannot over
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -117,6 +117,7 @@ def prior_moments(size: int, log_theta: Array | float) -> tuple[Array, Array, Ar
     return np.log(total), mean, weight @ moved**2 / total - mean**2
 
 
+@lru_cache(maxsize=4 * LARGEST)
 def log_theta_at(size: int, rate: float) -> float:
     """The log θ under which this share of a block's rows is expected to move."""
     grid = np.linspace(-16, 8, 2_401)
