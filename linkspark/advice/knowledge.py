@@ -13,11 +13,13 @@ from linkspark.advice.rate.given import cautions, given_rate, rate_with_pairs
 from linkspark.advice.rate.placebo import placebo_rate, with_placebo_decoys
 from linkspark.advice.rate.with_pairs import Doubts
 from linkspark.advice.whole_records import LITTLE_EVIDENCE, for_all_rows, with_one_row_a_link
-from linkspark.inference.passes import both, run
+from linkspark.inference.passes import Steps, both, run
 from linkspark.linkage.at_risk import AtRisk, at_risk_in, count_at_risk
 from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.analysis import Analysis, Linkage
+from linkspark.methods.pilot import sample_stands_for_file
 from linkspark.methods.residuals import ResidualTable
+from linkspark.methods.shifts import Shifts, shifts_to_file
 
 _FEW_STRAYS = 0.01
 _FEW_AT_RISK = 0.25
@@ -76,9 +78,8 @@ def _of_single_rows(analysis: Analysis, keep_given: bool) -> Knowledge:
     given, warnings = rate_with_pairs(analysis, at_risk, doubts) if doubts else given_rate(analysis, at_risk)
     if given and given.stray_share > analysis.linkage.stray_share + _FEW_STRAYS:
         analysis.linkage = replace(analysis.linkage, stray_share=round(given.stray_share, 3))
-    blocks, table = run(
-        analysis.prepared.shards, both(examine_blocks(analysis, at_risk), table_per_unit_rate(analysis, at_risk))
-    )
+    evidence = both(examine_blocks(analysis, at_risk), table_per_unit_rate(analysis, at_risk))
+    (blocks, table), analysis.shifts = run(analysis.prepared.shards, both(evidence, _shifts(analysis)))
     bound = min(corners.upper_bound(table).upper, at_risk.highest_rate(analysis.linkage.stray_share))
     known = Knowledge(at_risk, blocks, bound, doubts=doubts, warnings=no_mates + warnings)
     if given and not _applies(given, analysis.linkage, known):
@@ -90,6 +91,13 @@ def _of_single_rows(analysis: Analysis, keep_given: bool) -> Knowledge:
         known.rate, known.finding, known.looks_clean = found.rate, found.finding, found.looks_clean
         known.warnings += _inference_warnings(found.rate, analysis.linkage)
     return known
+
+
+def _shifts(analysis: Analysis) -> Steps[Shifts]:
+    """They say nothing of the rate, but can share its pass."""
+    if not (analysis.model.is_glm and sample_stands_for_file(analysis)):
+        return Shifts()
+    return (yield from shifts_to_file(analysis.starts))
 
 
 def _inference_warnings(rate: RateEstimate | None, linkage: Linkage) -> list[str]:

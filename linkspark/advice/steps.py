@@ -15,16 +15,12 @@ from linkspark.advice.sensitivity import Sensitivity, plan_sensitivity
 from linkspark.advice.setting_aside import Favourite, plan_on_pilot
 from linkspark.advice.several_linkages import plan_same_people
 from linkspark.advice.thresholds import Threshold, plan_thresholds
-from linkspark.inference.anchored import Allowance
 from linkspark.methods.analysis import Analysis
 from linkspark.methods.block_means import has_enough_blocks
 from linkspark.methods.catalogue import METHODS, PLAIN, REFERENCE, chosen_methods
 from linkspark.methods.method import Assumes, Plan
 from linkspark.methods.suite import Suite
 from linkspark.methods.unmixed.method import unmixed_plan
-
-_OF_A_JUDGE = Allowance(estimates=0.1, std_errors=0.03)
-"""A fit that only judges others is never shown, and a test does not feel so little."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +87,7 @@ def begin(analysis: Analysis, wanted: Wanted) -> Begun:
 
 
 def _as_judge(make: Callable[[], Plan]) -> Plan:
-    return replace(make(), allowance=_OF_A_JUDGE)
+    return replace(make(), only_judges=True)
 
 
 def _needs_totals(analysis: Analysis, known: Knowledge, chosen: list[str]) -> bool:

@@ -208,6 +208,10 @@ class Anchorable(Estimator):
         """The `score` of `sums`, for an estimator that can get it for less."""
         return self.sums(theta, fixed, shard).score
 
+    def weighted_at(self, theta: Array) -> "Anchorable":
+        """With any weights that follow θ held there. That moves the solution a little, and spares it a pass."""
+        return self
+
     def checks_are_clear(self, by_part: list[Any]) -> bool:
         """Given its checks as each part of the sample tells them: whether their verdict is beyond doubt."""
         return True

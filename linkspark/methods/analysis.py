@@ -1,6 +1,6 @@
 """What a method may draw on: the shards, rough fits, what the user said, and what is known of the rate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from linkspark.engine.shard_set import ShardSet
 from linkspark.families.family import Family
@@ -10,6 +10,7 @@ from linkspark.inference.samples import Sample
 from linkspark.linkage.events.stated import StatedEvents
 from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.fitting import Fitting
+from linkspark.methods.shifts import Shifts
 from linkspark.methods.starts import Starts
 from linkspark.models.model import Model
 from linkspark.prepare.file_facts import FileFacts
@@ -98,6 +99,7 @@ class Analysis:
     """The rate that the unmixing methods use. The advice sets it before any method is planned."""
     rate_from_totals: RateEstimate | None = None
     """What block totals say of the rate, whether or not they are a fair judge."""
+    shifts: Shifts = field(default_factory=Shifts)
     study: Study | None = None
     pilot: Sample | None = None
     """If set, the method being planned will be fitted to these rows alone, and should tune itself on no more."""

@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 from linkspark.arrays import Array
 from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import EstimationError
-from linkspark.inference.anchored import Allowance
 from linkspark.inference.fit import Fit
 from linkspark.inference.newton import Solution
 from linkspark.inference.problem import Estimator, Problem
@@ -56,7 +55,10 @@ class Plan:
     solution: Solution | None = None
     """If the start is the exact solution already."""
     details: dict[str, Any] = field(default_factory=dict)
-    allowance: Allowance = field(default_factory=Allowance)
+    only_judges: bool = False
+    """Whether it is fitted only for others to be compared with."""
+    shift: Array | None = None
+    """From the sample's solution toward the file's, if that is known."""
     is_only_drawn: bool = False
     """Whether it is a point of a curve, whose band is not worth a pass of its own."""
 

@@ -46,6 +46,10 @@ def pilot_for(analysis: Analysis) -> Sample | None:
     return next(large_enough, None)
 
 
+def sample_stands_for_file(analysis: Analysis) -> bool:
+    return pilot_for(analysis) is not None
+
+
 def fit_to_pilot(plan: Plan, pilot: Sample) -> Steps[Fit]:
     """With the standard errors of a fit to so few rows. Anything amiss raises an error, and is left to the file."""
     estimator = replace(plan.estimator, problem=pilot.narrow(plan.estimator.problem))

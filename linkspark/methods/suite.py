@@ -28,6 +28,8 @@ _ANCHOR_TOLERANCE = 0.1
 """The last step to an anchor, squared, over the sample's own error. That step leaves about its square."""
 _OF_A_BAND = Allowance(std_errors=0.02)
 """For a fit that is only drawn."""
+_OF_A_JUDGE = Allowance(estimates=0.1, std_errors=0.03)
+"""A fit that only judges others is never shown, and a test does not feel so little."""
 _BAND_FROM_SAMPLE = 0.04
 """The sampling error that such a fit's standard errors may have, where they spare it a third of its work."""
 _FEWEST_PASSES = 3
@@ -238,10 +240,13 @@ class Suite:
 
 
 def _anchor(estimator: Anchorable, plan: Plan) -> Anchor:
-    if not plan.is_only_drawn:
-        return Anchor(estimator, plan.start, plan.allowance)
+    theta = plan.start if plan.shift is None else plan.start + plan.shift
+    if plan.is_only_drawn:
+        return Anchor(estimator, theta, _OF_A_BAND, isinstance(estimator, Corrected) and not estimator.stacked)
     return Anchor(
-        estimator, plan.start, _OF_A_BAND, may_borrow=isinstance(estimator, Corrected) and not estimator.stacked
+        estimator.weighted_at(theta) if plan.only_judges else estimator,
+        theta,
+        _OF_A_JUDGE if plan.only_judges else Allowance(),
     )
 
 

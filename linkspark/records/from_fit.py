@@ -14,6 +14,7 @@ from linkspark.methods import dispersion
 from linkspark.methods.catalogue import METHODS
 from linkspark.methods.l1.penalized import Penalized
 from linkspark.methods.likelihood.estimator import Likelihood, grid_at
+from linkspark.methods.pilot import sample_stands_for_file
 from linkspark.methods.unmixed.method import plane_at
 from linkspark.records.link_model import Distribution, LinkModel
 from linkspark.records.offsets import L1Offsets
@@ -73,6 +74,8 @@ def _family(advice: Advice, beta: Array, fitted: Family | None, from_sample: boo
     if dispersion.totals_usable(problem) and not mates_are_related:
         return dispersion.from_block_totals(shards, problem, beta).applied_to(family)
     plain = analysis.starts.naive_problem.family
+    if sample_stands_for_file(analysis):  # The median is rounded by more than such a sample errs.
+        shards = analysis.starts.rough_shards
     if family.free_dispersion and (fitted or family.dispersion_shapes_score):
         return fitted or plain
     if family.free_dispersion:

@@ -73,6 +73,13 @@ class Naive(_Plain):
             signal=w @ (information * eta**2),
         )
 
+    def _row_scores(self, theta: Array, shard: Shard) -> Array:
+        family = self.problem.family
+        return self.problem.weighted(shard, shard.weight * family.score(shard.y, family.mean(shard.predictor(theta))))
+
+    def score(self, theta: Array, fixed: None, shard: Shard) -> Array:
+        return shard.x.T @ self._row_scores(theta, shard)
+
     def evaluation_of(self, theta: Array, fixed: None, sums: PlainSums) -> Evaluation:
         unit = max(sums.pearson, 1e-12 * sums.signal)  # The floor is for a perfect fit.
         if self.problem.family.edges:  # Means near an edge make residuals vanish, or explode.
@@ -80,9 +87,7 @@ class Naive(_Plain):
         return Evaluation(sums.score, sums.curvature, unit, sums.loss, state=sums.pearson)
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
-        family = self.problem.family
-        score = family.score(shard.y, family.mean(shard.predictor(theta)))
-        return self.problem.units(shard).sum(x_for_meat(shard), self.problem.weighted(shard, shard.weight * score))
+        return self.problem.units(shard).sum(x_for_meat(shard), self._row_scores(theta, shard))
 
     def details(self, solution: Solution, covariance: Array) -> dict[str, Any]:
         return {"dispersion": solution.evaluation.state / max(self.problem.rows - self.problem.columns, 1)}

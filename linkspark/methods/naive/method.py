@@ -14,4 +14,7 @@ class NaiveMethod(Method):
 
     def plan(self, analysis: Analysis, asked_for: bool) -> Plan:
         starts, plain = analysis.starts, analysis.fitting.naive
-        return Plan(analysis.fitting.plain(), plain.theta, starts.shards, solution=None if starts.sample else plain)
+        solution = None if starts.sample else plain
+        return Plan(
+            analysis.fitting.plain(), plain.theta, starts.shards, solution=solution, shift=analysis.shifts.plain
+        )

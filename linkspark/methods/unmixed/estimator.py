@@ -1,6 +1,6 @@
 """The corrected GLM. Where it falls back on a block's total, G = Σ(∂μ/∂β)/ΣVar(y)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,11 @@ from linkspark.models.glm.corrected import CorrectedGlm
 class Unmixed(WithTotals, CorrectedGlm):
     window: Window | None = None
     """Pairs of a row and a response outside it are ignored, the decoys' as well as the links'."""
+    totals_weighted_at: Array | None = None
+    """The θ at which G is taken, if it does not follow the fit."""
+
+    def weighted_at(self, theta: Array) -> "Unmixed":
+        return self if self.problem.has_split_blocks else replace(self, totals_weighted_at=theta)
 
     @property
     def fits_dispersion(self) -> bool:
@@ -44,12 +49,15 @@ class Unmixed(WithTotals, CorrectedGlm):
 
     def totals_term(self, terms: LinearTerms, shard: Shard, share: Array, whole: Stats | None) -> TotalsTerm:
         pools, spread = terms.pools, shard.blocks.spread
-        means = self._block_means(terms.equations.theta, whole, shard)
-        precision = ratio(share * means.block_weight * means.family.scale, means.mean("variance"))
+        theta, held = terms.equations.theta, self.totals_weighted_at
+        means = self._block_means(theta, whole, shard)
+        for_g = means if held is None or np.array_equal(held, theta) else self._block_means(held, whole, shard)
+        precision = ratio(share * for_g.block_weight * for_g.family.scale, for_g.mean("variance"))
         if self.problem.mean_weight:
             precision *= means.analysis_weight / self.problem.mean_weight
         slope, y = Blend(shard, None, np.ones(len(shard)), means.mean("slope_x")), shard.y
+        g = slope if for_g is means else replace(slope, means=for_g.mean("slope_x"))
         if STRAYS in pools.partners and not self.window:
             weight, weighted_y = pools.partners[STRAYS][:2]
             y = self.without_strays(y, ratio(weighted_y, weight), terms, shard)
-        return TotalsTerm(slope.times(spread(precision)), (y - spread(means.mean("mu")))[None], [[slope]])
+        return TotalsTerm(g.times(spread(precision)), (y - spread(means.mean("mu")))[None], [[slope]])

@@ -88,7 +88,7 @@ def _glm_plan(analysis: Analysis, rate: RateEstimate, shards: ShardSet) -> Plan:
         Unmixed(problem, correction) if isinstance(correction, WrongPartners) else CorrectedGlm(problem, correction)
     )
     start = estimator.start(Guess(starts.naive_beta, np.zeros(0)))
-    return Plan(estimator, start, shards, estimator)
+    return Plan(estimator, start, shards, estimator, shift=None if rate.rests_on_totals else analysis.shifts.plain)
 
 
 def _window(analysis: Analysis, rate: RateEstimate, beta: Array, shards: ShardSet) -> tuple[Window, float]:

@@ -41,9 +41,8 @@ class _WeightingMethod(Method):
         if estimator.cancels_mismatches and starts.lahiri_larsen:
             # The negative binomial's variance, which that start lacked, enters its standard errors.
             exact = not (starts.sample or problem.family.dispersion_shapes_score)
-            return Plan(
-                estimator, starts.beta, analysis.linkage_shards, solution=starts.lahiri_larsen if exact else None
-            )
+            solution, shift = starts.lahiri_larsen if exact else None, analysis.shifts.lahiri_larsen
+            return Plan(estimator, starts.beta, analysis.linkage_shards, solution=solution, shift=shift)
         gains = estimator.known_rate or linkage.has_pairs or starts.lahiri_larsen
         return Plan(estimator, starts.beta, analysis.linkage_shards, estimator if gains else None)
 

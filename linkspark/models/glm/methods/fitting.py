@@ -31,6 +31,9 @@ class _NaiveOnView(Naive):
     def sums(self, theta: Array, fixed: None, shard: Shard) -> PlainSums:
         return super().sums(theta, fixed, self.view(shard))
 
+    def score(self, theta: Array, fixed: None, shard: Shard) -> Array:
+        return super().score(theta, fixed, self.view(shard))
+
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         return super().scores(theta, state, self.view(shard))
 
