@@ -4,7 +4,7 @@ Spark hands rows to Python in Arrow batches, whose binary column holds at most 2
 only by its number of rows. Rows of a bounded size bound the batch, however wide the file is.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 from operator import itemgetter
@@ -14,11 +14,14 @@ import numpy as np
 import pyarrow as pa
 
 from linkspark.engine import parcels
+from linkspark.engine.stats import add
 
 SCHEMA = "key long, slot int, last boolean, fragment binary"
 """`slot` steers a row to its partition, and `last` marks the end of a parcel."""
 APART_KEY = -1
 """Of the rows that hold a field which is kept apart from its item."""
+SUM_KEY = -2
+"""Of the rows that hold a partition's sum, which was taken as its items were written."""
 
 LARGEST_FRAGMENT = 128 << 10
 """The JVM copies a cell several times on its way to Python: quickly, if it fits the processor's cache."""
@@ -93,6 +96,17 @@ def keyed(apart: str | None, items: Iterable[Any]) -> Iterator[tuple[int, Any]]:
             yield APART_KEY, {apart: value}
             item = replace(item, **{apart: None})
         yield 0, item
+
+
+def write_and_sum(
+    writer: Writer, apart: str | None, function: Callable[[Any], Any], items: Iterable[Any]
+) -> Iterator[pa.RecordBatch]:
+    """The items' rows, and after them those of the function's sum, which is for the driver and so is never mapped."""
+    found: Any = {}
+    for item in items:
+        yield from writer(keyed(apart, [item]))
+        found = add(found, function(item))
+    yield from replace(writer, folder=None)([(SUM_KEY, found)])
 
 
 def read_items(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:

@@ -12,6 +12,7 @@ from pyspark import SparkConf, SparkContext
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from linkspark.engine import batch_limit
 from linkspark.engine.scratch import scratch_folder
 from linkspark.engine.sizing import FEW_TASKS
 from linkspark.errors import LinksparkError
@@ -32,8 +33,7 @@ TUNED = SIZED_BY_DATA | {
     "spark.storage.unrollMemoryCheckPeriod": "1",
     "spark.serializer.objectStreamReset": "1",
     "spark.sql.execution.arrow.maxRecordsPerBatch": "65536",
-    # Batches that fit the processor's cache reach Python twice as fast.
-    "spark.sql.execution.arrow.maxBytesPerBatch": str(1 << 20),
+    batch_limit.SETTING: batch_limit.FOR_PARCELS,
     "spark.ui.showConsoleProgress": "false",
 }
 _LOCAL = {

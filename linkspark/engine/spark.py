@@ -8,7 +8,7 @@ import math
 import re
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
 from pathlib import Path
@@ -21,7 +21,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from linkspark.engine import fragments, parcels, tasks
+from linkspark.engine import batch_limit, fragments, parcels, tasks
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine, T, U
 from linkspark.engine.pandas_udf import as_pandas_udf
 from linkspark.engine.sizing import FEW_TASKS, partitions_for
@@ -54,6 +54,11 @@ class _Plan:
     """Of the steps that asked for a pandas UDF."""
     has_apart: bool = False
     """Whether some rows hold a field that was kept apart."""
+
+    @property
+    def is_just_shuffled(self) -> bool:
+        """Then the rows are parcels already, and can be kept as they are."""
+        return self.steps == (fragments.read_groups,)
 
     def then(self, step: tasks.Step) -> "_Plan":
         return replace(self, steps=(*self.steps, step))
@@ -138,16 +143,18 @@ class SparkBag(Bag[T]):
     def sum(self, function: Callable[[T], U | None]) -> U:
         with spark_errors():
             plan = self._plan().then(partial(_add_up, function))
-            if plan.partitions and plan.partitions > FAN_IN:
-                plan = self._added_in_groups(plan, math.isqrt(plan.partitions))
-            rows = plan.written(self._engine.inline_writer).select("last", "fragment").collect()
-            self._engine.inputs.check()
-        return total(_collected_items(rows))
+            return self._total(plan.written(self._engine.inline_writer), plan.partitions)
 
-    def _added_in_groups(self, sums: _Plan, groups: int) -> _Plan:
-        rows = sums.written(self._engine.inline_writer)
-        rows = rows.selectExpr("key", f"spark_partition_id() % {groups} as slot", "last", "fragment")
-        return _Plan(_regrouped(rows, groups), (fragments.read_items, partial(_add_up, dict)), groups)
+    def _total(self, sums: DataFrame, partitions: int | None) -> Any:
+        """Of one parcel from each partition."""
+        if partitions and partitions > FAN_IN:
+            groups = math.isqrt(partitions)
+            sums = sums.selectExpr("key", f"spark_partition_id() % {groups} as slot", "last", "fragment")
+            added = _Plan(_regrouped(sums, groups), (fragments.read_items, partial(_add_up, lambda one: one)), groups)
+            sums = added.written(self._engine.inline_writer)
+        rows = sums.select("last", "fragment").collect()
+        self._engine.inputs.check()
+        return total(_collected_items(rows))
 
     def frame(self, schema: pa.Schema) -> DataFrame:
         # By default, Spark 3.5 would take a clock time for one in UTC, and move it to the session's zone.
@@ -174,6 +181,7 @@ class _KeptBag(SparkBag[T]):
         super().__init__(engine, self._current)
         self._origin, self._apart = origin, apart
         self._held: _Plan | None = None
+        self._cached: DataFrame | None = None
         self._released = False
         engine.kept.append(self)
 
@@ -182,19 +190,54 @@ class _KeptBag(SparkBag[T]):
             return self._origin()
         if self._held is None:
             plan = self._origin()
-            just_shuffled = plan.steps == (fragments.read_groups,)  # Then the rows are parcels already.
-            self._held = plan if just_shuffled else plan.stored(self._engine.new_writer(), self._apart)
-            # Serialized, a spilled partition is read back into one buffer, which a small heap cannot give.
-            self._held.frame.persist(StorageLevel.MEMORY_AND_DISK_DESER)
+            self._held = plan if plan.is_just_shuffled else plan.stored(self._engine.new_writer(), self._apart)
+            self._cache(self._held.frame)
         return self._held
 
+    def _cache(self, rows: DataFrame) -> None:
+        # Serialized, a spilled partition is read back into one buffer, which a small heap cannot give.
+        self._cached = rows.persist(StorageLevel.MEMORY_AND_DISK_DESER)
+
+    @property
+    def is_pending(self) -> bool:
+        return self._held is None and not (self._released or self._engine.closed)
+
+    def sum(self, function: Callable[[T], U | None]) -> U:
+        """The first sum is taken as the items are made, which spares them a trip from the cache to Python."""
+        if not self.is_pending:
+            return super().sum(function)
+        with spark_errors():
+            plan = self._origin()
+            if plan.is_just_shuffled:
+                self._held = plan
+                self._cache(plan.frame)
+                return super().sum(function)
+            writer = self._engine.new_writer()
+            rows = plan.then(partial(fragments.write_and_sum, writer, self._apart, function)).run(fragments.SCHEMA)
+            items, sums = (rows.where(f"key {relation} {fragments.SUM_KEY}") for relation in ("!=", "="))
+            self._held = _Plan(items, (fragments.read_items,), plan.partitions, writer.folder, (), bool(self._apart))
+            with batch_limit.lifted_for(plan.frame) if plan.steps[0] is tasks.read_tables else nullcontext():
+                self._cache(rows)
+                try:
+                    return self._total(sums, plan.partitions)
+                except BaseException:
+                    self._forget()  # The function's failure must not come again with every use of the items.
+                    raise
+
+    def lean(self) -> Bag[T]:
+        return self if self.is_pending else super().lean()
+
     def release(self) -> None:
-        held = self._held
-        self._held, self._released = None, True
-        if held is None:
+        self._released = True
+        self._forget()
+
+    def _forget(self) -> None:
+        held, cached = self._held, self._cached
+        self._held = self._cached = None
+        if held is None or cached is None:
             return
         with suppress(Py4JError, PySparkException, ConnectionError):  # Spark may be gone already.
-            held.frame.unpersist()
+            cached.unpersist()
         # The folder itself stays, since Spark writes there again if it loses what was made from these items.
         for file in Path(held.folder).glob("*") if held.folder else ():
             file.unlink(missing_ok=True)
