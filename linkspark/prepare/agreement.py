@@ -1,5 +1,7 @@
 """The variables of `agree_on` as small codes, equal where the two files hold the same value."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -15,13 +17,18 @@ _PADDED_NUMBER = r"^0*(\d+?)(\.0*)?$"
 
 
 def agreement_codes(table: pa.Table) -> Array | None:
-    names = [name for name in roles.agreement_names(table.num_columns) if name in table.column_names]
+    names = _present(roles.agreement_names, table)
     return np.column_stack([value_codes(plain(table[name])) for name in names]) if names else None
 
 
 def copy_codes(table: pa.Table) -> Array | None:
-    names = [name for name in roles.copy_names(table.num_columns) if name in table.column_names]
+    names = _present(roles.copy_names, table)
     return np.column_stack([table[name].to_numpy() for name in names]) if names else None
+
+
+def _present(naming: Callable[[int], list[str]], table: pa.Table) -> list[str]:
+    own = set(table.column_names)
+    return [name for name in naming(len(own)) if name in own]
 
 
 def value_codes(column: pa.Array) -> Array:

@@ -20,7 +20,6 @@ from linkspark.prepare.agreement import agreement_codes, copy_codes
 from linkspark.prepare.blocks.bucket import Bucket, Grouping, surplus_links
 from linkspark.prepare.blocks.hashing import uniform
 from linkspark.prepare.columns.checking import flag
-from linkspark.prepare.partners.own_candidate import IS_LINKED
 from linkspark.prepare.responses import ResponsePacker
 from linkspark.prepare.study.packing import StudyPacker
 
@@ -106,7 +105,7 @@ class Packer:
         unknown, members, weight = lost, np.zeros(0, np.int64), np.zeros(0)
         if self.pool:
             alive = (size > 0) & ~(self.grouping.drop_block & (rejected > 0))
-            members, weight = self._pool(bucket, alive, rows, safe)
+            members, weight = self._pool(bucket, alive, safe)
         if self.pool == "register":
             lost, unknown = counts["register"] - size - counts["safe"], counts["register"] - counts["pool"]
             # Where links share a row, the responses are no permutation of the rows': the block is not complete.
@@ -130,19 +129,14 @@ class Packer:
             pool_segments=Segments.of_sizes(with_safe(pooled, int(bool(self.pool)))),
         )
 
-    def _pool(self, bucket: Bucket, alive: Array, rows: Array, safe: Array) -> tuple[Array, Array]:
+    def _pool(self, bucket: Bucket, alive: Array, safe: Array) -> tuple[Array, Array]:
         order, block = bucket.arrangement[0], bucket.block
         members = order[(bucket.kinds["pool"] & alive[block])[order]]
-        if self.pool == "pairs":
-            # A row with no candidate keeps its own link.
-            members = np.concatenate([members, rows[bucket.counts["pool"][block[rows]] == 0]])
-            weight = bucket.table[roles.PROBABILITY].to_numpy()[members]
-        else:
-            # A safe match's own entry in the register is cancelled, as no other row can have its response.
-            # That cannot be said where links share rows.
-            cancelled = safe[(alive & (surplus_links(bucket.counts) == 0))[block[safe]]]
-            weight = np.repeat([1.0, -1.0], [len(members), len(cancelled)])
-            members = np.concatenate([members, cancelled])
+        # A safe match's own entry in the register is cancelled, as no other row can have its response.
+        # That cannot be said where links share rows.
+        cancelled = safe[(alive & (surplus_links(bucket.counts) == 0))[block[safe]]]
+        weight = np.repeat([1.0, -1.0], [len(members), len(cancelled)])
+        members = np.concatenate([members, cancelled])
         by_block = np.argsort(block[members], kind="stable")
         return members[by_block], weight[by_block]
 
@@ -161,8 +155,7 @@ class Packer:
             span = slice(pool_bounds[0], pool_bounds[-1])
             members = _rows(source, blocks.pool_rows[span])
             x, offset = self._pool_matrix(members), _numbers(members, roles.OFFSET, 0.0)
-            is_linked = flag(members, IS_LINKED) | ~flag(members, roles.IN_REGISTER) if self.pool == "pairs" else None
-            pool = Pool(x, offset, blocks.pool_weight[span], Segments(pool_bounds - pool_bounds[0]), is_linked)
+            pool = Pool(x, offset, blocks.pool_weight[span], Segments(pool_bounds - pool_bounds[0]))
             pool = pool if self.pool_is_partial else replace(pool, **self.response.of_covariates(members))
             pool = replace(pool, analysis_weight=self.study.of_pool(members)) if self.study else pool
         shard = Shard(

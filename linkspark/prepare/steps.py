@@ -349,7 +349,7 @@ def shard(checked: Checked, joined: JoinedFiles | None = None) -> Prepared:
         of_pairs = replace(packer, study=study.packer.beside(pool) if study else None)
         candidates = candidate_shards(pairs, groups, of_pairs, options.pairs.linked_id, pack, stand_ins)
         prepared.candidates, prepared.counts["pairs"] = narrowed(candidates.shards), candidates.counts
-    if not (row_counts.drops or checked.sources.pairs):
+    if not row_counts.drops:
         held.release()
     return prepared
 
@@ -433,7 +433,11 @@ def _shuffled(checked: Checked) -> tuple[Groups, RowCounts, MatchedPairs | None,
     formulas = [checked.formula] if checked.sides.is_response_only else []
     if source := checked.sources.pairs:
         candidates = register or _covariates_of(checked)
-        records = sorted_rows.of_register(candidates, formulas)
+        records = (
+            sorted_rows.of_register(candidates, formulas)
+            if register or checked.study
+            else RowChecks(candidates.conversions, formulas)
+        )
         pairs = match_pairs(source, checked_rows, candidates, records, covariates, options, bool(register))
         checked_rows = pairs.linked_rows()
     zones = None
@@ -446,7 +450,7 @@ def _shuffled(checked: Checked) -> tuple[Groups, RowCounts, MatchedPairs | None,
     groups = group_rows(layout, checked_rows, others, zones)
     grouping = Grouping(keys.names, options.missing == "drop-block" and bool(keys.names), {})
     levels = None if checked.fitted else partial(count_stateless_levels, checked.formula, linked.ordered_levels)
-    row_counts = count_rows(groups, grouping, options.missing, "register" if checked.pool else None, covariates, levels)
+    row_counts = count_rows(groups, grouping, options.missing, bool(checked.pool), covariates, levels)
     linked.source.release()
     if sorted_rows.held:
         sorted_rows.held.release()
@@ -460,7 +464,7 @@ def _validation_shards(source: Source, checked: Checked, packer: Packer) -> tupl
     rows = typed.checked(formulas=[checked.formula], response=options.response, trials=options.fixed_trials)
     safe = rows.map(lambda table: table.append_column(roles.VALIDATION, pa.array(np.ones(len(table)))))
     groups = group_rows(Layout((), 1, split_all=True), safe)
-    row_counts = count_rows(groups, Grouping((), False, {}), options.missing, None)
+    row_counts = count_rows(groups, Grouping((), False, {}), options.missing)
     packer = replace(packer, grouping=row_counts.grouping, match=None, rate=None, pool=None, labels=(), study=None)
     return groups.flat_map(packer), {"rows_used": row_counts.rows_used, "drops": row_counts.drops}
 

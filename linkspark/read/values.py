@@ -143,6 +143,21 @@ def tidy(text: pa.Array, na_words: tuple[str, ...]) -> pa.Array:
     return pc.if_else(missing, _NO_TEXT, text)
 
 
+def are_labels(text: pa.Array, na_words: tuple[str, ...]) -> bool:
+    """Whether a look at the bytes shows that `tidy` and `labels` would change no value. It may miss that."""
+    content, bounds = content_bytes(text), offsets(text)
+    if not len(content) or content.min() < ord(" ") or content.max() >= 128:
+        return False
+    lengths = np.diff(bounds)
+    shortest, longest = lengths.min(), lengths.max()
+    if not shortest or any(shortest <= len(word) <= longest for word in na_words):
+        return False
+    if content.min() > ord(" "):
+        return True
+    is_space, bounds = content == ord(" "), bounds - bounds[0]
+    return not ((is_space[1:] & is_space[:-1]).any() or is_space[bounds[:-1]].any() or is_space[bounds[1:] - 1].any())
+
+
 def labels(text: pa.Array) -> pa.Array:
     """`label` for a tidy column. Only the distinct values that need it go through Python."""
     content = content_bytes(text)

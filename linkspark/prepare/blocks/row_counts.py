@@ -46,10 +46,6 @@ class RowCounts:
     drops: dict[str, int]
     register_drops: dict[str, int]
     sample: pa.Table
-    without_candidates: int
-    """Linked rows whose block has no row in the register."""
-    unmatched: int
-    """Rows of the register whose block has no linked row."""
     surplus_links: int
     """Links beyond the register's rows, summed over blocks. At least so many share a row with another link."""
     levels: Stats
@@ -68,7 +64,6 @@ class _AgainstRegister(Sums):
     short_blocks: int = 0
     short_rows: int = 0
     surplus: int = 0
-    unmatched: int = 0
 
 
 @dataclass(frozen=True)
@@ -136,7 +131,6 @@ def _against_register(counts: Stats) -> _AgainstRegister:
         short_blocks=int(np.sum(surplus > 0)),
         short_rows=int(np.sum((counts["linked"] + counts["register"]) * (surplus > 0))),
         surplus=int(np.sum(surplus)),
-        unmatched=int(np.sum(counts["register"] * (counts["linked"] == 0))),
     )
 
 
@@ -144,18 +138,18 @@ def count_rows(
     groups: Groups,
     grouping: Grouping,
     missing: str,
-    pool: str | None,
+    pool: bool = False,
     covariates: Sequence[str] = (),
     count_levels: _LevelCounter | None = None,
 ) -> RowCounts:
-    """`covariates` are the columns by which a linked row is recognised in the register.
+    """`pool` is whether the register's rows are the pool. `covariates` are how a linked row is recognised among them.
 
     `count_levels` is summed over the rows that are used, which spares the design a scan of its own.
     """
-    found = groups.sum(partial(_count, grouping, bool(pool), count_levels))
+    found = groups.sum(partial(_count, grouping, pool, count_levels))
     grouping = replace(grouping, split_counts=found.split)
     if grouping.drop_block and any(counts["rejected"] for counts in found.split.values()):
-        found = groups.sum(partial(_count, grouping, bool(pool), count_levels))
+        found = groups.sum(partial(_count, grouping, pool, count_levels))
     drops = {reason: rows for reason, rows in sorted(found.drops.items()) if rows}
     register_drops = dict(sorted(found.register_drops.items()))
     refuse_faults(drops, missing)
@@ -164,12 +158,12 @@ def count_rows(
         raise InputError(f"No rows are left to fit. Rejected: {_listed(drops)}.")
 
     register = sum(map(_against_register, found.split.values() if pool else ()), found.register)
-    if pool == "register" and register.absent_rows:
+    if register.absent_rows:
         raise InputError(
             f"{register.absent_rows:,} linked rows are in {register.absent_blocks:,} blocks that are absent "
             "from the register. It must hold every linked row, with the same blocking values."
         )
-    if pool == "register" and register.short_blocks:
+    if register.short_blocks:
         lacking = rows_not_in_register(groups, grouping, covariates, register.short_rows)
         if lacking:
             raise InputError(
@@ -185,8 +179,6 @@ def count_rows(
         drops,
         register_drops,
         sample.rows,
-        register.absent_rows,
-        register.unmatched,
         register.surplus,
         found.levels,
         found.described,

@@ -67,6 +67,9 @@ class Conversion:
         places = None
         if is_text(given.type):
             column = given.cast(pa.string())
+            if self.type == pa.string() and values.are_labels(column, self.na_words):
+                self._refuse_rounded_key(column)
+                return column, self._faults(column, None)
             spellings, places = values.distinct(column)
             given = values.tidy(spellings, self.na_words)
         elif self.date_patterns:
@@ -77,7 +80,7 @@ class Conversion:
         if places is not None:
             made = column if made.equals(spellings) else made.take(places)
             unread = None if unread is None else np.asarray(pa.array(unread).take(places).fill_null(False))
-        return made, iter(()) if self.request.kind == "ordered" else self._faults(made, unread)
+        return made, self._faults(made, unread)
 
     def _without_codes(self, made: pa.Array) -> pa.Array:
         """A code such as 9999 is no count of days, or 18 May 1997 would go missing. A date may be such a code."""
@@ -86,12 +89,15 @@ class Conversion:
             return pc.if_else(pc.is_in(pc.floor(made), codes), None, made) if len(codes) else made
         return made if self.holds_durations else values.without(made, self.na_words)
 
-    def _exact(self, given: pa.Array) -> pa.Array:
+    def _refuse_rounded_key(self, given: pa.Array) -> None:
         if self.request.kind == "key" and self.request.required and _has_lost_digits(given, self.exact_up_to):
             raise InputError(
                 f"Column {self.request.column!r} is a key, but its long numbers were rounded, by a spreadsheet or "
                 "by being held as floating point. Export it again as text."
             )
+
+    def _exact(self, given: pa.Array) -> pa.Array:
+        self._refuse_rounded_key(given)
         if is_text(given.type) and self.notation and pa.types.is_floating(self.type):
             given = self.notation.parse(given)
         elif is_text(given.type):
@@ -110,6 +116,8 @@ class Conversion:
         return pc.coalesce(parsed, values.truth_values(given)) if self.type == pa.bool_() else parsed
 
     def _faults(self, made: pa.Array, unread: Array | None) -> Iterator[tuple[str, Array]]:
+        if self.request.kind == "ordered":
+            return
         if unread is not None:
             yield "not a number", unread
         if self.request.required and made.null_count:

@@ -15,7 +15,6 @@ from linkspark.read.values import exact, plain
 
 OWNER = "§linked"
 """As text, the id of the linked row whose candidate this is."""
-IS_LINKED = "§is_linked"
 AS_ITS_OWN = "§as_its_own"
 """Of a linked row that is its own candidate: the probability of that pair, which then needs no row. Otherwise NaN."""
 _SAME_NUMBER = 1e-6

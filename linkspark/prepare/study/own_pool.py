@@ -34,7 +34,7 @@ def with_own_pool(
     """`base` has the columns of the base record. It takes a pass, to count the rows of split blocks again."""
     checks = of_model(RowChecks(base.conversions, [stand_ins.design.formula]))
     groups = groups.map(_OwnPool(checks, stand_ins).in_bucket)
-    return groups, count_rows(groups, grouping, "drop", None).grouping
+    return groups, count_rows(groups, grouping, "drop").grouping
 
 
 @dataclass(frozen=True)
