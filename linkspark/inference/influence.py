@@ -38,6 +38,7 @@ class ByIndex:
 
     def sum(self, values: Matrix, weight: Array | None = None) -> Matrix:
         weight = (self.index >= 0) * (1.0 if weight is None else weight)
+        weight = weight.astype(np.float32) if values.dtype == np.float32 else weight
         columns = np.arange(len(self.index) + 1)
         adder = sparse.csc_array((weight, np.maximum(self.index, 0), columns), (self.places, len(self.index)))
         return (adder.tocsr() if sparse.issparse(values) else adder) @ values

@@ -146,11 +146,14 @@ class Mismatch:
         """`change` is added to the rate, for derivatives."""
         rate = (self.rate.of(shard) + change) * ~shard.safe
         reach = shard.blocks.spread(reach_of(shard, rate))
-        stray = np.minimum(rate * np.where(reach > 0, self.to_strays, self.to_strays_if_alone), 1.0)
-        redrawn = ratio(rate * self.to_mates, 1 - stray) * reach
+        stray, to_mates = np.zeros(len(rate)), rate * self.to_mates
+        if self.has_strays:
+            stray = np.minimum(rate * np.where(reach > 0, self.to_strays, self.to_strays_if_alone), 1.0)
+            to_mates = ratio(to_mates, 1 - stray)
+        redrawn = to_mates * reach
         if self.at_most_random:
             redrawn = np.minimum(redrawn, 1.0)
-        within = ratio(redrawn, reach)
+        within = redrawn / (reach + (reach == 0))
         if not self.closed and not shard.other_pool:
             redrawn = within * reach / (1 + within * np.maximum(reach - 1, 0))
         # A single link may be far more doubtful than linking at random would make it.

@@ -40,7 +40,7 @@ def file_weight_at(stray: Array) -> Array:
 
 
 def weight_of_link(wrong: Array, usual_chance: float) -> Array:
-    return np.minimum((1 - wrong) / (_DOUBTFUL_BELOW * usual_chance), 1.0) ** 4
+    return np.square(np.square(np.minimum((1 - wrong) / (_DOUBTFUL_BELOW * usual_chance), 1.0)))
 
 
 @dataclass(frozen=True)
