@@ -49,7 +49,10 @@ def assess_links(prepared: Prepared, model: LinkModel, options: LinkOptions) -> 
     shards, has_split_blocks = prepared.shards, bool(prepared.facts.split_blocks)
     options = options if model.may_repair and not prepared.brings_records else replace(options, repair="none")
     judge = LinkJudge.on(shards, model, options.rule.fdr, has_split_blocks)
-    assessed = udfs.with_p_values(shards.bag, partial(assess, judge, options.with_covariates)).keep()
+    assessed = udfs.with_p_values(shards.bag, partial(assess, judge, options.with_covariates))
+    # Without a rate, the summary is the one pass before the records. Spark's cache would cost more than it saves.
+    is_scanned = model.mismatch or _flags_by_p_value(model, options.rule) or has_split_blocks
+    assessed = assessed.keep() if is_scanned or not prepared.engine.distributed else assessed
     repair = _repair_for(assessed, model, options)
     repaired = _repaired(assessed.map(repair.flag), repair, has_split_blocks, options.rows_per_task)
 
@@ -85,18 +88,21 @@ def _tally(repair: Repair, table: pa.Table) -> _Tally:
     )
 
 
+def _flags_by_p_value(model: LinkModel, rule: Rule) -> bool:
+    return model.tails_hold or not rule.is_by_fdr
+
+
 def _repair_for(assessed: Bag[pa.Table], model: LinkModel, options: LinkOptions) -> Repair:
     """With what flagging and repair need to know of the whole file. Each sum is a pass, so none is taken in vain."""
     rule, flagged = options.rule, None
     repair = Repair(model.family, options.repair, None, rule.is_by_fdr)
-    by_p_value, needs_counts = model.tails_hold or not rule.is_by_fdr, options.repair == "cautious" and model.mismatch
-    if by_p_value:
+    if _flags_by_p_value(model, rule):
         tally = assessed.sum(partial(_tally, repair))
         if rule.is_by_fdr and (cutoff := rule.cutoff_in_one_scan(assessed.sum, tested_log_p, tally.by_log_p)):
             repair, flagged = replace(repair, log_cutoff=cutoff.log_p), None if tally.known_wrong else cutoff.rows
         else:
             repair = replace(repair, log_cutoff=rule.log_cutoff(assessed.sum, tested_log_p, tally.by_log_p.sum()))
-    if not needs_counts:
+    if not (options.repair == "cautious" and model.mismatch):
         return repair
     if flagged is None:
         tally = assessed.sum(partial(_tally, repair))
