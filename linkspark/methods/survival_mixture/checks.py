@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse, special
 
-from linkspark.arrays import Array, dense, gram, ratio
+from linkspark.arrays import Array, Matrix, dense, gram, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Sums
 from linkspark.methods.survival_mixture.smooth_hazards import AtTimes
@@ -63,7 +63,8 @@ class Checks:
         return np.flatnonzero(variance > _NO_VARIATION * (variance + self.means**2))
 
     def _standardised(self, columns: Array) -> Array:
-        return ((columns - self.means) * ratio(np.ones(1), np.sqrt(np.abs(np.diag(self.covariance)))))[:, self._varying]
+        varying = self._varying
+        return np.asarray((columns.T[varying].T - self.means[varying]) / np.sqrt(np.diag(self.covariance)[varying]))
 
     @property
     def _groups(self) -> dict[str, int]:
@@ -78,10 +79,10 @@ class Checks:
         }
 
     def moments(self, terms: MixtureTerms) -> Array:
-        """By row, under its own density."""
+        """With a column for each row, under its own density."""
         shard, rows, event = terms.shard, terms.responses, terms.event
         assert shard.baseline is not None
-        columns, b = np.column_stack([dense(shard.x[rows]), shard.offset[rows]]), terms.psi[: terms.hazards.width]
+        columns, b = _by_column(shard.x[rows], shard.offset[rows]), terms.psi[: terms.hazards.width]
         stratum, row, risk = shard.baseline[rows], np.arange(len(event)), np.exp(b[0] + columns @ b[1:])
         typical = np.exp([terms.psi[terms.hazards.span(one)][0] for one in range(self.strata)])[stratum]
 
@@ -98,14 +99,14 @@ class Checks:
             for power, integral in enumerate(integrals, 1)
         ]
         level = np.clip((columns - self.means) @ b[1:] / spread, -_FARTHEST, _FARTHEST)
-        z, spared = np.clip(self._standardised(columns), -_FARTHEST, _FARTHEST), np.exp(-hazard)
-        return np.column_stack(
+        z, spared = np.clip(self._standardised(columns).T, -_FARTHEST, _FARTHEST), np.exp(-hazard)
+        return np.vstack(
             [
                 residual * (level**2 - 1),
                 residual * level * (level**2 - 2),
-                residual[:, None] * (z**2 - 1),
-                residual[:, None] * np.tanh(2 * z),
-                in_time[0][:, None] * z,
+                residual * (z**2 - 1),
+                residual * np.tanh(2 * z),
+                in_time[0] * z,
                 *in_time,
                 event * (1 - spared) - (hazard - 1 + spared),
                 hazard * (event - hazard / 2),
@@ -115,8 +116,9 @@ class Checks:
     def sums(self, by_unit: Array, shard: Shard) -> CheckSums:
         """`by_unit` has the scores, and then the moments."""
         assert shard.baseline is not None
-        z = self._standardised(np.column_stack([dense(shard.x), shard.offset]))
-        z = np.column_stack([np.ones(len(shard)), z, shard.baseline[:, None] == np.arange(1, self.strata)])
+        z = self._standardised(_by_column(shard.x, shard.offset))
+        z = np.vstack([np.ones(len(shard)), z.T, np.arange(1, self.strata)[:, None] == shard.baseline])
+        z = np.ascontiguousarray(z.T)
 
         def by_knot(knot: Array, weight: Array) -> Array:
             return sparse.csc_array((1.0 * weight, knot, np.arange(len(z) + 1)), (self.knots, len(z))) @ z
@@ -172,6 +174,13 @@ class Checks:
     def worst_misfit(self, sums: CheckSums, level: float = SIGNIFICANT) -> Misfit | None:
         worst = min(self._all(sums), key=lambda misfit: misfit.p_value)
         return worst if worst.p_value < level else None
+
+
+def _by_column(x: Matrix, offset: Array) -> Array:
+    """Side by side, and held column by column."""
+    columns = np.empty((len(offset), x.shape[1] + 1), order="F")
+    columns[:, :-1], columns[:, -1] = dense(x), offset
+    return columns
 
 
 def _p_value(values: Array, covariance: Array) -> float:

@@ -4,8 +4,9 @@ A small pool is taken row by row. In a larger one, the rows of a stratum that ha
 fit count as one *donor*, at their mean covariates. That does not depend on θ, so the likelihood stays smooth in it.
 """
 
+from copy import copy
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial, reduce
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,8 @@ from linkspark.arrays import Array, Matrix, ratio
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
-from linkspark.linkage.mismatch import Mismatch, runner_up_shares
+from linkspark.inference.passes import remembered
+from linkspark.linkage.mismatch import Chances, Mismatch, runner_up_shares
 from linkspark.methods.survival_mixture.smooth_hazards import hazard_columns
 from linkspark.models.survival.cox.pairings import each_with_each
 
@@ -28,9 +30,14 @@ _SWAPS_SHOW_FROM = 100
 """Doubtful rows swap among themselves. In blocks smaller than this they are too few, so all rows give alike."""
 
 
+def _chances(mismatch: Mismatch, shard: Shard, change: float = 0.0) -> Chances:
+    make = partial(mismatch.chances, shard, change)
+    return make() if change else remembered(shard, "chances", mismatch, make)
+
+
 def prior_chances(mismatch: Mismatch, shard: Shard, change: float = 0.0) -> Array:
     """By kind of donor and row. They are linear in the rate, up to that of ties."""
-    chances, has_candidates = mismatch.chances(shard, change), shard.pool.is_linked is not None
+    chances, has_candidates = _chances(mismatch, shard, change), shard.pool.is_linked is not None
     drawn = (1 - chances.stray) * np.minimum(chances.within if has_candidates else chances.redrawn, 1.0)
     # The few rows that a small block has left say less of those that it lost than the whole file does.
     unseen = ratio(1.0 * shard.unknown, shard.size + shard.lost) * (shard.size <= _LARGEST_EXACT)
@@ -38,8 +45,12 @@ def prior_chances(mismatch: Mismatch, shard: Shard, change: float = 0.0) -> Arra
     return np.array([1 - chances.stray - drawn, drawn - elsewhere, chances.stray + elsewhere])
 
 
-class Likelihoods(NamedTuple):
-    """Of some responses with their donors, times each donor's share, and without the baseline's rate."""
+@dataclass(frozen=True)
+class Likelihoods:
+    """Of some responses with their donors, times each donor's share, and without the baseline's rate.
+
+    A `polynomial` is one in the donor's r. Its coefficients are by response, and begin with the constant.
+    """
 
     relative: Matrix
     """By response and donor."""
@@ -47,6 +58,43 @@ class Likelihoods(NamedTuple):
     """By response: what they are relative to. It is −∞ where there is no donor."""
     columns: Array
     risk: Array
+
+    def powers_of_risk(self) -> Array:
+        """By response: the sums over its donors of 1, r and r²."""
+        return np.array([self.relative @ power for power in (np.ones(len(self.risk)), self.risk, self.risk**2)])
+
+    def by_donor(self, polynomial: list[Array]) -> Array:
+        transposed = self.relative.T
+        return _at(self.risk, [transposed @ coefficient for coefficient in polynomial])
+
+    def columns_by_response(self, polynomial: list[Array]) -> Array:
+        """The sum over its donors of the polynomial times their columns."""
+        relative = self.relative
+        if not sparse.issparse(relative):
+            by_power = ((self.columns.T * self.risk**power) @ relative.T for power in range(len(polynomial)))
+            return np.transpose(sum(one * sums for one, sums in zip(polynomial, by_power, strict=True)))
+        sizes, weighted = np.diff(relative.indptr), copy(relative)
+        by_pair = [np.repeat(coefficient, sizes) for coefficient in polynomial]
+        weighted.data = relative.data * _at(self.risk.take(relative.indices), by_pair)
+        return np.asarray(weighted @ self.columns)
+
+
+@dataclass(frozen=True)
+class OwnLikelihoods(Likelihoods):
+    """Each response has one donor, its own row, so `relative` would be the identity."""
+
+    def powers_of_risk(self) -> Array:
+        return np.array([np.ones(len(self.risk)), self.risk, self.risk**2])
+
+    def by_donor(self, polynomial: list[Array]) -> Array:
+        return _at(self.risk, polynomial)
+
+    def columns_by_response(self, polynomial: list[Array]) -> Array:
+        return np.multiply(self.columns, _at(self.risk, polynomial)[:, None], order="F")
+
+
+def _at(risk: Array, polynomial: list[Array]) -> Array:
+    return reduce(lambda higher, coefficient: higher * risk + coefficient, reversed(polynomial))
 
 
 @dataclass(frozen=True)
@@ -60,9 +108,13 @@ class Donors:
     """Of the pool."""
     pools: Segments | None = None
     pool_of: Array | None = None
-    """By response, in ascending order. Without these two, all responses have all the donors."""
+    """By response, in ascending order. Without these two, all responses have all the donors, or else their own row."""
 
     def likelihoods(self, b: Array, responses: slice, event: Array, exposure: Array) -> Likelihoods:
+        if self.pools is None and self.kind == OWN:
+            log_risk = self.columns[responses] @ b
+            risk = np.exp(log_risk)
+            return OwnLikelihoods(None, event * log_risk - exposure * risk, self.columns[responses], risk)
         if self.pools is None or self.pool_of is None:
             log_risk = self.columns @ b
             risk = np.exp(log_risk)
@@ -76,8 +128,8 @@ class Donors:
         donor -= near.start
         log_risk = self.columns[near] @ b
         risk, top, filled = np.exp(log_risk), np.full(len(event), -np.inf), runs.sizes > 0
-        logs = np.log(self.share[near])[donor] + runs.spread(event) * log_risk[donor]
-        logs -= runs.spread(exposure) * risk[donor]
+        logs = np.log(self.share[near]).take(donor) + runs.spread(event) * log_risk.take(donor)
+        logs -= runs.spread(exposure) * risk.take(donor)
         top[filled] = np.maximum.reduceat(logs, runs.starts[filled])
         relative = sparse.csr_array((np.exp(logs - runs.spread(top)), donor, runs.bounds), (len(event), len(risk)))
         return Likelihoods(relative, top, self.columns[near], risk)
@@ -98,7 +150,7 @@ class Pooling:
     def _pool_weights(self, shard: Shard) -> Array:
         if pool := shard.other_pool:
             return pool.weight if pool.is_linked is None else runner_up_shares(pool)
-        return self.mismatch.chances(shard).within + shard.blocks.spread((_SWAPS_SHOW_FROM / shard.size) ** 2)
+        return _chances(self.mismatch, shard).within + shard.blocks.spread((_SWAPS_SHOW_FROM / shard.size) ** 2)
 
     def _histogram(self, columns: Array, strata: Array | None, weight: Array) -> Array:
         assert strata is not None
@@ -111,7 +163,7 @@ class Pooling:
             pool = shard.pool
             sums[str(shard.part_of)] = self._histogram(hazard_columns(pool), pool.baseline, self._pool_weights(shard))
         if self.needs_file and len(shard):
-            weight = self.mismatch.chances(shard).stray + 1e-9
+            weight = _chances(self.mismatch, shard).stray + 1e-9
             sums["file"] = self._histogram(hazard_columns(shard), shard.baseline, weight)
         return sums
 
@@ -127,7 +179,7 @@ class Pooling:
         self, kind: int, columns: Array, share: Array, strata: Array, pool: Array, pool_of: Array
     ) -> list[Donors]:
         found = []
-        for stratum in np.unique(strata[share > 0]):
+        for stratum in np.flatnonzero(np.bincount(strata, share > 0)):
             rows = np.flatnonzero((strata == stratum) & (share > 0))
             rows = slice(None) if len(rows) == len(share) else rows  # type: ignore[assignment]
             pools = Segments.of_sizes(np.bincount(pool[rows], minlength=pool_of[-1] + 1))
@@ -162,7 +214,10 @@ class Pooling:
         """`is_wanted` is by kind. A row's own always is."""
         assert shard.baseline is not None
         columns, row = hazard_columns(shard), np.arange(len(shard))
-        found = self._by_pool(OWN, columns, np.ones(len(shard)), shard.baseline, row, row)
+        if self.strata == 1:
+            found = [Donors(OWN, 0, columns, np.ones(len(shard)))]
+        else:
+            found = self._by_pool(OWN, columns, np.ones(len(shard)), shard.baseline, row, row)
         found += self._of_blocks(shard, pools, columns) if is_wanted[BLOCK] else []
         return found + (self._from_histogram(FILE, pools["file"]) if is_wanted[FILE] else [])
 

@@ -16,6 +16,7 @@ and a likelihood that ignores this is biased. `mixture_checks` tests it. Unmixin
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from linkspark.arrays import Array, Matrix, cross, take_rows
 from linkspark.engine.shard import Pool, Shard
 from linkspark.engine.stats import Stats, Sums, total
 from linkspark.inference.fit import Fit
-from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution, toward_zero
+from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution, solve, toward_zero
 from linkspark.inference.passes import Steps, one_pass
 from linkspark.inference.problem import Estimator, over_rows
 from linkspark.linkage.mismatch import Mismatch, Uniform
@@ -36,7 +37,7 @@ from linkspark.methods.survival_mixture.donors import BLOCK, OWN, Pooling, prior
 from linkspark.methods.survival_mixture.smooth_hazards import SmoothHazards
 from linkspark.methods.survival_mixture.terms import MixtureTerms
 from linkspark.models.survival.baselines import Baseline
-from linkspark.models.survival.cox.estimator import loose_tolerance
+from linkspark.models.survival.cox.estimator import LAST_STEP, fewest_events, loose_tolerance
 
 _RATE_STEP = 1e-6
 """The step of the finite difference in the rate."""
@@ -46,6 +47,8 @@ _LONGEST_STEP = 1.0
 """In the baseline's parameters and the rate's, which are all logarithms."""
 _MANY_ROWS = 100_000
 """From this size it stops sooner."""
+_ERROR_LEFT = 0.002
+"""In standard errors. A Newton step of s of them leaves about s² over the root of the events."""
 _MOSTLY_WRONG = 0.9
 
 
@@ -53,7 +56,7 @@ _MOSTLY_WRONG = 0.9
 class _Sums(Sums):
     log: float
     score: Array
-    jacobian: Array
+    jacobian: Array | None = None
     in_rate: Array | None = None
     """The score's derivative in the rate."""
     rate: Array | None = None
@@ -71,6 +74,8 @@ class SurvivalMixture(Estimator):
     event_share: float
     """Events over rows."""
     checks: Checks
+    rough_jacobian: Array | None = None
+    """The sample's at the start, scaled up. It serves the first step, whose pass then takes only the score."""
 
     def pair_log_likelihood(self, theta: Array, rows: Pool | Shard, row: Array, shard: Shard, response: Array) -> Array:
         """See `SmoothHazards.pair_log_likelihood`."""
@@ -96,9 +101,15 @@ class SurvivalMixture(Estimator):
         problem = self.problem
         of_baseline = np.full(self.hazards.size - problem.columns, self.unit / self.hazards.strata)
         metric = linalg.block_diag(problem.metric, np.diag(np.append(of_baseline, [] if self.rate else self.unit / 20)))
-        is_large = problem.rows >= _MANY_ROWS
-        tolerance = loose_tolerance(problem, self.event_share) if is_large else TOLERANCE
-        return replace(super().search(), metric=metric, tolerance=tolerance, bend=self._bend)
+        return replace(super().search(), metric=metric, tolerance=self._tolerance(), bend=self._bend)
+
+    def _tolerance(self) -> float:
+        problem = self.problem
+        if problem.rows < _MANY_ROWS:
+            return TOLERANCE
+        # A rate that is estimated may lie near zero, where a short step is far from straight.
+        last_step = _ERROR_LEFT * np.sqrt(fewest_events(problem, self.event_share)) if self.rate else 0.0
+        return loose_tolerance(problem, self.event_share, max(last_step, LAST_STEP))
 
     def _bend(self, step: Array) -> Array:
         step = step if self.rate else np.append(step[:-1], toward_zero(step[-1]))
@@ -115,18 +126,18 @@ class SurvivalMixture(Estimator):
             some = slice(first, min(first + _CHUNK, len(shard)))
             yield MixtureTerms(self.hazards, psi, shard, some, donors, chances[:, some]), slopes[:, some]
 
-    def _sums(self, theta: Array, pools: Stats, shard: Shard) -> _Sums:
-        gradient = self.stacked.gradient(shard) if self.stacked else None
+    def _sums(self, theta: Array, pools: Stats, with_jacobian: bool, shard: Shard) -> _Sums:
+        gradient = self.stacked.gradient(shard) if self.stacked and with_jacobian else None
 
         def of_chunk(terms: MixtureTerms, slopes: Array) -> _Sums:
             w = terms.weight
-            sums = _Sums(log=w @ terms.log, score=w @ terms.scores, jacobian=terms.jacobian())
+            sums = _Sums(log=w @ terms.log, score=terms.score(), jacobian=terms.jacobian() if with_jacobian else None)
             if gradient is not None:
                 rows = np.arange(len(shard))[terms.responses]
                 sums = replace(sums, in_rate=cross(terms.scores_in_rate(slopes), take_rows(gradient, rows), w))
             if not self.rate:
-                scores = terms.rate_scores(slopes)
-                sums = replace(sums, in_rate=w @ terms.scores_in_rate(slopes), rate=np.array([scores, scores**2]) @ w)
+                scores, in_rate = terms.rate_scores(slopes), w @ terms.scores_in_rate(slopes) if with_jacobian else None
+                sums = replace(sums, in_rate=in_rate, rate=np.array([scores, scores**2]) @ w)
             return sums
 
         sums = total(of_chunk(*chunk) for chunk in self._terms(theta, pools, shard))
@@ -137,65 +148,88 @@ class SurvivalMixture(Estimator):
 
     def _evaluation(self, theta: Array, pools: Stats, sums: _Sums) -> Evaluation:
         own, slopes, roughness = theta[: self.hazards.size], self.hazards.parameters(theta)[1], self.hazards.roughness()
-        score = sums.score @ slopes - roughness @ own
-        jacobian = slopes.T @ sums.jacobian @ slopes - self.hazards.bending(theta, sums.score) + roughness
-        objective = own @ roughness @ own / 2 - sums.log
+        score, objective = sums.score @ slopes - roughness @ own, own @ roughness @ own / 2 - sums.log
+        jacobian = self._jacobian(theta, sums)
         found = Evaluation(score, jacobian, self.unit, objective, state=LikelihoodState(pools), extra_meat=roughness)
         if self.rate:
-            return replace(found, stacked_slope=slopes.T @ sums.in_rate if self.stacked else None)
-        assert sums.rate is not None and sums.wrong is not None and sums.in_rate is not None
+            return replace(found, stacked_slope=None if sums.in_rate is None else slopes.T @ sums.in_rate)
+        assert sums.rate is not None and sums.wrong is not None
         # Half a wrong link and half a right one keep a clean file's log-odds finite.
-        rate, (rate_score, squares), (wrong, wrong_slope) = special.expit(theta[-1]), sums.rate, sums.wrong
+        rate, (wrong, wrong_slope) = special.expit(theta[-1]), sums.wrong
         change = rate * (1 - rate)
-        mixed = -change * sums.in_rate @ slopes
-        curvature = change * (change * squares - (1 - 2 * rate) * rate_score + 1)
         return replace(
             found,
-            score=np.append(score, change * rate_score + 0.5 - rate),
-            jacobian=np.block([[jacobian, mixed[:, None]], [mixed, curvature]]),
+            score=np.append(score, change * sums.rate[0] + 0.5 - rate),
             objective=objective + np.logaddexp(0, theta[-1]) - theta[-1] / 2,
             state=LikelihoodState(pools, wrong, np.array([change * wrong_slope])),
             extra_meat=linalg.block_diag(roughness, 1.0),
         )
 
+    def _jacobian(self, theta: Array, sums: _Sums) -> Array:
+        if sums.jacobian is None:
+            assert self.rough_jacobian is not None
+            return self.rough_jacobian
+        hazards, slopes = self.hazards, self.hazards.parameters(theta)[1]
+        jacobian = slopes.T @ sums.jacobian @ slopes - hazards.bending(theta, sums.score) + hazards.roughness()
+        if self.rate:
+            return np.asarray(jacobian)
+        assert sums.rate is not None and sums.in_rate is not None
+        rate, (rate_score, squares) = special.expit(theta[-1]), sums.rate
+        change = rate * (1 - rate)
+        mixed = -change * sums.in_rate @ slopes
+        curvature = change * (change * squares - (1 - 2 * rate) * rate_score + 1)
+        return np.block([[jacobian, mixed[:, None]], [mixed, curvature]])
+
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
-        return self.evaluator()(theta)
+        return replace(self, rough_jacobian=None).evaluator()(theta)
 
     def evaluator(self) -> Evaluate:
         """The pools that span shards do not depend on θ, so they take one pass, before the first evaluation."""
         pools: Stats = {}
+        has_stepped = self.rough_jacobian is None
 
         def evaluate(theta: Array) -> Steps[Evaluation]:
+            nonlocal has_stepped
             gathers = not pools and (self.problem.has_split_blocks or self.pooling.needs_file)
             if gathers:
                 pools.update((yield from one_pass(self.pooling.pool_sums)))
-            sums = yield from over_rows(partial(self._sums, theta, pools))
+            sums = yield from over_rows(partial(self._sums, theta, pools, has_stepped))
+            has_stepped = True
             return replace(self._evaluation(theta, pools, sums), passes=1 + gathers)
 
         return evaluate
 
     def finish(self, solution: Solution) -> Steps[Solution]:
-        yield from ()
+        if solution.evaluation.jacobian is self.rough_jacobian:  # The sandwich needs the file's own.
+            again = yield from solve(replace(self, rough_jacobian=None).evaluator(), solution.theta, self.search())
+            solution = replace(again, passes=again.passes + solution.passes)
         return replace(solution, stopped_early=self.problem.rows >= _MANY_ROWS)
 
-    def _row_scores(self, theta: Array, terms: MixtureTerms, slopes: Array) -> Array:
-        scores = terms.scores @ self.hazards.parameters(theta)[1]
-        if not self.rate:
-            rate = special.expit(theta[-1])
-            scores = np.column_stack([scores, rate * (1 - rate) * terms.rate_scores(slopes)])
-        return scores * terms.weight[:, None]
+    def _row_scores(self, theta: Array, terms: MixtureTerms, slopes: Array) -> list[Array]:
+        """In ψ, and then in the rate if that is estimated. Each has a column for each response."""
+        if self.rate:
+            return [terms.scores.T * terms.weight]
+        rate = special.expit(theta[-1])
+        return [terms.scores.T * terms.weight, (rate * (1 - rate) * terms.rate_scores(slopes) * terms.weight)[None]]
+
+    def _by_unit(self, theta: Array, chunks: Iterator[list[Array]], shard: Shard) -> Array:
+        """With the scores in θ, and not in ψ."""
+        by_row = np.concatenate([np.ascontiguousarray(np.vstack(parts).T) for parts in chunks])
+        by_unit, slopes = self.problem.units(shard).sum(by_row), self.hazards.parameters(theta)[1]
+        return np.hstack([by_unit[:, : len(slopes)] @ slopes, by_unit[:, len(slopes) :]])
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
-        by_row = [self._row_scores(theta, *chunk) for chunk in self._terms(theta, state.pools, shard)]
-        return self.problem.units(shard).sum(np.concatenate(by_row))
+        chunks = (self._row_scores(theta, *chunk) for chunk in self._terms(theta, state.pools, shard))
+        return self._by_unit(theta, chunks, shard)
 
     def scores_and_checks(self, theta: Array, state: Any, shard: Shard) -> tuple[Matrix, CheckSums]:
-        by_row, members = [], shard.blocks.spread(shard.size + shard.lost)
-        for terms, slopes in self._terms(theta, state.pools, shard):
+        members = shard.blocks.spread(shard.size + shard.lost)
+
+        def with_moments(terms: MixtureTerms, slopes: Array) -> list[Array]:
             right = terms.own_over_all * (terms.chances[OWN] + terms.chances[BLOCK] / members[terms.responses])
-            moments = self.checks.moments(terms) * (right * terms.weight)[:, None]
-            by_row.append(np.hstack([self._row_scores(theta, terms, slopes), moments]))
-        by_unit = self.problem.units(shard).sum(np.concatenate(by_row))
+            return [*self._row_scores(theta, terms, slopes), self.checks.moments(terms) * (right * terms.weight)]
+
+        by_unit = self._by_unit(theta, starmap(with_moments, self._terms(theta, state.pools, shard)), shard)
         return by_unit[:, : len(theta)], self.checks.sums(by_unit, shard)
 
     def why_hopeless(self, solution: Solution) -> str | None:

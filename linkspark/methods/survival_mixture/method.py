@@ -75,6 +75,9 @@ class SurvivalMixtureMethod(Method):
             raise NothingToAdd("It has no solution nearby.")
         if starts.sample and not asked_for and _is_plainly_wrong(analysis, estimator, rough):
             raise NothingToAdd("The sample shows that it cannot be recommended.")
+        if starts.sample and rough.converged and model.sample_tells_variances:
+            share = starts.on_sample(problem).share
+            estimator = replace(estimator, rough_jacobian=rough.evaluation.jacobian / share)
         return Plan(_pooled_at(estimator, rough.theta), rough.theta, analysis.linkage_shards)
 
     def review(self, fit: Fit, analysis: Analysis) -> None:

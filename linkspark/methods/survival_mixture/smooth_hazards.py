@@ -12,6 +12,7 @@ response by its own jump, and find wrong links in clean files.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,8 @@ class AtTimes:
     """H₀ of one stratum."""
 
     hazard: Array
+    log_mean_rate: Array
+    """log(H₀/t)."""
     log_slopes: Array
     """Of log H₀, in the stratum's parameters."""
     piece: Array
@@ -44,15 +47,35 @@ class SpellTerms:
     """a and A for some spells in one stratum, with their slopes in its parameters."""
 
     log_rate: Array
-    log_rate_slopes: Array
     exposure: Array
-    exposure_slopes: Array
     at_exit: AtTimes
     at_entry: AtTimes | None
 
-    def curvature(self, events: Array, risk: Array) -> Array:
+    @cached_property
+    def log_rate_slopes(self) -> Array:
+        end = self.at_exit
+        return np.asarray(end.log_slopes + (np.arange(end.log_slopes.shape[1])[:, None] == 1 + end.piece).T)
+
+    @cached_property
+    def exposure_slopes(self) -> Array:
+        end, start = self.at_exit, self.at_entry
+        slopes = end.log_slopes * end.hazard[:, None]
+        return slopes - start.log_slopes * start.hazard[:, None] if start else slopes
+
+    def _of_log_hazards(self, events: Array, risk: Array) -> Array:
+        """The part of `slopes` that comes through log H₀."""
+        end, start = self.at_exit, self.at_entry
+        found = (events - risk * end.hazard) @ end.log_slopes
+        return np.asarray(found + (risk * start.hazard) @ start.log_slopes if start else found)
+
+    def slopes(self, events: Array, risk: Array) -> Array:
         """Of Σ (events·a − risk·A)."""
-        diagonal = events @ self.at_exit.log_slopes - risk @ self.exposure_slopes
+        found = self._of_log_hazards(events, risk)
+        return found + np.bincount(1 + self.at_exit.piece, events, len(found))
+
+    def curvature(self, events: Array, risk: Array) -> Array:
+        """Of the same sum."""
+        diagonal = self._of_log_hazards(events, risk)
         found = np.diag(np.append(0.0, diagonal[1:])) - gram(self.at_exit.log_slopes, risk * self.at_exit.hazard)
         return found + gram(self.at_entry.log_slopes, risk * self.at_entry.hazard) if self.at_entry else found
 
@@ -106,20 +129,19 @@ class SmoothHazards(ABC):
         """`own` is a stratum's part of ψ."""
         log_time = np.log(times, out=np.full(len(times), self.log_unit), where=times > 0)
         low, high = np.append(-np.inf, self.knots)[:, None], np.append(self.knots, np.inf)[:, None]
-        rises = (np.clip(log_time, low, high) - np.clip(self.log_unit, low, high)) * np.exp(own[1:, None])
-        hazard = np.exp(own[0] + rises.sum(axis=0)) * (times > 0)
-        return AtTimes(hazard, np.vstack([np.ones(len(times)), rises]).T, np.searchsorted(self.knots, log_time))
+        log_slopes = np.ones((len(own), len(times)))
+        rises = np.minimum(np.maximum(log_time, low, out=log_slopes[1:]), high, out=log_slopes[1:])
+        rises -= np.clip(self.log_unit, low, high)
+        rises *= np.exp(own[1:, None])
+        log_hazard = own[0] + rises.sum(axis=0)
+        piece = (log_time > self.knots[:, None]).sum(axis=0, dtype=np.int8).astype(np.intp)  # Quicker than a search.
+        return AtTimes(np.exp(log_hazard) * (times > 0), log_hazard - log_time, log_slopes.T, piece)
 
     def spell_terms(self, own: Array, time: Array, entry: Array | None) -> SpellTerms:
         time = np.where(time > 0, time, self.least_time)
         end, start = self.at_times(own, time), None if entry is None else self.at_times(own, entry)
-        log_rate = own[0] + end.log_slopes[:, 1:].sum(axis=1) + own[1 + end.piece] - np.log(time)
-        log_rate_slopes = end.log_slopes.copy(order="F")
-        log_rate_slopes[np.arange(len(time)), 1 + end.piece] += 1
-        exposure, slopes = end.hazard, end.log_slopes * end.hazard[:, None]
-        if start:
-            exposure, slopes = exposure - start.hazard, slopes - start.log_slopes * start.hazard[:, None]
-        return SpellTerms(log_rate, log_rate_slopes, exposure, slopes, end, start)
+        exposure = end.hazard - start.hazard if start else end.hazard
+        return SpellTerms(end.log_mean_rate + own.take(1 + end.piece), exposure, end, start)
 
     def pair_log_likelihood(self, theta: Array, rows: Pool | Shard, row: Array, shard: Shard, response: Array) -> Array:
         """log f of the covariates `rows[row]` with the follow-up `shard[response]`. The two indices broadcast.

@@ -13,15 +13,17 @@ from scipy import sparse
 from linkspark.arrays import Array, dense
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Pool
-from linkspark.models.survival.cox.pairings import Pairing, Risk, Spells, Terms, Timeline, each_with_each
+from linkspark.models.survival.cox.marks import Marks, PoolMarks, joined
+from linkspark.models.survival.cox.pairings import Pairing, Spells, Terms, Timeline, each_with_each
 from linkspark.models.survival.time_grid import TimeGrid
 
 
 class GroupSums(NamedTuple):
-    """By row group: Σ weight·x, and Σ weight·r·x."""
+    """By row group: Σ weight·x, Σ weight·r·x, and for a pool that spans shards Σ noise·r²·x."""
 
     plain: Array
     by_risk: Array
+    noise: Array | None = None
 
     @classmethod
     def of(cls, pairing: Pairing) -> "GroupSums":
@@ -32,37 +34,53 @@ class GroupSums(NamedTuple):
 class WithinBlocks:
     """For blocks that the shard holds whole. A row group is the rows of one kind in one block."""
 
-    pairing: Pairing
+    marks: Marks
+    row_group: Array
     runs: Segments
     response: Array
     """By pair of a row group and a response: the shard's row that has the response."""
 
     @classmethod
-    def of(
-        cls, rows: Pool, weight: Array, noise: Array, spells: Spells, blocks: Segments, timeline: Timeline, risk: Risk
-    ) -> "WithinBlocks":
-        kinds = len(timeline.grid.strata) * timeline.classes
-        row_group, block, kind = rows.blocks.index, np.arange(len(blocks)), np.zeros(len(blocks), np.int64)
-        if kinds > 1:
-            keys, row_group = np.unique(row_group * kinds + timeline.kinds(rows), return_inverse=True)
-            block, kind = np.divmod(keys, kinds)
+    def of(cls, rows: Pool, spells: Spells, blocks: Segments, timeline: Timeline) -> "WithinBlocks":
+        """With no horizon."""
+        strata = len(timeline.grid.strata)
+        if strata == 1:
+            marks = timeline.marks(spells, np.zeros(len(spells.exit), np.intp), blocks, are_decoys=True)
+            return cls(marks, rows.blocks.index, blocks, np.arange(len(spells.exit)))
+        keys, row_group = np.unique(rows.blocks.index * strata + timeline.strata(rows), return_inverse=True)
+        block, stratum = np.divmod(keys, strata)
         runs, response = each_with_each(block, blocks)
-        marks = timeline.marks(spells.take(response), runs.spread(kind), runs.bounds, are_decoys=True)
-        return cls(Pairing(rows, weight, marks, risk, row_group, noise), runs, response)
+        marks = timeline.marks(spells.take(response), runs.spread(stratum), runs, are_decoys=True)
+        return cls(marks, row_group, runs, response)
 
-    def terms_by_response(self, terms: Terms, responses: int) -> Array:
-        marks, group_sums = self.pairing.marks, GroupSums.of(self.pairing)
-        marks_in_a_pair = marks.nnz // max(len(self.response), 1)
+    def ended(self, rows: Pool, timeline: Timeline) -> "WithinBlocks":
+        """Rows that are cut short move to further row groups, which have their old ones' spells up to the horizon."""
+        if not timeline.horizon:
+            return self
+        marks, row_group = self.marks, self.row_group.copy()
+        chosen, kinds = timeline.cut_short(rows, marks.latest_periods.take(row_group))
+        count = len(timeline.grid.strata) * timeline.classes
+        keys, new_group = np.unique(row_group.take(chosen) * count + kinds, return_inverse=True)
+        row_group[chosen], (old_group, kinds) = marks.groups + new_group, np.divmod(keys, count)
+        (runs, places), (pair_runs, pairs) = (each_with_each(old_group, some) for some in (marks.runs, self.runs))
+        slot = timeline.ended(marks.slot.take(places), runs.spread(kinds))
+        further = Marks(marks.weight.take(places), slot, runs, marks.slots)
+        response = np.append(self.response, self.response.take(pairs))
+        return WithinBlocks(marks.followed_by(further), row_group, joined(self.runs, pair_runs), response)
+
+    def terms_by_response(self, terms: Terms, group_sums: GroupSums, responses: int) -> Array:
+        marks = self.marks
+        marks_in_a_pair = len(marks.slot) // max(len(self.response), 1)
         response, row_group = (np.repeat(index, marks_in_a_pair) for index in (self.response, self.runs.index))
 
         def summed(factor: Array, index: Array, table: Array) -> Array:
-            return sparse.csr_array((marks.data * factor, (response, index)), (responses, len(table))) @ table
+            return sparse.csr_array((marks.weight * factor, (response, index)), (responses, len(table))) @ table
 
-        found = summed(group_sums.plain[row_group, 0], marks.indices, terms.level)
-        found += summed(group_sums.by_risk[row_group, 0], marks.indices, terms.per_risk)
+        found = summed(group_sums.plain[row_group, 0], marks.slot, terms.level)
+        found += summed(group_sums.by_risk[row_group, 0], marks.slot, terms.per_risk)
         if terms.x_level is not None and terms.x_per_risk is not None:
-            found += summed(terms.x_level[marks.indices], row_group, group_sums.plain)
-            found += summed(terms.x_per_risk[marks.indices], row_group, group_sums.by_risk)
+            found += summed(terms.x_level[marks.slot], row_group, group_sums.plain)
+            found += summed(terms.x_per_risk[marks.slot], row_group, group_sums.by_risk)
         return found
 
 
@@ -79,7 +97,7 @@ def histogram(spells: Spells, timeline: Timeline) -> Array:
     return marks
 
 
-def marks_of_every_kind(by_knot: Array, timeline: Timeline) -> sparse.csr_array:
+def marks_of_every_kind(by_knot: Array, timeline: Timeline) -> PoolMarks:
     """A `histogram` as the marks of row groups that are one kind each."""
     grid = timeline.grid
     next_knot = np.append(grid.period_knots[1:], 0)
@@ -89,7 +107,8 @@ def marks_of_every_kind(by_knot: Array, timeline: Timeline) -> sparse.csr_array:
     slot = np.flatnonzero(by_slot)
     kinds = (grid.strata.index[slot % len(grid)] + len(grid.strata) * np.arange(timeline.classes)[:, None]).ravel()
     slot, shape = np.tile(slot, timeline.classes), (len(grid.strata) * timeline.classes, timeline.slots)
-    return sparse.csr_array((by_slot[slot], (kinds, timeline.ended(slot, kinds))), shape)
+    merged = sparse.csr_array((by_slot[slot], (kinds, timeline.ended(slot, kinds))), shape)
+    return PoolMarks(merged.data, merged.indices.astype(np.intp), Segments(merged.indptr), timeline.slots)
 
 
 def terms_by_knot(terms: Terms, group_sums: GroupSums, timeline: Timeline) -> Array:
@@ -110,7 +129,7 @@ def _of_class(terms: Terms, group_sums: GroupSums, timeline: Timeline, number: i
     grid = timeline.grid
     kinds = np.tile(grid.strata.index, 2) + number * len(grid.strata)
     slots = timeline.ended(np.arange(timeline.slots), kinds)
-    plain, by_risk = (sums[kinds] for sums in group_sums)
+    plain, by_risk = group_sums.plain[kinds], group_sums.by_risk[kinds]
     found = terms.level[slots] * plain[:, :1] + terms.per_risk[slots] * by_risk[:, :1]
     if terms.x_level is not None and terms.x_per_risk is not None:
         found += plain * terms.x_level[slots, None] + by_risk * terms.x_per_risk[slots, None]

@@ -35,7 +35,7 @@ _SAME_CURVATURE = 0.03
 """The standard deviation of a change in η under which the Jacobian moves by about 1% at most."""
 _SAME_HORIZON, _MOST_HORIZONS = 0.1, 3
 """The same for the horizon, and how often it is set again at most."""
-_LAST_STEP = 0.1
+LAST_STEP = 0.1
 """Squared, in standard errors. It is still taken, with a Jacobian that leaves a hundredth of it."""
 _FEW_OF_THE_ROWS, _SAME_IN_FEW = 0.1, 0.01
 """A coefficient that so small a share of the rows tells can change by much, and hardly show in η's standard deviation.
@@ -47,9 +47,9 @@ def fewest_events(problem: Problem, event_share: float) -> float:
     return float(problem.facts.telling_rows.min() * problem.share * event_share)
 
 
-def loose_tolerance(problem: Problem, event_share: float) -> float:
+def loose_tolerance(problem: Problem, event_share: float, last_step: float = LAST_STEP) -> float:
     """For a large file. The sandwich is taken before the last step, which must be short for a rare level too."""
-    return min(_LAST_STEP, _SAME_IN_FEW**2 * fewest_events(problem, event_share)) / (problem.rows * event_share)
+    return min(last_step, _SAME_IN_FEW**2 * fewest_events(problem, event_share)) / (problem.rows * event_share)
 
 
 @dataclass(frozen=True)
@@ -98,6 +98,11 @@ class Cox(Estimator):
     def takes_short_cuts(self) -> bool:
         return not self.is_plain and self.problem.rows >= MANY_ROWS
 
+    @property
+    def seeks_horizon_apart(self) -> bool:
+        """In a light pass of its own. A large file nearly always has one, so that the first sums serve nothing else."""
+        return bool(np.isfinite(self.horizon_limit)) and self.problem.facts.rows >= MANY_ROWS
+
     def corrects_sandwich(self) -> bool:
         return False
 
@@ -145,8 +150,8 @@ class Cox(Estimator):
         if not shard.has_records:
             return {}
         by_rows: dict[int, tuple[Matrix, Array]] = {}
-        for pairing in setting.pairings(setting.informed.pairs(shard))[0]:
-            x, weight = pairing.rows.x, pairing.weight * pairing.r * pairing.marked(exposure)
+        for _, pairing in setting.pairings(setting.informed.pairs(shard)):
+            x, weight = pairing.rows.x, pairing.marked(exposure, pairing.weight * pairing.r)
             by_rows[id(x)] = (x, weight + by_rows.get(id(x), (x, 0.0))[1])
         sums: Stats = {"moments": sum(gram(x, weight) for x, weight in by_rows.values())}
         if terms and len(shard):
@@ -196,17 +201,18 @@ class _Evaluations:
 
     def _first_sets(self, theta: Array) -> Steps[RiskSets]:
         """The horizon is set where the iteration starts."""
-        cox, correction = self.cox, self.cox.correction
+        cox, risk = self.cox, self.cox.risk(theta)
         if self.earlier:
             sets, self.average = self.earlier.sets, self.earlier.average
         else:
-            sets = yield from first_risk_sets(correction, cox.problem, cox.timeline, cox.risk(theta), cox.efron)
+            first = replace(risk, has_columns=not cox.seeks_horizon_apart)
+            sets = yield from first_risk_sets(cox.correction, cox.problem, cox.timeline, first, cox.efron)
             self.average = average_hazard(sets)
         horizon = horizon_of(sets, self.average, cox.horizon_limit)
-        if not (horizon or self.earlier):
+        if not (horizon or self.earlier or cox.seeks_horizon_apart):
             return sets
         setting = sets.setting.on(replace(cox.timeline, horizon=horizon))
-        return (yield from risk_sets(replace(setting, risk=cox.risk(theta)), cox.efron))
+        return (yield from risk_sets(replace(setting, risk=risk), cox.efron))
 
     def evaluate(self, theta: Array) -> Steps[Evaluation]:
         cox, passes = self.cox, 1

@@ -9,8 +9,10 @@ score's term is written as (S₀·D − D₀·S)/M, where M is S₀, but at leas
 numerator has mean zero whatever the noise, so the tail loses weight and brings no bias. With no correction M is S₀.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, reduce
+from operator import iadd
 
 import numpy as np
 
@@ -20,8 +22,10 @@ from linkspark.engine.stats import Largest, Stats, Sums, total
 from linkspark.inference.pairs import Correction
 from linkspark.inference.passes import Steps, one_pass
 from linkspark.inference.problem import Problem
+from linkspark.models.survival.cox.crossed import GroupSums
 from linkspark.models.survival.cox.efron import TiedMeans, tied_means
-from linkspark.models.survival.cox.pairings import Risk, Terms, Timeline
+from linkspark.models.survival.cox.marks import Marks
+from linkspark.models.survival.cox.pairings import Pairing, Risk, Terms, Timeline
 from linkspark.models.survival.cox.terms import Setting
 
 _ROUNDING = 1e-12
@@ -141,37 +145,64 @@ class RiskSets:
 
 @dataclass(frozen=True)
 class _SlotSums(Sums):
-    risk: Array
-    noise: Array | float
-    noise_by_column: Array | float
-    highest: Largest
-    bases: Stats
+    risk: Array | None = None
+    noise: Array | float = 0.0
+    noise_by_column: Array | float = 0.0
     events: Array | None = None
+    weight: Array | None = None
+    highest: Largest | None = None
+    bases: Stats = field(default_factory=dict)
     tied: Array | None = None
 
 
 def _tied_events(setting: Setting, shard: Shard) -> Array:
     """By period: the linked events that have any weight."""
-    timeline, weight = setting.timeline, setting.informed.weighted(shard, shard.weight)
-    counted = timeline.spells(shard)._replace(weight=1.0 * (shard.spell.event & (weight > 0)))
-    marks = timeline.marks(counted, timeline.kinds(shard.base))
-    return np.bincount(marks.indices, marks.data, timeline.slots)[len(timeline.grid) :]
+    marks, has_weight = setting.timeline.marks_of_rows(shard), setting.informed.weighted(shard, shard.weight) > 0
+    exits = marks.slot.take(marks.runs.starts)
+    return np.bincount(exits, has_weight, marks.slots)[len(setting.timeline.grid) :]
+
+
+def _added(tables: Iterator[Array]) -> Array:
+    """In place, as each is about as large as the shard."""
+    return reduce(iadd, tables)
+
+
+def _of_pairings(pairings: list[Pairing], with_events: bool) -> _SlotSums:
+    if not pairings:
+        return _SlotSums()
+    return _SlotSums(
+        risk=_added(pairing.risk_by_slot() for pairing in pairings),
+        noise=sum(pairing.noise_by_slot() for pairing in pairings),
+        noise_by_column=sum(pairing.noise_by_column() for pairing in pairings),
+        events=_added(pairing.events_by_period() for pairing in pairings) if with_events else None,
+        weight=_added(pairing.weight_by_slot() for pairing in pairings) if with_events else None,
+    )
+
+
+def _of_pool(marks: Marks, sums: GroupSums, with_events: bool) -> _SlotSums:
+    """The same for a pool that spans shards. Its marks are many, so they meet its sums once, on the driver."""
+    assert sums.noise is not None
+    return _SlotSums(
+        risk=marks.by_slot(sums.by_risk),
+        noise=marks.by_slot(sums.noise[:, 0]),
+        noise_by_column=marks.absolute_sums @ sums.noise,
+        events=marks.of_events.by_slot(sums.plain) if with_events else None,
+        weight=marks.by_slot(sums.plain[:, 0]) if with_events else None,
+    )
 
 
 def _sums(setting: Setting, with_events: bool, shard: Shard) -> _SlotSums | None:
     if not shard.has_records:
         return None
     pairs = setting.informed.pairs(shard)
-    pairings, bases = setting.pairings(pairs)
+    pairings = setting.pairings(pairs)
     if not pairings:
         return None
-    return _SlotSums(
-        risk=total(pairing.by_slot(pairing.weight * pairing.r) for pairing in pairings),
-        noise=sum(pairing.noise_by_slot() for pairing in pairings),
-        noise_by_column=sum(pairing.noise_by_column() for pairing in pairings),
-        highest=Largest(max(pairing.r.max(initial=0.0) for pairing in pairings)),
-        bases=bases,
-        events=total(pairing.by_slot(pairing.weight) for pairing in pairings) if with_events else None,
+    pools = ((name, pairing) for name, pairing in pairings if name is not None)
+    return replace(
+        _of_pairings([pairing for name, pairing in pairings if name is None], with_events),
+        highest=Largest(max(pairing.r.max(initial=0.0) for _, pairing in pairings)),
+        bases=total({name: np.array(GroupSums.of(one)._replace(noise=one.noise_by_group()))} for name, one in pools),
         tied=_tied_events(setting, pairs.shard) if with_events and len(shard) and not shard.is_placebo else None,
     )
 
@@ -181,10 +212,12 @@ def risk_sets(setting: Setting, efron: bool, events: Events | None = None) -> St
     sums = yield from one_pass(partial(_sums, setting, events is None))
     grid = setting.timeline.grid
     assert sums
+    for name, bases in sums.bases.items():
+        sums += _of_pool(setting.pool_marks[name], GroupSums(*bases), events is None)
+    assert sums.risk is not None and sums.highest
     if events is None:
-        assert sums.events is not None and sums.tied is not None
-        others, dead = np.split(sums.events, 2)
-        events = Events(dead, sums.tied, grid.from_here_on(others[:, 0] + dead[:, 0]))
+        assert sums.events is not None and sums.weight is not None and sums.tied is not None
+        events = Events(sums.events, sums.tied, grid.from_here_on(np.add(*np.split(sums.weight, 2))))
     leaving, dying = np.split(sums.risk, 2)
     at_risk = grid.from_here_on(leaving + dying)
     noise = np.zeros(2 * len(grid)) + sums.noise

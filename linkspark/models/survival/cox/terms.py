@@ -8,11 +8,9 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Stats, total
 from linkspark.inference.influence import Adder, PairTerms
 from linkspark.inference.linear_terms import PoolSums
 from linkspark.inference.pairs import Correction, Crossed, SignedPairs
@@ -20,6 +18,7 @@ from linkspark.inference.passes import Steps, remembered
 from linkspark.inference.problem import Problem, over_rows
 from linkspark.models.survival.cox import crossed
 from linkspark.models.survival.cox.crossed import GroupSums, WithinBlocks
+from linkspark.models.survival.cox.marks import Marks
 from linkspark.models.survival.cox.pairings import Pairing, Risk, Spells, Terms, Timeline
 from linkspark.models.survival.events.cox import with_unseen_outcomes
 
@@ -34,7 +33,7 @@ class Setting:
     risk: Risk
     pools: PoolSums = field(default_factory=PoolSums)
     """A pool's partners are a `histogram`, and its bases are their `GroupSums`."""
-    pool_marks: dict[str, sparse.csr_array] = field(default_factory=dict)
+    pool_marks: dict[str, Marks] = field(default_factory=dict)
     """The histograms, on this timeline."""
 
     @classmethod
@@ -62,38 +61,39 @@ class Setting:
         analysis_weight = None if rows is None else self.informed.analysis_weight(rows)
         return np.abs(weight) * self.problem.facts.weight * (1.0 if analysis_weight is None else analysis_weight)
 
-    def matched(self, rows: Shard, weight: Array, noise: Array | None = None, are_decoys: bool = False) -> Pairing:
-        timeline = self.timeline
-        marks = timeline.marks(timeline.spells(rows), timeline.kinds(rows.base), are_decoys=are_decoys)
-        return Pairing(rows.base, weight, marks, self.risk, noise=noise)
+    def matched(self, rows: Shard, weight: Array, noise: Array | None = None) -> Pairing:
+        return Pairing(rows.base, weight, self.timeline.marks_of_rows(rows, are_decoys=True), self.risk, noise=noise)
 
     def own(self, pairs: SignedPairs) -> Pairing:
         """The links as they were made, with any other outcomes that their people may have had."""
         shard, own = pairs.shard, pairs.own
         if pairs.on_own_base:
             return with_unseen_outcomes(pairs, self.timeline, self.risk)
-        return self.matched(shard, own, None if pairs.kept is None else own * (own - pairs.kept) * shard.weight)
+        noise = None if pairs.kept is None else own * (own - pairs.kept) * shard.weight
+        return Pairing(shard.base, own, self.timeline.marks_of_rows(shard), self.risk, noise=noise)
 
     def within_blocks(self, shard: Shard, pairs: Crossed) -> WithinBlocks:
-        noise = self._noise(shard if pairs.counts_for == "base" else None, pairs.base_weight)
-        lent = self.lent(shard, pairs.partner_weight)
-        return WithinBlocks.of(pairs.base, pairs.base_weight, noise, lent, shard.blocks, self.timeline, self.risk)
+        def make() -> WithinBlocks:
+            return WithinBlocks.of(pairs.base, self.lent(shard, pairs.partner_weight), shard.blocks, self.timeline)
 
-    def crossed(self, shard: Shard, pairs: Crossed) -> Pairing:
-        if pairs.pool is None:
-            return self.within_blocks(shard, pairs).pairing
+        is_alike_at_any_rate = pairs.partner_weight is None and pairs.base is shard.base
+        found = self.timeline.shared(shard, "blocks' marks", make) if is_alike_at_any_rate else make()
+        return found.ended(pairs.base, self.timeline)
+
+    def crossed(self, shard: Shard, pairs: Crossed, within: WithinBlocks | None = None) -> Pairing:
         noise = self._noise(shard if pairs.counts_for == "base" else None, pairs.base_weight)
+        if pairs.pool is None:
+            within = within or self.within_blocks(shard, pairs)
+            return Pairing(pairs.base, pairs.base_weight, within.marks, self.risk, within.row_group, noise)
         kinds = self.timeline.kinds(pairs.base)
         return Pairing(pairs.base, pairs.base_weight, self.pool_marks[pairs.pool], self.risk, kinds, noise)
 
-    def pairings(self, pairs: SignedPairs) -> tuple[list[Pairing], Stats]:
-        """With this shard's part of `pools.bases`."""
-        shard, has_rows = pairs.shard, len(pairs.shard) > 0
-        pools = [(some.pool, self.crossed(shard, some)) for some in pairs.crossed if len(some.base_weight)]
-        found = [self.own(pairs)] if has_rows else []
-        found += [self.matched(m.rows, m.weight, self._noise(m.rows, m.weight), True) for m in pairs.written_out]
-        bases = total({name: np.array(GroupSums.of(pairing))} for name, pairing in pools if name is not None)
-        return found + [pairing for _, pairing in pools], bases
+    def pairings(self, pairs: SignedPairs) -> list[tuple[str | None, Pairing]]:
+        """Each with the name of its pool, if that spans shards."""
+        found = [self.own(pairs)] if len(pairs.shard) else []
+        found += [self.matched(m.rows, m.weight, self._noise(m.rows, m.weight)) for m in pairs.written_out]
+        pools = [(some.pool, self.crossed(pairs.shard, some)) for some in pairs.crossed if len(some.base_weight)]
+        return [*((None, pairing) for pairing in found), *pools]
 
 
 def _pool_sums(setting: Setting, shard: Shard) -> PoolSums:
@@ -110,7 +110,7 @@ class CoxTerms(PairTerms):
     terms: Terms
 
     def of_matched(self, rows: Shard, weight: Array, into: Adder) -> Matrix:
-        return into.sum(self.setting.matched(rows, weight, are_decoys=True).terms_by_row(self.terms))
+        return into.sum(self.setting.matched(rows, weight).terms_by_row(self.terms))
 
     def by_base(self, shard: Shard, pairs: Crossed, into: Adder) -> Matrix:
         return into.sum(self.setting.crossed(shard, pairs).terms_by_row(self.terms))
@@ -123,7 +123,10 @@ class CoxTerms(PairTerms):
         setting, blocks = self.setting, shard.blocks
         weight = np.ones(len(shard)) if pairs.partner_weight is None else pairs.partner_weight
         if pairs.pool is None:
-            found = setting.within_blocks(shard, pairs).terms_by_response(self.terms, len(shard))
+            within = setting.within_blocks(shard, pairs)
+            found = within.terms_by_response(
+                self.terms, GroupSums.of(setting.crossed(shard, pairs, within)), len(shard)
+            )
             totals = blocks.spread(blocks.sum(found) / pairs.partner_total[:, None]) if centred else 0.0
         else:
             bases = setting.pools.bases[pairs.pool]

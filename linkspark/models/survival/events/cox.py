@@ -8,13 +8,17 @@ A linked event has a negative weight from its time to its planned end, which mak
 the Jacobian is exact.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from linkspark.arrays import Array, Matrix, ratio
+from linkspark.arrays import Array, ratio
+from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.inference.pairs import SignedPairs
 from linkspark.inference.passes import remembered
 from linkspark.linkage.events.stated import Outcomes
+from linkspark.models.survival.cox.marks import Marks, one_each
 from linkspark.models.survival.cox.pairings import Pairing, Risk, Spells, Timeline
 from linkspark.models.survival.events.nodes import WithFalseEvents
 from linkspark.models.survival.time_grid import rounded
@@ -22,15 +26,6 @@ from linkspark.models.survival.time_grid import rounded
 
 def read_follow_up(shard: Shard) -> Outcomes:
     return Outcomes(1.0 * shard.spell.event, shard.weight, shard.spell.time)
-
-
-def _marks(timeline: Timeline, strata: Array, linked: Spells, spells: list[tuple[Array, Array, bool]]) -> Matrix:
-    """Each row has all of `spells`: a share of its weight, an exit, and whether that is an event."""
-    (shares, exits, are_events), each = zip(*spells, strict=True), len(spells)
-    weight = (np.column_stack(shares) * linked.weight[:, None]).ravel()
-    entry = None if linked.entry is None else np.repeat(linked.entry, each)
-    in_runs = Spells(weight, entry, np.column_stack(exits).ravel(), np.tile(are_events, len(strata)))
-    return timeline.marks(in_runs, np.repeat(strata, each), np.arange(len(strata) + 1) * each)
 
 
 def _ends(timeline: Timeline, shard: Shard, linked: Spells, times: Array) -> tuple[Array, Array]:
@@ -45,40 +40,79 @@ def _ends(timeline: Timeline, shard: Shard, linked: Spells, times: Array) -> tup
     planned = remembered(shard, "planned", timeline.grid, lambda: with_times(linked.exit, linked.event, rounded(times)))
     if not (horizons := timeline.event_horizons):
         return planned, planned
+    at = horizons.times(shard)
+    return planned, with_times(planned, at < times, at)
 
-    def stops() -> Array:
-        at = horizons.times(shard)
-        return with_times(planned, at < times, at)
 
-    return planned, remembered(shard, "stops", timeline, stops)
+@dataclass(frozen=True)
+class _Places:
+    """By row: where its spells lie on a timeline. The fits of a pass that have the same horizons share them."""
+
+    rows: Segments
+    linked_event: Array
+    no_event: Array
+    event_at_stop: Array
+    entry: Array | None
+    """These four are slots."""
+    first: Array
+    last: Array
+    """The nodes of the entry and of the stop."""
+    per_time: Array
+    """One over the time from the first node to that of the planned end, or zero if they are the same."""
+    seen: Array
+    """The time from the first node to the last."""
+    ends_in_time: Array
+    """Whether the linked exit comes no later than the stop."""
+    noisy_periods: tuple[Array, Array]
+    squared_risk: Array | float
+
+    @classmethod
+    def of(cls, timeline: Timeline, shard: Shard, planned_times: Array) -> "_Places":
+        strata, linked, nodes = timeline.strata(shard.base), timeline.spells(shard), timeline.nodes
+        planned, stop = _ends(timeline, shard, linked, planned_times)
+        first, last, final = (nodes.at(strata, knots) for knots in (linked.entry, stop, planned))
+        span, seen = (nodes.times.take(node) - nodes.times.take(first) for node in (final, last))
+        with_event = linked._replace(event=np.ones(len(shard), bool))
+        linked_event, entry = timeline.slots_of(with_event, strata)
+        at_exit, at_stop = (timeline.grid.periods(strata, knots).astype(np.intp) for knots in (linked.exit, stop))
+        return cls(
+            rows=one_each(len(shard)),
+            linked_event=linked_event,
+            no_event=at_stop,
+            event_at_stop=timeline.slots_of(with_event._replace(exit=stop), strata)[0],
+            entry=entry,
+            first=first,
+            last=last,
+            per_time=ratio(1.0, span),
+            seen=seen,
+            ends_in_time=linked.exit <= stop,
+            noisy_periods=(at_exit, at_stop),
+            squared_risk=timeline.event_horizons.risk.of(shard.base) ** 2 if timeline.event_horizons else 1.0,
+        )
 
 
 def with_unseen_outcomes(pairs: SignedPairs, timeline: Timeline, risk: Risk) -> Pairing:
     """All three spells in one pairing, as they share their base record."""
     shard, (censored, spread), nodes = pairs.shard, pairs.on_own_base, timeline.nodes
-    strata, linked = timeline.strata(shard.base), timeline.spells(shard)
-    planned, stop = _ends(timeline, shard, linked, censored.rows.spell.time)
-    first, last, final = (nodes.at(strata, knots) for knots in (linked.entry, stop, planned))
-    span, seen = (nodes.times[node] - nodes.times[first] for node in (final, last))
+    at = remembered(shard, "places", timeline, lambda: _Places.of(timeline, shard, censored.rows.spell.time))
     # An event after the stop is no event up to it. A follow-up that holds no node has its false event at its end.
-    event, whole = pairs.own * (linked.exit <= stop), pairs.own + censored.weight + spread.weight
-    density, at_end = ratio(spread.weight, span), spread.weight * (span == 0)
-    no_event = whole - event - at_end - density * seen
-    marks = _marks(
-        timeline, strata, linked, [(event, linked.exit, True), (no_event, stop, False), (at_end, stop, True)]
-    )
-    if linked.entry is not None:  # The events that are spread enter late too.
-        marks -= _marks(timeline, strata, linked._replace(entry=None), [(density * seen, linked.entry, False)])
-    plain_risk = timeline.event_horizons.risk.of(shard.base) if timeline.event_horizons else 1.0
+    event, whole = pairs.own * at.ends_in_time, pairs.own + censored.weight + spread.weight
+    density, at_end = spread.weight * at.per_time, spread.weight * (at.per_time == 0)
+    no_event = whole - event - at_end - density * at.seen
+    weights, slots = [event, no_event], [at.linked_event, at.no_event]
+    if at_end.any():
+        weights, slots = [*weights, at_end], [*slots, at.event_at_stop]
+    densities, ends = [density], [at.last]
+    if at.entry is not None:
+        weights, slots = [*weights, -whole], [*slots, at.entry]
+        densities, ends = [density, -density], [at.last, at.first]
     return WithFalseEvents(
         shard.base,
-        np.ones(len(shard)),
-        marks,
+        shard.weight,
+        Marks.side_by_side(weights, slots, at.rows, timeline.slots),
         risk,
-        noise=event * (event - whole) * plain_risk**2 * linked.weight,
+        noise=event * (event - whole) * at.squared_risk * shard.weight,
         nodes=nodes,
-        density=density * linked.weight,
-        first=first,
-        last=last,
-        noisy_periods=(timeline.grid.periods(strata, linked.exit), timeline.grid.periods(strata, stop)),
+        spread=Marks.side_by_side(densities, ends, at.rows, len(nodes.periods)) if density.any() else None,
+        noisy_periods=at.noisy_periods,
     )

@@ -4,49 +4,55 @@ The spreading goes through cumulative sums, so a row needs two entries for it, a
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from linkspark.arrays import Array, dense
+from linkspark.arrays import Array, Matrix
+from linkspark.models.survival.cox.marks import Marks
 from linkspark.models.survival.cox.nodes import Nodes
 from linkspark.models.survival.cox.pairings import Pairing
 
 
 @dataclass(frozen=True, kw_only=True)
 class WithFalseEvents(Pairing):
-    """Beside its marks, a row has an event at each node after `first` and up to `last`, of weight density × width."""
+    """Beside its marks, a row has an event at each node of its follow-up, of weight density × width."""
 
     nodes: Nodes
-    density: Array
-    first: Array
-    last: Array
+    spread: Marks | None
+    """By row and node: the density at the last node, and minus that at the node of a late entry. None if all are 0."""
     noisy_periods: tuple[Array, Array]
     """By row: `noise` is in the risk sets after the first and up to the second. Here it has its r² in it."""
 
-    @cached_property
-    def _spread(self) -> sparse.csr_array:
-        entries, nodes = np.column_stack([self.density, -self.density]), np.column_stack([self.last, self.first])
-        shape = (len(nodes), len(self.nodes.periods))
-        return sparse.csr_array((entries.ravel(), nodes.ravel(), 2 * np.arange(len(nodes) + 1)), shape)
-
-    @property
-    def _event_slots(self) -> Array:
-        return self.marks.shape[1] // 2 + self.nodes.periods
-
-    def by_slot(self, weight: Array) -> Array:
-        group_sums, nodes = self.group_sums(weight), self.nodes
-        found = dense(self.marks.T @ group_sums)
-        found[self._event_slots] += nodes.widths[:, None] * nodes.grid.from_here_on(dense(self._spread.T @ group_sums))
+    def _with_spread(self, found: Array, values: Matrix, weight: Array) -> Array:
+        """`found` is by slot or by period, and so ends with the events."""
+        if self.spread:
+            by_node = self.nodes.grid.from_here_on(self.spread.by_slot(values, weight))
+            found[self._event_places] += (by_node.T * self.nodes.widths).T
         return found
 
-    def marked(self, table: Array) -> Array:
-        cumulative = self.nodes.grid.up_to_here((table[self._event_slots].T * self.nodes.widths).T)
-        return super().marked(table) + self._spread @ cumulative
+    @property
+    def _event_places(self) -> Array:
+        """By node, counted from the end."""
+        return self.nodes.periods - self.marks.slots // 2
+
+    def risk_by_slot(self) -> Array:
+        return self._with_spread(super().risk_by_slot(), self.risk.columns(self.rows), self.weight * self.r)
+
+    def events_by_period(self) -> Array:
+        return self._with_spread(super().events_by_period(), self.risk.columns(self.rows), self.weight)
+
+    def weight_by_slot(self) -> Array:
+        return self._with_spread(super().weight_by_slot(), np.ones(len(self.weight)), self.weight)
+
+    def marked(self, table: Array, factor: Array) -> Array:
+        found = super().marked(table, factor)
+        if self.spread:
+            cumulative = self.nodes.grid.up_to_here((table[self._event_places].T * self.nodes.widths).T)
+            found += self.spread.by_group(cumulative, factor)
+        return found
 
     def noise_by_slot(self) -> Array:
-        begins, ends = (np.bincount(periods, self.noise, self.marks.shape[1]) for periods in self.noisy_periods)
+        begins, ends = (np.bincount(periods, self.noise, self.marks.slots) for periods in self.noisy_periods)
         return ends - begins
 
     def noise_by_column(self) -> float:

@@ -1,6 +1,6 @@
 """The plain and the corrected estimators of the Cox and Weibull models, and their starts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -69,6 +69,9 @@ class SurvivalFitting(Fitting):
 
 @dataclass
 class CoxFitting(SurvivalFitting):
+    _event_timelines: dict[bytes, Timeline] = field(default_factory=dict)
+    """By the rates at which events are missed, which alone set the horizons. Fits on one timeline share work."""
+
     @cached_property
     def problem(self) -> Problem:
         """Without the intercept, and with the information at β = 0."""
@@ -82,11 +85,10 @@ class CoxFitting(SurvivalFitting):
         return np.zeros(self.problem.columns)
 
     def corrected(self, correction: Correction) -> Cox:
-        grid, facts = self.follow_up.grid, self.problem.facts
         # Events that a sampled grid has brought together are not tied, and Efron's rule nearly parts them again.
-        efron = self.settings["ties"] == "efron" or not grid.is_exact
-        timeline, means = Timeline(grid, is_packed=True), facts.x_means
-        return Cox(self.problem, timeline, correction, efron, self.event_share, means)
+        efron = self.settings["ties"] == "efron" or not self.follow_up.grid.is_exact
+        timeline = Timeline(self.follow_up.grid, is_packed=True)
+        return Cox(self.problem, timeline, correction, efron, self.event_share, self.problem.facts.x_means)
 
     def plain(self, view: View | None = None) -> Estimator:
         return self.corrected(AsLinked(view))
@@ -97,11 +99,11 @@ class CoxFitting(SurvivalFitting):
         return replace(self.corrected(correction_for(rate)), horizon_limit=limit)
 
     def for_events(self, rates: EventRates) -> Estimator:
-        cox, horizons = (
-            self.corrected(MissedEventsInTime(rates)),
-            EventHorizons.of(rates, self.naive.evaluation.state.sets),
-        )
-        return replace(cox, timeline=replace(cox.timeline, event_horizons=horizons), note=horizon_note(rates))
+        cox = self.corrected(MissedEventsInTime(rates))
+        if (missed := rates.missed.tobytes()) not in self._event_timelines:
+            horizons = EventHorizons.of(rates, self.naive.evaluation.state.sets)
+            self._event_timelines[missed] = replace(cox.timeline, event_horizons=horizons)
+        return replace(cox, timeline=self._event_timelines[missed], note=horizon_note(rates))
 
 
 @dataclass
