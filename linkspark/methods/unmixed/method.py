@@ -30,6 +30,7 @@ from linkspark.methods.method import (
     shared_weights_warning,
     why_all_certain,
 )
+from linkspark.methods.pilot import sample_stands_for_file
 from linkspark.methods.residuals import Plane, Window, tabulate
 from linkspark.methods.unmixed.estimator import Unmixed
 from linkspark.models.glm.corrected import CorrectedGlm
@@ -47,6 +48,9 @@ _FEW_SURE_ROWS = (
     "At this rate most blocks keep no information within them, and this model has no totals to fall back on. It "
     "rests on the other rows, such as those alone in their block, and holds for the rest only if effects are the same."
 )
+_NOTHING_TO_TRIM = "Hardly a wrong link lies beyond the right ones."
+_WRONG_LINKS_THAT_SHOW = 2_000
+"""In a sample with fewer, a share of them that is worth trimming could pass for chance."""
 _MOST_PASSES = 40
 """Its equations have a root nearby or none at all."""
 _WINDOW = 2.5
@@ -112,6 +116,16 @@ def sharpened(analysis: Analysis, rate: RateEstimate) -> tuple[Unmixed, Array]:
     estimator = Unmixed(problem, WrongPartners(rate), window=window)
     better = starts.rough_solution(estimator, beta) if trimmed_share else None
     return estimator, better.theta if better else beta
+
+
+def _sample_shows_nothing_to_trim(analysis: Analysis, rate: RateEstimate, beta: Array) -> bool:
+    """So plainly that the file need not be asked."""
+    starts = analysis.starts
+    if rate.share * starts.on_sample(starts.first).rows < _WRONG_LINKS_THAT_SHOW or not sample_stands_for_file(
+        analysis
+    ):
+        return False
+    return _window(analysis, rate, beta, starts.rough_shards)[1] < limits.WORTH_TRIMMING / 5
 
 
 class UnmixedMethod(Method):
@@ -181,8 +195,10 @@ class TrimmedMethod(UnmixedMethod):
             estimator, beta = sharpened(analysis, rate)
         except EstimationError as error:
             raise refusal(str(error)) from None
+        if not asked_for and _sample_shows_nothing_to_trim(analysis, rate, beta):
+            raise NothingToAdd(_NOTHING_TO_TRIM)
         window, trimmed_share = _window(analysis, rate, beta, analysis.prepared.shards)
         if trimmed_share < limits.WORTH_TRIMMING and not asked_for:
-            raise NothingToAdd("Hardly a wrong link lies beyond the right ones.")
+            raise NothingToAdd(_NOTHING_TO_TRIM)
         estimator = replace(estimator, window=window)
         return Plan(estimator, beta, analysis.prepared.shards, details={"trimmed_share": trimmed_share})
