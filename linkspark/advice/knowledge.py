@@ -74,8 +74,10 @@ def _of_single_rows(analysis: Analysis, keep_given: bool) -> Knowledge:
     if analysis.prepared.placebo:
         return _with_placebo(analysis, at_risk)
     no_mates = _without_mates(analysis) if not at_risk.with_mates else []
-    doubts = Doubts.of(analysis.prepared.candidates) if analysis.prepared.candidates else None
-    given, warnings = rate_with_pairs(analysis, at_risk, doubts) if doubts else given_rate(analysis, at_risk)
+    has_pairs = bool(analysis.prepared.candidates)
+    given, warnings, doubts = (
+        rate_with_pairs(analysis, at_risk) if has_pairs else (*given_rate(analysis, at_risk), None)
+    )
     if given and given.stray_share > analysis.linkage.stray_share + _FEW_STRAYS:
         analysis.linkage = replace(analysis.linkage, stray_share=round(given.stray_share, 3))
     evidence = both(examine_blocks(analysis, at_risk), table_per_unit_rate(analysis, at_risk))

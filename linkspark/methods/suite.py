@@ -191,7 +191,7 @@ class Suite:
         self, shards: ShardSet, plans: dict[str, Plan], references: Collection[str], compared: Collection[str]
     ) -> dict[str, Fit]:
         anchors = {
-            name: _anchor(plan.estimator, plan)
+            name: _anchor(plan.estimator, self._with_own_shift(plan))
             for name, plan in plans.items()
             if isinstance(plan.estimator, Anchorable) and self._is_anchored(plan)
         }
@@ -209,6 +209,15 @@ class Suite:
         fits = succeeded({name: outcomes[name] for name in plans})
         self.errors |= {name: str(outcome) for name, outcome in outcomes.items() if name not in fits}
         return fits
+
+    def _with_own_shift(self, plan: Plan) -> Plan:
+        """The candidates' sample holds other rows, so its plain fit lies elsewhere from the file's."""
+        starts, shift = self._starts_for(plan.shards), self.analysis.shifts.plain
+        if plan.shift is None or starts is None or starts is self.analysis.starts:
+            return plan
+        return replace(
+            plan, shift=None if shift is None else shift + self.analysis.starts.naive_beta - starts.naive_beta
+        )
 
     def _exact_fit(self, name: str, plan: Plan) -> Steps[Fit]:
         solve = solve_if_promising if name in self._doubtful else solve_exactly

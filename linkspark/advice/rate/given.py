@@ -8,8 +8,8 @@ from linkspark.advice.rate.agreement import rate_from_agreement
 from linkspark.advice.rate.audit import audited_rate
 from linkspark.advice.rate.blocks import BlockEvidence
 from linkspark.advice.rate.stated import stated_rate
-from linkspark.advice.rate.with_pairs import Doubts, pairs_warnings, to_runners_up_only
-from linkspark.inference.passes import run
+from linkspark.advice.rate.with_pairs import Doubts, pairs_warnings, tally_doubts, to_runners_up_only
+from linkspark.inference.passes import Steps, both, run
 from linkspark.linkage.at_risk import AtRisk, varying
 from linkspark.linkage.mismatch import FromLinkProbability, Uniform
 from linkspark.linkage.rate_estimate import RateEstimate
@@ -28,20 +28,27 @@ def given_rate(analysis: Analysis, at_risk: AtRisk) -> tuple[RateEstimate | None
     if linkage.rate_is_stated:
         return stated_rate(analysis, at_risk), []
     if linkage.link_probability or linkage.has_pairs:
-        source = "link_probability" if linkage.link_probability else "pairs"
-        return run(analysis.link_shards, varying(FromLinkProbability(), at_risk, linkage.stray_share, source)), []
+        return run(analysis.link_shards, _of_linker(linkage, at_risk)), []
     return (at_risk.ties(linkage.stray_share) if linkage.ties else None), []
 
 
-def rate_with_pairs(analysis: Analysis, at_risk: AtRisk, doubts: Doubts) -> tuple[RateEstimate | None, list[str]]:
-    """The pairs say who the wrong partners are. They say how many only if nothing else does."""
-    any_row = replace(at_risk, closed=False)
-    rate, warnings = given_rate(analysis, any_row)
+def rate_with_pairs(analysis: Analysis, at_risk: AtRisk) -> tuple[RateEstimate, list[str], Doubts]:
+    """The pairs say who the wrong partners are. They say how many only if nothing else does, and then in one pass."""
+    linkage, shards, any_row = analysis.linkage, analysis.link_shards, replace(at_risk, closed=False)
+    if not (linkage.audit or linkage.agree_on or linkage.rate_is_stated):
+        of_linker = both(_of_linker(linkage, any_row), pairs_warnings(FromLinkProbability()))
+        (found, warnings), doubts = run(shards, both(of_linker, tally_doubts()))
+        return to_runners_up_only(found, at_risk), warnings, doubts
+    (rate, warnings), doubts = given_rate(analysis, any_row), run(shards, tally_doubts())
     assert rate
     if isinstance(uniform := rate.mismatch.rate, Uniform):
         rate = doubts.at(uniform.value, at_risk, rate.source, rate.std_error * at_risk.rows / max(any_row.base(0), 1))
-    rate = to_runners_up_only(rate, at_risk)
-    return rate, warnings + pairs_warnings(analysis.linkage_shards, rate)
+    return to_runners_up_only(rate, at_risk), warnings + run(shards, pairs_warnings(rate.mismatch.rate)), doubts
+
+
+def _of_linker(linkage: Linkage, at_risk: AtRisk) -> Steps[RateEstimate]:
+    source = "link_probability" if linkage.link_probability else "pairs"
+    return varying(FromLinkProbability(), at_risk, linkage.stray_share, source)
 
 
 def cautions(given: RateEstimate, linkage: Linkage, blocks: BlockEvidence) -> list[str]:

@@ -8,21 +8,22 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import scipy
 from scipy import special
 
 from linkspark.arrays import Array, Matrix, ratio
 from linkspark.engine.selection import Counts
 from linkspark.engine.shard import Shard
-from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Sums
+from linkspark.inference.passes import Steps
+from linkspark.inference.problem import over_rows
 from linkspark.linkage.at_risk import AtRisk, lost_weight
-from linkspark.linkage.mismatch import Calibrated, Mismatch, Uniform, log_odds_of_doubt, reach_of
+from linkspark.linkage.mismatch import Calibrated, Mismatch, Rate, Uniform, log_odds_of_doubt, reach_of
 from linkspark.linkage.rate_estimate import IndependentError, RateEstimate
+from linkspark.monotone import falling_root
 
 _STEP = 1 / 256
 """Log-odds are tallied so finely."""
-_FURTHEST_SHIFT = 60.0
+_FURTHEST_SHIFT, _SHIFT_TOLERANCE = 60.0, 1e-12
 _MANY_LEFT = 0.25
 
 
@@ -43,11 +44,6 @@ class Doubts(Sums):
 
     log_odds: Counts
 
-    @classmethod
-    def of(cls, candidates: ShardSet) -> "Doubts":
-        doubts: Doubts = candidates.sum(_doubts)
-        return doubts
-
     def at(self, rate: float, at_risk: AtRisk, source: str, std_error: float = 0.0) -> RateEstimate:
         """`rate` is a share of those links. One without a runner-up has no decoy, and can only lose weight."""
         log_odds, links = self.log_odds.values, self.log_odds.counts
@@ -55,10 +51,10 @@ class Doubts(Sums):
         if not (rate > 0 and scale):
             return RateEstimate(Mismatch(Uniform(0.0), closed=at_risk.closed), source, 0.0, std_error * scale)
 
-        def excess(shift: float) -> float:
-            return float(np.average(special.expit(log_odds + shift), weights=links) - min(rate, 1 - 1e-9))
+        def shortfall(shift: float) -> float:
+            return float(min(rate, 1 - 1e-9) - special.expit(log_odds + shift) @ links / links.sum())
 
-        shift = scipy.optimize.brentq(excess, -_FURTHEST_SHIFT, _FURTHEST_SHIFT)
+        shift = falling_root(shortfall, -_FURTHEST_SHIFT, _FURTHEST_SHIFT, _SHIFT_TOLERANCE)
         wrong, shifted = special.expit(log_odds + shift), Calibrated((shift, 1.0, 0.0), with_match_formula=False)
         usual = float(np.average(1 - wrong, weights=links * (1 - wrong)))
         error = _ShiftError(std_error / np.average(wrong * (1 - wrong), weights=links), shifted) if std_error else None
@@ -67,8 +63,12 @@ class Doubts(Sums):
         return RateEstimate(mismatch, source, rate * scale, std_error * scale, error, weight_lost=lost)
 
 
+def tally_doubts() -> Steps[Doubts]:
+    return over_rows(_doubts)
+
+
 def _doubts(shard: Shard) -> Doubts:
-    log_odds = log_odds_of_doubt(shard)[~shard.safe] if len(shard) else np.zeros(0)
+    log_odds = log_odds_of_doubt(shard)[~shard.safe]
     return Doubts(Counts.of(np.round(log_odds / _STEP) * _STEP))
 
 
@@ -78,8 +78,8 @@ def to_runners_up_only(rate: RateEstimate, at_risk: AtRisk) -> RateEstimate:
     return replace(rate, mismatch=mismatch, stray_share=0.0)
 
 
-def pairs_warnings(candidates: ShardSet, rate: RateEstimate) -> list[str]:
-    left = candidates.sum(partial(_wrong_links_left, rate.mismatch))
+def pairs_warnings(rate: Rate) -> Steps[list[str]]:
+    left = yield from over_rows(partial(_wrong_links_left, rate))
     share = float(ratio(left[0], left[1]))
     warning = (
         f"Of the wrong links, {share:.0%} are expected where the pairs have no runner-up, and so remain uncorrected. "
@@ -88,8 +88,8 @@ def pairs_warnings(candidates: ShardSet, rate: RateEstimate) -> list[str]:
     return [warning] if share > _MANY_LEFT else []
 
 
-def _wrong_links_left(mismatch: Mismatch, shard: Shard) -> Array:
+def _wrong_links_left(rate: Rate, shard: Shard) -> Array:
     """Those that have no decoy and keep their weight, and then all of them."""
-    wrong = mismatch.rate.of(shard) * ~shard.safe if len(shard) else np.zeros(0)
-    kept = 1 - lost_weight(wrong) if mismatch.rate.by_link else 1.0
+    wrong = rate.of(shard) * ~shard.safe
+    kept = 1 - lost_weight(wrong) if rate.by_link else 1.0
     return np.array([(kept * wrong) @ shard.blocks.spread(reach_of(shard) == 0), wrong.sum()])

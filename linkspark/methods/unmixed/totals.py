@@ -18,11 +18,14 @@ from linkspark.arrays import Array, Matrix, side_by_side
 from linkspark.engine.shard import Shard, is_nearly_known
 from linkspark.engine.stats import Stats
 from linkspark.inference.corrected import Corrected
+from linkspark.inference.influence import ByIndex
 from linkspark.inference.linear_terms import LinearTerms, PoolSums, ScoreSums
 from linkspark.inference.newton import Evaluation, Solution
 from linkspark.inference.pairs import SignedPairs
-from linkspark.inference.passes import Steps
+from linkspark.inference.passes import Steps, once_a_pass
+from linkspark.inference.precision import in_single_precision, x_for_meat
 from linkspark.inference.problem import split_totals
+from linkspark.linkage.mismatch import reach_of
 from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.linkage.unmixing import weight_at
 from linkspark.linkage.wrong_partners import Links, WrongPartners
@@ -47,6 +50,25 @@ class TotalsTerm(NamedTuple):
 
     def jacobian(self) -> Array:
         return np.block([[self.instrument.cross(slope) for slope in row] for row in self.slopes])
+
+
+class _Part(NamedTuple):
+    shard: Shard
+    blocks: Array
+    rows: Array
+    """Their numbers in the whole shard."""
+
+
+@once_a_pass
+def _with_mates(shard: Shard) -> _Part | None:
+    """Only a block with a block-mate or a runner-up can lose weight. None unless those are the fewer rows."""
+    blocks = reach_of(shard) > 0
+    rows = shard.blocks.spread(blocks)
+    if shard.part_of is not None or 2 * rows.sum() > len(shard):
+        return None
+    part = shard.take(rows)
+    is_single = x_for_meat(shard).dtype == np.float32
+    return _Part(in_single_precision(part) if is_single else part, np.flatnonzero(blocks), np.flatnonzero(rows))
 
 
 @dataclass(frozen=True)
@@ -102,6 +124,8 @@ class WithTotals(Corrected):
             return None
         pools, links = terms.pools, self.correction_links(terms, shard)
         share = links.by_block(links.unmixing.totals_share())
+        if share.any() and (few := _with_mates(shard)):
+            shard, share = few.shard, share[few.blocks]
         if leaves_out_blocks(self.problem):
             share = share * is_nearly_known(shard.size, shard.unknown)
         if (mixed := self.problem.facts.mixed).count:
@@ -135,7 +159,13 @@ class WithTotals(Corrected):
         if not (term := self._term_once(terms, shard)):
             return scores
         units, others = self.problem.units(shard), scores.shape[1] - self.problem.columns
-        more = [one.unit_sums(units) for one in term.scores] + [np.zeros((len(units), others))] * bool(others)
+        if (few := _with_mates(shard)) is None:
+            more = [one.unit_sums(units) for one in term.scores]
+        else:
+            own = self.problem.units(few.shard)
+            to_all = ByIndex(units.index[few.rows[own.starts]], len(units))
+            more = [to_all.sum(one.unit_sums(own)) for one in term.scores]
+        more += [np.zeros((len(units), others))] * bool(others)
         return scores + (side_by_side(more) if len(more) > 1 else more[0])
 
     def _scores(self, terms: LinearTerms, pairs: SignedPairs, spanning: bool = True) -> Matrix:
