@@ -155,7 +155,7 @@ class LinearTerms(PairTerms):
         return self._terms(rows, self.responses(rows) * weight, into)
 
     def of_own_base(self, pairs: SignedPairs, crossed: list[Crossed], into: Adder) -> Matrix:
-        x = pairs.shard.x if isinstance(into, Against) else x_for_meat(pairs.shard)
+        x = _x_for(into, pairs.shard, pairs.shard)
         return self._terms(pairs.shard, self.unmixed(pairs, crossed), into, x)
 
     def by_base(self, shard: Shard, pairs: Crossed, into: Adder) -> Matrix:
@@ -180,9 +180,9 @@ class LinearTerms(PairTerms):
         # A function that is the same for all, as a weight of one is, lends only rounding error.
         sizes, responses = np.abs(lent).max(axis=1), np.abs(self.lent(shard, pairs, False)).max(axis=1)
         matters = (sizes > _ROUNDING * responses) | (sizes == sizes.max())
-        units, parts = self._unit_responses(pairs, len(lent)), []
+        units, parts, x = self._unit_responses(pairs, len(lent)), [], _x_for(into, shard, pairs.base)
         for function in np.flatnonzero(matters):
-            by_block = self._terms(pairs.base, units[function], pairs.base.blocks)
+            by_block = self._terms(pairs.base, units[function], pairs.base.blocks, x)
             is_full = sparse.issparse(by_block) and 4 * by_block.nnz > np.prod(by_block.shape)
             by_row = take_rows(dense(by_block) if is_full else by_block, shard.blocks.index)
             parts.append(into.sum(by_row, lent[function]))
@@ -191,9 +191,14 @@ class LinearTerms(PairTerms):
     def _of_own_pools(self, shard: Shard, pairs: Crossed, into: Adder) -> Matrix:
         """Where each row has a pool to itself, as with candidates, its terms are those of the pool's base records."""
         base, responses = pairs.base, self.drawn(shard, pairs) * pairs.base_weight
-        x = base.x if isinstance(into, Against) else _in_precision_of(x_for_meat(shard), base)
-        return self._terms(base, responses, Then(base.blocks, into), x)
+        return self._terms(base, responses, Then(base.blocks, into), _x_for(into, shard, base))
 
 
-def _in_precision_of(other: Matrix, base: Pool) -> Matrix:
-    return remembered(base, f"x as {other.dtype}", base.x, lambda: base.x.astype(other.dtype, copy=False))
+def _x_for(into: Adder, shard: Shard, base: Shard | Pool) -> Matrix:
+    """As precise as the pass's meat, unless it is for a slope."""
+    if isinstance(into, Against):
+        return base.x
+    own = x_for_meat(shard)
+    return (
+        own if base.x is shard.x else remembered(base, "x_for_meat", own, lambda: base.x.astype(own.dtype, copy=False))
+    )

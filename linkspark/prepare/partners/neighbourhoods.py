@@ -12,7 +12,6 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
-import scipy
 
 from linkspark.arrays import Array
 from linkspark.engine.bags import Bag
@@ -133,13 +132,21 @@ def first_rows(position: Array, blocks: Segments) -> Array:
     nearby and leaves enough rows on both sides, until none is left that does.
     """
     gap = np.concatenate([[0], position[1:] ^ position[:-1], [0]])
-    is_cut, nearby = np.zeros(len(gap), bool), 2 * FEWEST_NEIGHBOURS - 1
+    is_cut = np.zeros(len(gap), bool)
     is_cut[blocks.bounds] = True
     while True:
-        gap[scipy.ndimage.maximum_filter1d(is_cut, nearby)] = 0
+        gap[_largest_nearby(is_cut)] = 0
         if not gap.any():
             return is_cut[:-1]
-        is_cut |= (gap > 0) & (gap == scipy.ndimage.maximum_filter1d(gap, nearby))
+        is_cut |= (gap > 0) & (gap == _largest_nearby(gap))
+
+
+def _largest_nearby(values: Array) -> Array:
+    """Of the values, none negative, that are fewer than a neighbourhood's rows away. Each round doubles the window."""
+    largest, width, wanted = np.pad(values, FEWEST_NEIGHBOURS - 1), 1, 2 * FEWEST_NEIGHBOURS - 1
+    while step := min(width, wanted - width):
+        largest, width = np.maximum(largest[:-step], largest[step:]), width + step
+    return largest
 
 
 def _can_be_wrong(table: pa.Table) -> Array:
