@@ -25,7 +25,7 @@ from linkspark.inference import borrowing
 from linkspark.inference.borrowing import Loan, Matrices
 from linkspark.inference.fit import Fit, fit_from, solve_exactly, succeeded
 from linkspark.inference.newton import Evaluation, NearEnough, Solution, newton_step, solve
-from linkspark.inference.passes import Steps, one_pass, run, together
+from linkspark.inference.passes import Steps, both, one_pass, run, together
 from linkspark.inference.precision import in_single_precision, single_precision_will_do, x_for_jacobian
 from linkspark.inference.problem import Anchorable, Problem, over_rows
 from linkspark.inference.samples import PARTS, Sample
@@ -91,6 +91,9 @@ class Anchor:
 
     def score(self, shard: Shard) -> Array:
         return self.estimator.score(self.theta, self.fixed_sums, shard)
+
+    def checks(self, shard: Shard) -> Any:
+        return self.estimator.checks(self.theta, self.fixed_sums, shard)
 
 
 @dataclass(frozen=True)
@@ -288,6 +291,7 @@ class _Candidate:
     score_holds: bool
     jacobian_holds: bool
     meat_holds: bool
+    checks_hold: bool
 
 
 @dataclass(frozen=True)
@@ -355,7 +359,22 @@ def _finished(model: _Model, step: _Step, unseen: float) -> Steps[tuple[Fit, boo
         solution = yield from solve_exactly(estimator, model.anchor.theta)
         return fit_from(estimator, replace(solution, passes=solution.passes + 1)), False
 
-    solution, passes = found.fit.solution, 0
+    if found.meat_holds and not found.checks_hold:
+        checking = over_rows(replace(model.anchor, theta=found.fit.solution.theta).checks)
+        solution, checks = yield from both(_on_file(model, step, found), checking)
+        solution = replace(solution, passes=max(solution.passes, 1))
+    else:
+        solution, checks = (yield from _on_file(model, step, found)), None
+    stayed = solution.converged and found.enough.size(solution.theta - step.theta) < _LARGEST_LATER_MOVE
+    meat_holds = found.meat_holds and stayed
+    fit = fit_from(estimator, replace(solution, passes=solution.passes + (not meat_holds)))
+    fit.checks = checks
+    return fit, meat_holds
+
+
+def _on_file(model: _Model, step: _Step, found: _Candidate) -> Steps[Solution]:
+    """The candidate, after the passes that its score or its Jacobian still needs. It counts only those."""
+    estimator, solution, passes = model.anchor.estimator, found.fit.solution, 0
     start, search = solution.theta, replace(estimator.search(), near_enough=found.enough)
     if found.jacobian_holds and not found.score_holds:
         evaluate = partial(model.with_exact_score, on_parts=step.on_parts)
@@ -364,9 +383,7 @@ def _finished(model: _Model, step: _Step, unseen: float) -> Steps[tuple[Fit, boo
     if not (found.jacobian_holds and solution.converged):
         solution = yield from solve(estimator.evaluator(), start, search)
         passes += solution.passes
-    stayed = solution.converged and found.enough.size(solution.theta - step.theta) < _LARGEST_LATER_MOVE
-    meat_holds = found.meat_holds and stayed
-    return fit_from(estimator, replace(solution, passes=passes + (not meat_holds))), meat_holds
+    return replace(solution, passes=passes)
 
 
 def _candidate(model: _Model, step: _Step, unseen: float) -> _Candidate | None:
@@ -401,14 +418,14 @@ def _candidate(model: _Model, step: _Step, unseen: float) -> _Candidate | None:
     by_meat = [np.einsum("ij,ij->i", to_errors @ part.meat, to_errors) / 2 for part in step.meat_by_part]
     for part, miss in enumerate(model.loan.meat.misses if model.loan else ()):
         by_meat[part] += np.einsum("ij,ij->i", bread @ miss, bread) / 2
-    is_clear = estimator.checks_are_clear([part.checks for part in step.meat_by_part])
     contraction = enough.size(solution.theta - theta) / enough.step_before
     return _Candidate(
         fit_from(estimator, solution),
         replace(enough, allowed=_LATER_NEWTON_SHARE * allowed.estimates, least_contraction=contraction),
         score_holds=error_of([bread @ one for one in remainders], enough.errors, unseen) <= allowed.estimates,
         jacobian_holds=error_of(by_jacobian, variance, np.sqrt(unseen)) <= allowed.std_errors,
-        meat_holds=is_clear and error_of(by_meat, variance, np.sqrt(unseen)) <= allowed.std_errors,
+        meat_holds=error_of(by_meat, variance, np.sqrt(unseen)) <= allowed.std_errors,
+        checks_hold=estimator.checks_are_clear([part.checks for part in step.meat_by_part]),
     )
 
 
@@ -419,7 +436,7 @@ def _add_covariances(fits: Mapping[str, Fit], meat: Mapping[str, MeatSums]) -> N
         loadings[name] = _loading(fit.estimator, fit.solution.evaluation, len(meat[name].meat))
     sums = {}
     for name, loading in loadings.items():
-        own = meat[name]
+        own = meat[name] if fits[name].checks is None else replace(meat[name], checks=fits[name].checks)
         shared = {other: loading @ own.shared[other] @ loadings[other].T for other in own.shared if other in fits}
         sums[name] = replace(own, meat=loading @ own.meat @ loading.T, shared=shared)
     set_covariances(fits, sums)

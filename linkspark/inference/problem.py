@@ -212,6 +212,10 @@ class Anchorable(Estimator):
         """With any weights that follow θ held there. That moves the solution a little, and spares it a pass."""
         return self
 
+    def checks(self, theta: Array, fixed: Any, shard: Shard) -> Any:
+        """Those of `sums_and_scores`, for an estimator that can get them for less."""
+        return self.sums_and_scores(theta, fixed, shard)[2]
+
     def checks_are_clear(self, by_part: list[Any]) -> bool:
         """Given its checks as each part of the sample tells them: whether their verdict is beyond doubt."""
         return True

@@ -5,13 +5,14 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from linked import assert_same_fits, linked_file
+from linked import assert_same_fits, linked_file, suite_for
 
 import linkspark
 from linkspark.advice import steps
 from linkspark.arrays import cross, gram
 from linkspark.inference import anchored, borrowing
 from linkspark.methods import pilot
+from linkspark.methods.likelihood.estimator import Likelihood
 from linkspark.methods.likelihood.goodness import MomentSums, verdict_is_clear
 from linkspark.read import frames
 
@@ -117,6 +118,17 @@ def test_a_check_near_its_limit_is_not_left_to_the_sample():
         return [MomentSums(sum=np.array([0.0, z + miss]), squares=np.ones(2)) for miss in (-0.3, -0.1, 0.1, 0.3)]
 
     assert [verdict_is_clear(guesses(z), ROWS) for z in (2.0, 3.3, -3.7, -5.0)] == [True, False, False, True]
+
+
+def test_checks_that_are_too_near_to_call_get_a_pass(monkeypatch):
+    frame, options = linked_file(rows=ROWS, sizes=(2, 3))
+    options |= {"methods": "block_likelihood", "records": False, "sensitivity": False}
+    exact = suite_for(frame, **options).fits["block_likelihood"]
+    monkeypatch.setattr(anchored, "LEAST_ROWS", 0)
+    monkeypatch.setattr(Likelihood, "checks_are_clear", lambda *given: False)
+    quick = suite_for(frame, **options).fits["block_likelihood"]
+    assert quick.passes == 2
+    assert np.abs((quick.checks.sum - exact.checks.sum) / np.sqrt(exact.checks.squares)).max() < 0.01
 
 
 def test_the_plain_fit_without_blocks(as_large):

@@ -135,6 +135,9 @@ class Likelihood(Anchorable):
     def score(self, theta: Array, fixed: None, shard: Shard) -> Array:
         return _total_score(self.terms(theta, {}, shard, Need.TOTAL_SCORE))
 
+    def checks(self, theta: Array, fixed: None, shard: Shard) -> MomentSums:
+        return goodness_sums(self.problem, theta, self.terms(theta, {}, shard, Need.SCORES))
+
     def checks_are_clear(self, by_part: list[MomentSums]) -> bool:
         return verdict_is_clear(by_part, self.problem.facts.rows)
 
