@@ -13,7 +13,7 @@ from linkspark.engine.shard import Pool, Shard
 from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import flag
 from linkspark.prepare.packing import SHARD_ROWS, Packer
-from linkspark.prepare.partners.own_candidate import in_order, owners
+from linkspark.prepare.partners.own_candidate import OWNER, in_order, positions
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class CandidatePacker(Packer):
     def __call__(self, group: tuple[int, list[pa.Table]]) -> Iterator[Shard]:
         rows, runners_up = _parted(group[1])
         rows = in_order(rows)
-        owner = owners(runners_up, rows)
+        owner = positions(runners_up[OWNER], rows)
         tie_break = runners_up[roles.ROW_HASH].to_numpy() >> np.uint64(32)
         order = np.argsort(owner.astype(np.uint64) << np.uint64(32) | tie_break)
         runners_up, owner = runners_up.take(order), owner[order]

@@ -27,7 +27,7 @@ from linkspark.prepare.columns.typed_source import TypedSource, decide_types
 from linkspark.prepare.options import PairColumns, PrepareOptions
 from linkspark.prepare.packing import Packer, packed
 from linkspark.prepare.partners.candidate_packing import CandidatePacker, with_linked_candidates
-from linkspark.prepare.partners.own_candidate import AS_ITS_OWN, OWNER, RowsWithCandidates, in_order, text_ids
+from linkspark.prepare.partners.own_candidate import AS_ITS_OWN, OWNER, RowsWithCandidates, text_ids
 from linkspark.prepare.partners.pair_joins import CANDIDATE, Group, LostPairs, PairJoins, as_records, lost_pairs
 from linkspark.prepare.study.stand_ins import StandIns
 from linkspark.read.source import Source
@@ -66,9 +66,9 @@ class MatchedPairs:
     counts: _PairCounts
 
     def linked_rows(self) -> Bag[pa.Table]:
-        """The checked rows again, each with the probability of its link. A file without blocks is not sorted again."""
+        """The checked rows again, each with the probability of its link."""
         sides = _sides(self.joins, self.groups)
-        return sides.flat_map(lambda side: if_any(in_order(side.rows_with_probabilities())))
+        return sides.flat_map(lambda side: if_any(side.rows_with_probabilities()))
 
     def without(self, dropped: Bag[pa.Table]) -> "MatchedPairs":
         groups = self.joins.with_dropped(self.groups, dropped).keep()

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from linkspark.arrays import Array
 from linkspark.prepare import roles
+from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.columns.checking import flag, with_column, without_fault
 from linkspark.read.values import exact, plain
 
@@ -27,9 +28,20 @@ def text_ids(table: pa.Table) -> pa.Array:
     return exact(plain(table[roles.ID]), pa.string())
 
 
-def owners(candidates: pa.Table, rows: pa.Table) -> Array:
-    """By candidate: the position of its linked row, or −1."""
-    found: Array = pc.index_in(plain(candidates[OWNER]), text_ids(rows)).fill_null(-1).to_numpy()
+def positions(ids: pa.ChunkedArray, rows: pa.Table) -> Array:
+    """Where these ids are among the rows, or −1. It is quickest for rows that are `in_order`.
+
+    A row's hash is its id's, which suggests the place. The text decides, and is looked up where that was wrong.
+    """
+    wanted, known, found = plain(ids), text_ids(rows), np.full(len(ids), -1)
+    if not (len(wanted) and len(known)):
+        return found
+    hashes = row_hashes(pa.table({"id": wanted}), ["id"])
+    order = np.argsort(hashes)  # A search in order stays in the processor's cache.
+    found[order] = np.minimum(np.searchsorted(rows[roles.ROW_HASH].to_numpy(), hashes[order]), len(known) - 1)
+    missed = ~np.asarray(pc.equal(known.take(found), wanted).fill_null(False))
+    if missed.any():
+        found[missed] = pc.index_in(wanted.filter(missed), known).fill_null(-1).to_numpy()
     return found
 
 
@@ -49,7 +61,7 @@ class RowsWithCandidates:
 
     @cached_property
     def _owner(self) -> Array:
-        return owners(self.candidates, self.rows)
+        return positions(self.candidates[OWNER], self.rows)
 
     @cached_property
     def _probability(self) -> Array:

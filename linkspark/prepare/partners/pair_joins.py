@@ -23,7 +23,7 @@ from linkspark.prepare.blocks.routing import scatter
 from linkspark.prepare.blocks.row_counts import count_faults
 from linkspark.prepare.columns.checking import RowChecks, with_column, without_fault
 from linkspark.prepare.partners.own_candidate import AS_ITS_OWN, OWNER, RowsWithCandidates, in_order, text_ids
-from linkspark.read.values import plain
+from linkspark.read.values import is_null, plain
 
 CANDIDATE = "§candidate"
 _ROWS, _RECORDS, _PAIRS, _CANDIDATES, _DROPPED, _LOST = range(6)
@@ -89,7 +89,11 @@ class PairJoins:
         if faults := count_faults(pairs):
             yield 0, (_LOST, LostPairs(faults))
             pairs = pairs.filter(without_fault(pairs))
-        yield from self._scattered(_PAIRS, pairs.select([OWNER, CANDIDATE, roles.PROBABILITY]), pairs[CANDIDATE])
+        # An id that is twice in a pair travels once. On PyArrow 18, `if_else` with a null would spoil sliced text.
+        is_twice = np.asarray(pc.equal(plain(pairs[OWNER]), plain(pairs[CANDIDATE])), bool)
+        owner = pairs[OWNER].take(pa.array(np.arange(len(pairs)), mask=is_twice))
+        pairs = pairs.select([CANDIDATE, roles.PROBABILITY]).append_column(OWNER, owner)
+        yield from self._scattered(_PAIRS, pairs, pairs[CANDIDATE])
 
     def _join_records(self, group: Group) -> Iterator[tuple[int, Piece]]:
         records = _table(group, _RECORDS)
@@ -100,12 +104,11 @@ class PairJoins:
 
     def _join_rows(self, checks: RowChecks, group: Group) -> Iterator[tuple[int, Piece]]:
         rows = _table(group, _ROWS)
-        rows = rows if rows is None else in_order(rows)
         pairs, position, lost = _found(group, rows)
         yield group[0], (_LOST, lost)
         if rows is None:
             return
-        is_own = np.asarray(pc.equal(plain(pairs[OWNER]), plain(pairs[CANDIDATE])), bool)
+        is_own = np.array(is_null(pairs[OWNER]))
         is_own &= (without_fault(rows) & (np.bincount(position[is_own], minlength=len(rows)) == 1))[position]
         probability = np.full(len(rows), np.nan)
         probability[position[is_own]] = pairs[roles.PROBABILITY].to_numpy()[is_own]
@@ -115,9 +118,9 @@ class PairJoins:
     def _to_owners(self, pairs: pa.Table, records: pa.Table) -> Iterator[tuple[int, Piece]]:
         spent = {roles.ID, *roles.key_names(records.num_columns)}
         candidates = records.select([name for name in records.column_names if name not in spent])
-        for name in (OWNER, roles.PROBABILITY):
-            candidates = candidates.append_column(name, pairs[name])
-        return self._scattered(_CANDIDATES, candidates, pairs[OWNER])
+        candidates = candidates.append_column(OWNER, pc.coalesce(pairs[OWNER], pairs[CANDIDATE]))
+        candidates = candidates.append_column(roles.PROBABILITY, pairs[roles.PROBABILITY])
+        return self._scattered(_CANDIDATES, candidates, candidates[OWNER])
 
 
 def as_records(checks: RowChecks, rows: pa.Table) -> pa.Table:
@@ -134,7 +137,10 @@ def lost_pairs(group: Group) -> LostPairs:
 
 def _table(group: Group, wanted: int) -> pa.Table | None:
     pieces = [piece for kind, piece in group[1] if kind == wanted]
-    return pa.concat_tables(pieces, promote_options="default").combine_chunks() if pieces else None
+    if not pieces:
+        return None
+    table = pa.concat_tables(pieces, promote_options="default")
+    return (in_order(table) if wanted == _ROWS else table).combine_chunks()
 
 
 def _found(group: Group, records: pa.Table | None) -> tuple[pa.Table, Array, LostPairs]:
