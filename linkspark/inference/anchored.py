@@ -10,54 +10,40 @@ Every other sum, the sandwich's meat included, moves from θ₀ as the sample's 
 parts of the sample, which shows its error. A fit whose error may be too large goes on with Newton's method on the file.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from linkspark.arrays import Array, dense, ratio, side_by_side
-from linkspark.engine.shard import Shard
-from linkspark.engine.stats import Sums, add, scaled, total
+from linkspark.arrays import Array, ratio
+from linkspark.engine.stats import add, scaled, total
 from linkspark.errors import EstimationError
-from linkspark.inference import borrowing
-from linkspark.inference.borrowing import Loan, Matrices
+from linkspark.inference.anchors import SPREADS, Anchor, AnchorPass, extreme_rows, loading_of
+from linkspark.inference.borrowing import Loan, Loans
 from linkspark.inference.fit import Fit, fit_from, solve_exactly, succeeded
 from linkspark.inference.newton import Evaluation, NearEnough, Solution, newton_step, solve
 from linkspark.inference.passes import Steps, both, one_pass, run, together
-from linkspark.inference.precision import in_single_precision, single_precision_will_do, x_for_jacobian
+from linkspark.inference.precision import single_precision_will_do
 from linkspark.inference.problem import Anchorable, Problem, over_rows
 from linkspark.inference.samples import PARTS, Sample
-from linkspark.inference.sandwich import Meat, MeatSums, set_covariances
+from linkspark.inference.sandwich import MeatSums, set_covariances
 
 LEAST_ROWS = 100_000
 """Smaller files are solved exactly."""
-_SPREADS = 4.0
-"""The multiple of the sample's own error that must lie within what is allowed."""
 _NEWTON_SHARE, _LATER_NEWTON_SHARE = 0.2, 0.4
 """Of the error allowed, the part that may come from stopping the iteration: on the sample, and on the file."""
 _NUISANCE_ALLOWANCE = 3.0
 """A rate or a dispersion may be off by this many times as much as a coefficient."""
 _LEAST_BLOCKS = 2_000
 """Of the usual row's size. A sample of fewer cannot tell how the meat changes."""
-_LOAN_SHARES = np.array([0.4, 0.8])
-"""Of an `Allowance`, what borrowed matrices may take in the worst coefficient."""
 _CLEARLY = 1.25
 _LARGEST_LATER_MOVE = 0.5
 """In standard errors. A fit that moves further from where its meat was taken needs a new one."""
 _MOST_SAMPLE_PASSES, _MOST_SCORE_PASSES = 4, 2
 _LARGEST_REMAINDER = 0.02
 """Roughly, in standard errors. Beyond it next to every fit would need more passes."""
-
-
-class Allowance(NamedTuple):
-    """How far a large file's fit may be from the exact one."""
-
-    estimates: float = 0.01
-    """In standard errors, for any coefficient."""
-    std_errors: float = 0.01
-    """As a share of themselves."""
 
 
 def can_anchor(problem: Problem, sample_rows: int) -> bool:
@@ -77,81 +63,9 @@ def suits(estimator: Anchorable, sample: Sample) -> bool:
     return estimator.may_anchor and (has_small_blocks or not estimator.uses_blocks)
 
 
-@dataclass(frozen=True)
-class Anchor:
-    estimator: Anchorable
-    theta: Array
-    allowance: Allowance
-    may_borrow: bool = False
-    """Whether the file need only give its score. It must not be compared, and its sums must have a `jacobian`."""
-    fixed_sums: Any = None
-
-    def sums(self, shard: Shard) -> Any:
-        return self.estimator.sums(self.theta, self.fixed_sums, shard)
-
-    def score(self, shard: Shard) -> Array:
-        return self.estimator.score(self.theta, self.fixed_sums, shard)
-
-    def checks(self, shard: Shard) -> Any:
-        return self.estimator.checks(self.theta, self.fixed_sums, shard)
-
-
-@dataclass(frozen=True)
-class _PassSums(Sums):
-    own: dict[str, Any]
-    """By fit: its estimator's sums."""
-    meat: dict[str, MeatSums]
-    extremes: Any
-
-
-@dataclass(frozen=True)
-class _Pass:
-    """The kernel, for the file and for the sample."""
-
-    anchors: Mapping[str, Anchor]
-    references: list[str]
-    compared: list[str]
-    single_precision: bool
-    extremes: Callable[[Shard], Array] | None
-    borrowers: tuple[str, ...] = ()
-    """The fits whose sums are their score alone."""
-
-    def __call__(self, shard: Shard) -> _PassSums:
-        shard = in_single_precision(shard) if self.single_precision else shard
-        meat, own = Meat(self.references, self.compared), {}
-        for name, anchor in self.anchors.items():
-            if name in self.borrowers:
-                own[name] = anchor.score(shard)
-                continue
-            estimator = anchor.estimator
-            own[name], scores, checks = estimator.sums_and_scores(anchor.theta, anchor.fixed_sums, shard)
-            # The score's slope in what is stacked under it comes from this very pass, so the two stay apart for now.
-            influence = estimator.stacked and estimator.stacked.influence(shard, estimator.problem.units(shard))
-            meat.add(name, scores if influence is None else side_by_side([scores, influence]), checks)
-        return _PassSums(own=own, meat=meat.sums(), extremes=self.extremes(shard) if self.extremes else 0.0)
-
-
-def _extremes(plain: Problem, inverse: Array, beta: Array, shard: Shard) -> Array:
-    """By coefficient: the sum of squares of the rows' remainders in the plain fit, up to a factor."""
-    family, x = plain.family, x_for_jacobian(shard)
-    effect = (inverse / np.sqrt(np.diag(inverse))[:, None] * np.sqrt(plain.rows)).astype(x.dtype) @ x.T
-    variance = np.sqrt(np.diag(inverse) * plain.rows).astype(x.dtype) @ (effect * dense(x).T)
-    remainder = variance * shard.weight * family.information(family.mean(shard.predictor(beta)))
-    return (np.square(effect, out=effect) @ (remainder**2).astype(x.dtype)).astype(np.float64)
-
-
 def _carried(on_file: Any, before: list[Any], after: list[Any], share: float) -> Any:
     """The file's sums, changed as those of the sample's parts were."""
     return add(on_file, scaled(add(total(after), scaled(total(before), -1.0)), 1 / share))
-
-
-def _loading(estimator: Anchorable, at: Evaluation, columns: int) -> Array:
-    """Turns the columns of `_Pass` into the units' scores."""
-    loading = estimator.loading(at)
-    if loading.shape[1] < columns:
-        assert at.stacked_slope is not None
-        return np.hstack([loading, at.stacked_slope])
-    return loading
 
 
 @dataclass
@@ -213,67 +127,6 @@ class _Model:
         return remainders, jacobians
 
 
-@dataclass(frozen=True)
-class _Loans:
-    """Which fits borrow their matrices, and what they then have in place of the file's sums."""
-
-    anchors: Mapping[str, Anchor]
-    sample: Sample
-    plain: Problem
-    on_parts: list[_PassSums]
-
-    @cached_property
-    def _share(self) -> float:
-        return self.sample.rows / self.plain.facts.rows
-
-    @cached_property
-    def _on_sample(self) -> _PassSums:
-        """Scaled up to the file."""
-        sums: _PassSums = scaled(total(self.on_parts), 1 / self._share)
-        return sums
-
-    def _evaluation(self, name: str, sums: _PassSums, share: float = 1.0) -> Evaluation:
-        anchor = self.anchors[name]
-        return anchor.estimator.evaluation_of(anchor.theta, anchor.fixed_sums, scaled(sums.own[name], 1 / share))
-
-    def _matrices(self, name: str, sums: _PassSums, share: float = 1.0) -> Matrices:
-        meat = sums.meat[name].meat / share
-        loading = _loading(self.anchors[name].estimator, self._evaluation(name, self._on_sample), len(meat))
-        return Matrices(self._evaluation(name, sums, share).jacobian, loading @ meat @ loading.T)
-
-    def _by_part(self, name: str) -> Matrices:
-        shares = [len(part) / self.plain.facts.rows for part in self.sample.parts]
-        found = map(partial(self._matrices, name), self.on_parts, shares)
-        return Matrices(*map(np.array, zip(*found, strict=True)))
-
-    @cached_property
-    def planned(self) -> dict[str, Loan]:
-        sizes = [len(anchor.theta) for anchor in self.anchors.values() if anchor.may_borrow]
-        d = self.plain.columns
-        if d not in sizes or d < borrowing.FEWEST_COLUMNS:
-            return {}
-        by_part = {name: self._by_part(name) for name, anchor in self.anchors.items() if len(anchor.theta) == d}
-        by_part = {name: matrices for name, matrices in by_part.items() if np.isfinite(matrices).all()}
-        allowed = {
-            name: _LOAN_SHARES * np.array(anchor.allowance) / _SPREADS
-            for name, anchor in self.anchors.items()
-            if anchor.may_borrow and name in by_part
-        }
-        return borrowing.plan_loans(by_part, allowed, self.plain.information, step=np.sqrt(d / self._share))
-
-    def completed(self, on_file: _PassSums) -> _PassSums:
-        """With the sample's sums for the borrowers, but for their score and their two matrices."""
-        own, meat, on_sample, known = dict(on_file.own), dict(on_file.meat), self._on_sample, {}
-        for name in {name for loan in self.planned.values() for name in loan.lenders}:
-            known[name] = Matrices(*np.subtract(self._matrices(name, on_file), self._matrices(name, on_sample)))
-        for name, loan in self.planned.items():
-            gaps, sums, products = loan.gaps(known), on_sample.own[name], on_sample.meat[name]
-            own[name] = replace(sums, score=own[name], jacobian=sums.jacobian + gaps.jacobian)
-            awaiting_loading = len(products.meat) - len(gaps.meat)
-            meat[name] = replace(products, meat=products.meat + np.pad(gaps.meat, (0, awaiting_loading)))
-        return replace(on_file, own=own, meat=meat)
-
-
 class _Step(NamedTuple):
     """The first from the anchor, and the sample's sums where it leads."""
 
@@ -307,11 +160,11 @@ class Anchoring:
         """As solving and `add_covariances` would. A fit whose meat could not be kept is left without a covariance."""
         fixed = yield from together({name: anchor.estimator.fixed_sums() for name, anchor in anchors.items()})
         anchors = {name: replace(anchor, fixed_sums=fixed[name]) for name, anchor in anchors.items()}
-        extremes = partial(_extremes, self.plain, np.linalg.inv(self.plain.information), self.plain_beta)
+        extremes = partial(extreme_rows, self.plain, np.linalg.inv(self.plain.information), self.plain_beta)
         present = [name for name in references if name in anchors]
-        kernel = _Pass(anchors, present, list(compared), single_precision_will_do(self.plain), extremes)
+        kernel = AnchorPass(anchors, present, list(compared), single_precision_will_do(self.plain), extremes)
         before = self.sample.sum_by_part(kernel)
-        loans = _Loans(anchors, self.sample, self.plain, before)
+        loans = Loans(anchors, self.sample, self.plain, before)
         on_file = loans.completed((yield from over_rows(replace(kernel, borrowers=tuple(loans.planned)))))
 
         models = {
@@ -395,7 +248,7 @@ def _candidate(model: _Model, step: _Step, unseen: float) -> _Candidate | None:
     search, d, allowed = estimator.search(), problem.columns, anchor.allowance
     free = (theta > search.lower) & (theta < search.upper)
     bread = fit_from(estimator, Solution(theta, theta, at, free, False, 0)).bread
-    to_errors = bread @ _loading(estimator, at, len(step.meat))
+    to_errors = bread @ loading_of(estimator, at, len(step.meat))
     covariance = to_errors @ step.meat @ to_errors.T + (0 if at.extra_meat is None else bread @ at.extra_meat @ bread.T)
     variance = np.diag(covariance)
     if not (variance[free] > 0).all():
@@ -411,7 +264,7 @@ def _candidate(model: _Model, step: _Step, unseen: float) -> _Candidate | None:
         spread = ratio(np.std(by_part, axis=0, ddof=1) / np.sqrt(len(by_part)), unit)
         # Four parts tell little of one coefficient's spread, so the coefficients pool theirs.
         of_beta = np.sqrt(np.mean(spread[:d] ** 2)) * unseen
-        return float(_SPREADS * max(of_beta, spread[d:].max(initial=0.0) / _NUISANCE_ALLOWANCE))
+        return float(SPREADS * max(of_beta, spread[d:].max(initial=0.0) / _NUISANCE_ALLOWANCE))
 
     remainders, jacobians = model.changes(theta, step.on_parts)
     by_jacobian = [np.einsum("ij,ij->i", bread @ change, covariance) for change in jacobians]
@@ -433,7 +286,7 @@ def _add_covariances(fits: Mapping[str, Fit], meat: Mapping[str, MeatSums]) -> N
     loadings = {}
     for name, fit in fits.items():
         assert isinstance(fit.estimator, Anchorable)
-        loadings[name] = _loading(fit.estimator, fit.solution.evaluation, len(meat[name].meat))
+        loadings[name] = loading_of(fit.estimator, fit.solution.evaluation, len(meat[name].meat))
     sums = {}
     for name, loading in loadings.items():
         own = meat[name] if fits[name].checks is None else replace(meat[name], checks=fits[name].checks)

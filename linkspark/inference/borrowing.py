@@ -5,15 +5,22 @@ of the sample tell the combination, and its error. See "Points of a curve" in do
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from linkspark.arrays import Array
+from linkspark.engine.stats import scaled, total
+from linkspark.inference.anchors import SPREADS, Anchor, PassSums, loading_of
+from linkspark.inference.newton import Evaluation
+from linkspark.inference.problem import Problem
+from linkspark.inference.samples import Sample
 
-FEWEST_COLUMNS = 8
+_LOAN_SHARES = np.array([0.4, 0.8])
+"""Of an `Allowance`, what borrowed matrices may take in the worst coefficient."""
+_FEWEST_COLUMNS = 8
 """Smaller matrices are cheap to sum, and have too few entries to tell the combination."""
 _ALIKE = 1e-6
 """Lenders that differ by less differ by rounding in single precision."""
@@ -101,3 +108,64 @@ def plan_loans(
             return loans
         borrowers.remove(max(excess, key=excess.__getitem__))
     return {}
+
+
+@dataclass(frozen=True)
+class Loans:
+    """Which fits borrow their matrices, and what they then have in place of the file's sums."""
+
+    anchors: Mapping[str, Anchor]
+    sample: Sample
+    plain: Problem
+    on_parts: list[PassSums]
+
+    @cached_property
+    def _share(self) -> float:
+        return self.sample.rows / self.plain.facts.rows
+
+    @cached_property
+    def _on_sample(self) -> PassSums:
+        """Scaled up to the file."""
+        sums: PassSums = scaled(total(self.on_parts), 1 / self._share)
+        return sums
+
+    def _evaluation(self, name: str, sums: PassSums, share: float = 1.0) -> Evaluation:
+        anchor = self.anchors[name]
+        return anchor.estimator.evaluation_of(anchor.theta, anchor.fixed_sums, scaled(sums.own[name], 1 / share))
+
+    def _matrices(self, name: str, sums: PassSums, share: float = 1.0) -> Matrices:
+        meat = sums.meat[name].meat / share
+        loading = loading_of(self.anchors[name].estimator, self._evaluation(name, self._on_sample), len(meat))
+        return Matrices(self._evaluation(name, sums, share).jacobian, loading @ meat @ loading.T)
+
+    def _by_part(self, name: str) -> Matrices:
+        shares = [len(part) / self.plain.facts.rows for part in self.sample.parts]
+        found = map(partial(self._matrices, name), self.on_parts, shares)
+        return Matrices(*map(np.array, zip(*found, strict=True)))
+
+    @cached_property
+    def planned(self) -> dict[str, Loan]:
+        sizes = [len(anchor.theta) for anchor in self.anchors.values() if anchor.may_borrow]
+        d = self.plain.columns
+        if d not in sizes or d < _FEWEST_COLUMNS:
+            return {}
+        by_part = {name: self._by_part(name) for name, anchor in self.anchors.items() if len(anchor.theta) == d}
+        by_part = {name: matrices for name, matrices in by_part.items() if np.isfinite(matrices).all()}
+        allowed = {
+            name: _LOAN_SHARES * np.array(anchor.allowance) / SPREADS
+            for name, anchor in self.anchors.items()
+            if anchor.may_borrow and name in by_part
+        }
+        return plan_loans(by_part, allowed, self.plain.information, step=np.sqrt(d / self._share))
+
+    def completed(self, on_file: PassSums) -> PassSums:
+        """With the sample's sums for the borrowers, but for their score and their two matrices."""
+        own, meat, on_sample, known = dict(on_file.own), dict(on_file.meat), self._on_sample, {}
+        for name in {name for loan in self.planned.values() for name in loan.lenders}:
+            known[name] = Matrices(*np.subtract(self._matrices(name, on_file), self._matrices(name, on_sample)))
+        for name, loan in self.planned.items():
+            gaps, sums, products = loan.gaps(known), on_sample.own[name], on_sample.meat[name]
+            own[name] = replace(sums, score=own[name], jacobian=sums.jacobian + gaps.jacobian)
+            awaiting_loading = len(products.meat) - len(gaps.meat)
+            meat[name] = replace(products, meat=products.meat + np.pad(gaps.meat, (0, awaiting_loading)))
+        return replace(on_file, own=own, meat=meat)

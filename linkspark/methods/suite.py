@@ -9,7 +9,8 @@ import numpy as np
 from linkspark.arrays import Array
 from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import EstimationError
-from linkspark.inference.anchored import Allowance, Anchor, Anchoring, suits
+from linkspark.inference.anchored import Anchoring, suits
+from linkspark.inference.anchors import Allowance, Anchor
 from linkspark.inference.corrected import Corrected
 from linkspark.inference.designs.sandwich import add_design_covariances
 from linkspark.inference.fit import Fit, fit_from, solve_exactly, solve_if_promising, solve_near, succeeded

@@ -193,6 +193,15 @@ def test_the_rivals_of_a_sound_likelihood_are_set_aside_unless_it_fails_on_the_f
         assert found["specification_p_value"] == pytest.approx(wanted["specification_p_value"], abs=0.05)
 
 
+def test_shifted_anchors_and_the_median_deviance_of_the_sample(as_large):
+    frame, options = linked_file("gaussian", rows=ROWS)
+    frame["block"] = frame["x0"].rank().astype(int) // 2  # Related block-mates, whose totals give no dispersion.
+    options |= {"methods": "naive,lahiri_larsen", "sensitivity": False}
+    exact, quick = linkspark.fit(frame, **options), as_large(frame, sets_aside=True, **options)
+    assert_near(exact, quick)
+    assert quick.to_dict()["links"]["dispersion"] == pytest.approx(exact.to_dict()["links"]["dispersion"], rel=0.1)
+
+
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(st.integers(0, 4_000), st.integers(1, 40), st.sampled_from("CF"), st.sampled_from([np.float32, np.float64]))
 def test_products_in_runs(rows, columns, order, precision):
