@@ -49,13 +49,15 @@ def plan_grid(suite: Suite, rates: EventRates, plan: Callable[[EventRates, int],
         point = GridPoint(m, f, (m, f) == (missed, false_share))
         assumed = replace(rates, missed=missed_by_group, false_share=false_by_group, audit_errors=None)
         if not contradiction(assumed):
-            suite.add_unless_same(point.name, partial(_drawn, plan, assumed), _method_at(point, rates, suite))
+            suite.add_unless_same(point.name, partial(_drawn, suite, plan, assumed), _method_at(point, rates, suite))
         points.append(point)
     return points
 
 
-def _drawn(plan: Callable[[EventRates, int], Plan], rates: EventRates) -> Plan:
-    return replace(plan(rates, _MOST_PASSES), is_only_drawn=True)
+def _drawn(suite: Suite, make: Callable[[EventRates, int], Plan], rates: EventRates) -> Plan:
+    plan = make(rates, _MOST_PASSES)
+    estimator = suite.analysis.fitting.for_a_curve(plan.estimator)
+    return replace(plan, estimator=estimator, on_sample=estimator, is_only_drawn=True)
 
 
 def _method_at(point: GridPoint, rates: EventRates, suite: Suite) -> str | None:

@@ -97,6 +97,10 @@ class Fitting:
         """Whether the file is large, and the driver's sample has many rows that tell each coefficient."""
         return False
 
+    def for_a_curve(self, estimator: Estimator) -> Estimator:
+        """As it is fitted where it is only drawn."""
+        return estimator
+
     # Only a model whose `refuse_events` lets it pass is asked for the rest.
 
     @property

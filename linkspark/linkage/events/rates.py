@@ -114,10 +114,10 @@ class EventRates(Stacked):
 
     def shares(self, shard: Shard, outcomes: Outcomes) -> Shares:
         """Not for counts."""
-        m, q = self._chances(shard)
-        found = outcomes.linked / (1 - m)
-        rest = (1 - found) / (1 - m - q)
-        return Shares(found, rest * (1 - m), -rest * q)
+        m, q, group = self.missed + self.change[0], self.false_chance + self.change[1], self.group_of(shard)
+        found = outcomes.linked / (1 - m).take(group)
+        rest = 1 - found
+        return Shares(found, rest * ((1 - m) / (1 - m - q)).take(group), rest * (-q / (1 - m - q)).take(group))
 
     def unmixed(self, shard: Shard) -> Unmixed:
         outcomes, unchanged = self.read(shard), np.ones(len(shard))

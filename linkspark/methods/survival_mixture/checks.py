@@ -78,6 +78,10 @@ class Checks:
             "people differ in risk by more or less than the covariates say": 2,
         }
 
+    @property
+    def count(self) -> int:
+        return sum(self._groups.values())
+
     def moments(self, terms: MixtureTerms) -> Array:
         """With a column for each row, under its own density."""
         shard, rows, event = terms.shard, terms.responses, terms.event
@@ -136,7 +140,7 @@ class Checks:
         return replace(sums, changes=changes)
 
     def _of_the_hazards(self, sums: CheckSums) -> Iterator[Misfit]:
-        count = sum(self._groups.values())
+        count = self.count
         scale = ratio(np.ones(1), np.sqrt(np.diag(sums.squares)))
         total, squares = sums.sum * scale, sums.squares * np.outer(scale, scale)
         on_scores = squares[-count:, :-count] @ np.linalg.pinv(squares[:-count, :-count], _NO_VARIATION, True)

@@ -41,7 +41,7 @@ from linkspark.models.survival.cox.estimator import LAST_STEP, fewest_events, lo
 
 _RATE_STEP = 1e-6
 """The step of the finite difference in the rate."""
-_CHUNK = 4096
+_CHUNK = 8192
 """Responses whose pairs with their donors are held at one time."""
 _LONGEST_STEP = 1.0
 """In the baseline's parameters and the rate's, which are all logarithms."""
@@ -212,15 +212,19 @@ class SurvivalMixture(Estimator):
         rate = special.expit(theta[-1])
         return [terms.scores.T * terms.weight, (rate * (1 - rate) * terms.rate_scores(slopes) * terms.weight)[None]]
 
-    def _by_unit(self, theta: Array, chunks: Iterator[list[Array]], shard: Shard) -> Array:
-        """With the scores in θ, and not in ψ."""
-        by_row = np.concatenate([np.ascontiguousarray(np.vstack(parts).T) for parts in chunks])
-        by_unit, slopes = self.problem.units(shard).sum(by_row), self.hazards.parameters(theta)[1]
+    def _by_unit(self, theta: Array, chunks: Iterator[list[Array]], further: int, shard: Shard) -> Array:
+        """The scores in θ, and not in ψ, and then the `further` columns."""
+        slopes = self.hazards.parameters(theta)[1]
+        width = len(slopes) + (not self.rate) + further
+        by_row = np.empty((len(shard), width))
+        for first, parts in zip(range(0, len(shard), _CHUNK), chunks, strict=True):
+            np.concatenate(parts, out=by_row[first : first + _CHUNK].T)
+        by_unit = self.problem.units(shard).sum(by_row)
         return np.hstack([by_unit[:, : len(slopes)] @ slopes, by_unit[:, len(slopes) :]])
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         chunks = (self._row_scores(theta, *chunk) for chunk in self._terms(theta, state.pools, shard))
-        return self._by_unit(theta, chunks, shard)
+        return self._by_unit(theta, chunks, 0, shard)
 
     def scores_and_checks(self, theta: Array, state: Any, shard: Shard) -> tuple[Matrix, CheckSums]:
         members = shard.blocks.spread(shard.size + shard.lost)
@@ -229,7 +233,8 @@ class SurvivalMixture(Estimator):
             right = terms.own_over_all * (terms.chances[OWN] + terms.chances[BLOCK] / members[terms.responses])
             return [*self._row_scores(theta, terms, slopes), self.checks.moments(terms) * (right * terms.weight)]
 
-        by_unit = self._by_unit(theta, starmap(with_moments, self._terms(theta, state.pools, shard)), shard)
+        chunks = starmap(with_moments, self._terms(theta, state.pools, shard))
+        by_unit = self._by_unit(theta, chunks, self.checks.count, shard)
         return by_unit[:, : len(theta)], self.checks.sums(by_unit, shard)
 
     def why_hopeless(self, solution: Solution) -> str | None:

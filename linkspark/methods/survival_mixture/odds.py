@@ -22,7 +22,7 @@ from linkspark.methods.survival_mixture.donors import BLOCK, FILE, OWN, Donors, 
 from linkspark.models.survival.spells import SpellModel
 from linkspark.prepare.file_facts import FileFacts
 
-_CHUNK = 4096
+_CHUNK = 8192
 """Responses whose pairs with their donors are held at one time."""
 _TINY = 1e-300
 _LEAST_SHARE = 1e-9

@@ -9,13 +9,14 @@ and co-authors (2024).
 """
 
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from linkspark.arrays import Array, Matrix, gram
 from linkspark.engine.shard import Shard
+from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
 from linkspark.inference.influence import ByRow, influence, mates, own_terms, rate_slope
 from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution, solve
@@ -35,6 +36,8 @@ _SAME_CURVATURE = 0.03
 """The standard deviation of a change in η under which the Jacobian moves by about 1% at most."""
 _SAME_HORIZON, _MOST_HORIZONS = 0.1, 3
 """The same for the horizon, and how often it is set again at most."""
+_PASSES_TO_A_POINT = 16
+"""On the sample. A root that takes more is left for the file to find."""
 LAST_STEP = 0.1
 """Squared, in standard errors. It is still taken, with a Jacobian that leaves a hundredth of it."""
 _FEW_OF_THE_ROWS, _SAME_IN_FEW = 0.1, 0.01
@@ -57,15 +60,28 @@ class State:
     """What the rows' scores need."""
 
     setting: Setting
-    terms: Terms
     sets: RiskSets
     start: Array
     average: Array
     """The cumulative hazard under no model."""
 
+    @cached_property
+    def terms(self) -> Terms:
+        return self.sets.score_terms(np.ones(len(self.setting.timeline.grid)))
+
     def __getstate__(self) -> dict[str, object]:
         """The rest stays on the driver."""
         return {"setting": self.setting, "terms": self.terms}
+
+
+@dataclass(frozen=True)
+class DriversSample:
+    shards: ShardSet
+    share: float
+
+    def __getstate__(self) -> dict[str, object]:
+        """It stays on the driver."""
+        return {}
 
 
 @dataclass(frozen=True)
@@ -81,6 +97,8 @@ class Cox(Estimator):
     horizon_limit: float = np.inf
     tolerance: float = TOLERANCE
     note: str | None = None
+    sample: DriversSample | None = None
+    """For a point of a curve whose variance the sample tells. It then tells the score's slope in the rates too."""
 
     @property
     def stacked(self) -> Stacked | None:
@@ -107,9 +125,12 @@ class Cox(Estimator):
         return False
 
     def search(self) -> Search:
-        rough = loose_tolerance(self.problem, self.event_share) if self.takes_short_cuts else 0.0
-        search = super().search()  # A step takes two passes.
-        return replace(search, tolerance=max(self.tolerance, rough), max_passes=2 * search.max_passes)
+        search = super().search()
+        tolerance = loose_tolerance(self.problem, self.event_share) if self.takes_short_cuts else self.tolerance
+        passes = 2 * search.max_passes  # A step takes two.
+        if self.sample and self.problem.thinned:
+            passes = min(passes, _PASSES_TO_A_POINT)
+        return replace(search, tolerance=tolerance, max_passes=passes)
 
     def risk(self, beta: Array) -> Risk:
         """Against a row at the columns' means."""
@@ -133,6 +154,10 @@ class Cox(Estimator):
                 break
             again = yield from solve(_Evaluations(self, state).evaluate, solution.theta, self.search())
             solution = replace(again, passes=again.passes + solution.passes)
+        if self.sample and self.stacked:
+            at = solution.evaluation
+            slope = self.sample.shards.sum(partial(_slope, at.state.setting, at.state.terms)) / self.sample.share
+            solution = replace(solution, evaluation=replace(at, stacked_slope=slope))
         return replace(solution, stopped_early=solution.stopped_early or self.takes_short_cuts)
 
     def why_hopeless(self, solution: Solution) -> str | None:
@@ -155,7 +180,7 @@ class Cox(Estimator):
             by_rows[id(x)] = (x, weight + by_rows.get(id(x), (x, 0.0))[1])
         sums: Stats = {"moments": sum(gram(x, weight) for x, weight in by_rows.values())}
         if terms and len(shard):
-            sums["slope"] = rate_slope(CoxTerms(setting, terms), setting.informed, shard)[1:]
+            sums["slope"] = _slope(setting, terms, shard)
         return sums
 
     def curvature(self, sets: RiskSets, factor: Array, terms: Terms | None = None) -> Steps[tuple[Array, Array | None]]:
@@ -165,8 +190,9 @@ class Cox(Estimator):
 
     def scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         terms, pairs = CoxTerms(state.setting, state.terms), state.setting.informed.pairs(shard)
-        by_row, units = influence(terms, pairs, ByRow(), self.problem.is_small(shard))[:, 1:], self.problem.units(shard)
-        return by_row if len(units) == len(shard) else units.sum(by_row)
+        units = self.problem.units(shard)
+        into = ByRow() if len(units) == len(shard) else units
+        return influence(terms, pairs, into, self.problem.is_small(shard))[:, 1:]
 
     def weighted_scores(self, theta: Array, state: Any, shard: Shard) -> Matrix:
         return own_terms(CoxTerms(state.setting, state.terms), state.setting.informed.pairs(shard), ByRow())[:, 1:]
@@ -183,6 +209,10 @@ class Cox(Estimator):
             within = sets.events.tied.sum() / (self.event_share * self.problem.rows)
             details["events_past_horizon"] = round(1 - within, 3)
         return details
+
+
+def _slope(setting: Setting, terms: Terms, shard: Shard) -> Array:
+    return rate_slope(CoxTerms(setting, terms), setting.informed, shard)[1:]
 
 
 @dataclass
@@ -222,15 +252,15 @@ class _Evaluations:
         else:
             sets = yield from risk_sets(replace(self.setting, risk=cox.risk(theta)), cox.efron, self.events)
         self.setting, self.events, once = sets.setting, sets.events, np.ones(len(cox.timeline.grid))
-        terms = sets.score_terms(once)
+        state = State(sets.setting, sets, self.start, self.average)
         if self.curvature is None or not self._is_near(theta):
-            needs_slope = cox.stacked and not cox.problem.thinned
-            self.curvature = yield from cox.curvature(sets, once, terms if needs_slope else None)
+            needs_slope = cox.stacked and not (cox.problem.thinned or cox.sample)
+            self.curvature = yield from cox.curvature(sets, once, state.terms if needs_slope else None)
             self.curved_at, passes = theta, 2
         jacobian, slope = self.curvature
         objective = -sets.log_likelihood() if cox.is_plain else None
         found = Evaluation(sets.scores.sum(axis=0)[1:], jacobian, cox.unit, objective, passes=passes)
-        return replace(found, state=State(sets.setting, terms, sets, self.start, self.average), stacked_slope=slope)
+        return replace(found, state=state, stacked_slope=slope)
 
     def _is_near(self, theta: Array) -> bool:
         if not self.cox.takes_short_cuts or self.curved_at is None:

@@ -34,7 +34,8 @@ class Marks:
         weight, slot = np.empty((len(weights[0]), len(weights))), np.empty((len(slots[0]), len(slots)), np.intp)
         for column, (one_weight, one_slot) in enumerate(zip(weights, slots, strict=True)):
             weight[:, column], slot[:, column] = one_weight, one_slot
-        return cls(weight.ravel(), slot.ravel(), Segments(len(weights) * runs.bounds), count)
+        longer = remembered(runs, f"times {len(weights)}", None, lambda: Segments(len(weights) * runs.bounds))
+        return cls(weight.ravel(), slot.ravel(), longer, count)
 
     def followed_by(self, more: "Marks") -> "Marks":
         weight, slot = np.append(self.weight, more.weight), np.append(self.slot, more.slot)

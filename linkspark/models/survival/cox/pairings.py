@@ -15,6 +15,7 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix, dense, scale_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Pool, Shard
+from linkspark.inference.influence import Adder
 from linkspark.inference.passes import T, remembered
 from linkspark.models.survival.cox.marks import Marks, one_each
 from linkspark.models.survival.cox.nodes import Nodes
@@ -78,7 +79,7 @@ class Horizons(Protocol):
     @property
     def risk(self) -> "Risk": ...
 
-    def times(self, shard: Shard) -> Array: ...
+    def stops(self, shard: Shard, grid: TimeGrid, planned: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -149,8 +150,12 @@ class Timeline:
         """As they were linked."""
         if self.is_packed:
             return Spells(shard.weight, shard.spell.entry_knot, shard.spell.exit_knot, shard.spell.event)
-        entry = None if shard.spell.entry is None else self.grid.knots(shard.spell.entry)
-        return Spells(shard.weight, entry, self.grid.knots(shard.spell.time), shard.spell.event)
+
+        def placed() -> Spells:
+            entry = None if shard.spell.entry is None else self.grid.knots(shard.spell.entry)
+            return Spells(shard.weight, entry, self.grid.knots(shard.spell.time), shard.spell.event)
+
+        return self.shared(shard, "spells", placed)
 
     def slots_of(self, spells: Spells, strata: Array, are_decoys: bool = False) -> tuple[Array, Array | None]:
         """Those of their exits and of their entries, with no horizon."""
@@ -269,18 +274,22 @@ class Pairing:
         """By covariate row: the sum of a table over its slots, times a factor."""
         if self.row_group is None:
             return self.marks.by_group(table, factor)
-        found = self._by_row(self.marks.by_group(table))
-        found *= factor if table.ndim == 1 else factor[:, None]
-        return found
+        return np.asarray(self._by_row(self.marks.by_group(table)).T * factor).T
 
-    def terms_by_row(self, terms: Terms) -> Array:
+    def terms_into(self, terms: Terms, into: Adder) -> Array:
+        """The covariate rows' terms, added up in some way."""
         by_risk = self.weight * self.r
-        found = self.marked(terms.per_risk, by_risk)
-        found += self.marked(terms.level, self.weight)
+        found = self._marked_into(terms.per_risk, by_risk, into)
+        found += self._marked_into(terms.level, self.weight, into)
         if terms.x_level is not None and terms.x_per_risk is not None:
             factor = self.marked(terms.x_level, self.weight) + self.marked(terms.x_per_risk, by_risk)
-            found += dense(scale_rows(self.rows.x, factor))
+            found += dense(into.sum(self.rows.x, factor))
         return found
+
+    def _marked_into(self, table: Array, factor: Array, into: Adder) -> Array:
+        if self.row_group is None:
+            return dense(into.sum(self.marked(table, factor)))
+        return dense(into.sum(self._by_row(self.marks.by_group(table)), factor))
 
 
 def each_with_each(block: Array, blocks: Segments) -> tuple[Segments, Array]:

@@ -5,7 +5,8 @@ is a sum over pairs. Here the pairs become `Pairing`s, which hold those function
 """
 
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
+from operator import iadd
 
 import numpy as np
 
@@ -110,14 +111,14 @@ class CoxTerms(PairTerms):
     terms: Terms
 
     def of_matched(self, rows: Shard, weight: Array, into: Adder) -> Matrix:
-        return into.sum(self.setting.matched(rows, weight).terms_by_row(self.terms))
+        return self.setting.matched(rows, weight).terms_into(self.terms, into)
 
     def by_base(self, shard: Shard, pairs: Crossed, into: Adder) -> Matrix:
-        return into.sum(self.setting.crossed(shard, pairs).terms_by_row(self.terms))
+        return self.setting.crossed(shard, pairs).terms_into(self.terms, into)
 
     def of_own_base(self, pairs: SignedPairs, crossed: list[Crossed], into: Adder) -> Matrix:
         pairings = [self.setting.own(pairs), *(self.setting.crossed(pairs.shard, some) for some in crossed)]
-        return into.sum(sum(pairing.terms_by_row(self.terms) for pairing in pairings))
+        return reduce(iadd, (pairing.terms_into(self.terms, into) for pairing in pairings))
 
     def by_partner(self, shard: Shard, pairs: Crossed, into: Adder, centred: bool) -> Matrix:
         setting, blocks = self.setting, shard.blocks

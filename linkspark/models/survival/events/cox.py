@@ -9,6 +9,7 @@ the Jacobian is exact.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -31,17 +32,13 @@ def read_follow_up(shard: Shard) -> Outcomes:
 def _ends(timeline: Timeline, shard: Shard, linked: Spells, times: Array) -> tuple[Array, Array]:
     """The knots of the planned end, and of where follow-up stops. Curves have no model, and so no horizons."""
 
-    def with_times(knots: Array, chosen: Array, new_times: Array) -> Array:
-        knots = knots.copy()
-        knots[chosen] = timeline.grid.knots(new_times[chosen])
+    def of_planned_ends() -> Array:
+        knots, chosen = linked.exit.copy(), np.flatnonzero(linked.event)
+        knots[chosen] = timeline.grid.knots(rounded(times.take(chosen)))
         return knots
 
-    # Every fit of a pass has the same planned ends.
-    planned = remembered(shard, "planned", timeline.grid, lambda: with_times(linked.exit, linked.event, rounded(times)))
-    if not (horizons := timeline.event_horizons):
-        return planned, planned
-    at = horizons.times(shard)
-    return planned, with_times(planned, at < times, at)
+    planned, horizons = timeline.shared(shard, "planned ends", of_planned_ends), timeline.event_horizons
+    return planned, horizons.stops(shard, timeline.grid, planned) if horizons else planned
 
 
 @dataclass(frozen=True)
@@ -94,7 +91,8 @@ class _Places:
 def with_unseen_outcomes(pairs: SignedPairs, timeline: Timeline, risk: Risk) -> Pairing:
     """All three spells in one pairing, as they share their base record."""
     shard, (censored, spread), nodes = pairs.shard, pairs.on_own_base, timeline.nodes
-    at = remembered(shard, "places", timeline, lambda: _Places.of(timeline, shard, censored.rows.spell.time))
+    make = partial(_Places.of, timeline, shard, censored.rows.spell.time)
+    at = remembered(shard, f"places on {id(timeline)}", timeline, make)
     # An event after the stop is no event up to it. A follow-up that holds no node has its false event at its end.
     event, whole = pairs.own * at.ends_in_time, pairs.own + censored.weight + spread.weight
     density, at_end = spread.weight * at.per_time, spread.weight * (at.per_time == 0)

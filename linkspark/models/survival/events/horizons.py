@@ -18,6 +18,7 @@ from linkspark.linkage.events.rates import EventRates
 from linkspark.models.survival.cox.nodes import Nodes
 from linkspark.models.survival.cox.pairings import Risk
 from linkspark.models.survival.cox.risk_sets import RiskSets
+from linkspark.models.survival.time_grid import TimeGrid
 
 _SMALL_FILE = 2_000
 """Events. Beyond them the limit grows as their fourth root, so that the noise still falls."""
@@ -61,12 +62,15 @@ class EventHorizons:
         nodes = plain.setting.timeline.nodes
         return cls(rates, plain.setting.risk, nodes, np.cumsum(plain.hazard)[nodes.periods])
 
-    def times(self, shard: Shard) -> Array:
-        """By row. Infinite for those whose hazard never reaches their limit."""
+    def stops(self, shard: Shard, grid: TimeGrid, planned: Array) -> Array:
+        """By row: the knot at which its hazard reaches its limit, or else that of its planned end."""
         assert shard.baseline is not None
-        at_entry = self.cumulative[self.nodes.at(shard.baseline, shard.spell.entry_knot)]
+        if not self.rates.missed.any():
+            return planned
+        at_entry = self.cumulative.take(self.nodes.at(shard.baseline, shard.spell.entry_knot))
         limits = at_entry + hazard_limits(self.rates, shard) / self.risk.of(shard.base)
-        is_reached = limits < self.cumulative[self.nodes.grid.strata.bounds[1:] - 1][shard.baseline]
-        times = np.full(len(shard), np.inf)
-        times[is_reached] = self.nodes.times[np.searchsorted(self.cumulative, limits[is_reached], side="right")]
-        return times
+        in_the_end = self.cumulative[self.nodes.grid.strata.bounds[1:] - 1]
+        reached, stops = np.flatnonzero(limits < in_the_end.take(shard.baseline)), planned.copy()
+        node = np.searchsorted(self.cumulative, limits.take(reached), side="right")
+        stops[reached] = np.minimum(grid.knots(self.nodes.times).take(node), planned.take(reached))
+        return stops

@@ -17,7 +17,7 @@ from linkspark.linkage.events.rates import EventRates
 from linkspark.linkage.events.stated import Reader
 from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.fitting import Fitting, View
-from linkspark.models.survival.cox.estimator import MANY_ROWS, Cox, fewest_events
+from linkspark.models.survival.cox.estimator import MANY_ROWS, Cox, DriversSample, fewest_events
 from linkspark.models.survival.cox.horizon import limit_at
 from linkspark.models.survival.cox.pairings import Timeline
 from linkspark.models.survival.events.correction import MissedEventsInTime
@@ -92,6 +92,12 @@ class CoxFitting(SurvivalFitting):
 
     def plain(self, view: View | None = None) -> Estimator:
         return self.corrected(AsLinked(view))
+
+    def for_a_curve(self, estimator: Estimator) -> Estimator:
+        assert isinstance(estimator, Cox)
+        if not (self.starts.sample and self.sample_tells_variances) or self.prepared.study:
+            return estimator
+        return replace(estimator, sample=DriversSample(self.starts.sample, self.starts.on_sample(self.problem).share))
 
     def unmixed(self, rate: RateEstimate, shards: ShardSet) -> Estimator:
         # After a late entry, having lived long says nothing against a link.
