@@ -8,6 +8,8 @@ from scipy import optimize
 
 import linkspark
 from linkspark import InputError
+from linkspark.models.survival.cox import estimator
+from linkspark.models.survival.methods import fitting
 
 FRAME = cohort(240, seed=2)
 FRAME = FRAME.assign(time=np.ceil(FRAME["time"]).clip(upper=4), end=np.ceil(FRAME["end"]).clip(upper=4))
@@ -152,3 +154,14 @@ def test_spark_agrees(spark):
     on_spark, here = fit(frame=spark.createDataFrame(FRAME), **more), fit(**more)
     pd.testing.assert_frame_equal(on_spark.coefficients(), here.coefficients(), rtol=1e-5)
     pd.testing.assert_frame_equal(on_spark.kaplan_meier(), here.kaplan_meier(), rtol=1e-5)
+
+
+def test_a_large_files_grid_is_the_exact_one_with_the_samples_standard_errors(monkeypatch):
+    frame = cohort(50_000)
+    exact = fit(frame=frame, sensitivity=True, records=False).sensitivity()
+    for module in (fitting, estimator):
+        monkeypatch.setattr(module, "MANY_ROWS", 0)
+    quick = fit(frame=frame, sensitivity=True, records=False).sensitivity()
+    assert len(quick) == len(exact) > 3
+    assert (abs(quick.estimate - exact.estimate) / exact.std_error).max() < 0.01
+    assert 1e-4 < abs(quick.std_error / exact.std_error - 1).max() < 0.05

@@ -9,6 +9,8 @@ from scipy import stats
 
 import linkspark
 from linkspark.inference.passes import run
+from linkspark.methods.survival_mixture import estimator
+from linkspark.models.survival.methods import fitting
 
 QUICK = {"sensitivity": False, "records": False}
 FORMULA = "Surv(time, event) ~ x + z"
@@ -161,3 +163,15 @@ def test_on_spark(spark):
     local = linkspark.fit(data, FORMULA, family="weibull", **given)
     spread = linkspark.fit(spark.createDataFrame(data), FORMULA, family="weibull", driver_rows=0, **given)
     assert_same_fits(local, spread, 1e-6)
+
+
+def test_a_large_files_first_step_with_the_samples_jacobian_ends_at_the_exact_fit(monkeypatch):
+    data, rate = cohort(50_000)
+    given = {"family": "cox", "block_by": "b", "mismatch_rate": rate}
+    exact = mixture_and_shards(data, **given)[0]
+    monkeypatch.setattr(fitting, "MANY_ROWS", 0)
+    monkeypatch.setattr(estimator, "_MANY_ROWS", 0)
+    quick, errors = mixture_and_shards(data, **given)[0], np.sqrt(np.diag(exact.covariance))
+    assert exact.estimator.rough_jacobian is None and quick.estimator.rough_jacobian is not None
+    assert np.abs((quick.solution.theta - exact.solution.theta) / errors).max() < 0.01
+    np.testing.assert_allclose(np.sqrt(np.diag(quick.covariance)), errors, rtol=0.01)

@@ -204,3 +204,4 @@ def test_a_large_files_short_cuts_leave_a_rare_level_its_standard_error(monkeypa
     monkeypatch.setattr(estimator, "MANY_ROWS", 0)
     quick = linkspark.fit(data, f"Surv(time, event) ~ x + {term}", **known)["unmixed"]
     np.testing.assert_allclose(quick.bse, exact.bse, rtol=0.01)
+    assert (abs(quick.params - exact.params) / exact.bse).max() < 0.01

@@ -74,14 +74,17 @@ class State:
         return {"setting": self.setting, "terms": self.terms}
 
 
-@dataclass(frozen=True)
 class DriversSample:
-    shards: ShardSet
-    share: float
+    """Its rows stay on the driver, and out of the fingerprint by which `resume` knows a pass."""
+
+    def __init__(self, shards: ShardSet, share: float) -> None:
+        self.shards, self.share = shards, share
 
     def __getstate__(self) -> dict[str, object]:
-        """It stays on the driver."""
-        return {}
+        return {"share": self.share}
+
+    def __repr__(self) -> str:
+        return f"DriversSample({self.share!r})"
 
 
 @dataclass(frozen=True)

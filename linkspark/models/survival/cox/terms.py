@@ -19,7 +19,7 @@ from linkspark.inference.passes import Steps, remembered
 from linkspark.inference.problem import Problem, over_rows
 from linkspark.models.survival.cox import crossed
 from linkspark.models.survival.cox.crossed import GroupSums, WithinBlocks
-from linkspark.models.survival.cox.marks import Marks
+from linkspark.models.survival.cox.marks import PoolMarks
 from linkspark.models.survival.cox.pairings import Pairing, Risk, Spells, Terms, Timeline
 from linkspark.models.survival.events.cox import with_unseen_outcomes
 
@@ -34,7 +34,7 @@ class Setting:
     risk: Risk
     pools: PoolSums = field(default_factory=PoolSums)
     """A pool's partners are a `histogram`, and its bases are their `GroupSums`."""
-    pool_marks: dict[str, Marks] = field(default_factory=dict)
+    pool_marks: dict[str, PoolMarks] = field(default_factory=dict)
     """The histograms, on this timeline."""
 
     @classmethod
