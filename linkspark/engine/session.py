@@ -34,6 +34,7 @@ TUNED = SIZED_BY_DATA | {
     "spark.serializer.objectStreamReset": "1",
     "spark.sql.execution.arrow.maxRecordsPerBatch": "65536",
     batch_limit.SETTING: batch_limit.FOR_PARCELS,
+    batch_limit.PERMISSION: "true",
     "spark.ui.showConsoleProgress": "false",
 }
 _LOCAL = {

@@ -42,7 +42,7 @@ def test_a_first_sum_that_fails_leaves_the_items_usable(spark):
 
 
 def test_the_limit_on_a_batch_is_lifted_only_for_plain_rows(spark):
-    if spark.version.startswith("3.") or spark.conf.get(batch_limit.SETTING) != batch_limit.FOR_PARCELS:
+    if spark.version.startswith("3.") or not spark.conf.get(batch_limit.PERMISSION, None):
         pytest.skip("this session does not have linkspark's limit")
     setting, plain = batch_limit.SETTING, spark.range(0, 10, 1, 1)
 
@@ -53,3 +53,8 @@ def test_the_limit_on_a_batch_is_lifted_only_for_plain_rows(spark):
     assert int(limit_while_reading(plain)) == 2**31 - 1
     assert limit_while_reading(plain.mapInArrow(lambda batches: batches, plain.schema)) == batch_limit.FOR_PARCELS
     assert spark.conf.get(setting) == batch_limit.FOR_PARCELS
+    spark.conf.set(batch_limit.PERMISSION, "false")
+    try:
+        assert limit_while_reading(plain) == batch_limit.FOR_PARCELS
+    finally:
+        spark.conf.set(batch_limit.PERMISSION, "true")
