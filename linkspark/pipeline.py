@@ -32,7 +32,7 @@ from linkspark.results.stored import describe
 from linkspark.results.stored.designs import fitted_terms
 from linkspark.settings import Settings
 from linkspark.several_linkages import prepare_linkages
-from linkspark.sources import Frames, open_sources, with_cluster_term, with_placebo, with_ties_column
+from linkspark.sources import Frames, open_and_settle, with_cluster_term
 
 
 class Opened(NamedTuple):
@@ -54,8 +54,7 @@ def opened(
     clock, session = Stopwatch(settings.quiet), getattr(engine, "session", None)
     settings = settings.model_copy(update={"engine": "spark" if engine.distributed else "pandas"})
     with clock.stage("read"):
-        sources = open_sources(settings, engine, frames)
-    settings = with_placebo(with_ties_column(settings, sources), sources)
+        settings, sources = open_and_settle(settings, engine, frames)
     inputs = describe.identities(sources)
     paths = describe.input_paths(inputs)
     claim = output_folder(settings.output, settings.overwrite, session, paths) if settings.output else nullcontext()
@@ -89,9 +88,7 @@ def run(settings: Settings, engine: Engine, frames: Frames) -> Result:
 
 def check(settings: Settings, engine: Engine) -> dict[str, Any]:
     """Everything up to the fit."""
-    settings = with_cluster_term(settings)
-    sources = open_sources(settings, engine, {})
-    settings = with_placebo(settings, sources)
+    settings, sources = open_and_settle(with_cluster_term(settings), engine, {})
     prepared = prepare_shards(sources, settings, engine, Stopwatch(settings.quiet))
     analysis = analysis_for(prepared, settings, sources)
     warnings = describe.data_warnings(prepared, sources, settings) + (analysis.study.warnings if analysis.study else [])

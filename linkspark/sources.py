@@ -29,7 +29,13 @@ def set_frames_aside(linked: Any, keywords: Mapping[str, Any]) -> tuple[dict[str
     return settings | {"input": None}, frames
 
 
-def with_placebo(settings: Settings, sources: Sources) -> Settings:
+def open_and_settle(settings: Settings, engine: Engine, frames: Frames) -> tuple[Settings, Sources]:
+    """The sources, and the settings as they stand once those are known."""
+    sources = open_sources(settings, engine, frames)
+    return _with_placebo(_with_ties_column(settings, sources), sources), sources
+
+
+def _with_placebo(settings: Settings, sources: Sources) -> Settings:
     """Placebo links say who the wrong partners are, and any link can then be wrong."""
     others = {"block_by": (), "linked_on": (), "stray_share": 0.0} if settings.placebo else {}
     overridden = {name: default for name, default in others.items() if getattr(settings, name)}
@@ -77,7 +83,7 @@ def with_cluster_term(settings: Settings) -> Settings:
     return make_settings(settings.model_dump() | {"cluster": column}) if column else settings
 
 
-def with_ties_column(settings: Settings, sources: Sources) -> Settings:
+def _with_ties_column(settings: Settings, sources: Sources) -> Settings:
     """A column named ties could be the rate before the word had a meaning. Another spelling still finds it."""
     is_column = settings.mismatch_rate == "ties" and "ties" in sources.linked.schema.names
     if is_column:

@@ -8,7 +8,9 @@ from linked import linked_file, z_scores
 from scipy import special
 
 import linkspark
-from linkspark import InputError
+from linkspark import InputError, pipeline
+from linkspark.engine.local import LocalEngine
+from linkspark.settings import make_settings
 from linkspark.simulate import shuffle_within
 
 QUICK = {"methods": "naive,unmixed", "sensitivity": False}
@@ -161,8 +163,11 @@ def test_without_block_mates_every_wrong_partner_is_a_stray():
     assert "Every block has one row" in alone.warnings[0]
 
 
-def test_a_column_named_ties_is_still_the_rate():
+def test_a_column_named_ties_is_still_the_rate(tmp_path):
     frame, settings = weak_file(1000)
+    frame.assign(ties=0.2).to_parquet(path := tmp_path / "linked.parquet")
+    checked = pipeline.check(make_settings(settings | {"input": str(path), "mismatch_rate": "ties"}), LocalEngine())
+    assert any("column named ties" in warning for warning in checked["warnings"])
     by_column = linkspark.fit(frame.assign(ties=0.2), **settings, mismatch_rate="ties")
     np.testing.assert_allclose(
         by_column["unmixed"].params, linkspark.fit(frame, **settings, mismatch_rate=0.2)["unmixed"].params
