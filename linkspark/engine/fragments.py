@@ -101,12 +101,12 @@ def keyed(apart: str | None, items: Iterable[Any]) -> Iterator[tuple[int, Any]]:
 def write_and_sum(
     writer: Writer, apart: str | None, function: Callable[[Any], Any], items: Iterable[Any]
 ) -> Iterator[pa.RecordBatch]:
-    """The items' rows, and after them those of the function's sum, which is for the driver and so is never mapped."""
+    """The items' rows, and after them those of the function's sum."""
     found: Any = {}
     for item in items:
         yield from writer(keyed(apart, [item]))
         found = add(found, function(item))
-    yield from replace(writer, folder=None)([(SUM_KEY, found)])
+    yield from writer([(SUM_KEY, found)])
 
 
 def read_items(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:

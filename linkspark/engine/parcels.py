@@ -88,10 +88,23 @@ def pack(item: Any, folder: str | None = None) -> bytes:
     return pointer + _padding(len(pointer))
 
 
+def _path(parcel: memoryview) -> bytes | None:
+    return bytes(parcel[_NUMBER.size :]).rstrip(b"\0") if _number_at(parcel, 0) == _POINTER else None
+
+
+def unpack_once(parcel: bytearray) -> Any:
+    """For the driver: its arrays come out writable, and its file is removed."""
+    if path := _path(memoryview(parcel)):
+        parcel = bytearray(os.path.getsize(path))
+        with open(path, "rb") as file:
+            file.readinto(parcel)
+        os.remove(path)
+    return unpack(parcel)
+
+
 def unpack(parcel: Any) -> Any:
     view = memoryview(parcel).cast("B")
-    if _number_at(view, 0) == _POINTER:
-        path = bytes(view[_NUMBER.size :]).rstrip(b"\0")
+    if path := _path(view):
         with open(path, "rb") as file:
             view = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
     count = _number_at(view, 1)

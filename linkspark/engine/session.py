@@ -28,6 +28,7 @@ TUNED = SIZED_BY_DATA | {
     # Packed floats do not compress.
     "spark.shuffle.compress": "false",
     "spark.shuffle.spill.compress": "false",
+    "spark.rdd.compress": "false",
     "spark.sql.inMemoryColumnarStorage.compressed": "false",
     # Cached batches are megabytes each. By default Spark holds dozens uncounted as it spills, and runs out of heap.
     "spark.storage.unrollMemoryCheckPeriod": "1",

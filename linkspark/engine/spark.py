@@ -143,11 +143,12 @@ class SparkBag(Bag[T]):
     def sum(self, function: Callable[[T], U | None]) -> U:
         with spark_errors():
             plan = self._plan().then(partial(_add_up, function))
-            return self._total(plan.written(self._engine.inline_writer), plan.partitions)
+            writer = self._engine.inline_writer if _are_many(plan.partitions) else self._engine.sum_writer
+            return self._total(plan.written(writer), plan.partitions)
 
     def _total(self, sums: DataFrame, partitions: int | None) -> Any:
         """Of one parcel from each partition."""
-        if partitions and partitions > FAN_IN:
+        if partitions and _are_many(partitions):
             groups = math.isqrt(partitions)
             sums = sums.selectExpr("key", f"spark_partition_id() % {groups} as slot", "last", "fragment")
             added = _Plan(_regrouped(sums, groups), (fragments.read_items, partial(_add_up, lambda one: one)), groups)
@@ -162,17 +163,21 @@ class SparkBag(Bag[T]):
         return self._plan().then(partial(tasks.write_tables, schema)).run(types)
 
 
+def _are_many(partitions: int | None) -> bool:
+    return (partitions or 0) > FAN_IN
+
+
 def _add_up(function: Callable[[T], Any], items: Iterator[T]) -> Iterator[tuple[int, Any]]:
     yield 0, total(map(function, items))
 
 
 def _collected_items(rows: Iterable[Any]) -> Iterator[Any]:
     """Spark collects rows in the order of their partitions, which fixes the order of a sum."""
-    parcel = bytearray()  # From a bytearray, arrays come out writable.
+    parcel = bytearray()
     for row in rows:
         parcel += row["fragment"]
         if row["last"]:
-            yield parcels.unpack(parcel)
+            yield parcels.unpack_once(parcel)
             parcel = bytearray()
 
 
@@ -304,6 +309,11 @@ class SparkEngine(Engine):
         if self.closed or not self._mapped_folder:
             return self.inline_writer
         return replace(self.inline_writer, folder=tempfile.mkdtemp(dir=self._mapped_folder))
+
+    @property
+    def sum_writer(self) -> fragments.Writer:
+        """For sums that go straight to the driver. Spark collects bytes at a tenth of the speed of a mapped file."""
+        return replace(self.inline_writer, folder=None if self.closed else self._mapped_folder)
 
     def slots(self, partitions: int) -> tuple[int, ...]:
         """For each partition a number that Spark hashes to it, since few hashed keys would fall unevenly."""

@@ -27,6 +27,8 @@ def test_items_are_made_once_and_the_first_sum_is_not_among_them(spark, tmp_path
         first += 1  # It is the driver's own, and no view of a mapped file.
         assert (first == 9).all()
         assert [item[0] for item in kept.collect()] == [0.5, 1.5, 2.5, 3.5]
+        assert (kept.sum(lambda item: item) == 8).all()
+        assert not [file for file in tmp_path.glob("linkspark-*/*") if file.is_file() and file.name != "lock"]
         assert len(os.listdir(marks)) == 4 or not engine.has_cache
 
 
