@@ -1,7 +1,7 @@
 """Simulated linked files whose truth is known, generated in tasks, at any size."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from linkspark.arrays import Array
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine
 from linkspark.engine.sizing import FEW_TASKS
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.models.catalogue import model_named
 from linkspark.models.simulator import Simulator, Truth, uniform_features
 from linkspark.prepare.blocks.hashing import row_hashes
@@ -37,7 +38,7 @@ def chance_for_rate(rate: float, size: int) -> float:
     return float(scipy.optimize.brentq(excess, 0, 1)) if excess(1) > 0 and rate > 0 else float(rate > 0)
 
 
-@dataclass(frozen=True)
+@frozen
 class Simulation:
     """The paper's design: uniform features of unit variance, and coefficients of length `signal`."""
 

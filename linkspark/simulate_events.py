@@ -1,6 +1,5 @@
 """Simulated cohorts in which the link is the event, with some events missed and some links false."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +8,7 @@ import pyarrow as pa
 
 from linkspark.arrays import Array, ratio
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.models.simulator import uniform_features
 from linkspark.simulate import Simulation
 
@@ -20,7 +20,7 @@ _BINARY_INTERCEPT = -1.5
 _PILOT_ROWS = 50_000
 
 
-@dataclass(frozen=True)
+@frozen
 class EventSimulation(Simulation):
     """The rates are the whole file's. They differ between three groups, which are the thirds of the first feature."""
 

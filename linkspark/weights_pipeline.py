@@ -1,7 +1,7 @@
 """Link weights from start to end: read → check → shard → learn the rate → calibrate → replicate → publish."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -10,6 +10,7 @@ from linkspark.advice import wording
 from linkspark.advice.knowledge import gather_knowledge
 from linkspark.engine.bags import Engine
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.idle_settings import Job, idle_warnings
 from linkspark.inference.pairs import AsLinked
 from linkspark.linkage.corrections import correction_for
@@ -52,7 +53,7 @@ _WITHOUT_FPC = (
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class WeightsRequest:
     variables: str
     replicates: int

@@ -1,11 +1,10 @@
 """Tests between fits."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.inference.fit import Fit
 
 _NEGLIGIBLE = 0.02
@@ -14,7 +13,7 @@ _RARE_DISCOUNT = 100
 """Rare categories have rough standard errors, and so get no say."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Difference:
     """Of a fit's coefficients from a reference's."""
 

@@ -1,7 +1,7 @@
 """How the answer moves with the two rates of a link that is the event: `unmixed` over a grid of them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from linkspark.advice.rate.events import contradiction
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.linkage.events.rates import EventRates
 from linkspark.methods.catalogue import PLAIN, REFERENCE
 from linkspark.methods.method import Plan
@@ -21,7 +22,7 @@ _EXAMPLE_MISSED, _EXAMPLE_FALSE = 0.1, 0.02
 _MOST_PASSES = 20
 
 
-@dataclass(frozen=True)
+@frozen
 class GridPoint:
     """The rates are the whole file's. Every group's is scaled alike."""
 

@@ -1,7 +1,6 @@
 """From shards to advice where the link is the event. The rates are given, so `unmixed` has no rival."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,6 +11,7 @@ from linkspark.advice.rate.events import learn_event_rates
 from linkspark.advice.recommend import Recommendation
 from linkspark.advice.review import separated_terms, separation_warning
 from linkspark.advice.steps import Advice, Wanted
+from linkspark.frozen import frozen
 from linkspark.inference.fit import Fit
 from linkspark.linkage.events.rates import EventRates
 from linkspark.methods.analysis import Analysis
@@ -27,7 +27,7 @@ _RUNAWAY = 10.0
 """A move in η from the plain fit that no correction makes: a factor of over 20,000."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Begun:
     suite: Suite
     chosen: list[str]
@@ -36,7 +36,7 @@ class Begun:
     warnings: list[str]
 
 
-@dataclass(frozen=True)
+@frozen
 class EventAdvice(Advice):
     rates: EventRates
     grid: list[GridPoint]

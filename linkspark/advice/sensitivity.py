@@ -1,6 +1,6 @@
 """How the answer moves with the assumed rate, and with the share of strays: `unmixed` over a grid of each."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from linkspark.advice.knowledge import Knowledge
 from linkspark.advice.rate.placebo import with_placebo_decoys
 from linkspark.advice.review import STILL_MOVING
+from linkspark.frozen import frozen
 from linkspark.inference.fit import Fit
 from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.analysis import Analysis
@@ -30,7 +31,7 @@ _HIGHEST_WITH_NEIGHBOURS = 0.5
 """Neighbours and runners-up are so alike that the responses rule out next to no rate. No linker is this bad."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Point:
     rate: float
     stray_share: float
@@ -40,7 +41,7 @@ class Point:
         return f"(rate {self.rate!r}, strays {self.stray_share!r})"
 
 
-@dataclass(frozen=True)
+@frozen
 class Sensitivity:
     upper_bound: float
     in_use: float | None

@@ -1,7 +1,7 @@
 """What is known of several linkages' rates, from what each found by itself; and the fit if they err together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,7 @@ from linkspark.arrays import Array
 from linkspark.engine.bags import Bag
 from linkspark.engine.selection import Counts
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.inference.passes import run
 from linkspark.inference.problem import over_rows
 from linkspark.linkage.at_risk import AtRisk
@@ -27,7 +28,7 @@ from linkspark.methods.unmixed.method import unmixed_plan
 SAME_PEOPLE = "(the same people wrong in every linkage)"
 
 
-@dataclass(frozen=True)
+@frozen
 class OneLinkage:
     name: str
     columns: list[str]
@@ -53,7 +54,7 @@ class OneLinkage:
         return shards.bag.flat_map(partial(handed_over, replace(correction, known=totals), number, len(self.outside)))
 
 
-@dataclass(frozen=True)
+@frozen
 class Findings:
     linkages: list[OneLinkage]
     known: Knowledge
@@ -69,7 +70,7 @@ def _outside(error: RateError | None, analysis: Analysis) -> Array:
     return np.zeros((parameters, parameters))
 
 
-@dataclass(frozen=True)
+@frozen
 class _AnyRow(AtRisk):
     """A rate is the share of all rows that have any wrong link."""
 

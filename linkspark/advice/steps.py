@@ -1,7 +1,7 @@
 """From shards to advice: learn the rate, fit the methods and their judges in shared passes, review, recommend."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 
 from linkspark import limits
@@ -15,6 +15,7 @@ from linkspark.advice.sensitivity import Sensitivity, plan_sensitivity
 from linkspark.advice.setting_aside import Favourite, plan_on_pilot
 from linkspark.advice.several_linkages import plan_same_people
 from linkspark.advice.thresholds import Threshold, plan_thresholds
+from linkspark.frozen import frozen
 from linkspark.methods.analysis import Analysis
 from linkspark.methods.block_means import has_enough_blocks
 from linkspark.methods.catalogue import METHODS, PLAIN, REFERENCE, chosen_methods
@@ -23,7 +24,7 @@ from linkspark.methods.suite import Suite
 from linkspark.methods.unmixed.method import unmixed_plan
 
 
-@dataclass(frozen=True)
+@frozen
 class Wanted:
     methods: Sequence[str]
     """Empty for those that apply."""
@@ -32,7 +33,7 @@ class Wanted:
     min_cell: int = 1
 
 
-@dataclass(frozen=True)
+@frozen
 class Begun:
     suite: Suite
     chosen: list[str]
@@ -43,7 +44,7 @@ class Begun:
     favourite: Favourite | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class Advice:
     suite: Suite
     shown: list[str]

@@ -1,12 +1,13 @@
 """Whether a table is corrected, and by what. The rate is learnt and checked as for the regression on its groupings."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 from linkspark.advice import event_wording, wording
 from linkspark.advice.knowledge import Knowledge, gather_knowledge
 from linkspark.advice.rate.events import learn_event_rates
 from linkspark.errors import EstimationError
+from linkspark.frozen import frozen
 from linkspark.inference.cells.sums import Summed, sums_by_cell
 from linkspark.inference.cells.terms import CellEquations
 from linkspark.inference.pairs import AsLinked, Correction
@@ -36,7 +37,7 @@ _ONE_MEAN = (
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class Basis:
     summed: Summed | None
     """The corrected sums, if the table is corrected."""
@@ -48,7 +49,7 @@ class Basis:
     assumes_strangers: bool = False
 
 
-@dataclass(frozen=True)
+@frozen
 class TableAdviser:
     analysis: Analysis
     equations: CellEquations

@@ -1,12 +1,13 @@
 """How the plain fit moves as doubtful links are left out: a higher threshold trades wrong links for missed ones."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.passes import run
 from linkspark.inference.problem import over_rows
 from linkspark.methods.analysis import Analysis
@@ -16,7 +17,7 @@ from linkspark.methods.suite import Suite
 _THRESHOLDS = np.array([0.0, 0.5, 0.8, 0.9, 0.95, 0.99])
 
 
-@dataclass(frozen=True)
+@frozen
 class Threshold:
     lowest: float
     """The least probability that a link may have."""

@@ -5,7 +5,6 @@ distribution that is left. But a heavy tail still follows the fitted mean, and a
 likelihood's own rate must give the likelihood's coefficients.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from linkspark.advice.knowledge import Knowledge
 from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.fit import Fit
 from linkspark.inference.problem import Estimator
 from linkspark.linkage.rate_estimate import RateError, RateEstimate
@@ -27,7 +27,7 @@ def is_binary(analysis: Analysis) -> bool:
     return len(analysis.problem.family.edges) == 2 and analysis.facts.weight < _FEW_TRIALS
 
 
-@dataclass(frozen=True)
+@frozen
 class _LikelihoodError(RateError):
     estimator: Estimator
     theta: Array

@@ -5,7 +5,7 @@ only by its number of rows. Rows of a bounded size bound the batch, however wide
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from linkspark.engine import parcels
 from linkspark.engine.stats import add
+from linkspark.frozen import frozen
 
 SCHEMA = "key long, slot int, last boolean, fragment binary"
 """`slot` steers a row to its partition, and `last` marks the end of a parcel."""
@@ -36,7 +37,7 @@ def fragment_bytes(batch_rows: int) -> int:
     return min(max(aligned, parcels.ALIGNMENT), LARGEST_FRAGMENT)
 
 
-@dataclass(frozen=True)
+@frozen
 class Writer:
     """A task's last step: from (key, item) pairs to rows."""
 

@@ -1,13 +1,14 @@
 """The parts of a shard that only some jobs have. Each is a record of arrays with an entry for each row."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 from linkspark.arrays import Array, Matrix, stacked, take_rows
+from linkspark.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class RowFields:
     def take(self, rows: Array) -> Self:
         return replace(self, **{name: take_rows(one, rows) for name, one in vars(self).items() if one is not None})
@@ -18,7 +19,7 @@ class RowFields:
         return replace(parts[0], **{name: stacked([getattr(part, name) for part in parts]) for name in names})
 
 
-@dataclass(frozen=True)
+@frozen
 class Evidence(RowFields):
     """What the file says of whether a link is right. Each is there only if its setting is."""
 
@@ -35,7 +36,7 @@ class Evidence(RowFields):
     """The same for each other variable that the input has from both files."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Histories(RowFields):
     """Under `link_id`. A link's rows are all in one shard."""
 
@@ -55,7 +56,7 @@ class Histories(RowFields):
         return order[hashes[order].searchsorted(self.link)]
 
 
-@dataclass(frozen=True)
+@frozen
 class Linkages(RowFields):
     """Under `linkages`: what each one's own correction makes of the row."""
 
@@ -69,7 +70,7 @@ class Linkages(RowFields):
     """The row's share of each of those parameters' errors."""
 
 
-@dataclass(frozen=True)
+@frozen
 class EventColumns(RowFields):
     """Where a link is the event. Each is there only if its setting names a column."""
 
@@ -79,7 +80,7 @@ class EventColumns(RowFields):
     """NaN where it is empty."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Sampling(RowFields):
     """How the base record came to be in the file, under a design or `reweight_by`."""
 
@@ -96,7 +97,7 @@ class Sampling(RowFields):
     """What multiplies its weight where it also stands for the rows whose block-mates were all missed."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Spell(RowFields):
     """A row's time at risk. It travels with the response."""
 
@@ -109,6 +110,6 @@ class Spell(RowFields):
     """The places of `time` and `entry` in the file's `TimeGrid`."""
 
 
-@dataclass(frozen=True)
+@frozen
 class SpreadSpell(Spell):
     """It ends in an event, which is as likely at any time up to `time` as at any other. Its exit has no knot."""

@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from linkspark.arrays import Array, Matrix
+from linkspark.frozen import frozen
 
 _CACHED_CELLS = 1 << 18
 """Floats in a temporary array that still fits the processor's cache: 2 MB."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Segments:
     """Consecutive runs of rows: segment k is rows bounds[k] to bounds[k + 1]."""
 

@@ -4,7 +4,6 @@ A float's bits sort as it does, so four passes over histograms of 16 bits each p
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 
 Scan: TypeAlias = Callable[[Callable[[Any], Stats]], Stats]
 """Sums a function over all pieces of the data."""
@@ -21,7 +21,7 @@ _BITS_PER_PASS = 16
 """A histogram of 65,536 cells is small enough to send to the driver, and four of them cover a float."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Counts:
     """An additive table of how often each value occurs, sorted by value."""
 
@@ -38,7 +38,7 @@ class Counts:
         return type(self)(values, counts.astype(np.int64))
 
 
-@dataclass(frozen=True)
+@frozen
 class Cells:
     """Ranges of values still in question, in ascending order."""
 

@@ -1,7 +1,7 @@
 """A shard: NumPy arrays for some whole blocks, or for one part of a block too large for a task."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ import pyarrow as pa
 from linkspark.arrays import Array, Matrix, stacked, take_rows
 from linkspark.engine.row_fields import EventColumns, Evidence, Histories, Linkages, Sampling, Spell
 from linkspark.engine.segments import Segments
+from linkspark.frozen import frozen
 
 _BY_ROW = (
     *("x", "y", "response", "weight", "offset", "trials", "safe", "draw", "key", "rate"),
@@ -23,7 +24,7 @@ MATES, STRAYS = "mates", "strays"
 _BY_BLOCK = ("size", "lost", "unknown")
 
 
-@dataclass(frozen=True)
+@frozen
 class Pool:
     """The covariate rows that each block's responses may have come from, with their weights."""
 
@@ -44,7 +45,7 @@ class Pool:
         return self.x @ beta + self.offset
 
 
-@dataclass(frozen=True)
+@frozen
 class Decoys:
     """Pairs of records, joined as wrong links would be and written out, for columns that came from both files."""
 
@@ -87,7 +88,7 @@ class Decoys:
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class Shard:
     """Rows sorted by block. A safe match is a block of its own; a file without blocks is one block."""
 

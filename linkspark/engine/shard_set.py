@@ -1,7 +1,6 @@
 """The shards of a file, over which kernels are summed."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -11,6 +10,7 @@ from linkspark.engine.bags import Bag
 from linkspark.engine.local import LocalEngine
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 
 T = TypeVar("T")
 Kernel: TypeAlias = Callable[[Shard], Any]
@@ -27,7 +27,7 @@ def _run_kernels(kernels: Sequence[Kernel], shard: Shard) -> Stats:
         return {position: kernel(shard) for position, kernel in enumerate(kernels)}
 
 
-@dataclass(frozen=True)
+@frozen
 class ShardSet:
     bag: Bag[Shard]
     hook: PassHook | None = None

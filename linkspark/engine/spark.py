@@ -9,7 +9,7 @@ import re
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial, reduce
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,7 @@ from linkspark.engine.sizing import FEW_TASKS, partitions_for
 from linkspark.engine.spark_failures import explain
 from linkspark.engine.stats import total
 from linkspark.engine.uncached import SteadyInputs
+from linkspark.frozen import frozen
 from linkspark.storage import has_jvm
 
 FAN_IN = 64
@@ -43,7 +44,7 @@ _SLOT_TRIES = 30
 """Numbers hashed for each partition, in search of one that falls in it. All miss with a chance of e⁻³⁰."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Plan:
     frame: DataFrame
     steps: tuple[tasks.Step, ...]

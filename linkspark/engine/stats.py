@@ -1,17 +1,19 @@
 """Additive statistics: what a kernel returns, and how they are summed."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from functools import reduce
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
+from linkspark.frozen import frozen
+
 Stats: TypeAlias = dict[Any, Any]
 """Sums by a key, such as a block's number. Values are numbers, arrays, nested Stats, or anything else with a `+`."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Sums:
     """The base of a record of named sums. Records add field by field."""
 
@@ -19,7 +21,7 @@ class Sums:
         return replace(self, **{f.name: add(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)})
 
 
-@dataclass(frozen=True)
+@frozen
 class Largest:
     """A statistic that combines by elementwise maximum."""
 

@@ -20,6 +20,7 @@ import numpy as np
 from linkspark.arrays import Array, ratio
 from linkspark.engine.stats import add, scaled, total
 from linkspark.errors import EstimationError
+from linkspark.frozen import frozen
 from linkspark.inference.anchors import SPREADS, Anchor, AnchorPass, extreme_rows, loading_of
 from linkspark.inference.borrowing import Loan, Loans
 from linkspark.inference.fit import Fit, fit_from, solve_exactly, succeeded
@@ -137,7 +138,7 @@ class _Step(NamedTuple):
     """The meat and the checks, as each part of the sample tells them."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Candidate:
     fit: Fit
     enough: NearEnough
@@ -147,7 +148,7 @@ class _Candidate:
     checks_hold: bool
 
 
-@dataclass(frozen=True)
+@frozen
 class Anchoring:
     sample: Sample
     plain: Problem

@@ -1,7 +1,6 @@
 """What one pass sums at the anchors of many fits. `anchored` makes the fits from that."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from linkspark.arrays import Array, dense, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Sums
+from linkspark.frozen import frozen
 from linkspark.inference.newton import Evaluation
 from linkspark.inference.precision import in_single_precision, x_for_jacobian
 from linkspark.inference.problem import Anchorable, Problem
@@ -27,7 +27,7 @@ class Allowance(NamedTuple):
     """As a share of themselves."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Anchor:
     estimator: Anchorable
     theta: Array
@@ -46,7 +46,7 @@ class Anchor:
         return self.estimator.checks(self.theta, self.fixed_sums, shard)
 
 
-@dataclass(frozen=True)
+@frozen
 class PassSums(Sums):
     own: dict[str, Any]
     """By fit: its estimator's sums."""
@@ -54,7 +54,7 @@ class PassSums(Sums):
     extremes: Any
 
 
-@dataclass(frozen=True)
+@frozen
 class AnchorPass:
     """The kernel, for the file and for the sample."""
 

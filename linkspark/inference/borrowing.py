@@ -5,7 +5,7 @@ of the sample tell the combination, and its error. See "Points of a curve" in do
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.engine.stats import scaled, total
+from linkspark.frozen import frozen
 from linkspark.inference.anchors import SPREADS, Anchor, PassSums, loading_of
 from linkspark.inference.newton import Evaluation
 from linkspark.inference.problem import Problem
@@ -57,7 +58,7 @@ class Loan(NamedTuple):
         return Matrices(np.tensordot(self.jacobian.weights, jacobians, 1), np.tensordot(self.meat.weights, meats, 1))
 
 
-@dataclass(frozen=True)
+@frozen
 class _Spread:
     """Of one matrix, between the parts."""
 
@@ -110,7 +111,7 @@ def plan_loans(
     return {}
 
 
-@dataclass(frozen=True)
+@frozen
 class Loans:
     """Which fits borrow their matrices, and what they then have in place of the file's sums."""
 

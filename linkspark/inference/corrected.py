@@ -1,7 +1,7 @@
 """The estimator that any `Equations` and any `Correction` make together: θ solves Σ weight·ψ = 0 over signed pairs."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from linkspark.arrays import Array, Matrix, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import total
+from linkspark.frozen import frozen
 from linkspark.inference.equations import Equations
 from linkspark.inference.influence import Adder, ByRow, influence, mates, own_terms, rate_slope
 from linkspark.inference.linear_terms import LinearTerms, PoolSums, ScoreSums
@@ -21,7 +22,7 @@ from linkspark.inference.stacked import Stacked
 from linkspark.inference.units import Mates
 
 
-@dataclass(frozen=True)
+@frozen
 class Corrected(Anchorable):
     """A model subclasses it and gives `equations`. With the correction `AsLinked` it is the plain fit."""
 

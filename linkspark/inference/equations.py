@@ -1,16 +1,16 @@
 """What a model gives: its estimating function for a pair of records. It does not know that links can be wrong."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Pool, Shard
+from linkspark.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class Equations(ABC):
     """At one θ, which holds a coefficient vector for each linear predictor, and then any other parameters.
 

@@ -5,7 +5,7 @@ This is the one place that says so, for every model. See "Influence" in docs/mat
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -14,6 +14,7 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix, cross, ratio, scale_rows, side_by_side, take_rows
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import total
+from linkspark.frozen import frozen
 from linkspark.inference.pairs import Correction, Crossed, Matched, SignedPairs
 from linkspark.inference.units import Mates
 
@@ -29,7 +30,7 @@ class ByRow:
         return values if weight is None else scale_rows(values, weight)
 
 
-@dataclass(frozen=True)
+@frozen
 class ByIndex:
     """Adds row k to place `index[k]`, or to none if that is −1."""
 
@@ -44,7 +45,7 @@ class ByIndex:
         return (adder.tocsr() if sparse.issparse(values) else adder) @ values
 
 
-@dataclass(frozen=True)
+@frozen
 class Against:
     """Gives a weighted sum for each column of a matrix."""
 
@@ -54,7 +55,7 @@ class Against:
         return cross(values, self.columns, weight).T
 
 
-@dataclass(frozen=True)
+@frozen
 class Then:
     """Adds up in one way, and those sums in another."""
 
@@ -148,7 +149,7 @@ def mates(terms: PairTerms, pairs: SignedPairs, is_small: Array) -> Mates | None
     return Mates(as_partner + _block_means(shard, moved), scale_rows(moved, ratio(2 - redrawn, redrawn) * chosen))
 
 
-@dataclass(frozen=True)
+@frozen
 class _Only:
     chosen: Array
 

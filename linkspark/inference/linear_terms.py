@@ -1,7 +1,7 @@
 """`Equations` summed over signed pairs. They are linear in the responses, so a pool's sums stand in for its pairs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix, dense, gram, side_by_side, take_rows
 from linkspark.engine.shard import Pool, Shard
 from linkspark.engine.stats import Stats, Sums, add, total
+from linkspark.frozen import frozen
 from linkspark.inference.equations import Equations
 from linkspark.inference.influence import Adder, Against, PairTerms, Then
 from linkspark.inference.pairs import Crossed, SignedPairs
@@ -19,7 +20,7 @@ from linkspark.inference.precision import x_for_jacobian, x_for_meat
 _ROUNDING = 1e-12
 
 
-@dataclass(frozen=True)
+@frozen
 class PoolSums(Sums):
     """Over the pools that span shards."""
 
@@ -31,7 +32,7 @@ class PoolSums(Sums):
     """By pool: how the score moves with each of those sums. They come from the pass that sums the score."""
 
 
-@dataclass(frozen=True)
+@frozen
 class ScoreSums(Sums):
     score: Array
     jacobian: Array
@@ -43,7 +44,7 @@ class ScoreSums(Sums):
     """Shards whose part of `rate_slope` must wait for `bases`: those of a register's split block."""
 
 
-@dataclass(frozen=True)
+@frozen
 class LinearTerms(PairTerms):
     """For one shard. It remembers what it has worked out."""
 

@@ -1,7 +1,6 @@
 """The Newton loop that every estimator shares, with a trust region for step-size control."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import linalg
 
 from linkspark.arrays import Array, ratio
 from linkspark.errors import EstimationError
+from linkspark.frozen import frozen
 from linkspark.inference.passes import Steps
 from linkspark.monotone import falling_root
 
@@ -20,7 +20,7 @@ _SHORT_IN_ETA = 0.5
 """Under separation each step moves some row's η by one or more."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Evaluation:
     score: Array
     """The estimating function: minus the gradient, where there is an objective."""
@@ -47,7 +47,7 @@ class Evaluation:
 Evaluate = Callable[[Array], Steps[Evaluation]]
 
 
-@dataclass(frozen=True)
+@frozen
 class NearEnough:
     """A rule for stopping once the error that the next step will leave is a small share of every standard error."""
 
@@ -71,7 +71,7 @@ class NearEnough:
         return self.gram is None or bool(in_beta @ self.gram @ in_beta < _SHORT_IN_ETA)
 
 
-@dataclass(frozen=True)
+@frozen
 class Search:
     metric: Array
     """Positive definite, such as XᵀWX. Steps are measured in it, and damped toward it."""
@@ -86,7 +86,7 @@ class Search:
     near_enough: NearEnough | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class Solution:
     theta: Array
     evaluated_at: Array

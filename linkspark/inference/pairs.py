@@ -6,7 +6,7 @@ sign, under which the sum of any function of a pair is unbiased for its sum over
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -14,11 +14,12 @@ import numpy as np
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Decoys, Pool, Shard
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.inference.problem import Problem
 from linkspark.inference.stacked import Stacked
 
 
-@dataclass(frozen=True)
+@frozen
 class Matched:
     """Pairs that are written out, one in each of `rows`."""
 
@@ -30,7 +31,7 @@ class Matched:
     """By pair, if some are here only for their partner's sake. They have no `weight`, and this is the one they echo."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Crossed:
     """Every base record of a pool with every linked record of it. Pair (i, j) weighs base_weight[i]·partner_weight[j].
 
@@ -58,7 +59,7 @@ class Permutation(NamedTuple):
     """By link: a, the chance of that draw."""
 
 
-@dataclass(frozen=True)
+@frozen
 class SignedPairs:
     """A shard's. Every weight has the analysis weight in it."""
 
@@ -89,7 +90,7 @@ class SignedPairs:
         return [some for some in self.others if isinstance(some, Crossed)]
 
 
-@dataclass(frozen=True)
+@frozen
 class Correction(ABC):
     """Ask for the `pairs` of `under(problem, totals)`. If it `spans_shards`, those are its `totals` over the file."""
 
@@ -141,7 +142,7 @@ class Correction(ABC):
         return {}
 
 
-@dataclass(frozen=True)
+@frozen
 class AsLinked(Correction):
     """Every link is taken as right."""
 

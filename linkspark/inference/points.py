@@ -1,18 +1,18 @@
 """A family's score is linear in a row's weight W and weighted response T, so any estimates of those can stand in."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from linkspark.arrays import Array, Matrix
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 
 WEIGHT, WEIGHTED_Y = 0, 1
 """The columns of the data."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Points:
     """Covariate rows with their data, plain or unmixed: the shard's own rows, or those of its pool."""
 

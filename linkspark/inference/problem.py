@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import Kernel
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.inference.newton import Evaluate, Evaluation, Search, Solution
 from linkspark.inference.passes import Steps, T, one_pass
 from linkspark.inference.points import Points
@@ -30,7 +31,7 @@ def size_class(size: Array) -> Array:
     return np.maximum(np.searchsorted(SIZE_CLASSES, size, side="right") - 1, 0)
 
 
-@dataclass(frozen=True)
+@frozen
 class Guess:
     """Starting values."""
 
@@ -39,7 +40,7 @@ class Guess:
     """The mismatch rate in each size class."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Problem:
     family: Family
     facts: FileFacts
@@ -101,7 +102,7 @@ class Problem:
         return replace(self, family=family)
 
 
-@dataclass(frozen=True)
+@frozen
 class Estimator(ABC):
     """An estimating function of θ, which begins with β. To add one, see docs/architecture.md."""
 
@@ -174,7 +175,7 @@ class Estimator(ABC):
         return {}
 
 
-@dataclass(frozen=True)
+@frozen
 class Anchorable(Estimator):
     """An estimator that a large file may fit in one pass (see `anchored`).
 
@@ -230,7 +231,7 @@ def over_rows(kernel: Callable[[Shard], T | None]) -> Steps[T]:
     return one_pass(_OverRows(kernel))
 
 
-@dataclass(frozen=True)
+@frozen
 class _OverRows:
     kernel: Kernel
 
@@ -238,7 +239,7 @@ class _OverRows:
         return self.kernel(shard) if len(shard) else {}
 
 
-@dataclass(frozen=True)
+@frozen
 class _OverParts:
     kernel: Kernel
 

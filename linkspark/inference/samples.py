@@ -1,7 +1,7 @@
 """Random parts of the file that the driver holds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from linkspark.engine.shard import Shard, joined
 from linkspark.engine.shard_set import Kernel, ShardSet
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.inference.problem import USUAL_PASSES, Problem
 from linkspark.prepare.file_facts import thinned
 
@@ -17,7 +18,7 @@ PARTS = 4
 """Enough for their differences to show the sample's error, and few enough that each is a sample in its own right."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Sample:
     parts: Sequence[Shard]
     """Each a random sample of whole blocks, whatever way the file was cut."""

@@ -14,12 +14,13 @@ from linkspark.arrays import Array, Matrix, cross, dense, gram
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Sums
+from linkspark.frozen import frozen
 from linkspark.inference.fit import Fit
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import Estimator, over_rows
 
 
-@dataclass(frozen=True)
+@frozen
 class Point:
     """As much of a fit as a task needs."""
 
@@ -42,7 +43,7 @@ class Point:
         return scores, checks
 
 
-@dataclass(frozen=True)
+@frozen
 class MeatSums(Sums):
     meat: Array
     units: float
@@ -94,7 +95,7 @@ def add_covariances(
     set_covariances(fits, sums)
 
 
-@dataclass(frozen=True)
+@frozen
 class _SampleSums(Sums):
     meat: Array
     units: int

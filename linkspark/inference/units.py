@@ -1,7 +1,6 @@
 """The independent pieces of a file, over which a sandwich sums its meat."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.passes import once_a_pass
 
 
@@ -26,7 +26,7 @@ class Units(ABC):
         return Segments(np.flatnonzero(starts_unit).astype(np.int32))
 
 
-@dataclass(frozen=True)
+@frozen
 class Rows(Units):
     """Under a design, which then says how rows make up units."""
 
@@ -39,7 +39,7 @@ def _largest_block(shard: Shard) -> int:
     return int(shard.size.max(initial=0))
 
 
-@dataclass(frozen=True)
+@frozen
 class SmallBlocks(Units):
     """Wrong links tie a block's rows together. Large blocks are too few to show their variance, and count by row."""
 

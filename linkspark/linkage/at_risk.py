@@ -5,7 +5,7 @@ matches, and the wrong links that stay in their block must all fall on rows that
 `linked_on` it is always a share of all rows but the safe matches.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from linkspark.arrays import Array, ratio
 from linkspark.engine.selection import Counts
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Sums
+from linkspark.frozen import frozen
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import over_rows
 from linkspark.linkage.mismatch import TIES, Mismatch, Rate, Uniform, reach_of
@@ -29,7 +30,7 @@ _LARGEST_OWN_SHARE = 0.5
 """Where one block is most of the file, a stray cannot be told from a block-mate."""
 
 
-@dataclass(frozen=True)
+@frozen
 class AtRisk:
     """The rows that can be wrong."""
 
@@ -119,7 +120,7 @@ def at_risk_in(facts: FileFacts) -> AtRisk | None:
     return AtRisk(facts.rows, facts.rows - int(block_rows.counts.sum()), block_rows, facts.closed)
 
 
-@dataclass(frozen=True)
+@frozen
 class _Rows(Sums):
     rows: int
     alone: int
@@ -137,7 +138,7 @@ def _count(shard: Shard) -> _Rows:
     return _Rows(rows=len(shard), alone=alone, block_rows=Counts.of(members[members > 1]))
 
 
-@dataclass(frozen=True)
+@frozen
 class _RateSums(Sums):
     with_mates: float
     alone: float

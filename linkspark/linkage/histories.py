@@ -1,12 +1,13 @@
 """Where a link has several rows, its first row stands for it in all that concerns the rate."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from linkspark.arrays import Array, Matrix, take_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.passes import once_a_pass
 from linkspark.inference.units import Rows
 from linkspark.linkage.rate_estimate import RateError
@@ -30,7 +31,7 @@ def links_of(shard: Shard) -> Kinds:
     return Kinds(view, view.blocks.index[of_row[shard.blocks.starts]], of_row)
 
 
-@dataclass(frozen=True)
+@frozen
 class ErrorByLink(RateError):
     """That of a rate which was learned from one row of each link."""
 

@@ -5,7 +5,7 @@ runners-up take the place of its block-mates.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from functools import partial
 from typing import ClassVar, NamedTuple
 
@@ -15,6 +15,7 @@ from scipy import special
 from linkspark.arrays import Array, ratio, take_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Pool, Shard
+from linkspark.frozen import frozen
 from linkspark.inference.passes import remembered
 
 _SUREST_LOG_ODDS = 12.0
@@ -30,7 +31,7 @@ class Rate(ABC):
         """By row: the chance of a wrong link, if the row can have one."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Uniform(Rate):
     value: float
 
@@ -38,13 +39,13 @@ class Uniform(Rate):
         return np.full(len(shard), self.value)
 
 
-@dataclass(frozen=True)
+@frozen
 class FromRateColumn(Rate):
     def of(self, shard: Shard) -> Array:
         return np.zeros(len(shard)) if shard.rate is None else shard.rate
 
 
-@dataclass(frozen=True)
+@frozen
 class FromLinkProbability(Rate):
     by_link = True
 
@@ -52,7 +53,7 @@ class FromLinkProbability(Rate):
         return np.zeros(len(shard)) if shard.evidence.link_probability is None else 1 - shard.evidence.link_probability
 
 
-@dataclass(frozen=True)
+@frozen
 class ByBlockSize(Rate):
     smallest: tuple[int, ...]
     """The first size of each class, in ascending order."""
@@ -63,7 +64,7 @@ class ByBlockSize(Rate):
         return shard.blocks.spread(np.array(self.values)[position])
 
 
-@dataclass(frozen=True)
+@frozen
 class Scored(Rate):
     """A logistic model of a wrong link on the columns of `match_formula`, or on a constant alone."""
 
@@ -81,7 +82,7 @@ class Scored(Rate):
         return special.expit(self.predictors(shard) @ self.coefficients) if len(shard) else np.zeros(0)
 
 
-@dataclass(frozen=True)
+@frozen
 class Calibrated(Scored):
     """The same with the linker's probability, both as log-odds and as it is, since it may be off in either tail."""
 
@@ -122,7 +123,7 @@ class Chances(NamedTuple):
         return np.minimum(self.within * reach, np.maximum(self.redrawn, 1.0))
 
 
-@dataclass(frozen=True)
+@frozen
 class Mismatch:
     """A rate, and the multiples of it that go to each kind of wrong partner."""
 

@@ -5,19 +5,19 @@ negative weight, and is a unit of the sandwich as any row is.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.pairs import Correction, SignedPairs
 from linkspark.inference.problem import Problem
 from linkspark.linkage.rate_estimate import RateError, RateEstimate
 
 
-@dataclass(frozen=True)
+@frozen
 class Placebo(Correction):
     rate: RateEstimate
 

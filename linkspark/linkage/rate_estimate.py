@@ -1,6 +1,5 @@
 """A description of the mismatches together with how well it is known. `advice.rate` makes them."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,6 +8,7 @@ from linkspark.arrays import Array, Matrix
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
+from linkspark.frozen import frozen
 from linkspark.inference.designs.study import Study
 from linkspark.inference.designs.variance import RowTerms, variances
 from linkspark.inference.passes import Steps
@@ -53,7 +53,7 @@ def _row_influence(error: RateError, shard: Shard) -> RowTerms:
     return RowTerms(error.influence(shard, Rows().of(shard)), weighted=np.zeros((len(shard), 1)))
 
 
-@dataclass(frozen=True)
+@frozen
 class IndependentError(RateError):
     """An error that is taken to be unrelated to that of the coefficients."""
 
@@ -63,7 +63,7 @@ class IndependentError(RateError):
         return np.array([[self.std_error**2]])
 
 
-@dataclass(frozen=True)
+@frozen
 class RateEstimate:
     mismatch: Mismatch
     source: str

@@ -4,7 +4,6 @@ Row i holds a stray's record with chance σ, and otherwise a fresh draw from its
 docs/mathematics.md solves for the right record, and has the symbols.
 """
 
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from linkspark.arrays import Array, ratio
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Sums
+from linkspark.frozen import frozen
 from linkspark.inference.passes import once_a_pass, remembered
 from linkspark.linkage.mismatch import Chances, FromRateColumn, Mismatch, Uniform
 
@@ -43,7 +43,7 @@ def weight_of_link(wrong: Array, usual_chance: float) -> Array:
     return np.square(np.square(np.minimum((1 - wrong) / (_DOUBTFUL_BELOW * usual_chance), 1.0)))
 
 
-@dataclass(frozen=True)
+@frozen
 class BlockTotals(Sums):
     """By block, over the whole of it."""
 
@@ -68,7 +68,7 @@ class LinkWeights(NamedTuple):
     """Of all its decoys from the whole file."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Unmixing:
     mismatch: Mismatch
     shard: Shard

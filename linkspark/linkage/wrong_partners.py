@@ -1,7 +1,7 @@
 """The signed pairs that undo links to wrong partners: block-mates, strays, a register's rows, or runners-up."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from linkspark.arrays import Array, Matrix, ratio
 from linkspark.engine.shard import MATES, STRAYS, Decoys, Shard
 from linkspark.engine.stats import Stats, Sums
 from linkspark.errors import EstimationError
+from linkspark.frozen import frozen
 from linkspark.inference.pairs import Correction, Crossed, Matched, Permutation, SignedPairs
 from linkspark.inference.problem import Problem
 from linkspark.linkage.histories import links_of
@@ -22,7 +23,7 @@ RATE_STEP = 1e-5
 """Of the finite difference in the rate."""
 
 
-@dataclass(frozen=True)
+@frozen
 class PoolTotals(Sums):
     file: float = 0.0
     """Σ u."""
@@ -31,7 +32,7 @@ class PoolTotals(Sums):
     """By split block: the weight of the strays among the records that are paired with its register."""
 
 
-@dataclass(frozen=True)
+@frozen
 class WrongPartners(Correction):
     rate: RateEstimate
     has_safe_rows: bool = True
@@ -93,7 +94,7 @@ class WrongPartners(Correction):
             yield replace(links.signed(slopes, is_exact=False), kept=kept), self.rate.error.gradient(shard)
 
 
-@dataclass(frozen=True)
+@frozen
 class Links:
     """One shard's links under a correction."""
 

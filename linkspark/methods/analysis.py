@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from linkspark.engine.shard_set import ShardSet
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.inference.designs.study import Study
 from linkspark.inference.problem import Problem
 from linkspark.inference.samples import Sample
@@ -17,7 +18,7 @@ from linkspark.prepare.file_facts import FileFacts
 from linkspark.prepare.steps import Prepared
 
 
-@dataclass(frozen=True)
+@frozen
 class Linkage:
     """What the user said of the linkage. Columns are given by name, for messages."""
 
@@ -77,7 +78,7 @@ class Linkage:
         return bool(self.has_blocks or self.has_pairs or self.linked_on or self.placebo_runs)
 
 
-@dataclass(frozen=True)
+@frozen
 class Tuning:
     lam: float | None = None
     prefactor: float | None = None

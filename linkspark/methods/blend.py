@@ -1,6 +1,5 @@
 """Matrices whose rows mix a row of X with a mean of its block, as QX does. They are never formed."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,10 +8,11 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix, cross, dense, gram, scale_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.precision import x_for_jacobian, x_for_meat
 
 
-@dataclass(frozen=True)
+@frozen
 class Blend:
     """Row i is own[i]·x[i] + pooled[i]·means[block of i]. None stands for zeros."""
 

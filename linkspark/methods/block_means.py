@@ -1,6 +1,5 @@
 """Q, the expected linkage, as it acts on one shard: Qv = (1 − a)·v + a·(the mean of v over the block's pool)."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +9,7 @@ from linkspark.arrays import Array, Matrix, dense, ratio, scale_rows
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.inference.passes import once_a_pass
 from linkspark.inference.problem import Problem
 from linkspark.methods.blend import Blend
@@ -58,7 +58,7 @@ def _mean_x(shard: Shard) -> Matrix:
     return shard.blocks.sum(shard.x, _share_of_block(shard))
 
 
-@dataclass(frozen=True)
+@frozen
 class BlockMeans:
     """The fitted means of a shard at one β, and what they average to in each block."""
 
@@ -166,7 +166,7 @@ class BlockMeans:
         return spread(self.reach) * (self.mu - spread(self.mean("mu")))
 
 
-@dataclass(frozen=True)
+@frozen
 class LinkedMoments:
     """The moments of the linked responses, given a for each block. None is a = 1."""
 

@@ -1,6 +1,5 @@
 """Estimates of the dispersion that mismatches do not inflate."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,6 +11,7 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Sums
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.inference.passes import run
 from linkspark.inference.problem import Problem, over_rows
 
@@ -21,7 +21,7 @@ _LEAST_OF_PLAIN = 0.02
 _MEDIAN_CHI_SQUARE = special.chdtri(1, 0.5)
 
 
-@dataclass(frozen=True)
+@frozen
 class Dispersion:
     value: float
     error: float
@@ -32,7 +32,7 @@ class Dispersion:
         return family.with_dispersion(self.value) if family.free_dispersion or evident else family
 
 
-@dataclass(frozen=True)
+@frozen
 class _TotalSums(Sums):
     blocks: int
     sums: Array

@@ -1,7 +1,7 @@
 """What a method declares about itself. Code outside `methods` goes by these declarations, never by a name."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import field
 from enum import Enum, auto
 from pkgutil import resolve_name
 from typing import Any, ClassVar
@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from linkspark.arrays import Array
 from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import EstimationError
+from linkspark.frozen import frozen
 from linkspark.inference.fit import Fit
 from linkspark.inference.newton import Solution
 from linkspark.inference.problem import Estimator, Problem
@@ -33,7 +34,7 @@ class Assumes(Enum):
     """It keeps a bias at any rate above zero."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Applicability:
     impossible: str | None = None
     """Why the method cannot be fitted."""
@@ -45,7 +46,7 @@ class NothingToAdd(EstimationError):
     """Only the data could show that the method has no use here. It is then left out, unless it was asked for."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Plan:
     estimator: Estimator
     start: Array

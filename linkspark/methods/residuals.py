@@ -6,7 +6,7 @@ rows tells how many rows of each band are wrong links, and so how many are right
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,6 +17,7 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Sums
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import over_rows
 from linkspark.linkage.mismatch import Mismatch
@@ -44,7 +45,7 @@ _UNLIKE = 0.5
 """How far, in a band, the certain rows are allowed to differ from the right links among the others."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Plane:
     """It is laid out by moments, and so holds no record's value."""
 
@@ -101,7 +102,7 @@ class Plane:
         return {name: value for name, value in vars(self).items() if name != "bands"}
 
 
-@dataclass(frozen=True)
+@frozen
 class Window:
     """For each fitted level, the response levels that are kept."""
 
@@ -121,7 +122,7 @@ class Window:
         return Ranges(self.plane.response_level(shard.y), self.first[fitted], self.last[fitted], LEVELS)
 
 
-@dataclass(frozen=True)
+@frozen
 class ResidualTable:
     """Counts by band, each of `SHAPE`."""
 
@@ -185,7 +186,7 @@ def outward_sums(counts: Array) -> Array:
     return np.cumsum(counts[..., ::-1], axis=-1)[..., ::-1]
 
 
-@dataclass(frozen=True)
+@frozen
 class _Margins(Sums):
     """Of a pool that spans shards, by level."""
 
@@ -193,7 +194,7 @@ class _Margins(Sums):
     responses: Array
 
 
-@dataclass(frozen=True)
+@frozen
 class _Counts(Sums):
     observed: Array
     certain: Array

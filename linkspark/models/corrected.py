@@ -10,6 +10,7 @@ from scipy import linalg
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.inference.corrected import Corrected
 from linkspark.inference.equations import Equations
 from linkspark.inference.linear_terms import PoolSums
@@ -20,7 +21,7 @@ _RUNAWAY = 15.0
 """A term's usual part of a predictor that no finite estimate has: a factor of three million."""
 
 
-@dataclass(frozen=True)
+@frozen
 class CanonicalEquations(Equations):
     """Those whose scores are w·(t − μ), with t a function of the response alone. Block totals then tell θ too."""
 

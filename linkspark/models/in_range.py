@@ -1,13 +1,13 @@
 """The usual response: one number."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
 from linkspark.families.family import Family
 from linkspark.formula.formula import Formula
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import IMPOSSIBLE, Fault, not_a_count
 from linkspark.prepare.columns.conversion import Conversion, Request
@@ -15,7 +15,7 @@ from linkspark.prepare.columns.text_response import TypedResponse, decide_with_r
 from linkspark.prepare.responses import DecideTypes, ResponseReader
 
 
-@dataclass(frozen=True)
+@frozen
 class InRange(ResponseReader):
     """A number that the family allows. For a binomial it may be a count of trials, or one of two levels."""
 

@@ -1,7 +1,6 @@
 """What a model declares about itself. Code outside its folder asks the model, and never asks which one it is."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -11,6 +10,7 @@ from linkspark.errors import InputError
 from linkspark.families.family import Family
 from linkspark.families.glm import Gaussian
 from linkspark.formula.design import Design
+from linkspark.frozen import frozen
 from linkspark.inference.equations import Equations
 from linkspark.models.in_range import InRange
 from linkspark.models.simulator import Simulator, Truth
@@ -25,7 +25,7 @@ def is_intercept(term: str) -> bool:
     return term.rpartition(":")[2] == "Intercept"
 
 
-@dataclass(frozen=True)
+@frozen
 class Model:
     """An estimating function for a pair of records, and what it takes to read, fit, store and show it.
 

@@ -1,12 +1,12 @@
 """What `linkspark simulate` asks of a model: true responses. The wrong links are made elsewhere."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 
 Columns = dict[str, Array]
 
@@ -16,7 +16,7 @@ def uniform_features(rng: np.random.Generator, features: int, rows: int) -> Arra
     return rng.uniform(-np.sqrt(3), np.sqrt(3), (features, rows))
 
 
-@dataclass(frozen=True)
+@frozen
 class Truth:
     coefficients: Array
     """The intercept first."""
@@ -26,7 +26,7 @@ class Truth:
     seed: int
 
 
-@dataclass(frozen=True)
+@frozen
 class Simulator(ABC):
     truth: Truth
 

@@ -1,6 +1,5 @@
 """Which columns of the design can be fitted, and why each of the others cannot."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,6 +9,7 @@ from linkspark.arrays import Array, cross, dense, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 
 _LEAST_OWN_SHARE = 1e-11
 """Of a column's sum of squares, the share that earlier columns must leave unexplained for it to be fitted.
@@ -28,7 +28,7 @@ _MOST_REFINEMENTS = 5
 """Each gains at least three digits."""
 
 
-@dataclass(frozen=True)
+@frozen
 class DroppedColumns:
     """By their positions in the design."""
 

@@ -1,6 +1,6 @@
 """One pass over the new shards: the sizes of blocks, the columns' Gram matrix, and a sample of blocks."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from linkspark.engine.shard import Shard, is_nearly_known, joined
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Largest, Stats, Sums, total
 from linkspark.formula.variable import FewNumbers
+from linkspark.frozen import frozen
 from linkspark.prepare.aliasing import independent_columns
 from linkspark.prepare.packing import SAMPLED_WHOLE, SHARD_ROWS
 
@@ -32,7 +33,7 @@ _MOST_SAMPLE_CELLS = 1e7
 """80 MB on the driver."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Successes:
     """The responses of a binomial with trials, as the user gave them."""
 
@@ -50,7 +51,7 @@ class Successes:
         return Successes(self.fractional + other.fractional, most, most_trials)
 
 
-@dataclass(frozen=True)
+@frozen
 class MixedBlocks(Sums):
     """Those that hold a row without weight, as outside the subpopulation. Their totals do not describe it."""
 
@@ -72,7 +73,7 @@ class MixedBlocks(Sums):
         return self.blocks + len(self.split)
 
 
-@dataclass(frozen=True)
+@frozen
 class FileFacts:
     rows: int
     sizes: Counts
@@ -212,7 +213,7 @@ class FileFacts:
         return float(mean), float(np.sqrt(max(full @ self.gram @ full / self.rows - mean**2, 0.0)))
 
 
-@dataclass(frozen=True)
+@frozen
 class _BlockCounts(Sums):
     all: Counts
     complete: Counts
@@ -227,7 +228,7 @@ class _BlockCounts(Sums):
         return cls(every, complete, known, open_, int(unknown.sum()))
 
 
-@dataclass(frozen=True)
+@frozen
 class _AgainstRegister(Sums):
     """Of one block that is split, or of all that are not."""
 
@@ -238,7 +239,7 @@ class _AgainstRegister(Sums):
     pool_rows: float = 0.0
 
 
-@dataclass(frozen=True)
+@frozen
 class _RowSums(Sums):
     rows: int
     gram: Array
@@ -259,7 +260,7 @@ class _RowSums(Sums):
     sample: list[Shard]
 
 
-@dataclass(frozen=True)
+@frozen
 class _FileSums(Sums):
     of_rows: _RowSums | None
     register: dict[int | None, _AgainstRegister]

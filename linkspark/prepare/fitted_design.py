@@ -1,17 +1,18 @@
 """What a fit has settled of the columns, so that another file is read and coded in the same way."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 from linkspark.arrays import Array
 from linkspark.formula.design import Design
+from linkspark.frozen import frozen
 from linkspark.prepare.columns.conversion import Conversion, Kind, Request
 from linkspark.prepare.columns.typed_source import TypedSource
 from linkspark.prepare.options import StudyOptions
 from linkspark.read.values import NA_WORDS
 
 
-@dataclass(frozen=True)
+@frozen
 class FittedDesign:
     design: Design
     columns: Array

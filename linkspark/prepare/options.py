@@ -1,15 +1,15 @@
 """What the preparation needs to know of the settings. A field means what the setting of its name means."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
+from linkspark.frozen import frozen
 from linkspark.prepare.columns.conversion import Request
 from linkspark.prepare.responses import ResponseReader
 from linkspark.prepare.roles import ColumnRoles
 
 
-@dataclass(frozen=True)
+@frozen
 class PairColumns:
     """In the table of candidate pairs."""
 
@@ -18,7 +18,7 @@ class PairColumns:
     probability: str
 
 
-@dataclass(frozen=True)
+@frozen
 class StudyOptions:
     """The sample's design, and the model of being linked."""
 
@@ -48,7 +48,7 @@ class StudyOptions:
         return self.has_design or self.has_weights
 
 
-@dataclass(frozen=True)
+@frozen
 class RecordedSides:
     """The columns of each of the two files, as `from_splink` or a fitted model has them."""
 
@@ -56,7 +56,7 @@ class RecordedSides:
     base: tuple[str, ...]
 
 
-@dataclass(frozen=True)
+@frozen
 class OtherLinkages:
     """What the preparations of several linkages have in common."""
 
@@ -66,7 +66,7 @@ class OtherLinkages:
     """What each needs to know of its links."""
 
 
-@dataclass(frozen=True)
+@frozen
 class PrepareOptions:
     formula: str
     match_formula: str | None

@@ -1,7 +1,7 @@
 """A bucket of checked rows becomes shards."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +15,7 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Pool, Shard
 from linkspark.errors import InputError
 from linkspark.formula.design import Design
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.agreement import agreement_codes, copy_codes
 from linkspark.prepare.blocks.bucket import Bucket, Grouping, surplus_links
@@ -29,7 +30,7 @@ SAMPLED_WHOLE = 2_000
 """Blocks up to this size are sampled whole; larger ones are thinned."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Blocks:
     """The blocks to be packed, as rows of the bucket. Safe matches follow the others, one to a block."""
 
@@ -44,7 +45,7 @@ class _Blocks:
     pool_segments: Segments
 
 
-@dataclass(frozen=True)
+@frozen
 class Packer:
     grouping: Grouping
     response: ResponsePacker

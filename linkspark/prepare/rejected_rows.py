@@ -1,7 +1,6 @@
 """Whether rejecting rows has changed what is estimated, as it has when every censored row is lost."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,6 +13,7 @@ from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
 from linkspark.formula.design import Design
 from linkspark.formula.factor import Factor
+from linkspark.frozen import frozen
 from linkspark.prepare.blocks.bucket import Bucket, Grouping, inside
 from linkspark.prepare.blocks.row_counts import Groups, RowCounts
 from linkspark.prepare.responses import ResponseReader, TwoOutcomes
@@ -26,7 +26,7 @@ _NOTABLE_GAP, _CLEAR_GAP = 0.1, 4.0
 """Between the shares that two outcomes lose; and the same in standard errors."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Counts:
     """Counts of rows whose outcome is 0, 1, another number and unknown."""
 

@@ -1,7 +1,6 @@
 """What the preparation asks of a model: how its response is read, checked and packed. The defaults suit one number."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +13,7 @@ from linkspark.errors import InputError
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.formula.response import Response
+from linkspark.frozen import frozen
 from linkspark.prepare.aliasing import DroppedColumns
 from linkspark.prepare.columns.checking import Fault
 from linkspark.prepare.columns.conversion import Conversion, Request
@@ -23,7 +23,7 @@ from linkspark.prepare.columns.typed_source import TypedSource
 DecideTypes = Callable[[Sequence[Request]], TypedSource]
 
 
-@dataclass(frozen=True)
+@frozen
 class ResponsePacker:
     """Gives a shard the fields that its model reads. It holds what was learned of the whole file's responses."""
 
@@ -59,7 +59,7 @@ class ResponsePacker:
         yield from ()
 
 
-@dataclass(frozen=True)
+@frozen
 class TwoOutcomes:
     """For the check that rejecting rows has not favoured one outcome. It applies if all `values` are 0 or 1."""
 
@@ -85,7 +85,7 @@ class TwoOutcomes:
         yield from ()
 
 
-@dataclass(frozen=True)
+@frozen
 class ResponseReader:
     """Its steps stand in the order in which the preparation takes them."""
 

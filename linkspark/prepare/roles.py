@@ -4,10 +4,11 @@ A formula's columns keep the formula's spelling. Other roles get names that no f
 since one column may be a key in one role and a number in another.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
+from linkspark.frozen import frozen
 from linkspark.prepare.columns.conversion import Kind, Request, find_column
 from linkspark.read.source import Source
 
@@ -36,7 +37,7 @@ HAS_STAND_IN, RESPONSE_STANDS_IN = "§has_stand_in", "§response_stands_in"
 """Whether such a row holds another's values in place of some of its own; and whether its response is among them."""
 
 
-@dataclass(frozen=True)
+@frozen
 class ColumnRoles:
     """The user's name for the column in each role, outside the formula."""
 

@@ -19,6 +19,7 @@ from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.formula.learning import count_stateless_levels, learn_design
 from linkspark.formula.named_levels import membership_warnings, named_level_warnings
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.aliasing import DroppedColumns, explain_dropped, independent_columns
 from linkspark.prepare.blocks.bucket import Bucket, Grouping, inside
@@ -71,7 +72,7 @@ _FAR_FROM_ZERO = 2
 """In standard deviations. Nearer than this, centring a column gains no digits."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Sources:
     linked: Source
     register: Source | None = None
@@ -80,7 +81,7 @@ class Sources:
     placebo: Source | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class Checked:
     """The linked file and its register, after the checks that need no shuffle."""
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import pairwise, takewhile
 
 import numpy as np
@@ -10,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.read.values import content_bytes
 
 _LINES_ABOVE_HEADER, _LINES_SEEN = 10, 2_000
@@ -20,7 +20,7 @@ _FIGURE = re.compile(r"(?<!\S)[-+(]?[\d.,:/-]*\d\)?(?!\S)")
 _Span = tuple[int, int]
 
 
-@dataclass(frozen=True)
+@frozen
 class Alignment:
     gaps: tuple[int, ...] = ()
     """A position between each two columns, where values may be blank or hold spaces. Without, any spaces part them."""

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from copy import copy
-from dataclasses import dataclass
 from functools import partial
 from types import ModuleType
 from typing import IO, Any
@@ -15,6 +14,7 @@ import pyarrow as pa
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine, batched
 from linkspark.engine.sizing import FEW_TASKS
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.read import column_types, orc, parquet
 from linkspark.read.files import InputFile, Opener, is_damage
 from linkspark.read.layout import Footer, Part, lay_out
@@ -40,7 +40,7 @@ def _damage_named(file: InputFile, kind: str) -> Iterator[None]:
         raise InputError(f"{file.name} is not a {DECODERS[kind].NAME} file, or is damaged or cut short.") from None
 
 
-@dataclass(frozen=True)
+@frozen
 class Selection:
     """What a task needs to make tables of a part."""
 

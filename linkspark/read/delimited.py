@@ -4,7 +4,6 @@ import codecs
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from typing import IO, Any
@@ -16,6 +15,7 @@ from pyarrow import csv
 
 from linkspark.engine.bags import TABLE_ROWS, batched
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.read.compression import damage_named, unpacked
 from linkspark.read.dialect import HEAD_BYTES, Dialect
 from linkspark.read.files import InputFile
@@ -30,7 +30,7 @@ _FILE_STRIDE = 1 << 40
 _LINE = re.compile(rb"[^\r\n]*(\r\n|\r|\n|$)")
 
 
-@dataclass(frozen=True)
+@frozen
 class TextFile:
     number: int
     file: InputFile
@@ -43,7 +43,7 @@ class TextFile:
         return self.member or self.file.name
 
 
-@dataclass(frozen=True)
+@frozen
 class Stretch:
     """Whole records of a text file: by default, all of them."""
 

@@ -6,12 +6,13 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from itertools import islice, takewhile
 
 import pyarrow as pa
 
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.read.aligned import Alignment, likely_alignments
 from linkspark.read.encodings import decoded, detect_encoding
 from linkspark.read.totals import HEAD_ROWS, Totals, learn_totals
@@ -27,7 +28,7 @@ _FIGURE = re.compile(rf"{_NUMBER.pattern}|[\d.,:/T() -]*\d[-)]?")
 _YEAR = re.compile(r"(19|20)\d\d")
 
 
-@dataclass(frozen=True)
+@frozen
 class Dialect:
     encoding: str
     delimiter: str
@@ -91,7 +92,7 @@ def _candidates(delimiter: str | None) -> str:
     return delimiter
 
 
-@dataclass(frozen=True)
+@frozen
 class _Reading:
     delimiter: str
     names: list[str]

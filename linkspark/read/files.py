@@ -4,13 +4,13 @@ import io
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import IO, Any
 from urllib.parse import unquote
 
 from pyarrow import fs as arrow_fs
 
 from linkspark.errors import InputError, LinksparkError
+from linkspark.frozen import frozen
 from linkspark.storage import Entry, Storage, has_jvm, without_credentials
 
 _TRANSACTION_LOG = re.compile(r"/(_delta_log|_spark_metadata|\.hoodie)/|/metadata/[^/]*\.metadata\.json(\.gz)?$")
@@ -22,7 +22,7 @@ _NO_VALUE = ("__HIVE_DEFAULT_PARTITION__", "")
 _REMOTE_BUFFER_BYTES = 1 << 16
 
 
-@dataclass(frozen=True)
+@frozen
 class InputFile:
     path: str
     size: int
@@ -111,7 +111,7 @@ def partition_names(files: list[InputFile]) -> list[str]:
     return list(dict.fromkeys(name for file in files for name in file.partition))
 
 
-@dataclass(frozen=True)
+@frozen
 class Opener:
     """Opens an input's files on the driver, wherever they are, for reading at any position."""
 

@@ -6,13 +6,14 @@ values to `Part.table`, so that a file means the same on every engine and storag
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.read import column_types
 from linkspark.read.files import InputFile, partition_names
 from linkspark.read.partitions import as_type, partition_values
@@ -23,7 +24,7 @@ _JULIAN_ORIGIN, _JULIAN_CENTURY = -719_470, 36_525
 """1 March of the Julian year 0, and the days from one such century to the next."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Footer:
     """What a file says of itself."""
 
@@ -38,7 +39,7 @@ class Footer:
     """The timestamps in the old form of Hive and Impala."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Part:
     """One file of the table."""
 
@@ -91,7 +92,7 @@ def _from_julian(column: pa.Array) -> pa.Array:
     return pc.add(column.cast(counter), pa.array(shift * per_day, counter)).cast(column.type)
 
 
-@dataclass(frozen=True)
+@frozen
 class Layout:
     schema: pa.Schema
     parts: Sequence[Part]

@@ -1,12 +1,13 @@
 """The settings that bear on reading."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.read.dates import date_pattern
 
 
-@dataclass(frozen=True)
+@frozen
 class ReadOptions:
     """Each field means what the setting of its name means. None leaves the matter to detection."""
 

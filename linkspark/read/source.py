@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
@@ -13,6 +12,7 @@ import pyarrow as pa
 from linkspark.engine.bags import Bag
 from linkspark.engine.local import LocalEngine
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.read.column_types import AS_STORED
 from linkspark.read.time_zones import UTC
 from linkspark.read.values import Notation
@@ -23,7 +23,7 @@ LINK_NOTE = "column_origins"
 """The column in which `from_splink` says how a file was linked, and the key for the same in a frame's metadata."""
 
 
-@dataclass(frozen=True)
+@frozen
 class TextStyle:
     """How values held as text are written. None means not known."""
 

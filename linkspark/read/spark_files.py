@@ -8,7 +8,7 @@ import io
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
 from itertools import groupby, pairwise
 from operator import itemgetter
@@ -24,6 +24,7 @@ from pyspark.sql.pandas.types import from_arrow_type
 from linkspark.engine.bags import TABLE_ROWS, Bag, batched
 from linkspark.engine.spark import SparkEngine
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.read import column_types, orc
 from linkspark.read.columnar import ColumnarSource, Selection
 from linkspark.read.compression import codec_of, unpacked
@@ -249,7 +250,7 @@ class RemoteTextSource(Source):
         return self._engine.tables(frame.select("line", _FILE)).transform(read)
 
 
-@dataclass(frozen=True)
+@frozen
 class _Lines:
     """How Spark is to decode a file's lines. Of the few character sets that it allows, Latin-1 keeps every byte."""
 

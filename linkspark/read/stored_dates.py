@@ -5,12 +5,12 @@ Each program counts from its own origin, in several units. All become Arrow's da
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 
 _DAY = 86_400.0
 _FROM_1960, _FROM_1582 = -3_653 * _DAY, -141_428 * _DAY
@@ -37,7 +37,7 @@ _SAS_DURATION = r"TIME|HHMM|HOUR|MMSS|(E|B|IS|ND)8601(TM|TX|TZ|LZ)|NLTIME|NLTIMA
 _STATA_TIME_PICTURE = r"(HH|Hh|hH|hh|MM|mm|SS|ss|s|[aA]\.?[mM]\.?|[-:._+ ]|!.)+"
 
 
-@dataclass(frozen=True)
+@frozen
 class Count:
     """What a stored number counts."""
 

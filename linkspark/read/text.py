@@ -9,7 +9,7 @@ the file is read by a single task, which also names any fault by its place in th
 import io
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate, islice, pairwise
 
@@ -20,6 +20,7 @@ from linkspark.arrays import Array
 from linkspark.engine.bags import Bag, Engine
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.read import delimited
 from linkspark.read.compression import codec_of
 from linkspark.read.delimited import Stretch, TextFile, blocks_of, header_bytes, read_stretch
@@ -43,7 +44,7 @@ def text_schema(texts: Sequence[TextFile]) -> pa.Schema:
     return pa.schema([(name, pa.string()) for name in (*names, *from_folders)])
 
 
-@dataclass(frozen=True)
+@frozen
 class _Piece:
     stretch: Stretch
     span: tuple[int, int] | None = None

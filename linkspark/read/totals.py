@@ -5,7 +5,6 @@ each column, what the word means there. After that each row is judged on its own
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
@@ -13,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.read.values import NA_WORDS, Notation, content_bytes, plain
 
 HEAD_ROWS = 2_000
@@ -30,7 +30,7 @@ _ROUNDING = 0.002
 """How far a printed total may lie from the sum of the printed figures, relatively."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Totals:
     """Columns are given by position."""
 

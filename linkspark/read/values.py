@@ -1,7 +1,6 @@
 """Arrow columns of any type as numbers, flags, keys or categories."""
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pyarrow.compute as pc
 
 from linkspark.arrays import Array
 from linkspark.formula.spelling import INVISIBLE, label
+from linkspark.frozen import frozen
 
 NA_WORDS = ("", ".", "NA", "N/A", "n/a", "#N/A", "#NULL!", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
 TRUE_WORDS = ("true", "t", "yes", "y")
@@ -30,7 +30,7 @@ _REPEATS_SAMPLE, _MOSTLY_DISTINCT = 4_096, 0.8
 """With a larger share of distinct values among the first rows, finding the repeats costs more than it saves."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Notation:
     """How numbers are written."""
 

@@ -4,13 +4,12 @@ Decoys give the distribution of a wrong link's residual. So of the rows beyond a
 decoys beyond it over the rows beyond it, whatever the right links' distribution is.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
 from linkspark.advice.rate import corners
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.methods.residuals import BANDS_PER_DOUBLING, SHAPE, ResidualTable
 from linkspark.monotone import isotonic
 
@@ -25,7 +24,7 @@ _RIGHT_IN_FAR_REGION = 0.02
 _SUREST = 0.995
 
 
-@dataclass(frozen=True)
+@frozen
 class Verdicts:
     """By band, flattened."""
 

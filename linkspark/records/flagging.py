@@ -1,7 +1,6 @@
 """The p-value at or below which a link is flagged, found exactly without gathering all the p-values."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import pyarrow as pa
 from linkspark.arrays import Array
 from linkspark.engine.selection import Cells, Scan, narrow, order_statistics
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.records.assessment import column
 
 _BINS, _BINS_PER_UNIT = 4096, 128
@@ -37,7 +37,7 @@ def _in_bins(log_p: Callable[[Any], Array], is_wanted: Array, piece: Any) -> Sta
     return {"values": [values[is_wanted[_bin(values)]]]}
 
 
-@dataclass(frozen=True)
+@frozen
 class Rule:
     fdr: float = 0.05
     threshold: float | None = None

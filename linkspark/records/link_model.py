@@ -1,16 +1,15 @@
 """What the assessment of links needs to know of a fit."""
 
-from dataclasses import dataclass
-
 from linkspark.arrays import Array
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.linkage.mismatch import Mismatch
 from linkspark.methods.likelihood.binned import Grid
 from linkspark.methods.residuals import Plane
 from linkspark.records.offsets import L1Offsets
 
 
-@dataclass(frozen=True)
+@frozen
 class Distribution:
     """A likelihood's view of the responses, from which it gives each link's probability."""
 
@@ -18,7 +17,7 @@ class Distribution:
     grid: Grid
 
 
-@dataclass(frozen=True)
+@frozen
 class LinkModel:
     """`results.stored_links` puts it in the model file, so a new field needs a line there too."""
 

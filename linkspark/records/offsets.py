@@ -1,6 +1,6 @@
 """The mismatch offsets o = √n·ξ of an ℓ1 fit, on the file that was fitted or on another."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +9,7 @@ from linkspark.arrays import Array, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.methods.l1.constrained import Constrained, Imbalance, next_multipliers, root_range
 from linkspark.methods.l1.penalized import OffsetState, Penalized
 
@@ -18,7 +19,7 @@ _SETTLED = 1e-9
 """A multiplier is found once a step would move it by less than this share of the price."""
 
 
-@dataclass(frozen=True)
+@frozen
 class L1Offsets:
     estimator: Penalized
     beta: Array

@@ -1,6 +1,6 @@
 """What the fit and the rate together say of each link."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.inference.passes import run
 from linkspark.inference.problem import over_split_blocks
 from linkspark.methods.likelihood.binned import part_histogram
@@ -35,7 +36,7 @@ class Posterior(NamedTuple):
     beyond_decoy_cut: Array
 
 
-@dataclass(frozen=True)
+@frozen
 class LinkJudge:
     """A model, and what it needs to know of the whole of the file that it judges."""
 

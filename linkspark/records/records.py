@@ -1,11 +1,11 @@
 """The tables that users get: a row for each row used, and a row for each row rejected."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.columns.conversion import Conversion
 from linkspark.read.source import ROW_ID
@@ -28,7 +28,7 @@ _RECORD_TYPES = {
 }
 
 
-@dataclass(frozen=True)
+@frozen
 class Labels:
     """Input columns that an output table repeats, under the input's names."""
 
@@ -66,7 +66,7 @@ def record_labels(conversions: Sequence[Conversion], reserved: Sequence[str]) ->
     return Labels.of(kept, reserved, generated)
 
 
-@dataclass(frozen=True)
+@frozen
 class RecordTable:
     labels: Labels
     with_trials: bool
@@ -105,7 +105,7 @@ class RecordTable:
         return blanked(pa.table(columns, schema=self.schema), table)
 
 
-@dataclass(frozen=True)
+@frozen
 class RejectedTable:
     labels: Labels
 

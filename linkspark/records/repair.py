@@ -1,13 +1,12 @@
 """Flagging the links of an assessed table, and moving responses within its blocks."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pyarrow as pa
 
 from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.records.assessment import TRAVELLING, column, received, tiebreak
 from linkspark.records.flagging import is_flagged
 from linkspark.records.recovery import LARGEST_ASSIGNMENT, by_assignment, by_sorting
@@ -22,7 +21,7 @@ _GAIN_OVER_LOSS = 2.0
 """The expectations are rough, so the responses put right must clearly outnumber those put wrong."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Repair:
     family: Family
     mode: str

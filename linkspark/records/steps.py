@@ -1,6 +1,6 @@
 """Assess, flag and repair every link of a file."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats, Sums
+from linkspark.frozen import frozen
 from linkspark.prepare.steps import Prepared
 from linkspark.read.values import plain
 from linkspark.records import udfs
@@ -28,7 +29,7 @@ _LEAST_UNFLAGGED = 0.1
 """However many links are flagged, at least this share of the wrong ones is taken to have fitted by luck."""
 
 
-@dataclass(frozen=True)
+@frozen
 class LinkOptions:
     rule: Rule
     repair: str
@@ -37,7 +38,7 @@ class LinkOptions:
     min_cell: int
 
 
-@dataclass(frozen=True)
+@frozen
 class Links:
     repaired: Bag[pa.Table]
     summary: dict[str, Any]
@@ -69,7 +70,7 @@ def assess_links(prepared: Prepared, model: LinkModel, options: LinkOptions) -> 
     return Links(repaired, summary, _warnings(sums, model, options))
 
 
-@dataclass(frozen=True)
+@frozen
 class _Tally(Sums):
     flagged: int
     known_wrong: int

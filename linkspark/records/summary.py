@@ -1,6 +1,5 @@
 """Aggregates of the repaired links, for the model file and the report. Small cells never leave this module."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pyarrow.compute as pc
 from linkspark.arrays import Array
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.models.table.suppression import parts_to_hide
 from linkspark.prepare import roles
 from linkspark.read.values import plain
@@ -23,7 +23,7 @@ GRID = 32
 MOST_GROUPS = 1_000
 
 
-@dataclass(frozen=True)
+@frozen
 class Summariser:
     family: Family
     low: float
@@ -144,7 +144,7 @@ def _breakdown(labels: list[str], measures: Array, hidden: Array, min_cell: int)
     ]
 
 
-@dataclass(frozen=True)
+@frozen
 class _Groups:
     sums: dict[str, Array]
     """Empty once there are too many groups."""

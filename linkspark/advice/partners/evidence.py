@@ -6,7 +6,7 @@ files hold, if links disagree on it too seldom. Decoys that are too alike leave 
 the other mistake is looked for.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from linkspark.advice.rate.agreement import Disagreement, code_counts
 from linkspark.arrays import Array, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats, Sums
+from linkspark.frozen import frozen
 from linkspark.linkage.mismatch import Mismatch
 from linkspark.linkage.rate_estimate import RateEstimate
 from linkspark.methods.analysis import Analysis
@@ -29,7 +30,7 @@ _FEWEST_AUDITED = 10
 """Wrong links. The products of fewer are too far from normal to be tested."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Products(Sums):
     """Of c·d, by variable."""
 
@@ -52,7 +53,7 @@ class _Products(Sums):
         return np.sqrt(np.maximum(self.squares - self.sums * self.mean, 0)) / max(self.rows - 1, 1)
 
 
-@dataclass(frozen=True)
+@frozen
 class _Copy(Sums):
     """A variable that both files hold."""
 
@@ -69,14 +70,14 @@ class _Copy(Sums):
         return ratio(1.0 * (links > 1), links - 1) @ (c * d[:, None] - own)
 
 
-@dataclass(frozen=True)
+@frozen
 class _Evidence(Sums):
     links: _Products
     audited_wrong: _Products | None
     copies: dict[int, _Copy]
 
 
-@dataclass(frozen=True)
+@frozen
 class _Pools(Sums):
     file: Array
     split: dict[int, Array]
@@ -85,7 +86,7 @@ class _Pools(Sums):
     """The same pools' counts of the copies' codes."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Examiner:
     mismatch: Mismatch
     contributions: Contributions

@@ -6,7 +6,6 @@ That is exact for least squares, and an approximation for any other model.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,11 +13,12 @@ from linkspark import limits
 from linkspark.advice import wording
 from linkspark.advice.partners.variables import variables_of_columns
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.inference.fit import Fit
 from linkspark.methods.analysis import Analysis
 
 
-@dataclass(frozen=True)
+@frozen
 class IfShared:
     """Each has an entry for every coefficient. An intercept has no variables, and stays as it is."""
 

@@ -1,11 +1,10 @@
 """The model's columns by the variables that they are made of."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.prepare.steps import Prepared
 
 
@@ -22,7 +21,7 @@ def variables_of_columns(prepared: Prepared) -> list[frozenset[str]]:
     return [names if names <= across else frozenset() for names in used]
 
 
-@dataclass(frozen=True)
+@frozen
 class Contributions:
     """Each variable's part in the linear predictor, less its mean."""
 

@@ -9,7 +9,7 @@ which is recording error,
 Safe matches measure e. Without any it is taken as zero, and recording errors then count as wrong links.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +19,7 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats, Sums
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.inference.passes import run
 from linkspark.inference.problem import over_rows
 from linkspark.linkage import range_sums
@@ -51,7 +52,7 @@ def _has_own_value(shard: Shard) -> Array:
     return (shard.evidence.agreement[:, ::2].T >= 0) & ~shard.safe
 
 
-@dataclass(frozen=True)
+@frozen
 class CodeCounts(Sums):
     """Each by variable."""
 
@@ -75,7 +76,7 @@ def code_counts(shard: Shard) -> CodeCounts:
     )
 
 
-@dataclass(frozen=True)
+@frozen
 class Disagreement(RateError):
     probe: Mismatch
     probe_rate: float
@@ -126,7 +127,7 @@ class Disagreement(RateError):
         return units.sum(by_row)[:, None]
 
 
-@dataclass(frozen=True)
+@frozen
 class _Totals(Sums):
     """Of `Disagreement.terms`, by variable."""
 

@@ -4,7 +4,7 @@ Agencies audit by score band, so the audited links are no random sample of the f
 score. With eᵢ = 1 for a wrong link, γ solves Σ zᵢ·(eᵢ − expit(zᵢᵀγ)) = 0 over the audited rows.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +17,7 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Sums
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.inference.newton import Evaluation, Search, solve
 from linkspark.inference.passes import Steps, run
 from linkspark.inference.problem import over_rows
@@ -32,7 +33,7 @@ _FEW_WRONG = 10
 _FAR_FROM_AUDITED = 2.0
 
 
-@dataclass(frozen=True)
+@frozen
 class _Audited:
     alone_too: bool
 
@@ -44,7 +45,7 @@ class _Audited:
         return self.rows(shard) * ((shard.evidence.audit == 0) - rate)
 
 
-@dataclass(frozen=True)
+@frozen
 class _ShareError(RateError):
     audited: _Audited
     rate: float
@@ -54,7 +55,7 @@ class _ShareError(RateError):
         return units.sum(self.audited.residuals(np.array(self.rate), shard))[:, None] / self.checked
 
 
-@dataclass(frozen=True)
+@frozen
 class _LogisticError(RateError):
     audited: _Audited
     model: Scored
@@ -72,7 +73,7 @@ class _LogisticError(RateError):
         return units.sum(self.model.predictors(shard), self.audited.residuals(self.model.of(shard), shard)) @ self.bread
 
 
-@dataclass(frozen=True)
+@frozen
 class _Counts(Sums):
     checked: int
     wrong: int
@@ -193,7 +194,7 @@ def _audited_part(audited: _Audited, model: Scored, shard: Shard) -> list[Shard]
     ]
 
 
-@dataclass(frozen=True)
+@frozen
 class _Logistic(Sums):
     loss: float
     score: Array

@@ -10,7 +10,7 @@ That holds under no model, but only if block-mates are as unrelated as strangers
 formula leaves out, and then the two slopes differ on a perfectly linked file.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,6 +21,7 @@ from linkspark.arrays import Array, Matrix, dense, gram, ratio, take_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard, is_nearly_known
 from linkspark.engine.stats import Stats, Sums
+from linkspark.frozen import frozen
 from linkspark.inference.passes import Steps, once_a_pass
 from linkspark.inference.problem import Problem, over_rows, split_totals
 from linkspark.linkage.at_risk import AtRisk
@@ -33,7 +34,7 @@ _MOST_COLUMNS_TESTED = 50
 _WITHIN_Y, _WITHIN_MU, _WITHIN_REDRAWN, _BETWEEN_Y, _BETWEEN_MU = range(5)
 
 
-@dataclass(frozen=True)
+@frozen
 class BlockEvidence:
     mates_are_unrelated: bool
     """And the blocks are enough for their totals to judge other methods."""
@@ -50,7 +51,7 @@ class BlockEvidence:
         return self.mates_are_unrelated or bool(2 * in_large_blocks < at_risk.rows)
 
 
-@dataclass(frozen=True)
+@frozen
 class _Slopes(RateError):
     problem: Problem
     beta: Array
@@ -96,7 +97,7 @@ def _influences(shard: Shard) -> dict[int, tuple[_Slopes, Array]]:
     return {}
 
 
-@dataclass(frozen=True)
+@frozen
 class _Spread(Sums):
     blocks: float
     inverse_sizes: float
@@ -107,7 +108,7 @@ class _Spread(Sums):
     row_fourths: Array
 
 
-@dataclass(frozen=True)
+@frozen
 class _BlockSums(Sums):
     products: Array
     """The five sums."""

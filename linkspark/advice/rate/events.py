@@ -1,6 +1,5 @@
 """Where the link is the event: each group's totals, and whether the stated rates can be true of them."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,6 +10,7 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Largest, Sums
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.linkage.events.rates import EventRates
 from linkspark.linkage.events.stated import Outcomes, Reader, StatedEvents
 
@@ -30,7 +30,7 @@ _MANY_LEFT_EARLY = 0.05
 """Of those with no linked event. The bias in a rate is about this, times the missed rate, times the risk."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _FollowUp(Sums):
     """Mostly counts of rows, by how their time stands to follow_up_end."""
 
@@ -45,7 +45,7 @@ class _FollowUp(Sums):
     """The sum of follow_up_end over the rows with an event."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Totals(Sums):
     groups: dict[tuple[float, float], Array]
     """By the two rates: linked events, people and time at risk."""

@@ -1,7 +1,5 @@
 """What the responses alone say of the rate: always a bound, and in a few cases the rate itself."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from linkspark import limits
@@ -10,6 +8,7 @@ from linkspark.advice.rate import corners
 from linkspark.advice.rate.blocks import BlockEvidence
 from linkspark.advice.rate.safe_matches import rate_from_safe_matches
 from linkspark.errors import EstimationError
+from linkspark.frozen import frozen
 from linkspark.inference.passes import Steps, run
 from linkspark.linkage.at_risk import AtRisk
 from linkspark.linkage.mismatch import Uniform
@@ -26,7 +25,7 @@ _TELLS_NOTHING = 0.25
 """A standard error of the rate that says nothing of it."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Inferred:
     rate: RateEstimate | None = None
     finding: str | None = None

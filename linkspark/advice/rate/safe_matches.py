@@ -10,7 +10,7 @@ is the covariance of η and y that wrong links took away. Wrong links within blo
 within blocks, and leave W = Σ z·(y − ȳ of the block), so a = gap/(gap + W). Strays take their share of all of it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,6 +21,7 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Sums
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.inference.passes import run
 from linkspark.inference.problem import over_rows
 from linkspark.linkage.at_risk import AtRisk, can_be_wrong
@@ -35,7 +36,7 @@ _LEAST_IN_CLASS = 5
 _PROBE_RATE = 1e-3
 
 
-@dataclass(frozen=True)
+@frozen
 class _Classes:
     """Of a linear index, about equally large."""
 
@@ -55,7 +56,7 @@ class _Classes:
         return np.searchsorted(self.edges, shard.x @ self.direction)
 
 
-@dataclass(frozen=True)
+@frozen
 class _SafeSums(Sums):
     rows: int
     x: Array
@@ -75,7 +76,7 @@ def _safe_sums(shard: Shard) -> _SafeSums:
     return _SafeSums(rows=int(shard.safe.sum()), x=shard.x.T @ (1.0 * shard.safe))
 
 
-@dataclass(frozen=True)
+@frozen
 class _Comparison(RateError):
     family: Family
     fitted: _Classes
@@ -100,14 +101,14 @@ class _Comparison(RateError):
         return units.sum(terms.sum(axis=0))[:, None]
 
 
-@dataclass(frozen=True)
+@frozen
 class _SplitBlock(Sums):
     rows: Array
     """By class."""
     y: float
 
 
-@dataclass(frozen=True)
+@frozen
 class _ClassSums(Sums):
     rows: Array
     residual: Array

@@ -1,12 +1,13 @@
 """A rate that the user states, as a number or a column, perhaps with the size of the audit that found it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.passes import run
 from linkspark.linkage.at_risk import AtRisk, varying
 from linkspark.linkage.mismatch import FromRateColumn
@@ -22,7 +23,7 @@ def audit_error(rate: Array | float, size: int) -> Array:
     return np.sqrt(rate * (1 - rate) / size)
 
 
-@dataclass(frozen=True)
+@frozen
 class _AuditOfEachRate(RateError):
     """γ holds each audit's error in its own standard errors. Very many rates count as one audit, which errs wide."""
 

@@ -4,7 +4,7 @@ All its log-odds are shifted alike, until the links' mean chance of being wrong 
 need only be in the right order.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from linkspark.arrays import Array, Matrix, ratio
 from linkspark.engine.selection import Counts
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Sums
+from linkspark.frozen import frozen
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import over_rows
 from linkspark.linkage.at_risk import AtRisk, lost_weight
@@ -27,7 +28,7 @@ _FURTHEST_SHIFT, _SHIFT_TOLERANCE = 60.0, 1e-12
 _MANY_LEFT = 0.25
 
 
-@dataclass(frozen=True)
+@frozen
 class _ShiftError(IndependentError):
     """γ is the shift. Its error is taken to be unrelated to the coefficients', which errs wide."""
 
@@ -38,7 +39,7 @@ class _ShiftError(IndependentError):
         return (wrong * (1 - wrong))[:, None]
 
 
-@dataclass(frozen=True)
+@frozen
 class Doubts(Sums):
     """The linker's log-odds that a link is wrong, over the links that are no safe match."""
 

@@ -1,7 +1,7 @@
 """The sums of `CellEquations` over a correction's signed pairs."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats, Sums, add
+from linkspark.frozen import frozen
 from linkspark.inference.cells.terms import CellEquations, CellTerms
 from linkspark.inference.influence import ByIndex
 from linkspark.inference.linear_terms import PoolSums
@@ -17,7 +18,7 @@ from linkspark.inference.passes import Steps, one_pass
 from linkspark.inference.problem import Problem, over_rows
 
 
-@dataclass(frozen=True)
+@frozen
 class ManyCells(Problem):
     """The saturated model's. Its information is never formed."""
 
@@ -33,7 +34,7 @@ class ManyCells(Problem):
         return self.cells
 
 
-@dataclass(frozen=True)
+@frozen
 class CellSums(Sums):
     """By cell."""
 
@@ -53,7 +54,7 @@ class CellSums(Sums):
         return not np.allclose(self.kept, self.weight, rtol=1e-9, atol=0)
 
 
-@dataclass(frozen=True)
+@frozen
 class Estimated(ABC):
     """Parameters that were fitted beforehand, on which the sums depend."""
 
@@ -67,7 +68,7 @@ class Estimated(ABC):
         """By unit. Or by row, with the part that the weight multiplies and the covariance of block-mates."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Summed:
     """A model under a correction, with all that its influence needs of the other shards."""
 

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import sparse
 
 from linkspark.arrays import Array, Matrix, ratio, scale_rows, stacked
 from linkspark.engine.shard import Pool, Shard
+from linkspark.frozen import frozen
 from linkspark.inference.equations import Equations
 from linkspark.inference.influence import Adder
 from linkspark.inference.linear_terms import LinearTerms
@@ -28,7 +29,7 @@ def by_place(places: Array, values: Array, count: int) -> Matrix:
     return sparse.csr_array((values.T.ravel(), columns, bounds), (rows, count * functions))
 
 
-@dataclass(frozen=True)
+@frozen
 class CellEquations(Equations):
     """ψ(a, b) is the `scores` of `responses`(b) in the pair's cell, and zero in the others. It estimates sums."""
 
@@ -46,7 +47,7 @@ class CellEquations(Equations):
         return np.zeros((len(responses), *responses.shape))
 
 
-@dataclass(frozen=True)
+@frozen
 class Linearised:
     """How figures move with the sums. A *domain* is a cell or a margin, and has `width` figures side by side.
 
@@ -77,7 +78,7 @@ class Linearised:
         return Linearised(self.members, self.in_sums @ chosen, self.group_of_cell, in_sizes, self.are_totals)
 
 
-@dataclass(frozen=True)
+@frozen
 class CellTerms(LinearTerms):
     """For one shard. `sums_by_cell` needs no more than this."""
 
@@ -103,7 +104,7 @@ class CellTerms(LinearTerms):
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class FigureTerms(CellTerms):
     """There is a column for each figure, and then one for each function and pool that spans shards.
 

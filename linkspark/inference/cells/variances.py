@@ -5,7 +5,7 @@ rate. Those get columns of their own, s, and loadings L, so that Var(t + sL) = V
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from linkspark.arrays import Array, Matrix, dense, gram, ratio, scale_rows, side
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Largest, Sums, add
+from linkspark.frozen import frozen
 from linkspark.inference.cells.sums import Summed, link_weights
 from linkspark.inference.cells.terms import FigureTerms, Linearised, pool_loadings
 from linkspark.inference.designs.mates import mates_covariance, with_mates
@@ -40,7 +41,7 @@ class Variances(NamedTuple):
     covariance: Array | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class _PassSums(Sums):
     squares: Array
     shared: Largest = field(default_factory=lambda: Largest(0))
@@ -61,7 +62,7 @@ class _Rows(NamedTuple):
     sums: _PassSums
 
 
-@dataclass(frozen=True)
+@frozen
 class Figures:
     """A set of figures whose variances are wanted."""
 
@@ -128,7 +129,7 @@ class Figures:
         return stacked(found), unseen
 
 
-@dataclass(frozen=True)
+@frozen
 class _SparselyAgainst:
     columns: Matrix
 

@@ -1,6 +1,5 @@
 """How the linked differ from the whole sample, before and after reweighting, and what to warn of."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,6 +10,7 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Largest, Sums
 from linkspark.formula.design import Design
+from linkspark.frozen import frozen
 from linkspark.inference.designs.propensity import Propensity
 from linkspark.prepare.study.steps import PreparedStudy
 
@@ -24,7 +24,7 @@ _MOST_NAMED = 8
 _ALL, _LINKED, _REWEIGHTED, _UNLINKED = range(4)
 
 
-@dataclass(frozen=True)
+@frozen
 class _BalanceSums(Sums):
     """The first four have a column for the constant, and one for each of the predictors' plain columns."""
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix, stacked
 from linkspark.engine.bags import Bag
 from linkspark.engine.stats import total
+from linkspark.frozen import frozen
 from linkspark.prepare.study.strata import distinct_keys, key_ranges
 
 _TASK_ROWS = 125_000
@@ -23,7 +24,7 @@ _SAFE_SIZES = (1e-15, 1e20)
 _FIRST_ROWS = 200
 
 
-@dataclass(frozen=True)
+@frozen
 class Totals:
     """Of rows, or of the parts of clusters that have been brought together so far."""
 

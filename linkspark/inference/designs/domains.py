@@ -6,7 +6,6 @@ in R, and only those can be lonely.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
 
@@ -17,6 +16,7 @@ from linkspark.arrays import Array, Matrix, gram, ratio, scale_rows
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.inference.designs.clusters import Totals, by_cluster, group_sums
 from linkspark.inference.designs.replicate_weights import ROUNDING
 from linkspark.inference.designs.study import Study
@@ -29,7 +29,7 @@ _GRAM_NUMBERS, _MOST_GRAM_PASSES = 1 << 22, 4
 """A pass holds the replicates' Gram matrices of as many domains as fit in 32 MB."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Domains:
     """By domain."""
 

@@ -4,7 +4,7 @@ A linked row's analysis weight is w/π. γ solves Σ w·(linked − π)·z = 0 o
 equation is stacked under every other, so that standard errors show what estimating γ gains and costs.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,7 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Sums
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.inference.newton import Evaluation, Search, solve
 from linkspark.inference.passes import Steps, one_pass, run
 from linkspark.prepare.aliasing import independent_columns
@@ -25,7 +26,7 @@ _FLAT = 1e-9
 """The information left in such a group's direction, against that at π = ½. No weight moves along it."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Propensity:
     coefficients: Array
     """γ, with zeros for aliased columns."""
@@ -62,14 +63,14 @@ class Propensity:
         return slope @ self.inverse_information
 
 
-@dataclass(frozen=True)
+@frozen
 class _Moments(Sums):
     gram: Array
     weight: float
     linked: float
 
 
-@dataclass(frozen=True)
+@frozen
 class _LogisticSums(Sums):
     loss: float
     score: Array

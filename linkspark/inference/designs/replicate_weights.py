@@ -1,7 +1,6 @@
 """Replicate weights: their scale, their degrees of freedom, and the mistakes that show in them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Largest, Sums
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.inference.designs.study import Replicates
 from linkspark.prepare.options import StudyOptions
 
@@ -23,7 +23,7 @@ _MOSTLY = 0.45
 """With two strata or more, a stratified jackknife leaves about half of the weights or more as they are."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _ReplicateSums(Sums):
     rows: int
     weight: float

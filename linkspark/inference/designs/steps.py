@@ -1,7 +1,7 @@
 """From prepared shards to weighted ones, and the `Study` that their variances need."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Sums
+from linkspark.frozen import frozen
 from linkspark.inference.designs.balance import describe_missed_links
 from linkspark.inference.designs.domains import Domains, domains_of, every_row, with_units
 from linkspark.inference.designs.orphans import chance_of_a_mate, standing_for_orphans
@@ -26,7 +27,7 @@ _FEW_DEGREES = 8
 """The least with which the US National Center for Health Statistics publishes an estimate without review."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _WeightSums(Sums):
     """Over the rows that have any weight."""
 

@@ -1,6 +1,6 @@
 """What is known of the study once the rows are weighted. It stays on the driver."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,12 @@ import numpy as np
 from linkspark.arrays import Array
 from linkspark.engine.bags import Bag
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.designs.propensity import Propensity
 from linkspark.prepare.study.strata import Strata
 
 
-@dataclass(frozen=True)
+@frozen
 class Replicates:
     scales: Array
     """By replicate: what multiplies its squared deviation."""
@@ -25,7 +26,7 @@ class Replicates:
         return np.sqrt(self.scales)[:, None] * (shifts - centre)
 
 
-@dataclass(frozen=True)
+@frozen
 class Study:
     strata: Strata
     is_clustered: bool

@@ -17,7 +17,7 @@ row in the shards has t = 0, so rejected rows and rows outside a subpopulation c
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -28,6 +28,7 @@ from linkspark.arrays import Array, Matrix, cross, gram
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats, Sums, add
+from linkspark.frozen import frozen
 from linkspark.inference.designs.clusters import Totals, by_cluster, group_sums
 from linkspark.inference.designs.propensity import Propensity
 from linkspark.inference.designs.study import Study
@@ -51,7 +52,7 @@ Columns: TypeAlias = Mapping[str, slice]
 _ALL = "all"
 
 
-@dataclass(frozen=True)
+@frozen
 class _Beside(Sums):
     """What is added up in the same pass as the scores."""
 
@@ -60,7 +61,7 @@ class _Beside(Sums):
     """Of the scores' sums, in the coefficients of the model of being linked."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Meat(Sums):
     """Products of the scores, of the propensity model's scores, and of one with the other."""
 
@@ -69,7 +70,7 @@ class _Meat(Sums):
     both: Array | None
 
 
-@dataclass(frozen=True)
+@frozen
 class _UnitSums(Sums):
     products: _Meat
     stratum_scores: Matrix | None
@@ -77,7 +78,7 @@ class _UnitSums(Sums):
     beside: _Beside
 
 
-@dataclass(frozen=True)
+@frozen
 class _Shifts(Sums):
     """By replicate."""
 
@@ -162,7 +163,7 @@ def _other_shifts(model: Propensity, shard: Shard) -> Array:
     return cross(shard.sampling.replicates - 1, model.scores(shard, shard.y))
 
 
-@dataclass(frozen=True)
+@frozen
 class _Products:
     """The products that are wanted of the scores, and those with the propensity model's scores that they need."""
 

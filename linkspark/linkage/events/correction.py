@@ -1,18 +1,19 @@
 """The signed pairs that undo missed and false events: each person with the outcomes that may have been theirs."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from linkspark.arrays import Matrix
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.pairs import Correction, Matched, SignedPairs
 from linkspark.linkage.events.rates import RATE_STEP, EventRates, Shares
 
 
-@dataclass(frozen=True)
+@frozen
 class MissedEvents(Correction):
     rates: EventRates
 

@@ -19,7 +19,7 @@ now the linked events over the exposure. The count becomes (z − q·e)/(1 − m
 γ, which is stacked, holds every group's m and then every group's q.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -29,6 +29,7 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix, ratio
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.passes import remembered
 from linkspark.inference.stacked import Stacked
 from linkspark.linkage.events.stated import Outcomes, Reader, StatedEvents
@@ -53,7 +54,7 @@ class Unmixed(NamedTuple):
     """What multiplies its time at risk."""
 
 
-@dataclass(frozen=True)
+@frozen
 class EventRates(Stacked):
     """The arrays are by group."""
 

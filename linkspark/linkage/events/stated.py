@@ -1,13 +1,13 @@
 """What the user says of a linkage in which the link is the event, and what a row shows of its event."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 
 
 class Outcomes(NamedTuple):
@@ -25,7 +25,7 @@ Reader: TypeAlias = Callable[[Shard], Outcomes]
 """Each model holds the outcomes in a shard in its own way."""
 
 
-@dataclass(frozen=True)
+@frozen
 class StatedEvents:
     """The settings of these names. Text is the name of a column, which the shards then hold."""
 

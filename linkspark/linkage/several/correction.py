@@ -1,7 +1,6 @@
 """The product of several linkages' corrections. See "Several linkages" in docs/mathematics.md."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.pairs import Correction, Matched, SignedPairs
 from linkspark.linkage.rate_estimate import RateError
 from linkspark.linkage.several.rates import SeveralErrors, SeveralRates
@@ -18,7 +18,7 @@ _SUREST_WRONG = 0.95
 """What a multiple of a link's chance is held to, unless it was higher already."""
 
 
-@dataclass(frozen=True)
+@frozen
 class SeveralLinkages(Correction):
     rate: SeveralRates
 

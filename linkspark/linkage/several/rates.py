@@ -1,6 +1,6 @@
 """The rates of several linkages, as one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -9,13 +9,14 @@ from scipy import linalg
 from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.linkage.mismatch import Mismatch, Uniform
 from linkspark.linkage.rate_estimate import RateError, RateEstimate
 
 SOURCE = "linkages"
 
 
-@dataclass(frozen=True)
+@frozen
 class SeveralErrors(RateError):
     """γ holds each linkage's parameters in turn."""
 
@@ -30,7 +31,7 @@ class SeveralErrors(RateError):
         return np.asarray(linalg.block_diag(*(one for one in self.outside if one.size)))
 
 
-@dataclass(frozen=True)
+@frozen
 class SeveralRates(RateEstimate):
     """Its `share` is that of the rows with any wrong link, if the linkages err independently."""
 

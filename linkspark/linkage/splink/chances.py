@@ -10,7 +10,7 @@ more likely than Splink's prior says, since that prior is spread over all pairs 
 """
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 from functools import partial
 
 import numpy as np
@@ -22,6 +22,7 @@ from linkspark.engine.bags import Bag
 from linkspark.engine.segments import Segments
 from linkspark.engine.selection import Counts
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.linkage.splink.predictions import COVARIATE, ODDS, RESPONSE
 from linkspark.prepare.blocks.meeting import gather
 from linkspark.read.values import plain
@@ -36,7 +37,7 @@ _STEPS_A_DOUBLING = 64
 _MOST_ITERATIONS, _TOLERANCE = 1000, 1e-9
 
 
-@dataclass(frozen=True)
+@frozen
 class FileSizes:
     responses: int
     covariates: int

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,6 +11,7 @@ import pyarrow.compute as pc
 from linkspark.engine.bags import Bag
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.columns.conversion import Conversion, Request, decide, find_column, spells_a_number_twice
 from linkspark.prepare.columns.prescan import scan_source
@@ -28,7 +28,7 @@ Reader = Callable[[pa.Table], pa.Array | pa.ChunkedArray]
 """Makes a column of the linked file from rows of a source."""
 
 
-@dataclass(frozen=True)
+@frozen
 class RecordFile:
     source: Source
     rows: int

@@ -1,7 +1,7 @@
 """The whole step: each response joined to its best candidate, with the chance that this is right."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from linkspark.engine.bags import TABLE_ROWS, Engine
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.linkage.splink.chances import (
     CHANCE,
     IS_BEST,
@@ -47,7 +48,7 @@ _NOTE_BYTES = 64 << 20
 """Spark has the note spelled out in every row, so a table is cut to hold no more of it than this."""
 
 
-@dataclass(frozen=True)
+@frozen
 class SplinkOptions:
     """As `from_splink` describes them."""
 
@@ -63,7 +64,7 @@ class SplinkOptions:
             raise InputError("threshold is a probability, from 0 to 1.")
 
 
-@dataclass(frozen=True)
+@frozen
 class Linkage:
     linked: Rows
     pairs: Rows
@@ -149,7 +150,7 @@ def _count_other_responses(met: Met) -> Stats:
     return {"responses": len(ids) if responses is None else pc.index_in(ids, plain(responses[RESPONSE])).null_count}
 
 
-@dataclass(frozen=True)
+@frozen
 class _Choice:
     """A bucket of responses, with their pairs."""
 

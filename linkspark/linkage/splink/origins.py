@@ -5,9 +5,9 @@ selection of columns loses that one, so a frame has the same note in its metadat
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from urllib.parse import quote, unquote
 
+from linkspark.frozen import frozen
 from linkspark.linkage.splink.predictions import MATCH_PROBABILITY
 from linkspark.linkage.splink.summary import DOUBT_ADVICE
 from linkspark.read.source import LINK_NOTE, Source
@@ -16,7 +16,7 @@ from linkspark.read.values import is_text
 _OVERSTATED = "doubt_overstated"
 
 
-@dataclass(frozen=True)
+@frozen
 class Origins:
     """Columns, by their names in the linked file. One that was added or renamed later is in neither."""
 

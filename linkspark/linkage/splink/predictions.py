@@ -1,7 +1,6 @@
 """Splink's table of predictions: pairs of records, each named by its data set and its id, with the pair's odds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,6 +11,7 @@ from linkspark.arrays import Array
 from linkspark.engine.bags import Bag
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.meeting import if_any
 from linkspark.prepare.blocks.row_counts import count_faults
@@ -36,7 +36,7 @@ _CERTAIN_WEIGHT, _LARGEST_WEIGHT = 53.0, 300.0
 """The log₂ odds of a probability that has rounded to 1, and a cap that keeps products of odds finite."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Predictions:
     pairs: Bag[pa.Table]
     rows: int

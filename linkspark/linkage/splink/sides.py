@@ -1,7 +1,6 @@
 """Which of Splink's data sets is the responses, and which the covariates. Ids overlap, so it is never guessed."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import permutations
 
@@ -12,6 +11,7 @@ import pyarrow.compute as pc
 from linkspark.engine.bags import Bag
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.linkage.splink.files import RecordFile
 from linkspark.linkage.splink.predictions import DATASET, ENDS, ID, Predictions
 from linkspark.prepare.blocks.hashing import row_hashes
@@ -22,7 +22,7 @@ _CONTENT = "§content"
 """A hash of a record's retained columns."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Sides:
     """Names of data sets."""
 
@@ -30,7 +30,7 @@ class Sides:
     covariates: str
 
 
-@dataclass(frozen=True)
+@frozen
 class Overlap:
     """The records of one data set that are in any pair, against one file."""
 
@@ -41,7 +41,7 @@ class Overlap:
     """Those whose id the file has, but with other values in the retained columns."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Evidence:
     """By the name of the data set."""
 

@@ -1,6 +1,6 @@
 """What became of the responses and the pairs."""
 
-from dataclasses import dataclass
+from linkspark.frozen import frozen
 
 _OVERSTATED_BY, _OVERSTATED_POINTS = 1.15, 0.005
 """By this factor, and by this share of the links. Less would not move a correction."""
@@ -10,7 +10,7 @@ DOUBT_ADVICE = (
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class LinkageSummary:
     responses_dataset: str
     covariates_dataset: str

@@ -4,7 +4,6 @@ See "Link weights" in docs/mathematics.md. Arrays of functions have the file's r
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import groupby
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from linkspark.engine.shard import Pool, Shard
 from linkspark.engine.stats import Stats, Sums
 from linkspark.errors import InputError
 from linkspark.formula.design import Design
+from linkspark.frozen import frozen
 from linkspark.inference.designs.clusters import group_sums
 from linkspark.linkage.weights.variables import LinkedTermsPacker
 from linkspark.prepare.steps import Prepared
@@ -34,7 +34,7 @@ _NO_VARIATION = 1e-12
 _BASE_FILE, _BOTH_FILES = 0, -1
 
 
-@dataclass(frozen=True)
+@frozen
 class Variable:
     """A listed term."""
 
@@ -52,7 +52,7 @@ class Variable:
         return len(self.columns) >= MANY_LEVELS
 
 
-@dataclass(frozen=True)
+@frozen
 class Functions:
     """Of one matrix of a shard: a constant, its columns standardised, and then the splines' other functions."""
 
@@ -86,7 +86,7 @@ def _bent(values: Array, knot: Array, is_step: Array) -> Array:
     return hinges
 
 
-@dataclass(frozen=True)
+@frozen
 class Basis:
     """f is the functions of `x`, which begin with the constant, and then the others of the response."""
 
@@ -142,7 +142,7 @@ class Basis:
         return np.einsum("ij,ij->j", matrix @ functions, functions)
 
 
-@dataclass(frozen=True)
+@frozen
 class Column:
     """A function that is a listed column, as the report names it."""
 
@@ -160,7 +160,7 @@ class _Function(NamedTuple):
     fewest_rows: int = 0
 
 
-@dataclass(frozen=True)
+@frozen
 class _ColumnSums(Sums):
     rows: int
     total: Array

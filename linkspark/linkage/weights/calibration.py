@@ -5,7 +5,7 @@ in place of the sample's, and a pass checks each solution. A small file is its o
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,6 +15,7 @@ from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats, Sums
+from linkspark.frozen import frozen
 from linkspark.inference.designs.clusters import group_sums
 from linkspark.inference.pairs import Correction, SignedPairs
 from linkspark.inference.passes import run
@@ -45,7 +46,7 @@ _SAMPLE_SEED = 7_919
 _Cholesky = tuple[Array, bool]
 
 
-@dataclass(frozen=True)
+@frozen
 class Doubtful:
     """The links whose weights can move."""
 
@@ -105,7 +106,7 @@ def _doubtful(pairs: SignedPairs, rows: Array, functions: Array) -> Doubtful:
     return Doubtful(functions, own, np.log((own - kept) / kept), histories.link[rows] if histories else None)
 
 
-@dataclass(frozen=True)
+@frozen
 class Weighted:
     """A shard's links at some γ."""
 
@@ -117,7 +118,7 @@ class Weighted:
     log_odds: Array
 
 
-@dataclass(frozen=True)
+@frozen
 class Weighting:
     """All that a task needs to give a shard its weights."""
 
@@ -136,7 +137,7 @@ class Weighting:
         return self.correction.weighted(shard, np.full(len(shard), float(not shard.is_placebo)))
 
 
-@dataclass(frozen=True)
+@frozen
 class Grams(Sums):
     """Σ ffᵀ, under three sets of weights."""
 
@@ -174,7 +175,7 @@ def _grams(weighting: Weighting, pools: SpanningSums, shard: Shard) -> Grams | N
     )
 
 
-@dataclass(frozen=True)
+@frozen
 class WeightSums(Sums):
     gram: Array
     """Over the links that can move."""
@@ -209,7 +210,7 @@ def _sampled(weighting: Weighting, rate: float, least: float, seed: int, shard: 
     return [replace(links, bound=links.bound / chance).take(drawn)]
 
 
-@dataclass(frozen=True)
+@frozen
 class _Sample:
     basis: Basis
     links: Doubtful
@@ -266,7 +267,7 @@ class _Sample:
         return coefficients, curvature
 
 
-@dataclass(frozen=True)
+@frozen
 class Calibration:
     weighting: Weighting
     pools: SpanningSums

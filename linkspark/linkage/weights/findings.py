@@ -1,11 +1,11 @@
 """What the report says of the weights: their spread, what they cost, and how near they came to their targets."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from linkspark.arrays import Array, ratio
+from linkspark.frozen import frozen
 from linkspark.linkage.weights.basis import Column
 from linkspark.linkage.weights.calibration import FACTOR_STEP, Calibration
 
@@ -17,7 +17,7 @@ _MISSED_BY, _MISSED_SHARE = 1.0, 0.05
 _MUCH_WEIGHT = 0.05
 
 
-@dataclass(frozen=True)
+@frozen
 class Association:
     """The correlation of two columns from different files."""
 
@@ -28,7 +28,7 @@ class Association:
     target: float
 
 
-@dataclass(frozen=True)
+@frozen
 class Findings:
     moments: int
     converged: bool

@@ -1,12 +1,12 @@
 """The table that users get: a row for each link, with its id and its weights."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.linkage.weights.calibration import Weighting
 from linkspark.linkage.weights.replicates import Replication
 from linkspark.linkage.weights.variables import WEIGHT
@@ -17,7 +17,7 @@ def weight_names(replicates: int) -> list[str]:
     return [WEIGHT, *(f"{WEIGHT}_{number}" for number in range(1, replicates + 1))]
 
 
-@dataclass(frozen=True)
+@frozen
 class WeightTable:
     id: pa.Field
     weighting: Weighting

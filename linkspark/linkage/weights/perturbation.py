@@ -5,7 +5,7 @@ every weight above zero. Signs are centred within strata. See "Link weights" in 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from linkspark.arrays import Array, Matrix, cross, dense, gram, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Sums, add
+from linkspark.frozen import frozen
 from linkspark.inference.designs.clusters import Totals, by_cluster, group_sums
 from linkspark.inference.designs.propensity import Propensity
 from linkspark.inference.designs.study import Study
@@ -35,7 +36,7 @@ def _cluster_keys(cluster: Array) -> Array:
     return cluster[:, 0] ^ mixed(cluster[:, 1] + np.uint64(1))
 
 
-@dataclass(frozen=True)
+@frozen
 class Perturbation:
     scales: Array
     """By replicate: what multiplies its squared deviation, in a variance."""
@@ -101,7 +102,7 @@ def _root(covariance: Array) -> Array:
     return np.asarray(vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
 
 
-@dataclass(frozen=True)
+@frozen
 class _SignSums(Sums):
     """By stratum, over the units that have a key. g is the score of the model of being linked."""
 
@@ -145,7 +146,7 @@ def _of_clusters(plan: Perturbation, units: Totals) -> _SignSums:
     return _sign_sums(plan, units.stratum, _cluster_keys(units.cluster), units.linkage)
 
 
-@dataclass(frozen=True)
+@frozen
 class _UnlinkedSums(Sums):
     scores: Array
     """By stratum: Σ g."""

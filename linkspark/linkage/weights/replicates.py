@@ -1,7 +1,7 @@
 """Replicate weights: each is calibrated anew, to first order, to the targets of its own disturbed sample and rate."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from linkspark.arrays import Array, Matrix, cross, gram
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Sums, add
+from linkspark.frozen import frozen
 from linkspark.inference.designs.mates import mates_covariance
 from linkspark.inference.influence import ByRow, Mates, influence, mates, own_terms, rate_slope
 from linkspark.inference.units import Rows
@@ -29,7 +30,7 @@ def _in_turn(basis: Basis) -> Iterator[slice]:
     return (slice(first, first + _MOMENTS_AT_A_TIME) for first in range(0, len(basis), _MOMENTS_AT_A_TIME))
 
 
-@dataclass(frozen=True)
+@frozen
 class _ByReplicate:
     change: Array
     """By row and replicate: m − 1."""
@@ -39,7 +40,7 @@ class _ByReplicate:
         return change.T @ values.astype(np.float32, copy=False)
 
 
-@dataclass(frozen=True)
+@frozen
 class _Shifts(Sums):
     targets: Array | None = None
     """By replicate and moment: how far the target moves, beyond the weighted sum."""
@@ -51,7 +52,7 @@ class _Shifts(Sums):
     """The covariance of the targets that the multipliers do not show."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Disturber:
     weighting: Weighting
     pools: SpanningSums
@@ -108,7 +109,7 @@ class _Disturber:
         return np.asarray(between - mates_covariance(shard, Mates(whole + without, whole - without))) / self.share
 
 
-@dataclass(frozen=True)
+@frozen
 class Replication:
     plan: Perturbation
     shifts: Array

@@ -4,7 +4,7 @@ A moment is a function of the base record times one of the linked record, so a p
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Pool, Shard
 from linkspark.engine.stats import Stats, Sums, add
+from linkspark.frozen import frozen
 from linkspark.inference.influence import Adder, PairTerms
 from linkspark.inference.pairs import Correction, Crossed, SignedPairs
 from linkspark.inference.passes import Steps, one_pass
@@ -25,7 +26,7 @@ def weighted_gram(functions: Array, weight: Array) -> Array:
     return (functions * weight) @ functions.T
 
 
-@dataclass(frozen=True)
+@frozen
 class SpanningSums(Sums):
     """Over the pools that span shards."""
 
@@ -76,7 +77,7 @@ def signed_gram(basis: Basis, pools: SpanningSums, pairs: SignedPairs, functions
     return found, bases
 
 
-@dataclass(frozen=True)
+@frozen
 class MomentTerms(PairTerms):
     """Some of the moments, for one shard. They serve only variances, and are in single precision."""
 

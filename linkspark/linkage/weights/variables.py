@@ -5,7 +5,7 @@ swap nothing but the response, so block sums stand for the decoys, unless a term
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from linkspark.formula.grammar import Grammar
 from linkspark.formula.learning import OwnOrders, learn_design
 from linkspark.formula.response import Response
 from linkspark.formula.syntax import sides
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.columns.conversion import Request
@@ -33,7 +34,7 @@ WEIGHT = "link_weight"
 _Term = tuple[str, ...]
 
 
-@dataclass(frozen=True)
+@frozen
 class LinkedTerms(Response):
     """Any terms, in the place of a response."""
 
@@ -45,7 +46,7 @@ class LinkedTerms(Response):
         return self.formula.column_kinds()
 
 
-@dataclass(frozen=True)
+@frozen
 class Listed:
     """The variables as the user wrote them."""
 
@@ -98,7 +99,7 @@ class Listed:
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class LinkedTermsPacker(ResponsePacker):
     linked: Design
     shift: Array
@@ -122,7 +123,7 @@ class LinkedTermsPacker(ResponsePacker):
         yield from (f"{name} has only one level." for name, levels in self.linked.levels.items() if len(levels) == 1)
 
 
-@dataclass(frozen=True)
+@frozen
 class LinkedTermsReader(ResponseReader):
     split: Formula
 

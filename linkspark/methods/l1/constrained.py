@@ -16,6 +16,7 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Largest, Sums
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import over_rows
@@ -25,7 +26,7 @@ from linkspark.methods.l1.penalized import Offsets, OffsetState, OffsetSums, Pen
 _ROOT_STEPS = 120
 
 
-@dataclass(frozen=True)
+@frozen
 class Imbalance(Sums):
     """Of a split block, at its present ν."""
 
@@ -81,7 +82,7 @@ def multipliers(family: Family, rows: Rows, blocks: Segments, constrained: Array
     return result
 
 
-@dataclass(frozen=True)
+@frozen
 class Constrained(Penalized):
     def _solved(self, beta: Array, split: dict[int, float], shard: Shard) -> tuple[Rows, Offsets, Array]:
         family, rows = self.problem.family, self.rows(beta, shard)

@@ -1,7 +1,7 @@
 """Choosing λ: a warm-started path down from λ_max, judged on data that mismatches cannot touch."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Largest, Stats
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.inference.fit import solve_near
 from linkspark.inference.newton import Solution
 from linkspark.inference.passes import run, together
@@ -28,7 +29,7 @@ _ALL_FOLDS_BELOW = 5_000
 TOLERANCE, PILOT_TOLERANCE = 1e-7, 1e-3
 
 
-@dataclass(frozen=True)
+@frozen
 class Split:
     """Rows to fit on, and mismatch-free data to judge the fits on."""
 

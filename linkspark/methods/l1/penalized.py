@@ -5,7 +5,7 @@ What is minimised is the objective with the offsets profiled out. Its gradient i
 comes from the rows with no offset. The paper's Algorithm 1 uses that of all rows instead.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from linkspark.arrays import Array, Matrix, gram
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats, Sums
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.inference.newton import Evaluation, Search, Solution
 from linkspark.inference.passes import Steps
 from linkspark.inference.precision import x_for_jacobian, x_for_meat
@@ -44,7 +45,7 @@ class Offsets(NamedTuple):
     """Of those rows, at η + o."""
 
 
-@dataclass(frozen=True)
+@frozen
 class OffsetSums(Sums):
     objective: float
     score: Array
@@ -55,7 +56,7 @@ class OffsetSums(Sums):
     """By split block, under the constraint."""
 
 
-@dataclass(frozen=True)
+@frozen
 class OffsetState:
     active: int = 0
     multipliers: dict[int, float] = field(default_factory=dict)
@@ -75,7 +76,7 @@ def offsets_at(family: Family, rows: Rows, multiplier: Array | float = 0.0) -> O
     return Offsets(offset, score, active, w * family.curvature(y, mu))
 
 
-@dataclass(frozen=True)
+@frozen
 class Penalized(Anchorable):
     price: float
     """c, for a row whose score has the standard deviation `sigma`."""

@@ -4,7 +4,6 @@ Each row's own score is weighted by its probability of being a correct link. Tha
 forgives a rough f₀, which the full likelihood would not. Its Jacobian includes how f₀ moves with θ.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +13,7 @@ from linkspark.arrays import Array, Matrix, cross, dense, take_rows
 from linkspark.engine.shard import Pool, Shard
 from linkspark.engine.stats import Stats
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.methods.likelihood.terms import Need, Terms
 
 NODES = 56
@@ -22,7 +22,7 @@ _STEPS = np.linspace(-_REACH, _REACH, NODES)
 _CHUNK_ROWS = 2048
 
 
-@dataclass(frozen=True)
+@frozen
 class Grid:
     """Values of η: close together near the file's mean, and reaching ten standard deviations out."""
 
@@ -58,7 +58,7 @@ class Grid:
         return np.minimum(1.0, 1.5 / (information * np.gradient(self.nodes) ** 2))
 
 
-@dataclass(frozen=True)
+@frozen
 class Histograms:
     mass: Array
     """By block and node."""

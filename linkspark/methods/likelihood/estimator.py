@@ -4,7 +4,7 @@ A row that cannot be mismatched has its plain density. The block likelihood sums
 over their permutations. Every other row has a mixture term: pairwise in small complete blocks, else binned.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from linkspark.arrays import Array, Matrix, gram, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats, Sums
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.inference.newton import Evaluation, Search, Solution, toward_zero
 from linkspark.inference.passes import Steps
 from linkspark.inference.precision import x_for_jacobian, x_for_meat
@@ -32,7 +33,7 @@ LARGEST_PAIRWISE = 64
 _MOSTLY_WRONG = 0.9
 
 
-@dataclass(frozen=True)
+@frozen
 class _Sums(Sums):
     log: float
     score: Array
@@ -85,7 +86,7 @@ def _total_score(terms: Terms) -> Array:
     return np.concatenate([terms.shard.x.T @ terms.eta_score, [terms.rho_score.sum()], terms.logit_score @ terms.z])
 
 
-@dataclass(frozen=True)
+@frozen
 class Likelihood(Anchorable):
     prior: Prior
     fixed_beta: Array | None = None

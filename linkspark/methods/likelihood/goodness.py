@@ -4,14 +4,13 @@ If g(y) has mean zero under a row's own density, so has g(y) times the probabili
 Block totals need no such weight. The variances ignore that θ was estimated, which errs toward passing.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
 from linkspark import limits
 from linkspark.arrays import Array, ratio
 from linkspark.engine.stats import Sums
+from linkspark.frozen import frozen
 from linkspark.inference.problem import Problem
 from linkspark.methods.likelihood.terms import Terms
 
@@ -31,13 +30,13 @@ _CHECKS = (
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class Misfit:
     what: str
     z: float
 
 
-@dataclass(frozen=True)
+@frozen
 class MomentSums(Sums):
     """By check, over the sandwich's units."""
 

@@ -5,7 +5,6 @@ posterior over permutations is a Markov chain on subsets, and all sums cost m·2
 runs in log space; what follows uses transition probabilities, which cannot overflow.
 """
 
-from dataclasses import dataclass
 from functools import cache, lru_cache
 from itertools import combinations
 
@@ -13,13 +12,14 @@ import numpy as np
 from scipy import special
 
 from linkspark.arrays import Array, cross, take_rows
+from linkspark.frozen import frozen
 from linkspark.inference.precision import x_for_meat
 from linkspark.methods.likelihood.terms import Need, Terms
 
 LARGEST = 8
 
 
-@dataclass(frozen=True)
+@frozen
 class _Turn:
     """The edges from subsets of k responses, as (subsets, m − k) arrays."""
 

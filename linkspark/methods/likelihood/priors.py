@@ -1,7 +1,6 @@
 """Models for the chance of a mismatch before the response is seen: logit = offset + z·γ."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +9,7 @@ from scipy import special
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.newton import toward_zero
 from linkspark.inference.problem import SIZE_CLASSES, size_class
 from linkspark.linkage.mismatch import ByBlockSize, Rate, Scored
@@ -23,7 +23,7 @@ def _known_logit(shard: Shard) -> Array:
     return np.zeros(len(shard)) if shard.rate is None else special.logit(np.maximum(shard.rate, 1e-12))
 
 
-@dataclass(frozen=True)
+@frozen
 class Prior(ABC):
     facts: FileFacts
 
@@ -68,7 +68,7 @@ class Prior(ABC):
         return None
 
 
-@dataclass(frozen=True)
+@frozen
 class BySize(Prior):
     """One rate for each size class. With `exact`, complete blocks of up to eight rows have a log θ instead."""
 
@@ -142,7 +142,7 @@ class BySize(Prior):
         return toward_zero(order * step) / order
 
 
-@dataclass(frozen=True)
+@frozen
 class Known(Prior):
     """The user's rates. With an audit, each distinct rate may move by what the audit's size allows."""
 
@@ -172,7 +172,7 @@ class Known(Prior):
         return float(self._precision @ gamma**2 / 2), -self._precision * gamma, self._precision
 
 
-@dataclass(frozen=True)
+@frozen
 class ByPredictors(Prior):
     """A logistic model on `match_formula`, centred, so that a known rate is a bound on its intercept alone."""
 

@@ -3,7 +3,7 @@
 β solves Σ wᵢ·h(μᵢ)·(yᵢ − μᵢ)·xᵢ = 0, with μ = g⁻¹(xᵀβ + offset) and h = (dμ/dη)/V(μ) (McCullagh and Nelder, 1989).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from linkspark.arrays import Array, Matrix, gram, ratio, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Sums
 from linkspark.families.family import Density, Family
+from linkspark.frozen import frozen
 from linkspark.inference.newton import Evaluation, Search, Solution, bend_dispersion
 from linkspark.inference.passes import Steps
 from linkspark.inference.points import Points
@@ -21,7 +22,7 @@ from linkspark.inference.precision import x_for_jacobian, x_for_meat
 from linkspark.inference.problem import Anchorable, Estimator, Guess, Problem, over_rows
 
 
-@dataclass(frozen=True)
+@frozen
 class PlainSums(Sums):
     loss: float
     score: Array
@@ -31,14 +32,14 @@ class PlainSums(Sums):
     """Σ information·η², which sets the scale of a perfect fit."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _LikelihoodSums(Sums):
     log: float
     score: Array
     hessian: Array
 
 
-@dataclass(frozen=True)
+@frozen
 class _Plain(Anchorable):
     has_points = True
     uses_blocks = False
@@ -58,7 +59,7 @@ class _Plain(Anchorable):
         return Points(family, shard.x, mu, self.problem.weighted(shard, data))
 
 
-@dataclass(frozen=True)
+@frozen
 class Naive(_Plain):
     def sums(self, theta: Array, fixed: None, shard: Shard) -> PlainSums:
         family, y, w = self.problem.family, shard.y, self.problem.weighted(shard, shard.weight)
@@ -93,7 +94,7 @@ class Naive(_Plain):
         return {"dispersion": solution.evaluation.state / max(self.problem.rows - self.problem.columns, 1)}
 
 
-@dataclass(frozen=True)
+@frozen
 class NaiveWithDispersion(_Plain):
     """For a family whose score depends on the dispersion: maximum likelihood in β and ρ = log(dispersion)."""
 

@@ -8,7 +8,7 @@ the file as it was linked: censoring by the log-rank test, and entry by regressi
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse, special
@@ -16,6 +16,7 @@ from scipy import sparse, special
 from linkspark.arrays import Array, Matrix, dense, gram, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Sums
+from linkspark.frozen import frozen
 from linkspark.methods.survival_mixture.smooth_hazards import AtTimes
 from linkspark.methods.survival_mixture.terms import MixtureTerms
 
@@ -28,13 +29,13 @@ _FARTHEST = 2.5
 _NO_VARIATION = 1e-9
 
 
-@dataclass(frozen=True)
+@frozen
 class Misfit:
     what: str
     p_value: float
 
 
-@dataclass(frozen=True)
+@frozen
 class CheckSums(Sums):
     sum: Array
     squares: Array
@@ -48,7 +49,7 @@ class CheckSums(Sums):
     entry_squares: float = 0.0
 
 
-@dataclass(frozen=True)
+@frozen
 class Checks:
     means: Array
     covariance: Array

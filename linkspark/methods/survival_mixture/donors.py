@@ -5,7 +5,6 @@ fit count as one *donor*, at their mean covariates. That does not depend on θ, 
 """
 
 from copy import copy
-from dataclasses import dataclass
 from functools import partial, reduce
 
 import numpy as np
@@ -15,6 +14,7 @@ from linkspark.arrays import Array, Matrix, ratio
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.inference.passes import remembered
 from linkspark.linkage.mismatch import Chances, Mismatch, runner_up_shares
 from linkspark.methods.survival_mixture.smooth_hazards import hazard_columns
@@ -45,7 +45,7 @@ def prior_chances(mismatch: Mismatch, shard: Shard, change: float = 0.0) -> Arra
     return np.array([1 - chances.stray - drawn, drawn - elsewhere, chances.stray + elsewhere])
 
 
-@dataclass(frozen=True)
+@frozen
 class Likelihoods:
     """Of some responses with their donors, times each donor's share, and without the baseline's rate.
 
@@ -79,7 +79,7 @@ class Likelihoods:
         return np.asarray(weighted @ self.columns)
 
 
-@dataclass(frozen=True)
+@frozen
 class OwnLikelihoods(Likelihoods):
     """Each response has one donor, its own row, so `relative` would be the identity."""
 
@@ -97,7 +97,7 @@ def _at(risk: Array, polynomial: list[Array]) -> Array:
     return reduce(lambda higher, coefficient: higher * risk + coefficient, reversed(polynomial))
 
 
-@dataclass(frozen=True)
+@frozen
 class Donors:
     """Those of one kind in one stratum."""
 
@@ -135,7 +135,7 @@ class Donors:
         return Likelihoods(relative, top, self.columns[near], risk)
 
 
-@dataclass(frozen=True)
+@frozen
 class Pooling:
     mismatch: Mismatch
     """It says which rows give their responses away most often."""

@@ -14,7 +14,7 @@ and a likelihood that ignores this is biased. `mixture_checks` tests it. Unmixin
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import starmap
 from typing import Any
@@ -25,6 +25,7 @@ from scipy import linalg, special
 from linkspark.arrays import Array, Matrix, cross, take_rows
 from linkspark.engine.shard import Pool, Shard
 from linkspark.engine.stats import Stats, Sums, total
+from linkspark.frozen import frozen
 from linkspark.inference.fit import Fit
 from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution, solve, toward_zero
 from linkspark.inference.passes import Steps, one_pass
@@ -52,7 +53,7 @@ _ERROR_LEFT = 0.002
 _MOSTLY_WRONG = 0.9
 
 
-@dataclass(frozen=True)
+@frozen
 class _Sums(Sums):
     log: float
     score: Array
@@ -65,7 +66,7 @@ class _Sums(Sums):
     """There too: the expected number of wrong links, and its derivative."""
 
 
-@dataclass(frozen=True)
+@frozen
 class SurvivalMixture(Estimator):
     hazards: SmoothHazards
     pooling: Pooling

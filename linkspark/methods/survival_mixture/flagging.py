@@ -3,14 +3,13 @@
 Whatever the right links are like, the rows beyond a cut are the right links that were not redrawn, and the decoys.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats, total
+from linkspark.frozen import frozen
 from linkspark.methods.residuals import outward_sums
 from linkspark.methods.survival_mixture.odds import Odds, Partners
 
@@ -45,7 +44,7 @@ def count_decoys(partners: Partners, shard: Shard) -> Stats:
     return total(map(_count, partners.odds(shard)))
 
 
-@dataclass(frozen=True)
+@frozen
 class Beyond:
     """Counts at and beyond each cut."""
 

@@ -17,6 +17,7 @@ from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.linkage.mismatch import Mismatch
 from linkspark.methods.survival_mixture.donors import BLOCK, FILE, OWN, Donors, Likelihoods, Pooling, prior_chances
 from linkspark.models.survival.spells import SpellModel
@@ -29,7 +30,7 @@ _LEAST_SHARE = 1e-9
 """Of a pool's likelihood that is left when a row's own is taken out. Less is rounding."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Partners:
     """A model and a rate, with what they need to know of the whole file."""
 

@@ -11,7 +11,6 @@ response by its own jump, and find wrong links in clean files.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +19,7 @@ from scipy import linalg
 
 from linkspark.arrays import Array, dense, gram
 from linkspark.engine.shard import Pool, Shard
+from linkspark.frozen import frozen
 from linkspark.inference.fit import Fit
 from linkspark.models.survival.baselines import Baseline, LogHazard, weibull_baseline
 from linkspark.models.survival.weibull.estimator import scale_details
@@ -30,7 +30,7 @@ def hazard_columns(rows: Pool | Shard) -> Array:
     return np.column_stack([np.ones(len(rows.offset)), dense(rows.x), rows.offset])
 
 
-@dataclass(frozen=True)
+@frozen
 class AtTimes:
     """H₀ of one stratum."""
 
@@ -42,7 +42,7 @@ class AtTimes:
     piece: Array
 
 
-@dataclass(frozen=True)
+@frozen
 class SpellTerms:
     """a and A for some spells in one stratum, with their slopes in its parameters."""
 
@@ -80,7 +80,7 @@ class SpellTerms:
         return found + gram(self.at_entry.log_slopes, risk * self.at_entry.hazard) if self.at_entry else found
 
 
-@dataclass(frozen=True)
+@frozen
 class SmoothHazards(ABC):
     means: Array
     """Of the `hazard_columns`."""
@@ -161,7 +161,7 @@ class SmoothHazards(ABC):
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class WeibullHazards(SmoothHazards):
     """θ is β and log σ. With k = 1/σ, r = exp(−k·(η − log of the typical time)), and the one slope is k."""
 
@@ -188,7 +188,7 @@ class WeibullHazards(SmoothHazards):
         return scale_details(theta, covariance, self.size - 1)
 
 
-@dataclass(frozen=True)
+@frozen
 class SplineHazards(SmoothHazards):
     """θ is Cox's β, and then each stratum's parameters, for a row at the columns' means."""
 

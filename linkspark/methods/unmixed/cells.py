@@ -5,7 +5,7 @@ That assumes that a cell has one mean in all kinds of block.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from linkspark.engine.shard import Pool, Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.errors import EstimationError
 from linkspark.families.glm import Gaussian
+from linkspark.frozen import frozen
 from linkspark.inference.cells.sums import Estimated, Summed, sums_by_cell
 from linkspark.inference.cells.terms import CellEquations, by_place
 from linkspark.inference.designs.mates import mates_covariance
@@ -85,7 +86,7 @@ def _fitted(estimator: Unmixed, weight: Array) -> Steps[tuple[Point, Array]]:
     return Point(estimator, means, at.state, at.stacked_slope), bread
 
 
-@dataclass(frozen=True)
+@frozen
 class _StandIns(CellEquations):
     actual: CellEquations
     means: Array
@@ -108,7 +109,7 @@ class _StandIns(CellEquations):
         return np.asarray(fitted * responses)
 
 
-@dataclass(frozen=True)
+@frozen
 class _CellMeans(Estimated):
     equations: CellEquations
     points: list[Point]

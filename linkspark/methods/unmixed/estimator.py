@@ -1,12 +1,13 @@
 """The corrected GLM. Where it falls back on a block's total, G = Σ(∂μ/∂β)/ΣVar(y)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from linkspark.arrays import Array, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.inference.linear_terms import LinearTerms, PoolSums
 from linkspark.linkage.wrong_partners import STRAYS
 from linkspark.methods.blend import Blend
@@ -17,7 +18,7 @@ from linkspark.methods.unmixed.trimming import TrimmedEquations, TrimmedTerms
 from linkspark.models.glm.corrected import CorrectedGlm
 
 
-@dataclass(frozen=True)
+@frozen
 class Unmixed(WithTotals, CorrectedGlm):
     window: Window | None = None
     """Pairs of a row and a response outside it are ignored, the decoys' as well as the links'."""

@@ -8,7 +8,7 @@ total, and needs the mean model. Both are the plain score in a block of one row,
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ import numpy as np
 from linkspark.arrays import Array, Matrix, side_by_side
 from linkspark.engine.shard import Shard, is_nearly_known
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.inference.corrected import Corrected
 from linkspark.inference.influence import ByIndex
 from linkspark.inference.linear_terms import LinearTerms, PoolSums, ScoreSums
@@ -71,18 +72,18 @@ def _with_mates(shard: Shard) -> _Part | None:
     return _Part(in_single_precision(part) if is_single else part, np.flatnonzero(blocks), np.flatnonzero(rows))
 
 
-@dataclass(frozen=True)
+@frozen
 class _PoolSums(PoolSums):
     block_means: Stats = field(default_factory=dict)
     """By split block, if one rests on its total."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _ScoreSums(ScoreSums):
     shards_with_totals: float = 0.0
 
 
-@dataclass(frozen=True)
+@frozen
 class WithTotals(Corrected):
     correction: WrongPartners
 

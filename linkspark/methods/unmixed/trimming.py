@@ -3,13 +3,12 @@
 That is no longer linear in a few responses, so a pool's sums are taken by level of the response (see `range_sums`).
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.inference.linear_terms import LinearTerms
 from linkspark.inference.pairs import Crossed, SignedPairs
 from linkspark.linkage import range_sums
@@ -18,12 +17,12 @@ from linkspark.methods.residuals import Window
 from linkspark.models.glm.equations import GlmEquations
 
 
-@dataclass(frozen=True)
+@frozen
 class TrimmedEquations(GlmEquations):
     window: Window
 
 
-@dataclass(frozen=True)
+@frozen
 class TrimmedTerms(LinearTerms):
     equations: TrimmedEquations
     partners_matter = False

@@ -7,7 +7,7 @@ Their Jacobian, GᵀQ·dμ/dβ, is not symmetric, so the sandwich is J⁻¹MJ⁻
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ import numpy as np
 from linkspark.arrays import Array, Matrix, gram, ratio
 from linkspark.engine.shard import Shard, is_nearly_known
 from linkspark.engine.stats import Stats, Sums
+from linkspark.frozen import frozen
 from linkspark.inference.newton import Evaluation, Solution
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import Anchorable, over_rows, split_totals
@@ -39,7 +40,7 @@ def blue(mixed: LinkedMoments) -> Blend:
     return mixed.slope.times(ratio(np.array(mixed.means.family.scale), mixed.variance))
 
 
-@dataclass(frozen=True)
+@frozen
 class ModelVariance(Sums):
     """For the blocks that are too few to show their own variance."""
 
@@ -48,7 +49,7 @@ class ModelVariance(Sums):
     blocks: float
 
 
-@dataclass(frozen=True)
+@frozen
 class Spreads(Sums):
     """Weighted sums of squares."""
 
@@ -57,7 +58,7 @@ class Spreads(Sums):
     of_responses: float
 
 
-@dataclass(frozen=True)
+@frozen
 class WeightingSums(Sums):
     score: Array
     jacobian: Array
@@ -73,7 +74,7 @@ class WeightingState(NamedTuple):
     is_spurious: bool
 
 
-@dataclass(frozen=True)
+@frozen
 class Weighting(Anchorable):
     instrument: Instrument
     known_rate: bool = False

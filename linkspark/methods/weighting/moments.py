@@ -5,7 +5,7 @@ estimates 1 − a. Those equations are stacked under the estimator's own, θ = (
 rates), so that one sandwich carries the uncertainty of each step into the next.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from scipy import linalg
 from linkspark.arrays import Array, Matrix, ratio, side_by_side
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats, Sums
+from linkspark.frozen import frozen
 from linkspark.inference.newton import Evaluation, Search, Solution
 from linkspark.inference.passes import Steps, together
 from linkspark.inference.problem import SIZE_CLASSES, Anchorable, Guess, over_rows, size_class
@@ -36,7 +37,7 @@ _VAGUE_RATE = 0.1
 _NO_TOTALS: Stats = {"first": {}, "second": {}}
 
 
-@dataclass(frozen=True)
+@frozen
 class _Sums(Sums):
     score: Array
     jacobian: Array
@@ -60,7 +61,7 @@ class _Parts(NamedTuple):
     """By row: its weight in its rate's equation."""
 
 
-@dataclass(frozen=True)
+@frozen
 class EstimatedRate(Anchorable):
     instrument: Instrument | None
     """None for the rate alone, with Lahiri-Larsen's β first."""

@@ -1,6 +1,6 @@
 """A GLM under any correction."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import linalg
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.inference.corrected import Corrected
 from linkspark.inference.linear_terms import PoolSums
 from linkspark.inference.newton import Search, Solution, bend_dispersion
@@ -17,7 +18,7 @@ from linkspark.inference.problem import Guess
 from linkspark.models.glm.equations import GlmEquations, NegativeBinomialEquations
 
 
-@dataclass(frozen=True)
+@frozen
 class CorrectedGlm(Corrected):
     kind: type[GlmEquations] = field(default=GlmEquations, kw_only=True)
     has_points = True

@@ -1,12 +1,11 @@
 """A GLM's score, w·h(μ)·(y − μ)·x. It is linear in the two things that travel with a response: w and w·y."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Pool, Shard
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.inference.equations import Equations
 from linkspark.inference.passes import once_a_pass
 from linkspark.inference.points import Points
@@ -17,7 +16,7 @@ def _weight_and_response(rows: Shard) -> Array:
     return np.array([rows.weight, rows.weight * rows.y])
 
 
-@dataclass(frozen=True)
+@frozen
 class GlmEquations(Equations):
     family: Family
 
@@ -35,7 +34,7 @@ class GlmEquations(Equations):
         return Points(self.family, None, fitted, responses.T).curvature()[None, None]
 
 
-@dataclass(frozen=True)
+@frozen
 class GlmLikelihood(GlmEquations):
     """Where no weight can be negative but by chance. A coefficient that runs off then shows as such."""
 
@@ -43,7 +42,7 @@ class GlmLikelihood(GlmEquations):
         return Points(self.family, None, fitted, responses.T).loss()
 
 
-@dataclass(frozen=True)
+@frozen
 class NegativeBinomialEquations(GlmEquations):
     """The likelihood's, in β and ρ = log k. Its terms in y alone, and their two derivatives in ρ, are responses too."""
 

@@ -1,10 +1,11 @@
 """Generalised linear models, one for each family of `families/glm.py`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from linkspark.errors import InputError
 from linkspark.families.family import Family
 from linkspark.families.table import family_named
+from linkspark.frozen import frozen
 from linkspark.models.glm.simulator import GlmSimulator
 from linkspark.models.model import Model
 from linkspark.models.simulator import Simulator, Truth
@@ -14,7 +15,7 @@ OF_RATES = ("poisson", "quasipoisson")
 """The families whose offset is the logarithm of an exposure, and whose response may be a count."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Glm(Model):
     fitting = "linkspark.models.glm.methods.fitting:GlmFitting"
     outputs = "linkspark.models.glm.results.outputs:GlmOutputs"

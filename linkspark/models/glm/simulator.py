@@ -1,18 +1,17 @@
 """Responses drawn from a family."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.errors import InputError
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.models.simulator import Columns, Simulator
 
 _DISPERSIONS = {"gaussian": 0.25, "gamma": 0.02, "negative_binomial": 0.1, "quasipoisson": 2.0}
 
 
-@dataclass(frozen=True)
+@frozen
 class GlmSimulator(Simulator):
     family: Family
 

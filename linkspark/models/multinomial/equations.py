@@ -1,12 +1,11 @@
 """The multinomial logit's score: w·(1[y = k] − pₖ)·x for each level k but the first, where log(pₖ/p₀) = xᵀβₖ."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Pool, Shard
+from linkspark.frozen import frozen
 from linkspark.models.corrected import CanonicalEquations
 
 
@@ -15,7 +14,7 @@ def with_reference(predictors: Array) -> Array:
     return np.vstack([np.zeros(predictors.shape[1]), predictors])
 
 
-@dataclass(frozen=True)
+@frozen
 class MultinomialEquations(CanonicalEquations):
     levels: int
 

@@ -1,7 +1,6 @@
 """The multinomial logit: one linear predictor for each category but the first."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -11,6 +10,7 @@ from linkspark.arrays import Array, Matrix, dense
 from linkspark.families.family import Family
 from linkspark.families.glm import Binomial
 from linkspark.formula.design import Design
+from linkspark.frozen import frozen
 from linkspark.inference.equations import Equations
 from linkspark.models.model import PREDICTED, Model
 from linkspark.models.multinomial.equations import MultinomialEquations, with_reference
@@ -19,7 +19,7 @@ from linkspark.prepare.responses import ResponseReader
 from linkspark.prepare.steps import Prepared
 
 
-@dataclass(frozen=True)
+@frozen
 class Multinomial(Model):
     section = "linkspark.models.multinomial.report.section:CategoriesSection"
     why_no_records = "a category says too little of whose it is: a wrong link often brings the right one"

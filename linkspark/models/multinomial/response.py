@@ -1,7 +1,7 @@
 """A response of categories: text, labelled codes or numbers. The first level is the reference."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,6 +20,7 @@ from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.formula.learning import near_twins
 from linkspark.formula.response import Response
+from linkspark.frozen import frozen
 from linkspark.prepare.aliasing import DroppedColumns, independent_columns
 from linkspark.prepare.blocks.bucket import inside
 from linkspark.prepare.columns.checking import RowChecks, without_fault
@@ -47,7 +48,7 @@ def level_names(design: Design) -> list[str]:
     return [f"{name:.15g}" if isinstance(name, float) else str(name) for name in names]
 
 
-@dataclass(frozen=True)
+@frozen
 class LevelPacker(ResponsePacker):
     rows: Array
     scores: Array
@@ -92,7 +93,7 @@ class LevelPacker(ResponsePacker):
             )
 
 
-@dataclass(frozen=True)
+@frozen
 class LevelReader(ResponseReader):
     def formula(self, formula: Formula, settings: Mapping[str, Any]) -> Formula:
         if formula.offsets:

@@ -5,19 +5,19 @@
 where H is the cumulative hazard and γ are the log hazard ratios. Each stratum has its own b.
 """
 
-from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from linkspark.arrays import Array, ratio
+from linkspark.frozen import frozen
 from linkspark.inference.fit import Fit
 from linkspark.models.survival.cox.estimator import Cox
 from linkspark.models.survival.cox.variances import HazardPoints, Variances, counting_variance
 from linkspark.models.survival.published_times import periods_at
 
 
-@dataclass(frozen=True)
+@frozen
 class LogHazard:
     """b at some times. It is not finite where the hazard is not above zero yet."""
 
@@ -27,7 +27,7 @@ class LogHazard:
     """By time: its covariance with γ."""
 
 
-@dataclass(frozen=True)
+@frozen
 class PowerLaw:
     """A Weibull's b(t) = level + shape·log t, which holds at any time. Its offset factor is −shape."""
 
@@ -37,7 +37,7 @@ class PowerLaw:
     """Of the level, the shape and γ."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Baseline:
     centre: Array
     """In the shards' columns, for each of the fit's coefficients."""

@@ -1,7 +1,7 @@
 """A survival model's response: its checks, what one scan learns of it, and its fields of a shard."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from linkspark.formula.design import Design
 from linkspark.formula.factor import Factor
 from linkspark.formula.learning import count_levels
 from linkspark.formula.response import Response
+from linkspark.frozen import frozen
 from linkspark.models.survival.time_grid import EventTimes, TimeGrid, rounded
 from linkspark.prepare.blocks.bucket import inside
 from linkspark.prepare.groups import group_hashes, group_labels
@@ -57,7 +58,7 @@ def follow_up_faults(
         yield f"zero: {response.written('time')}", False, time == 0
 
 
-@dataclass(frozen=True)
+@frozen
 class _Label:
     text: str
 
@@ -65,7 +66,7 @@ class _Label:
         return self
 
 
-@dataclass(frozen=True)
+@frozen
 class Groups:
     """The combinations of some factors that the file has. A group's number is its place here."""
 
@@ -109,7 +110,7 @@ def _groups(factors: tuple[Factor, ...], sums: Stats) -> Groups:
     return Groups(factors, hashes, sums["rows"].counts, events, labels)
 
 
-@dataclass(frozen=True)
+@frozen
 class FollowUp:
     """What is known of the whole file's follow-up."""
 

@@ -1,18 +1,18 @@
 """A stored baseline as arrays, and the cumulative hazards that it gives. Tasks use it, so it needs no pydantic."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from linkspark.arrays import Array, ratio
+from linkspark.frozen import frozen
 
 SMALL_STRATA = "(small strata)"
 """The label of those with fewer than `min_cell` rows. They have no stored baseline, and their names are not stored."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Hazards:
     """`models/survival/baselines.py` has the symbols."""
 

@@ -3,11 +3,10 @@
 The variance is Greenwood's, times the effect of the weights, the design and the correction on that of the hazard.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from linkspark.arrays import Array, ratio
+from linkspark.frozen import frozen
 from linkspark.inference.pairs import Correction
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import Problem
@@ -22,7 +21,7 @@ _LEAST_SURVIVAL = 1e-12
 """Of one period. Its logarithm must be finite."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Curve:
     log_survival: Array
     variances: Array

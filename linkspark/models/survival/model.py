@@ -1,11 +1,11 @@
 """The Cox and Weibull models, whose response is a time and an event."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import ClassVar
 
 from linkspark.errors import InputError
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.models.model import Model
 from linkspark.models.simulator import Simulator, Truth
 from linkspark.models.survival.families import HazardRatios, TimeRatios
@@ -14,7 +14,7 @@ from linkspark.models.survival.simulator import SpellSimulator
 from linkspark.prepare.responses import ResponseReader
 
 
-@dataclass(frozen=True)
+@frozen
 class SurvivalModel(Model):
     outputs = "linkspark.models.survival.results.outputs:SurvivalOutputs"
     section = "linkspark.models.survival.report.section:SurvivalSection"
@@ -36,7 +36,7 @@ class SurvivalModel(Model):
         return SpellSimulator(truth, has_log_hazard_ratios=not self.has_intercept_coefficient)
 
 
-@dataclass(frozen=True)
+@frozen
 class CoxModel(SurvivalModel):
     """The hazard is exp(η) times a baseline of any shape, which takes the place of the intercept."""
 
@@ -56,7 +56,7 @@ class CoxModel(SurvivalModel):
         return SpellReader(has_free_baseline=True)
 
 
-@dataclass(frozen=True)
+@frozen
 class WeibullModel(SurvivalModel):
     """log T = η + σ·ε, where ε has the distribution of the smallest extreme value."""
 

@@ -4,7 +4,6 @@ An event's time is a record's value, and so is the longest follow-up. So they ar
 and they stop where too few are left.
 """
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.inference.passes import Steps
 from linkspark.inference.problem import over_rows
 from linkspark.models.survival.follow_up import FollowUp
@@ -29,7 +29,7 @@ def _tidy(times: Array) -> Array:
     return np.array([float(f"{time:.10g}") for time in times])
 
 
-@dataclass(frozen=True)
+@frozen
 class RoundTimes:
     marks: Array
     """From a very round time before the first entry to past the last exit, in steps of two significant digits."""
@@ -54,7 +54,7 @@ class RoundTimes:
         return np.union1d(self.marks, self.end)
 
 
-@dataclass(frozen=True)
+@frozen
 class Tally:
     """One group's rows, unweighted, up to each of `RoundTimes.all`."""
 

@@ -1,15 +1,15 @@
 """What is said when rows are rejected unevenly between the censored and those with the event."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import pyarrow as pa
 
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.prepare.responses import TwoOutcomes
 
 
-@dataclass(frozen=True)
+@frozen
 class CensoredOrNot(TwoOutcomes):
     advice = (" A censored row needs the time at which its follow-up ended.", "")
 

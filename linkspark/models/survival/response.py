@@ -1,7 +1,7 @@
 """How a time and an event are read, checked and packed."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from linkspark.errors import InputError
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.formula.response import Response
+from linkspark.frozen import frozen
 from linkspark.models.survival.event_codes import with_event_codes
 from linkspark.models.survival.follow_up import FollowUp, follow_up_faults, learn_follow_up
 from linkspark.models.survival.rejected_rows import CensoredOrNot
@@ -27,7 +28,7 @@ from linkspark.prepare.responses import DecideTypes, ResponsePacker, ResponseRea
 from linkspark.prepare.steps import Prepared
 
 
-@dataclass(frozen=True)
+@frozen
 class SpellPacker(ResponsePacker):
     follow_up: FollowUp
     has_free_baseline: bool
@@ -64,7 +65,7 @@ def follow_up_of(prepared: Prepared) -> FollowUp:
     return prepared.response.follow_up
 
 
-@dataclass(frozen=True)
+@frozen
 class SpellReader(ResponseReader):
     has_free_baseline: bool
     """Whether a baseline hazard of any shape takes the place of the intercept, and allows a time of zero."""

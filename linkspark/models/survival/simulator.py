@@ -1,12 +1,12 @@
 """Weibull times. People join at an even pace until the study ends, so that their follow-up is uniform."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.models.simulator import Columns, Simulator, uniform_features
 
 _TIME_SCALE = 0.7
@@ -14,7 +14,7 @@ _TIME_SCALE = 0.7
 _PILOT_ROWS = 50_000
 
 
-@dataclass(frozen=True)
+@frozen
 class SpellSimulator(Simulator):
     has_log_hazard_ratios: bool
     """For coefficients. Otherwise they are log time ratios."""

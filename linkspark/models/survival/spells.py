@@ -5,11 +5,11 @@ exit. Under the model, the H at which the event comes is a standard exponential.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import numpy as np
 
 from linkspark.arrays import Array, Matrix
+from linkspark.frozen import frozen
 
 _MOST_LOG_RISK = 200.0
 """Beyond it a row is absurd anyway, and its hazard must stay finite."""
@@ -37,7 +37,7 @@ class BaselineCurve(ABC):
         return self.at(time) if entry is None else np.maximum(self.at(time) - self.at(entry), 0.0)
 
 
-@dataclass(frozen=True)
+@frozen
 class PowerCurve(BaselineCurve):
     level: float
     shape: float
@@ -49,7 +49,7 @@ class PowerCurve(BaselineCurve):
         return np.asarray(self.level + np.log(self.shape) + (self.shape - 1) * np.log(np.maximum(times, _TINY)))
 
 
-@dataclass(frozen=True)
+@frozen
 class StoredCurve(BaselineCurve):
     """Straight between the stored times, and level after the last."""
 
@@ -72,7 +72,7 @@ class StoredCurve(BaselineCurve):
         return np.asarray(np.log(rates)[np.searchsorted(self.times[ends[1:-1]], times)])
 
 
-@dataclass(frozen=True)
+@frozen
 class SpellModel:
     log_ratios: Array
     """Of the last columns of x. A Cox model's shards may begin with an intercept."""

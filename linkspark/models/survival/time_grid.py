@@ -4,7 +4,6 @@ Sums by period are additive, so no pass needs the rows in the order of time. Wit
 hold, a sample of them bounds the periods, and the events of a period count as tied.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +11,7 @@ import pandas as pd
 
 from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
+from linkspark.frozen import frozen
 from linkspark.prepare.blocks.hashing import mixed
 
 _DROPPED_BITS = 17
@@ -27,7 +27,7 @@ def rounded(times: Array) -> Array:
     return ((bits + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS << _DROPPED_BITS).view(np.float64)
 
 
-@dataclass(frozen=True)
+@frozen
 class EventTimes:
     """Distinct pairs of a stratum and a time. Only those with the smallest hashes are kept, in any order of adding."""
 
@@ -54,7 +54,7 @@ class EventTimes:
         return EventTimes(hashes, strata, times, self.most).first(self.most)
 
 
-@dataclass(frozen=True)
+@frozen
 class TimeGrid:
     """Periods run by stratum, and then by time. Someone is at risk in period k if entry period < k ≤ exit period."""
 

@@ -15,6 +15,7 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.models.table.suppression import Grid
 from linkspark.prepare import roles
 from linkspark.prepare.columns.conversion import Conversion
@@ -34,7 +35,7 @@ def _values(conversion: Conversion, table: pa.Table) -> pa.Array:
     return pc.if_else(pc.is_nan(values), None, pc.add(values, 0.0)) if pa.types.is_floating(values.type) else values
 
 
-@dataclass(frozen=True)
+@frozen
 class _Distinct:
     rows: pa.Table
 
@@ -64,7 +65,7 @@ def combinations(typed: TypedSource, sets: Mapping[str, Sequence[str]]) -> dict[
     return {name: found[name].rows for name in sets}
 
 
-@dataclass(frozen=True)
+@frozen
 class Axis:
     name: str
     levels: pa.Array
@@ -125,7 +126,7 @@ def cell_keys(table: pa.Table, shape: tuple[int, ...]) -> Array:
     return np.asarray(np.ravel_multi_index([table[name].to_numpy() for name in grouping_names(len(shape))], shape))
 
 
-@dataclass(frozen=True)
+@frozen
 class Cells:
     """The combinations of the groupings that a pair of records can have. The grid adds their margins."""
 

@@ -5,7 +5,7 @@ indicator of each level.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from linkspark.engine.selection import Scan
 from linkspark.engine.shard import Pool, Shard
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
+from linkspark.frozen import frozen
 from linkspark.inference.cells.terms import CellEquations
 from linkspark.linkage.events.stated import Outcomes
 from linkspark.models.table.cells import LEVEL, Cells, cell_keys, grouping_names
@@ -25,7 +26,7 @@ from linkspark.prepare.columns.text_response import TypedResponse
 from linkspark.prepare.responses import DecideTypes, ResponsePacker, ResponseReader
 
 
-@dataclass(frozen=True)
+@frozen
 class TableEquations(CellEquations):
     cells: Cells
     level_codes: Array | None
@@ -61,7 +62,7 @@ class TableEquations(CellEquations):
         return Outcomes(shard.y, shard.weight, self.fitted(shard))
 
 
-@dataclass(frozen=True)
+@frozen
 class _CellPacker(ResponsePacker):
     shape: tuple[int, ...]
 
@@ -72,7 +73,7 @@ class _CellPacker(ResponsePacker):
         return {"cell": cell_keys(table, self.shape)}
 
 
-@dataclass(frozen=True)
+@frozen
 class CellReader(ResponseReader):
     """Every row gets its cell from its groupings, a register's and a decoy's as well as a link's."""
 

@@ -1,7 +1,7 @@
 """The plain and the corrected figures of every cell and margin, with their variances."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ from linkspark.arrays import Array, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Largest, Sums
+from linkspark.frozen import frozen
 from linkspark.inference.cells.precision import Precision, precisions
 from linkspark.inference.cells.sums import Summed, sums_by_cell
 from linkspark.inference.cells.variances import Figures
@@ -27,7 +28,7 @@ _MOST_IN_COVARIANCE = 1_000
 _ROUNDING = 1e-12
 
 
-@dataclass(frozen=True)
+@frozen
 class Estimate:
     """By domain and function of the response."""
 
@@ -42,7 +43,7 @@ class Estimate:
     """How far the figure moves with one of its own responses, against the plain figure."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Estimates:
     rows: Array
     """By domain and level of the response, or in one column."""
@@ -62,7 +63,7 @@ class Estimates:
     """Under a design, for a small table."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Counts(Sums):
     """Of the rows that the table describes, whatever their weight."""
 

@@ -6,7 +6,6 @@ their people and not by how well they were linked. "Tables" in docs/mathematics.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from scipy import sparse
 
 from linkspark.arrays import Array, Matrix, ratio, scale_rows
 from linkspark.engine.segments import Segments
+from linkspark.frozen import frozen
 from linkspark.inference.cells.sums import CellSums
 from linkspark.inference.cells.terms import Linearised
 
@@ -31,7 +31,7 @@ class Solved(NamedTuple):
     """If it was asked for, each domain has one figure more, its first: the relative change in its divisor."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Margins:
     members: Matrix
     """By cell and domain. A domain is a cell or a margin."""

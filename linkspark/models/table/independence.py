@@ -8,19 +8,18 @@ Their ratio is referred to F. The variances are the table's own, so they hold th
 A design can make some contrasts far noisier than others. Satterthwaite's degrees of freedom allow for that.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.models.table.estimates import Estimates
 
 _FEW_EXPECTED, _MANY_CELLS = 5, 0.2
 """Cochran's rule."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Independence:
     statistic: float
     """On the scale of χ²."""

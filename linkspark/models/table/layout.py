@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from linkspark.arrays import Array
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.models.table.cells import LEVEL, MOST_CELLS, Axis, Cells, Coded, combinations, grouping_names
 from linkspark.models.table.response import MOST_RESPONSE_LEVELS, decide_with_response, event_codes, find_response
 from linkspark.prepare.columns.conversion import Conversion, Kind, Request, find_column, has_column
@@ -31,7 +32,7 @@ _MOST_ENTRIES = 10_000_000
 """Of its design, with interactions. Beyond it they would cost more than the table, and they seldom change a verdict."""
 
 
-@dataclass(frozen=True)
+@frozen
 class TableRequest:
     response: str
     by: tuple[str, ...]
@@ -69,7 +70,7 @@ class TableRequest:
         return "number" if self.statistic or self.exposure or self.has_trials else "auto"
 
 
-@dataclass(frozen=True)
+@frozen
 class Layout:
     request: TableRequest
     response: str

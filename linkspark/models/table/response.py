@@ -5,7 +5,7 @@ A mean of codes looks like any other, and one that leaves out its top-coded rows
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ import pyarrow as pa
 from linkspark.arrays import Array
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.prepare.columns.conversion import Conversion, Request, decide, find_column
 from linkspark.prepare.columns.text_response import RANGE, ranges_warning
 from linkspark.prepare.columns.text_tally import TextTally
@@ -28,7 +29,7 @@ _FEW_LEVELS = 20
 _AS_LEVELS, _AS_NUMBER = 'statistic = "share"', 'statistic = "mean"'
 
 
-@dataclass(frozen=True)
+@frozen
 class TypedTable:
     linked: TypedSource
     order: Sequence[Any] = ()

@@ -6,7 +6,6 @@ second table in which every sum still holds. With all the corners hidden, nothin
 boxes, the one that hides least is taken. This is the hypercube method of statistical offices.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
+from linkspark.frozen import frozen
 
 _CORNERS_AT_ONCE = 1 << 20
 """Bounds the memory of a search."""
@@ -23,7 +23,7 @@ _FEW_AXES = 3
 """Up to this, two other levels are tried along each axis. Beyond it one is, as boxes multiply."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Grid:
     """The cells that a table lists, with all of their margins. A cell that it does not list is known to be empty."""
 
@@ -80,7 +80,7 @@ def parts_to_hide(counts: Array, min_cell: int, already: Array | bool = False, f
     return hidden
 
 
-@dataclass(frozen=True)
+@frozen
 class _Search:
     grid: Grid
     counts: Array

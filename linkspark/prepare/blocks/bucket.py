@@ -1,7 +1,6 @@
 """A bucket after the shuffle: its rows grouped into blocks, with what each block has and has lost."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +10,7 @@ import pyarrow.compute as pc
 
 from linkspark.arrays import Array
 from linkspark.engine.segments import Segments
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.columns.checking import NOT_IN_UNIVERSE, UNLINKED, UNLINKED_APART, flag, has_fault, without_fault
@@ -19,7 +19,7 @@ from linkspark.read.values import plain
 BLOCK_DROPPED = "another row of its block was rejected"
 
 
-@dataclass(frozen=True)
+@frozen
 class Grouping:
     keys: Sequence[str]
     drop_block: bool

@@ -1,13 +1,13 @@
 """The one shuffle: rows go to buckets by a hash of their block's key, in pieces of many rows."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.hashing import mixed, row_hashes
 
@@ -31,7 +31,7 @@ def cut(table: pa.Table, bucket: Array) -> Iterator[tuple[int, pa.Table]]:
         yield int(number), table.slice(starts[number], sizes[number])
 
 
-@dataclass(frozen=True)
+@frozen
 class Layout:
     """Where blocks go. It decides the cost of a run, and never its results."""
 

@@ -1,7 +1,7 @@
 """Counting the shuffled rows, and stopping on what cannot be fitted."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from linkspark.engine.bags import Bag
 from linkspark.engine.stats import Stats, Sums
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import BLOCK_DROPPED, Bucket, Grouping, surplus_links
 from linkspark.prepare.blocks.surplus import rows_not_in_register
@@ -21,7 +22,7 @@ _LevelCounter = Callable[[pa.Table], Stats]
 _SAMPLE_ROWS = 200
 
 
-@dataclass(frozen=True)
+@frozen
 class RowSample:
     """The rows with the smallest hashes, which are the same however the file is cut."""
 
@@ -39,7 +40,7 @@ class RowSample:
         return RowSample.of(pa.concat_tables([self.rows, other.rows], promote_options="default"))
 
 
-@dataclass(frozen=True)
+@frozen
 class RowCounts:
     grouping: Grouping
     rows_used: int
@@ -55,7 +56,7 @@ class RowCounts:
     """Those that `reweight_by` set aside. They are neither used nor rejected."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _AgainstRegister(Sums):
     """Blocks that the register lacks, and blocks of which it has too few rows."""
 
@@ -66,7 +67,7 @@ class _AgainstRegister(Sums):
     surplus: int = 0
 
 
-@dataclass(frozen=True)
+@frozen
 class _RowSums(Sums):
     used: int
     described: int

@@ -1,7 +1,6 @@
 """Row checks: a source's table becomes typed columns, and each unusable row gets its reason."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +11,7 @@ from linkspark.arrays import Array
 from linkspark.formula.formula import Formula, dispensable_columns
 from linkspark.formula.learning import count_levels
 from linkspark.formula.response import Response
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.columns.conversion import Conversion
@@ -37,7 +37,7 @@ class ResponseChecks(Protocol):
     def faults(self, formula: Formula, table: pa.Table, columns: Mapping[str, Conversion]) -> Iterator[Fault]: ...
 
 
-@dataclass(frozen=True)
+@frozen
 class RowChecks:
     conversions: Sequence[Conversion]
     formulas: Sequence[Formula] = ()

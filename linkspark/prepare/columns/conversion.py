@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Literal, cast
 
 import numpy as np
@@ -13,6 +13,7 @@ from linkspark.arrays import Array
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError, did_you_mean
 from linkspark.formula.spelling import label
+from linkspark.frozen import frozen
 from linkspark.prepare.columns.text_tally import TextTally
 from linkspark.read import column_types, dates, values
 from linkspark.read.source import Source, TextStyle
@@ -30,7 +31,7 @@ _ROUNDED_KEY = r"^-?\d([.,]\d+)?E\+\d\d$"
 _SINGLE_EXACT = column_types.exact_up_to(pa.float32())
 
 
-@dataclass(frozen=True)
+@frozen
 class Request:
     """A column that the job needs."""
 
@@ -43,7 +44,7 @@ class Request:
     """For a number that safe matches do not need: what stands in where one lacks it."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Conversion:
     request: Request
     type: pa.DataType

@@ -1,7 +1,6 @@
 """A light first scan of a source: how many rows, what its text holds, which blocks are huge, are ids unique."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,6 +10,7 @@ import pyarrow.compute as pc
 
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.blocks.routing import scatter
@@ -23,7 +23,7 @@ _IDS_PER_TASK = 2_000_000
 _COMMON_KEYS = 5_000
 
 
-@dataclass(frozen=True)
+@frozen
 class CommonKeys:
     """Lower bounds on the rows of the most common keys. A block that is far too large cannot be missed."""
 
@@ -36,7 +36,7 @@ class CommonKeys:
         return CommonKeys(rows)
 
 
-@dataclass(frozen=True)
+@frozen
 class Prescan:
     rows: int
     tallies: Stats

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from linkspark.formula.categories import Category
 from linkspark.formula.formula import Formula
 from linkspark.formula.learning import near_twins
 from linkspark.formula.response import Response
+from linkspark.frozen import frozen
 from linkspark.prepare.columns.conversion import Conversion, Request, decide, reading_warnings
 from linkspark.prepare.columns.text_tally import TextTally
 from linkspark.prepare.columns.typed_source import TypedSource
@@ -29,7 +30,7 @@ RANGE = re.compile(
 """Text that stands for more than one number: 3+, 90 or more, 5-9, <0.5."""
 
 
-@dataclass(frozen=True)
+@frozen
 class TypedResponse:
     formula: Formula
     """With the response's levels, if it has any."""

@@ -1,7 +1,7 @@
 """What a text column holds: how many of its values could be read in each way. Each distinct value is tried once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from linkspark.arrays import Array
 from linkspark.engine.stats import Stats
 from linkspark.formula.syntax import MAX_COLUMNS
+from linkspark.frozen import frozen
 from linkspark.read import dates, values
 from linkspark.read.source import TextStyle
 from linkspark.read.values import NA_WORDS
@@ -22,7 +23,7 @@ _LIKELY_YEARS = 500
 """On either side of 2000. The year 9999 stands for never."""
 
 
-@dataclass(frozen=True)
+@frozen
 class FewValues:
     """The distinct values, or None once they are too many to be the levels of a category."""
 
@@ -44,7 +45,7 @@ class FewValues:
         return MAX_COLUMNS + 1 if self.values is None else len(self.values)
 
 
-@dataclass(frozen=True)
+@frozen
 class MarkTally:
     """Values that are numbers if a given mark is the decimal one."""
 
@@ -58,7 +59,7 @@ class MarkTally:
         return MarkTally(self.numbers + other.numbers, self.only + other.only, self.either + other.either)
 
 
-@dataclass(frozen=True)
+@frozen
 class TextTally:
     """Counts of rows."""
 

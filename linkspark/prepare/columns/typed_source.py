@@ -1,7 +1,7 @@
 """A source made ready to read: columns found, types decided, ids checked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import pyarrow as pa
 from linkspark.engine.bags import Bag
 from linkspark.engine.stats import Stats
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import RowChecks, with_row_hash
 from linkspark.prepare.columns.conversion import Conversion, Request, decide, reading_warnings, spells_a_number_twice
@@ -20,7 +21,7 @@ from linkspark.read.source import Source
 from linkspark.read.values import key_type
 
 
-@dataclass(frozen=True)
+@frozen
 class TypedSource:
     source: Source
     prescan: Prescan

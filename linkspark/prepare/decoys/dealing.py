@@ -4,7 +4,7 @@ A row's *home* is the bucket in which it will be packed.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +12,7 @@ import pyarrow as pa
 from linkspark.arrays import Array, ratio
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import Bucket, Grouping
 from linkspark.prepare.blocks.hashing import mixed, row_hashes, uniform
@@ -65,7 +66,7 @@ def block_links(shard: Shard) -> Array:
     return shard.histories.block_links if shard.histories else shard.blocks.spread(shard.size)
 
 
-@dataclass(frozen=True)
+@frozen
 class Dealer:
     grouping: Grouping
     seed: int
@@ -164,7 +165,7 @@ class Dealer:
         yield from (table.slice(start, size) for start, size in zip(parts.starts, parts.sizes, strict=True))
 
 
-@dataclass(frozen=True)
+@frozen
 class Strays:
     """Rings over the whole file. Each pair goes to the homes of both its links, as it bears on the error of each."""
 

@@ -1,7 +1,7 @@
 """Links of several rows, under `link_id`: checking that they can be swapped whole, and counting them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,7 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Sums
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import Bucket, Grouping
 from linkspark.prepare.blocks.hashing import row_hashes
@@ -25,7 +26,7 @@ from linkspark.read.values import is_null
 _IS_OPEN = "§is_open"
 
 
-@dataclass(frozen=True)
+@frozen
 class LinkCounts(Sums):
     links: int
     split: dict[int, int]

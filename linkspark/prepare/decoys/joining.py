@@ -4,7 +4,7 @@ Each linkage has its own blocks, so it is first prepared by itself. What it hand
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -18,6 +18,7 @@ from linkspark.engine.row_fields import Linkages
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Decoys, Shard
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import Bucket
 from linkspark.prepare.blocks.routing import cut, scatter
@@ -56,7 +57,7 @@ def pairs_table(number: int, pairs: pa.Table, row: Array, share: Array, is_echo:
     return pa.table(own | dict(zip(pairs.column_names, pairs.columns, strict=True)))
 
 
-@dataclass(frozen=True)
+@frozen
 class JoinedFiles:
     """What the linkages have found by themselves."""
 
@@ -102,7 +103,7 @@ def _forwarded(group: tuple[int, list[pa.Table]]) -> Iterator[tuple[int, pa.Tabl
             yield from cut(table.filter(is_used), home[place[is_used]])
 
 
-@dataclass(frozen=True)
+@frozen
 class _Pairs:
     """In the order of the rows that they were sent to."""
 
@@ -111,7 +112,7 @@ class _Pairs:
     share: Array
 
 
-@dataclass(frozen=True)
+@frozen
 class _Joiner:
     columns: tuple[tuple[str, ...], ...]
     every: tuple[str, ...]

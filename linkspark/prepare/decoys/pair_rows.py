@@ -1,7 +1,7 @@
 """A decoy's row: two records joined, checked as any row is, and packed by the same design."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from linkspark.arrays import Array
 from linkspark.engine.shard import Decoys
 from linkspark.formula.factor import Factor
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import ResponseChecks, RowChecks, without_fault
 from linkspark.prepare.decoys.rings import Loans
@@ -26,7 +27,7 @@ def side_by_side(*parts: tuple[pa.Table, Sequence[str], Array]) -> pa.Table:
     return pa.table(columns)
 
 
-@dataclass(frozen=True)
+@frozen
 class PairPacker:
     packer: Packer
     response: ResponseChecks

@@ -1,10 +1,11 @@
 """Which of the model's columns came by the link, and which belong to the base record."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.columns.conversion import Request, find_column
 from linkspark.prepare.options import ColumnRoles, OtherLinkages, PrepareOptions, RecordedSides
@@ -25,7 +26,7 @@ _OF_DESIGN = {
 _ONE_FILE = "so wrong links cannot bias the result, and the correction changes next to nothing."
 
 
-@dataclass(frozen=True)
+@frozen
 class Sides:
     linked: tuple[Request, ...]
     base: tuple[Request, ...]

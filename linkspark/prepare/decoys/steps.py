@@ -1,7 +1,7 @@
 """From buckets of checked rows to shards that carry their decoys."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,6 +12,7 @@ from linkspark.engine.bags import Bag
 from linkspark.engine.shard import MATES, STRAYS, Decoys, Shard
 from linkspark.engine.stats import Sums
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.grouping import bucket_count
 from linkspark.prepare.blocks.row_counts import Groups, RowCounts
@@ -46,7 +47,7 @@ _STRAYS_FOR_SENSITIVITY_UP_TO = 200_000
 _MOSTLY_UNDEFINED = 0.9
 
 
-@dataclass(frozen=True)
+@frozen
 class DecoyPlan:
     """How a job's decoys are drawn."""
 
@@ -127,7 +128,7 @@ class DecoyPlan:
             yield from replace(pair_packer.packer, decoys=lending)((group[0], [part]))
 
 
-@dataclass(frozen=True)
+@frozen
 class _Lending:
     """Gives a shard its decoys, from the table of its rows and that of its pool's."""
 
@@ -213,7 +214,7 @@ def without_undefined(shards: Bag[Shard], warnings: list[str]) -> Bag[Shard]:
     return shards.map(partial(_scaled, defined))
 
 
-@dataclass(frozen=True)
+@frozen
 class _Defined(Sums):
     shares: float
     defined: float

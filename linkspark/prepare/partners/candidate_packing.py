@@ -1,7 +1,7 @@
 """Shards in which each used row is a block, with its candidates for a pool."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -10,13 +10,14 @@ from scipy import sparse
 from linkspark.arrays import Array, stacked, take_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Pool, Shard
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import flag
 from linkspark.prepare.packing import SHARD_ROWS, Packer
 from linkspark.prepare.partners.own_candidate import OWNER, in_order, positions
 
 
-@dataclass(frozen=True)
+@frozen
 class CandidatePacker(Packer):
     """It is given used rows, and their runners-up as rows of a register. Its shards need `with_linked_candidates`."""
 

@@ -5,7 +5,7 @@ with the candidates.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,7 @@ from linkspark.engine.bags import Bag
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Stats, Sums
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import Bucket, Grouping
 from linkspark.prepare.blocks.grouping import as_register_rows, bucket_count
@@ -43,7 +44,7 @@ _SIDES_HINT = (
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class _PairCounts(Sums):
     lost: LostPairs
     candidate_faults: Stats
@@ -56,7 +57,7 @@ class _PairCounts(Sums):
     without_pairs: int = 0
 
 
-@dataclass(frozen=True)
+@frozen
 class MatchedPairs:
     """The linked rows, in buckets with their candidates."""
 
@@ -75,7 +76,7 @@ class MatchedPairs:
         return replace(self, groups=groups, counts=groups.sum(partial(_count, self.joins)))
 
 
-@dataclass(frozen=True)
+@frozen
 class Candidates:
     shards: Bag[Shard]
     counts: dict[str, int]

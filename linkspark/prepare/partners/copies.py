@@ -5,11 +5,11 @@ They may be names, so they leave the task that reads them only as the codes of `
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 
 import pyarrow as pa
 
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.agreement import value_codes
 from linkspark.prepare.columns.conversion import Conversion, Request, decide, find_column
@@ -21,7 +21,7 @@ RESPONSE_SUFFIX = "_response"
 _MOST_COPIES = 12
 
 
-@dataclass(frozen=True)
+@frozen
 class Copies:
     name: str
     conversions: tuple[Conversion, Conversion]

@@ -7,13 +7,13 @@ narrowed to ever finer quantiles, and the scale of neither matters. A missing va
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.read.values import plain
 
 POSITION_BITS = 40
@@ -23,7 +23,7 @@ _TEXT_BYTES = 48
 """Texts that begin with the same so many bytes are taken for one."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Scale:
     """One column's part in a position."""
 
@@ -38,7 +38,7 @@ class _Scale:
         return self.bits[np.maximum(place, 0)][encoded.indices.to_numpy()]
 
 
-@dataclass(frozen=True)
+@frozen
 class Likeness:
     scales: dict[str, _Scale]
 

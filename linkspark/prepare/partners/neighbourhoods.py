@@ -7,7 +7,6 @@ hashes, so nothing depends on how the file is partitioned.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -17,6 +16,7 @@ from linkspark.arrays import Array
 from linkspark.engine.bags import Bag
 from linkspark.engine.segments import Segments
 from linkspark.formula.formula import Formula
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.columns.checking import flag, without_fault
@@ -34,7 +34,7 @@ _NUMBERS_IN_ZONE = 1 << 32
 _POSITION, _COPIES = "§position", "§copies"
 
 
-@dataclass(frozen=True)
+@frozen
 class _Sample:
     """The distinct rows with the smallest hashes, and how many copies there are of each."""
 
@@ -51,7 +51,7 @@ class _Sample:
         return _Sample.of(pa.concat_tables([self.rows, other.rows]))
 
 
-@dataclass(frozen=True)
+@frozen
 class Zones:
     likeness: Likeness
     block_keys: Sequence[str]

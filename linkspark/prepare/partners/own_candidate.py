@@ -1,7 +1,6 @@
 """Which of a row's candidates it was linked to, and how probable that link is."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.columns.checking import flag, with_column, without_fault
@@ -51,7 +51,7 @@ def in_order(rows: pa.Table) -> pa.Table:
     return rows if (hashes[1:] >= hashes[:-1]).all() else pc.take(rows, np.argsort(hashes), boundscheck=False)
 
 
-@dataclass(frozen=True)
+@frozen
 class RowsWithCandidates:
     """Some linked rows and all of their candidates. Both tables have the `compared` columns."""
 

@@ -5,7 +5,7 @@ its own candidate then takes that pair's probability along, and only the other c
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from linkspark.arrays import Array
 from linkspark.engine.bags import Bag
 from linkspark.engine.stats import Stats, Sums, total
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import BLOCK_DROPPED
 from linkspark.prepare.blocks.hashing import row_hashes
@@ -33,14 +34,14 @@ Piece: TypeAlias = tuple[int, Any]
 Group: TypeAlias = tuple[int, list[Piece]]
 
 
-@dataclass(frozen=True)
+@frozen
 class LostPairs(Sums):
     faults: Stats = field(default_factory=dict)
     absent: int = 0
     """Those whose candidate is not in its file."""
 
 
-@dataclass(frozen=True)
+@frozen
 class PairJoins:
     buckets: int
     compared: Sequence[str]

@@ -1,7 +1,7 @@
 """Placebo links, checked as the input's rows are and packed by the same design."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
 from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.row_counts import count_faults, refuse_faults
 from linkspark.prepare.columns.checking import without_fault
@@ -32,7 +33,7 @@ _ALSO_READ = (roles.GROUPING, SURVEY_WEIGHT, STRATUM, CLUSTER, FPC, REPLICATE, P
 _UNLIKE_ANY_LINK = "it has a level, a stratum or a value beyond a spline's range that no link has"
 
 
-@dataclass(frozen=True)
+@frozen
 class PlaceboLinks:
     shards: Bag[Shard] | None
     """None if there are none."""

@@ -4,7 +4,7 @@ import fnmatch
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from linkspark.arrays import Array
 from linkspark.errors import InputError
 from linkspark.formula.formula import Formula
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import FOOTER_FAULT, IMPOSSIBLE, Fault, flag, has_fault, lacks, with_column
 from linkspark.prepare.columns.conversion import Kind, Request, find_column, has_column
@@ -27,7 +28,7 @@ REPLICATE, PREDICTOR = roles.OF_STUDY + "replicate:", roles.OF_STUDY + "predicto
 STAND_IN_MARKS = (roles.HAS_STAND_IN, roles.RESPONSE_STANDS_IN)
 
 
-@dataclass(frozen=True)
+@frozen
 class StudyColumns:
     options: StudyOptions
     replicates: tuple[str, ...]

@@ -5,7 +5,7 @@ So they stay in their blocks wherever they can, with an inside row's values stan
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from linkspark.arrays import Array
 from linkspark.engine.bags import Bag
 from linkspark.engine.stats import Largest, Stats, Sums
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.row_counts import RowSample
 from linkspark.prepare.columns.checking import (
@@ -37,7 +38,7 @@ _COMMON_ROWS = 20
 """A response that so many rows outside share, and no row inside has, is a code. If it is far out, two will do."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Responses(Sums):
     rows: int
     sample: RowSample
@@ -55,7 +56,7 @@ class _Responses(Sums):
         return self.ends.value * [-1, 1]
 
 
-@dataclass(frozen=True)
+@frozen
 class _Census(Sums):
     inside: _Responses | None
     outside: _Responses | None
@@ -65,7 +66,7 @@ class _Census(Sums):
     lacking_predictors: int
 
 
-@dataclass(frozen=True)
+@frozen
 class Outsiders:
     subpopulation: Subpopulation
     checks: RowChecks

@@ -5,12 +5,12 @@ over all of them, and not for that over the rows that happened to be linked. So 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.bucket import Grouping
 from linkspark.prepare.blocks.grouping import as_register_rows
@@ -37,7 +37,7 @@ def with_own_pool(
     return groups, count_rows(groups, grouping, "drop").grouping
 
 
-@dataclass(frozen=True)
+@frozen
 class _OwnPool:
     checks: RowChecks
     """Of the covariates alone."""

@@ -1,6 +1,6 @@
 """The study's fields of a shard."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pyarrow as pa
 from linkspark.arrays import Array
 from linkspark.engine.row_fields import Sampling
 from linkspark.formula.design import Design
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import flag
 from linkspark.prepare.columns.typed_source import TypedSource
@@ -17,7 +18,7 @@ from linkspark.prepare.study.strata import CLUSTER, Strata, cluster_keys
 from linkspark.prepare.study.subpopulation import under
 
 
-@dataclass(frozen=True)
+@frozen
 class StudyPacker:
     columns: StudyColumns
     strata: Strata

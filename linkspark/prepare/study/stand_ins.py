@@ -1,7 +1,6 @@
 """The design is learned from the rows that have weight. Where it cannot code another row, one of those stands in."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,6 +13,7 @@ from linkspark.engine.stats import Stats
 from linkspark.formula.design import Design
 from linkspark.formula.expressions import state_key, stateful_calls
 from linkspark.formula.factor import Factor
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import flag, with_column, without_fault
 from linkspark.prepare.groups import group_hashes
@@ -48,7 +48,7 @@ def by_file(pieces: Sequence[pa.Table]) -> list[pa.Table]:
     return [pa.concat_tables(tables, promote_options="default") for tables in alike.values()]
 
 
-@dataclass(frozen=True)
+@frozen
 class StandIns:
     design: Design
     inside: pa.Table

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Literal, TypeAlias
 
@@ -19,6 +19,7 @@ from linkspark.errors import InputError
 from linkspark.formula.design import Design
 from linkspark.formula.formula import Formula
 from linkspark.formula.learning import learn_design
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.meeting import if_any
 from linkspark.prepare.blocks.row_counts import RowCounts
@@ -45,7 +46,7 @@ WITHOUT_BLOCKS = (
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class CheckedStudy:
     columns: StudyColumns
     register: TypedSource | None
@@ -72,7 +73,7 @@ class CheckedStudy:
         return cls(columns, register if columns.linkage else None, blocks, unfiltered, is_for_fit)
 
 
-@dataclass(frozen=True)
+@frozen
 class SortedRows:
     """The linked file's checked rows, sorted into those inside, those outside and the unlinked."""
 
@@ -92,7 +93,7 @@ class SortedRows:
         return rows.map(self.outsiders.in_register(checks).excused) if self.outsiders else rows
 
 
-@dataclass(frozen=True)
+@frozen
 class PreparedStudy:
     packer: StudyPacker
     sample: WholeSample | None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,6 +15,7 @@ from linkspark.engine.segments import Segments
 from linkspark.engine.selection import Counts
 from linkspark.engine.stats import Largest, Sums
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.prepare.blocks.hashing import mixed, row_hashes
 from linkspark.prepare.options import StudyOptions
 from linkspark.prepare.roles import OF_STUDY
@@ -25,7 +26,7 @@ _CENSUS = 1e-7
 """A stratum with a smaller share of its units unsampled was taken whole."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Strata:
     hashes: Array
     """Of their labels, in ascending order. A stratum's number is its place here."""
@@ -62,7 +63,7 @@ class Strata:
         return np.minimum(np.searchsorted(self.hashes, stratum_hashes(table)), len(self.hashes) - 1).astype(np.int32)
 
 
-@dataclass(frozen=True)
+@frozen
 class _UnitCounts(Sums):
     units: Counts
     """By stratum."""

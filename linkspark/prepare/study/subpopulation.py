@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +12,7 @@ from linkspark.errors import InputError
 from linkspark.formula.expressions import columns_in
 from linkspark.formula.factor import Factor
 from linkspark.formula.formula import Formula
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.columns.conversion import Request, find_column, has_column
 from linkspark.read.source import Source
@@ -22,7 +23,7 @@ UNCODED = "§uncoded"
 """Marks a base record that got stand-ins. It must not come inside by a decoy that joins it to another record."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Subpopulation:
     condition: Factor
     linked: frozenset[str] = frozenset()

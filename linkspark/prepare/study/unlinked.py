@@ -1,7 +1,6 @@
 """The whole sample under `reweight_by`: the linked rows, and those without a response or only in the register."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -13,6 +12,7 @@ from linkspark.engine.bags import TABLE_ROWS, Bag
 from linkspark.engine.segments import Segments
 from linkspark.engine.stats import Stats, Sums
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.hashing import row_hashes
 from linkspark.prepare.blocks.meeting import Met, if_any, meet
@@ -41,7 +41,7 @@ ResponseColumns = Mapping[str, str]
 """The file's name for each column of the response, by the formula's."""
 
 
-@dataclass(frozen=True)
+@frozen
 class WholeSample:
     tables: Bag[pa.Table]
     """The study's columns, with LINKED and IN_FIT. Linked rows that lack a predictor are rejected, and not here."""
@@ -49,7 +49,7 @@ class WholeSample:
     unlinked: int
 
 
-@dataclass(frozen=True)
+@frozen
 class _SampleCounts(Sums):
     linked: int
     unlinked: int

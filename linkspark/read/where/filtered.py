@@ -3,13 +3,14 @@
 import re
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.read import dates
 from linkspark.read.columnar import ColumnarSource
 from linkspark.read.source import Source
@@ -48,13 +49,13 @@ def _clauses(condition: str) -> list[str]:
     return [condition[start:stop] for start, stop in zip(edges[::2], edges[1::2], strict=True)]
 
 
-@dataclass(frozen=True)
+@frozen
 class _Truths:
     def parse(self, text: pa.Array) -> pa.Array:
         return truth_values(pc.if_else(pc.greater(pc.utf8_length(text), 3), text, None)).cast(pa.bool_())
 
 
-@dataclass(frozen=True)
+@frozen
 class _Dates:
     date_format: str | None
 
@@ -69,7 +70,7 @@ class _Dates:
 _Reading = Notation | _Truths | _Dates
 
 
-@dataclass(frozen=True)
+@frozen
 class Tested:
     """The columns that a condition names, as it sees them."""
 

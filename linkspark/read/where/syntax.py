@@ -1,11 +1,11 @@
 """Reading a condition in Spark SQL, as far as it can be tested in process. Every operator becomes a call."""
 
 import re
-from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 
 _TOKEN = re.compile(
     r"""(?P<space>\s+|--[^\n]*|/\*.*?\*/)
@@ -23,17 +23,17 @@ _ARITHMETIC = (("+", "-", "||"), ("*", "/", "%", "div"))
 _MOST_DEPTH = 40
 
 
-@dataclass(frozen=True)
+@frozen
 class Name:
     name: str
 
 
-@dataclass(frozen=True)
+@frozen
 class Literal:
     value: Any
 
 
-@dataclass(frozen=True)
+@frozen
 class Call:
     function: str
     arguments: tuple["Node", ...]

@@ -1,15 +1,15 @@
 """What the samplers need of a model: how well a row goes with a response. And their random numbers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.prepare.blocks.hashing import mixed
 
 
-@dataclass(frozen=True)
+@frozen
 class Affinity:
     """Rows and responses are both named by position: response j is the one that row j was linked to."""
 

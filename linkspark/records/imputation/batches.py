@@ -5,7 +5,7 @@ of their rows and the random numbers all follow from the rows' content, so no pa
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,6 +16,7 @@ from linkspark.engine.bags import Bag
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard, joined
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.prepare import roles
 from linkspark.prepare.blocks.hashing import mixed, row_hashes
 from linkspark.records.imputation.parameters import Parameters
@@ -27,7 +28,7 @@ _LEVELS = 2.0**16
 """Rows are ordered by their fitted means to this precision, so that rounding errors do not decide."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Batch:
     """Whole groups."""
 

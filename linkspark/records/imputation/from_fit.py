@@ -1,7 +1,6 @@
 """Whether a fit may impute, and from which parameters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
@@ -10,6 +9,7 @@ from linkspark import limits
 from linkspark.advice.recommend import likelihood_within_blocks
 from linkspark.advice.steps import Advice
 from linkspark.advice.whole_model import is_binary
+from linkspark.frozen import frozen
 from linkspark.inference.fit import Fit
 from linkspark.linkage.mismatch import FromRateColumn, Uniform
 from linkspark.linkage.rate_estimate import RateEstimate
@@ -33,7 +33,7 @@ _LONE_ROWS = "The cause may be the links that link_probability puts in doubt and
 _GIVE_THE_RATE = "Say what you know of the linkage, by mismatch_rate, audit or agree_on, and fit again."
 
 
-@dataclass(frozen=True)
+@frozen
 class Offer:
     """With neither a refusal nor a posterior, the file is clean, and every imputation is the file itself."""
 

@@ -1,6 +1,6 @@
 """The fitted likelihood with its uncertainty, and draws of its parameters."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -8,6 +8,7 @@ from scipy import special
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.families.family import Family
+from linkspark.frozen import frozen
 from linkspark.linkage.mismatch import ByBlockSize, FromRateColumn, Rate, Scored
 from linkspark.prepare.steps import Prepared
 from linkspark.records.imputation.affinity import Affinity
@@ -18,7 +19,7 @@ _WIDEST_BETA = 0.5
 """The largest variance that a rate is drawn with, over the most that its mean allows."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Parameters:
     family: Family
     beta: Array
@@ -60,7 +61,7 @@ class Parameters:
         return Affinity(log_likelihood, shard.y)
 
 
-@dataclass(frozen=True)
+@frozen
 class ParameterPosterior:
     """Normal around the estimate, but for rates, which are beta with the same mean and variance."""
 

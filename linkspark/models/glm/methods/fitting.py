@@ -8,6 +8,7 @@ import numpy as np
 
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.newton import Solution
 from linkspark.inference.points import Points
 from linkspark.inference.problem import Estimator, Problem
@@ -24,7 +25,7 @@ _MOST_PASSES_ON_A_VIEW = 15
 """Such a fit starts near its answer, unless the view has removed a level."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _NaiveOnView(Naive):
     view: View
 

@@ -1,12 +1,12 @@
 """A GLM judges and repairs single links by its residuals, and imputes from its likelihood."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from linkspark.advice.steps import Advice
 from linkspark.errors import EstimationError
+from linkspark.frozen import frozen
 from linkspark.inference.fit import Fit, solve_exactly
 from linkspark.inference.passes import run
 from linkspark.inference.problem import Guess
@@ -27,7 +27,7 @@ from linkspark.results.stored.designs import fitted_terms, uncentred
 from linkspark.results.stored.links import link_model_on, link_model_record
 
 
-@dataclass(frozen=True)
+@frozen
 class GlmOutputs(Outputs):
     def assess(self, advice: Advice, options: LinkOptions | None, min_cell: int, clock: Stopwatch) -> Assessment:
         analysis = advice.suite.analysis

@@ -1,14 +1,13 @@
 """Which category the others are compared with."""
 
-from dataclasses import dataclass
-
 from linkspark.formula.design import Design
+from linkspark.frozen import frozen
 from linkspark.models.multinomial.response import level_names
 from linkspark.report.formats import clip
 from linkspark.report.sections.model import ModelSection
 
 
-@dataclass(frozen=True)
+@frozen
 class CategoriesSection(ModelSection):
     title = "Categories"
 

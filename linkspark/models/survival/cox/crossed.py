@@ -3,7 +3,6 @@
 A response acts on all its decoys, so for the sandwich these also give their terms by response.
 """
 
-from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from scipy import sparse
 from linkspark.arrays import Array, dense
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Pool
+from linkspark.frozen import frozen
 from linkspark.models.survival.cox.marks import Marks, PoolMarks, joined
 from linkspark.models.survival.cox.pairings import Pairing, Spells, Terms, Timeline, each_with_each
 from linkspark.models.survival.time_grid import TimeGrid
@@ -30,7 +30,7 @@ class GroupSums(NamedTuple):
         return cls(dense(pairing.group_sums(pairing.weight)), dense(pairing.group_sums(pairing.weight * pairing.r)))
 
 
-@dataclass(frozen=True)
+@frozen
 class WithinBlocks:
     """For blocks that the shard holds whole. A row group is the rows of one kind in one block."""
 

@@ -18,6 +18,7 @@ from linkspark.arrays import Array, Matrix, gram
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.inference.influence import ByRow, influence, mates, own_terms, rate_slope
 from linkspark.inference.newton import TOLERANCE, Evaluate, Evaluation, Search, Solution, solve
 from linkspark.inference.pairs import AsLinked, Correction
@@ -55,7 +56,7 @@ def loose_tolerance(problem: Problem, event_share: float, last_step: float = LAS
     return min(last_step, _SAME_IN_FEW**2 * fewest_events(problem, event_share)) / (problem.rows * event_share)
 
 
-@dataclass(frozen=True)
+@frozen
 class State:
     """What the rows' scores need."""
 
@@ -87,7 +88,7 @@ class DriversSample:
         return f"DriversSample({self.share!r})"
 
 
-@dataclass(frozen=True)
+@frozen
 class Cox(Estimator):
     """Its problem has no intercept, though the shards' first column is one."""
 

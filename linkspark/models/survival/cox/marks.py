@@ -5,7 +5,7 @@ of the first kind come first. A late entry is a negative mark in the first kind.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,10 +13,11 @@ from scipy import sparse
 
 from linkspark.arrays import Array, Matrix, dense
 from linkspark.engine.segments import Segments
+from linkspark.frozen import frozen
 from linkspark.inference.passes import remembered
 
 
-@dataclass(frozen=True)
+@frozen
 class Marks:
     """A sparse matrix by row group and slot. SciPy's takes longer to make than to multiply by a vector."""
 

@@ -1,17 +1,18 @@
 """Some of a time grid's periods, the *nodes*: few enough to spread an event over, or to search for a horizon."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.models.survival.time_grid import TimeGrid
 
 _NODES, _FEWEST_IN_A_STRATUM = 1_024, 64
 
 
-@dataclass(frozen=True)
+@frozen
 class Nodes:
     grid: TimeGrid
     """Of the nodes alone."""

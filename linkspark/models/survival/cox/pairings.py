@@ -5,7 +5,7 @@ Rows that share all their spells make up one *row group*.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Literal, NamedTuple, Protocol
 
@@ -15,6 +15,7 @@ from scipy import sparse
 from linkspark.arrays import Array, Matrix, dense, scale_rows
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Pool, Shard
+from linkspark.frozen import frozen
 from linkspark.inference.influence import Adder
 from linkspark.inference.passes import T, remembered
 from linkspark.models.survival.cox.marks import Marks, one_each
@@ -40,7 +41,7 @@ class Spells(NamedTuple):
         return Spells(self.weight.take(chosen), entry, self.exit.take(chosen), self.event.take(chosen))
 
 
-@dataclass(frozen=True)
+@frozen
 class Risk:
     """Each row's relative hazard r. Without coefficients it is 1, and the only column is a constant."""
 
@@ -58,7 +59,7 @@ class Risk:
         return remembered(rows, "relative_hazards", coefficients, lambda: np.exp(rows.predictor(coefficients)))
 
 
-@dataclass(frozen=True)
+@frozen
 class Horizon:
     """When follow-up is ended, for rows in each class of risk. `horizon.py` says why."""
 
@@ -82,7 +83,7 @@ class Horizons(Protocol):
     def stops(self, shard: Shard, grid: TimeGrid, planned: Array) -> Array: ...
 
 
-@dataclass(frozen=True)
+@frozen
 class Timeline:
     """A time grid, and which groups of rows have risk sets of their own on it."""
 
@@ -188,7 +189,7 @@ class Timeline:
         return replace(marks, slot=slot)
 
 
-@dataclass(frozen=True)
+@frozen
 class Terms:
     """By slot: what a row that is marked there adds to some statistics.
 
@@ -202,7 +203,7 @@ class Terms:
     x_per_risk: Array | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class Pairing:
     rows: Pool
     """The covariate rows."""

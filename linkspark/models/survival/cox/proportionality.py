@@ -5,12 +5,12 @@ Let each coefficient be β + θ·g(t), where g is the share of all events that c
 as the fit is. That matters, as wrong links themselves make hazard ratios seem to change with time.
 """
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.inference.fit import Fit
 from linkspark.inference.passes import run
 from linkspark.models.survival.cox.estimator import Cox
@@ -18,7 +18,7 @@ from linkspark.models.survival.cox.risk_sets import RiskSets
 from linkspark.models.survival.cox.variances import Variances, through_the_rate
 
 
-@dataclass(frozen=True)
+@frozen
 class Changes:
     """θ, roughly: how far each log hazard ratio moves from the first event to the last."""
 

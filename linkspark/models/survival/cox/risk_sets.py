@@ -10,7 +10,7 @@ numerator has mean zero whatever the noise, so the tail loses weight and brings 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property, partial, reduce
 from operator import iadd
 
@@ -19,6 +19,7 @@ import numpy as np
 from linkspark.arrays import Array, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.stats import Largest, Stats, Sums, total
+from linkspark.frozen import frozen
 from linkspark.inference.pairs import Correction
 from linkspark.inference.passes import Steps, one_pass
 from linkspark.inference.problem import Problem
@@ -35,7 +36,7 @@ CLEAR_OF_NOISE = 10.0
 """Standard deviations. Dividing by a sum this far from zero biases a ratio by a hundredth of its spread."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Events:
     """By period. They do not depend on the coefficients."""
 
@@ -47,7 +48,7 @@ class Events:
     """S₀ with r = 1."""
 
 
-@dataclass(frozen=True)
+@frozen
 class RiskSets:
     setting: Setting
     events: Events
@@ -143,7 +144,7 @@ class RiskSets:
         return float(events.sum(axis=0) @ self.setting.risk.coefficients - against)
 
 
-@dataclass(frozen=True)
+@frozen
 class _SlotSums(Sums):
     risk: Array | None = None
     noise: Array | float = 0.0

@@ -4,7 +4,7 @@ Being at risk at a time and having the event then are functions of the linked re
 is a sum over pairs. Here the pairs become `Pairing`s, which hold those functions as marks on a timeline.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial, reduce
 from operator import iadd
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from linkspark.arrays import Array, Matrix
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.influence import Adder, PairTerms
 from linkspark.inference.linear_terms import PoolSums
 from linkspark.inference.pairs import Correction, Crossed, SignedPairs
@@ -24,7 +25,7 @@ from linkspark.models.survival.cox.pairings import Pairing, Risk, Spells, Terms,
 from linkspark.models.survival.events.cox import with_unseen_outcomes
 
 
-@dataclass(frozen=True)
+@frozen
 class Setting:
     """What a shard's pairings depend on."""
 
@@ -103,7 +104,7 @@ def _pool_sums(setting: Setting, shard: Shard) -> PoolSums:
     return PoolSums(setting.informed.totals(shard), partners)
 
 
-@dataclass(frozen=True)
+@frozen
 class CoxTerms(PairTerms):
     """A pair's part in some statistics of the risk sets, such as the score."""
 

@@ -1,7 +1,7 @@
 """Variances of what is made from risk sets beside the coefficients, from each row's part in it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ from linkspark.arrays import Array, gram, ratio
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
 from linkspark.engine.stats import Stats
+from linkspark.frozen import frozen
 from linkspark.inference.designs.mates import mates_covariance, with_mates
 from linkspark.inference.designs.study import Study
 from linkspark.inference.designs.variance import RowTerms, covariances
@@ -32,7 +33,7 @@ _MOST_PERIODS, _FEWEST_KNOTS = 3_000, 20
 Statistics = tuple[Setting, Terms]
 
 
-@dataclass(frozen=True)
+@frozen
 class Variances:
     """On the driver's sample where that is enough, and else on the file, under its design."""
 
@@ -116,7 +117,7 @@ def counting_variance(sets: RiskSets) -> Array:
     return sets.setting.timeline.grid.up_to_here(ratio(1.0 * sets.events.tied, sets.divisor**2))
 
 
-@dataclass(frozen=True)
+@frozen
 class HazardPoints:
     """The cumulative hazards of each stratum at a few times, on a coarse grid."""
 

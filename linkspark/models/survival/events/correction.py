@@ -1,17 +1,18 @@
 """Missed and false events where each has a time: the other outcomes are whole spells."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from linkspark.engine.row_fields import SpreadSpell
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.passes import remembered
 from linkspark.linkage.events.correction import MissedEvents
 from linkspark.linkage.events.rates import EventRates, Shares
 
 
-@dataclass(frozen=True)
+@frozen
 class MissedEventsInTime(MissedEvents):
     def shares(self, rates: EventRates, shard: Shard) -> Shares:
         return rates.shares(shard, rates.read(shard))

@@ -8,7 +8,6 @@ A linked event has a negative weight from its time to its planned end, which mak
 the Jacobian is exact.
 """
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -16,6 +15,7 @@ import numpy as np
 from linkspark.arrays import Array, ratio
 from linkspark.engine.segments import Segments
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.inference.pairs import SignedPairs
 from linkspark.inference.passes import remembered
 from linkspark.linkage.events.stated import Outcomes
@@ -41,7 +41,7 @@ def _ends(timeline: Timeline, shard: Shard, linked: Spells, times: Array) -> tup
     return planned, horizons.stops(shard, timeline.grid, planned) if horizons else planned
 
 
-@dataclass(frozen=True)
+@frozen
 class _Places:
     """By row: where its spells lie on a timeline. The fits of a pass that have the same horizons share them."""
 

@@ -8,12 +8,11 @@ That is censoring by the covariates alone, and brings no bias under the model. U
 a little. A large file would show that, and can bear more noise, so the limit grows with the number of events.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.linkage.events.rates import EventRates
 from linkspark.models.survival.cox.nodes import Nodes
 from linkspark.models.survival.cox.pairings import Risk
@@ -47,7 +46,7 @@ def weibull_horizons(theta: Array, rates: EventRates, shard: Shard) -> Array:
         return np.exp(np.logaddexp(shape * np.log(entry), np.log(limits) + shape * shard.predictor(theta[:-1])) / shape)
 
 
-@dataclass(frozen=True)
+@frozen
 class EventHorizons:
     """Those of a Cox model."""
 

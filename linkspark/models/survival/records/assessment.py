@@ -1,6 +1,5 @@
 """A survival model's shard becomes a table of what is known of each link."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import special
 
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
+from linkspark.frozen import frozen
 from linkspark.linkage.mismatch import Mismatch
 from linkspark.methods.survival_mixture.flagging import Beyond, count_decoys
 from linkspark.methods.survival_mixture.odds import Partners
@@ -18,7 +18,7 @@ from linkspark.prepare.steps import Prepared
 from linkspark.records.unjudged import left_alone
 
 
-@dataclass(frozen=True)
+@frozen
 class SurvivalLinkModel:
     spells: SpellModel
     mismatch: Mismatch | None
@@ -27,7 +27,7 @@ class SurvivalLinkModel:
     """The rate's standard error, as a share of it."""
 
 
-@dataclass(frozen=True)
+@frozen
 class SpellJudge:
     """A model, and what it needs to know of the whole of the file that it judges."""
 

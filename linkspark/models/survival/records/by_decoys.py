@@ -1,6 +1,5 @@
 """Each link's doubt where it brought more than the follow-up: how common its p-value is among the decoys."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import special
 from linkspark.arrays import Array
 from linkspark.engine.shard import Shard
 from linkspark.engine.shard_set import ShardSet
+from linkspark.frozen import frozen
 from linkspark.inference.passes import run
 from linkspark.linkage.mismatch import Mismatch
 from linkspark.methods.residuals import BANDS, BANDS_PER_DOUBLING, tabulate_written_out
@@ -16,7 +16,7 @@ from linkspark.models.survival.spells import SpellModel
 from linkspark.records.decoys import Verdicts, verdicts
 
 
-@dataclass(frozen=True)
+@frozen
 class ByDecoys:
     spells: SpellModel
     mismatch: Mismatch

@@ -1,10 +1,10 @@
 """The records of a survival model, as users get them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import pyarrow as pa
 
+from linkspark.frozen import frozen
 from linkspark.prepare.columns.conversion import Conversion
 from linkspark.records.assessment import column
 from linkspark.records.records import Labels, record_labels
@@ -22,7 +22,7 @@ _TYPES = {
 }
 
 
-@dataclass(frozen=True)
+@frozen
 class SpellTable:
     labels: Labels
     names: tuple[str, ...]

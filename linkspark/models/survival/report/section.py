@@ -1,12 +1,12 @@
 """A survival model's curves and its check of proportional hazards, for the page and the summary."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.report import formats
 from linkspark.report.drawing.svg import Canvas, Scale
 from linkspark.report.sections.model import ModelSection
@@ -17,7 +17,7 @@ _MOST_CHARTS = 24
 _NORMAL = 1.96
 
 
-@dataclass(frozen=True)
+@frozen
 class SurvivalSection(ModelSection):
     title = "Survival"
     template = "survival/report/section.html"

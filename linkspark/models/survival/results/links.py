@@ -1,7 +1,6 @@
 """The records of a survival model. They come from its stored baseline, for the fitted file as for any other."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pyarrow as pa
 
 from linkspark.advice.steps import Advice
 from linkspark.arrays import Array
+from linkspark.frozen import frozen
 from linkspark.models.survival.follow_up import MOST_NAMED_GROUPS, spells_of
 from linkspark.models.survival.hazards import Hazards
 from linkspark.models.survival.records.assessment import SurvivalLinkModel
@@ -70,7 +70,7 @@ def survival_records(
     return links, Rows(prepared.engine, links.repaired.map(table), table.schema)
 
 
-@dataclass(frozen=True)
+@frozen
 class SpellRowModel(RowModel):
     hazards: Hazards
 

@@ -1,6 +1,5 @@
 """A survival model stores its baselines and curves, flags links by them, and imputes from the mixture."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 
 from linkspark.advice.steps import Advice
 from linkspark.errors import InputError
+from linkspark.frozen import frozen
 from linkspark.inference.fit import Fit
 from linkspark.methods.survival_mixture.smooth_hazards import SplineHazards, WeibullHazards
 from linkspark.models.survival.hazards import Hazards, stored_hazards
@@ -42,7 +42,7 @@ def _hazards(stored: model_records.Model) -> Hazards:
     return stored_hazards(_survival(stored), stored.recommended)
 
 
-@dataclass(frozen=True)
+@frozen
 class SurvivalOutputs(Outputs):
     def assess(self, advice: Advice, options: LinkOptions | None, min_cell: int, clock: Stopwatch) -> Assessment:
         analysis, method = advice.suite.analysis, advice.recommendation.method

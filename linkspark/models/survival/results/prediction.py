@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
@@ -13,6 +12,7 @@ import pyarrow.compute as pc
 from linkspark.arrays import Array, dense
 from linkspark.errors import InputError
 from linkspark.formula.design import Design
+from linkspark.frozen import frozen
 from linkspark.models.survival.hazards import Hazards, survival_with_limits
 from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import without_fault
@@ -39,7 +39,7 @@ def checked_times(times: Any, origin: float = 0.0) -> Array:
     return numbers
 
 
-@dataclass(frozen=True)
+@frozen
 class SurvivalPredictor:
     """It gives a row for each row and time."""
 

@@ -9,7 +9,6 @@ spell for j = 0, 1, 2. Time is counted in a unit that keeps tᵏ near 1.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from scipy import special
 from linkspark.arrays import Array, ratio
 from linkspark.engine.row_fields import SpreadSpell
 from linkspark.engine.shard import Pool, Shard
+from linkspark.frozen import frozen
 from linkspark.inference.equations import Equations
 
 
@@ -31,7 +31,7 @@ class Fitted(NamedTuple):
     """Minus the slope of the weight's log in the risk's."""
 
 
-@dataclass(frozen=True)
+@frozen
 class WeibullEquations(Equations):
     log_unit: float
     highest_risk: float = np.inf
