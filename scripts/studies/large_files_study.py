@@ -46,7 +46,7 @@ def job(name: str, rows: int, links: str, has_rate: bool) -> partial:
 def gaps(exact: linkspark.Result, quick: linkspark.Result) -> list[float]:
     """The largest: of estimates in standard errors, and of standard errors as shares; then the same for the curve."""
     details = quick.to_dict()["methods"]
-    on_file = [name for name in exact if exact[name].converged and "sample_rows" not in details[name]["details"]]
+    on_file = [name for name in exact if exact[name].converged and "sample_rows" not in details[name]]
     fits = [(exact[name].params, exact[name].bse, quick[name].params, quick[name].bse) for name in on_file]
     left, right = exact.sensitivity().dropna(subset="estimate"), quick.sensitivity()
     curve = [(left.estimate, left.std_error, right.estimate[left.index], right.std_error[left.index])]
