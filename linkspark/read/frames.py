@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from linkspark.engine.bags import TABLE_ROWS, Bag, Engine
 from linkspark.errors import InputError
 from linkspark.read import column_types
+from linkspark.read.choosing import if_else
 from linkspark.read.source import LINK_NOTE, Source, numbered
 from linkspark.read.values import WHOLE_NUMBER, level_spellings
 
@@ -106,7 +107,7 @@ def _array(column: pd.Series) -> pa.Array | pa.ChunkedArray:
     except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
         pass  # Numbers and words in one column.
     text = pa.array(map(_text, column), pa.string(), size=len(column))
-    text = pc.if_else(column.isna().to_numpy(), None, text)
+    text = if_else(column.isna().to_numpy(), None, text)
     # Left as text, 1, "2" and 3 would be taken for codes.
     return text if pc.match_substring_regex(text, WHOLE_NUMBER).false_count else text.cast(pa.int64())
 

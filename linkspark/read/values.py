@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from linkspark.arrays import Array
 from linkspark.formula.spelling import INVISIBLE, label
 from linkspark.frozen import frozen
+from linkspark.read.choosing import if_else
 
 NA_WORDS = ("", ".", "NA", "N/A", "n/a", "#N/A", "#NULL!", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
 TRUE_WORDS = ("true", "t", "yes", "y")
@@ -25,7 +26,6 @@ _FULL_WIDTH = r"^[ -~\x{ff01}-\x{ff5e}\x{2212}\x{3000}]*$"
 """Only these are made narrow, since the same normal form would turn 5² into 52."""
 _NEGATED = r"^\( ?([\d.,][^()]*?) ?\)$|^([\d.,].*?) ?-$"
 """As accountants and mainframes write a negative number."""
-_NO_TEXT = pa.scalar(None, pa.string())
 _REPEATS_SAMPLE, _MOSTLY_DISTINCT = 4_096, 0.8
 """With a larger share of distinct values among the first rows, finding the repeats costs more than it saves."""
 
@@ -58,7 +58,7 @@ class Notation:
         if self.decimal == "." and (plain := plain_numbers(text)) is not None:
             return plain
         text = minus_first(narrow(text))
-        text = pc.if_else(self._matches(text), text, _NO_TEXT)
+        text = if_else(self._matches(text), text, None)
         if self._groupers:
             text = pc.replace_substring_regex(text, f"[{self._groupers}]", "")
         return pc.replace_substring(text, ",", ".").cast(pa.float64())
@@ -140,7 +140,7 @@ def tidy(text: pa.Array, na_words: tuple[str, ...]) -> pa.Array:
     if not (short.any() and pc.is_in(text.filter(short), pa.array(words)).true_count):
         return text
     missing = pc.is_in(text, pa.array(words))
-    return pc.if_else(missing, _NO_TEXT, text)
+    return if_else(missing, None, text)
 
 
 def are_labels(text: pa.Array, na_words: tuple[str, ...]) -> bool:

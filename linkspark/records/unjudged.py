@@ -2,10 +2,10 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import flag, with_column
+from linkspark.read.choosing import if_else
 
 _WHILE_ASSESSING = {"tested": False, "repairable": False, "mismatch_probability": 0.0}
 _OF_MODEL = ("fitted", "mismatch_offset", "p_value", "mismatch_probability", "expected_response", "recovery_bound")
@@ -25,5 +25,5 @@ def blanked(records: pa.Table, assessed: pa.Table) -> pa.Table:
     for names, mark in ((_OF_MODEL, roles.HAS_STAND_IN), (_OF_RESPONSE, roles.RESPONSE_STANDS_IN)):
         rows = flag(assessed, mark)
         for name in set(names) & set(records.column_names) if rows.any() else ():
-            records = with_column(records, name, pc.if_else(rows, None, records[name]))
+            records = with_column(records, name, if_else(rows, None, records[name]))
     return records

@@ -18,3 +18,9 @@ def test_text_that_passes_for_labels_is_what_tidying_would_give(words, na_words)
 
 def test_usual_codes_pass_for_labels():
     assert values.are_labels(pa.array(["AB1 2CD", "North East"]), values.NA_WORDS[:6])
+
+
+def test_missing_values_in_a_slice_of_text_leave_its_other_values_as_they_are():
+    text = pa.array(["skipped", "too", "north", "NA", "12", "x"]).slice(2)
+    assert values.tidy(text, ("NA",)).to_pylist() == ["north", None, "12", "x"]
+    assert values.Notation().parse(text).to_pylist() == [None, None, 12.0, None]

@@ -24,6 +24,7 @@ from linkspark.prepare.blocks.routing import scatter
 from linkspark.prepare.blocks.row_counts import count_faults
 from linkspark.prepare.columns.checking import RowChecks, with_column, without_fault
 from linkspark.prepare.partners.own_candidate import AS_ITS_OWN, OWNER, RowsWithCandidates, in_order, text_ids
+from linkspark.read.choosing import if_else
 from linkspark.read.values import is_null, plain
 
 CANDIDATE = "§candidate"
@@ -90,9 +91,9 @@ class PairJoins:
         if faults := count_faults(pairs):
             yield 0, (_LOST, LostPairs(faults))
             pairs = pairs.filter(without_fault(pairs))
-        # An id that is twice in a pair travels once. On PyArrow 18, `if_else` with a null would spoil sliced text.
+        # An id that is twice in a pair travels once.
         is_twice = np.asarray(pc.equal(plain(pairs[OWNER]), plain(pairs[CANDIDATE])), bool)
-        owner = pairs[OWNER].take(pa.array(np.arange(len(pairs)), mask=is_twice))
+        owner = if_else(is_twice, None, plain(pairs[OWNER]))
         pairs = pairs.select([CANDIDATE, roles.PROBABILITY]).append_column(OWNER, owner)
         yield from self._scattered(_PAIRS, pairs, pairs[CANDIDATE])
 

@@ -18,6 +18,7 @@ from linkspark.prepare import roles
 from linkspark.prepare.columns.checking import flag, with_column, without_fault
 from linkspark.prepare.groups import group_hashes
 from linkspark.prepare.study.subpopulation import UNCODED
+from linkspark.read.choosing import if_else
 
 _FAR_WIDTHS = 5
 """A number that lies beyond the range inside by so many times that range is taken for a code, such as 999999."""
@@ -34,7 +35,7 @@ def with_stand_in(
     for name, chosen in rows.items():
         if chosen.any() and name in table.column_names:
             value = stand_in[name][0].cast(table[name].type)
-            table = with_column(table, name, pc.if_else(chosen, value, table[name]))
+            table = with_column(table, name, if_else(chosen, value, table[name]))
             for mark in marks:
                 table = with_column(table, mark, flag(table, mark) | chosen)
     return table

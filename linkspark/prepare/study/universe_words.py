@@ -14,6 +14,7 @@ from linkspark.prepare.columns.checking import RowChecks, with_column
 from linkspark.prepare.columns.conversion import Request
 from linkspark.prepare.columns.typed_source import decide_types
 from linkspark.prepare.study.subpopulation import SUBPOPULATION, Subpopulation
+from linkspark.read.choosing import if_else
 from linkspark.read.source import Source
 from linkspark.read.values import is_text, plain
 
@@ -79,5 +80,5 @@ def _words(checks: RowChecks, condition: Subpopulation, names: Sequence[str], ra
 def _blanked(words: Mapping[str, list[str]], table: pa.Table) -> pa.Table:
     for name in words.keys() & set(table.column_names):
         column = plain(table[name]).cast(pa.string())
-        table = with_column(table, name, pc.if_else(pc.is_in(column, pa.array(words[name])), None, column))
+        table = with_column(table, name, if_else(pc.is_in(column, pa.array(words[name])), None, column))
     return table

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from linkspark.read import column_types, dates
+from linkspark.read.choosing import if_else
 from linkspark.read.values import is_moment, truth_values
 from linkspark.read.where.syntax import refusal
 
@@ -83,7 +84,7 @@ def _parsed(text: pa.Array, kind: pa.DataType) -> pa.Array:
         # A year alone, or with its month, is the first day of it.
         text = pc.replace_substring_regex(text, r"^(\d{4})$", r"\1-01")
         text = pc.replace_substring_regex(text, r"^(\d{4}-\d\d?)$", r"\1-01")
-        text = pc.if_else(pc.match_substring_regex(text, r"^\d{4}-\d\d?-[^AaPp]*$"), text, None)
+        text = if_else(pc.match_substring_regex(text, r"^\d{4}-\d\d?-[^AaPp]*$"), text, None)
         if kind != MOMENT:
             text = pc.replace_substring_regex(text, r"[ T].*", "")
         with suppress(pa.ArrowInvalid):  # This way is exact to the microsecond.
@@ -95,7 +96,7 @@ def _parsed(text: pa.Array, kind: pa.DataType) -> pa.Array:
     if not is_number(kind):
         raise refusal(f"it takes text for {described(kind)}")
     fits = pc.match_substring_regex(text, _WHOLE if pa.types.is_integer(kind) else _NUMBER)
-    return pc.utf8_ltrim(pc.if_else(fits, text, None), "+").cast(kind)
+    return pc.utf8_ltrim(if_else(fits, text, None), "+").cast(kind)
 
 
 def alike(values: Sequence[pa.Array]) -> list[pa.Array]:

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from linkspark.errors import InputError
 from linkspark.frozen import frozen
 from linkspark.read import dates
+from linkspark.read.choosing import if_else
 from linkspark.read.columnar import ColumnarSource
 from linkspark.read.source import Source
 from linkspark.read.values import NA_WORDS, Notation, is_text, plain, tidy, truth_values
@@ -52,7 +53,7 @@ def _clauses(condition: str) -> list[str]:
 @frozen
 class _Truths:
     def parse(self, text: pa.Array) -> pa.Array:
-        return truth_values(pc.if_else(pc.greater(pc.utf8_length(text), 3), text, None)).cast(pa.bool_())
+        return truth_values(if_else(pc.greater(pc.utf8_length(text), 3), text, None)).cast(pa.bool_())
 
 
 @frozen

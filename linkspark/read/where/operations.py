@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from linkspark.read.choosing import if_else
 from linkspark.read.where.casts import MOMENT, TYPES, alike, cast, described, is_number, widest
 from linkspark.read.where.syntax import Call, Literal, Name, Node, names_in, refusal
 
@@ -195,9 +196,7 @@ def _of(prepare: Callable[[pa.Array], pa.Array], compute: Callable[[pa.Array], p
 
 def _extreme(test: Callable[..., pa.Array], first: pa.Array, second: pa.Array, *others: pa.Array) -> pa.Array:
     """Nulls are passed over."""
-    return reduce(
-        lambda a, b: pc.coalesce(pc.if_else(_compare(test, a, b), a, b), a, b), alike([first, second, *others])
-    )
+    return reduce(lambda a, b: pc.coalesce(if_else(_compare(test, a, b), a, b), a, b), alike([first, second, *others]))
 
 
 FUNCTIONS: dict[str, Callable[..., pa.Array]] = {
@@ -215,9 +214,9 @@ FUNCTIONS: dict[str, Callable[..., pa.Array]] = {
     "isnull": lambda value: value.is_null(),
     "isnotnull": lambda value: value.is_valid(),
     "isnan": lambda value: pc.is_nan(_floats(value)).fill_null(False),
-    "if": lambda test, yes, no: pc.if_else(_truth(test).fill_null(False), *alike([yes, no])),
+    "if": lambda test, yes, no: if_else(_truth(test).fill_null(False), *alike([yes, no])),
     **dict.fromkeys(("coalesce", "nvl", "ifnull"), lambda first, *others: pc.coalesce(*alike([first, *others]))),
-    "nullif": lambda value, code: pc.if_else(_compare(pc.equal, value, code).fill_null(False), None, value),
+    "nullif": lambda value, code: if_else(_compare(pc.equal, value, code).fill_null(False), None, value),
     "greatest": partial(_extreme, pc.greater),
     "least": partial(_extreme, pc.less),
     "cast": partial(_cast_to, False),
