@@ -19,7 +19,7 @@ TASK_LAYERS += ["splink", "simulate", "simulate_events"]
 LAYERS = [*TASK_LAYERS, "settings", "options", "sources", "idle_settings", "report", "results"]
 LAYERS += ["several_linkages", "pipeline", "table_pipeline", "weights_pipeline", "api", "cli", "__main__"]
 SPARK_USERS = {"engine.spark", "engine.session", "read.spark_sources", "read.spark_files", "read.spark_filter"}
-SPARK_USERS |= {"engine.uncached", "results.rows.scalar_udfs"}
+SPARK_USERS |= {"engine.uncached", "engine.batch_limit", "results.rows.scalar_udfs"}
 DRIVER_ONLY = {*SPARK_USERS, "engine.runtime"}
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path

@@ -230,6 +230,9 @@ class _KeptBag(SparkBag[T]):
                     self._forget()  # The function's failure must not come again with every use of the items.
                     raise
 
+    def map(self, function: Callable[[T], U]) -> Bag[U]:
+        return _MappedBag(self, function)
+
     def lean(self) -> Bag[T]:
         return self if self.is_pending else super().lean()
 
@@ -247,6 +250,21 @@ class _KeptBag(SparkBag[T]):
         # The folder itself stays, since Spark writes there again if it loses what was made from these items.
         for file in Path(held.folder).glob("*") if held.folder else ():
             file.unlink(missing_ok=True)
+
+
+class _MappedBag(SparkBag[U]):
+    """A function of a kept bag's items. Its sums are that bag's, so the first is still taken as the items are made."""
+
+    def __init__(self, kept: _KeptBag[Any], function: Callable[[Any], U]) -> None:
+        super().__init__(kept._engine, lambda: kept._plan().then(partial(map, function)))
+        self._kept, self._function = kept, function
+
+    def lean(self) -> Bag[U]:
+        return self._kept.lean().map(self._function)
+
+    def sum(self, function: Callable[[U], T | None]) -> T:
+        first = self._function
+        return self._kept.sum(lambda item: function(first(item)))
 
 
 class SparkEngine(Engine):

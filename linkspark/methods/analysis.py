@@ -124,7 +124,7 @@ class Analysis:
     @property
     def has_safe_rows(self) -> bool:
         """Or may have."""
-        return bool(self.linkage.has_safe_matches or self.linkage.has_pairs or self.facts.validation_rows)
+        return bool(self.linkage.has_safe_matches or self.facts.validation_rows)
 
     @property
     def linkage_shards(self) -> ShardSet:
