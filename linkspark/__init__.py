@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from linkspark.results.table import Table
     from linkspark.settings import Settings
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 __all__ = [
     "InputError",
     "LinksparkError",
