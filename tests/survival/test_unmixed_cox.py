@@ -194,14 +194,14 @@ def test_a_large_files_sensitivity_curve_is_the_full_fits_with_the_samples_stand
     assert 1e-4 < abs(point.std_error / full.bse - 1).max() < 0.05
 
 
-@pytest.mark.parametrize("term", ["rare:x", "level"])
-def test_a_large_files_short_cuts_leave_a_rare_level_its_standard_error(monkeypatch, term):
+@pytest.mark.parametrize("terms", ["x + rare:x", "x + level", "I(exp(0.35 * x) - 1) + z"])
+def test_a_large_files_short_cuts_leave_rare_levels_and_long_tails_their_standard_errors(monkeypatch, terms):
     data = simulated(50_000)
     rare = np.arange(len(data)) % 1_000 == 0
     data = data.assign(rare=1.0 * rare, level=np.where(rare, "a rare reference", np.where(data.z > 0, "b", "c")))
     known = ONLY | {"block_by": "block", "mismatch_rate": RATE}
-    exact = linkspark.fit(data, f"Surv(time, event) ~ x + {term}", **known)["unmixed"]
+    exact = linkspark.fit(data, f"Surv(time, event) ~ {terms}", **known)["unmixed"]
     monkeypatch.setattr(estimator, "MANY_ROWS", 0)
-    quick = linkspark.fit(data, f"Surv(time, event) ~ x + {term}", **known)["unmixed"]
+    quick = linkspark.fit(data, f"Surv(time, event) ~ {terms}", **known)["unmixed"]
     np.testing.assert_allclose(quick.bse, exact.bse, rtol=0.01)
     assert (abs(quick.params - exact.params) / exact.bse).max() < 0.01

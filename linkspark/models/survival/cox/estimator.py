@@ -43,7 +43,8 @@ LAST_STEP = 0.1
 """Squared, in standard errors. It is still taken, with a Jacobian that leaves a hundredth of it."""
 _FEW_OF_THE_ROWS, _SAME_IN_FEW = 0.1, 0.01
 """A coefficient that so small a share of the rows tells can change by much, and hardly show in η's standard deviation.
-Its standard error then moves as η does in those rows, which is held to the second figure."""
+Its standard error then moves as η does in those rows, which is held to the second figure. A larger share, as in a long
+tail, is allowed more in proportion."""
 
 
 def fewest_events(problem: Problem, event_share: float) -> float:
@@ -270,5 +271,6 @@ class _Evaluations:
         if not self.cox.takes_short_cuts or self.curved_at is None:
             return False
         change, facts = theta - self.curved_at, self.cox.problem.facts
-        in_few = np.abs(change * facts.telling_values)[facts.telling_rows < _FEW_OF_THE_ROWS * facts.rows]
-        return self.cox.moves_less(change, _SAME_CURVATURE) and bool((in_few < _SAME_IN_FEW).all())
+        allowed = _SAME_IN_FEW * np.maximum(1, facts.telling_rows / (_FEW_OF_THE_ROWS * facts.rows))
+        is_near_by_column = np.abs(change * facts.telling_values) < allowed
+        return self.cox.moves_less(change, _SAME_CURVATURE) and bool(is_near_by_column.all())
