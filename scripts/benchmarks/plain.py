@@ -1,4 +1,4 @@
-"""Experiments on a kind file: ascending ids, one integer key, no text, and a model that is true."""
+"""Experiments on a kind file: whole-number ids, one integer key, no text, and a model that is true."""
 
 import json
 import os

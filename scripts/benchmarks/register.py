@@ -31,6 +31,8 @@ def _against_mllib(bench, rows, jobs):
 
     def fit(settings):
         every = SETTINGS | {"output": bench.output, "overwrite": True, "quiet": True} | settings
+        if every.pop("by_path", False):
+            return bench.job(path, **every)
         return linkspark.fit(bench.spark.read.parquet(path), **every)
 
     seconds, found = bench.race(
@@ -46,15 +48,17 @@ def _against_mllib(bench, rows, jobs):
 
 
 def against_mllib(bench):
-    """5 million register-shaped rows as a Spark DataFrame: from the cache, mapped, and with `linked_on`."""
+    """5 million register-shaped rows as a Spark DataFrame: from the cache, mapped, by path, and with `linked_on`."""
     alike = {"block_by": None, "linked_on": SETTINGS["block_by"], "mismatch_rate": _RATE_OF_ALL_ROWS}
     jobs = {
         "default job from the cache": {"storage": "cache"},
         "default job, mapped": {"storage": "mapped"},
+        "default job, mapped, by path": {"storage": "mapped", "by_path": True},
         "default job from the cache, with `linked_on` and a rate": {"storage": "cache"} | alike,
     }
-    cached, mapped, with_neighbours = _against_mllib(bench, bench.scaled(ROWS), jobs)
+    cached, mapped, by_path, with_neighbours = _against_mllib(bench, bench.scaled(ROWS), jobs)
     assert_same_advice(mapped, cached)
+    assert_same_advice(by_path, cached)
     assert with_neighbours.corrected
 
 
