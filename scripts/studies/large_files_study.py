@@ -13,13 +13,18 @@ from real_files import TEN, generator, linked_file, real_file, sources
 from survival_study import COHORTS, cohort
 
 import linkspark
+from linkspark.inference import anchored
+from linkspark.methods import pilot
+from linkspark.methods.survival_mixture import estimator as mixture
+from linkspark.models.survival.cox import estimator as cox
+from linkspark.models.survival.methods import fitting
 
 _THRESHOLDS = [
-    "linkspark.inference.anchored.LEAST_ROWS",
-    "linkspark.methods.pilot.LEAST_ROWS",
-    "linkspark.methods.survival_mixture.estimator._MANY_ROWS",
-    "linkspark.models.survival.cox.estimator.MANY_ROWS",
-    "linkspark.models.survival.methods.fitting.MANY_ROWS",
+    (anchored, "LEAST_ROWS"),
+    (pilot, "LEAST_ROWS"),
+    (mixture, "_MANY_ROWS"),
+    (cox, "MANY_ROWS"),
+    (fitting, "MANY_ROWS"),
 ]
 """The sizes from which a fit takes short cuts."""
 _CASES = [("15%", True), ("15%", False), ("clean", False)]
@@ -68,8 +73,8 @@ def main() -> None:
         fit = job(name, options.rows, links, has_rate)
         quick = fit()
         with ExitStack() as stack:
-            for threshold in _THRESHOLDS:
-                stack.enter_context(mock.patch(threshold, np.inf))
+            for module, threshold in _THRESHOLDS:
+                stack.enter_context(mock.patch.object(module, threshold, np.inf))
             exact = fit()
         flags = [result.records().sort_values("id")["flagged"].to_numpy() for result in (exact, quick)]
         recommended = " against ".join(dict.fromkeys([quick.recommended, exact.recommended]))
