@@ -1,11 +1,10 @@
 """A source that is costly to read, read once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import pyarrow as pa
 
 from linkspark.engine.bags import Bag
-from linkspark.engine.stats import Stats
 from linkspark.read.source import Source
 
 
@@ -25,12 +24,6 @@ class HeldSource(Source):
             return self._source.rows(columns, generated_id)
         names = [*columns, *filter(None, [generated_id])]
         return self._tables.map(lambda table: table.select(names))
-
-    def scan(self, columns: Sequence[str], function: Callable[[pa.Table], Stats]) -> Stats:
-        if not set(columns) <= set(self._columns):
-            return super().scan(columns, function)
-        # Summing the kept tables themselves lets Spark do it while it reads them.
-        return self._tables.sum(lambda table: function(table.select(columns)))
 
     def release(self) -> None:
         self._tables.release()

@@ -1,7 +1,7 @@
 """What a reader hands on: a table's columns, and a way to get at its rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from types import MappingProxyType
 from typing import Any
@@ -11,7 +11,6 @@ import pyarrow as pa
 
 from linkspark.engine.bags import Bag
 from linkspark.engine.local import LocalEngine
-from linkspark.engine.stats import Stats
 from linkspark.frozen import frozen
 from linkspark.read.column_types import AS_STORED
 from linkspark.read.time_zones import UTC
@@ -106,10 +105,6 @@ class Source(ABC):
 
         With `generated_id`, one more int64 column of that name, unique and the same on recomputation.
         """
-
-    def scan(self, columns: Sequence[str], function: Callable[[pa.Table], Stats]) -> Stats:
-        """The sum of a function over tables of these columns."""
-        return self.rows(columns).sum(function)
 
     def with_bytes_as_stored(self) -> "Source":
         """The same rows, in which bytes that are not text are no error, unless an encoding was given for them."""

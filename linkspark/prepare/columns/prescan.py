@@ -53,7 +53,7 @@ def scan_source(source: Source, requests: Sequence[Request], keys: Sequence[Conv
     if not columns and source.row_count is not None:
         return Prescan(source.row_count, {}, CommonKeys({}), True)
     look = partial(_look, inspected, source.style, keys, ids)
-    found = source.scan(columns or [requests[0].column], look)
+    found = source.rows(columns or [requests[0].column]).sum(look)
     ends = [end for span in sorted(found.get("id_spans", [])) for end in span]
     ascend = not found.get("unordered") and all(a < b for a, b in zip(ends[1:-1:2], ends[2::2], strict=True))
     return Prescan(found.get("rows", 0), found.get("text", {}), found.get("keys", CommonKeys({})), ascend)
